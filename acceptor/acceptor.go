@@ -1,0 +1,91 @@
+// Package acceptor holds the acceptor's actions of Paxos Commit, Phase1b and
+// Phase2b. It does no I/O.
+package acceptor
+
+import (
+	"slices"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// maxAtBallotZero keeps room for a recovery's votes, which are never refused
+// for want of it.
+const maxAtBallotZero = wire.MaxInstances - wire.MaxBranches - 1
+
+// A Record is one acceptor's state for one transaction: the specification's
+// aState for all of the transaction's instances. A Record with only Tx set is
+// the initial state.
+type Record struct {
+	Tx wire.TxID
+	// MBal is one promise for every instance, also those not yet heard of.
+	MBal     ballot.Ballot
+	Accepted []wire.Accepted
+
+	// These two save work and may be lost in a crash.
+	Decision wire.Decision
+	Finished []wire.Instance
+}
+
+// Phase1b answers m. When changed is true, the record must be synced to disk
+// before this reply or any later one is sent.
+//
+// A repeated Phase1a is answered again, so a lost reply costs no new ballot.
+func (r *Record) Phase1b(m wire.Phase1a) (reply wire.Message, changed bool) {
+	if r.Decision.Outcome != wire.Undecided {
+		return wire.Decided{Tx: r.Tx, Decision: r.Decision}, false
+	}
+	if m.Bal.IsZero() || m.Bal.Less(r.MBal) {
+		return r.refuse(wire.RefusedPromised), false
+	}
+	changed = r.MBal != m.Bal
+	r.MBal = m.Bal
+	return wire.Phase1b{Tx: r.Tx, MBal: r.MBal, Accepted: slices.Clone(r.Accepted)}, changed
+}
+
+// Phase2b accepts all of m's votes or none. When changed is true, the record
+// must be synced to disk before this reply or any later one is sent.
+func (r *Record) Phase2b(m wire.Phase2a) (reply wire.Message, changed bool) {
+	if r.Decision.Outcome != wire.Undecided {
+		return wire.Decided{Tx: r.Tx, Decision: r.Decision}, false
+	}
+	if m.Bal.Less(r.MBal) {
+		return r.refuse(wire.RefusedPromised), false
+	}
+	fresh := 0
+	for _, v := range m.Votes {
+		if a := r.accepted(v.Instance); a == nil {
+			fresh++
+		} else if a.Bal == m.Bal && !a.Vote.Equal(v) {
+			return r.refuse(wire.RefusedConflict), false
+		}
+	}
+	if m.Bal.IsZero() && len(r.Accepted)+fresh > maxAtBallotZero {
+		return r.refuse(wire.RefusedFull), false
+	}
+
+	changed = r.MBal != m.Bal || fresh > 0
+	r.MBal = m.Bal
+	r.Accepted = slices.Grow(r.Accepted, fresh)
+	for _, v := range m.Votes {
+		if a := r.accepted(v.Instance); a == nil {
+			r.Accepted = append(r.Accepted, wire.Accepted{Bal: m.Bal, Vote: v})
+		} else if a.Bal != m.Bal {
+			*a, changed = wire.Accepted{Bal: m.Bal, Vote: v}, true
+		}
+	}
+	return wire.Phase2b(m), changed
+}
+
+func (r *Record) refuse(why wire.Refusal) wire.Message {
+	return wire.Refused{Tx: r.Tx, MBal: r.MBal, Reason: why}
+}
+
+func (r *Record) accepted(ins wire.Instance) *wire.Accepted {
+	for i := range r.Accepted {
+		if r.Accepted[i].Vote.Instance == ins {
+			return &r.Accepted[i]
+		}
+	}
+	return nil
+}

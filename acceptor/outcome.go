@@ -1,0 +1,56 @@
+package acceptor
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// Learn notes a decision that a node established from acceptors, and reports
+// whether it is news. It panics on a second, different decision: the protocol
+// is then broken, and the node must finish no more branches.
+func (r *Record) Learn(d wire.Decision) (changed bool) {
+	if r.Decision.Outcome == wire.Undecided {
+		r.Decision = d
+		return true
+	}
+	if !r.Decision.Equal(d) {
+		panic(fmt.Sprintf("acceptor: %v was decided twice: %v, then %v", r.Tx, r.Decision, d))
+	}
+	return false
+}
+
+// Finish notes that branches have committed, and reports whether that is news.
+// It ignores those that it does not know to be on the roster.
+func (r *Record) Finish(branches ...wire.Instance) (changed bool) {
+	for _, m := range r.roster() {
+		if slices.Contains(branches, m.Branch) && !slices.Contains(r.Finished, m.Branch) {
+			r.Finished, changed = append(r.Finished, m.Branch), true
+		}
+	}
+	return changed
+}
+
+// Closed reports whether the transaction needs no more care from this acceptor's
+// node: every branch has committed, or none ever will. A prepared branch of an
+// aborted transaction is left to the sweep.
+func (r *Record) Closed() bool {
+	if roster := r.roster(); len(roster) > 0 && len(r.Finished) == len(roster) {
+		return true
+	}
+	// Only ballot 0 brings a set of branches into the roster's instance.
+	a := r.accepted(wire.RosterInstance)
+	return r.Decision.Outcome == wire.Aborted || a != nil && a.Bal.IsZero() && a.Vote.Value == wire.ValueAborted
+}
+
+// roster returns the one set of branches that the initiator proposed, if known.
+func (r *Record) roster() []wire.Member {
+	if r.Decision.Outcome != wire.Undecided {
+		return r.Decision.Roster
+	}
+	if a := r.accepted(wire.RosterInstance); a != nil {
+		return a.Vote.Roster
+	}
+	return nil
+}

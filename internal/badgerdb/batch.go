@@ -1,0 +1,52 @@
+package badgerdb
+
+import "github.com/dgraph-io/badger/v4"
+
+// A badger transaction holds 15% of the memtable: about 1.2 MiB or 13,000
+// entries. A Batch is full at under half of that.
+const (
+	fullBytes   = 512 << 10
+	fullEntries = 4096
+)
+
+// A Batch is a set of writes. It keeps the slices given to it until it is
+// committed. The zero Batch is empty.
+type Batch struct {
+	entries []entry
+	bytes   int
+}
+
+type entry struct {
+	key, value []byte
+	delete     bool
+}
+
+// Put sets key to value.
+func (b *Batch) Put(key, value []byte) {
+	b.entries = append(b.entries, entry{key: key, value: value})
+	b.bytes += len(key) + len(value)
+}
+
+// Delete removes key.
+func (b *Batch) Delete(key []byte) {
+	b.entries = append(b.entries, entry{key: key, delete: true})
+	b.bytes += len(key)
+}
+
+// Full reports whether b must be committed before more is added. A batch that
+// is not full has room for another 512 KiB in 4,096 entries.
+func (b *Batch) Full() bool { return b.bytes >= fullBytes || len(b.entries) >= fullEntries }
+
+func (b *Batch) apply(txn *badger.Txn) (err error) {
+	for _, e := range b.entries {
+		if e.delete {
+			err = txn.Delete(e.key)
+		} else {
+			err = txn.Set(e.key, e.value)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

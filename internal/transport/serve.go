@@ -1,0 +1,79 @@
+package transport
+
+import (
+	"context"
+	"errors"
+	"net"
+	"sync"
+	"time"
+)
+
+const (
+	// maxConns bounds a listener's connections; further ones wait in its backlog.
+	maxConns = 4096
+
+	leastBackoff = 10 * time.Millisecond
+	mostBackoff  = 250 * time.Millisecond
+)
+
+// Serve runs handle for each connection to l, each in its own goroutine. When ctx
+// ends it closes l, and returns once every handle has.
+func Serve(ctx context.Context, l net.Listener, handle func(net.Conn)) {
+	defer context.AfterFunc(ctx, func() { l.Close() })()
+	var handlers sync.WaitGroup
+	defer handlers.Wait()
+	slots := make(chan struct{}, maxConns)
+	for {
+		slots <- struct{}{}
+		raw, err := l.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil {
+			// Out of file descriptors, most likely, which passes.
+			<-slots
+			time.Sleep(mostBackoff)
+			continue
+		}
+		handlers.Go(func() {
+			defer func() { <-slots }()
+			handle(raw)
+		})
+	}
+}
+
+// Redial calls connect again and again until ctx ends. connect dials, and uses
+// the connection for as long as it lasts. The pause grows while calls end quickly.
+func Redial(ctx context.Context, connect func()) {
+	backoff := leastBackoff
+	for ctx.Err() == nil {
+		began := time.Now()
+		connect()
+		if time.Since(began) > mostBackoff {
+			backoff = leastBackoff
+		}
+		select {
+		case <-time.After(backoff):
+		case <-ctx.Done():
+		}
+		backoff = min(2*backoff, mostBackoff)
+	}
+}
+
+// Pump hands each batch of messages to deliver until the connection or ctx ends,
+// and returns why. The batch is valid only during the call. The connection is
+// closed on return.
+func (c *Conn[M]) Pump(ctx context.Context, deliver func([]M)) error {
+	defer context.AfterFunc(ctx, c.Close)()
+	var batch []M
+	for {
+		var err error
+		batch, err = c.Receive(batch[:0])
+		if len(batch) > 0 {
+			deliver(batch)
+		}
+		if err != nil {
+			return err
+		}
+	}
+}

@@ -1,0 +1,91 @@
+package leader
+
+import (
+	"slices"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A Tally counts what acceptors have accepted for one transaction. It is all
+// that the initial leader needs, since ballot 0 has no phase 1.
+type Tally struct {
+	acceptors int
+	counts    []count
+}
+
+// count is who has accepted one instance's one value of one ballot.
+type count struct {
+	wire.Accepted
+	by ballot.Set
+}
+
+// NewTally returns an empty Tally for the given number of acceptors.
+func NewTally(acceptors int) Tally { return Tally{acceptors: acceptors} }
+
+// Count adds an acceptor's Phase2b.
+func (t *Tally) Count(from ballot.Acceptor, m wire.Phase2b) {
+	if t.counts == nil {
+		t.counts = make([]count, 0, len(m.Votes))
+	}
+	for _, v := range m.Votes {
+		t.add(from, wire.Accepted{Bal: m.Bal, Vote: v})
+	}
+}
+
+func (t *Tally) add(from ballot.Acceptor, a wire.Accepted) {
+	i := slices.IndexFunc(t.counts, func(c count) bool { return c.Bal == a.Bal && c.Vote.Equal(a.Vote) })
+	if i < 0 {
+		i, t.counts = len(t.counts), append(t.counts, count{Accepted: a})
+	}
+	t.counts[i].by = t.counts[i].by.With(from)
+}
+
+// Decide returns Committed if the roster chose a set and each member chose
+// prepared, Aborted if the roster or a member chose aborted, and otherwise
+// Undecided.
+func (t *Tally) Decide() wire.Decision {
+	roster := t.chosen(wire.RosterInstance)
+	if roster.Value == wire.ValueAborted {
+		return wire.Decision{Outcome: wire.Aborted}
+	}
+	prepared := 0
+	for _, m := range roster.Roster {
+		switch t.chosen(m.Branch).Value {
+		case wire.ValueAborted:
+			return wire.Decision{Outcome: wire.Aborted}
+		case wire.ValuePrepared:
+			prepared++
+		}
+	}
+	if roster.Value == wire.ValuePrepared && prepared == len(roster.Roster) {
+		return wire.Decision{Outcome: wire.Committed, Roster: roster.Roster}
+	}
+	return wire.Decision{}
+}
+
+// chosen returns the vote that a majority accepted at one ballot, if any.
+// Acceptances at different ballots do not add up, even for equal values.
+func (t *Tally) chosen(ins wire.Instance) wire.Vote {
+	for _, c := range t.counts {
+		if c.Vote.Instance == ins && c.by.IsMajority(t.acceptors) {
+			return c.Vote
+		}
+	}
+	return wire.Vote{}
+}
+
+// latest returns the vote of the highest ballot counted, or aborted if nothing
+// was accepted in the instance.
+func (t *Tally) latest(ins wire.Instance) wire.Vote {
+	var best *count
+	for i, c := range t.counts {
+		if c.Vote.Instance == ins && (best == nil || best.Bal.Less(c.Bal)) {
+			best = &t.counts[i]
+		}
+	}
+	if best == nil {
+		return wire.Vote{Instance: ins, Value: wire.ValueAborted}
+	}
+	return best.Vote
+}

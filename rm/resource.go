@@ -1,0 +1,76 @@
+// Package rm is the resource manager's side of Paxos Commit: the interfaces that
+// a kind of resource implements, a branch's state machine, and the sweep for
+// branches in doubt. It does no I/O.
+package rm
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+var (
+	// ErrNotPrepared means that the resource holds no such prepared branch. That
+	// does not show that the branch is finished: its prepare may be in flight,
+	// or this may be another store.
+	ErrNotPrepared = errors.New("no such prepared branch")
+	// ErrBusy means that somebody else is preparing or finishing the branch.
+	ErrBusy = errors.New("the branch is busy")
+)
+
+// A Resource is a database or a service as a node sees it. It is safe for
+// concurrent use, and has connections of its own that lock waiters cannot use up.
+type Resource interface {
+	// List returns the prepared branches whose names parse as an XID, of any
+	// cluster. It fails unless the resource is the primary copy of its store.
+	List(ctx context.Context) (Listing, error)
+	// Finish commits or rolls back a prepared branch. It returns nil only when
+	// the store has acknowledged that durably.
+	Finish(ctx context.Context, xid wire.XID, outcome wire.Outcome) error
+	// Close releases the connections.
+	Close() error
+}
+
+// A Listing is what a store held prepared at some moment during a List.
+type Listing struct {
+	Store    wire.StoreID
+	Branches []wire.XID
+	// Complete is false when there were too many to return. Only a complete
+	// listing shows that a branch is absent.
+	Complete bool
+}
+
+// A Source is a database or a service as an application sees it. It is
+// comparable, and safe for concurrent use.
+type Source interface {
+	// Name returns the name that the nodes know the resource by.
+	Name() string
+	// Begin starts a branch. The resource itself must drop the branch if it is
+	// still unprepared some time after the timeout, since nobody else can.
+	Begin(ctx context.Context, xid wire.XID, timeout time.Duration) (Work, error)
+}
+
+// Work is a branch in the hands of the application that began it. One call of
+// Finish or Release ends it.
+type Work interface {
+	// Store identifies the store that holds the branch, as Listing.Store does.
+	Store() wire.StoreID
+	// Prepare makes the branch durable and keeps its locks. Any error is a no
+	// vote, although the branch may be prepared, or become so, all the same.
+	Prepare(ctx context.Context) error
+	// Finish commits the prepared branch, or rolls the branch back whether it is
+	// prepared or not. Nil means that the store acknowledged the commit, or that
+	// the branch is not prepared and never will be. After an error the nodes
+	// finish it.
+	Finish(ctx context.Context, outcome wire.Outcome) error
+	// Release leaves a prepared branch to the nodes.
+	Release()
+}
+
+// A Tx is a transaction that sources can take part in. *client.Tx is one.
+type Tx interface {
+	// Enlist returns the transaction's branch on src, and begins it on first use.
+	Enlist(ctx context.Context, src Source) (Work, error)
+}

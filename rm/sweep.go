@@ -1,0 +1,158 @@
+package rm
+
+import (
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	// After Hurry the pause between listings doubles from the least to the most,
+	// to catch a prepare that was in flight when its initiator died.
+	leastPause = 10 * time.Millisecond
+	mostPause  = 500 * time.Millisecond
+	// pausePerBranch keeps the share of time spent on long listings constant.
+	pausePerBranch = 20 * time.Microsecond
+	// maxFinishing bounds the orders that are out at once.
+	maxFinishing = 8
+)
+
+// An Order says to finish a prepared branch.
+type Order struct {
+	XID     wire.XID
+	Outcome wire.Outcome
+}
+
+// A Sweep finds and finishes what others left prepared in one resource. It is
+// needed because a branch can be prepared with no vote sent, or after its
+// transaction was aborted. Times are on the caller's monotonic clock.
+type Sweep struct {
+	members wire.Membership
+
+	listing  bool // one is under way
+	begun    time.Duration
+	earliest time.Duration // no listing begins before this, hurried or not
+	due      time.Duration
+	pause    time.Duration
+	hurried  bool
+
+	last      Listing // without the branches of other clusters
+	lastBegun time.Duration
+	since     map[wire.XID]time.Duration // when each branch of last was first listed
+	reachable bool
+	foreign   int
+
+	queue     []Order
+	finishing []wire.XID
+}
+
+// NewSweep returns a Sweep that touches only the transactions of members.
+func NewSweep(members wire.Membership) *Sweep {
+	return &Sweep{members: members, pause: mostPause}
+}
+
+// Hurry asks for a listing at once, and for several more soon after.
+func (s *Sweep) Hurry() { s.hurried = true }
+
+// Begin reports whether to list the resource now. If so, the caller must answer
+// with Listed or Failed.
+func (s *Sweep) Begin(now time.Duration) bool {
+	due := s.due
+	if len(s.finishing) > 0 {
+		// A listing now would show branches that are about to go.
+		due = s.begun + mostPause
+	} else if s.hurried {
+		due = s.earliest
+	}
+	if s.listing || now < max(due, s.earliest) {
+		return false
+	}
+	if s.hurried {
+		s.pause = leastPause
+	}
+	s.listing, s.begun, s.hurried = true, now, false
+	return true
+}
+
+// Failed ends a listing that gave no result.
+func (s *Sweep) Failed(now time.Duration) {
+	s.listing, s.reachable, s.queue = false, false, nil
+	s.earliest = now + mostPause/5
+	s.schedule(now)
+}
+
+// Listed ends a listing, and queues an order for each branch whose transaction
+// has a decision. An order that fails is queued again by a later listing.
+func (s *Sweep) Listed(now time.Duration, l Listing, decision func(wire.TxID) wire.Decision) {
+	s.listing, s.reachable, s.queue = false, true, nil
+	s.earliest = now + leastPause + time.Duration(len(l.Branches))*pausePerBranch
+	s.schedule(now)
+
+	listed := len(l.Branches)
+	l.Branches = slices.DeleteFunc(slices.Clone(l.Branches), func(x wire.XID) bool { return !s.members.Owns(x.Tx) })
+	s.last, s.lastBegun, s.foreign = l, s.begun, listed-len(l.Branches)
+
+	before := s.since
+	s.since = make(map[wire.XID]time.Duration, len(l.Branches))
+	for _, xid := range l.Branches {
+		first, seen := before[xid]
+		if !seen {
+			first = now
+		}
+		s.since[xid] = first
+
+		b := FoundPrepared(xid.Branch)
+		b.Receive(decision(xid.Tx))
+		if b.Outcome() != wire.Undecided && !slices.Contains(s.finishing, xid) {
+			s.queue = append(s.queue, Order{XID: xid, Outcome: b.Outcome()})
+		}
+	}
+}
+
+func (s *Sweep) schedule(now time.Duration) {
+	s.due = now + s.pause
+	s.pause = min(2*s.pause, mostPause)
+}
+
+// Next returns an order to carry out now, if there is one. The caller must
+// answer with Done, whatever came of it.
+func (s *Sweep) Next() (Order, bool) {
+	if len(s.queue) == 0 || len(s.finishing) == maxFinishing {
+		return Order{}, false
+	}
+	o := s.queue[0]
+	s.queue, s.finishing = s.queue[1:], append(s.finishing, o.XID)
+	return o, true
+}
+
+// Done ends an order. Only a later listing tells whether the branch has gone.
+func (s *Sweep) Done(xid wire.XID) {
+	s.finishing = slices.DeleteFunc(s.finishing, func(x wire.XID) bool { return x == xid })
+}
+
+// ShowsFinished reports whether the last listing proves that a member of a
+// committed transaction is finished. The member was prepared before the
+// decision, so it takes a complete listing of its own store, begun after the
+// decision was known, that lacks it.
+func (s *Sweep) ShowsFinished(tx wire.TxID, m wire.Member, decidedAt time.Duration) bool {
+	_, held := s.since[wire.XID{Tx: tx, Branch: m.Branch}]
+	return !held && s.last.Complete && m.Store != 0 && s.last.Store == m.Store && s.lastBegun > decidedAt
+}
+
+// HeldSince returns the branches that every listing from the given time on has
+// shown prepared.
+func (s *Sweep) HeldSince(t time.Duration) []wire.XID {
+	var held []wire.XID
+	for _, xid := range s.last.Branches {
+		if first := s.since[xid]; first <= t && first < s.lastBegun {
+			held = append(held, xid)
+		}
+	}
+	return held
+}
+
+// Status describes the last listing, under the given name.
+func (s *Sweep) Status(name string) wire.ResourceStatus {
+	return wire.ResourceStatus{Name: name, Reachable: s.reachable, Foreign: uint32(s.foreign)}
+}

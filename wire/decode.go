@@ -1,0 +1,154 @@
+package wire
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/pack"
+)
+
+// decoders holds, for each kind, how many fields follow the kind and how to
+// read them. Go evaluates the calls in a literal from left to right.
+var decoders = [...]struct {
+	fields int
+	decode func(*pack.Reader) Message
+}{
+	kindPhase1a: {2, func(r *pack.Reader) Message { return Phase1a{readTx(r), readBallot(r)} }},
+	kindPhase1b: {3, func(r *pack.Reader) Message {
+		return Phase1b{readTx(r), readBallot(r), pack.ReadList(r, MaxInstances, readAccepted)}
+	}},
+	kindPhase2a: {3, func(r *pack.Reader) Message { return readPhase2(r) }},
+	kindPhase2b: {3, func(r *pack.Reader) Message { return Phase2b(readPhase2(r)) }},
+	kindRefused: {3, func(r *pack.Reader) Message {
+		return Refused{readTx(r), readBallot(r), Refusal(r.Uint(math.MaxUint8))}
+	}},
+	kindDecided: {3, func(r *pack.Reader) Message { return Decided{readTx(r), readDecision(r)} }},
+	kindRecover: {1, func(r *pack.Reader) Message { return Recover{readTx(r)} }},
+	kindFinished: {2, func(r *pack.Reader) Message {
+		return Finished{readTx(r), pack.ReadList(r, MaxBranches, readInstance)}
+	}},
+	kindHeartbeat: {1, func(r *pack.Reader) Message { return Heartbeat{time.Duration(r.Int())} }},
+	kindPulse:     {2, func(r *pack.Reader) Message { return Pulse{time.Duration(r.Int()), readMs(r)} }},
+	kindSuspect:   {1, func(r *pack.Reader) Message { return Suspect{readIncarnation(r)} }},
+	kindSighting:  {2, func(r *pack.Reader) Message { return Sighting{readIncarnation(r), r.Bool()} }},
+	kindFounding:  {2, func(r *pack.Reader) Message { return Founding{readNodes(r), r.Bool()} }},
+	kindHello:     {2, func(r *pack.Reader) Message { return Hello{readNode(r), readIncarnation(r)} }},
+	kindWelcome: {4, func(r *pack.Reader) Message {
+		return Welcome{readNode(r), readMembership(r), readMs(r), pack.ReadList(r, MaxResources, readName)}
+	}},
+	kindStatusRequest: {0, func(*pack.Reader) Message { return StatusRequest{} }},
+	kindStatus: {2, func(r *pack.Reader) Message {
+		return Status{readUint32(r), pack.ReadList(r, MaxResources, readResourceStatus)}
+	}},
+}
+
+func readUint32(r *pack.Reader) uint32           { return uint32(r.Uint(math.MaxUint32)) }
+func readMs(r *pack.Reader) int64                { return int64(r.Uint(max48)) }
+func readName(r *pack.Reader) string             { return r.String(MaxName) }
+func readEpoch(r *pack.Reader) Epoch             { return Epoch(r.Uint(math.MaxUint16)) }
+func readStore(r *pack.Reader) StoreID           { return StoreID(r.Uint(math.MaxUint64)) }
+func readInstance(r *pack.Reader) Instance       { return Instance(r.Uint(math.MaxUint64)) }
+func readIncarnation(r *pack.Reader) Incarnation { return Incarnation(r.Uint(math.MaxUint64)) }
+
+func readTx(r *pack.Reader) TxID {
+	defer r.Skip(r.Struct(7))
+	id := TxID{
+		Cluster:   Tag(r.Uint(max48)),
+		Epoch:     readEpoch(r),
+		StartMs:   readMs(r),
+		TimeoutMs: readUint32(r),
+		Caller:    Caller(r.Uint(math.MaxUint8)),
+		Initiator: readIncarnation(r),
+		Counter:   r.Uint(max48),
+	}
+	if !id.Caller.valid() {
+		r.Failf("unknown kind of caller %d", id.Caller)
+	}
+	return id
+}
+
+// readBallot leaves half of the rounds unused, so that the next cannot overflow.
+func readBallot(r *pack.Reader) ballot.Ballot {
+	defer r.Skip(r.Struct(3))
+	return ballot.Ballot{
+		Round: r.Uint(math.MaxInt64),
+		Node:  ballot.Acceptor(r.Uint(ballot.MaxAcceptors - 1)),
+		Boot:  readUint32(r),
+	}
+}
+
+func readPhase2(r *pack.Reader) Phase2a {
+	m := Phase2a{readTx(r), readBallot(r), pack.ReadList(r, MaxBranches+1, readVote)}
+	if repeats(m.Votes, func(v Vote) Instance { return v.Instance }) {
+		r.Failf("two votes for one instance")
+	}
+	return m
+}
+
+func readAccepted(r *pack.Reader) Accepted {
+	defer r.Skip(r.Struct(2))
+	return Accepted{readBallot(r), readVote(r)}
+}
+
+func readVote(r *pack.Reader) Vote {
+	defer r.Skip(r.Struct(3))
+	v := Vote{readInstance(r), Value(r.Uint(uint64(ValueAborted))), readRoster(r)}
+	needsRoster := v.Instance == RosterInstance && v.Value == ValuePrepared
+	if v.Value == 0 || needsRoster != (len(v.Roster) > 0) {
+		r.Failf("vote %v for instance %d with %d members", v.Value, v.Instance, len(v.Roster))
+	}
+	return v
+}
+
+func readDecision(r *pack.Reader) Decision {
+	d := Decision{Outcome(r.Uint(uint64(Aborted))), readRoster(r)}
+	if d.Outcome == Undecided || (d.Outcome == Committed) != (len(d.Roster) > 0) {
+		r.Failf("decision %v with %d members", d.Outcome, len(d.Roster))
+	}
+	return d
+}
+
+func readRoster(r *pack.Reader) []Member {
+	roster := pack.ReadList(r, MaxBranches, readMember)
+	if repeats(roster, func(m Member) Instance { return m.Branch }) {
+		r.Failf("a branch is on the roster twice")
+	}
+	return roster
+}
+
+func readMember(r *pack.Reader) Member {
+	defer r.Skip(r.Struct(3))
+	m := Member{readInstance(r), readName(r), readStore(r)}
+	if m.Branch == RosterInstance {
+		r.Failf("the roster is its own member")
+	}
+	return m
+}
+
+func readNode(r *pack.Reader) Node {
+	defer r.Skip(r.Struct(2))
+	return Node{readName(r), readStore(r)}
+}
+
+func readNodes(r *pack.Reader) []Node { return pack.ReadList(r, ballot.MaxAcceptors, readNode) }
+
+func readMembership(r *pack.Reader) Membership {
+	defer r.Skip(r.Struct(3))
+	return Membership{Tag(r.Uint(max48)), readEpoch(r), readNodes(r)}
+}
+
+func readResourceStatus(r *pack.Reader) ResourceStatus {
+	defer r.Skip(r.Struct(3))
+	return ResourceStatus{readName(r), r.Bool(), readUint32(r)}
+}
+
+func repeats[T any](items []T, key func(T) Instance) bool {
+	for i, item := range items {
+		if slices.ContainsFunc(items[:i], func(earlier T) bool { return key(earlier) == key(item) }) {
+			return true
+		}
+	}
+	return false
+}
