@@ -1,0 +1,124 @@
+// Package config reads and writes a cluster's files. The files of nodes,
+// applications and operators share one schema, and differ in the keys they set.
+//
+// The SDK imports this package, so it must not import a node's dependencies. No
+// error from it holds a credential or a resource's URL.
+package config
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"regexp"
+	"strconv"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A File is a configuration file and the credentials that it names. The paths
+// in it are absolute.
+type File struct {
+	Path      string // as given to Load
+	Nodes     []Node
+	Resources []Resource // in the file's order
+
+	Token    []byte // the applications' key
+	AdminKey []byte // only in the files of operators and nodes
+	NodeKey  []byte // only in a node's file
+
+	TokenFile, AdminKeyFile, NodeKeyFile string
+
+	// The rest is set only in a node's file.
+	Name                             string
+	DataDir                          string
+	Listen, GossipListen, HTTPListen string
+}
+
+// A Node is a member of the cluster. Its addresses are HOST:PORT, as others reach it.
+type Node struct {
+	Name    string
+	Address string // of the commit protocol
+	Gossip  string // optional outside a node's file
+	HTTP    string // optional outside a node's file
+}
+
+// Resource returns the resource that has the name.
+func (f *File) Resource(name string) (Resource, bool) {
+	for _, r := range f.Resources {
+		if r.Name == name {
+			return r, true
+		}
+	}
+	return Resource{}, false
+}
+
+// self returns the entry of the node whose file this is.
+func (f *File) self() (Node, bool) {
+	for _, n := range f.Nodes {
+		if n.Name == f.Name {
+			return n, true
+		}
+	}
+	return Node{}, false
+}
+
+var (
+	namePattern = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_-]*$`)
+	hostPattern = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.-]{0,252}$`)
+)
+
+// CheckName refuses what cannot name a node or a resource. The error does not
+// quote the name, which may be a misplaced URL.
+func CheckName(name string) error {
+	if len(name) > wire.MaxName || !namePattern.MatchString(name) {
+		return fmt.Errorf(`a name is 1 to %d ASCII letters, digits, "_" and "-", and does not start with "-"`, wire.MaxName)
+	}
+	return nil
+}
+
+func checkNodeCount(n int) error {
+	if n < 1 || n > ballot.MaxAcceptors || n%2 == 0 {
+		return fmt.Errorf("a cluster has an odd number of nodes from 1 to %d, not %d", ballot.MaxAcceptors, n)
+	}
+	return nil
+}
+
+// checkHost refuses a host that others cannot dial.
+func checkHost(host string) error {
+	ip, err := netip.ParseAddr(host)
+	switch {
+	case err == nil && ip.IsUnspecified():
+		return errors.New("the host must be one that others can reach, not a wildcard")
+	case err != nil && !hostPattern.MatchString(host):
+		return errors.New("the host must be a name or an IP address")
+	default:
+		return nil
+	}
+}
+
+func checkAddress(address string) error {
+	host, err := hostOf(address)
+	if err != nil {
+		return err
+	}
+	return checkHost(host)
+}
+
+// checkListen also accepts the addresses that mean every interface.
+func checkListen(address string) error {
+	host, err := hostOf(address)
+	if err != nil || host == "" || net.ParseIP(host) != nil {
+		return err
+	}
+	return checkHost(host)
+}
+
+func hostOf(address string) (string, error) {
+	host, port, err := net.SplitHostPort(address)
+	if n, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || n == 0 {
+		return "", errors.New(`an address is HOST:PORT with a port from 1 to 65535, such as "127.0.0.1:7411" or "[::1]:7411"`)
+	}
+	return host, nil
+}

@@ -1,0 +1,127 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"unicode"
+)
+
+// Save writes f to path, for its owner only, and replaces what is there in one
+// step. It writes the paths of the credentials, not the credentials.
+func (f *File) Save(path string) error {
+	dir, err := filepath.Abs(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	temp := filepath.Join(dir, "."+NewSecret()[:16])
+	if err := create(temp, f.text(dir)); err != nil {
+		return err
+	}
+	if err := os.Rename(temp, path); err != nil {
+		return errors.Join(err, os.Remove(temp))
+	}
+	return nil
+}
+
+// create durably writes a file that must not exist, or leaves none.
+func create(path, text string) error {
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = f.WriteString(text)
+	if err = errors.Join(err, f.Sync(), f.Close()); err != nil {
+		return errors.Join(err, os.Remove(path))
+	}
+	return nil
+}
+
+// text returns the TOML for a file in dir.
+func (f *File) text(dir string) string {
+	w := &writer{dir: dir}
+	switch {
+	case f.Name != "":
+		f.writeSelf(w)
+	case f.AdminKeyFile != "":
+		w.line("# For operators. Paths are relative to this file.")
+	default:
+		w.line("# For applications, `pcnode status` and `pcnode exec`. Paths are relative to this file.")
+	}
+	w.line("\n# Credentials. Whoever can read one can act in its role.")
+	w.path("token_file", f.TokenFile)
+	w.path("admin_key_file", f.AdminKeyFile)
+	w.path("node_key_file", f.NodeKeyFile)
+
+	w.line("\n# The nodes, and where to reach each. Every file lists the same ones.")
+	for _, n := range f.Nodes {
+		w.line("[[nodes]]")
+		w.set("name", n.Name)
+		w.set("address", n.Address)
+		w.set("gossip", n.Gossip)
+		w.set("http", n.HTTP)
+		w.line("")
+	}
+
+	w.line(`# NAME = "URL", or "env:VARIABLE" or "file:PATH" to keep a password out of this file.`)
+	w.line("# Nodes finish what applications leave prepared, so every file needs every resource.")
+	w.line("[resources]")
+	for _, r := range f.Resources {
+		w.set(r.Name, r.Value)
+	}
+	return w.String()
+}
+
+func (f *File) writeSelf(w *writer) {
+	w.line("# For `pcnode serve`. Paths are relative to this file.")
+	w.set("name", f.Name)
+	w.line("\n# The node's votes. Never restore this directory from a copy: it would forget its promises.")
+	w.path("data_dir", f.DataDir)
+	w.line("\n# listen, gossip_listen and http_listen default to this node's entry below.")
+	self, _ := f.self()
+	for _, l := range [][3]string{
+		{"listen", f.Listen, self.Address},
+		{"gossip_listen", f.GossipListen, self.Gossip},
+		{"http_listen", f.HTTPListen, self.HTTP},
+	} {
+		if key, value, byDefault := l[0], l[1], l[2]; value != byDefault {
+			w.set(key, value)
+		}
+	}
+}
+
+type writer struct {
+	strings.Builder
+	dir string
+}
+
+func (w *writer) line(s string) { w.WriteString(s + "\n") }
+
+// path keeps a path that is inside the file's directory relative to it.
+func (w *writer) path(key, path string) {
+	if rel, err := filepath.Rel(w.dir, path); err == nil && filepath.IsLocal(rel) {
+		path = rel
+	}
+	w.set(key, path)
+}
+
+// set writes nothing for an empty value.
+func (w *writer) set(key, value string) {
+	if value == "" {
+		return
+	}
+	w.WriteString(key + ` = "`)
+	for _, r := range value {
+		switch {
+		case r == '"' || r == '\\':
+			w.WriteString(`\` + string(r))
+		case unicode.IsControl(r):
+			fmt.Fprintf(w, `\u%04X`, r)
+		default:
+			w.WriteRune(r)
+		}
+	}
+	w.line(`"`)
+}

@@ -1,0 +1,158 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/pelletier/go-toml/v2"
+	"github.com/pelletier/go-toml/v2/unstable"
+
+	"github.com/paxoscommit/paxoscommit/internal/textfile"
+)
+
+type position struct {
+	path string
+	line int
+}
+
+func (p position) wrap(err error) error {
+	return &textfile.Error{Path: p.path, Line: p.line, Err: err}
+}
+
+// A document is a parsed file. It keeps the first fault that a reader finds, so
+// that reading needs one check, at the end.
+type document struct {
+	path  string
+	lines map[string]int // by dotted key, such as ".nodes.0.name"
+	err   error
+}
+
+// A table is one TOML table of a document.
+type table struct {
+	doc    *document
+	key    string
+	values map[string]any
+}
+
+func parse(path, text string) (table, error) {
+	var values map[string]any
+	if err := toml.Unmarshal([]byte(text), &values); err != nil {
+		return table{}, syntaxError(path, err)
+	}
+	return table{doc: &document{path: path, lines: keyLines(text)}, values: values}, nil
+}
+
+func syntaxError(path string, err error) error {
+	at := position{path: path}
+	if decodeErr, ok := errors.AsType[*toml.DecodeError](err); ok {
+		at.line, _ = decodeErr.Position()
+	}
+	// What follows a quotation mark may be the file's own text.
+	message, _, _ := strings.Cut(strings.TrimPrefix(err.Error(), "toml: "), `"`)
+	return at.wrap(fmt.Errorf(`not valid TOML (%s); a setting is written key = "value"`, strings.TrimRight(message, ": ")))
+}
+
+// keyLines finds the line of each key and table header of valid TOML.
+func keyLines(text string) map[string]int {
+	lines, counts := map[string]int{}, map[string]int{}
+	var p unstable.Parser
+	p.Reset([]byte(text))
+	current, line, offset := "", 1, 0
+	for p.NextExpression() {
+		e, key := p.Expression(), ""
+		if e.Kind == unstable.KeyValue {
+			key = current
+		}
+		for parts := e.Key(); parts.Next(); {
+			next := int(parts.Node().Raw.Offset)
+			line, offset = line+strings.Count(text[offset:next], "\n"), next
+			key += "." + string(parts.Node().Data)
+			lines[key] = cmp.Or(lines[key], line)
+		}
+		switch e.Kind {
+		case unstable.ArrayTable:
+			current = key + "." + strconv.Itoa(counts[key])
+			lines[current] = line
+			counts[key]++
+		case unstable.Table:
+			current = key
+		default:
+		}
+	}
+	return lines
+}
+
+// at returns where a key is or, failing that, the nearest table around it.
+func (t table) at(key string) position {
+	for key = t.key + "." + key; key != ""; key = key[:strings.LastIndex(key, ".")] {
+		if line, ok := t.doc.lines[key]; ok {
+			return position{t.doc.path, line}
+		}
+	}
+	return position{path: t.doc.path}
+}
+
+func (t table) failf(key, format string, args ...any) {
+	if t.doc.err == nil {
+		t.doc.err = t.at(key).wrap(fmt.Errorf(format, args...))
+	}
+}
+
+// keys returns the keys in the file's order.
+func (t table) keys() []string {
+	return slices.SortedFunc(maps.Keys(t.values), func(a, b string) int {
+		return cmp.Or(cmp.Compare(t.at(a).line, t.at(b).line), cmp.Compare(a, b))
+	})
+}
+
+func (t table) has(key string) bool { return t.values[key] != nil }
+
+func (t table) require(keys ...string) {
+	for _, key := range keys {
+		if !t.has(key) {
+			t.failf(key, "the key %s is missing", key)
+		}
+	}
+}
+
+// text returns a string that check accepts, or else "".
+func (t table) text(key string, check func(string) error) string {
+	if !t.has(key) {
+		return ""
+	}
+	s, ok := t.values[key].(string)
+	if !ok {
+		t.failf(key, "%s must be a string, in quotes", key)
+	} else if err := check(s); err != nil {
+		t.failf(key, "%s: %w", key, err)
+		return ""
+	}
+	return s
+}
+
+func (t table) table(key string) table {
+	values, ok := t.values[key].(map[string]any)
+	if !ok && t.has(key) {
+		t.failf(key, "%s must be a table, under the heading [%[1]s]", key)
+	}
+	return table{t.doc, t.key + "." + key, values}
+}
+
+func (t table) tables(key string) []table {
+	items, ok := t.values[key].([]any)
+	var tables []table
+	for i, item := range items {
+		values, isTable := item.(map[string]any)
+		ok = ok && isTable
+		tables = append(tables, table{t.doc, fmt.Sprintf("%s.%s.%d", t.key, key, i), values})
+	}
+	if !ok && t.has(key) {
+		t.failf(key, "%s must be tables, each under the heading [[%[1]s]]", key)
+	}
+	return tables
+}

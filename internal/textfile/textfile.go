@@ -1,0 +1,138 @@
+// Package textfile reads text as editors and shells save it.
+package textfile
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"strings"
+	"unicode/utf16"
+	"unicode/utf8"
+)
+
+const byteOrderMark = "\ufeff"
+
+// An Error is a fault in a file. It never quotes the file, which may hold a secret.
+type Error struct {
+	Path string
+	Line int // 0 if the fault is not on any one line
+	Err  error
+}
+
+func (e *Error) Error() string {
+	if e.Line == 0 {
+		return fmt.Sprintf("%s: %v", e.Path, e.Err)
+	}
+	return fmt.Sprintf("%s:%d: %v", e.Path, e.Line, e.Err)
+}
+
+func (e *Error) Unwrap() error { return e.Err }
+
+// Read returns the text of a UTF-8 or UTF-16 file of at most limit bytes, as
+// UTF-8 with "\n" line ends and no byte-order mark. Its errors are of type *Error.
+func Read(path string, limit int64) (string, error) {
+	data, err := readAtMost(path, limit)
+	if err != nil {
+		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+			err = pathErr.Err
+		}
+		return "", &Error{Path: path, Err: err}
+	}
+	text, err := decode(data)
+	text = unixLines(strings.TrimLeft(text, byteOrderMark))
+	if err != nil {
+		return "", &Error{Path: path, Line: 1 + strings.Count(text, "\n"), Err: err}
+	}
+	return text, nil
+}
+
+func readAtMost(path string, limit int64) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, limit+1))
+	if err == nil && int64(len(data)) > limit {
+		err = fmt.Errorf("the file is over the limit of %d bytes", limit)
+	}
+	return data, err
+}
+
+var (
+	errCodePage = errors.New("this line is not UTF-8, and may be in a legacy code page; save the file as UTF-8")
+	errUTF16    = errors.New("this line is damaged UTF-16; save the file as UTF-8")
+	errNUL      = errors.New("this line holds a NUL byte, which text does not; save the file as UTF-8")
+)
+
+// decode returns the text up to the first fault.
+func decode(data []byte) (text string, err error) {
+	if order := utf16Order(data); order != nil {
+		text, err = decodeUTF16(data, order)
+	} else {
+		text, err = decodeUTF8(data)
+	}
+	if before, _, found := strings.Cut(text, "\x00"); found {
+		return before, errNUL
+	}
+	return text, err
+}
+
+// utf16Order goes by the mark or, since text has no NUL, by the zero half of a
+// first character that is ASCII. It returns nil for anything else.
+func utf16Order(data []byte) binary.ByteOrder {
+	switch {
+	case len(data) < 2:
+		return nil
+	case bytes.HasPrefix(data, []byte{0xff, 0xfe}), data[0] != 0 && data[1] == 0:
+		return binary.LittleEndian
+	case bytes.HasPrefix(data, []byte{0xfe, 0xff}), data[0] == 0 && data[1] != 0:
+		return binary.BigEndian
+	default:
+		return nil
+	}
+}
+
+func decodeUTF8(data []byte) (string, error) {
+	for i := 0; i < len(data); {
+		r, size := utf8.DecodeRune(data[i:])
+		if r == utf8.RuneError && size == 1 {
+			return string(data[:i]), errCodePage
+		}
+		i += size
+	}
+	return string(data), nil
+}
+
+// decodeUTF16 refuses what the libraries would replace with U+FFFD.
+func decodeUTF16(data []byte, order binary.ByteOrder) (string, error) {
+	var text strings.Builder
+	for ; len(data) >= 2; data = data[2:] {
+		r := rune(order.Uint16(data))
+		if utf16.IsSurrogate(r) {
+			if data = data[2:]; len(data) < 2 {
+				return text.String(), errUTF16
+			}
+			if r = utf16.DecodeRune(r, rune(order.Uint16(data))); r == utf8.RuneError {
+				return text.String(), errUTF16
+			}
+		}
+		text.WriteRune(r)
+	}
+	if len(data) > 0 {
+		return text.String(), errUTF16
+	}
+	return text.String(), nil
+}
+
+// unixLines takes a lone CR for a line end only in a file that has no other kind.
+func unixLines(text string) string {
+	if !strings.Contains(text, "\n") {
+		return strings.ReplaceAll(text, "\r", "\n")
+	}
+	return strings.ReplaceAll(text, "\r\n", "\n")
+}
