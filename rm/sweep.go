@@ -1,6 +1,7 @@
 package rm
 
 import (
+	"iter"
 	"slices"
 	"time"
 
@@ -140,16 +141,16 @@ func (s *Sweep) ShowsFinished(tx wire.TxID, m wire.Member, decidedAt time.Durati
 	return !held && s.last.Complete && m.Store != 0 && s.last.Store == m.Store && s.lastBegun > decidedAt
 }
 
-// HeldSince returns the branches that every listing from the given time on has
-// shown prepared.
-func (s *Sweep) HeldSince(t time.Duration) []wire.XID {
-	var held []wire.XID
-	for _, xid := range s.last.Branches {
-		if first := s.since[xid]; first <= t && first < s.lastBegun {
-			held = append(held, xid)
+// Held yields the branches of the last listing, each with how long listings
+// have shown it prepared.
+func (s *Sweep) Held() iter.Seq2[wire.XID, time.Duration] {
+	return func(yield func(wire.XID, time.Duration) bool) {
+		for _, xid := range s.last.Branches {
+			if !yield(xid, max(s.lastBegun-s.since[xid], 0)) {
+				return
+			}
 		}
 	}
-	return held
 }
 
 // Status describes the last listing, under the given name.

@@ -1,0 +1,147 @@
+// Package client commits one transaction across several databases or services,
+// through a Paxos Commit cluster: all of its writes happen, or none.
+//
+// [Client.Run] is the usual way in. It returns nil if the transaction committed,
+// and otherwise an error that matches exactly one of [ErrAborted] and
+// [ErrUnknown]. If the application dies at any point, the nodes finish what it
+// left prepared.
+package client
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// openTimeout is how long Open and Dial wait for a cluster that is starting.
+const openTimeout = 3 * time.Second
+
+// Config says how to reach a cluster without a configuration file.
+type Config struct {
+	// Nodes holds the address of every node, as HOST:PORT.
+	Nodes []string
+	// Token is the applications' credential: the text in the cluster's token file.
+	Token string
+}
+
+// A Client is a set of connections to a cluster. It is safe for concurrent use,
+// and one is enough for a process.
+type Client struct {
+	cfg         Config
+	incarnation wire.Incarnation
+	started     time.Time
+	closed      <-chan struct{}
+	stop        context.CancelFunc
+	tasks       sync.WaitGroup
+	wake        chan struct{} // tells the clock that the session has become busy
+
+	mu        sync.Mutex
+	session   *session.Session // nil until a node has answered
+	members   wire.Membership
+	conns     [ballot.MaxAcceptors]*transport.Conn[wire.Message]
+	resources map[string]bool // those that some node can finish
+	troubles  []error         // for each of cfg.Nodes, why it is not connected
+	waiting   map[*session.Txn]chan<- struct{}
+	news      chan struct{} // if not nil, closed when a node is next heard of
+	dozing    bool          // the clock is waiting for the next heartbeat
+}
+
+// Open connects to the cluster that a client.toml describes, as Dial does.
+func Open(ctx context.Context, configPath string) (*Client, error) {
+	f, err := config.Load(configPath)
+	if err != nil {
+		return nil, err
+	}
+	cfg := Config{Token: string(f.Token)}
+	for _, n := range f.Nodes {
+		cfg.Nodes = append(cfg.Nodes, n.Address)
+	}
+	return Dial(ctx, cfg)
+}
+
+// Dial connects to a cluster. It waits up to three seconds for a majority of the
+// nodes, and fails with [ErrUnavailable] without one. From then on the Client
+// reconnects by itself. ctx bounds only the wait.
+func Dial(ctx context.Context, cfg Config) (*Client, error) {
+	if len(cfg.Nodes) == 0 || cfg.Token == "" {
+		return nil, errors.New("client: the configuration needs the nodes' addresses and the token")
+	}
+	life, stop := context.WithCancel(context.Background())
+	c := &Client{
+		cfg: cfg, incarnation: newIncarnation(), started: time.Now(), closed: life.Done(), stop: stop,
+		wake: make(chan struct{}, 1), resources: make(map[string]bool), troubles: make([]error, len(cfg.Nodes)),
+		waiting: make(map[*session.Txn]chan<- struct{}),
+	}
+	for i, addr := range cfg.Nodes {
+		c.tasks.Go(func() { transport.Redial(life, func() { c.connect(life, i, addr) }) })
+	}
+	c.tasks.Go(c.keepTime)
+	if err := c.awaitMajority(ctx, openTimeout); err != nil {
+		return nil, errors.Join(err, c.Close())
+	}
+	return c, nil
+}
+
+func newIncarnation() (id wire.Incarnation) {
+	for id == 0 {
+		var b [8]byte
+		rand.Read(b[:])
+		id = wire.Incarnation(binary.BigEndian.Uint64(b[:]))
+	}
+	return id
+}
+
+// Close closes the connections. A transaction that has not voted yet aborts; one
+// that has may report [ErrUnknown], and the nodes finish it.
+func (c *Client) Close() error {
+	c.stop()
+	c.tasks.Wait()
+	return nil
+}
+
+// Run runs work in a transaction. It commits if work returns nil, and aborts if
+// work returns an error or panics; the panic goes on. The context given to work
+// ends at the transaction's deadline. The result is that of [Tx.Commit].
+func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx) error, opts ...TxOption) error {
+	tx, err := c.Begin(ctx, opts...)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithDeadline(ctx, tx.deadline)
+	defer cancel()
+	defer tx.Rollback()
+	if err := work(ctx, tx); err != nil {
+		return tx.end(func() error { return tx.rollBack(ctx, err) })
+	}
+	return tx.Commit(ctx)
+}
+
+// Begin starts a transaction, which the caller must end with [Tx.Commit] or
+// [Tx.Rollback]. It sends nothing. Its errors match [ErrAborted].
+func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
+	tx := &Tx{client: c, timeout: defaultTimeout}
+	for _, opt := range opts {
+		opt.apply(tx)
+	}
+	if tx.timeout <= 0 || tx.timeout > maxTimeout {
+		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("a timeout must be above zero and at most %v, not %v", maxTimeout, tx.timeout)}
+	}
+	if err := c.awaitMajority(ctx, majorityTimeout); err != nil {
+		return nil, &Error{kind: ErrAborted, Cause: err}
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	now := c.now()
+	tx.txn, tx.deadline = c.session.Begin(now, tx.timeout), c.started.Add(now+tx.timeout)
+	return tx, nil
+}

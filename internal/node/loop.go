@@ -1,0 +1,155 @@
+package node
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
+	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// inboxSize bounds the events that wait for the loop, and so those of one round.
+// When it is full, readers stop reading and TCP pushes back.
+const inboxSize = 256
+
+// An event is a batch of messages from a link, or else a function for the loop to run.
+type event struct {
+	link     *link
+	messages []wire.Message
+	run      func()
+}
+
+func (n *node) post(ctx context.Context, e event) {
+	select {
+	case n.inbox <- e:
+	case <-ctx.Done():
+	}
+}
+
+// loop is the store's one writer. Each round takes all that arrived during the
+// last one's sync, which is what makes a group commit.
+func (n *node) loop(ctx context.Context) error {
+	tick := time.NewTicker(replica.Tick)
+	defer tick.Stop()
+	for n.failure == nil {
+		var first event
+		if len(n.toSelf) == 0 {
+			select {
+			case first = <-n.inbox:
+			case <-tick.C:
+			case <-ctx.Done():
+				return nil
+			}
+		}
+		n.round(ctx, first)
+	}
+	return n.failure
+}
+
+func (n *node) round(ctx context.Context, first event) {
+	if n.replica != nil {
+		n.advance()
+	}
+	for _, m := range n.toSelf {
+		n.replica.Step(replica.Party{Node: n.self}, m)
+	}
+	n.toSelf = n.toSelf[:0]
+	n.handle(first)
+	for range len(n.inbox) {
+		n.handle(<-n.inbox)
+	}
+	if n.replica != nil && n.failure == nil {
+		n.failure = n.carryOut(ctx)
+	}
+}
+
+func (n *node) advance() {
+	now := time.Now()
+	n.replica.Advance(now.Sub(n.started), now.UnixMilli(), n.gossip.Alive()&ballot.Set(n.linked.Load()))
+}
+
+func (n *node) handle(e event) {
+	if e.run != nil && n.failure == nil {
+		e.run()
+	}
+	for _, m := range e.messages {
+		if n.failure == nil {
+			n.receive(e.link, m)
+		}
+	}
+}
+
+func (n *node) receive(l *link, m wire.Message) {
+	switch m := m.(type) {
+	case wire.Founding:
+		if l.isPeer() {
+			n.onFounding(l, m)
+		}
+		return
+	case wire.StatusRequest:
+		if n.replica != nil {
+			l.conn.Send(n.replica.Status())
+		}
+		return
+	case wire.Phase1b:
+		crashpoint.Reach(crashpoint.AfterPhase1a)
+	case wire.Phase2b:
+		crashpoint.Reach(crashpoint.AfterPhase2a)
+	}
+	if n.counts(l) {
+		n.replica.Step(l.party, m)
+	}
+}
+
+// carryOut ends a round. Nothing leaves the node before the records are synced.
+func (n *node) carryOut(ctx context.Context) error {
+	out, err := n.replica.Ready()
+	if err != nil {
+		return fmt.Errorf("reading the store: %w", err)
+	}
+	if len(out.Recovered) > 0 {
+		crashpoint.Reach(crashpoint.AfterDecide)
+	}
+	if len(out.Records) > 0 {
+		crashpoint.Reach(crashpoint.BeforeSync)
+		if err := n.store.Commit(out.Records); err != nil {
+			return fmt.Errorf("writing the store: %w", err)
+		}
+		crashpoint.Reach(crashpoint.AfterSync)
+		defer crashpoint.Reach(crashpoint.AfterSend)
+	}
+	n.send(out.Sends)
+	for _, d := range out.Recovered {
+		n.log.Info("recovered a transaction", "tx", d.Tx.String(), "outcome", d.Decision.Outcome.String())
+	}
+	for _, i := range out.Lists {
+		n.tasks.Go(func() { n.list(ctx, i) })
+	}
+	for _, o := range out.Orders {
+		n.tasks.Go(func() { n.finish(ctx, o) })
+	}
+	return nil
+}
+
+// send queues every message before it wakes a writer, so that each connection
+// gets one write.
+func (n *node) send(sends []replica.Send) {
+	for _, s := range sends {
+		if s.To == (replica.Party{Node: n.self}) {
+			n.toSelf = append(n.toSelf, s.Message)
+		} else if l := n.linkTo(s.To); l != nil {
+			l.conn.Queue(s.Message)
+			if !l.unflushed {
+				l.unflushed, n.unflushed = true, append(n.unflushed, l)
+			}
+		}
+	}
+	for _, l := range n.unflushed {
+		l.unflushed = false
+		l.conn.Flush()
+	}
+	n.unflushed = n.unflushed[:0]
+}

@@ -1,0 +1,212 @@
+package replica
+
+import (
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/leader"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	// turn is how long each live node gets before the next in line steps in.
+	turn = 200 * time.Millisecond
+	// resendEvery is how often a leader repeats its request.
+	resendEvery = 200 * time.Millisecond
+	// remindEvery is how often nodes compare notes on a commit that is not finished.
+	remindEvery = 5 * time.Second
+	// maxLeading bounds the recoveries that a node leads at once.
+	maxLeading = 512
+	// maxDefeats caps the growth of a leader's patience with its rivals.
+	maxDefeats = 16
+)
+
+// A duty is a node's effort to get a transaction decided.
+type duty struct {
+	wanted  bool
+	leader  *leader.Recovery
+	actAt   time.Duration // when to start a ballot, or to repeat a request
+	rival   ballot.Ballot // the highest ballot known to be somebody else's
+	defeats int
+	askers  []Party
+}
+
+// rank is how many live nodes come before this one.
+func (r *Replica) rank() time.Duration {
+	return time.Duration((r.alive & ballot.All(int(r.cfg.Self))).Len())
+}
+
+// orphaned reports whether the transaction's own initiator has lost its claim.
+func (r *Replica) orphaned(id wire.TxID) bool {
+	return r.clock.NowMs(r.now) >= id.DeadlineMs() || id.Caller == wire.CallerSDK && r.watch.gone(r.now, id.Initiator)
+}
+
+func (r *Replica) reviewTransaction(t *txn) {
+	switch {
+	case t.wanted:
+		r.lead(t)
+	case t.Closed():
+	case t.Decision.Outcome == wire.Undecided:
+		if r.orphaned(t.Tx) {
+			r.want(t, r.rank()*turn)
+		}
+	case r.now >= t.remindAt:
+		// A peer may be able to reach the resource, or may know that it is done.
+		t.remindAt = r.now + remindEvery
+		r.sendPeers(wire.Decided{Tx: t.Tx, Decision: t.Decision})
+	}
+}
+
+func (r *Replica) onRecover(from Party, m wire.Recover) {
+	if !r.cfg.Members.Owns(m.Tx) {
+		r.send(from, wire.Refused{Tx: m.Tx, Reason: wire.RefusedForeign})
+		return
+	}
+	t := r.table.load(m.Tx)
+	if t.Decision.Outcome != wire.Undecided {
+		r.send(from, wire.Decided{Tx: t.Tx, Decision: t.Decision})
+		r.hurrySweeps()
+		return
+	}
+	// One that finds no room here gets its answer when it asks again.
+	if len(t.askers) <= wire.MaxBranches && !slices.Contains(t.askers, from) {
+		t.askers = append(t.askers, from)
+	}
+	r.want(t, 0)
+}
+
+// want has the node lead t's recovery after the delay, unless a rival is at work.
+func (r *Replica) want(t *txn, delay time.Duration) {
+	if !t.wanted {
+		t.wanted, t.actAt = true, max(t.actAt, r.now+delay)
+		r.lead(t)
+	}
+}
+
+// lead starts a ballot or repeats its current request, if it is time to.
+func (r *Replica) lead(t *txn) {
+	if r.now < t.actAt || t.leader == nil && r.leading >= maxLeading {
+		return
+	}
+	if t.leader == nil {
+		if t.rival.Less(t.MBal) {
+			t.rival = t.MBal
+		}
+		t.leader = leader.NewRecovery(t.Tx, r.ballots.Next(t.rival), r.nodes)
+		r.leading++
+	}
+	t.actAt = r.now + resendEvery
+	if m, ok := t.leader.Phase2a(); ok {
+		r.sendAcceptors(m)
+	} else {
+		r.sendAcceptors(t.leader.Phase1a())
+	}
+}
+
+func (r *Replica) resign(t *txn) {
+	if t.leader != nil {
+		t.leader = nil
+		r.leading--
+	}
+}
+
+// yield leaves t to the leader of a higher ballot for a while. The wait grows at
+// a different rate on each node, so that duels end even when gossip is wrong.
+func (r *Replica) yield(t *txn, rival ballot.Ballot) {
+	if t.leader != nil {
+		if !t.leader.Ballot().Less(rival) {
+			return
+		}
+		r.resign(t)
+		t.defeats = min(t.defeats+1, maxDefeats)
+	}
+	if t.rival.Less(rival) {
+		t.rival = rival
+	}
+	t.actAt = r.now + max(r.rank(), 1)*turn + time.Duration(t.defeats*(int(r.cfg.Self)+1))*turn/2
+}
+
+// led returns the transaction if this node is leading its recovery.
+func (r *Replica) led(id wire.TxID) *txn {
+	if t := r.table.byID[id]; t != nil && t.leader != nil {
+		return t
+	}
+	return nil
+}
+
+func (r *Replica) onPhase1b(from ballot.Acceptor, m wire.Phase1b) {
+	t := r.led(m.Tx)
+	if t == nil {
+		return
+	}
+	_, proposed := t.leader.Phase2a()
+	t.leader.Promised(from, m)
+	if r.decide(t) || proposed {
+		return
+	}
+	if proposal, ok := t.leader.Phase2a(); ok {
+		t.actAt = r.now + resendEvery
+		r.sendAcceptors(proposal)
+	}
+}
+
+func (r *Replica) onPhase2b(from ballot.Acceptor, m wire.Phase2b) {
+	if t := r.led(m.Tx); t != nil {
+		t.leader.Accepted(from, m)
+		r.decide(t)
+	}
+}
+
+func (r *Replica) onRefused(m wire.Refused) {
+	if t := r.led(m.Tx); t != nil {
+		r.yield(t, m.MBal)
+	}
+}
+
+func (r *Replica) decide(t *txn) bool {
+	d := t.leader.Decide()
+	if d.Outcome == wire.Undecided {
+		return false
+	}
+	r.learn(t, d)
+	return true
+}
+
+func (r *Replica) onDecided(from Party, m wire.Decided) {
+	if !r.cfg.Members.Owns(m.Tx) {
+		return
+	}
+	t := r.table.load(m.Tx)
+	r.learn(t, m.Decision)
+	if len(t.Finished) > 0 {
+		r.send(from, finished(t))
+	}
+}
+
+// learn takes a decision. The node that was leading spreads it and finishes the
+// branches; the others give it a turn to do so.
+func (r *Replica) learn(t *txn, d wire.Decision) {
+	if !t.Learn(d) {
+		return
+	}
+	r.table.note(r.now, t)
+	t.decidedAt, t.remindAt = r.now, r.now+remindEvery
+	m := wire.Decided{Tx: t.Tx, Decision: d}
+	for _, asker := range t.askers {
+		r.send(asker, m)
+	}
+	if t.leader != nil {
+		r.out.Recovered = append(r.out.Recovered, m)
+		r.sendPeers(m)
+		r.hurrySweeps()
+	} else {
+		t.applyAt = r.now + turn
+	}
+	r.resign(t)
+	t.duty = duty{}
+}
+
+func finished(t *txn) wire.Finished {
+	return wire.Finished{Tx: t.Tx, Branches: slices.Clone(t.Finished)}
+}

@@ -1,0 +1,109 @@
+package replica
+
+import (
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A txn is a transaction in memory: its record, and what the node is doing about it.
+type txn struct {
+	acceptor.Record
+	dirty bool // the record differs from the stored one
+	duty
+
+	decidedAt time.Duration // when this node learned the decision
+	applyAt   time.Duration // until then, the node that established it goes first
+	remindAt  time.Duration
+}
+
+// idle reports whether t can leave memory: the store has all of it, and nothing
+// remains to be done.
+func (t *txn) idle(now time.Duration) bool {
+	blank := t.MBal.IsZero() && len(t.Accepted) == 0 && t.Decision.Outcome == wire.Undecided
+	return !t.dirty && !t.wanted && now >= t.applyAt && (blank || t.Closed())
+}
+
+// A table holds every transaction that is not closed, and closed ones briefly.
+type table struct {
+	byID  map[wire.TxID]*txn
+	order []*txn // oldest first; ranging over the map would not be repeatable
+	read  func(wire.TxID) (*acceptor.Record, error)
+	err   error
+
+	dirty   []*txn
+	flushAt time.Duration
+}
+
+func newTable(live []*acceptor.Record, read func(wire.TxID) (*acceptor.Record, error)) table {
+	tb := table{byID: make(map[wire.TxID]*txn), read: read}
+	for _, rec := range live {
+		tb.add(*rec)
+	}
+	return tb
+}
+
+func (tb *table) add(rec acceptor.Record) *txn {
+	t := &txn{Record: rec}
+	tb.byID[rec.Tx], tb.order = t, append(tb.order, t)
+	return t
+}
+
+// load returns the transaction, from memory, from the store, or in its initial
+// state. A failed read sets err, which voids the round.
+func (tb *table) load(id wire.TxID) *txn {
+	if t := tb.byID[id]; t != nil {
+		return t
+	}
+	rec, err := tb.read(id)
+	if err != nil {
+		tb.err = err
+	}
+	if rec == nil {
+		return tb.add(acceptor.Record{Tx: id})
+	}
+	return tb.add(*rec)
+}
+
+// force has t written in this round.
+func (tb *table) force(now time.Duration, t *txn) {
+	tb.note(now, t)
+	tb.flushAt = now
+}
+
+// note has t written with the next forced write, or within flushEvery.
+func (tb *table) note(now time.Duration, t *txn) {
+	if len(tb.dirty) == 0 {
+		tb.flushAt = now + flushEvery
+	}
+	if !t.dirty {
+		t.dirty, tb.dirty = true, append(tb.dirty, t)
+	}
+}
+
+// flush appends the records that must be written now.
+func (tb *table) flush(now time.Duration, records []*acceptor.Record) []*acceptor.Record {
+	if now < tb.flushAt {
+		return records
+	}
+	for _, t := range tb.dirty {
+		t.dirty, records = false, append(records, &t.Record)
+	}
+	clear(tb.dirty)
+	tb.dirty = tb.dirty[:0]
+	return records
+}
+
+// review drops the idle transactions and visits the others. visit must not load.
+func (tb *table) review(now time.Duration, visit func(*txn)) {
+	tb.order = slices.DeleteFunc(tb.order, func(t *txn) bool {
+		if t.idle(now) {
+			delete(tb.byID, t.Tx)
+			return true
+		}
+		visit(t)
+		return false
+	})
+}

@@ -1,0 +1,170 @@
+package storage
+
+import (
+	"encoding/binary"
+	"fmt"
+	"math"
+
+	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// formatVersion names the layout below. It is kept apart from the wire's
+// encoding, so that either can change alone. Values are msgpack arrays.
+//
+//	'm'       version, store id, boot count, founders, formed
+//	'l' + id  a live record; all of these are read at start
+//	'c' + id  a closed record, read on demand
+//
+// An id in a key is big-endian: epoch, deadline, initiator, counter, timeout,
+// caller. Records therefore sort by epoch and then by age.
+const formatVersion = 1
+
+const (
+	keyMeta   = 'm'
+	keyLive   = 'l'
+	keyClosed = 'c'
+	keySize   = 1 + 2 + 8 + 8 + 8 + 4 + 1
+)
+
+type meta struct {
+	id       wire.StoreID
+	boot     uint32
+	founding wire.Founding
+}
+
+func encodeMeta(w *pack.Writer, m meta) []byte {
+	w.Reset(nil)
+	w.Array(5)
+	w.Uint(formatVersion)
+	w.Uint(uint64(m.id))
+	w.Uint(uint64(m.boot))
+	pack.WriteList(w, m.founding.Founders, func(w *pack.Writer, n wire.Node) {
+		w.Array(2)
+		w.String(n.Name)
+		w.Uint(uint64(n.Store))
+	})
+	w.Bool(m.founding.Formed)
+	return w.Output()
+}
+
+func decodeMeta(r *pack.Reader, value []byte) (meta, error) {
+	r.Reset(value)
+	r.Struct(1)
+	if version := r.Uint(math.MaxUint64); version > formatVersion {
+		return meta{}, fmt.Errorf("it has format %d and this program reads up to %d: run a newer pcnode", version, formatVersion)
+	}
+	m := meta{id: readStore(r), boot: uint32(r.Uint(math.MaxUint32 - 1))}
+	m.founding.Founders = pack.ReadList(r, ballot.MaxAcceptors, func(r *pack.Reader) wire.Node {
+		r.Struct(2)
+		return wire.Node{Name: r.String(wire.MaxName), Store: readStore(r)}
+	})
+	m.founding.Formed = r.Bool()
+	if err := r.Finish(); err != nil {
+		return meta{}, fmt.Errorf("its identity is damaged: %w", err)
+	}
+	return m, nil
+}
+
+func appendKey(b []byte, prefix byte, id wire.TxID) []byte {
+	b = binary.BigEndian.AppendUint16(append(b, prefix), uint16(id.Epoch))
+	b = binary.BigEndian.AppendUint64(b, uint64(id.DeadlineMs()))
+	b = binary.BigEndian.AppendUint64(b, uint64(id.Initiator))
+	b = binary.BigEndian.AppendUint64(b, id.Counter)
+	b = binary.BigEndian.AppendUint32(b, id.TimeoutMs)
+	return append(b, byte(id.Caller))
+}
+
+func parseKey(key []byte, cluster wire.Tag) (wire.TxID, error) {
+	if len(key) != keySize {
+		return wire.TxID{}, fmt.Errorf("damaged key %x", key)
+	}
+	timeout := binary.BigEndian.Uint32(key[27:])
+	return wire.TxID{
+		Cluster:   cluster,
+		Epoch:     wire.Epoch(binary.BigEndian.Uint16(key[1:])),
+		StartMs:   int64(binary.BigEndian.Uint64(key[3:])) - int64(timeout),
+		Initiator: wire.Incarnation(binary.BigEndian.Uint64(key[11:])),
+		Counter:   binary.BigEndian.Uint64(key[19:]),
+		TimeoutMs: timeout,
+		Caller:    wire.Caller(key[31]),
+	}, nil
+}
+
+func appendRecord(w *pack.Writer, b []byte, rec *acceptor.Record) []byte {
+	w.Reset(b)
+	w.Array(5)
+	writeBallot(w, rec.MBal)
+	pack.WriteList(w, rec.Accepted, func(w *pack.Writer, a wire.Accepted) {
+		w.Array(4)
+		writeBallot(w, a.Bal)
+		w.Uint(uint64(a.Vote.Instance))
+		w.Uint(uint64(a.Vote.Value))
+		writeRoster(w, a.Vote.Roster)
+	})
+	w.Uint(uint64(rec.Decision.Outcome))
+	writeRoster(w, rec.Decision.Roster)
+	pack.WriteList(w, rec.Finished, func(w *pack.Writer, b wire.Instance) { w.Uint(uint64(b)) })
+	return w.Output()
+}
+
+func decodeRecord(r *pack.Reader, id wire.TxID, value []byte) (*acceptor.Record, error) {
+	r.Reset(value)
+	r.Struct(5)
+	rec := &acceptor.Record{Tx: id, MBal: readBallot(r)}
+	rec.Accepted = pack.ReadList(r, math.MaxInt, func(r *pack.Reader) wire.Accepted {
+		r.Struct(4)
+		bal := readBallot(r)
+		return wire.Accepted{Bal: bal, Vote: wire.Vote{
+			Instance: readInstance(r), Value: wire.Value(r.Uint(uint64(wire.ValueAborted))), Roster: readRoster(r),
+		}}
+	})
+	rec.Decision = wire.Decision{Outcome: wire.Outcome(r.Uint(uint64(wire.Aborted))), Roster: readRoster(r)}
+	rec.Finished = pack.ReadList(r, wire.MaxBranches, readInstance)
+	if err := r.Finish(); err != nil {
+		return nil, fmt.Errorf("the record of %v is damaged: %w", id, err)
+	}
+	return rec, nil
+}
+
+// writeBallot writes ballot 0, by far the most common, as an empty array.
+func writeBallot(w *pack.Writer, b ballot.Ballot) {
+	if b.IsZero() {
+		w.Array(0)
+		return
+	}
+	w.Array(3)
+	w.Uint(b.Round)
+	w.Uint(uint64(b.Node))
+	w.Uint(uint64(b.Boot))
+}
+
+func readBallot(r *pack.Reader) ballot.Ballot {
+	if r.List(3) == 0 {
+		return ballot.Ballot{}
+	}
+	return ballot.Ballot{
+		Round: r.Uint(math.MaxUint64), Node: ballot.Acceptor(r.Uint(math.MaxUint8)), Boot: uint32(r.Uint(math.MaxUint32)),
+	}
+}
+
+func writeRoster(w *pack.Writer, roster []wire.Member) {
+	pack.WriteList(w, roster, func(w *pack.Writer, m wire.Member) {
+		w.Array(3)
+		w.Uint(uint64(m.Branch))
+		w.String(m.Resource)
+		w.Uint(uint64(m.Store))
+	})
+}
+
+func readRoster(r *pack.Reader) []wire.Member {
+	return pack.ReadList(r, wire.MaxBranches, func(r *pack.Reader) wire.Member {
+		r.Struct(3)
+		return wire.Member{Branch: readInstance(r), Resource: r.String(wire.MaxName), Store: readStore(r)}
+	})
+}
+
+func readInstance(r *pack.Reader) wire.Instance { return wire.Instance(r.Uint(math.MaxUint64)) }
+func readStore(r *pack.Reader) wire.StoreID     { return wire.StoreID(r.Uint(math.MaxUint64)) }
