@@ -1,0 +1,98 @@
+package sqlscript
+
+import (
+	"iter"
+	"regexp"
+	"strings"
+)
+
+// quoted stands for any string or quoted identifier.
+const quoted = "'"
+
+var (
+	dollarTag = regexp.MustCompile(`^\$([A-Za-z_[:^ascii:]][\w[:^ascii:]]*)?\$`)
+	// Two strings with a line end between them are one string, of the first's kind.
+	continuation = regexp.MustCompile(`^([ \t\f\v]|--[^\n\r]*)*[\n\r]([ \t\f\v\n\r]|--[^\n\r]*[\n\r])*'`)
+)
+
+// tokens yields each token's offset and text: a word in upper case, quoted, or
+// any other byte. What is left unterminated runs to the end of the script.
+func tokens(script string) iter.Seq2[int, string] {
+	return func(yield func(int, string) bool) {
+		for offset := 0; offset < len(script); {
+			text, size := next(script[offset:])
+			if text != "" && !yield(offset, text) {
+				return
+			}
+			offset += size
+		}
+	}
+}
+
+// next returns the first token of s and its size. Space and comments have no text.
+func next(s string) (text string, size int) {
+	switch c := s[0]; {
+	case strings.IndexByte(" \t\n\r\f\v", c) >= 0:
+		return "", 1
+	case strings.HasPrefix(s, "--"):
+		if end := strings.IndexAny(s, "\n\r"); end >= 0 {
+			return "", end
+		}
+		return "", len(s)
+	case strings.HasPrefix(s, "/*"):
+		return "", commentSize(s)
+	case c == '\'' || c == '"':
+		// A doubled quote reads as two strings, which hide the same text.
+		return quoted, delimitedSize(s, s[:1])
+	case strings.HasPrefix(s, "e'"), strings.HasPrefix(s, "E'"):
+		return quoted, escapeStringSize(s)
+	case c == '$' && dollarTag.MatchString(s):
+		return quoted, delimitedSize(s, dollarTag.FindString(s))
+	case isLetter(c):
+		for size < len(s) && (isLetter(s[size]) || s[size] == '$' || '0' <= s[size] && s[size] <= '9') {
+			size++
+		}
+		return strings.ToUpper(s[:size]), size
+	default:
+		return s[:1], 1
+	}
+}
+
+func isLetter(c byte) bool {
+	return 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || c == '_' || c >= 0x80
+}
+
+func delimitedSize(s, delimiter string) int {
+	_, rest, _ := strings.Cut(s[len(delimiter):], delimiter)
+	return len(s) - len(rest)
+}
+
+func commentSize(s string) int {
+	for i, depth := 0, 0; i+1 < len(s); i++ {
+		switch s[i : i+2] {
+		case "/*":
+			i, depth = i+1, depth+1
+		case "*/":
+			if i, depth = i+1, depth-1; depth == 0 {
+				return i + 1
+			}
+		}
+	}
+	return len(s)
+}
+
+func escapeStringSize(s string) int {
+	for i := len("E'"); i < len(s); i++ {
+		switch {
+		case s[i] == '\\', strings.HasPrefix(s[i:], "''"):
+			i++
+		case s[i] == '\'':
+			gap := len(continuation.FindString(s[i+1:]))
+			if gap == 0 {
+				return i + 1
+			}
+			i += gap
+		}
+	}
+	return len(s)
+}

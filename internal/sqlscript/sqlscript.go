@@ -1,0 +1,107 @@
+// Package sqlscript finds the statements of a PostgreSQL script that cannot run
+// inside somebody else's transaction. It catches mistakes, and is no defence
+// against the script's author. It assumes standard_conforming_strings, which is
+// on by default.
+package sqlscript
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// headSize is enough words to tell any statement's kind: CREATE OR REPLACE FUNCTION.
+const headSize = 4
+
+// An Error is a statement that a script must not have.
+type Error struct {
+	Line      int
+	Statement string // such as "COMMIT" or "START TRANSACTION"
+}
+
+const copyFromStdin = "COPY FROM STDIN"
+
+func (e *Error) Error() string {
+	if e.Statement == copyFromStdin {
+		return fmt.Sprintf("line %d: %s would wait for input that never comes; use INSERT", e.Line, e.Statement)
+	}
+	return fmt.Sprintf("line %d: remove %s: the script runs inside a transaction that is begun and ended for it", e.Line, e.Statement)
+}
+
+// Check returns an *Error for the first top-level statement that begins or ends
+// a transaction, or that waits for the client's input.
+func Check(script string) error {
+	var s statement
+	bodies := 0 // open BEGIN ATOMIC bodies
+	for offset, token := range tokens(script + "\n;") {
+		switch {
+		case token == ";":
+			if name := s.refused(); name != "" && bodies == 0 {
+				return &Error{Line: 1 + strings.Count(script[:s.offset], "\n"), Statement: name}
+			}
+			s = statement{}
+		case token == "END" && bodies > 0 && len(s.head) == 0:
+			// Each statement of a body ends in a semicolon, so this END is not a CASE's.
+			bodies--
+		case token == "ATOMIC" && s.last == "BEGIN" && s.parens == 0 && s.createsRoutine():
+			bodies, s = bodies+1, statement{}
+		default:
+			s.add(offset, token)
+		}
+	}
+	return nil
+}
+
+// A statement is what matters of the tokens since the last semicolon.
+type statement struct {
+	offset    int
+	head      []string
+	last      string
+	parens    int
+	fromStdin bool
+}
+
+func (s *statement) add(offset int, token string) {
+	if len(s.head) == 0 {
+		s.offset = offset
+	}
+	if len(s.head) < headSize {
+		s.head = append(s.head, token)
+	}
+	switch token {
+	case "(":
+		s.parens++
+	case ")":
+		s.parens--
+	case "STDIN":
+		s.fromStdin = s.fromStdin || s.last == "FROM" && s.parens == 0
+	}
+	s.last = token
+}
+
+func (s *statement) starts(words ...string) bool {
+	return len(s.head) >= len(words) && slices.Equal(s.head[:len(words)], words)
+}
+
+func (s *statement) createsRoutine() bool {
+	return s.starts("CREATE", "FUNCTION") || s.starts("CREATE", "OR", "REPLACE", "FUNCTION") ||
+		s.starts("CREATE", "PROCEDURE") || s.starts("CREATE", "OR", "REPLACE", "PROCEDURE")
+}
+
+// refused returns the statement's name if a script must not have it.
+func (s *statement) refused() string {
+	switch {
+	case s.starts("ROLLBACK", "TO"), s.starts("ROLLBACK", "WORK", "TO"), s.starts("ROLLBACK", "TRANSACTION", "TO"):
+		return ""
+	case s.starts("PREPARE", "TRANSACTION", "AS"), s.starts("PREPARE", "TRANSACTION", "("):
+		return "" // a prepared statement that is named "transaction"
+	case s.starts("BEGIN"), s.starts("COMMIT"), s.starts("END"), s.starts("ROLLBACK"), s.starts("ABORT"):
+		return s.head[0]
+	case s.starts("START", "TRANSACTION"), s.starts("PREPARE", "TRANSACTION"):
+		return s.head[0] + " TRANSACTION"
+	case s.starts("COPY") && s.fromStdin:
+		return copyFromStdin
+	default:
+		return ""
+	}
+}

@@ -1,0 +1,77 @@
+package sqlscript
+
+import (
+	"errors"
+	"strings"
+	"testing"
+)
+
+// harmless scripts are valid SQL, and stay inside their transaction.
+var harmless = []string{
+	"SELECT 1",
+	";; SELECT 1 AS commit; SELECT CASE WHEN true THEN 1 END;",
+	"SELECT 1 -- ; COMMIT",
+	"SELECT 1 /* ; /* ; COMMIT; */ ; COMMIT; */",
+	"SELECT 1 /*/ ; COMMIT; */",
+	"SELECT '; COMMIT', 'it''s; COMMIT'",
+	`SELECT 1 AS "a""; COMMIT"`,
+	`SELECT 'C:\', '; COMMIT'`,
+	`SELECT E'\'; COMMIT', e'''\'; COMMIT', E'\\'`,
+	"SELECT E'a' -- b\n '\\'; COMMIT'",
+	`SELECT date'2020-01-01', name'\'`,
+	"SELECT $$; COMMIT$$, $é1$ $$; COMMIT $é1$",
+	"SELECT 1 AS a$$",
+	"DO $$ BEGIN PERFORM 1; END; $$",
+	"SAVEPOINT s; ROLLBACK TO s; rollback work to s; ROLLBACK TRANSACTION /**/ TO SAVEPOINT s; RELEASE s",
+	"PREPARE transaction AS SELECT 1; DEALLOCATE transaction",
+	"PREPARE transaction (int) AS SELECT $1; DEALLOCATE transaction",
+	"CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT 1 AS end; SELECT CASE WHEN true THEN 1 END; END",
+	"create or replace procedure p() begin /**/ atomic end",
+	"CREATE DOMAIN atomic AS int; CREATE FUNCTION g(begin atomic) RETURNS int RETURN 1",
+	"SELECT begin atomic FROM (SELECT 1 AS begin) t",
+	"CREATE TABLE stdin (a int); COPY (SELECT a FROM stdin) TO STDOUT",
+}
+
+func TestHarmlessScriptsPassAndHideNothing(t *testing.T) {
+	for _, script := range harmless {
+		if err := Check(script); err != nil {
+			t.Errorf("%s: %v", script, err)
+		}
+		want := Error{Line: strings.Count(script, "\n") + 2, Statement: "END"}
+		if got, ok := errors.AsType[*Error](Check(script + "\n; END")); !ok || *got != want {
+			t.Errorf("%s, then END: got %v, want %v", script, got, want)
+		}
+	}
+}
+
+func TestRefusedStatements(t *testing.T) {
+	for script, want := range map[string]Error{
+		"commit":                             {1, "COMMIT"},
+		"SELECT 1;\n\n/* a\n */ Commit -- b": {4, "COMMIT"},
+		"-- a\rCOMMIT AND CHAIN":             {1, "COMMIT"},
+		"COMMIT PREPARED 'x'":                {1, "COMMIT"},
+		"ROLLBACK":                           {1, "ROLLBACK"},
+		"ROLLBACK WORK; SELECT 1":            {1, "ROLLBACK"},
+		"ABORT":                              {1, "ABORT"},
+		"BEGIN;\nSELECT 1;\nCOMMIT;":         {1, "BEGIN"},
+		"START\nTRANSACTION READ ONLY":       {1, "START TRANSACTION"},
+		"PREPARE/**/TRANSACTION'x'":          {1, "PREPARE TRANSACTION"},
+		"PREPARE TRANSACTION $$x$$":          {1, "PREPARE TRANSACTION"},
+		"COPY t (a) FROM stdin;\n1\n\\.":     {1, "COPY FROM STDIN"},
+	} {
+		if got, ok := errors.AsType[*Error](Check(script)); !ok || *got != want {
+			t.Errorf("%q: got %v, want %v", script, got, want)
+		}
+	}
+}
+
+func FuzzCheckNamesALineOfTheScript(f *testing.F) {
+	for _, script := range append([]string{"'", `E'\`, "/*", "$a$", "$", `"`, "END"}, harmless...) {
+		f.Add(script)
+	}
+	f.Fuzz(func(t *testing.T, script string) {
+		if e, ok := errors.AsType[*Error](Check(script)); ok && (e.Line < 1 || e.Line > 1+strings.Count(script, "\n")) {
+			t.Errorf("line %d of %q", e.Line, script)
+		}
+	})
+}
