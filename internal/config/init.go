@@ -49,6 +49,19 @@ type Spec struct {
 	Resources []Resource
 }
 
+// Spec returns what Init was given for f's cluster, as far as f still shows it.
+func (f *File) Spec() Spec {
+	s := Spec{Nodes: len(f.Nodes), Resources: f.Resources}
+	for i, n := range f.Nodes {
+		host, port, _ := net.SplitHostPort(n.Address) // Load has checked it
+		if s.Hosts = append(s.Hosts, host); i == 0 {
+			first, _ := strconv.Atoi(port)
+			s.BasePort = first - protocolOffset - 1
+		}
+	}
+	return s
+}
+
 // NodeFile returns the path of the file that Init writes for a node.
 func NodeFile(dir, name string) string { return filepath.Join(dir, name+".toml") }
 
