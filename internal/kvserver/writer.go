@@ -37,19 +37,26 @@ func (s *server) writeLoop(ctx context.Context, commit func(*badgerdb.Batch) err
 		s.mu.Lock()
 		writes, s.unwritten = s.unwritten, writes[:0]
 		s.mu.Unlock()
-		for rest := writes; len(rest) > 0; {
-			n := 0
-			for ; n < len(rest) && !batch.Full(); n++ {
-				batch.add(rest[n])
-			}
-			if err := commit(&batch.Batch); err != nil {
-				return fmt.Errorf("the kv store stops after a failed write: %w", err)
-			}
-			s.synced(rest[:n])
-			rest = rest[n:]
+		if err := s.writeAll(writes, &batch, commit); err != nil {
+			return fmt.Errorf("the kv store stops after a failed write: %w", err)
 		}
 		clear(writes)
 	}
+}
+
+func (s *server) writeAll(writes []write, batch *recordBatch, commit func(*badgerdb.Batch) error) error {
+	for len(writes) > 0 {
+		n := 0
+		for ; n < len(writes) && !batch.Full(); n++ {
+			batch.add(writes[n])
+		}
+		if err := commit(&batch.Batch); err != nil {
+			return err
+		}
+		s.synced(writes[:n])
+		writes = writes[n:]
+	}
+	return nil
 }
 
 // synced lets durable writes take effect. Locks are held until now, so that
