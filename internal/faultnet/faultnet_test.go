@@ -96,7 +96,7 @@ func TestBytesKeepTheirOrderAndTheCloseComesLast(t *testing.T) {
 	r := newRig(t)
 	client, server := r.pair()
 	go func() {
-		defer client.CloseWrite()
+		defer func() { _ = client.CloseWrite() }()
 		for rest := sent; len(rest) > 0; {
 			r.SetDelay(time.Duration(rng.IntN(20)) * time.Millisecond)
 			n, err := client.Write(rest[:min(len(rest), 1+rng.IntN(20_000))])
@@ -143,7 +143,7 @@ func TestDelaysOverlapUpToTheBound(t *testing.T) {
 	})
 }
 
-func TestLastWordsOutliveAFailedWriteTheOtherWay(t *testing.T) {
+func TestDelayedBytesOutliveTheirSender(t *testing.T) {
 	r := newRig(t)
 	client, server := r.pair()
 	r.SetDelay(quiet)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/rmtest"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -100,7 +101,7 @@ func TestKillsUnderLoadLoseNothingAcknowledged(t *testing.T) {
 		var clients sync.WaitGroup
 		for range 8 {
 			clients.Go(func() {
-				for xid := newXID(); mark(load, s, xid); xid = newXID() {
+				for xid := rmtest.NewXID(); mark(load, s, xid); xid = rmtest.NewXID() {
 					prepared.Store(xid, true)
 					count.Add(1)
 				}
@@ -140,7 +141,7 @@ func BenchmarkCommit(b *testing.B) {
 	b.ReportAllocs()
 	b.ResetTimer()
 	b.RunParallel(func(pb *testing.PB) {
-		for key := newXID().String(); pb.Next(); {
+		for key := rmtest.NewXID().String(); pb.Next(); {
 			if err := begin(b, s, key).commit(b.Context()); err != nil {
 				b.Error(err)
 			}

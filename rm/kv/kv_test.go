@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/rmtest"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
@@ -121,7 +122,7 @@ func TestAnyFailureSpoilsTheBranchAndFreesItsLocks(t *testing.T) {
 func TestTheTimeoutEndsAWait(t *testing.T) {
 	s := open(t, startServer(t).addr)
 	begin(t, s, "k")
-	x := tx{Work: must(s.Begin(t.Context(), newXID(), 50*time.Millisecond))}
+	x := tx{Work: must(s.Begin(t.Context(), rmtest.NewXID(), 50*time.Millisecond))}
 	_, err := s.Add(t.Context(), x, "k", 1)
 	wantError(t, err, "timeout has passed")
 }
@@ -129,7 +130,7 @@ func TestTheTimeoutEndsAWait(t *testing.T) {
 func TestMisuseChangesNothing(t *testing.T) {
 	addr, ctx := startServer(t).addr, t.Context()
 	s := open(t, addr)
-	_, err := s.Begin(ctx, newXID(), 0)
+	_, err := s.Begin(ctx, rmtest.NewXID(), 0)
 	wantError(t, err, "positive timeout")
 	_, err = open(t, addr).Add(ctx, begin(t, s), "k", 1)
 	wantError(t, err, "not begun by this handle")

@@ -8,11 +8,11 @@ import (
 	"net"
 	"os"
 	"os/exec"
-	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/kvserver"
+	"github.com/paxoscommit/paxoscommit/internal/rmtest"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -139,16 +139,10 @@ type tx struct {
 
 func (x tx) Enlist(context.Context, rm.Source) (rm.Work, error) { return x.Work, nil }
 
-var lastCounter atomic.Uint64
-
-func newXID() wire.XID {
-	return wire.XID{Tx: wire.TxID{Caller: wire.CallerSDK, Counter: lastCounter.Add(1)}, Branch: 1}
-}
-
 // begin returns a branch that has added 1 to each key.
 func begin(t testing.TB, s *kv.Store, keys ...string) tx {
 	t.Helper()
-	x := tx{xid: newXID()}
+	x := tx{xid: rmtest.NewXID()}
 	x.Work = must(s.Begin(t.Context(), x.xid, time.Hour))
 	for _, key := range keys {
 		ctx, cancel := context.WithTimeout(t.Context(), patience)
