@@ -1,0 +1,98 @@
+package badgerdb
+
+import (
+	"bufio"
+	"bytes"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"strconv"
+	"testing"
+	"time"
+)
+
+const (
+	dirEnv     = "BADGERDB_TEST_WRITER_DIR"
+	firstEnv   = "BADGERDB_TEST_WRITER_FIRST"
+	batchParts = 4
+)
+
+func TestMain(m *testing.M) {
+	if dir := os.Getenv(dirEnv); dir != "" {
+		first, _ := strconv.Atoi(os.Getenv(firstEnv))
+		fmt.Fprintln(os.Stderr, writeUntilKilled(dir, first))
+		os.Exit(1)
+	}
+	m.Run()
+}
+
+// part returns one entry of a batch. The sizes rotate both kinds of log.
+func part(batch, i int) (key, value []byte) {
+	size := 40 << 10
+	if i == 0 && batch%8 == 0 {
+		size = 300 << 10
+	}
+	return fmt.Appendf(nil, "%08d/%d", batch, i), bytes.Repeat([]byte{byte(batch + i)}, size)
+}
+
+// writeUntilKilled prints each batch's number once it is committed. Without a
+// parent, it dies of the broken pipe.
+func writeUntilKilled(dir string, batch int) error {
+	db, err := Open(dir)
+	for ; err == nil; batch++ {
+		var b Batch
+		for i := range batchParts {
+			b.Put(part(batch, i))
+		}
+		if err = db.Commit(&b); err == nil {
+			_, err = fmt.Println(batch)
+		}
+	}
+	return err
+}
+
+// killWriter returns how many batches the writer had acknowledged.
+func killWriter(t *testing.T, dir string, first, after int, pause time.Duration) (acknowledged int) {
+	self, err := os.Executable()
+	check(t, err)
+	cmd := exec.Command(self)
+	cmd.Env, cmd.Stderr = append(os.Environ(), dirEnv+"="+dir, firstEnv+"="+strconv.Itoa(first)), os.Stderr
+	out, err := cmd.StdoutPipe()
+	check(t, err)
+	check(t, cmd.Start())
+	for lines := bufio.NewScanner(out); lines.Scan(); {
+		if acknowledged++; acknowledged == after {
+			time.AfterFunc(pause, func() { _ = cmd.Process.Kill() })
+		}
+	}
+	if err := cmd.Wait(); acknowledged < after || cmd.ProcessState.Exited() {
+		t.Fatalf("the writer ended by itself after %d batches: %v", acknowledged, err)
+	}
+	return acknowledged
+}
+
+func TestAKillLosesNoAcknowledgedBatchAndSplitsNone(t *testing.T) {
+	seed := rand.Uint64()
+	t.Logf("seed %d", seed)
+	rng := rand.New(rand.NewPCG(seed, 0))
+	dir, batches := t.TempDir(), 0
+	for range 4 {
+		// The second writer opens what the first left, with no clean close between.
+		for range 2 {
+			batches += killWriter(t, dir, batches, 10+rng.IntN(30), time.Duration(rng.IntN(3000))*time.Microsecond)
+		}
+		db, entries := open(t, dir), 0
+		check(t, db.Scan(nil, func(key, value []byte) error {
+			wantKey, wantValue := part(entries/batchParts, entries%batchParts)
+			if entries++; !bytes.Equal(key, wantKey) || !bytes.Equal(value, wantValue) {
+				return fmt.Errorf("found %s with %d bytes, want %s with its own value", key, len(value), wantKey)
+			}
+			return nil
+		}))
+		if entries != batches*batchParts && entries != (batches+1)*batchParts {
+			t.Fatalf("%d entries after %d acknowledged batches of %d", entries, batches, batchParts)
+		}
+		check(t, db.Close())
+	}
+}

@@ -1,0 +1,38 @@
+package wire
+
+import "testing"
+
+func TestAClusterFormedAgainDisownsItsPredecessor(t *testing.T) {
+	m := FirstMembership([]Node{{"n1", 1}, {"n2", 2}, {"n3", 3}})
+	again := FirstMembership([]Node{{"n1", 1}, {"n2", 2}, {"n3", 4}})
+	id := TxID{Cluster: m.Cluster, Epoch: m.Epoch}
+	if m.Cluster > max48 || !m.Owns(id) || again.Owns(id) || m.Owns(TxID{Cluster: m.Cluster, Epoch: m.Epoch + 1}) {
+		t.Errorf("of %+v and %+v, only the first must own %v, and only in its epoch", m, again, id)
+	}
+	if a, ok := m.Acceptor(3); a != 2 || !ok {
+		t.Errorf("store 3 is acceptor %d, %v", a, ok)
+	}
+	if a, ok := m.Acceptor(4); ok {
+		t.Errorf("a store that is no member is acceptor %d", a)
+	}
+}
+
+func TestEqualLooksAtEveryField(t *testing.T) {
+	votes := func() []Vote {
+		return []Vote{
+			{0, ValueAborted, nil}, {1, ValueAborted, nil}, {1, ValuePrepared, nil},
+			{0, ValuePrepared, []Member{{1, "a", 1}}}, {0, ValuePrepared, []Member{{1, "a", 2}}},
+		}
+	}
+	for i, v := range votes() {
+		for j, w := range votes() {
+			if v.Equal(w) != (i == j) {
+				t.Errorf("%v equals %v: %v", v, w, v.Equal(w))
+			}
+			d, e := Decision{Outcome(v.Value), v.Roster}, Decision{Outcome(w.Value), w.Roster}
+			if i > 0 && j > 0 && d.Equal(e) != (i == j) {
+				t.Errorf("%v equals %v: %v", d, e, d.Equal(e))
+			}
+		}
+	}
+}
