@@ -59,7 +59,10 @@ func (tx *Tx) commit(ctx context.Context) error {
 	case wire.Aborted:
 		return tx.aborted(cmp.Or(cause, errRecovered))
 	default:
-		return &Error{kind: ErrUnknown, ID: tx.ID(), Cause: fmt.Errorf("%w: %w", cause, c.unavailable())}
+		if news, _ := c.majority(); news != nil {
+			cause = fmt.Errorf("%w: %w", cause, c.unavailable())
+		}
+		return &Error{kind: ErrUnknown, ID: tx.ID(), Cause: cause}
 	}
 }
 

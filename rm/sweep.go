@@ -84,8 +84,9 @@ func (s *Sweep) Failed(now time.Duration) {
 }
 
 // Listed ends a listing, and queues an order for each branch whose transaction
-// has a decision. An order that fails is queued again by a later listing.
-func (s *Sweep) Listed(now time.Duration, l Listing, decision func(wire.TxID) wire.Decision) {
+// has a decision. decision is told since when the branch has been listed. An
+// order that fails is queued again by a later listing.
+func (s *Sweep) Listed(now time.Duration, l Listing, decision func(tx wire.TxID, since time.Duration) wire.Decision) {
 	s.listing, s.reachable, s.queue = false, true, nil
 	s.earliest = now + leastPause + time.Duration(len(l.Branches))*pausePerBranch
 	s.schedule(now)
@@ -104,7 +105,7 @@ func (s *Sweep) Listed(now time.Duration, l Listing, decision func(wire.TxID) wi
 		s.since[xid] = first
 
 		b := FoundPrepared(xid.Branch)
-		b.Receive(decision(xid.Tx))
+		b.Receive(decision(xid.Tx, first))
 		if b.Outcome() != wire.Undecided && !slices.Contains(s.finishing, xid) {
 			s.queue = append(s.queue, Order{XID: xid, Outcome: b.Outcome()})
 		}

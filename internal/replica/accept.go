@@ -31,7 +31,7 @@ func (r *Replica) admit(from Party, id wire.TxID, bal ballot.Ballot) *txn {
 	case bal.IsZero() && len(r.table.order) >= maxTransactions && r.table.byID[id] == nil:
 		r.send(from, wire.Refused{Tx: id, Reason: wire.RefusedFull})
 	default:
-		return r.table.load(id)
+		return r.table.load(r.now, id)
 	}
 	return nil
 }

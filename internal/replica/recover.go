@@ -37,9 +37,12 @@ func (r *Replica) rank() time.Duration {
 	return time.Duration((r.alive & ballot.All(int(r.cfg.Self))).Len())
 }
 
-// orphaned reports whether the transaction's own initiator has lost its claim.
-func (r *Replica) orphaned(id wire.TxID) bool {
-	return r.clock.NowMs(r.now) >= id.DeadlineMs() || id.Caller == wire.CallerSDK && r.watch.gone(r.now, id.Initiator)
+// orphaned reports whether a transaction's own initiator has lost its claim to
+// it. Having known it for its whole timeout settles that even if the start time
+// in its id came from a wrong clock.
+func (r *Replica) orphaned(id wire.TxID, knownSince time.Duration) bool {
+	expired := r.clock.NowMs(r.now) >= id.DeadlineMs() || (r.now-knownSince).Milliseconds() >= int64(id.TimeoutMs)
+	return expired || id.Caller == wire.CallerSDK && r.watch.gone(r.now, id.Initiator)
 }
 
 func (r *Replica) reviewTransaction(t *txn) {
@@ -48,7 +51,7 @@ func (r *Replica) reviewTransaction(t *txn) {
 		r.lead(t)
 	case t.Closed():
 	case t.Decision.Outcome == wire.Undecided:
-		if r.orphaned(t.Tx) {
+		if r.orphaned(t.Tx, t.loadedAt) {
 			r.want(t, r.rank()*turn)
 		}
 	case r.now >= t.remindAt:
@@ -63,7 +66,7 @@ func (r *Replica) onRecover(from Party, m wire.Recover) {
 		r.send(from, wire.Refused{Tx: m.Tx, Reason: wire.RefusedForeign})
 		return
 	}
-	t := r.table.load(m.Tx)
+	t := r.table.load(r.now, m.Tx)
 	if t.Decision.Outcome != wire.Undecided {
 		r.send(from, wire.Decided{Tx: t.Tx, Decision: t.Decision})
 		r.hurrySweeps()
@@ -177,7 +180,7 @@ func (r *Replica) onDecided(from Party, m wire.Decided) {
 	if !r.cfg.Members.Owns(m.Tx) {
 		return
 	}
-	t := r.table.load(m.Tx)
+	t := r.table.load(r.now, m.Tx)
 	r.learn(t, m.Decision)
 	if len(t.Finished) > 0 {
 		r.send(from, finished(t))

@@ -107,8 +107,9 @@ func New(cfg Config) *Replica {
 	return r
 }
 
-// Advance begins a round. now is monotonic, and wallMs is the node's wall clock.
-// alive is who seems to be running; it sets only who leads a recovery first.
+// Advance begins a round. now is the monotonic time since the node started, and
+// wallMs its wall clock. alive is who seems to be running; it sets only who leads
+// a recovery first.
 func (r *Replica) Advance(now time.Duration, wallMs int64, alive ballot.Set) {
 	if now-r.now > silence/2 {
 		r.watch.excuse(now)

@@ -51,15 +51,15 @@ func (r *Replica) Done(o Order) { r.sweeps[o.Resource].Done(o.XID) }
 
 // decisionToApply answers a sweep that has found a prepared branch, and starts a
 // recovery if nobody else will finish it.
-func (r *Replica) decisionToApply(id wire.TxID) wire.Decision {
-	t := r.table.load(id)
+func (r *Replica) decisionToApply(id wire.TxID, since time.Duration) wire.Decision {
+	t := r.table.load(r.now, id)
 	if t.Decision.Outcome != wire.Undecided {
 		if r.now < t.applyAt {
 			return wire.Decision{}
 		}
 		return t.Decision
 	}
-	if givenUp := t.Closed() && len(t.Finished) == 0; givenUp || r.orphaned(id) {
+	if givenUp := t.Closed() && len(t.Finished) == 0; givenUp || r.orphaned(id, since) {
 		r.want(t, r.rank()*turn)
 	}
 	return wire.Decision{}
@@ -79,7 +79,7 @@ func (r *Replica) Status() wire.Status {
 	for i, s := range r.sweeps {
 		status.Resources = append(status.Resources, s.Status(r.cfg.Resources[i]))
 		for xid, held := range s.Held() {
-			if held > doubtAfter || r.orphaned(xid.Tx) {
+			if held > doubtAfter || r.orphaned(xid.Tx, r.now-held) {
 				doubts[xid.Tx] = true
 			}
 		}

@@ -14,6 +14,7 @@ type txn struct {
 	dirty bool // the record differs from the stored one
 	duty
 
+	loadedAt  time.Duration
 	decidedAt time.Duration // when this node learned the decision
 	applyAt   time.Duration // until then, the node that established it goes first
 	remindAt  time.Duration
@@ -40,20 +41,20 @@ type table struct {
 func newTable(live []*acceptor.Record, read func(wire.TxID) (*acceptor.Record, error)) table {
 	tb := table{byID: make(map[wire.TxID]*txn), read: read}
 	for _, rec := range live {
-		tb.add(*rec)
+		tb.add(0, *rec)
 	}
 	return tb
 }
 
-func (tb *table) add(rec acceptor.Record) *txn {
-	t := &txn{Record: rec}
+func (tb *table) add(now time.Duration, rec acceptor.Record) *txn {
+	t := &txn{Record: rec, loadedAt: now}
 	tb.byID[rec.Tx], tb.order = t, append(tb.order, t)
 	return t
 }
 
 // load returns the transaction, from memory, from the store, or in its initial
 // state. A failed read sets err, which voids the round.
-func (tb *table) load(id wire.TxID) *txn {
+func (tb *table) load(now time.Duration, id wire.TxID) *txn {
 	if t := tb.byID[id]; t != nil {
 		return t
 	}
@@ -62,9 +63,9 @@ func (tb *table) load(id wire.TxID) *txn {
 		tb.err = err
 	}
 	if rec == nil {
-		return tb.add(acceptor.Record{Tx: id})
+		return tb.add(now, acceptor.Record{Tx: id})
 	}
-	return tb.add(*rec)
+	return tb.add(now, *rec)
 }
 
 // force has t written in this round.
