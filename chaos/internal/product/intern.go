@@ -1,0 +1,152 @@
+package product
+
+import (
+	"encoding/binary"
+	"reflect"
+	"slices"
+	"unsafe"
+)
+
+// An id numbers a value in a table. The zero value has id 0.
+type id uint32
+
+// A table numbers the distinct values of T. It compares and copies them by
+// reflection, unexported fields included, so that the production types need no
+// hook for the checker and a field added to one is never overlooked.
+type table[T any] struct {
+	ids    map[string]id
+	values []*T
+	buf    []byte
+}
+
+func newTable[T any]() *table[T] {
+	t := &table[T]{ids: map[string]id{}}
+	t.intern(*new(T))
+	return t
+}
+
+func (t *table[T]) intern(v T) id {
+	t.buf = dump(t.buf[:0], reflect.ValueOf(&v).Elem())
+	i, ok := t.ids[string(t.buf)]
+	if !ok {
+		i, v = id(len(t.values)), clone(v)
+		t.ids[string(t.buf)], t.values = i, append(t.values, &v)
+	}
+	return i
+}
+
+// get returns a value that must not be changed.
+func (t *table[T]) get(i id) *T { return t.values[i] }
+
+// copy returns a value that may be changed.
+func (t *table[T]) copy(i id) T { return clone(*t.values[i]) }
+
+// dump appends bytes that differ for any two values of one type that differ.
+func dump(b []byte, v reflect.Value) []byte {
+	switch k := v.Kind(); {
+	case v.CanInt():
+		return binary.AppendVarint(b, v.Int())
+	case v.CanUint():
+		return binary.AppendUvarint(b, v.Uint())
+	case k == reflect.String:
+		return append(binary.AppendUvarint(b, uint64(v.Len())), v.String()...)
+	case k == reflect.Struct:
+		for i := range v.NumField() {
+			b = dump(b, v.Field(i))
+		}
+		return b
+	case k == reflect.Array, k == reflect.Slice && !v.IsNil():
+		b = binary.AppendUvarint(append(b, 1), uint64(v.Len()))
+		for i := range v.Len() {
+			b = dump(b, v.Index(i))
+		}
+		return b
+	case v.IsZero():
+		return append(b, 0)
+	case k == reflect.Bool:
+		return append(b, 1)
+	case k == reflect.Pointer:
+		return dump(append(b, 1), v.Elem())
+	case k == reflect.Interface:
+		return dump(append(append(append(b, 1), v.Elem().Type().String()...), 0), v.Elem())
+	default:
+		panic("the checker cannot compare states that hold a " + v.Type().String())
+	}
+}
+
+// clone returns a copy of v that shares no slice or pointer with it, except
+// inside interfaces, which here hold only messages.
+func clone[T any](v T) T {
+	detach(reflect.ValueOf(&v).Elem())
+	return v
+}
+
+func detach(v reflect.Value) {
+	switch v.Kind() {
+	case reflect.Struct:
+		for i := range v.NumField() {
+			f := v.Field(i)
+			detach(reflect.NewAt(f.Type(), unsafe.Pointer(f.UnsafeAddr())).Elem())
+		}
+	case reflect.Slice, reflect.Array:
+		if v.Kind() == reflect.Slice && !v.IsNil() {
+			v.Set(reflect.AppendSlice(reflect.MakeSlice(v.Type(), 0, v.Len()), v))
+		}
+		for i := range v.Len() {
+			detach(v.Index(i))
+		}
+	case reflect.Pointer:
+		if !v.IsNil() {
+			p := reflect.New(v.Type().Elem())
+			p.Elem().Set(v.Elem())
+			v.Set(p)
+			detach(p.Elem())
+		}
+	default:
+	}
+}
+
+// memo returns f with its results remembered.
+func memo[K comparable, V any](f func(K) V) func(K) V {
+	results := map[K]V{}
+	return func(k K) V {
+		v, ok := results[k]
+		if !ok {
+			v = f(k)
+			results[k] = v
+		}
+		return v
+	}
+}
+
+// A pair is the argument of a memoised function of two ids.
+type pair struct{ a, b id }
+
+// sets numbers sets of ids. The empty set has id 0.
+type sets struct {
+	*table[[]id]
+	added func(pair) id
+}
+
+func newSets() *sets {
+	s := &sets{table: newTable[[]id]()}
+	s.added = memo(func(p pair) id {
+		members := s.members(p.a)
+		i, found := slices.BinarySearch(members, p.b)
+		if found {
+			return p.a
+		}
+		return s.intern(slices.Insert(slices.Clone(members), i, p.b))
+	})
+	return s
+}
+
+func (s *sets) members(set id) []id { return *s.get(set) }
+
+// with returns the set and one more member, unless that is 0.
+func (s *sets) with(set, member id) id {
+	if member == 0 {
+		return set
+	}
+	return s.added(pair{set, member})
+}
