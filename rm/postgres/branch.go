@@ -1,0 +1,185 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	busyPause = 2 * time.Millisecond
+	// reconnectTimeout is short because lock waiters may have the whole pool, and
+	// the nodes do not need it.
+	reconnectTimeout = time.Second
+)
+
+type phase uint8
+
+const (
+	working   phase = iota // no PREPARE has been sent
+	preparing              // one has, and was not acknowledged
+	prepared
+	ended
+)
+
+// A branch is an rm.Work. It keeps its connection until it ends, so those who
+// wait for its locks cannot keep it from finishing.
+type branch struct {
+	source   lender
+	xid      wire.XID
+	store    wire.StoreID
+	deadline time.Time
+
+	mu      sync.Mutex // held for each use of the connection
+	session session
+	phase   phase
+	open    *result // what the application is still reading, if anything
+	// spoiled is a failure that the server knows nothing of. The server's own are
+	// the guard's business, since a savepoint can undo them; cause is the last.
+	spoiled error
+	cause   error
+}
+
+func (b *branch) Store() wire.StoreID { return b.store }
+
+func (b *branch) Prepare(ctx context.Context) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.drain(ctx)
+	if err := b.refusal(); err != nil {
+		return err
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	b.phase = preparing
+	err := b.session.exec(ctx, prepareSQL(b.xid))
+	switch {
+	case err == nil:
+		b.phase = prepared
+		return nil
+	case strings.Contains(err.Error(), guardFailure):
+		return errEscaped
+	case b.cause != nil && sqlState(err) == inFailedTransaction:
+		return earlier(b.cause)
+	default:
+		return withHint(err)
+	}
+}
+
+func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.phase == ended {
+		return errEnded
+	}
+	sql, err := finishSQL(b.xid, outcome)
+	if err != nil {
+		b.leave()
+		return err
+	}
+	b.drain(ctx)
+	was := b.phase
+	b.phase = ended
+	switch {
+	case was == prepared:
+		return b.finishPrepared(ctx, sql, outcome)
+	case outcome == wire.Committed:
+		b.session.discard()
+		return errors.New("a branch that is not prepared cannot commit")
+	case was == preparing:
+		return b.rollBackInDoubt(ctx, sql)
+	default:
+		b.rollBackUnprepared(ctx)
+		return nil
+	}
+}
+
+func (b *branch) Release() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.leave()
+}
+
+// leave ends the branch without a word to the server.
+func (b *branch) leave() {
+	if b.open != nil {
+		b.open.cancel()
+		b.drain(context.Background())
+	}
+	switch b.phase {
+	case prepared:
+		b.session.release()
+	case working, preparing:
+		b.session.discard()
+	case ended:
+	}
+	b.phase = ended
+}
+
+// rollBackUnprepared cannot fail: closing the connection rolls back just as well.
+func (b *branch) rollBackUnprepared(ctx context.Context) {
+	if b.session.exec(ctx, "ROLLBACK") != nil {
+		b.session.discard()
+		return
+	}
+	b.session.release()
+}
+
+// finishPrepared tries once more if the connection is lost, so that the writes
+// are readable on return wherever the server can be reached.
+func (b *branch) finishPrepared(ctx context.Context, sql string, outcome wire.Outcome) error {
+	err := finishOn(ctx, b.session, sql)
+	// Absence counts only here, where the branch was prepared, and never for a
+	// commit: that takes an acknowledgement or a node's listing.
+	if outcome == wire.Aborted && errors.Is(err, rm.ErrNotPrepared) {
+		return nil
+	}
+	if !disconnected(err) {
+		return err
+	}
+	borrowCtx, cancel := context.WithTimeout(ctx, reconnectTimeout)
+	defer cancel()
+	s, borrowErr := b.source.borrow(borrowCtx)
+	if borrowErr != nil {
+		return err
+	}
+	return finishOn(ctx, s, sql)
+}
+
+// rollBackInDoubt does not judge by the error that PREPARE gave. Only an answer
+// to a later statement on the same connection shows that it is not in flight.
+func (b *branch) rollBackInDoubt(ctx context.Context, sql string) error {
+	if err := b.session.exec(ctx, "ROLLBACK"); err != nil {
+		b.session.discard()
+		return fmt.Errorf("the connection was lost, and the branch may be prepared: %w", err)
+	}
+	return b.finishPrepared(ctx, sql, wire.Aborted)
+}
+
+// finishOn runs a statement from finishSQL, waits for whoever else is finishing
+// the branch, and ends the session.
+func finishOn(ctx context.Context, s session, sql string) error {
+	for {
+		err := finishError(s.exec(ctx, sql))
+		if errors.Is(err, rm.ErrBusy) {
+			select {
+			case <-time.After(busyPause):
+				continue
+			case <-ctx.Done():
+			}
+		}
+		if disconnected(err) {
+			s.discard()
+		} else {
+			s.release()
+		}
+		return err
+	}
+}

@@ -1,0 +1,51 @@
+package postgres
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// SQLSTATE codes.
+const (
+	inFailedTransaction   = "25P02"
+	insufficientPrivilege = "42501"
+	undefinedObject       = "42704"
+	notInRequiredState    = "55000"
+)
+
+var (
+	errEnded     = errors.New("the branch has ended")
+	errRowsOpen  = errors.New("the rows of an earlier query are still open")
+	errClosed    = errors.New("the rows are closed")
+	errEscaped   = errors.New("the application ended the database's transaction with its own COMMIT or ROLLBACK; whatever that committed stays committed")
+	errUndecided = errors.New("a branch cannot be finished without an outcome")
+	errStandby   = errors.New("the server is a standby: connect to the primary")
+)
+
+// sqlState returns the server's error code, or "" if the error is not the
+// server's. The method is the one that PostgreSQL drivers have in common.
+func sqlState(err error) string {
+	var coded interface{ SQLState() string }
+	if errors.As(err, &coded) {
+		return coded.SQLState()
+	}
+	return ""
+}
+
+// disconnected reports whether err is the loss of the connection, as opposed to
+// the refusal of a statement.
+func disconnected(err error) bool {
+	code := sqlState(err)
+	return err != nil && (code == "" || strings.HasPrefix(code, "08") || strings.HasPrefix(code, "57P"))
+}
+
+// withHint adds the server's advice, which pgx leaves out of the error's text.
+func withHint(err error) error {
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Hint != "" {
+		return fmt.Errorf("%w; hint: %s", err, pgErr.Hint)
+	}
+	return err
+}

@@ -1,0 +1,149 @@
+package postgres
+
+import (
+	"context"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A Pool is a database that an application reaches through pgx. It is an
+// [rm.Source], and safe for concurrent use.
+type Pool struct {
+	name string
+	pool *pgxpool.Pool
+}
+
+// FromPool returns the resource that the nodes know by name. Each transaction
+// that uses it holds one of the pool's connections until it ends.
+func FromPool(name string, pool *pgxpool.Pool) *Pool { return &Pool{name: name, pool: pool} }
+
+// Name returns the name that the nodes know the resource by.
+func (p *Pool) Name() string { return p.name }
+
+// Begin implements [rm.Source]. Applications call Exec or Conn instead.
+func (p *Pool) Begin(ctx context.Context, xid wire.XID, timeout time.Duration) (rm.Work, error) {
+	return begin(ctx, p, xid, timeout)
+}
+
+// Exec runs a statement as part of tx.
+func (p *Pool) Exec(ctx context.Context, tx rm.Tx, sql string, args ...any) (pgconn.CommandTag, error) {
+	c, err := p.Conn(ctx, tx)
+	if err != nil {
+		return pgconn.CommandTag{}, err
+	}
+	return c.Exec(ctx, sql, args...)
+}
+
+// Conn returns the connection of tx's branch on this database, and begins the
+// branch on first use.
+func (p *Pool) Conn(ctx context.Context, tx rm.Tx) (*Conn, error) {
+	b, err := enlist(ctx, tx, p)
+	if err != nil {
+		return nil, err
+	}
+	return &Conn{branch: b, conn: b.session.(*poolSession).conn}, nil
+}
+
+func (p *Pool) borrow(ctx context.Context) (session, error) {
+	lease, err := p.pool.Acquire(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &poolSession{lease: lease, conn: lease.Conn()}, nil
+}
+
+func (p *Pool) idleConns() int { return int(p.pool.Stat().IdleConns()) }
+
+// A poolSession goes below pgx's statement cache, which statements that name a
+// branch would only flood.
+type poolSession struct {
+	lease *pgxpool.Conn
+	conn  *pgx.Conn
+}
+
+func (s *poolSession) exec(ctx context.Context, sql string) error {
+	return s.conn.PgConn().Exec(ctx, sql).Close()
+}
+
+func (s *poolSession) queryText(ctx context.Context, sql string) (string, error) {
+	results, err := s.conn.PgConn().Exec(ctx, sql).ReadAll()
+	if err != nil {
+		return "", err
+	}
+	row, err := firstRow(results, 1, 1)
+	if err != nil {
+		return "", err
+	}
+	return row[0], nil
+}
+
+func (s *poolSession) inspect(f func(*pgconn.PgConn)) { f(s.conn.PgConn()) }
+
+func (s *poolSession) release() { s.lease.Release() }
+
+// The pool itself closes a connection that is broken, busy or in a transaction.
+func (s *poolSession) discard() { s.lease.Release() }
+
+// A Conn runs statements in one branch, with the methods of a [pgx.Conn] that
+// code generators such as sqlc expect. Once the transaction has begun to commit
+// or has ended, they return errors.
+//
+// A statement that fails aborts the transaction, even if its error is ignored,
+// unless the server rejected it and the application rolls back to a savepoint.
+type Conn struct {
+	branch *branch
+	conn   *pgx.Conn
+}
+
+// Exec is [pgx.Conn.Exec].
+func (c *Conn) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
+	err = c.branch.use(func() (err error) {
+		tag, err = c.conn.Exec(ctx, sql, args...)
+		return err
+	})
+	return tag, err
+}
+
+// Query is [pgx.Conn.Query]. The rows must be closed before the next statement,
+// and their Conn method returns nil.
+func (c *Conn) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	r := &rows{}
+	var err error
+	r.result, err = c.branch.query(ctx, func(ctx context.Context) (func() error, error) {
+		inner, err := c.conn.Query(ctx, sql, args...)
+		r.wrap(inner)
+		return r.finish, err
+	})
+	return r, err
+}
+
+// QueryRow is [pgx.Conn.QueryRow].
+func (c *Conn) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
+	r, _ := c.Query(ctx, sql, args...) // the rows hold the error too
+	return row{r}
+}
+
+// SendBatch is [pgx.Conn.SendBatch].
+func (c *Conn) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
+	r := &batchResults{}
+	r.result, _ = c.branch.query(ctx, func(ctx context.Context) (func() error, error) {
+		r.inner = c.conn.SendBatch(ctx, b)
+		return r.inner.Close, nil
+	})
+	return r
+}
+
+// CopyFrom is [pgx.Conn.CopyFrom]. The source must not use c.
+func (c *Conn) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, src pgx.CopyFromSource) (n int64, err error) {
+	err = c.branch.use(func() (err error) {
+		n, err = c.conn.CopyFrom(ctx, table, columns, src)
+		return err
+	})
+	return n, err
+}

@@ -1,0 +1,154 @@
+package postgres
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+	"io"
+	"reflect"
+)
+
+// A relay is a database/sql driver that passes calls on to one branch. The
+// application's sql.Rows and sql.Stmt come from it, because those of the real
+// connection are out of the branch's hands: open rows would block its release for
+// ever, and a statement run after PREPARE would commit on its own.
+//
+// No Close method but that of relayRows may take the branch's mutex, under which
+// the relay is closed.
+type relay struct{ conn *DBConn }
+
+func (r relay) Connect(context.Context) (driver.Conn, error) { return r, nil }
+func (r relay) Open(string) (driver.Conn, error)             { return r, nil }
+func (r relay) Driver() driver.Driver                        { return r }
+func (r relay) Close() error                                 { return nil }
+func (r relay) Begin() (driver.Tx, error)                    { return nil, errors.ErrUnsupported }
+func (r relay) Prepare(string) (driver.Stmt, error)          { return nil, errors.ErrUnsupported }
+
+// CheckNamedValue leaves the conversion of arguments to the real driver.
+func (r relay) CheckNamedValue(*driver.NamedValue) error { return nil }
+
+func (r relay) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	return relayQuery(ctx, r.conn.branch, func(ctx context.Context) (*sql.Rows, error) {
+		return r.conn.session.conn.QueryContext(ctx, query, arguments(args)...)
+	})
+}
+
+func (r relay) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
+	s, stmt := r.conn.session, relayStmt{branch: r.conn.branch}
+	err := stmt.branch.use(func() (err error) {
+		if stmt.inner = s.stmts[query]; stmt.inner != nil {
+			return nil
+		}
+		if stmt.inner, err = s.conn.PrepareContext(ctx, query); err != nil {
+			return err
+		}
+		if s.stmts == nil {
+			s.stmts = make(map[string]*sql.Stmt)
+		}
+		s.stmts[query] = stmt.inner
+		return nil
+	})
+	return stmt, err
+}
+
+func arguments(named []driver.NamedValue) []any {
+	args := make([]any, len(named))
+	for i, arg := range named {
+		if args[i] = arg.Value; arg.Name != "" {
+			args[i] = sql.Named(arg.Name, arg.Value)
+		}
+	}
+	return args
+}
+
+// A relayStmt leaves it to the session to close the real statement.
+type relayStmt struct {
+	branch *branch
+	inner  *sql.Stmt
+}
+
+func (s relayStmt) Close() error                               { return nil }
+func (s relayStmt) NumInput() int                              { return -1 }
+func (s relayStmt) Exec([]driver.Value) (driver.Result, error) { return nil, errors.ErrUnsupported }
+func (s relayStmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errors.ErrUnsupported }
+
+func (s relayStmt) ExecContext(ctx context.Context, args []driver.NamedValue) (res driver.Result, err error) {
+	err = s.branch.use(func() (err error) {
+		res, err = s.inner.ExecContext(ctx, arguments(args)...)
+		return err
+	})
+	return res, err
+}
+
+func (s relayStmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
+	return relayQuery(ctx, s.branch, func(ctx context.Context) (*sql.Rows, error) {
+		return s.inner.QueryContext(ctx, arguments(args)...)
+	})
+}
+
+type relayRows struct {
+	result  *result
+	inner   *sql.Rows
+	columns []*sql.ColumnType
+	values  []any
+	targets []any // pointers to the values
+}
+
+func relayQuery(ctx context.Context, b *branch, query func(context.Context) (*sql.Rows, error)) (driver.Rows, error) {
+	r := &relayRows{}
+	var err error
+	r.result, err = b.query(ctx, func(ctx context.Context) (_ func() error, err error) {
+		if r.inner, err = query(ctx); err != nil {
+			return nil, err
+		}
+		if r.columns, err = r.inner.ColumnTypes(); err != nil {
+			return nil, cmp.Or(r.finish(), err)
+		}
+		return r.finish, nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	r.values, r.targets = make([]any, len(r.columns)), make([]any, len(r.columns))
+	for i := range r.values {
+		r.targets[i] = &r.values[i]
+	}
+	return r, nil
+}
+
+func (r *relayRows) finish() error { return cmp.Or(r.inner.Close(), r.inner.Err()) }
+
+func (r *relayRows) Close() error { return r.result.close() }
+
+func (r *relayRows) Next(dest []driver.Value) error {
+	return r.result.read(func() error {
+		if !r.inner.Next() {
+			r.result.closeLocked()
+			return cmp.Or(r.result.err, io.EOF)
+		}
+		err := r.inner.Scan(r.targets...)
+		for i, value := range r.values {
+			dest[i] = value
+		}
+		return err
+	})
+}
+
+func (r *relayRows) Columns() []string {
+	names := make([]string, len(r.columns))
+	for i, column := range r.columns {
+		names[i] = column.Name()
+	}
+	return names
+}
+
+func (r *relayRows) ColumnTypeDatabaseTypeName(i int) string { return r.columns[i].DatabaseTypeName() }
+func (r *relayRows) ColumnTypeScanType(i int) reflect.Type   { return r.columns[i].ScanType() }
+func (r *relayRows) ColumnTypeLength(i int) (int64, bool)    { return r.columns[i].Length() }
+func (r *relayRows) ColumnTypeNullable(i int) (bool, bool)   { return r.columns[i].Nullable() }
+
+func (r *relayRows) ColumnTypePrecisionScale(i int) (precision, scale int64, ok bool) {
+	return r.columns[i].DecimalSize()
+}
