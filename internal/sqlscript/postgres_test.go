@@ -1,0 +1,28 @@
+package sqlscript
+
+import (
+	"testing"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/paxoscommit/paxoscommit/internal/pgtest"
+)
+
+// The server is the judge of where a statement ends.
+func TestPostgreSQLAgreesOnHarmlessScripts(t *testing.T) {
+	conn, err := pgconn.Connect(t.Context(), pgtest.Start(t).URL())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer conn.Close(t.Context())
+	for _, script := range harmless {
+		for _, step := range []struct {
+			sql    string
+			status byte
+		}{{"BEGIN;" + script, 'T'}, {"ROLLBACK", 'I'}, {"BEGIN;" + script + "\n; END", 'I'}} {
+			if err := conn.Exec(t.Context(), step.sql).Close(); err != nil || conn.TxStatus() != step.status {
+				t.Fatalf("%s: %v, with the transaction's status %c", step.sql, err, conn.TxStatus())
+			}
+		}
+	}
+}
