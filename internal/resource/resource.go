@@ -1,0 +1,79 @@
+// Package resource maps a URL to its kind of resource.
+package resource
+
+import (
+	"fmt"
+	"regexp"
+	"strings"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/rm/kv"
+	"github.com/paxoscommit/paxoscommit/rm/postgres"
+)
+
+// A kind opens the resources of one scheme. Opening does not connect.
+type kind struct {
+	scheme  string
+	open    func(name, url string) (rm.Resource, error)
+	openSQL func(name, url string) (SQL, error) // nil if it does not run SQL
+}
+
+var kinds = []kind{
+	{"postgres", openPostgres, openPostgresSQL},
+	{"postgresql", openPostgres, openPostgresSQL},
+	{"kv", openKV, nil},
+}
+
+func openPostgres(_, url string) (rm.Resource, error) { return postgres.Open(url) }
+
+func openKV(name, url string) (rm.Resource, error) {
+	store, err := kv.Open(name, url)
+	if err != nil {
+		return nil, err
+	}
+	return store, nil
+}
+
+// Check refuses a URL whose scheme is not supported.
+func Check(url string) error {
+	_, err := kindOf(url)
+	return err
+}
+
+// Open returns the resource as a node sees it. It does not connect.
+func Open(name, url string) (rm.Resource, error) {
+	k, err := kindOf(url)
+	if err != nil {
+		return nil, err
+	}
+	return k.open(name, url)
+}
+
+// OpenSQL returns the resource as `pcnode exec` sees it. It does not connect.
+func OpenSQL(name, url string) (SQL, error) {
+	k, err := kindOf(url)
+	if err != nil {
+		return nil, err
+	}
+	if k.openSQL == nil {
+		return nil, fmt.Errorf("a %s:// resource does not run SQL", k.scheme)
+	}
+	return k.openSQL(name, url)
+}
+
+var schemePattern = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)
+
+func kindOf(url string) (kind, error) {
+	scheme := schemePattern.FindString(url)
+	var supported []string
+	for _, k := range kinds {
+		if scheme == k.scheme+"://" {
+			return k, nil
+		}
+		supported = append(supported, k.scheme+"://")
+	}
+	if scheme == "" {
+		return kind{}, fmt.Errorf("the URL must start with one of %s", strings.Join(supported, ", "))
+	}
+	return kind{}, fmt.Errorf("%s is not supported; the supported schemes are %s", scheme, strings.Join(supported, ", "))
+}
