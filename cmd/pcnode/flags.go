@@ -1,0 +1,76 @@
+package main
+
+import (
+	"errors"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/paxoscommit/paxoscommit/internal/config"
+)
+
+const defaultDir = "cluster"
+
+func jsonFlag() cli.Flag {
+	return &cli.BoolFlag{Name: "json", Usage: "print one JSON document on stdout", DisableDefaultText: true}
+}
+
+func configFlag(usage string) cli.Flag {
+	return &cli.StringFlag{Name: "config", Usage: usage, EnvVars: []string{"PCNODE_CONFIG"}, TakesFile: true}
+}
+
+func clientConfigFlag() cli.Flag { return configFlag("the cluster's client.toml `FILE`") }
+
+// loadConfig loads --config. Advice names the file that the command usually takes.
+func loadConfig(c *cli.Context, usual string) (*config.File, error) {
+	path := c.String("config")
+	if path == "" {
+		return nil, usageErrorf(c, "give --config or set PCNODE_CONFIG, for example to %s", filepath.Join(defaultDir, usual))
+	}
+	switch info, err := os.Stat(path); {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, &exitError{exitUsage, errors.New(path + ": no such file"), "`pcnode init` writes a new cluster's files."}
+	case err == nil && info.IsDir():
+		return nil, usageErrorf(c, "%s is a directory; --config takes a file, such as %s", path, filepath.Join(path, usual))
+	}
+	f, err := config.Load(path)
+	if err != nil {
+		return nil, configError(err)
+	}
+	return f, nil
+}
+
+func logFlags() []cli.Flag {
+	return []cli.Flag{
+		&cli.StringFlag{Name: "log-level", Value: "info", Usage: "the lowest `LEVEL` to log: debug, info, warn or error"},
+		&cli.StringFlag{Name: "log-format", Value: "text", Usage: "the log's `FORMAT`: text or json"},
+	}
+}
+
+func newLogger(c *cli.Context) (*slog.Logger, error) {
+	var level slog.Level
+	if level.UnmarshalText([]byte(c.String("log-level"))) != nil {
+		return nil, usageErrorf(c, "--log-level is debug, info, warn or error, not %q", c.String("log-level"))
+	}
+	options := &slog.HandlerOptions{Level: level}
+	switch format := c.String("log-format"); format {
+	case "text":
+		return slog.New(slog.NewTextHandler(c.App.ErrWriter, options)), nil
+	case "json":
+		return slog.New(slog.NewJSONHandler(c.App.ErrWriter, options)), nil
+	default:
+		return nil, usageErrorf(c, "--log-format is text or json, not %q", format)
+	}
+}
+
+// logFailure reports a server's failure in its log, which keeps a JSON log all JSON.
+func logFailure(log *slog.Logger, err error) error {
+	if err == nil {
+		return nil
+	}
+	log.Error("cannot go on", "error", err)
+	return &exitError{code: exitFailed}
+}

@@ -1,0 +1,52 @@
+package main
+
+import (
+	"net"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/kvserver"
+)
+
+func kvCommand() *cli.Command {
+	return &cli.Command{
+		Name:   "kv",
+		Hidden: true,
+		Usage:  "serve the built-in key-value resource",
+		Description: `Its URL is kv://:SECRET@HOST:PORT.
+
+Example:
+  pcnode kv --dir accounts --listen 127.0.0.1:7450 --secret-file accounts.key`,
+		Flags: append([]cli.Flag{
+			&cli.StringFlag{Name: "dir", Usage: "the store's `DIRECTORY`"},
+			&cli.StringFlag{Name: "listen", Usage: "the `HOST:PORT` to listen on"},
+			&cli.StringFlag{Name: "secret-file", Usage: "the `FILE` that holds the secret", TakesFile: true},
+		}, logFlags()...),
+		Action: runKV,
+	}
+}
+
+func runKV(c *cli.Context) error {
+	for _, name := range []string{"dir", "listen", "secret-file"} {
+		if c.String(name) == "" {
+			return usageErrorf(c, "--%s is needed", name)
+		}
+	}
+	if _, _, err := net.SplitHostPort(c.String("listen")); err != nil {
+		return usageErrorf(c, "--listen takes HOST:PORT")
+	}
+	log, err := newLogger(c)
+	if err != nil {
+		return err
+	}
+	secret, err := config.ReadSecret(c.String("secret-file"))
+	if err != nil {
+		return configError(err)
+	}
+	l, err := net.Listen("tcp", c.String("listen"))
+	if err == nil {
+		err = kvserver.Serve(c.Context, l, c.String("dir"), secret, log)
+	}
+	return logFailure(log, err)
+}

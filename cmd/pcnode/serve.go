@@ -1,0 +1,77 @@
+package main
+
+import (
+	"fmt"
+	"path/filepath"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
+	"github.com/paxoscommit/paxoscommit/internal/node"
+	"github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/transport"
+)
+
+func serveCommand() *cli.Command {
+	return &cli.Command{
+		Name:  "serve",
+		Usage: "run one node",
+		Description: `Runs until SIGINT or SIGTERM, and logs to stderr. A new cluster forms once
+all of its nodes have met; from then on a majority is enough.
+
+Example:
+  pcnode serve --config cluster/n1.toml`,
+		Flags: append([]cli.Flag{
+			configFlag("the node's `FILE`"),
+			&cli.StringFlag{Name: "crash-at", Hidden: true, Usage: "die on reaching `POINT[:N]`"},
+		}, logFlags()...),
+		Action: runServe,
+	}
+}
+
+func runServe(c *cli.Context) error {
+	log, err := newLogger(c)
+	if err != nil {
+		return err
+	}
+	f, err := loadConfig(c, "n1.toml")
+	if err != nil {
+		return err
+	}
+	if f.Name == "" {
+		own := config.NodeFile(filepath.Dir(f.Path), f.Nodes[0].Name)
+		return &exitError{exitUsage, fmt.Errorf("%s is not a node's file: it has no name", f.Path), "Try: pcnode serve --config " + shellWord(own)}
+	}
+	if c.IsSet("crash-at") {
+		if err := crashpoint.Arm(c.String("crash-at")); err != nil {
+			return usageErrorf(c, "--crash-at: %w", err)
+		}
+	}
+	cfg := nodeConfig(f)
+	cfg.Log = log
+	if cfg.Resources, err = resource.OpenAll(f.Resources); err != nil {
+		return configError(err)
+	}
+	defer resource.CloseAll(cfg.Resources)
+	return logFailure(log, node.Run(c.Context, cfg))
+}
+
+func nodeConfig(f *config.File) node.Config {
+	cfg := node.Config{
+		Name:         f.Name,
+		DataDir:      f.DataDir,
+		Listen:       f.Listen,
+		GossipListen: f.GossipListen,
+		HTTPListen:   f.HTTPListen,
+		Keys: map[transport.Role][]byte{
+			transport.RoleNode:        f.NodeKey,
+			transport.RoleAdmin:       f.AdminKey,
+			transport.RoleApplication: f.Token,
+		},
+	}
+	for _, n := range f.Nodes {
+		cfg.Peers = append(cfg.Peers, node.Peer{Name: n.Name, Address: n.Address, Gossip: n.Gossip})
+	}
+	return cfg
+}
