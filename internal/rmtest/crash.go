@@ -36,7 +36,7 @@ func crash(f *fixture) {
 	for _, b := range []*branch{toCommit, toRollBack} {
 		f.wantListed(b, true)
 		f.wantValue(keys[b], 0)
-		f.wantLocked(keys[b], short)
+		f.wantLocked(keys[b])
 	}
 	f.must("Finish", f.Resource.Finish(f.ctx, toCommit.xid, wire.Committed))
 	f.must("Finish", f.Resource.Finish(f.ctx, toRollBack.xid, wire.Aborted))

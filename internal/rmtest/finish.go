@@ -44,7 +44,7 @@ func nodeFinishes(f *fixture, outcome wire.Outcome) {
 	b := f.prepared(NewXID(), f.key, 1)
 	b.release()
 	f.wantListed(b, true)
-	f.wantLocked(f.key, short)
+	f.wantLocked(f.key)
 	f.wantValue(f.key, 0)
 	f.must("Finish", f.Resource.Finish(f.ctx, b.xid, outcome))
 	f.wantFinished(b, f.key, outcomes[outcome])

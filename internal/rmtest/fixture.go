@@ -178,18 +178,18 @@ func (f *fixture) wantNotPrepared(xid wire.XID) {
 }
 
 // wantLocked shows that a branch that needs the key waits out its timeout.
-func (f *fixture) wantLocked(key string, timeout time.Duration) {
+func (f *fixture) wantLocked(key string) {
 	f.t.Helper()
 	begun := time.Now()
-	waiter := f.begin(NewXID(), timeout)
+	waiter := f.begin(NewXID(), short)
 	err := f.Add(f.ctx, waiter.work, key, 1000)
 	switch waited := time.Since(begun); {
 	case err == nil:
 		f.t.Fatalf("%s is not locked", key)
 	case f.ctx.Err() != nil:
 		f.t.Fatalf("the wait for %s did not end at the branch's timeout: %v", key, err)
-	case waited < timeout/2:
-		f.t.Fatalf("the wait for %s ended after %v of %v: %v", key, waited, timeout, err)
+	case waited < short/2:
+		f.t.Fatalf("the wait for %s ended after %v of %v: %v", key, waited, short, err)
 	}
 	if waiter.work.Prepare(f.ctx) == nil {
 		f.t.Fatal("a branch that did not get its lock was prepared")

@@ -40,7 +40,7 @@ func lockWaitEndsWithContext(f *fixture) {
 // This is how a deadlock across two resources ends.
 func lockWaitEndsAtTimeout(f *fixture) {
 	holder := f.working(NewXID(), f.key, 1)
-	f.wantLocked(f.key, short)
+	f.wantLocked(f.key)
 	f.must("Prepare", holder.work.Prepare(f.ctx))
 	f.must("Finish", holder.finish(f.ctx, wire.Committed))
 	f.wantFinished(holder, f.key, 1)
@@ -72,7 +72,7 @@ func preparedWorkOutlivesTimeout(f *fixture) {
 	_ = clock.finish(f.ctx, wire.Aborted)
 
 	f.wantListed(b, true)
-	f.wantLocked(f.key, short)
+	f.wantLocked(f.key)
 	f.must("Finish", b.finish(f.ctx, wire.Committed))
 	f.wantFinished(b, f.key, 1)
 }

@@ -100,7 +100,7 @@ func relayQuery(ctx context.Context, b *branch, query func(context.Context) (*sq
 	r := &relayRows{}
 	var err error
 	r.result, err = b.query(ctx, func(ctx context.Context) (_ func() error, err error) {
-		if r.inner, err = query(ctx); err != nil {
+		if r.inner, err = query(ctx); err != nil { //nolint:rowserrcheck // finish checks it
 			return nil, err
 		}
 		if r.columns, err = r.inner.ColumnTypes(); err != nil {

@@ -147,5 +147,5 @@ func (b *batchResults) QueryRow() pgx.Row {
 
 func (b *batchResults) Close() error { return b.result.close() }
 
-// Tx returns nil, since only the nodes' outcome may end the transaction.
+// Tx returns nil: the application gets no way to commit the branch.
 func (b *batchResults) Tx() pgx.Tx { return nil }
