@@ -68,7 +68,8 @@ func TestKillEndsTheWholeGroup(t *testing.T) {
 }
 
 func TestStopWakesAFrozenChild(t *testing.T) {
-	p, _ := start(t, shell("trap 'exit 0' TERM; echo ready; while :; do sleep 0.05; done"))
+	// No sleep here: a shell that is caught in vfork cannot stop before its child runs.
+	p, _ := start(t, shell("trap 'exit 0' TERM; echo ready; while :; do :; done"))
 	p.Freeze()
 	if stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", p.Pid())); runtime.GOOS == "linux" && !bytes.Contains(stat, []byte(") T ")) {
 		t.Errorf("not stopped: %s", stat)
