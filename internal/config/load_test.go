@@ -96,6 +96,8 @@ func TestLoadNamesTheLineAndKeepsSecrets(t *testing.T) {
 		{url, `"env:` + url[1:], ":21: b: env: must be followed"},
 		{url, `"file:` + url[1:], ":21: b: file: must be followed"},
 		{"b = ", url + " = ", ":21: bad resource name"},
+		{"c = ", "c =\u00a0", ":23: not valid TOML: retype U+00A0"},
+		{`"h2:11"`, `“h2:11”`, ":12: not valid TOML: retype U+201C"},
 		{`c = `, `b = `, ":23: not valid TOML"},
 		{"hunter2", "hunter2\xe9", ":21: this line is not UTF-8"},
 		{nodeText, testToken, ":1: not valid TOML"},

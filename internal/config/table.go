@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
@@ -42,19 +43,34 @@ type table struct {
 func parse(path, text string) (table, error) {
 	var values map[string]any
 	if err := toml.Unmarshal([]byte(text), &values); err != nil {
-		return table{}, syntaxError(path, err)
+		return table{}, syntaxError(path, text, err)
 	}
 	return table{doc: &document{path: path, lines: keyLines(text)}, values: values}, nil
 }
 
-func syntaxError(path string, err error) error {
+func syntaxError(path, text string, err error) error {
 	at := position{path: path}
 	if decodeErr, ok := errors.AsType[*toml.DecodeError](err); ok {
-		at.line, _ = decodeErr.Position()
+		var column int
+		at.line, column = decodeErr.Position()
+		// The library names only such a character's first byte.
+		if r := runeAt(text, at.line, column); r >= utf8.RuneSelf {
+			return at.wrap(fmt.Errorf("not valid TOML: retype %#U as a plain space, quote or letter", r))
+		}
 	}
 	// What follows a quotation mark may be the file's own text.
 	message, _, _ := strings.Cut(strings.TrimPrefix(err.Error(), "toml: "), `"`)
 	return at.wrap(fmt.Errorf(`not valid TOML (%s); a setting is written key = "value"`, strings.TrimRight(message, ": ")))
+}
+
+// runeAt counts lines and bytes from 1, and returns 0 where there is no character.
+func runeAt(text string, line, column int) rune {
+	lines := strings.Split(text, "\n")
+	if line < 1 || line > len(lines) || column < 1 || column > len(lines[line-1]) {
+		return 0
+	}
+	r, _ := utf8.DecodeRuneInString(lines[line-1][column-1:])
+	return r
 }
 
 // keyLines finds the line of each key and table header of valid TOML.
