@@ -1,6 +1,9 @@
 package resource
 
 import (
+	"sync"
+	"time"
+
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
@@ -34,7 +37,24 @@ func OpenAll(configured []config.Resource) (map[string]rm.Resource, error) {
 
 // CloseAll closes what OpenAll opened.
 func CloseAll(resources map[string]rm.Resource) {
+	var closing sync.WaitGroup
 	for _, r := range resources {
-		r.Close()
+		closing.Go(func() { r.Close() })
+	}
+	closeSoon(closing.Wait)
+}
+
+// closeTimeout keeps a database that does not answer from delaying a process's exit.
+const closeTimeout = time.Second
+
+func closeSoon(closeAll func()) {
+	closed := make(chan struct{})
+	go func() {
+		closeAll()
+		close(closed)
+	}()
+	select {
+	case <-closed:
+	case <-time.After(closeTimeout):
 	}
 }

@@ -48,4 +48,4 @@ func (p postgresSQL) Exec(ctx context.Context, tx rm.Tx, script string) error {
 	return err
 }
 
-func (p postgresSQL) Close() { p.conns.Close() }
+func (p postgresSQL) Close() { closeSoon(p.conns.Close) }
