@@ -64,11 +64,10 @@ func TestCheckAtLength(t *testing.T) {
 	t.Run("default", func(t *testing.T) { passes(t, CheckOptions{}) })
 	for _, opts := range []CheckOptions{
 		{Models: []string{"TCommit", "TwoPhase"}, Branches: 8},
-		{Models: []string{"ProductionStepwise"}, Ballots: 3},
+		{Models: []string{"ProductionNoFault"}, Branches: 3},
 		{Models: []string{"ProductionRoster"}, Ballots: 3},
-		{Models: []string{"ProductionBallots"}, Ballots: 3, Acceptors: 5},
+		{Models: []string{"ProductionLeaders"}, Ballots: 2, Acceptors: 5},
 		{Models: []string{"ProductionNodeDead"}, Ballots: 2, Branches: 2},
-		{Models: []string{"2PCFaults"}, Branches: 3},
 		{Models: []string{"2PC", "2PCRounds"}, Branches: 4},
 	} {
 		t.Run(fmt.Sprint(opts.Models), func(t *testing.T) { passes(t, opts) })
