@@ -1,0 +1,158 @@
+package replica
+
+import (
+	"errors"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const startMs = 1_800_000_000_000
+
+var (
+	members = wire.FirstMembership([]wire.Node{{Store: 1}, {Store: 2}, {Store: 3}})
+	app     = Party{Initiator: 77}
+	tx      = wire.TxID{Cluster: members.Cluster, Epoch: 1, StartMs: startMs, TimeoutMs: 30_000, Caller: wire.CallerSDK, Initiator: 77}
+	roster  = []wire.Member{{Branch: 1, Resource: "a", Store: 5}}
+	votes   = wire.Phase2a{Tx: tx, Votes: []wire.Vote{{Value: wire.ValuePrepared, Roster: roster}, {Instance: 1, Value: wire.ValuePrepared}}}
+)
+
+// A rig is one replica of three, whose peers are played by the test.
+type rig struct {
+	*Replica
+	t       *testing.T
+	now     time.Duration
+	alive   ballot.Set
+	readErr error
+}
+
+func newRig(t *testing.T, self ballot.Acceptor) *rig {
+	r := &rig{t: t, alive: ballot.All(3)}
+	r.Replica = New(Config{Members: members, Self: self, Boot: 1, Resources: []string{"a"},
+		Closed: func(wire.TxID) (*acceptor.Record, error) { return nil, r.readErr }})
+	r.round(func() { r.Connected(app.Initiator) })
+	return r
+}
+
+func (r *rig) round(events func()) Output {
+	r.t.Helper()
+	r.now += Tick
+	r.Advance(r.now, startMs+r.now.Milliseconds(), r.alive)
+	events()
+	out, err := r.Ready()
+	if err != nil {
+		r.t.Fatal(err)
+	}
+	return out
+}
+
+func sent[M wire.Message](out Output) bool {
+	return slices.ContainsFunc(out.Sends, func(s Send) bool { _, ok := s.Message.(M); return ok })
+}
+
+// leadsAfter runs rounds until the replica starts a ballot, and returns how long
+// that took, to a tenth of a second. It gives up after a minute.
+func (r *rig) leadsAfter(each func()) time.Duration {
+	began := r.now
+	for led := false; !led && r.now-began < time.Minute; {
+		led = sent[wire.Phase1a](r.round(each))
+	}
+	return (r.now - began).Truncate(100 * time.Millisecond)
+}
+
+func TestWhenANodeTakesOver(t *testing.T) {
+	peerSees := func(alive bool) func(*rig) {
+		return func(r *rig) { r.Step(Party{Node: 2}, wire.Sighting{Initiator: app.Initiator, Alive: alive}) }
+	}
+	beats := func(r *rig) { r.Step(app, wire.Heartbeat{}) }
+	hangsUp := func(r *rig) { r.Disconnected(app.Initiator) }
+	type steps = []func(*rig)
+	for name, c := range map[string]struct {
+		self       ballot.Acceptor
+		once, each steps
+		want       time.Duration
+	}{
+		"alive: at the deadline":           {0, nil, steps{beats, peerSees(false)}, 29900 * time.Millisecond},
+		"killed: at once":                  {0, steps{hangsUp}, steps{peerSees(false)}, 0},
+		"frozen: after the silence":        {0, nil, steps{peerSees(false)}, silence},
+		"seen by peers: at the deadline":   {0, steps{hangsUp}, steps{peerSees(true)}, 29900 * time.Millisecond},
+		"no peer answers: at the deadline": {0, steps{hangsUp}, nil, 29900 * time.Millisecond},
+		"second in line: after a turn":     {1, steps{hangsUp}, steps{peerSees(false)}, turn},
+		"second, the first dead: at once":  {1, steps{hangsUp, func(r *rig) { r.alive = r.alive.Without(0) }}, steps{peerSees(false)}, 0},
+	} {
+		r := newRig(t, c.self)
+		run := func(steps steps) {
+			for _, step := range steps {
+				step(r)
+			}
+		}
+		r.round(func() { r.Step(app, votes); run(c.once) })
+		if got := r.leadsAfter(func() { run(c.each) }); got != c.want {
+			t.Errorf("%s: led after %v, want %v", name, got, c.want)
+		}
+	}
+}
+
+func TestADeadlineFromAWrongClockDelaysNothing(t *testing.T) {
+	r, future := newRig(t, 0), votes
+	future.Tx.StartMs += (24 * time.Hour).Milliseconds()
+	r.round(func() { r.Step(app, future) })
+	if got := r.leadsAfter(func() { r.Step(app, wire.Heartbeat{}) }); got != 30*time.Second {
+		t.Errorf("led after %v", got)
+	}
+}
+
+func TestANodeDoesNotBlameOthersForItsOwnStall(t *testing.T) {
+	r := newRig(t, 0)
+	r.now += time.Minute
+	if sent[wire.Suspect](r.round(func() {})) {
+		t.Error("it suspects the application")
+	}
+}
+
+func TestAnApplicationCannotActAsANode(t *testing.T) {
+	r, bal := newRig(t, 0), ballot.Ballot{Round: 1}
+	out := r.round(func() {
+		r.Step(app, wire.Phase1a{Tx: tx, Bal: bal})
+		r.Step(app, wire.Phase2a{Tx: tx, Bal: bal, Votes: votes.Votes})
+		r.Step(app, wire.Decided{Tx: tx, Decision: wire.Decision{Outcome: wire.Committed, Roster: roster}})
+		r.Step(Party{Node: 1}, votes)
+		r.Listed(0, rm.Listing{Store: 5, Branches: []wire.XID{{Tx: tx, Branch: 1}}})
+	})
+	if len(out.Records)+len(out.Sends)+len(out.Orders) > 0 {
+		t.Errorf("it acted: %+v", out)
+	}
+}
+
+func TestOnlyVotesForceAWrite(t *testing.T) {
+	r := newRig(t, 0)
+	if out := r.round(func() { r.Step(app, votes) }); len(out.Records) != 1 || !sent[wire.Phase2b](out) {
+		t.Fatalf("the votes gave %+v", out)
+	}
+	if out := r.round(func() { r.Step(app, wire.Finished{Tx: tx, Branches: []wire.Instance{1}}) }); len(out.Records) != 0 {
+		t.Error("word of a finished branch forced a write")
+	}
+	next := votes
+	next.Tx.Counter++
+	if out := r.round(func() { r.Step(app, next) }); len(out.Records) != 2 || !out.Records[0].Closed() {
+		t.Errorf("the word did not ride on the next write: %+v", out.Records)
+	}
+	if r.round(func() {}); len(r.table.byID) != 1 {
+		t.Errorf("%d transactions in memory, want only the open one", len(r.table.byID))
+	}
+}
+
+func TestAFailedReadVoidsTheRound(t *testing.T) {
+	r := newRig(t, 0)
+	r.readErr = errors.New("bad sector")
+	r.Advance(time.Second, startMs, 0)
+	r.Step(app, votes)
+	if out, err := r.Ready(); !errors.Is(err, r.readErr) || len(out.Sends)+len(out.Records) > 0 {
+		t.Errorf("got %+v, %v", out, err)
+	}
+}

@@ -1,0 +1,124 @@
+package session
+
+import (
+	"testing"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const ms = time.Millisecond
+
+func connected(nodes int) *Session {
+	s := New(wire.FirstMembership(make([]wire.Node, nodes)), 1)
+	for a := range ballot.Acceptor(nodes) {
+		s.Connected(0, a, 0)
+	}
+	s.Drain()
+	return s
+}
+
+func begin(s *Session, now time.Duration) *Txn {
+	t := s.Begin(now, time.Second)
+	t.Add(wire.Member{Branch: 1})
+	return t
+}
+
+// receivers drains the session, and returns who got a message of type M.
+func receivers[M wire.Message](s *Session) (to ballot.Set) {
+	for _, send := range s.Drain().Sends {
+		if _, ok := send.Message.(M); ok {
+			to = to.With(send.To)
+		}
+	}
+	return to
+}
+
+func expect[M wire.Message](t *testing.T, s *Session, when string, want ballot.Set) {
+	t.Helper()
+	if got := receivers[M](s); got != want {
+		t.Errorf("%s: %T went to %03b, want %03b", when, *new(M), got, want)
+	}
+}
+
+func accept(s *Session, now time.Duration, txn *Txn, acceptors ...ballot.Acceptor) {
+	for _, a := range acceptors {
+		s.Step(now, a, wire.Phase2b(txn.proposal.(wire.Phase2a)))
+	}
+}
+
+func TestACommitIsOneRoundTripToAMajority(t *testing.T) {
+	for nodes := 1; nodes <= ballot.MaxAcceptors; nodes += 2 {
+		s := connected(nodes)
+		txn := begin(s, 0)
+		s.Commit(0, txn)
+		expect[wire.Phase2a](t, s, "at first", ballot.All(nodes/2+1))
+		for a := range ballot.Acceptor(nodes/2 + 1) {
+			if txn.Decision() != wire.Undecided {
+				t.Errorf("decided by %d of %d", a, nodes)
+			}
+			accept(s, ms, txn, a)
+		}
+		s.End(ms, txn, func(int) bool { return true })
+		out := s.Drain()
+		if txn.Outcome(0) != wire.Committed || len(out.Decided) != 1 || len(out.Sends) != nodes/2+1 || !out.Sends[0].Lazy {
+			t.Errorf("%d nodes: %v, %+v", nodes, txn.Outcome(0), out)
+		}
+	}
+}
+
+func TestALateAcceptorIsReplaced(t *testing.T) {
+	s := connected(3)
+	txn := begin(s, 0)
+	s.Commit(0, txn)
+	s.Drain()
+	accept(s, ms, txn, 1)
+	s.Tick(leastPatience - ms)
+	expect[wire.Phase2a](t, s, "before it is late", 0)
+	s.Tick(leastPatience)
+	expect[wire.Phase2a](t, s, "when it is late", 0b101)
+	accept(s, 20*ms, txn, 2)
+
+	next := begin(s, 20*ms)
+	s.Commit(20*ms, next)
+	expect[wire.Phase2a](t, s, "the next transaction", 0b110)
+	s.Disconnected(20*ms, 1)
+	expect[wire.Phase2a](t, s, "when one is gone", 0b101)
+}
+
+func TestAbandon(t *testing.T) {
+	s := connected(3)
+	early, late := begin(s, 0), begin(s, 0)
+	s.Abandon(0, early)
+	s.Commit(0, early)
+	if early.Decision() != wire.Aborted || early.Outcome(0) != wire.Aborted || len(s.Drain().Sends) != 2 {
+		t.Errorf("before the vote: %v, %v", early.Decision(), early.Outcome(0))
+	}
+
+	s.Commit(0, late)
+	s.Abandon(0, late)
+	if late.Decision() != wire.Undecided || late.Outcome(0) != wire.Undecided {
+		t.Errorf("after the vote it decided alone: %v, %v", late.Decision(), late.Outcome(0))
+	}
+	expect[wire.Recover](t, s, "at first", 0b001)
+	s.End(0, late, func(int) bool { return false })
+	accept(s, ms, late, 0, 1)
+	s.Tick(retryEvery)
+	expect[wire.Recover](t, s, "while no node knows", 0b010)
+	s.Step(retryEvery, 1, wire.Decided{Tx: late.ID(), Decision: late.decision})
+	if s.Tick(2 * retryEvery); s.Busy() {
+		t.Error("it goes on after a node has taken over")
+	}
+}
+
+func TestSilentNodesAreNoMajority(t *testing.T) {
+	s := connected(3)
+	s.Step(silence, 0, wire.Pulse{})
+	if s.CanCommit(silence) {
+		t.Error("one node that speaks is a majority")
+	}
+	if s.Step(silence, 2, wire.Pulse{}); !s.CanCommit(silence) {
+		t.Error("two are not")
+	}
+}
