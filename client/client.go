@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
@@ -117,9 +118,9 @@ func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx)
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithDeadline(ctx, tx.deadline)
+	ctx, cancel := tx.branches.Bound(ctx)
 	defer cancel()
-	defer tx.Rollback()
+	defer tx.Rollback() //nolint:errcheck // it matters only in a panic
 	if err := work(ctx, tx); err != nil {
 		return tx.end(func() error { return tx.rollBack(ctx, err) })
 	}
@@ -142,6 +143,7 @@ func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	now := c.now()
-	tx.txn, tx.deadline = c.session.Begin(now, tx.timeout), c.started.Add(now+tx.timeout)
+	tx.txn = c.session.Begin(now, tx.timeout)
+	tx.branches = branchset.Set{ID: tx.txn.ID(), Deadline: c.started.Add(now + tx.timeout), Admit: c.checkResource}
 	return tx, nil
 }

@@ -14,7 +14,6 @@ var (
 	ErrUnavailable = errors.New("no majority of the nodes is reachable")
 
 	errClosed     = errors.New("the client is closed")
-	errEnded      = errors.New("the transaction has ended")
 	errCommitted  = errors.New("the transaction has committed")
 	errPanicked   = errors.New("a resource panicked")
 	errRolledBack = errors.New("rolled back by the application")

@@ -146,11 +146,12 @@ func (c *Client) awaitMajority(ctx context.Context, patience time.Duration) erro
 			return err
 		}
 		news, hopeless := c.majority()
-		if news == nil {
+		switch {
+		case news == nil:
 			return nil
-		} else if hopeless {
+		case hopeless:
 			return c.unavailable()
-		} else if expired == nil {
+		case expired == nil:
 			expired = time.After(patience)
 		}
 		select {

@@ -1,0 +1,179 @@
+// Package branchset does an application's work on the branches of one transaction:
+// it begins them, prepares them in parallel, and ends them in parallel. It decides
+// nothing, so the SDK and the benchmark's baselines share it.
+package branchset
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// finishTimeout is how long a resource gets before its branch is left to others.
+const finishTimeout = 5 * time.Second
+
+var errSealed = errors.New("the transaction has ended")
+
+// A Set is an rm.Tx. Enlist is safe for concurrent use; the other methods are for
+// one goroutine, after Seal.
+type Set struct {
+	ID       wire.TxID
+	Deadline time.Time
+	Admit    func(resource string) error // optional
+
+	mu       sync.Mutex
+	branches []*branch
+	sealed   bool
+	failure  error
+}
+
+type branch struct {
+	source       rm.Source
+	id           wire.Instance
+	begun        sync.WaitGroup
+	work         rm.Work // nil if it could not begin
+	err          error
+	acknowledged bool
+}
+
+// Enlist returns the branch on src, and begins it on first use.
+func (s *Set) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
+	b, fresh, err := s.branchOn(src)
+	if err != nil {
+		return nil, err
+	}
+	if fresh {
+		s.begin(ctx, b)
+	}
+	b.begun.Wait()
+	return b.work, b.err
+}
+
+func (s *Set) branchOn(src rm.Source) (b *branch, fresh bool, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.sealed {
+		return nil, false, errSealed
+	}
+	name := src.Name()
+	switch i := slices.IndexFunc(s.branches, func(b *branch) bool { return b.source.Name() == name }); {
+	case i >= 0 && s.branches[i].source == src:
+		return s.branches[i], false, nil
+	case i >= 0:
+		err = fmt.Errorf("two different sources are named %q", name)
+	case len(s.branches) == wire.MaxBranches:
+		err = fmt.Errorf("a transaction has at most %d branches", wire.MaxBranches)
+	case s.Admit != nil:
+		err = s.Admit(name)
+	}
+	if err != nil {
+		s.failure = err
+		return nil, false, err
+	}
+	// The error stands if Begin panics.
+	b = &branch{source: src, id: wire.Instance(len(s.branches) + 1), err: errSealed}
+	b.begun.Add(1)
+	s.branches = append(s.branches, b)
+	return b, true, nil
+}
+
+func (s *Set) begin(ctx context.Context, b *branch) {
+	defer b.begun.Done()
+	ctx, cancel := s.Bound(ctx)
+	defer cancel()
+	left := time.Until(s.Deadline)
+	if left <= 0 {
+		b.err = b.wrap("begin", context.DeadlineExceeded)
+		return
+	}
+	work, err := b.source.Begin(ctx, wire.XID{Tx: s.ID, Branch: b.id}, left)
+	if b.err = b.wrap("begin", err); err == nil {
+		b.work = work
+	}
+}
+
+func (b *branch) wrap(step string, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s on resource %s: %w", step, b.source.Name(), err)
+}
+
+// Bound returns a context that ends at the deadline, or sooner.
+func (s *Set) Bound(ctx context.Context) (context.Context, context.CancelFunc) {
+	if d, ok := ctx.Deadline(); ok && !d.After(s.Deadline) {
+		return ctx, func() {}
+	}
+	return context.WithDeadline(ctx, s.Deadline)
+}
+
+// Seal takes no more branches. If any could not join it returns why, and the
+// transaction must then abort.
+func (s *Set) Seal() error {
+	s.mu.Lock()
+	s.sealed = true
+	s.mu.Unlock()
+	for _, b := range s.branches {
+		if b.begun.Wait(); s.failure == nil {
+			s.failure = b.err
+		}
+	}
+	return s.failure
+}
+
+// Len returns the number of branches.
+func (s *Set) Len() int { return len(s.branches) }
+
+// Member describes the i-th branch.
+func (s *Set) Member(i int) wire.Member {
+	b := s.branches[i]
+	return wire.Member{Branch: b.id, Resource: b.source.Name(), Store: b.work.Store()}
+}
+
+// Prepare returns nil if every branch has prepared.
+func (s *Set) Prepare(ctx context.Context) (err error) {
+	s.inParallel(func(_ int, b *branch) { b.err = b.wrap("prepare", b.work.Prepare(ctx)) })
+	for _, b := range s.branches {
+		if b.err != nil {
+			err = errors.Join(err, b.err)
+		}
+	}
+	return err
+}
+
+// Apply ends every branch with its outcome, or releases it if that is Undecided.
+// It outlives ctx, since locks are at stake.
+func (s *Set) Apply(ctx context.Context, outcome func(i int) wire.Outcome) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), finishTimeout)
+	defer cancel()
+	s.inParallel(func(i int, b *branch) {
+		switch o := outcome(i); {
+		case b.work == nil:
+		case o == wire.Undecided:
+			b.work.Release()
+		default:
+			b.acknowledged = b.work.Finish(ctx, o) == nil
+		}
+	})
+}
+
+// Acknowledged reports whether the i-th branch's resource acknowledged its outcome.
+func (s *Set) Acknowledged(i int) bool { return s.branches[i].acknowledged }
+
+func (s *Set) inParallel(do func(i int, b *branch)) {
+	var others sync.WaitGroup
+	for i, b := range s.branches {
+		if i < len(s.branches)-1 {
+			others.Go(func() { do(i, b) })
+		} else {
+			do(i, b)
+		}
+	}
+	others.Wait()
+}
