@@ -14,10 +14,11 @@ import (
 
 const httpTimeout = 10 * time.Second
 
-func (n *node) serveHTTP(ctx context.Context, l net.Listener) {
+func (n *node) serveHTTP(ctx context.Context, l net.Listener, metrics http.Handler) {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", n.readyz)
+	mux.Handle("GET /metrics", metrics)
 	server := &http.Server{
 		Handler:        mux,
 		ReadTimeout:    httpTimeout,

@@ -41,12 +41,21 @@ func (n *node) loop(ctx context.Context) error {
 			case first = <-n.inbox:
 			case <-tick.C:
 			case <-ctx.Done():
-				return nil
+				return n.stop()
 			}
 		}
 		n.round(ctx, first)
 	}
 	return n.failure
+}
+
+// stop writes what was waiting for company, which spares the next start some
+// needless recoveries.
+func (n *node) stop() error {
+	if n.replica == nil {
+		return nil
+	}
+	return n.store.Commit(n.replica.Unwritten())
 }
 
 func (n *node) round(ctx context.Context, first event) {
@@ -75,6 +84,7 @@ func (n *node) handle(e event) {
 	if e.run != nil && n.failure == nil {
 		e.run()
 	}
+	n.counters.Received.Add(int64(len(e.messages)))
 	for _, m := range e.messages {
 		if n.failure == nil {
 			n.receive(e.link, m)
@@ -118,10 +128,14 @@ func (n *node) carryOut(ctx context.Context) error {
 		if err := n.store.Commit(out.Records); err != nil {
 			return fmt.Errorf("writing the store: %w", err)
 		}
+		n.counters.Syncs.Add(1)
+		n.counters.Records.Add(int64(len(out.Records)))
 		crashpoint.Reach(crashpoint.AfterSync)
 		defer crashpoint.Reach(crashpoint.AfterSend)
 	}
 	n.send(out.Sends)
+	n.counters.Sent.Add(int64(len(out.Sends)))
+	n.counters.Recoveries.Add(int64(len(out.Recovered)))
 	for _, d := range out.Recovered {
 		n.log.Info("recovered a transaction", "tx", d.Tx.String(), "outcome", d.Decision.Outcome.String())
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/gossip"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/storage"
@@ -50,9 +51,10 @@ type node struct {
 	inbox     chan event
 	tasks     sync.WaitGroup
 
-	members atomic.Pointer[wire.Membership] // nil until the cluster has formed
-	linked  atomic.Uint32                   // a ballot.Set: this node, and the peers whose replies count
-	notices notices
+	members  atomic.Pointer[wire.Membership] // nil until the cluster has formed
+	linked   atomic.Uint32                   // a ballot.Set: this node, and the peers whose replies count
+	notices  notices
+	counters telemetry.Counters
 
 	// The rest belongs to the loop.
 	store     *storage.Store
@@ -67,7 +69,15 @@ type node struct {
 
 // Run runs a node until ctx ends, and then returns nil. It returns an error if
 // the node cannot start, or must stop because its store has failed.
-func Run(ctx context.Context, cfg Config) (err error) {
+func Run(ctx context.Context, cfg Config) error {
+	n, err := open(cfg)
+	if err != nil {
+		return err
+	}
+	return errors.Join(n.serve(ctx), n.store.Close())
+}
+
+func open(cfg Config) (_ *node, err error) {
 	// The order of the acceptors must not depend on the order in a file.
 	cfg.Peers = slices.SortedFunc(slices.Values(cfg.Peers), func(a, b Peer) int { return cmp.Compare(a.Name, b.Name) })
 	n := &node{
@@ -76,18 +86,17 @@ func Run(ctx context.Context, cfg Config) (err error) {
 	}
 	var ok bool
 	if n.self, ok = n.peerNamed(cfg.Name); !ok || len(cfg.Peers) > ballot.MaxAcceptors {
-		return fmt.Errorf("%q must be one of at most %d nodes", cfg.Name, ballot.MaxAcceptors)
+		return nil, fmt.Errorf("%q must be one of at most %d nodes", cfg.Name, ballot.MaxAcceptors)
 	}
 
 	if n.store, err = storage.Open(cfg.DataDir); err != nil {
-		return err
+		return nil, err
 	}
-	defer func() { err = errors.Join(err, n.store.Close()) }()
 	n.identity = wire.Node{Name: cfg.Name, Store: n.store.ID()}
 	if err := n.resumeFormation(); err != nil {
-		return fmt.Errorf("store %s: %w", cfg.DataDir, err)
+		return nil, errors.Join(fmt.Errorf("store %s: %w", cfg.DataDir, err), n.store.Close())
 	}
-	return n.serve(ctx)
+	return n, nil
 }
 
 func (n *node) serve(ctx context.Context) (err error) {
@@ -101,6 +110,10 @@ func (n *node) serve(ctx context.Context) (err error) {
 		return err
 	}
 	defer web.Close()
+	metrics, err := telemetry.Handler(&n.counters)
+	if err != nil {
+		return err
+	}
 	if n.gossip, err = gossip.Start(n.gossipConfig()); err != nil {
 		return err
 	}
@@ -110,7 +123,7 @@ func (n *node) serve(ctx context.Context) (err error) {
 	defer n.tasks.Wait()
 	defer cancel()
 	n.tasks.Go(func() { transport.Serve(ctx, protocol, func(raw net.Conn) { n.accept(ctx, raw) }) })
-	n.tasks.Go(func() { n.serveHTTP(ctx, web) })
+	n.tasks.Go(func() { n.serveHTTP(ctx, web, metrics) })
 	for a := range ballot.Acceptor(len(n.cfg.Peers)) {
 		if a != n.self {
 			n.tasks.Go(func() { transport.Redial(ctx, func() { n.dial(ctx, a) }) })

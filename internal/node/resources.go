@@ -61,7 +61,7 @@ func (n *node) list(ctx context.Context, i int) {
 		n.log.Info("reached a resource", "resource", r.name, "store", listing.Store.String())
 		if c, ok := r.Resource.(checker); ok {
 			if err := c.Check(call); err != nil && ctx.Err() == nil {
-				n.log.Error("a resource cannot take part in transactions", "resource", r.name, "error", err)
+				n.log.Error("a resource is set up wrongly", "resource", r.name, "error", err)
 			}
 		}
 	}

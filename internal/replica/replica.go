@@ -194,6 +194,10 @@ func (r *Replica) Ready() (Output, error) {
 	return r.out, nil
 }
 
+// Unwritten returns the records that no round has had written yet. A node that is
+// stopping may write them.
+func (r *Replica) Unwritten() []*acceptor.Record { return r.table.flush(r.table.flushAt, nil) }
+
 func (r *Replica) reviewInitiators() {
 	if r.watch.review(r.now, func(id wire.Incarnation) { r.sendPeers(wire.Suspect{Initiator: id}) }) {
 		r.reviewAt = r.now

@@ -1,0 +1,58 @@
+package node
+
+import (
+	"fmt"
+	"log/slog"
+	"strings"
+	"testing"
+
+	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A reply that left before its write would arrive here, since the node flushes
+// its connections as it stops.
+func TestAFailedWriteStopsTheNodeUnanswered(t *testing.T) {
+	ports, err := localcluster.ReservePorts()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer ports.Release()
+	address := func(i int) string { return fmt.Sprint("127.0.0.1:", ports.Base+1+i) }
+	ctx, cred := pcnodetest.Context(t), transport.Credential{Role: transport.RoleApplication, Key: []byte("token")}
+	self := Peer{Name: "n1", Address: address(0), Gossip: address(1)}
+	n, err := open(Config{
+		Name: "n1", DataDir: t.TempDir(), Peers: []Peer{self}, Listen: self.Address, GossipListen: self.Gossip,
+		HTTPListen: address(2), Keys: map[transport.Role][]byte{cred.Role: cred.Key}, Log: slog.New(slog.DiscardHandler),
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	stopped := make(chan error, 1)
+	go func() { stopped <- n.serve(ctx) }()
+
+	var conn *transport.Conn[wire.Message]
+	pcnodetest.Eventually(t, "the node answers", func() bool {
+		conn, _, err = transport.Cluster.Dial(ctx, self.Address, cred, wire.Hello{Initiator: 1})
+		return err == nil
+	})
+	defer conn.Close()
+	w := n.welcome()
+	tx := wire.TxID{Cluster: w.Membership.Cluster, Epoch: 1, StartMs: w.WallMs, TimeoutMs: 600_000, Caller: wire.CallerSDK, Initiator: 1}
+	vote := func(branch wire.Instance) ([]wire.Message, error) {
+		conn.Send(wire.Phase2a{Tx: tx, Votes: []wire.Vote{{Instance: branch, Value: wire.ValuePrepared}}})
+		return conn.Receive(nil)
+	}
+	if replies, err := vote(1); err != nil || len(replies) != 1 {
+		t.Fatalf("a healthy node answered %v, %v", replies, err)
+	}
+	n.post(ctx, event{run: func() { n.store.Close() }})
+	if replies, err := vote(2); err == nil || len(replies) > 0 {
+		t.Errorf("a node that cannot write answered %#v", replies)
+	}
+	if err := <-stopped; err == nil || !strings.Contains(err.Error(), "writing the store") {
+		t.Errorf("the node stopped with %v", err)
+	}
+}
