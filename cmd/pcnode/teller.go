@@ -1,0 +1,25 @@
+package main
+
+import (
+	"encoding/json"
+
+	"github.com/urfave/cli/v2"
+
+	"github.com/paxoscommit/paxoscommit/internal/bank"
+)
+
+func tellerCommand() *cli.Command {
+	return &cli.Command{
+		Name:      "teller",
+		Hidden:    true,
+		Usage:     "be the application that the demo kills",
+		ArgsUsage: "JOB",
+		Action: func(c *cli.Context) error {
+			var job bank.Transfer
+			if err := json.Unmarshal([]byte(c.Args().First()), &job); err != nil {
+				return usageErrorf(c, "the job is not JSON: %w", err)
+			}
+			return job.Run(c.Context, c.App.Writer)
+		},
+	}
+}

@@ -1,0 +1,83 @@
+package bank
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A Step is a moment in the commit of a transaction with two branches.
+type Step string
+
+// The steps, in order.
+const (
+	BeforePrepare   Step = "before-prepare"
+	BetweenPrepares Step = "between-prepares"
+	BeforeVotes     Step = "before-votes"
+	AfterDecision   Step = "after-decision"
+	BetweenCommits  Step = "between-commits"
+)
+
+// Steps lists every step.
+var Steps = []Step{BeforePrepare, BetweenPrepares, BeforeVotes, AfterDecision, BetweenCommits}
+
+// Stepwise returns a view of tx whose two branches prepare and finish in turn,
+// and call reach at each step. It wraps the resources, so the SDK runs unchanged.
+func Stepwise(tx rm.Tx, reach func(Step)) rm.Tx { return &stepper{tx: tx, reach: reach} }
+
+type stepper struct {
+	tx    rm.Tx
+	reach func(Step)
+
+	mu                 sync.Mutex // held while a branch prepares or finishes
+	prepared, finished int
+}
+
+func (s *stepper) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
+	w, err := s.tx.Enlist(ctx, steppedSource{src, s})
+	if err != nil {
+		return nil, err
+	}
+	return w.(steppedWork).Work, nil
+}
+
+type steppedSource struct {
+	rm.Source
+	s *stepper
+}
+
+func (src steppedSource) Begin(ctx context.Context, xid wire.XID, timeout time.Duration) (rm.Work, error) {
+	w, err := src.Source.Begin(ctx, xid, timeout)
+	return steppedWork{w, src.s}, err
+}
+
+type steppedWork struct {
+	rm.Work
+	s *stepper
+}
+
+func (w steppedWork) Prepare(ctx context.Context) error {
+	w.s.mu.Lock()
+	defer w.s.mu.Unlock()
+	if w.s.prepared++; w.s.prepared == 1 {
+		w.s.reach(BeforePrepare)
+		return w.Work.Prepare(ctx)
+	}
+	w.s.reach(BetweenPrepares)
+	defer w.s.reach(BeforeVotes)
+	return w.Work.Prepare(ctx)
+}
+
+func (w steppedWork) Finish(ctx context.Context, outcome wire.Outcome) error {
+	w.s.mu.Lock()
+	defer w.s.mu.Unlock()
+	if w.s.finished++; w.s.finished == 1 {
+		w.s.reach(AfterDecision)
+	} else {
+		w.s.reach(BetweenCommits)
+	}
+	return w.Work.Finish(ctx, outcome)
+}

@@ -1,0 +1,96 @@
+package bank
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"os"
+	"os/signal"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/client"
+	"github.com/paxoscommit/paxoscommit/rm"
+)
+
+// Move moves an amount from an account in the first ledger to the account of the
+// same name in the second.
+func (all Ledgers) Move(ctx context.Context, tx rm.Tx, account string, amount int64) error {
+	if err := all[0].Add(ctx, tx, account, -amount); err != nil {
+		return err
+	}
+	return all[1].Add(ctx, tx, account, amount)
+}
+
+// Outcome returns "committed", "aborted" or "unknown" for a transaction's result.
+func Outcome(err error) string {
+	switch {
+	case err == nil:
+		return "committed"
+	case errors.Is(err, client.ErrAborted):
+		return "aborted"
+	default:
+		return "unknown"
+	}
+}
+
+// A Transfer is the job of a teller: an application in a process of its own, made
+// to be killed.
+type Transfer struct {
+	Config  string // a client.toml with two resources
+	Table   string
+	Account string
+	Amount  int64
+	Timeout time.Duration
+	// The teller reports each of these steps, and waits there for SIGUSR1.
+	HaltAt []Step
+}
+
+// An Event is a line of a teller's output: a halt, or the end.
+type Event struct {
+	ID      string
+	Halted  Step   `json:",omitempty"`
+	Outcome string `json:",omitempty"`
+	Error   string `json:",omitempty"`
+}
+
+// Run is the teller's process.
+func (t Transfer) Run(ctx context.Context, out io.Writer) error {
+	resume := make(chan os.Signal, 1)
+	signal.Notify(resume, syscall.SIGUSR1)
+	defer signal.Stop(resume)
+	ledgers, err := OpenAll(ctx, t.Config, t.Table, 1)
+	if err != nil {
+		return err
+	}
+	defer ledgers.Close()
+	if len(ledgers) != 2 {
+		return errors.New("a transfer needs two resources")
+	}
+	c, err := client.Open(ctx, t.Config)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+
+	var end Event
+	events := json.NewEncoder(out)
+	halt := func(step Step) {
+		if slices.Contains(t.HaltAt, step) && events.Encode(Event{ID: end.ID, Halted: step}) == nil {
+			select {
+			case <-resume:
+			case <-ctx.Done():
+			}
+		}
+	}
+	err = c.Run(ctx, func(ctx context.Context, tx *client.Tx) error {
+		end.ID = tx.ID()
+		return ledgers.Move(ctx, Stepwise(tx, halt), t.Account, t.Amount)
+	}, client.Timeout(t.Timeout))
+	if end.Outcome = Outcome(err); err != nil {
+		end.Error = err.Error()
+	}
+	return events.Encode(end)
+}
