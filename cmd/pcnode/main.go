@@ -13,12 +13,16 @@ import (
 
 func commands() []*cli.Command {
 	return []*cli.Command{
+		demoCommand(),
 		initCommand(),
 		serveCommand(),
 		devCommand(),
 		statusCommand(),
 		execCommand(),
+		checkCommand(),
+		chaosCommand(),
 		kvCommand(),
+		tellerCommand(),
 	}
 }
 

@@ -1,0 +1,61 @@
+package sim
+
+import (
+	"math/rand/v2"
+	"time"
+)
+
+// longestDelay bounds how late a message or a call to a resource can land.
+const longestDelay = 4 * time.Second
+
+// A plan is what a seed decides before the run. Rates are in thousandths. Each
+// kind of fault is left out of many runs, so that the others get to go deep.
+type plan struct {
+	nodes, apps, resources int
+	workers                int // transactions at once in each application
+	duration               time.Duration
+	pause                  time.Duration // the most between a worker's transactions
+
+	latency, syncTime time.Duration
+
+	loss, repeat, delay int // of messages
+	noVote              int // a resource refuses to prepare
+	badCall             int // a call to a resource is lost or late, or loses its reply
+	cancel              int // an application stops waiting for the outcome
+	stray               int // a branch that is not on the roster prepares and votes
+	sudden              int // a process crashes in the middle of a step
+
+	faults     []fault
+	faultEvery time.Duration
+}
+
+// quiet reports whether nothing at all goes wrong, so that AC4 applies.
+func (p plan) quiet() bool { return p.faults == nil }
+
+func drawPlan(rng *rand.Rand) plan {
+	ms := time.Millisecond
+	p := plan{
+		nodes:     pick(rng, 1, 3, 3, 3, 5, 5),
+		apps:      1 + rng.IntN(3),
+		resources: 2 + rng.IntN(2),
+		workers:   1 + rng.IntN(8),
+		duration:  time.Duration(4+rng.IntN(12)) * time.Second,
+		pause:     pick(rng, 50*ms, 200*ms, 500*ms),
+		latency:   pick(rng, ms/5, 2*ms, 20*ms),
+		syncTime:  pick(rng, ms/2, 5*ms, 30*ms),
+	}
+	if rng.IntN(20) == 0 {
+		return p
+	}
+	rate := func(most int) int { return pick(rng, 0, rng.IntN(most/10+1), rng.IntN(most+1)) }
+	p.loss, p.repeat, p.delay = rate(300), rate(200), rate(300)
+	p.noVote, p.badCall, p.cancel, p.stray, p.sudden = rate(100), rate(200), rate(500), rate(200), rate(50)
+	p.faultEvery = pick(rng, 100*ms, 500*ms, 2000*ms)
+	p.faults = []fault{fault(rng.IntN(int(faultKinds)))}
+	for f := range faultKinds {
+		if rng.IntN(2) == 0 {
+			p.faults = append(p.faults, f)
+		}
+	}
+	return p
+}

@@ -1,0 +1,156 @@
+// Package sim runs a whole cluster in one thread, on virtual time, with the
+// network, the disks, the clocks and the faults all drawn from one seed. The
+// nodes are internal/replica and the applications internal/session, unchanged.
+//
+// A run has two phases. In the first, transactions meet faults. In the second the
+// faults stop, only a majority of the nodes is healed, and every branch must
+// finish. The oracle checks every message, disk write and resource call in both.
+package sim
+
+import (
+	"fmt"
+	"hash"
+	"hash/fnv"
+	"io"
+	"math/rand/v2"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// settleLimit is how long the healed majority gets to finish everything.
+const settleLimit = 2 * time.Minute
+
+// A Result describes one run.
+type Result struct {
+	Nodes        int
+	Transactions int
+	// What the applications were told. The rest died before they were told anything.
+	Committed, Aborted, Unknown int
+	Recovered                   int // decisions that a node established
+	Faults                      int
+	Events                      int
+	Digest                      uint64 // of every message and its time of arrival
+	Violation                   string // empty if there was none
+}
+
+type world struct {
+	queue
+	rng     *rand.Rand
+	plan    plan
+	members wire.Membership
+	net     network
+	oracle  oracle
+
+	nodes     []*node
+	apps      []*app
+	resources []*resource
+
+	calm   bool // the second phase has begun
+	result Result
+	digest hash.Hash64
+	trace  io.Writer
+}
+
+// Run runs the simulation of a seed. If trace is not nil, it gets a line for
+// everything that happens.
+func Run(seed uint64, trace io.Writer) (result Result) {
+	w := &world{rng: rand.New(rand.NewPCG(seed, 0)), digest: fnv.New64a(), trace: trace}
+	w.plan = drawPlan(w.rng)
+	w.logf("seed %d: %+v", seed, w.plan)
+	defer func() {
+		// Violations panic, as do the production code's own assertions.
+		if v := recover(); v != nil {
+			w.result.Violation = fmt.Sprintf("at %v: %v", w.now, v)
+		}
+		w.result.Nodes, w.result.Events, w.result.Digest = w.plan.nodes, int(w.fired), w.digest.Sum64()
+		result = w.result
+	}()
+
+	w.build()
+	w.injectFaults()
+	w.runUntil(w.plan.duration)
+	w.settle()
+	return
+}
+
+func (w *world) build() {
+	var founders []wire.Node
+	for i := range w.plan.nodes {
+		founders = append(founders, wire.Node{Name: fmt.Sprint("n", i+1), Store: wire.StoreID(i + 1)})
+	}
+	w.members = wire.FirstMembership(founders)
+	w.oracle = newOracle(w.plan.nodes)
+	for i := range w.plan.resources {
+		w.resources = append(w.resources, newResource(w, i))
+	}
+	for a := range ballot.Acceptor(w.plan.nodes) {
+		w.nodes = append(w.nodes, newNode(w, a))
+	}
+	for i := range w.plan.apps {
+		w.apps = append(w.apps, newApp(w, i))
+	}
+	for _, p := range w.processes() {
+		p.start()
+	}
+}
+
+// settle runs the second phase.
+func (w *world) settle() {
+	w.heal()
+	limit := w.now + settleLimit
+	// Late messages and late prepares must have landed before quiet means anything.
+	w.runUntil(w.now + longestDelay)
+	for why := w.unfinished(); why != ""; why = w.unfinished() {
+		if w.now >= limit {
+			violate("AC5: %v after the faults stopped, %s", settleLimit, why)
+		}
+		w.runUntil(w.now + 250*time.Millisecond)
+	}
+	w.oracle.audit()
+}
+
+// unfinished names something that remains to be done, if anything does.
+func (w *world) unfinished() string {
+	for _, a := range w.apps {
+		if a.up && a.busy > 0 {
+			return a.name + " is still in a transaction"
+		}
+	}
+	for _, r := range w.resources {
+		if len(r.prepared) > 0 {
+			return fmt.Sprintf("%s still holds %v prepared", r.name, r.prepared[0])
+		}
+	}
+	for _, n := range w.nodes {
+		if open := len(n.live()); n.up && open > 0 {
+			return fmt.Sprintf("%s still has %d transactions open", n.name, open)
+		}
+	}
+	return ""
+}
+
+func violate(format string, args ...any) { panic(fmt.Sprintf(format, args...)) }
+
+func (w *world) logf(format string, args ...any) {
+	if w.trace != nil {
+		fmt.Fprintf(w.trace, "%11.6f %s\n", w.now.Seconds(), fmt.Sprintf(format, args...))
+	}
+}
+
+// chance is true with the given probability, in thousandths.
+func (w *world) chance(perMille int) bool { return perMille > 0 && w.rng.IntN(1000) < perMille }
+
+// mishap is a chance that ends with the first phase.
+func (w *world) mishap(perMille int) bool { return !w.calm && w.chance(perMille) }
+
+// upTo draws a time that is evenly spread below limit.
+func (w *world) upTo(limit time.Duration) time.Duration {
+	return time.Duration(w.rng.Int64N(int64(limit)))
+}
+
+// anyScale draws a time below limit, as often a thousandth of it as a half.
+func (w *world) anyScale(limit time.Duration) time.Duration { return w.upTo(limit >> w.rng.IntN(11)) }
+
+func pick[T any](rng *rand.Rand, choices ...T) T { return choices[rng.IntN(len(choices))] }

@@ -1,0 +1,44 @@
+package sim
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestSameSeedSameTrace(t *testing.T) {
+	digests := make(map[uint64]bool)
+	for seed := range uint64(4) {
+		var first, second strings.Builder
+		a, b, silent := Run(seed, &first), Run(seed, &second), Run(seed, nil)
+		if a != b || a != silent || first.String() != second.String() {
+			t.Errorf("seed %d gave different runs:\n%+v\n%+v\n%+v", seed, a, b, silent)
+		}
+		if lines := strings.Count(first.String(), "\n"); lines < 100 || digests[a.Digest] {
+			t.Errorf("seed %d: %d lines of trace, digest seen before: %v", seed, lines, digests[a.Digest])
+		}
+		digests[a.Digest] = true
+	}
+}
+
+// The quick run must also show that the faults bite, or passing would mean little.
+func TestQuickRun(t *testing.T) {
+	var sum Result
+	sizes := make(map[int]bool)
+	for seed := range uint64(150) {
+		r := Run(seed, nil)
+		if r.Violation != "" {
+			t.Fatalf("seed %d: %s", seed, r.Violation)
+		}
+		sizes[r.Nodes] = true
+		sum.Transactions += r.Transactions
+		sum.Committed += r.Committed
+		sum.Aborted += r.Aborted
+		sum.Unknown += r.Unknown
+		sum.Recovered += r.Recovered
+		sum.Faults += r.Faults
+	}
+	t.Logf("%+v", sum)
+	if len(sizes) != 3 || min(sum.Committed, sum.Aborted, sum.Unknown, sum.Recovered, sum.Faults) < 500 {
+		t.Errorf("too tame: cluster sizes %v, %+v", sizes, sum)
+	}
+}
