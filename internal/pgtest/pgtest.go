@@ -2,29 +2,17 @@
 package pgtest
 
 import (
-	"fmt"
-	"os"
 	"testing"
 
+	"github.com/paxoscommit/paxoscommit/internal/needs"
 	"github.com/paxoscommit/paxoscommit/internal/pgserver"
 )
 
-const requireEnv = "PCNODE_TEST_REQUIRE_SERVERS"
-
-// Require skips the test if PostgreSQL is not installed, or fails it if
-// PCNODE_TEST_REQUIRE_SERVERS is 1.
+// Require ends the test if PostgreSQL is not installed, as needs.Server does.
 func Require(t testing.TB) {
 	t.Helper()
 	_, err := pgserver.Find()
-	if err == nil {
-		return
-	}
-	if os.Getenv(requireEnv) == "1" {
-		t.Fatalf("%s=1, but %v", requireEnv, err)
-	}
-	// The reason given to Skip is shown only with -v.
-	fmt.Fprintf(os.Stderr, "SKIPPED %s: %v\n", t.Name(), err)
-	t.Skip(err)
+	needs.Server(t, err)
 }
 
 // Start returns a server of the test's own, which is removed when the test ends.

@@ -1,0 +1,34 @@
+// Package needs decides what becomes of a test whose server is not installed.
+package needs
+
+import (
+	"fmt"
+	"os"
+	"testing"
+)
+
+const (
+	requireEnv = "PCNODE_TEST_REQUIRE_SERVERS"
+	// skipLogEnv names a file that `make test` prints at its end, because go test
+	// shows nothing of a package that passes.
+	skipLogEnv = "PCNODE_TEST_SKIP_LOG"
+)
+
+// Server does nothing if missing is nil. Otherwise it skips the test loudly, or
+// fails it if PCNODE_TEST_REQUIRE_SERVERS is 1.
+func Server(t testing.TB, missing error) {
+	t.Helper()
+	if missing == nil {
+		return
+	}
+	if os.Getenv(requireEnv) == "1" {
+		t.Fatalf("%s=1, but %v", requireEnv, missing)
+	}
+	notice := fmt.Sprintf("SKIPPED %s: %v\n", t.Name(), missing)
+	fmt.Fprint(os.Stderr, notice)
+	if log, err := os.OpenFile(os.Getenv(skipLogEnv), os.O_WRONLY|os.O_APPEND, 0); err == nil {
+		fmt.Fprint(log, notice)
+		log.Close()
+	}
+	t.Skip(missing)
+}
