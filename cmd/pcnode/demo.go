@@ -14,6 +14,7 @@ func demoCommand() *cli.Command {
 		Usage: "kill a coordinator in mid-commit, and watch the cluster finish its work",
 		Description: `Starts three nodes and two built-in resources on loopback, in a temporary
 directory, and removes them all at the end. It needs nothing else installed.
+Then it deals the same kill to plain two-phase commit, whose locks stay held.
 
 Example:
   pcnode demo`,

@@ -23,6 +23,7 @@ func commands() []*cli.Command {
 		chaosCommand(),
 		kvCommand(),
 		tellerCommand(),
+		coordinatorCommand(),
 	}
 }
 

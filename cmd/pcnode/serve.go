@@ -25,8 +25,9 @@ Example:
 		Flags: append([]cli.Flag{
 			configFlag("the node's `FILE`"),
 			&cli.StringFlag{Name: "crash-at", Hidden: true, Usage: "die on reaching `POINT[:N]`"},
+			cpuProfileFlag(),
 		}, logFlags()...),
-		Action: runServe,
+		Action: profiled(runServe),
 	}
 }
 

@@ -12,6 +12,9 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/client"
+	"github.com/paxoscommit/paxoscommit/internal/branchset"
+	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/plain"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
@@ -46,6 +49,9 @@ type Transfer struct {
 	Timeout time.Duration
 	// The teller reports each of these steps, and waits there for SIGUSR1.
 	HaltAt []Step
+	// Coordinator, if set, is the address of a plain 2PC coordinator to use in
+	// place of the nodes.
+	Coordinator string `json:",omitempty"`
 }
 
 // An Event is a line of a teller's output: a halt, or the end.
@@ -69,11 +75,11 @@ func (t Transfer) Run(ctx context.Context, out io.Writer) error {
 	if len(ledgers) != 2 {
 		return errors.New("a transfer needs two resources")
 	}
-	c, err := client.Open(ctx, t.Config)
+	run, disconnect, err := t.connect(ctx)
 	if err != nil {
 		return err
 	}
-	defer c.Close()
+	defer disconnect.Close()
 
 	var end Event
 	events := json.NewEncoder(out)
@@ -85,12 +91,32 @@ func (t Transfer) Run(ctx context.Context, out io.Writer) error {
 			}
 		}
 	}
-	err = c.Run(ctx, func(ctx context.Context, tx *client.Tx) error {
-		end.ID = tx.ID()
+	err = run(func(ctx context.Context, id string, tx rm.Tx) error {
+		end.ID = id
 		return ledgers.Move(ctx, Stepwise(tx, halt), t.Account, t.Amount)
-	}, client.Timeout(t.Timeout))
+	})
 	if end.Outcome = Outcome(err); err != nil {
 		end.Error = err.Error()
 	}
 	return events.Encode(end)
+}
+
+type work func(ctx context.Context, id string, tx rm.Tx) error
+
+// connect returns the way to run a transaction.
+func (t Transfer) connect(ctx context.Context) (func(work) error, io.Closer, error) {
+	if t.Coordinator == "" {
+		c, err := client.Open(ctx, t.Config)
+		return func(w work) error {
+			return c.Run(ctx, func(ctx context.Context, tx *client.Tx) error { return w(ctx, tx.ID(), tx) }, client.Timeout(t.Timeout))
+		}, c, err
+	}
+	f, err := config.Load(t.Config)
+	if err != nil {
+		return nil, nil, err
+	}
+	c := plain.NewClient(t.Coordinator, f.Token)
+	return func(w work) error {
+		return plain.Run(ctx, c, t.Timeout, func(ctx context.Context, tx *branchset.Set) error { return w(ctx, tx.ID.String(), tx) })
+	}, c, nil
 }

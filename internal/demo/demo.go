@@ -33,6 +33,8 @@ type Report struct {
 	Balances     []int64 `json:"balances"`
 	Total        int64   `json:"total"`
 	Prepared     int     `json:"prepared"`
+
+	TwoPhase TwoPhaseReport `json:"two_phase_commit"`
 }
 
 type demo struct {
@@ -79,7 +81,7 @@ func (d *demo) run(ctx context.Context, dir string) (err error) {
 	}
 	defer d.client.Close()
 
-	for _, act := range []func(context.Context) error{d.open, d.trade, d.crash, d.trade, d.audit} {
+	for _, act := range []func(context.Context) error{d.open, d.trade, d.crash, d.trade, d.block, d.audit} {
 		if err := act(ctx); err != nil {
 			return err
 		}

@@ -39,6 +39,9 @@ func ReservePorts() (*Ports, error) {
 	return nil, fmt.Errorf("no block of %d loopback ports is free: %w", blockSize, lastErr)
 }
 
+// Address returns the address of the block's i-th port, from 1 to 99.
+func (p *Ports) Address(i int) string { return loopback(p.Base + i) }
+
 // Release gives up the block.
 func (p *Ports) Release() { p.claim.Close() }
 

@@ -20,23 +20,29 @@ type Recovery struct {
 
 // Recoveries returns what the nodes' log files say of a transaction, oldest first.
 func (c *Cluster) Recoveries(tx string) (all []Recovery, err error) {
-	for i := range c.Len() {
-		log, err := os.ReadFile(c.LogPath(i))
+	for _, node := range c.nodes {
+		some, err := node.recoveries(tx)
 		if err != nil {
 			return nil, err
 		}
-		for line := range bytes.Lines(log) {
-			var entry struct {
-				Recovery
-				Level, Tx, XID string
-			}
-			// The last line may be half written.
-			if json.Unmarshal(line, &entry) == nil && entry.Level == "INFO" && (entry.Tx == tx || strings.HasPrefix(entry.XID, tx+".")) {
-				entry.Node = c.Entry(i).Name
-				all = append(all, entry.Recovery)
-			}
-		}
+		all = append(all, some...)
 	}
 	slices.SortStableFunc(all, func(a, b Recovery) int { return a.Time.Compare(b.Time) })
 	return all, nil
+}
+
+func (s *server) recoveries(tx string) (all []Recovery, err error) {
+	log, err := os.ReadFile(s.logPath())
+	for line := range bytes.Lines(log) {
+		var entry struct {
+			Recovery
+			Level, Tx, XID string
+		}
+		// The last line may be half written.
+		if json.Unmarshal(line, &entry) == nil && entry.Level == "INFO" && (entry.Tx == tx || strings.HasPrefix(entry.XID, tx+".")) {
+			entry.Node = s.name
+			all = append(all, entry.Recovery)
+		}
+	}
+	return all, err
 }

@@ -65,6 +65,9 @@ var schemePattern = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)
 
 func kindOf(url string) (kind, error) {
 	scheme := schemePattern.FindString(url)
+	if scheme == NullURL {
+		return kind{"null", openNull, nil}, nil
+	}
 	var supported []string
 	for _, k := range kinds {
 		if scheme == k.scheme+"://" {

@@ -1,0 +1,198 @@
+package plain
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/internal/twopc"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// askEvery is how long uncertain participants wait before they ask, and ask again.
+const askEvery = 250 * time.Millisecond
+
+var (
+	errSessionEnded  = errors.New("the connection to the coordinator was lost before the votes left")
+	errPresumedAbort = errors.New("the coordinator has no record of a commit")
+	errClosed        = errors.New("the client is closed")
+)
+
+// A Client is the Decider that asks a coordinator. It reconnects by itself.
+type Client struct {
+	closed <-chan struct{}
+	stop   context.CancelFunc
+	tasks  sync.WaitGroup
+
+	mu        sync.Mutex
+	conn      *transport.Conn[Message] // nil between sessions
+	connected chan struct{}            // closed while conn is set
+	trouble   error                    // why it is not
+	session   wire.TxID                // from the welcome
+	counter   uint64
+	waiting   map[wire.TxID]*waiter
+}
+
+// A waiter is a transaction whose votes have left.
+type waiter struct {
+	participants participants
+	late         bool // it was waiting at the last tick already
+	outcome      wire.Outcome
+	decided      chan struct{}
+}
+
+// NewClient starts to connect to the coordinator at addr.
+func NewClient(addr string, token []byte) *Client {
+	life, stop := context.WithCancel(context.Background())
+	c := &Client{
+		closed: life.Done(), stop: stop, trouble: errors.New("no answer yet"),
+		connected: make(chan struct{}), waiting: map[wire.TxID]*waiter{},
+	}
+	cred := transport.Credential{Role: transport.RoleApplication, Key: token}
+	c.tasks.Go(func() { transport.Redial(life, func() { c.connect(life, addr, cred) }) })
+	c.tasks.Go(c.keepTime)
+	return c
+}
+
+// Close closes the connection, and leaves what is prepared to the coordinator.
+func (c *Client) Close() error {
+	c.stop()
+	c.tasks.Wait()
+	return nil
+}
+
+// Begin waits for a session if there is none. It sends nothing.
+func (c *Client) Begin(ctx context.Context, timeout time.Duration) (wire.TxID, error) {
+	var expired <-chan time.Time
+	for {
+		c.mu.Lock()
+		c.counter++
+		up, connected, trouble, session, counter := c.conn != nil, c.connected, c.trouble, c.session, c.counter
+		c.mu.Unlock()
+		if up {
+			return NewID(session.Cluster, session.Initiator, counter, timeout), nil
+		}
+		if expired == nil {
+			expired = time.After(timeout)
+		}
+		select {
+		case <-connected:
+		case <-c.closed:
+			return wire.TxID{}, errClosed
+		case <-ctx.Done():
+			return wire.TxID{}, context.Cause(ctx)
+		case <-expired:
+			return wire.TxID{}, fmt.Errorf("the coordinator cannot be reached: %w", trouble)
+		}
+	}
+}
+
+// Decide sends every vote in one message, once. From then on it blocks until the
+// coordinator answers, or ctx ends.
+func (c *Client) Decide(ctx context.Context, id wire.TxID, branches int) (wire.Outcome, error) {
+	w := &waiter{participants: votedYes(branches), decided: make(chan struct{})}
+	c.mu.Lock()
+	if c.conn == nil || c.session.Initiator != id.Initiator {
+		c.mu.Unlock()
+		return wire.Aborted, errSessionEnded
+	}
+	c.waiting[id] = w
+	c.conn.Send(Message{twopc.Yes, id, twopc.All(branches)})
+	c.mu.Unlock()
+
+	cause := errClosed
+	select {
+	case <-w.decided:
+		if w.outcome == wire.Aborted {
+			return wire.Aborted, errPresumedAbort
+		}
+		return w.outcome, nil
+	case <-c.closed:
+	case <-ctx.Done():
+		cause = context.Cause(ctx)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	delete(c.waiting, id)
+	return wire.Undecided, fmt.Errorf("every participant is uncertain, and the coordinator has not answered: %w", cause)
+}
+
+// End queues the acknowledgements, to ride with the next votes.
+func (c *Client) End(id wire.TxID, acknowledged twopc.Set) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.conn != nil {
+		c.conn.Queue(Message{twopc.Ack, id, acknowledged})
+	}
+}
+
+func (c *Client) connect(ctx context.Context, addr string, cred transport.Credential) {
+	conn, welcome, err := Protocol.Dial(ctx, addr, cred, Message{})
+	if err == nil {
+		c.mu.Lock()
+		c.conn, c.session = conn, welcome.Tx
+		close(c.connected)
+		for id, w := range c.waiting {
+			c.ask(id, w)
+		}
+		c.mu.Unlock()
+		err = conn.Pump(ctx, c.deliver)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.trouble = err; c.conn != nil {
+		c.conn, c.connected = nil, make(chan struct{})
+	}
+}
+
+func (c *Client) deliver(batch []Message) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, m := range batch {
+		if w := c.waiting[m.Tx]; w != nil {
+			w.participants.receive(m.Kind, m.Participants)
+			c.settle(m.Tx, w)
+		}
+	}
+}
+
+// settle ends the wait if any participant knows the outcome.
+func (c *Client) settle(id wire.TxID, w *waiter) bool {
+	if w.outcome = w.participants.terminate(); w.outcome == wire.Undecided {
+		return false
+	}
+	delete(c.waiting, id)
+	close(w.decided)
+	return true
+}
+
+// ask is the participants' timeout. One asks the coordinator, and the rest ask it.
+func (c *Client) ask(id wire.TxID, w *waiter) {
+	if !c.settle(id, w) && c.conn != nil {
+		c.conn.Send(Message{twopc.DecisionReq, id, twopc.Only(0)})
+	}
+}
+
+// keepTime spares each transaction a timer of its own.
+func (c *Client) keepTime() {
+	tick := time.NewTicker(askEvery)
+	defer tick.Stop()
+	for {
+		select {
+		case <-tick.C:
+		case <-c.closed:
+			return
+		}
+		c.mu.Lock()
+		for id, w := range c.waiting {
+			if w.late {
+				c.ask(id, w)
+			}
+			w.late = true
+		}
+		c.mu.Unlock()
+	}
+}
