@@ -25,12 +25,15 @@ func (e *Error) Error() string {
 	if e.Statement == copyFromStdin {
 		return fmt.Sprintf("line %d: %s would wait for input that never comes; use INSERT", e.Line, e.Statement)
 	}
-	return fmt.Sprintf("line %d: remove %s: the script runs inside a transaction that is begun and ended for it", e.Line, e.Statement)
+	return fmt.Sprintf("line %d: remove %s: the SQL runs inside a transaction that is begun and ended for it", e.Line, e.Statement)
 }
 
 // Check returns an *Error for the first top-level statement that begins or ends
 // a transaction, or that waits for the client's input.
 func Check(script string) error {
+	if isPlain(script) {
+		return nil
+	}
 	var s statement
 	bodies := 0 // open BEGIN ATOMIC bodies
 	for offset, token := range tokens(script + "\n;") {
@@ -50,6 +53,14 @@ func Check(script string) error {
 		}
 	}
 	return nil
+}
+
+// isPlain spares the scan of nearly all that an application runs: one statement
+// of a common kind.
+func isPlain(script string) bool {
+	verb, _, _ := strings.Cut(strings.TrimSpace(script), " ")
+	is := func(word string) bool { return strings.EqualFold(verb, word) }
+	return (is("SELECT") || is("UPDATE") || is("INSERT") || is("DELETE")) && !strings.Contains(script, ";")
 }
 
 // A statement is what matters of the tokens since the last semicolon.

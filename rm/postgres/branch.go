@@ -44,6 +44,7 @@ type branch struct {
 	// the guard's business, since a savepoint can undo them; cause is the last.
 	spoiled error
 	cause   error
+	vetoed  error // why some SQL was not sent
 }
 
 func (b *branch) Store() wire.StoreID { return b.store }

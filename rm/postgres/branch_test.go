@@ -10,6 +10,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -38,7 +39,11 @@ func TestNoVotes(t *testing.T) {
 			t.Run(c.name, func(t *testing.T) {
 				b := a.write(t)
 				for _, sql := range c.statements {
-					_ = a.exec(t.Context(), b.Work, sql)
+					if c.cause == escaped {
+						_ = sneak(t, b, sql)
+					} else {
+						_ = a.exec(t.Context(), b.Work, sql)
+					}
 				}
 				wantError(t, b.Prepare(t.Context()), c.cause)
 				must(t, b.Finish(t.Context(), wire.Aborted))
@@ -48,11 +53,33 @@ func TestNoVotes(t *testing.T) {
 	})
 }
 
+// sneak runs SQL that vet would have refused, to test the checks behind it.
+func sneak(t *testing.T, b trial, sql string) error {
+	br := b.Work.(*branch)
+	return br.use(func() error { return br.session.exec(t.Context(), sql) })
+}
+
+func TestOwnCommitIsNeverSent(t *testing.T) {
+	forEachKind(t, func(t *testing.T, newApp appMaker) {
+		a := newApp(t, oneConn(t, server(t).URL()))
+		for _, run := range []func(rm.Work) error{
+			func(w rm.Work) error { return a.exec(t.Context(), w, "SELECT 1; commit") },
+			func(w rm.Work) error { return a.queryRow(t.Context(), w, "/* done */ COMMIT AND CHAIN").Scan() },
+		} {
+			b := a.write(t)
+			wantError(t, run(b.Work), "remove COMMIT")
+			wantError(t, b.Prepare(t.Context()), "remove COMMIT")
+			must(t, b.Finish(t.Context(), wire.Aborted))
+			a.wantEnded(t, b, 0)
+		}
+	})
+}
+
 func TestNothingRunsAfterOwnRollback(t *testing.T) {
 	for _, newApp := range []appMaker{poolApp, dbApp} {
 		a := newApp(t, oneConn(t, server(t).URL()))
 		b := a.write(t)
-		wantError(t, a.exec(t.Context(), b.Work, "ROLLBACK"), "its own COMMIT or ROLLBACK")
+		wantError(t, sneak(t, b, "ROLLBACK"), "its own COMMIT or ROLLBACK")
 		wantError(t, a.exec(t.Context(), b.Work, addSQL, b.key, 1), "its own COMMIT or ROLLBACK")
 		must(t, b.Finish(t.Context(), wire.Aborted))
 		a.wantEnded(t, b, 0)

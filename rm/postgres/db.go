@@ -122,6 +122,7 @@ type DBConn struct {
 
 // ExecContext is [sql.Conn.ExecContext].
 func (c *DBConn) ExecContext(ctx context.Context, query string, args ...any) (res sql.Result, err error) {
+	c.branch.vet(query)
 	err = c.branch.use(func() (err error) {
 		res, err = c.session.conn.ExecContext(ctx, query, args...)
 		return err

@@ -9,8 +9,8 @@
 // branch that uses SET ROLE sets it back before the commit.
 //
 // A branch may begin with SET TRANSACTION, and may use savepoints. It cannot use
-// temporary tables, LISTEN or NOTIFY, which PostgreSQL cannot prepare. It must
-// not run COMMIT or ROLLBACK: the transaction then aborts, but what that COMMIT
-// wrote stays written. Change settings with SET LOCAL, since a plain SET stays on
-// the connection once the branch is prepared.
+// temporary tables, LISTEN or NOTIFY, which PostgreSQL cannot prepare. SQL with
+// its own BEGIN, COMMIT or ROLLBACK is refused unsent, and aborts the transaction.
+// Change settings with SET LOCAL, since a plain SET stays on the connection once
+// the branch is prepared.
 package postgres

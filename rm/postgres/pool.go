@@ -103,6 +103,7 @@ type Conn struct {
 
 // Exec is [pgx.Conn.Exec].
 func (c *Conn) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
+	c.branch.vet(sql)
 	err = c.branch.use(func() (err error) {
 		tag, err = c.conn.Exec(ctx, sql, args...)
 		return err
@@ -113,6 +114,7 @@ func (c *Conn) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.Co
 // Query is [pgx.Conn.Query]. The rows must be closed before the next statement,
 // and their Conn method returns nil.
 func (c *Conn) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	c.branch.vet(sql)
 	r := &rows{}
 	var err error
 	r.result, err = c.branch.query(ctx, func(ctx context.Context) (func() error, error) {
@@ -131,6 +133,9 @@ func (c *Conn) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 
 // SendBatch is [pgx.Conn.SendBatch].
 func (c *Conn) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
+	for _, q := range b.QueuedQueries {
+		c.branch.vet(q.SQL)
+	}
 	r := &batchResults{}
 	r.result, _ = c.branch.query(ctx, func(ctx context.Context) (func() error, error) {
 		r.inner = c.conn.SendBatch(ctx, b)

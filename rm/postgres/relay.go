@@ -30,12 +30,14 @@ func (r relay) Prepare(string) (driver.Stmt, error)          { return nil, error
 func (r relay) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 func (r relay) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
+	r.conn.branch.vet(query)
 	return relayQuery(ctx, r.conn.branch, func(ctx context.Context) (*sql.Rows, error) {
 		return r.conn.session.conn.QueryContext(ctx, query, arguments(args)...)
 	})
 }
 
 func (r relay) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
+	r.conn.branch.vet(query)
 	s, stmt := r.conn.session, relayStmt{branch: r.conn.branch}
 	err := stmt.branch.use(func() (err error) {
 		if stmt.inner = s.stmts[query]; stmt.inner != nil {

@@ -39,6 +39,9 @@ func begin(ctx context.Context, src lender, xid wire.XID, timeout time.Duration)
 	for attempt, retries := 0, 0; ; attempt++ {
 		var err error
 		if b.session, err = src.borrow(ctx); err != nil {
+			if ctx.Err() != nil {
+				err = fmt.Errorf("waiting for a connection from the pool (transactions that take them in different orders can deadlock; see client.Using): %w", err)
+			}
 			return nil, err
 		}
 		if err = b.start(ctx); err == nil {

@@ -6,10 +6,22 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/paxoscommit/paxoscommit/internal/sqlscript"
 )
 
 // deadlineSlack allows for the caller's context ending just before the branch.
 const deadlineSlack = 10 * time.Millisecond
+
+// vet spoils the branch if the SQL would end its transaction, so that the SQL is
+// never sent. What a COMMIT wrote could not be taken back by an abort.
+func (b *branch) vet(sql string) {
+	if err := sqlscript.Check(sql); err != nil {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		b.vetoed = err
+	}
+}
 
 // use runs one of the application's statements, if the branch still takes any.
 func (b *branch) use(statement func() error) error {
@@ -36,6 +48,8 @@ func (b *branch) refusal() error {
 	switch {
 	case b.phase != working:
 		return errEnded
+	case b.vetoed != nil:
+		return b.vetoed
 	case b.spoiled != nil:
 		return earlier(b.spoiled)
 	case b.open == nil && b.escaped():
