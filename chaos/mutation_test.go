@@ -101,6 +101,11 @@ var bugs = []struct {
 		[]catch{bySim("for finished")},
 	},
 	{
+		"a clone's listing shows a branch finished", "internal/replica/sweep.go",
+		"m.Resource == r.cfg.Resources[resource] && ", "",
+		[]catch{bySim("for finished")},
+	},
+	{
 		"a listing from before the decision shows a branch finished", "rm/sweep.go",
 		" && s.lastBegun > decidedAt", "",
 		[]catch{bySim("for finished")},

@@ -19,7 +19,8 @@ const maxRoundTrip = time.Second
 type Clock struct {
 	offsetsMs [ballot.MaxAcceptors]int64
 	known     ballot.Set
-	medianMs  int64
+	// The two middle readings, which differ if their number is even.
+	earlyMs, lateMs int64
 }
 
 // Observe takes a fresh reading of a node's wall clock.
@@ -32,7 +33,7 @@ func (c *Clock) Observe(now time.Duration, node ballot.Acceptor, wallMs int64) {
 		}
 	}
 	slices.Sort(sorted)
-	c.medianMs = sorted[(len(sorted)-1)/2]
+	c.earlyMs, c.lateMs = sorted[(len(sorted)-1)/2], sorted[len(sorted)/2]
 }
 
 // Pulse takes a node's answer to a heartbeat that was stamped with the owner's time.
@@ -42,5 +43,10 @@ func (c *Clock) Pulse(now time.Duration, node ballot.Acceptor, m wire.Pulse) {
 	}
 }
 
-// NowMs returns the cluster time, in milliseconds since 1970.
-func (c *Clock) NowMs(now time.Duration) int64 { return max(now.Milliseconds()+c.medianMs, 0) }
+// EarliestMs returns the cluster time, in milliseconds since 1970, for judging a
+// deadline. In doubt it is the earlier one, and LatestMs the later, so that a
+// doubt never makes a new transaction look expired.
+func (c *Clock) EarliestMs(now time.Duration) int64 { return max(now.Milliseconds()+c.earlyMs, 0) }
+
+// LatestMs returns the cluster time for starting a transaction.
+func (c *Clock) LatestMs(now time.Duration) int64 { return max(now.Milliseconds()+c.lateMs, 0) }

@@ -18,8 +18,9 @@ const (
 	remindEvery = 5 * time.Second
 	// maxLeading bounds the recoveries that a node leads at once.
 	maxLeading = 512
-	// maxDefeats caps the growth of a leader's patience with its rivals.
-	maxDefeats = 16
+	// These cap the growth of a node's patience with its rivals.
+	maxDefeats  = 4
+	maxSyncTime = 3 * time.Second
 )
 
 // A duty is a node's effort to get a transaction decided.
@@ -41,7 +42,7 @@ func (r *Replica) rank() time.Duration {
 // it. Having known it for its whole timeout settles that even if the start time
 // in its id came from a wrong clock.
 func (r *Replica) orphaned(id wire.TxID, knownSince time.Duration) bool {
-	expired := r.clock.NowMs(r.now) >= id.DeadlineMs() || (r.now-knownSince).Milliseconds() >= int64(id.TimeoutMs)
+	expired := r.clock.EarliestMs(r.now) >= id.DeadlineMs() || (r.now-knownSince).Milliseconds() >= int64(id.TimeoutMs)
 	return expired || id.Caller == wire.CallerSDK && r.watch.gone(r.now, id.Initiator)
 }
 
@@ -114,8 +115,9 @@ func (r *Replica) resign(t *txn) {
 	}
 }
 
-// yield leaves t to the leader of a higher ballot for a while. The wait grows at
-// a different rate on each node, so that duels end even when gossip is wrong.
+// yield leaves t to the leader of a higher ballot for as long as its syncs may
+// take. The wait doubles with each defeat and differs between nodes, so that duels
+// end even when gossip is wrong.
 func (r *Replica) yield(t *txn, rival ballot.Ballot) {
 	if t.leader != nil {
 		if !t.leader.Ballot().Less(rival) {
@@ -127,7 +129,8 @@ func (r *Replica) yield(t *txn, rival ballot.Ballot) {
 	if t.rival.Less(rival) {
 		t.rival = rival
 	}
-	t.actAt = r.now + max(r.rank(), 1)*turn + time.Duration(t.defeats*(int(r.cfg.Self)+1))*turn/2
+	backoff := time.Duration(r.cfg.Self+1) * (1<<t.defeats - 1) * turn / 2
+	t.actAt = r.now + max(r.rank(), 1)*turn + 6*r.syncTime + backoff
 }
 
 // led returns the transaction if this node is leading its recovery.

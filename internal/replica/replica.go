@@ -78,6 +78,8 @@ type Replica struct {
 	wallMs int64
 	clock  clustertime.Clock
 	alive  ballot.Set
+	// syncTime is the length of the last round that wrote, give or take a Tick.
+	syncTime time.Duration
 
 	table   table
 	ballots ballot.Source
@@ -113,6 +115,9 @@ func New(cfg Config) *Replica {
 func (r *Replica) Advance(now time.Duration, wallMs int64, alive ballot.Set) {
 	if now-r.now > silence/2 {
 		r.watch.excuse(now)
+	}
+	if len(r.out.Records) > 0 {
+		r.syncTime = min(now-r.now, maxSyncTime)
 	}
 	r.now, r.wallMs, r.alive = now, wallMs, alive
 	r.clock.Observe(now, r.cfg.Self, wallMs)

@@ -34,7 +34,10 @@ func (r *Replica) Listed(resource int, l rm.Listing) {
 	for _, t := range r.table.order {
 		news := false
 		for _, m := range t.Decision.Roster {
-			news = s.ShowsFinished(t.Tx, m, t.decidedAt) && t.Finish(m.Branch) || news
+			// The name counts too: copies of one server have one store id.
+			if m.Resource == r.cfg.Resources[resource] && s.ShowsFinished(t.Tx, m, t.decidedAt) && t.Finish(m.Branch) {
+				news = true
+			}
 		}
 		if news {
 			r.table.note(r.now, t)

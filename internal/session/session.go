@@ -135,8 +135,8 @@ func (s *Session) Step(now time.Duration, from ballot.Acceptor, m wire.Message) 
 			s.onPhase2b(now, from, t, m)
 		}
 	case wire.Refused:
-		if t := s.byID[m.Tx]; t != nil && m.Reason == wire.RefusedPromised {
-			s.askRecovery(now, t)
+		if t := s.byID[m.Tx]; t != nil {
+			s.onRefused(now, from, t, m)
 		}
 	case wire.Decided:
 		if t := s.byID[m.Tx]; t != nil {

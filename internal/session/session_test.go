@@ -112,6 +112,16 @@ func TestAbandon(t *testing.T) {
 	}
 }
 
+func TestRefusalsByAMajorityEndTheWait(t *testing.T) {
+	s := connected(3)
+	txn := begin(s, 0)
+	s.Commit(0, txn)
+	s.Step(0, 0, wire.Refused{Tx: txn.ID(), Reason: wire.RefusedFull})
+	expect[wire.Recover](t, s, "after one refusal", 0)
+	s.Step(0, 1, wire.Refused{Tx: txn.ID(), Reason: wire.RefusedFull})
+	expect[wire.Recover](t, s, "after two", 0b001)
+}
+
 func TestSilentNodesAreNoMajority(t *testing.T) {
 	s := connected(3)
 	s.Step(silence, 0, wire.Pulse{})

@@ -29,6 +29,7 @@ type Txn struct {
 	tally          leader.Tally
 	proposedAt     time.Duration
 	sent, answered ballot.Set
+	refused        ballot.Set
 
 	recovering bool // it is asking the nodes to take over
 	asked      int  // how often
@@ -44,7 +45,7 @@ func (s *Session) Begin(now, timeout time.Duration) *Txn {
 	return &Txn{deadline: now + timeout, id: wire.TxID{
 		Cluster:   s.members.Cluster,
 		Epoch:     s.members.Epoch,
-		StartMs:   s.clock.NowMs(now),
+		StartMs:   s.clock.LatestMs(now),
 		TimeoutMs: uint32((timeout + time.Millisecond - 1) / time.Millisecond),
 		Caller:    wire.CallerSDK,
 		Initiator: s.self,
@@ -156,6 +157,15 @@ func (s *Session) retry(now time.Duration, t *Txn) {
 			s.sendTo(ballot.Set(0).With(a), wire.Recover{Tx: t.id}, false)
 			return
 		}
+	}
+}
+
+// onRefused asks for a recovery if one is under way anyhow, or if ballot 0 can no
+// longer reach a majority. Either way, waiting would only hold locks.
+func (s *Session) onRefused(now time.Duration, from ballot.Acceptor, t *Txn, m wire.Refused) {
+	t.refused = t.refused.With(from)
+	if m.Reason == wire.RefusedPromised || !(s.connected &^ t.refused).IsMajority(s.nodes) {
+		s.askRecovery(now, t)
 	}
 }
 

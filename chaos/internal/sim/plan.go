@@ -17,6 +17,7 @@ type plan struct {
 	pause                  time.Duration // the most between a worker's transactions
 
 	latency, syncTime time.Duration
+	clones            bool // the resources are copies of one server, and share its store id
 
 	loss, repeat, delay int // of messages
 	noVote              int // a resource refuses to prepare
@@ -44,12 +45,16 @@ func drawPlan(rng *rand.Rand) plan {
 		latency:   pick(rng, ms/5, 2*ms, 20*ms),
 		syncTime:  pick(rng, ms/2, 5*ms, 30*ms),
 	}
+	p.clones = rng.IntN(4) == 0
 	if rng.IntN(20) == 0 {
 		return p
 	}
 	rate := func(most int) int { return pick(rng, 0, rng.IntN(most/10+1), rng.IntN(most+1)) }
 	p.loss, p.repeat, p.delay = rate(300), rate(200), rate(300)
 	p.noVote, p.badCall, p.cancel, p.stray, p.sudden = rate(100), rate(200), rate(500), rate(200), rate(50)
+	if rng.IntN(20) == 0 {
+		p.syncTime = 500 * ms
+	}
 	p.faultEvery = pick(rng, 100*ms, 500*ms, 2000*ms)
 	p.faults = []fault{fault(rng.IntN(int(faultKinds)))}
 	for f := range faultKinds {

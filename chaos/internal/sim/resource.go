@@ -25,6 +25,9 @@ type resource struct {
 
 func newResource(w *world, i int) *resource {
 	r := &resource{store: wire.StoreID(100 + i), working: make(map[wire.XID]bool)}
+	if w.plan.clones {
+		r.store = 100
+	}
 	r.foreign = wire.XID{Tx: wire.TxID{Cluster: w.members.Cluster ^ 1, Epoch: 1, Caller: wire.CallerSDK, Initiator: 1}, Branch: 1}
 	r.process = w.newProcess(fmt.Sprint("db", i+1), func() {}, func() { clear(r.working) })
 	return r
