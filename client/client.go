@@ -8,11 +8,13 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -21,6 +23,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -113,22 +116,26 @@ func (c *Client) Close() error {
 // Run runs work in a transaction. It commits if work returns nil, and aborts if
 // work returns an error or panics; the panic goes on. The context given to work
 // ends at the transaction's deadline. The result is that of [Tx.Commit].
+//
+// Transactions must first touch their resources in one order, or name them with [Using].
 func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx) error, opts ...TxOption) error {
 	tx, err := c.Begin(ctx, opts...)
 	if err != nil {
 		return err
 	}
-	ctx, cancel := tx.branches.Bound(ctx)
-	defer cancel()
 	defer tx.Rollback() //nolint:errcheck // it matters only in a panic
+	// Cancelling first ends any statement that work has left waiting.
+	ctx, cancel := context.WithDeadline(ctx, tx.branches.Deadline)
+	defer cancel()
 	if err := work(ctx, tx); err != nil {
+		cancel()
 		return tx.end(func() error { return tx.rollBack(ctx, err) })
 	}
 	return tx.Commit(ctx)
 }
 
 // Begin starts a transaction, which the caller must end with [Tx.Commit] or
-// [Tx.Rollback]. It sends nothing. Its errors match [ErrAborted].
+// [Tx.Rollback]. It sends the nodes nothing. Its errors match [ErrAborted].
 func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 	tx := &Tx{client: c, timeout: defaultTimeout}
 	for _, opt := range opts {
@@ -141,9 +148,16 @@ func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 		return nil, &Error{kind: ErrAborted, Cause: err}
 	}
 	c.mu.Lock()
-	defer c.mu.Unlock()
 	now := c.now()
 	tx.txn = c.session.Begin(now, tx.timeout)
+	c.mu.Unlock()
 	tx.branches = branchset.Set{ID: tx.txn.ID(), Deadline: c.started.Add(now + tx.timeout), Admit: c.checkResource}
+
+	slices.SortFunc(tx.using, func(a, b rm.Source) int { return cmp.Compare(a.Name(), b.Name()) })
+	for _, src := range tx.using {
+		if _, err := tx.Enlist(ctx, src); err != nil {
+			return nil, tx.end(func() error { return tx.rollBack(ctx, err) })
+		}
+	}
 	return tx, nil
 }

@@ -153,6 +153,23 @@ func TestTheDeadlineEndsALockWait(t *testing.T) {
 	}
 }
 
+func TestAnErrorDoesNotWaitForAnotherStatement(t *testing.T) {
+	f := newFixture(t)
+	holder, err := f.Begin(f.ctx, client.Timeout(time.Hour))
+	if err = errors.Join(err, f.move(f.ctx, holder)); err != nil {
+		t.Fatal(err)
+	}
+	waited := make(chan error)
+	err = f.run(f.ctx, func(ctx context.Context, tx *client.Tx) error {
+		go func() { waited <- f.move(ctx, tx) }()
+		return errMine
+	})
+	if <-waited == nil || f.ctx.Err() != nil || holder.Rollback() != nil {
+		t.Error("the statement was not ended")
+	}
+	f.wantAborted(err, errMine.Error())
+}
+
 // Wherever the context ends or the client closes, the result is true and the
 // locks are freed.
 func TestInterruptedAtEachStep(t *testing.T) {
@@ -173,7 +190,7 @@ func TestInterruptedAtEachStep(t *testing.T) {
 				})
 				outcome, moved := bank.Outcome(err), f.moved()
 				decided := at == bank.AfterDecision || at == bank.BetweenCommits
-				if outcome == "committed" && moved != 1 || outcome == "aborted" && moved != 0 || decided && err != nil {
+				if outcome == "committed" && moved != 1 || outcome == "aborted" && moved != 0 || decided != (err == nil) || outcome == "unknown" {
 					t.Errorf("%d has moved, and the result is %v", moved, err)
 				}
 			})

@@ -29,7 +29,7 @@ func (tx *Tx) commit(ctx context.Context) error {
 	for i := range tx.branches.Len() {
 		tx.txn.Add(tx.branches.Member(i))
 	}
-	cause := tx.branches.Prepare(ctx)
+	cause := cmp.Or(tx.branches.Prepare(ctx), c.interrupted(ctx))
 	if cause == nil {
 		cause = tx.vote(ctx)
 	} else {

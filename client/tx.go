@@ -32,12 +32,22 @@ func (o timeoutOption) apply(tx *Tx) { tx.timeout = time.Duration(o) }
 // deadlock that spans two, so this is what ends one.
 func Timeout(d time.Duration) TxOption { return timeoutOption(d) }
 
+type usingOption []rm.Source
+
+func (o usingOption) apply(tx *Tx) { tx.using = append(tx.using, o...) }
+
+// Using begins a branch on each source at the start, in the order of their names.
+// A branch holds a pooled connection, so transactions that begin theirs in
+// different orders can fill one pool each and wait for the other's.
+func Using(sources ...rm.Source) TxOption { return usingOption(sources) }
+
 // A Tx is a transaction. Resources such as those of rm/postgres join it on first
 // use. Different goroutines may work on different resources.
 type Tx struct {
 	client   *Client
 	txn      *session.Txn // guarded by client.mu
 	timeout  time.Duration
+	using    []rm.Source
 	branches branchset.Set
 
 	once   sync.Once

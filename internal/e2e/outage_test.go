@@ -90,7 +90,8 @@ func TestEveryNodeIsKilledAndRestarted(t *testing.T) {
 
 func TestWithNoMajorityNothingIsGuessed(t *testing.T) {
 	r := newRig(t, 3)
-	c := r.client(r.ClientConfig())
+	tap, voted := r.tap(0)
+	c := r.client(r.routed(map[int]string{0: tap}))
 	open, err := c.Begin(r.ctx())
 	must(t, err)
 	must(t, r.ledgers.Move(r.ctx(), open, "another account", 1))
@@ -102,7 +103,7 @@ func TestWithNoMajorityNothingIsGuessed(t *testing.T) {
 			if step == bank.BeforeVotes {
 				r.Node(1).Kill()
 				r.Node(2).Kill()
-				cancel()
+				go func() { <-voted; cancel() }()
 			}
 		}), account, 1)
 	})
