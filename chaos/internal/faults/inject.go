@@ -1,0 +1,170 @@
+package faults
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/chaos/internal/rig"
+)
+
+const (
+	// maxLate is how far a lane may fall behind before it skips faults.
+	maxLate = 10 * time.Second
+	// haltPatience bounds the wait for a transfer to reach a step. Another lane's
+	// fault may be in its way.
+	haltPatience = time.Second
+)
+
+type injector struct {
+	*rig.Rig
+	say func(format string, args ...any)
+
+	mu       sync.Mutex
+	happened map[string]int
+}
+
+// Inject plays a schedule, and undoes each fault after its time. It counts those
+// that really happened, by kind and, where one was reached, by step or point.
+func Inject(ctx context.Context, r *rig.Rig, s Schedule, say func(format string, args ...any)) map[string]int {
+	in, began := &injector{Rig: r, say: say, happened: map[string]int{}}, time.Now()
+	var lanes sync.WaitGroup
+	for _, lane := range s {
+		lanes.Go(func() {
+			for _, f := range lane {
+				if !sleep(ctx, f.At-time.Since(began)) {
+					return
+				}
+				if time.Since(began) > f.At+maxLate {
+					say("skipped %s, which is over %v late", f.Kind, maxLate)
+					continue
+				}
+				in.inject(ctx, f)
+			}
+		})
+	}
+	lanes.Wait()
+	return in.happened
+}
+
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}
+
+func (in *injector) inject(ctx context.Context, f Fault) {
+	app := &in.Apps[f.App].Member
+	switch f.Kind {
+	case KillNode:
+		in.kill(ctx, f, in.Nodes[f.Node])
+	case KillNodeAndApp:
+		in.kill(ctx, f, in.Nodes[f.Node], app)
+	case KillCluster:
+		in.kill(ctx, f, append(slices.Clone(in.Nodes), app)...)
+	case KillApp:
+		in.kill(ctx, f, app)
+	case KillResource:
+		in.kill(ctx, f, in.Stores[f.Store])
+	case FreezeNode:
+		in.freeze(ctx, f, in.Nodes[f.Node])
+	case FreezeApp:
+		in.freeze(ctx, f, app)
+	case CrashAcceptor, CrashLeader:
+		in.crash(ctx, f)
+	case PartitionNodes, DelayNodes:
+		near, far := in.split(f.Nodes)
+		in.disturb(ctx, f, near, far)
+	case PartitionApp, DelayApp:
+		far, _ := in.split(f.Nodes)
+		in.disturb(ctx, f, []string{app.Name}, far)
+	}
+}
+
+// count notes a fault that has happened, at a step or a point if where is not empty.
+func (in *injector) count(kind Kind, where, format string, args ...any) {
+	name := string(kind)
+	if where != "" {
+		name += ":" + where
+	}
+	in.say("%s  %s", name, fmt.Sprintf(format, args...))
+	in.mu.Lock()
+	defer in.mu.Unlock()
+	in.happened[name]++
+}
+
+// halt stops one transfer at the fault's step, and returns the step if it did.
+func (in *injector) halt(ctx context.Context, f Fault) string {
+	ctx, cancel := context.WithTimeout(ctx, haltPatience)
+	defer cancel()
+	if f.Step == "" || !in.Apps[f.App].Traffic.Halt(ctx, f.Step) {
+		return ""
+	}
+	return string(f.Step)
+}
+
+func (in *injector) kill(ctx context.Context, f Fault, victims ...*rig.Member) {
+	var names []string
+	for _, m := range victims {
+		names = append(names, m.Name)
+	}
+	if step := in.halt(ctx, f); ctx.Err() == nil && rig.Kill(victims...) {
+		in.count(f.Kind, step, "kill -9 %s, to restart in %v", strings.Join(names, " "), f.Hold)
+		sleep(ctx, f.Hold)
+	}
+	for _, m := range victims {
+		m.Start(ctx)
+	}
+	if slices.Contains(in.Nodes, victims[0]) {
+		in.awaitNodes(ctx)
+	}
+}
+
+func (in *injector) freeze(ctx context.Context, f Fault, victim *rig.Member) {
+	step := in.halt(ctx, f)
+	if ctx.Err() != nil || !victim.Running() {
+		return
+	}
+	victim.Process().Freeze()
+	defer victim.Process().Thaw()
+	in.count(f.Kind, step, "SIGSTOP %s for %v", victim.Name, f.Hold)
+	sleep(ctx, f.Hold)
+}
+
+// split returns the names of the chosen nodes, and of the others.
+func (in *injector) split(chosen []int) (these, others []string) {
+	for i, node := range in.Nodes {
+		if slices.Contains(chosen, i) {
+			these = append(these, node.Name)
+		} else {
+			others = append(others, node.Name)
+		}
+	}
+	return these, others
+}
+
+// disturb cuts or delays every link between two groups.
+func (in *injector) disturb(ctx context.Context, f Fault, near, far []string) {
+	for _, link := range in.Links {
+		switch crosses := slices.Contains(near, link.From) && slices.Contains(far, link.To) ||
+			slices.Contains(far, link.From) && slices.Contains(near, link.To); {
+		case crosses && f.Delay == 0:
+			link.Cut()
+			defer link.Heal()
+		case crosses:
+			link.SetDelay(f.Delay)
+			defer link.SetDelay(0)
+		}
+	}
+	what := "no link"
+	if f.Delay > 0 {
+		what = f.Delay.String() + " each way"
+	}
+	in.count(f.Kind, "", "%s between %s and %s for %v", what, strings.Join(near, " "), strings.Join(far, " "), f.Hold)
+	sleep(ctx, f.Hold)
+}

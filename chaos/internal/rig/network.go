@@ -1,0 +1,45 @@
+package rig
+
+import (
+	"github.com/paxoscommit/paxoscommit/internal/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+)
+
+// A Link carries the connections that one member makes to one node. Gossip, and
+// calls to resources, go directly.
+type Link struct {
+	From, To string
+	*faultnet.Proxy
+}
+
+// routes gives a member a link to each other node, and returns their addresses.
+func (r *Rig) routes(from string) (map[int]string, error) {
+	routes := map[int]string{}
+	for i := range r.cluster.Len() {
+		to := r.cluster.Entry(i)
+		if to.Name == from {
+			continue
+		}
+		proxy, err := faultnet.Listen(to.Address)
+		if err != nil {
+			return nil, err
+		}
+		r.Links, routes[i] = append(r.Links, Link{from, to.Name, proxy}), proxy.Addr()
+	}
+	return routes, nil
+}
+
+func (r *Rig) routeNodes() error {
+	for i := range r.cluster.Len() {
+		routes, err := r.routes(r.cluster.Entry(i).Name)
+		if err != nil {
+			return err
+		}
+		for peer, address := range routes {
+			if err := localcluster.Route(r.cluster.NodeConfig(i), peer, address); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

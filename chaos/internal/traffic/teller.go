@@ -1,0 +1,165 @@
+package traffic
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
+	"github.com/paxoscommit/paxoscommit/client"
+	"github.com/paxoscommit/paxoscommit/internal/bank"
+	"github.com/paxoscommit/paxoscommit/rm"
+)
+
+// The prefixes of a ledger's keys. A marker is named after its transaction, and
+// holds what that added to an account of the same ledger.
+const (
+	AccountPrefix = "account/"
+	MarkerPrefix  = "transfer/"
+)
+
+const (
+	// Most tellers seldom meet, so that one application's locks do not stop the
+	// others. The busy ones queue for the same few.
+	accounts     = 5000
+	busyAccounts = 4
+	busyTellers  = 2
+
+	maxLegs   = 4
+	maxAmount = 1000
+	// timeout is longer than a freeze, so that both kinds of recovery happen.
+	timeout = 4 * time.Second
+)
+
+var errOnPurpose = errors.New("failed on purpose")
+
+// A teller makes one transfer after another.
+type teller struct {
+	*app
+	random   *rand.Rand
+	accounts int
+	// pace is how long the last commit took. It aims a cancellation or a deadline
+	// at the middle of one, on a machine of any speed.
+	pace time.Duration
+}
+
+func (t *teller) run(stop context.Context) error {
+	for stop.Err() == nil {
+		if err := t.transfer(context.WithoutCancel(stop)); err != nil {
+			return fmt.Errorf("recording the history: %w", err)
+		}
+	}
+	return nil
+}
+
+// transfer fails only if it cannot record what it does.
+func (t *teller) transfer(ctx context.Context) error {
+	began := history.Entry{Kind: history.Began, Intent: t.drawIntent(), Legs: t.drawLegs()}
+	moment := time.Duration(t.random.Float64() * float64(t.pace))
+	limit := timeout
+	if began.Intent == history.Hurry {
+		limit = 2*moment + time.Millisecond
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+
+	var unrecorded error
+	var written time.Time
+	result := t.client.Run(ctx, func(ctx context.Context, tx *client.Tx) error {
+		began.Tx = tx.ID()
+		if unrecorded = t.record(began); unrecorded != nil {
+			return unrecorded
+		}
+		if err := t.write(ctx, t.halting(ctx, tx, began), began); err != nil {
+			return err
+		}
+		if written = time.Now(); began.Intent == history.Fail {
+			return errOnPurpose
+		}
+		if began.Intent == history.Cancel {
+			time.AfterFunc(moment, cancel)
+		}
+		return nil
+	}, client.Timeout(limit))
+
+	ended := history.Entry{Kind: history.Kind(bank.Outcome(result)), Tx: began.Tx}
+	if result == nil {
+		t.pace = min(time.Since(written), timeout/4)
+	} else {
+		ended.Note = fmt.Sprintf("%.400s", result)
+	}
+	if result != nil && written.IsZero() {
+		defer time.Sleep(retryPause)
+	}
+	if began.Tx == "" || unrecorded != nil {
+		return unrecorded
+	}
+	return t.record(ended)
+}
+
+func (t *teller) drawIntent() history.Intent {
+	switch percent := t.random.IntN(100); {
+	case percent < 2:
+		return history.Fail
+	case percent < 6:
+		return history.Cancel
+	case percent < 7:
+		return history.Hurry
+	default:
+		return history.Commit
+	}
+}
+
+// drawLegs has one account pay the others. The legs are in the order of the
+// resources, which every teller locks in, so there is no deadlock.
+func (t *teller) drawLegs() []history.Leg {
+	chosen := t.random.Perm(len(t.ledgers))[:2+t.random.IntN(min(len(t.ledgers), maxLegs)-1)]
+	slices.Sort(chosen)
+	legs, payer := make([]history.Leg, len(chosen)), t.random.IntN(len(chosen))
+	for i, ledger := range chosen {
+		legs[i].Resource, legs[i].Account = t.ledgers[ledger].Name(), strconv.Itoa(t.random.IntN(t.accounts))
+		if i != payer {
+			legs[i].Delta = 1 + t.random.Int64N(maxAmount)
+			legs[payer].Delta -= legs[i].Delta
+		}
+	}
+	return legs
+}
+
+func (t *teller) write(ctx context.Context, tx rm.Tx, began history.Entry) error {
+	for _, leg := range began.Legs {
+		ledger := t.ledgers[slices.IndexFunc(t.ledgers, func(l bank.Ledger) bool { return l.Name() == leg.Resource })]
+		for _, key := range []string{AccountPrefix + leg.Account, MarkerPrefix + began.Tx} {
+			if err := ledger.Add(ctx, tx, key, leg.Delta); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// halting makes tx a candidate for the halt that the parent has ordered, if any.
+// The first to reach the step waits there for SIGCONT.
+func (a *app) halting(ctx context.Context, tx rm.Tx, began history.Entry) rm.Tx {
+	wanted := a.haltAt.Load()
+	if wanted == nil || len(began.Legs) != 2 || began.Intent != history.Commit {
+		return tx
+	}
+	committing := false // a rollback passes the last two steps as well
+	return bank.Stepwise(tx, func(step bank.Step) {
+		committing = committing || step == bank.BeforePrepare
+		if !committing || step != *wanted || !a.haltAt.CompareAndSwap(wanted, nil) {
+			return
+		}
+		if a.record(history.Entry{Kind: history.Halted, Tx: began.Tx, Note: string(step)}) == nil {
+			select {
+			case <-a.resume:
+			case <-ctx.Done():
+			}
+		}
+	})
+}

@@ -1,0 +1,258 @@
+package chaos
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
+	"github.com/paxoscommit/paxoscommit/chaos/internal/faults"
+	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
+	"github.com/paxoscommit/paxoscommit/chaos/internal/rig"
+	"github.com/paxoscommit/paxoscommit/chaos/internal/timeline"
+	"github.com/paxoscommit/paxoscommit/chaos/internal/traffic"
+	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/resource"
+)
+
+const (
+	// A run proves too little with less than 2,000 commits and 5 faults in 20 s.
+	commitEvery = 10 * time.Millisecond
+	faultEvery  = 4 * time.Second
+
+	// The checker holds the whole history in memory.
+	shortestRun, longestRun = time.Second, time.Hour
+
+	defaultSettle = 15 * time.Second
+	// shownPerCheck bounds a report's examples of each check.
+	shownPerCheck = 3
+)
+
+// RunOptions describe a run on real processes.
+type RunOptions struct {
+	Binary   string // the path of pcnode
+	Seed     uint64
+	Duration time.Duration // in which faults start; the last ones run their course
+	Nodes    int
+	// Resources are two or more PostgreSQL databases, each as NAME=URL,
+	// NAME=env:VARIABLE or NAME=file:PATH. With none, the run starts its own stores.
+	Resources []string
+	// Dir, if set, gets the run's files and keeps them. It must be empty or missing.
+	Dir string
+	// Timeline, if set, gets a line for each fault and each second.
+	Timeline io.Writer
+	// MinCommitted, if set, replaces the least of 100 commits for each second.
+	MinCommitted int
+	// Settle, if set, replaces the 15 s that a healed cluster has to finish its work.
+	Settle time.Duration
+}
+
+// A RunReport is the verdict on a run.
+type RunReport struct {
+	Seed uint64 `json:"seed"`
+	// What the applications were told. A transfer without a report is unknown.
+	Committed int `json:"committed"`
+	Aborted   int `json:"aborted"`
+	Unknown   int `json:"unknown"`
+	// Only faults that really happened count. A kind may end in :STEP or :POINT.
+	Faults     int            `json:"faults"`
+	FaultKinds map[string]int `json:"fault_kinds"`
+	Violations int            `json:"violations"`
+	Unresolved int            `json:"unresolved"` // branches left prepared; each is a violation too
+	Seconds    float64        `json:"seconds"`    // from the first commits until the last fault was undone
+	// Failures is empty if the run passed. Each is "CHECK: what was found": the first
+	// few violations of each check, and "traffic" if the run did too little.
+	Failures []string `json:"failures"`
+	Dir      string   `json:"dir,omitempty"` // set if the files were kept
+}
+
+// Check reports why Run would refuse the options. It connects to nothing.
+func (o RunOptions) Check() error {
+	switch {
+	case o.Duration < shortestRun || o.Duration > longestRun:
+		return fmt.Errorf("the duration must be from 1s to 1h, not %v", o.Duration)
+	case o.MinCommitted < 0 || o.Settle < 0:
+		return errors.New("neither the least number of commits nor the time to settle can be negative")
+	case len(o.Resources) == 1:
+		return errors.New("a transfer needs at least two resources; give none to use the built-in ones")
+	}
+	if err := (config.Spec{Nodes: o.Nodes, BasePort: config.DefaultBasePort, Resources: o.databases()}).Check(); err != nil {
+		return err
+	}
+	for _, db := range o.databases() {
+		if err := checkDatabase(db); err != nil {
+			return err
+		}
+	}
+	if entries, err := os.ReadDir(o.Dir); len(entries) > 0 {
+		return fmt.Errorf("%s is not empty, and a run needs a directory of its own", o.Dir)
+	} else if err != nil && !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+func (o RunOptions) databases() (all []config.Resource) {
+	for _, r := range o.Resources {
+		name, value, _ := strings.Cut(r, "=")
+		all = append(all, config.Resource{Name: name, Value: value})
+	}
+	return all
+}
+
+func checkDatabase(db config.Resource) error {
+	opened, err := resource.OpenConfigured(db, func(name, url string) (io.Closer, error) {
+		if !strings.HasPrefix(url, "postgres://") && !strings.HasPrefix(url, "postgresql://") {
+			return nil, errors.New("a chaos run takes only postgres:// resources")
+		}
+		return resource.Open(name, url)
+	})
+	if err != nil {
+		return err
+	}
+	return opened.Close()
+}
+
+// Run makes bank transfers through faults on real processes, and then checks the
+// resources against the history. A run that fails is a result and not an error.
+// Its files are kept, and the report says where, even along with an error. If ctx
+// ends there is no verdict, and only what opts.Dir asked for is left behind.
+func Run(ctx context.Context, opts RunOptions) (RunReport, error) {
+	r := &realRun{RunOptions: opts, report: RunReport{Seed: opts.Seed, Failures: []string{}}}
+	if err := opts.Check(); err != nil {
+		return r.report, err
+	}
+	if err := r.makeDir(); err != nil {
+		return r.report, err
+	}
+	err := r.run(ctx)
+	broke := err != nil && r.started && ctx.Err() == nil
+	if opts.Dir == "" && len(r.report.Failures) == 0 && !broke {
+		return r.report, errors.Join(err, os.RemoveAll(r.Dir))
+	}
+	if r.report.Dir = r.Dir; r.judged {
+		err = errors.Join(err, r.saveVerdict())
+	}
+	return r.report, err
+}
+
+// RunApplication is the process of one of Run's applications. Run starts it as
+// `pcnode chaos app JOB`, and reads its history from out.
+func RunApplication(ctx context.Context, job string, out io.Writer) error {
+	var parsed traffic.Job
+	if err := json.Unmarshal([]byte(job), &parsed); err != nil {
+		return fmt.Errorf("the job is not JSON: %w", err)
+	}
+	return traffic.Work(ctx, parsed, out)
+}
+
+type realRun struct {
+	RunOptions
+	started    bool // there is a history worth keeping
+	judged     bool
+	books      audit.Books
+	violations []audit.Violation
+	report     RunReport
+}
+
+func (r *realRun) makeDir() (err error) {
+	if r.Dir == "" {
+		r.Dir, err = os.MkdirTemp("", "pcnode-chaos-")
+		return err
+	}
+	return os.MkdirAll(r.Dir, 0o700)
+}
+
+func (r *realRun) run(ctx context.Context) error {
+	line, err := timeline.Create(filepath.Join(r.Dir, "timeline.log"), r.Timeline)
+	if err != nil {
+		return err
+	}
+	defer line.Close()
+	log, err := history.Create(filepath.Join(r.Dir, "history.jsonl"))
+	if err != nil {
+		return err
+	}
+	defer log.Close()
+
+	line.Say("seed %d: starting %d nodes and %d applications", r.Seed, r.Nodes, rig.Apps)
+	bed, err := rig.Start(ctx, rig.Options{
+		Binary: r.Binary, Dir: r.Dir, Seed: r.Seed, Nodes: r.Nodes, Databases: r.databases(), History: log, Say: line.Say,
+	})
+	if err != nil {
+		r.started = errors.Is(err, rig.ErrNoTraffic)
+		return err
+	}
+	r.started = true
+	r.disturb(ctx, bed, line, log)
+	if ctx.Err() == nil {
+		line.Say("the faults have ended; waiting for the cluster to finish")
+		r.books, err = bed.Settle(ctx, cmp.Or(r.Settle, defaultSettle))
+	}
+	closeErr := bed.Close()
+	if r.violations = bed.Violations(); ctx.Err() != nil || err != nil {
+		return errors.Join(cmp.Or(ctx.Err(), err), closeErr)
+	}
+	transfers, err := log.Transfers()
+	if r.judged = err == nil; r.judged {
+		r.judge(transfers)
+		line.Say("checked %d transfers against the resources: %d violations", len(transfers), r.report.Violations)
+	}
+	return errors.Join(err, closeErr)
+}
+
+func (r *realRun) disturb(ctx context.Context, bed *rig.Rig, line *timeline.Timeline, log *history.Log) {
+	defer line.ShowThroughput(log.Reported)()
+	began := time.Now()
+	r.report.FaultKinds = faults.Inject(ctx, bed, faults.Plan(r.Seed, r.Nodes, len(bed.Stores), r.Duration), line.Say)
+	select {
+	case <-time.After(r.Duration - time.Since(began)):
+	case <-ctx.Done():
+	}
+	r.report.Seconds = time.Since(began).Round(time.Millisecond).Seconds()
+	for _, n := range r.report.FaultKinds {
+		r.report.Faults += n
+	}
+}
+
+func (r *realRun) judge(transfers []history.Transfer) {
+	var told history.Tally
+	for _, t := range transfers {
+		told.Add(t.Outcome)
+	}
+	r.violations = slices.Concat(r.violations, audit.Judge(transfers, r.books))
+	report, found := &r.report, map[audit.Check]int{}
+	for _, v := range r.violations {
+		if found[v.Check]++; found[v.Check] <= shownPerCheck {
+			report.Failures = append(report.Failures, v.String())
+		}
+	}
+	report.Committed, report.Aborted, report.Unknown = told.Committed, told.Aborted, told.Unknown
+	report.Violations, report.Unresolved = len(r.violations), found[audit.Unresolved]
+
+	leastCommits := cmp.Or(r.MinCommitted, int(r.Duration/commitEvery))
+	leastFaults := int(math.Ceil(float64(r.Duration) / float64(faultEvery)))
+	if report.Committed < leastCommits || report.Faults < leastFaults {
+		report.Failures = append(report.Failures, fmt.Sprintf("traffic: %d commits through %d faults prove too little; a run of %v needs %d through %d",
+			report.Committed, report.Faults, r.Duration, leastCommits, leastFaults))
+	}
+}
+
+// saveVerdict also saves what the resources held, since a database no longer has
+// the run's table.
+func (r *realRun) saveVerdict() (err error) {
+	for name, document := range map[string]any{"report.json": r.report, "resources.json": r.books, "violations.json": r.violations} {
+		text, marshalErr := json.MarshalIndent(document, "", " ")
+		err = errors.Join(err, marshalErr, os.WriteFile(filepath.Join(r.Dir, name), append(text, '\n'), 0o600))
+	}
+	return err
+}

@@ -1,0 +1,91 @@
+package chaos
+
+import (
+	"fmt"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
+	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/pgtest"
+)
+
+// passingRun fails the test unless the run passes and leaves no file. It asks
+// nothing of the machine's speed.
+func passingRun(t *testing.T, opts RunOptions) RunReport {
+	t.Helper()
+	opts.Binary, opts.Timeline, opts.MinCommitted, opts.Settle = pcnodetest.Binary(t), t.Output(), 1, pcnodetest.Patience
+	name, value, _ := strings.Cut(pcnodetest.RaceEnv, "=")
+	t.Setenv(name, value)
+	temp, err := os.MkdirTemp("", "pcnode-test-") // outlives a test that fails, with the evidence
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Setenv("TMPDIR", temp)
+	defer os.Remove(temp)
+	report, err := Run(t.Context(), opts)
+	if err != nil || len(report.Failures) > 0 || report.Violations+report.Unresolved > 0 || report.Committed == 0 || report.Faults == 0 {
+		t.Fatalf("%+v, %v", report, err)
+	}
+	if left, _ := os.ReadDir(temp); len(left) > 0 || report.Dir != "" {
+		t.Errorf("the run left %v in %s", left, temp)
+	}
+	return report
+}
+
+// threeDatabases has the third share the first one's database.
+func threeDatabases(t *testing.T) []string {
+	first := pgtest.Start(t).URL()
+	t.Setenv("PCNODE_TEST_URL", pgtest.Start(t).URL())
+	return []string{"a=" + first, "b=env:PCNODE_TEST_URL", "c=" + first}
+}
+
+func TestRunQuickly(t *testing.T) {
+	passingRun(t, RunOptions{Seed: 1, Duration: 4 * time.Second, Nodes: 3})
+}
+
+func TestRunQuicklyOnPostgreSQL(t *testing.T) {
+	passingRun(t, RunOptions{Seed: 2, Duration: 3 * time.Second, Nodes: 3, Resources: threeDatabases(t)})
+}
+
+func TestRunAtLength(t *testing.T) {
+	if os.Getenv("PCNODE_TEST_LONG") != "1" {
+		t.Skip("set PCNODE_TEST_LONG=1")
+	}
+	for name, resources := range map[string]func(*testing.T) []string{"kv": func(*testing.T) []string { return nil }, "postgres": threeDatabases} {
+		for i, nodes := range []int{3, 3, 5, 1} {
+			t.Run(fmt.Sprintf("%s with seed %d", name, i+1), func(t *testing.T) {
+				report := passingRun(t, RunOptions{Seed: uint64(i + 1), Duration: 20 * time.Second, Nodes: nodes, Resources: resources(t)})
+				if report.Aborted == 0 || report.Unknown == 0 {
+					t.Errorf("the faults had no effect: %+v", report)
+				}
+			})
+		}
+	}
+}
+
+func TestARunWithTooLittleTrafficFails(t *testing.T) {
+	for _, c := range []struct {
+		duration        time.Duration
+		commits, faults int
+		passes          bool
+	}{
+		{20 * time.Second, 2000, 5, true},
+		{20 * time.Second, 1999, 5, false},
+		{20 * time.Second, 2000, 4, false},
+		{time.Second, 100, 1, true},
+		{time.Second, 100, 0, false},
+		{time.Minute, 5999, 15, false},
+	} {
+		r := realRun{RunOptions: RunOptions{Duration: c.duration}, report: RunReport{Faults: c.faults}}
+		transfers := []history.Transfer{{Outcome: history.Aborted}, {Outcome: history.Unknown}}
+		for range c.commits {
+			transfers = append(transfers, history.Transfer{Outcome: history.Committed})
+		}
+		if r.judge(transfers); (len(r.report.Failures) == 0) != c.passes || r.report.Committed != c.commits {
+			t.Errorf("%+v: %+v", c, r.report)
+		}
+	}
+}
