@@ -21,9 +21,11 @@ func commands() []*cli.Command {
 		execCommand(),
 		checkCommand(),
 		chaosCommand(),
+		benchCommand(),
 		kvCommand(),
 		tellerCommand(),
 		coordinatorCommand(),
+		benchDriverCommand(),
 	}
 }
 

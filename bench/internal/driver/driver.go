@@ -1,0 +1,117 @@
+package driver
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/bench/internal/ledger"
+	"github.com/paxoscommit/paxoscommit/internal/cpuprofile"
+	"github.com/paxoscommit/paxoscommit/rm"
+)
+
+// Main is a driver's process. Without openEtcd it cannot run the kind Etcd.
+func Main(ctx context.Context, out io.Writer, openEtcd func(address string) (Store, error)) error {
+	resume := make(chan os.Signal, 1)
+	signal.Notify(resume, syscall.SIGUSR1)
+	defer signal.Stop(resume)
+	pause := func(r Result) error {
+		if err := json.NewEncoder(out).Encode(r); err != nil {
+			return err
+		}
+		select {
+		case <-resume:
+			return nil
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+
+	var job Job
+	decoder := json.NewDecoder(strings.NewReader(os.Getenv(jobEnv)))
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(&job); err != nil {
+		return fmt.Errorf("a driver takes its job from the `pcnode bench` of the same build: %w", err)
+	}
+	protocol, err := connect(ctx, job, openEtcd)
+	if err != nil {
+		return err
+	}
+	defer protocol.Close()
+	d := &driver{job: job, protocol: protocol, tallies: make([]tally, job.Clients)}
+	for _, spec := range job.Ledgers {
+		l, err := ledger.Open(ctx, spec, job.Clients)
+		if err != nil {
+			return fmt.Errorf("resource %s: %w", spec.Name, err)
+		}
+		defer l.Close()
+		d.ledgers = append(d.ledgers, l)
+	}
+	return d.run(ctx, pause)
+}
+
+type driver struct {
+	job      Job
+	protocol protocol
+	ledgers  []ledger.Ledger
+	tallies  []tally // of each client, the warm-up included
+}
+
+func (d *driver) run(ctx context.Context, pause func(Result) error) error {
+	opening, err := d.balances(ctx)
+	if err != nil {
+		return err
+	}
+	r, err := d.load(ctx, d.job.Warmup)
+	if err != nil {
+		return err
+	}
+	if err := pause(r); err != nil {
+		return err
+	}
+	err = cpuprofile.During(d.job.Profile, func() (err error) {
+		before := cpuTime()
+		r, err = d.load(ctx, d.job.Duration)
+		r.CPU = cpuTime() - before
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if err := pause(r); err != nil {
+		return err
+	}
+	return d.audit(ctx, opening)
+}
+
+// transfer returns a client's transaction: its account in the first ledger pays 1
+// to its account in each of the others.
+func (d *driver) transfer(account int) work {
+	return func(ctx context.Context, tx rm.Tx) error {
+		for i, l := range d.ledgers {
+			if err := l.Add(ctx, tx, account, d.share(i)); err != nil {
+				return err
+			}
+		}
+		return nil
+	}
+}
+
+func (d *driver) share(branch int) int64 {
+	if branch == 0 {
+		return int64(1 - len(d.ledgers))
+	}
+	return 1
+}
+
+func cpuTime() time.Duration {
+	var use syscall.Rusage
+	_ = syscall.Getrusage(syscall.RUSAGE_SELF, &use) // cannot fail for our own process
+	return time.Duration(use.Utime.Nano() + use.Stime.Nano())
+}

@@ -1,0 +1,94 @@
+package driver
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/client"
+	"github.com/paxoscommit/paxoscommit/internal/branchset"
+	"github.com/paxoscommit/paxoscommit/internal/plain"
+	"github.com/paxoscommit/paxoscommit/internal/twopc"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+type work func(context.Context, rm.Tx) error
+
+// A protocol runs transactions. Its errors are those of client.Client.Run.
+type protocol struct {
+	run func(context.Context, work) error
+	io.Closer
+}
+
+// A Store keeps the decisions of an application that is its own coordinator.
+type Store interface {
+	// Commit stores a commit unless the transaction has a decision already, and
+	// returns the one that stands.
+	Commit(ctx context.Context, id wire.TxID) (wire.Outcome, error)
+	Close() error
+}
+
+func connect(ctx context.Context, job Job, openEtcd func(string) (Store, error)) (protocol, error) {
+	switch {
+	case job.Kind == PaxosCommit:
+		c, err := client.Dial(ctx, client.Config{Nodes: job.Addresses, Token: job.Token})
+		timeout := []client.TxOption{client.Timeout(job.Timeout)}
+		return protocol{func(ctx context.Context, w work) error {
+			return c.Run(ctx, func(ctx context.Context, tx *client.Tx) error { return w(ctx, tx) }, timeout...)
+		}, c}, err
+	case job.Kind == TwoPhase:
+		c := plain.NewClient(job.Addresses[0], []byte(job.Token))
+		return baseline(c, c, job.Timeout), nil
+	case job.Kind == Floor:
+		return storing(nowhere{}, job.Timeout), nil
+	case job.Kind == Etcd && openEtcd != nil:
+		store, err := openEtcd(job.Addresses[0])
+		return storing(store, job.Timeout), err
+	default:
+		return protocol{}, fmt.Errorf("this driver cannot run %q", job.Kind)
+	}
+}
+
+func baseline(d plain.Decider, closer io.Closer, timeout time.Duration) protocol {
+	return protocol{func(ctx context.Context, w work) error {
+		return plain.Run(ctx, d, timeout, func(ctx context.Context, tx *branchset.Set) error { return w(ctx, tx) })
+	}, closer}
+}
+
+func storing(store Store, timeout time.Duration) protocol {
+	return baseline(&ownCoordinator{store: store, tag: wire.Tag(rand.Uint64N(1 << 48)), self: wire.Incarnation(rand.Uint64())}, store, timeout)
+}
+
+// An ownCoordinator pays for the decision alone: it never removes one, and has no
+// recovery to run beside it.
+type ownCoordinator struct {
+	store   Store
+	tag     wire.Tag
+	self    wire.Incarnation
+	counter atomic.Uint64
+}
+
+func (c *ownCoordinator) Begin(_ context.Context, timeout time.Duration) (wire.TxID, error) {
+	return plain.NewID(c.tag, c.self, c.counter.Add(1), timeout), nil
+}
+
+func (c *ownCoordinator) Decide(ctx context.Context, id wire.TxID, _ int) (wire.Outcome, error) {
+	outcome, err := c.store.Commit(ctx, id)
+	if outcome == wire.Aborted {
+		err = errors.New("an abort was stored first")
+	}
+	return outcome, err
+}
+
+func (*ownCoordinator) End(wire.TxID, twopc.Set) {}
+
+// nowhere is the floor's store.
+type nowhere struct{}
+
+func (nowhere) Commit(context.Context, wire.TxID) (wire.Outcome, error) { return wire.Committed, nil }
+func (nowhere) Close() error                                            { return nil }
