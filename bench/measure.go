@@ -20,8 +20,11 @@ const (
 	txTimeout = 30 * time.Second
 	// patience is what a driver gets beyond its load, to connect and to audit.
 	patience   = 10 * time.Minute
-	killSlices = 120
+	killSlices = 60
 	tenths     = 10
+	// unnoticed is how long a victim hangs before it is killed. Loopback would tell of
+	// the death at once, as no network does, and by luck no vote might be in flight.
+	unnoticed = 50 * time.Millisecond
 )
 
 func (r *run) measure(ctx context.Context, t trial) (m report.Measurement, err error) {
@@ -136,11 +139,14 @@ func (s *stack) interrupt(ctx context.Context, began time.Time) (*report.Outage,
 	if err := sleepUntil(ctx, began.Add(s.Duration/3)); err != nil {
 		return nil, err
 	}
-	if _, err := s.meter.Read(ctx); err != nil { // its counters die with it
+	victim, err := s.meter.FreezeFirst(ctx)
+	silent := time.Now()
+	time.Sleep(unnoticed)
+	victim.Kill()
+	killed := time.Now()
+	if err != nil {
 		return nil, err
 	}
-	s.meter.KillFirst()
-	killed := time.Now()
 	if err := sleepUntil(ctx, began.Add(2*s.Duration/3)); err != nil {
 		return nil, err
 	}
@@ -148,7 +154,7 @@ func (s *stack) interrupt(ctx context.Context, began time.Time) (*report.Outage,
 	if err != nil {
 		return nil, err
 	}
-	outage := &report.Outage{KilledS: killed.Sub(began).Seconds(), RestartedS: time.Since(began).Seconds(), BranchesHeld: held}
+	outage := &report.Outage{KilledS: silent.Sub(began).Seconds(), RestartedS: time.Since(began).Seconds(), BranchesHeld: held}
 	return outage, s.restart(ctx)
 }
 

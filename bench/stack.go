@@ -121,10 +121,12 @@ func (s *stack) startNodes(ctx context.Context, dir string) error {
 		return err
 	}
 	s.restart = func(ctx context.Context) error { return cmp.Or(boot(0), cluster.WaitReady(ctx)) }
-	if s.trial.dead {
-		s.meter.KillFirst()
+	if !s.trial.dead {
+		return nil
 	}
-	return nil
+	n1, err := s.meter.FreezeFirst(ctx)
+	n1.Kill()
+	return err
 }
 
 func (s *stack) startCoordinator(ctx context.Context, dir string) error {

@@ -27,6 +27,8 @@ Protocols:
   paxos-commit-dead  n1 has been killed
   paxos-commit-slow  n1 answers 50 ms late
 
+--kill freezes its victim for 50 ms first, as no network tells of a death at once.
+
 Example:
   pcnode bench --workload postgres --protocols paxos-commit,2pc --clients 1,32 --out results`,
 		Flags: []cli.Flag{

@@ -5,6 +5,8 @@ import (
 	"bytes"
 	"fmt"
 	"html"
+	"math"
+	"slices"
 )
 
 // A Chart has at least one point.
@@ -63,7 +65,8 @@ var looks = [...]struct{ colour, dash string }{
 type canvas struct {
 	bytes.Buffer
 	x, y    scale
-	columns int // of the legend
+	columns int     // of the legend
+	labels  []Point // in pixels
 }
 
 func (c *canvas) put(format string, args ...any) { fmt.Fprintf(c, format+"\n", args...) }
@@ -131,7 +134,16 @@ func (c *canvas) series(place int, s Series) {
 		}
 		if p.Label != "" {
 			c.put(`<circle cx="%.1f" cy="%.1f" r="3.5" fill="%s"/>`, x, y, look.colour)
-			c.text(x+5, y+13, `class="mark" style="fill:`+look.colour+`"`, p.Label)
+			c.label(x+5, y+13, look.colour, p.Label)
 		}
+	}
+}
+
+// label leaves out a label that would cover another.
+func (c *canvas) label(x, y float64, colour, text string) {
+	const wide, high = 20, 10
+	if !slices.ContainsFunc(c.labels, func(p Point) bool { return math.Abs(p.X-x) < wide && math.Abs(p.Y-y) < high }) {
+		c.labels = append(c.labels, Point{X: x, Y: y})
+		c.text(x, y, `class="mark" style="fill:`+colour+`"`, text)
 	}
 }

@@ -48,7 +48,7 @@ func (r *Report) overTime(title string, timeline func(*Row) []float64) plot.Char
 func (r *Report) latency() plot.Chart {
 	c := plot.Chart{
 		Title: "Latency against throughput, by number of clients", Caption: r.caption(),
-		X: plot.Axis{Label: "transactions a second", MayBeLog: true}, Y: plot.Axis{Label: "p50 latency in ms, and a whisker up to p99", MayBeLog: true},
+		X: plot.Axis{Label: "transactions a second", MayBeLog: true}, Y: plot.Axis{Label: "p50 in ms, whisker to p99", MayBeLog: true},
 	}
 	rows := slices.SortedStableFunc(slices.Values(r.Results), func(a, b *Row) int { return cmp.Compare(a.Clients, b.Clients) })
 	for _, row := range rows {

@@ -168,7 +168,7 @@ func figuresOf(m Measurement) Figures {
 }
 
 func (row *Row) summarise() {
-	for i, median := range row.Figures.each() {
+	for i, median := range row.each() {
 		var values []float64
 		for _, f := range row.Rounds {
 			values = append(values, *f.each()[i])

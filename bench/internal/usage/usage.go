@@ -48,30 +48,34 @@ func (s Sample) Since(earlier Sample) Sample {
 	}
 }
 
-// A Meter totals the use of servers. One that it has killed counts as it was last
+// A Meter totals the use of servers. One that it has frozen counts as it was last
 // read, and the death of any other is an error.
 type Meter struct{ servers []metered }
 
 type metered struct {
 	Server
 	last   Sample
-	killed bool
+	frozen bool
 }
 
 // Add has the meter read a server from now on.
 func (m *Meter) Add(s Server) { m.servers = append(m.servers, metered{Server: s}) }
 
-// KillFirst kills the server that was added first.
-func (m *Meter) KillFirst() {
-	m.servers[0].killed = true
-	m.servers[0].Process.Kill()
+// FreezeFirst reads the server that was added first for the last time, and freezes
+// it. It is then the caller's to kill.
+func (m *Meter) FreezeFirst(ctx context.Context) (_ *proc.Process, err error) {
+	s := &m.servers[0]
+	s.last, err = s.read(ctx)
+	s.frozen = true
+	s.Process.Freeze()
+	return s.Process, err
 }
 
 // Read returns the total.
 func (m *Meter) Read(ctx context.Context) (total Sample, err error) {
 	for i := range m.servers {
 		s := &m.servers[i]
-		if !s.killed {
+		if !s.frozen {
 			if s.last, err = s.read(ctx); err != nil {
 				return total, fmt.Errorf("a server has stopped answering: %w", err)
 			}

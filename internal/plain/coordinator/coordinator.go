@@ -155,7 +155,7 @@ func (s *server) loop(ctx context.Context) error {
 			s.handle(<-s.inbox)
 		}
 		if s.table.log.sync() != nil {
-			return nil //nolint:nilerr // closing the log reports it
+			return nil // closing the log reports it
 		}
 		s.send()
 	}

@@ -1,0 +1,96 @@
+package main
+
+import (
+	"bytes"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+
+	"github.com/paxoscommit/paxoscommit/internal/demo"
+	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/proc"
+)
+
+// A tenant is a pcnode with a TMPDIR of its own, which must be empty when it ends.
+type tenant struct {
+	child
+	tmp string
+}
+
+func spawnTenant(t *testing.T, env []string, args ...string) *tenant {
+	t.Helper()
+	c := &tenant{tmp: t.TempDir()}
+	var err error
+	c.Process, err = proc.Start(proc.Spec{
+		Binary: pcnodetest.Binary(t), Args: args, Env: append(env, pcnodetest.RaceEnv, "TMPDIR="+c.tmp), Output: &c.stdout, Stderr: &c.stderr,
+	})
+	noError(t, err)
+	t.Cleanup(c.Kill)
+	return c
+}
+
+// vacate waits for the command, and fails the test if it left a file or, where
+// /proc shows them, a process.
+func (c *tenant) vacate(t *testing.T) transcript {
+	t.Helper()
+	r := c.finish(t)
+	if left, _ := os.ReadDir(c.tmp); len(left) > 0 {
+		t.Errorf("files are left: %v", left)
+	}
+	if left := c.descendants(); len(left) > 0 {
+		t.Errorf("processes are left: %q", left)
+	}
+	return r
+}
+
+// descendants returns the command lines of the processes that name a file of the tenant's.
+func (c *tenant) descendants() (lines []string) {
+	files, _ := filepath.Glob("/proc/[0-9]*/cmdline")
+	for _, file := range files {
+		if line, _ := os.ReadFile(file); bytes.Contains(line, []byte(c.tmp)) {
+			lines = append(lines, string(line))
+		}
+	}
+	return lines
+}
+
+func TestDemoTellsBothStories(t *testing.T) {
+	t.Parallel()
+	story := spawnTenant(t, nil, "demo").vacate(t).expect(t, 0).stdout
+	for _, phrase := range []string{
+		"With 3 nodes up", "2 prepared branches hold their locks", "kill -9", "learned from the acceptors that it committed",
+		"The locks were free", "With 2 nodes up", "plain two-phase commit", "kill -9", "2 branches are still prepared",
+		"Restarting the coordinator", "the coordinator committed the branch in", "checking 300 + savings 700 = 1000, and 0 branches",
+	} {
+		var found bool
+		if _, story, found = strings.Cut(story, phrase); !found {
+			t.Fatalf("%q is missing, or out of order", phrase)
+		}
+	}
+}
+
+func TestDemoPrintsJSON(t *testing.T) {
+	t.Parallel()
+	var r demo.Report
+	spawnTenant(t, nil, "demo", "--json").vacate(t).expect(t, 0, `"locks_freed_ms":`, `"two_phase_commit":`).decode(t, &r)
+	if r.Outcome != "committed" || r.RecoveredBy == "" || r.RecoveredBy == "n1" || r.LocksFreedMs <= 0 ||
+		!slices.Equal(r.Balances, []int64{300, 700}) || r.Total != 1000 || r.Prepared != 0 {
+		t.Errorf("%+v", r)
+	}
+	if p := r.TwoPhase; p.Outcome != "committed" || p.Prepared != 2 || p.LocksHeldMs < 2000 || p.LocksFreedMs < p.LocksHeldMs {
+		t.Errorf("%+v", p)
+	}
+}
+
+func TestDemoCleansUpOnCtrlC(t *testing.T) {
+	t.Parallel()
+	for _, moment := range []string{"Started", "the application and the coordinator"} {
+		c := spawnTenant(t, nil, "demo")
+		pcnodetest.Eventually(t, moment, func() bool { return strings.Contains(c.stdout.String(), moment) || c.Exited() })
+		c.Signal(syscall.SIGINT)
+		c.vacate(t).expect(t, exitFailed, "interrupted")
+	}
+}
