@@ -20,7 +20,9 @@ type Store struct {
 	db      *badgerdb.DB
 	meta    meta
 	cluster wire.Tag
+	fresh   freshness
 	batch   badgerdb.Batch
+	key     []byte
 	w       pack.Writer
 	r       pack.Reader
 }
@@ -57,6 +59,9 @@ func (s *Store) boot() error {
 			rand.Read(id[:])
 			s.meta.id = wire.StoreID(binary.BigEndian.Uint64(id[:]))
 		}
+	}
+	if s.fresh.lastKey, err = s.db.LastKey(keyClosed); err != nil {
+		return err
 	}
 	s.meta.boot++
 	return s.SetFounding(s.meta.founding)
@@ -99,6 +104,7 @@ func (s *Store) Commit(records []*acceptor.Record) error {
 		}
 		key := carve(appendKey(buf, keyLive, rec.Tx))
 		if rec.Closed() {
+			s.fresh.close(rec.Tx)
 			s.batch.Delete(key)
 			key = carve(appendKey(buf, keyClosed, rec.Tx))
 		}
@@ -125,7 +131,11 @@ func (s *Store) Live() ([]*acceptor.Record, error) {
 // Closed returns a transaction's closed record, or nil. A live record of the
 // same transaction supersedes it.
 func (s *Store) Closed(id wire.TxID) (rec *acceptor.Record, err error) {
-	_, err = s.db.Get(appendKey(make([]byte, 0, keySize), keyClosed, id), func(value []byte) (err error) {
+	s.key = appendKey(s.key[:0], keyClosed, id)
+	if s.fresh.neverClosed(id, s.key) {
+		return nil, nil
+	}
+	_, err = s.db.Get(s.key, func(value []byte) (err error) {
 		rec, err = decodeRecord(&s.r, id, value)
 		return err
 	})

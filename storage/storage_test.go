@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"math/rand/v2"
 	"reflect"
 	"strings"
 	"testing"
@@ -76,6 +77,31 @@ func TestReopen(t *testing.T) {
 	}
 	if other := open(t, t.TempDir()); other.ID() == id || other.Boot() != 1 {
 		t.Errorf("a new store has id %v and boot %d", other.ID(), other.Boot())
+	}
+}
+
+// Missing a closed record would forget a promise.
+func TestEveryClosedRecordIsFound(t *testing.T) {
+	const seed = 1
+	rng, dir := rand.New(rand.NewPCG(seed, 0)), t.TempDir()
+	var closed []*acceptor.Record
+	for range 3 {
+		s := open(t, dir)
+		must(t, s.SetFounding(founding))
+		for range 500 {
+			// Few counters, so that slots collide, and times in no order.
+			rec := record(rng.Uint64N(4))
+			rec.Tx.StartMs, rec.Tx.TimeoutMs = rng.Int64N(1<<20)<<rng.IntN(28), rng.Uint32()>>rng.IntN(32)
+			rec.Finish(1 << 63)
+			closed = append(closed, rec)
+		}
+		must(t, s.Commit(closed[len(closed)-500:]))
+		for _, want := range closed {
+			if got, err := s.Closed(want.Tx); err != nil || !reflect.DeepEqual(got, want) {
+				t.Fatalf("seed %d: %v reads as %v, %v", seed, want.Tx, got, err)
+			}
+		}
+		must(t, s.Close())
 	}
 }
 

@@ -103,6 +103,23 @@ func (d *DB) Scan(prefix []byte, use func(key, value []byte) error) error {
 	})
 }
 
+// LastKey returns the greatest key that starts with the byte, which is below 255,
+// or nil if there is none.
+func (d *DB) LastKey(first byte) (key []byte, err error) {
+	err = d.db.View(func(txn *badger.Txn) error {
+		it := txn.NewIterator(badger.IteratorOptions{Reverse: true})
+		defer it.Close()
+		for it.Seek([]byte{first + 1}); it.Valid() && it.Item().Key()[0] >= first; it.Next() {
+			if it.Item().Key()[0] == first {
+				key = it.Item().KeyCopy(nil)
+				break
+			}
+		}
+		return nil
+	})
+	return key, err
+}
+
 // repair mends what a kill leaves behind. Badger refuses to open a log that was
 // created and not yet sized, and it replays writes that reached only the page
 // cache, which must be durable before anybody is told of them.
