@@ -242,7 +242,7 @@ func (r *realRun) judge(transfers []history.Transfer) {
 	leastCommits := cmp.Or(r.MinCommitted, int(r.Duration/commitEvery))
 	leastFaults := int(math.Ceil(float64(r.Duration) / float64(faultEvery)))
 	if report.Committed < leastCommits || report.Faults < leastFaults {
-		report.Failures = append(report.Failures, fmt.Sprintf("traffic: %d commits through %d faults prove too little; a run of %v needs %d through %d",
+		report.Failures = append(report.Failures, fmt.Sprintf("traffic: %d commits through %d faults prove too little; a run of %v needs %d through %d (is the machine busy?)",
 			report.Committed, report.Faults, r.Duration, leastCommits, leastFaults))
 	}
 }

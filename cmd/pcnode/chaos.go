@@ -26,7 +26,7 @@ the resources against what the applications were told. Exits with 1, and keeps
 the history and the logs, if it finds a violation or commits under 100 a second.
 
 With --resource, given at least twice, the transfers go to your PostgreSQL
-databases. Each gets about 40 connections and 25 prepared transactions, and one
+databases. Each gets about 25 connections and 15 prepared transactions, and one
 new table that is dropped afterwards. No fault is aimed at their servers.
 
 Example:

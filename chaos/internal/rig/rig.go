@@ -26,8 +26,14 @@ import (
 // Apps is how many applications a rig has.
 const Apps = 3
 
-// startTimeout is long because only a run that is failing uses it up.
-const startTimeout = time.Minute
+const (
+	// How many transfers an application makes at once. On PostgreSQL each needs a
+	// server process, and one that is killed every second must not spend the run
+	// on starting those.
+	tellers, databaseTellers = 8, 4
+	// startTimeout is long because only a run that is failing uses it up.
+	startTimeout = time.Minute
+)
 
 // builtIn names the resources of a rig that is given no databases.
 var builtIn = []string{"checking", "savings"}
@@ -155,6 +161,9 @@ func (r *Rig) startApps(ctx context.Context) error {
 			return err
 		}
 		job := traffic.Job{Name: name, Tables: r.tables, OrderFile: filepath.Join(r.opts.Dir, name+".halt"), Seed: r.opts.Seed, Run: uint64(i)}
+		if job.Tellers = tellers; len(r.databases) > 0 {
+			job.Tellers = databaseTellers
+		}
 		if job.Config, err = r.cluster.NewClientConfig(name, routes); err != nil {
 			return err
 		}

@@ -27,14 +27,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/config"
 )
 
-const (
-	// tellers is how many transfers an application makes at once. Three
-	// applications then fit in PostgreSQL's default of 100 connections, even with
-	// two resources on one server.
-	tellers = 8
-	// retryPause keeps a teller from spinning while something is down.
-	retryPause = 20 * time.Millisecond
-)
+// retryPause keeps a teller from spinning while something is down.
+const retryPause = 20 * time.Millisecond
 
 // A Job is what one run of an application is given.
 type Job struct {
@@ -42,6 +36,7 @@ type Job struct {
 	Config    string // a client.toml
 	Tables    string // see Table
 	OrderFile string // names a step to halt at, when SIGUSR1 comes
+	Tellers   int    // how many transfers it makes at once
 	Seed, Run uint64
 }
 
@@ -79,9 +74,9 @@ func Work(ctx context.Context, job Job, out io.Writer) error {
 	working, ctx := errgroup.WithContext(ctx)
 	working.Go(func() error { return a.takeOrders(ctx, orders) })
 	seeds := rand.New(rand.NewPCG(job.Seed, job.Run))
-	for i := range tellers {
+	for i := range job.Tellers {
 		t := &teller{app: a, random: rand.New(rand.NewPCG(seeds.Uint64(), 0)), accounts: accounts}
-		if i < busyTellers {
+		if i%busyEvery == 0 {
 			t.accounts = busyAccounts
 		}
 		working.Go(func() error { return t.run(ctx) })
@@ -96,7 +91,7 @@ func (a *app) connect(ctx context.Context) error {
 		return err
 	}
 	for i, r := range f.Resources {
-		l, err := bank.Open(context.WithoutCancel(ctx), r, Table(a.Tables, i), tellers)
+		l, err := bank.Open(context.WithoutCancel(ctx), r, Table(a.Tables, i), a.Tellers)
 		if err != nil {
 			return r.Wrap(err)
 		}

@@ -24,10 +24,10 @@ const (
 
 const (
 	// Most tellers seldom meet, so that one application's locks do not stop the
-	// others. The busy ones queue for the same few.
+	// others. Every fourth queues for the same few.
 	accounts     = 5000
 	busyAccounts = 4
-	busyTellers  = 2
+	busyEvery    = 4
 
 	maxLegs   = 4
 	maxAmount = 1000
@@ -105,9 +105,9 @@ func (t *teller) drawIntent() history.Intent {
 	switch percent := t.random.IntN(100); {
 	case percent < 2:
 		return history.Fail
-	case percent < 6:
+	case percent < 4:
 		return history.Cancel
-	case percent < 7:
+	case percent < 5:
 		return history.Hurry
 	default:
 		return history.Commit
