@@ -3,6 +3,7 @@ package chaos_test
 import (
 	"encoding/json"
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -26,6 +27,12 @@ func bySim(says string) catch {
 	return catch{"sim", []string{"chaos", "sim", "--seed", "0", "--runs", "3000"}, says}
 }
 
+// The seed fixes the faults and not their timing, so byChaos runs only in the long
+// suite, and gets several tries.
+func byChaos(says string) catch {
+	return catch{"chaos", strings.Fields("chaos --seed 273 --duration 1s --settle 2s --min-committed 1"), says}
+}
+
 var bugs = []struct {
 	name, file, right, wrong string
 	caught                   []catch
@@ -43,7 +50,7 @@ var bugs = []struct {
 	{
 		"a leader ignores the accepted value", "leader/decide.go",
 		"if best == nil {", "if true {",
-		[]catch{byCheck("ProductionStepwise", "violated"), bySim("invariant 2")},
+		[]catch{byCheck("ProductionStepwise", "violated"), bySim("invariant 2"), byChaos("atomicity: ")},
 	},
 	{
 		"an acceptor ignores its promise", "acceptor/acceptor.go",
@@ -83,7 +90,7 @@ var bugs = []struct {
 	{
 		"an RM commits whatever the outcome", "rm/branch.go",
 		"RMRcvAbortMsg() { b.state = Aborted }", "RMRcvAbortMsg() { b.state = Committed }",
-		[]catch{byCheck("ProductionStepwise", "violated"), bySim("AC1")},
+		[]catch{byCheck("ProductionStepwise", "violated"), bySim("AC1"), byChaos("atomicity: ")},
 	},
 	{
 		"a branch off the roster commits", "rm/branch.go",
@@ -93,7 +100,7 @@ var bugs = []struct {
 	{
 		"the sweep is off", "rm/sweep.go",
 		"if s.listing || now <", "if true || now <",
-		[]catch{bySim("AC5")},
+		[]catch{bySim("AC5"), byChaos("unresolved: ")},
 	},
 	{
 		"any store's listing shows a branch finished", "rm/sweep.go",
@@ -123,20 +130,35 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 				t.Fatalf("the bug does not compile: %v\n%s", err, out)
 			}
 			for _, c := range bug.caught {
-				cmd := inRoot(binary, c.args...)
-				if c.layer == "unit" {
-					cmd = inRoot("go", append([]string{"test", "-overlay", overlay}, c.args...)...)
+				if c.layer == "chaos" && os.Getenv("PCNODE_TEST_LONG") != "1" {
+					continue
 				}
-				out, err := cmd.CombinedOutput()
-				exit, _ := errors.AsType[*exec.ExitError](err)
-				said := regexp.MustCompile(`.*(` + c.says + `).*`).Find(out)
-				if exit == nil || exit.ExitCode() != 1 || said == nil {
-					t.Errorf("%s missed it (%v), or did not say %q:\n%s", c.layer, err, c.says, out)
+				said, err := c.try(dir, binary, overlay)
+				for tries := 1; err != nil && c.layer == "chaos" && tries < 5; tries++ {
+					said, err = c.try(dir, binary, overlay)
+				}
+				if err != nil {
+					t.Error(err)
 				}
 				t.Logf("%s: %s", c.layer, said)
 			}
 		})
 	}
+}
+
+// try returns the line in which the layer named the bug.
+func (c catch) try(dir, binary, overlay string) (said []byte, err error) {
+	cmd := inRoot(binary, c.args...)
+	if c.layer == "unit" {
+		cmd = inRoot("go", append([]string{"test", "-overlay", overlay}, c.args...)...)
+	}
+	cmd.Env = append(os.Environ(), "TMPDIR="+dir) // a failed chaos run keeps its files
+	out, err := cmd.CombinedOutput()
+	exit, _ := errors.AsType[*exec.ExitError](err)
+	if said = regexp.MustCompile(`.*(` + c.says + `).*`).Find(out); exit == nil || exit.ExitCode() != 1 || said == nil {
+		return nil, fmt.Errorf("%s did not fail with %q (%v):\n%s", c.layer, c.says, exit, out)
+	}
+	return said, nil
 }
 
 func inRoot(name string, args ...string) *exec.Cmd {

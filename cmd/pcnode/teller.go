@@ -14,6 +14,8 @@ func tellerCommand() *cli.Command {
 		Hidden:    true,
 		Usage:     "be the application that the demo kills",
 		ArgsUsage: "JOB",
+		Description: `Example:
+  pcnode teller '{"Config":"cluster/client.toml","Account":"k","Amount":1,"Timeout":30000000000}'`,
 		Action: func(c *cli.Context) error {
 			var job bank.Transfer
 			if err := json.Unmarshal([]byte(c.Args().First()), &job); err != nil {
