@@ -12,11 +12,16 @@ import (
 )
 
 // formatVersion names the layout below. It is kept apart from the wire's
-// encoding, so that either can change alone. Values are msgpack arrays.
+// encoding, so that either can change alone. Values other than pages are
+// msgpack arrays.
 //
-//	'm'       version, store id, boot count, founders, formed
-//	'l' + id  a live record; all of these are read at start
-//	'c' + id  a closed record, read on demand
+//	'm'           version, store id, boot count, founders, formed
+//	'r' + id      a record
+//	'p' + number  a page: the keys, end to end, of the records that one batch opened
+//
+// A page lasts until all of its records are closed, and only those on pages are read
+// at start. Any other is closed: if it does not say why, all its branches committed.
+// So a commit with no fault writes its record once.
 //
 // An id in a key is big-endian: epoch, deadline, initiator, counter, timeout,
 // caller. Records therefore sort by epoch and then by age.
@@ -24,8 +29,8 @@ const formatVersion = 1
 
 const (
 	keyMeta   = 'm'
-	keyLive   = 'l'
-	keyClosed = 'c'
+	keyRecord = 'r'
+	keyPage   = 'p'
 	keySize   = 1 + 2 + 8 + 8 + 8 + 4 + 1
 )
 
@@ -68,8 +73,8 @@ func decodeMeta(r *pack.Reader, value []byte) (meta, error) {
 	return m, nil
 }
 
-func appendKey(b []byte, prefix byte, id wire.TxID) []byte {
-	b = binary.BigEndian.AppendUint16(append(b, prefix), uint16(id.Epoch))
+func appendKey(b []byte, id wire.TxID) []byte {
+	b = binary.BigEndian.AppendUint16(append(b, keyRecord), uint16(id.Epoch))
 	b = binary.BigEndian.AppendUint64(b, uint64(id.DeadlineMs()))
 	b = binary.BigEndian.AppendUint64(b, uint64(id.Initiator))
 	b = binary.BigEndian.AppendUint64(b, id.Counter)
@@ -77,10 +82,7 @@ func appendKey(b []byte, prefix byte, id wire.TxID) []byte {
 	return append(b, byte(id.Caller))
 }
 
-func parseKey(key []byte, cluster wire.Tag) (wire.TxID, error) {
-	if len(key) != keySize {
-		return wire.TxID{}, fmt.Errorf("damaged key %x", key)
-	}
+func parseKey(key []byte, cluster wire.Tag) wire.TxID {
 	timeout := binary.BigEndian.Uint32(key[27:])
 	return wire.TxID{
 		Cluster:   cluster,
@@ -90,7 +92,7 @@ func parseKey(key []byte, cluster wire.Tag) (wire.TxID, error) {
 		Counter:   binary.BigEndian.Uint64(key[19:]),
 		TimeoutMs: timeout,
 		Caller:    wire.Caller(key[31]),
-	}, nil
+	}
 }
 
 func appendRecord(w *pack.Writer, b []byte, rec *acceptor.Record) []byte {

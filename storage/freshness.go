@@ -12,7 +12,7 @@ const slotBits = 16
 // fixed memory. It may take a new one for closed, which costs the read, but never
 // the reverse, whatever the clocks did.
 type freshness struct {
-	lastKey []byte // the greatest closed key when the store was opened
+	lastKey []byte // the greatest record key when the store was opened
 	// For the records closed since, one more than the latest start of those whose
 	// ids hash to each slot.
 	startsMs [1 << slotBits]int64
@@ -27,7 +27,7 @@ func (f *freshness) close(id wire.TxID) {
 	*slot = max(*slot, id.StartMs+1)
 }
 
-// neverClosed takes an id and its closed key.
+// neverClosed takes an id and its key.
 func (f *freshness) neverClosed(id wire.TxID, key []byte) bool {
 	return id.StartMs >= *f.slot(id) && bytes.Compare(key, f.lastKey) > 0
 }

@@ -20,11 +20,16 @@ type Store struct {
 	db      *badgerdb.DB
 	meta    meta
 	cluster wire.Tag
-	fresh   freshness
-	batch   badgerdb.Batch
-	key     []byte
-	w       pack.Writer
-	r       pack.Reader
+
+	open  map[wire.TxID]openRecord
+	pages *badgerdb.Pages // lists the keys of open
+	live  []*acceptor.Record
+	fresh freshness
+
+	batch    badgerdb.Batch
+	buf, key []byte
+	w        pack.Writer
+	r        pack.Reader
 }
 
 // Open opens the store in dir, or makes one with a new random id. It counts the
@@ -60,11 +65,14 @@ func (s *Store) boot() error {
 			s.meta.id = wire.StoreID(binary.BigEndian.Uint64(id[:]))
 		}
 	}
-	if s.fresh.lastKey, err = s.db.LastKey(keyClosed); err != nil {
+	if s.fresh.lastKey, err = s.db.LastKey(keyRecord); err != nil {
 		return err
 	}
 	s.meta.boot++
-	return s.SetFounding(s.meta.founding)
+	if err := s.SetFounding(s.meta.founding); err != nil {
+		return err
+	}
+	return s.readPages()
 }
 
 // Close closes the store.
@@ -84,60 +92,4 @@ func (s *Store) SetFounding(f wire.Founding) error {
 	s.meta.founding, s.cluster = f, wire.FirstMembership(f.Founders).Cluster
 	s.batch.Put([]byte{keyMeta}, encodeMeta(&s.w, s.meta))
 	return s.db.Commit(&s.batch)
-}
-
-// Commit writes the records and returns once they are synced. That is one badger
-// transaction, unless there are thousands; each record is atomic either way.
-func (s *Store) Commit(records []*acceptor.Record) error {
-	// Badger keeps the slices until the commit, so they share one growing buffer.
-	buf := make([]byte, 0, min(len(records), 1024)*192)
-	carve := func(longer []byte) []byte {
-		added := longer[len(buf):len(longer):len(longer)]
-		buf = longer
-		return added
-	}
-	for _, rec := range records {
-		if s.batch.Full() {
-			if err := s.db.Commit(&s.batch); err != nil {
-				return err
-			}
-		}
-		key := carve(appendKey(buf, keyLive, rec.Tx))
-		if rec.Closed() {
-			s.fresh.close(rec.Tx)
-			s.batch.Delete(key)
-			key = carve(appendKey(buf, keyClosed, rec.Tx))
-		}
-		s.batch.Put(key, carve(appendRecord(&s.w, buf, rec)))
-	}
-	return s.db.Commit(&s.batch)
-}
-
-// Live returns the records that were not closed when they were last written.
-func (s *Store) Live() ([]*acceptor.Record, error) {
-	var live []*acceptor.Record
-	err := s.db.Scan([]byte{keyLive}, func(key, value []byte) error {
-		id, err := parseKey(key, s.cluster)
-		if err != nil {
-			return err
-		}
-		rec, err := decodeRecord(&s.r, id, value)
-		live = append(live, rec)
-		return err
-	})
-	return live, err
-}
-
-// Closed returns a transaction's closed record, or nil. A live record of the
-// same transaction supersedes it.
-func (s *Store) Closed(id wire.TxID) (rec *acceptor.Record, err error) {
-	s.key = appendKey(s.key[:0], keyClosed, id)
-	if s.fresh.neverClosed(id, s.key) {
-		return nil, nil
-	}
-	_, err = s.db.Get(s.key, func(value []byte) (err error) {
-		rec, err = decodeRecord(&s.r, id, value)
-		return err
-	})
-	return rec, err
 }

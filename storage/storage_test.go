@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"cmp"
 	"math/rand/v2"
 	"reflect"
 	"strings"
@@ -66,8 +67,8 @@ func TestReopen(t *testing.T) {
 	if s.ID() != id || s.Boot() != 2 || !reflect.DeepEqual(s.Founding(), founding) {
 		t.Errorf("id %v (was %v), boot %d, founding %v", s.ID(), id, s.Boot(), s.Founding())
 	}
-	if live, err := s.Live(); err != nil || !reflect.DeepEqual(live, records[1:]) {
-		t.Errorf("%d live records, %v; want the %d that are not finished", len(live), err, len(records)-1)
+	if live := s.Live(); !reflect.DeepEqual(live, records[1:]) {
+		t.Errorf("%d live records, want the %d that are not finished", len(live), len(records)-1)
 	}
 	if closed, err := s.Closed(records[0].Tx); err != nil || !reflect.DeepEqual(closed, records[0]) {
 		t.Errorf("the closed record is %+v, %v", closed, err)
@@ -77,6 +78,77 @@ func TestReopen(t *testing.T) {
 	}
 	if other := open(t, t.TempDir()); other.ID() == id || other.Boot() != 1 {
 		t.Errorf("a new store has id %v and boot %d", other.ID(), other.Boot())
+	}
+}
+
+// Through any mix of votes, recoveries, finishes and restarts, every promise and
+// vote is there, and nothing reads as closed that was not.
+func TestTheStoreAgreesWithAMap(t *testing.T) {
+	const seed = 1
+	rng, dir := rand.New(rand.NewPCG(seed, 0)), t.TempDir()
+	truth, reopened := make(map[wire.TxID]*acceptor.Record), 0
+	for boot := range uint64(12) {
+		s := open(t, dir)
+		must(t, s.SetFounding(founding))
+		live := make(map[wire.TxID]*acceptor.Record)
+		for _, rec := range s.Live() {
+			live[rec.Tx] = rec
+		}
+		for id, want := range truth {
+			got, err := s.Closed(id)
+			if must(t, err); live[id] != nil {
+				got = live[id]
+			}
+			if got == nil || got.MBal != want.MBal || !reflect.DeepEqual(got.Accepted, want.Accepted) ||
+				got.Closed() != (live[id] == nil) || got.Closed() && !want.Closed() {
+				t.Fatalf("seed %d: got %+v, want %+v", seed, got, want)
+			}
+			if want.Closed() && !got.Closed() {
+				reopened++
+			}
+			truth[id] = got
+		}
+		for range 60 {
+			var batch []*acceptor.Record
+			for _, n := range rng.Perm(40)[:1+rng.IntN(4)] {
+				model := record(20*boot + uint64(n))
+				rec := cmp.Or(truth[model.Tx], &acceptor.Record{Tx: model.Tx})
+				truth[rec.Tx], batch = rec, append(batch, rec)
+				rec.Phase2b(wire.Phase2a{Votes: []wire.Vote{model.Accepted[0].Vote}})
+				switch rng.IntN(8) {
+				case 0:
+					rec.Phase2b(wire.Phase2a{Votes: []wire.Vote{{Instance: 1 + wire.Instance(rng.IntN(9)), Value: wire.ValuePrepared}}})
+				case 1:
+					rec.Phase2b(wire.Phase2a{Bal: ballot.Ballot{Round: rec.MBal.Round + 1}, Votes: []wire.Vote{{Value: wire.ValueAborted}}})
+				case 2:
+					rec.Finish(1)
+				case 3, 4, 5:
+					rec.Finish(1, 1<<63)
+				}
+			}
+			must(t, s.Commit(batch))
+		}
+		must(t, s.Close())
+	}
+	if reopened == 0 {
+		t.Errorf("seed %d: no page outlived one of its records", seed)
+	}
+}
+
+func TestAFinishedCommitLeavesOneEntry(t *testing.T) {
+	dir, model := t.TempDir(), record(1)
+	s, rec := open(t, dir), &acceptor.Record{Tx: model.Tx, Accepted: model.Accepted[:1]}
+	must(t, s.SetFounding(founding))
+	must(t, s.Commit([]*acceptor.Record{rec}))
+	rec.Finish(1, 1<<63)
+	must(t, s.Commit([]*acceptor.Record{rec}))
+	must(t, s.Close())
+
+	s = open(t, dir)
+	var kinds []byte
+	must(t, s.db.Scan(nil, func(key, _ []byte) error { kinds = append(kinds, key[0]); return nil }))
+	if got, err := s.Closed(rec.Tx); err != nil || !reflect.DeepEqual(got, rec) || len(s.Live()) > 0 || string(kinds) != "mr" {
+		t.Errorf("the store has the keys %q, and the record %+v, %v", kinds, got, err)
 	}
 }
 

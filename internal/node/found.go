@@ -52,11 +52,7 @@ func (n *node) recordFormation() error {
 	if !state.Formed {
 		return nil
 	}
-	live, err := n.store.Live()
-	if err != nil {
-		return err
-	}
-	members := wire.FirstMembership(state.Founders)
+	members, live := wire.FirstMembership(state.Founders), n.store.Live()
 	n.replica = replica.New(replica.Config{
 		Members: members, Self: n.self, Boot: n.store.Boot(), Resources: n.resourceNames(), Live: live, Closed: n.store.Closed,
 	})

@@ -129,7 +129,7 @@ func (n *node) carryOut(ctx context.Context) error {
 			return fmt.Errorf("writing the store: %w", err)
 		}
 		n.counters.Syncs.Add(1)
-		n.counters.Records.Add(int64(len(out.Records)))
+		n.counters.Records.Add(int64(out.Forced))
 		crashpoint.Reach(crashpoint.AfterSync)
 		defer crashpoint.Reach(crashpoint.AfterSend)
 	}

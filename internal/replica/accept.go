@@ -40,6 +40,7 @@ func (r *Replica) admit(from Party, id wire.TxID, bal ballot.Ballot) *txn {
 func (r *Replica) answer(to Party, t *txn, reply wire.Message, changed bool) {
 	if changed {
 		r.table.force(r.now, t)
+		r.out.Forced++
 		if to.IsNode() && to.Node != r.cfg.Self {
 			r.yield(t, t.MBal)
 		}

@@ -62,6 +62,7 @@ type Order struct {
 // it may be acted on until Records are synced to disk.
 type Output struct {
 	Records []*acceptor.Record
+	Forced  int // how many of the round's replies needed a write
 	Sends   []Send
 	Lists   []int   // resources to list; answer with Listed or ListFailed
 	Orders  []Order // answer with Done
@@ -122,7 +123,7 @@ func (r *Replica) Advance(now time.Duration, wallMs int64, alive ballot.Set) {
 	r.now, r.wallMs, r.alive = now, wallMs, alive
 	r.clock.Observe(now, r.cfg.Self, wallMs)
 	o := &r.out
-	*o = Output{o.Records[:0], o.Sends[:0], o.Lists[:0], o.Orders[:0], o.Recovered[:0]}
+	*o = Output{o.Records[:0], 0, o.Sends[:0], o.Lists[:0], o.Orders[:0], o.Recovered[:0]}
 }
 
 // Step takes a message. It ignores what the sender has no right to say.

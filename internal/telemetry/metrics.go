@@ -32,7 +32,7 @@ func Handler(c *Counters) (http.Handler, error) {
 		value             *atomic.Int64
 	}{
 		{"pcnode.store.syncs", "Synced commits to the store.", &c.Syncs},
-		{"pcnode.store.records", "Records written in those commits.", &c.Records},
+		{"pcnode.store.records", "Forced writes: the records in those commits that a reply waited for.", &c.Records},
 		{"pcnode.messages.received", "Messages received, heartbeats included.", &c.Received},
 		{"pcnode.messages.sent", "Messages sent, heartbeats included.", &c.Sent},
 		{"pcnode.recoveries", "Outcomes that this node established as a recovery leader.", &c.Recoveries},

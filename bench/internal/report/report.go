@@ -59,7 +59,7 @@ type Figures struct {
 	MaxMs  float64 `json:"max_ms"`
 
 	Messages    float64 `json:"messages_per_tx"`
-	Records     float64 `json:"records_per_tx"`
+	Records     float64 `json:"forced_writes_per_tx"`
 	Syncs       float64 `json:"syncs_per_tx"`
 	DiskBytes   float64 `json:"disk_bytes_per_tx"`
 	DriverCPUUs float64 `json:"driver_cpu_us_per_tx"`

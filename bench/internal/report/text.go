@@ -15,8 +15,7 @@ Paxos Commit (N+1)(F+3)-4 and N+F+1. The counts are the servers' own, and differ
 - Messages are those that the servers received and sent, with heartbeats and acknowledgements.
   All of a transaction's votes share one. The paper counts one for each, and counts the
   messages that prepare and commit a branch, which here are the resource's own.
-- Records are all that the servers wrote: one that is forced and, riding on a later sync, one
-  that says that the branches are finished. Concurrent transactions share a sync.
+- Forced writes are the records that a reply waited for. Concurrent transactions share a sync.
 - The paper's forced writes include N prepares. The resources' writes are not counted here.
 `
 
@@ -31,7 +30,7 @@ func (r *Report) Text() string {
 	r.table(&b, "tenth\ttx/s\tagainst the first\tdisk bytes/tx", tenths)
 	r.table(&b, "peak MiB of each server", peaks)
 	b.WriteString("\nFor each transaction:")
-	r.table(&b, "messages\t(paper)\trecords\tsyncs\t(paper)\tdisk bytes\tdriver µs\tservers µs\tpeak MiB", costs)
+	r.table(&b, "messages\t(paper)\tforced writes\t(paper)\tsyncs\tdisk bytes\tdriver µs\tservers µs\tpeak MiB", costs)
 	fmt.Fprintf(&b, "\n"+countingNote, r.Branches, r.Nodes/2)
 	if slices.ContainsFunc(r.Results, func(row *Row) bool { return row.kind == driver.Etcd }) {
 		b.WriteString("- etcd does not count the messages between its members, and its decisions are never removed.\n")
@@ -159,6 +158,6 @@ func costs(row *Row) []string {
 		}
 		return number(v)
 	}
-	return []string{cells(number(row.Messages), messages, number(row.Records), number(row.Syncs), writes,
+	return []string{cells(number(row.Messages), messages, number(row.Records), writes, number(row.Syncs),
 		known(row.DiskBytes), number(row.DriverCPUUs), known(row.ServerCPUUs), known(row.PeakRSSMiB))}
 }

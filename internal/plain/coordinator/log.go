@@ -14,6 +14,22 @@ import (
 
 var tagKey = []byte("tag")
 
+// A commit record is a session, a counter and the participants, on a page.
+const (
+	pagePrefix = 'p'
+	recordSize = 3 * 8
+)
+
+type recordKey struct {
+	session wire.Incarnation
+	counter uint64
+}
+
+type record struct {
+	participants twopc.Set
+	page         *badgerdb.Page
+}
+
 // A commitLog holds a record for each commit that its application has not
 // acknowledged in full. That record stays even after a sweep has finished the
 // branches, because the application may still ask.
@@ -22,9 +38,10 @@ type commitLog struct {
 	tag      wire.Tag // marks the branches that this log speaks for
 	counters *telemetry.Counters
 
+	records map[recordKey]record
+	pages   *badgerdb.Pages
 	batch   badgerdb.Batch
-	records int64 // in batch
-	forced  bool  // one of them is
+	forced  int64 // records that wait for a sync
 	err     error // final
 }
 
@@ -33,12 +50,15 @@ func openLog(dir string, counters *telemetry.Counters) (*commitLog, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &commitLog{db: db, counters: counters}
+	l := &commitLog{db: db, counters: counters, records: map[recordKey]record{}}
 	tag, found := l.read(tagKey)
 	if !found && l.err == nil {
 		tag = rand.Uint64N(1 << 48)
 		l.batch.Put(tagKey, binary.AppendUvarint(nil, tag))
 		l.err = db.Commit(&l.batch)
+	}
+	if l.err == nil {
+		l.pages, l.err = badgerdb.OpenPages(db, pagePrefix, recordSize, l.load)
 	}
 	if l.err != nil {
 		return nil, errors.Join(l.err, db.Close())
@@ -52,51 +72,62 @@ func (l *commitLog) close() error {
 	return errors.Join(l.err, l.db.Close())
 }
 
-func key(id wire.TxID) []byte {
-	k := binary.BigEndian.AppendUint64(make([]byte, 0, 16), uint64(id.Initiator))
-	return binary.BigEndian.AppendUint64(k, id.Counter)
+func (l *commitLog) load(item []byte, page *badgerdb.Page) (bool, error) {
+	field := func(i int) uint64 { return binary.BigEndian.Uint64(item[8*i:]) }
+	l.records[recordKey{wire.Incarnation(field(0)), field(1)}] = record{twopc.Set(field(2)), page}
+	return true, nil
 }
 
 // append takes the record of an effect. One that is not forced waits for company.
 func (l *commitLog) append(id wire.TxID, e twopc.Effect) {
+	key := recordKey{id.Initiator, id.Counter}
 	switch e.Log {
 	case twopc.CommitRecord:
-		l.batch.Put(key(id), binary.AppendUvarint(nil, uint64(e.To)))
+		var item [recordSize]byte
+		for i, field := range [...]uint64{uint64(key.session), key.counter, uint64(e.To)} {
+			binary.BigEndian.PutUint64(item[8*i:], field)
+		}
+		l.records[key] = record{e.To, l.pages.Add(item[:])}
 	case twopc.EndRecord:
-		l.batch.Delete(key(id))
+		if r, found := l.records[key]; found {
+			delete(l.records, key)
+			l.pages.Drop(r.page)
+		}
 	default:
-		return
 	}
-	l.records, l.forced = l.records+1, l.forced || e.Force
-	if l.batch.Full() {
+	if e.Force {
+		l.forced++
+	}
+	if l.pages.Full() {
 		l.write()
 	}
 }
 
 // sync returns nil once every forced record is on disk.
 func (l *commitLog) sync() error {
-	if l.forced {
+	if l.forced > 0 {
 		l.write()
 	}
 	return l.err
 }
 
 func (l *commitLog) write() {
-	if l.err != nil || l.records == 0 {
+	if l.err != nil {
 		return
 	}
+	l.pages.Flush(&l.batch)
 	if err := l.db.Commit(&l.batch); err != nil {
 		l.err = fmt.Errorf("writing the log: %w", err)
 	}
 	l.counters.Syncs.Add(1)
-	l.counters.Records.Add(l.records)
-	l.records, l.forced = 0, false
+	l.counters.Records.Add(l.forced)
+	l.forced = 0
 }
 
-// committed returns the participants of a commit that is on disk.
+// committed returns the participants of a commit that is logged.
 func (l *commitLog) committed(id wire.TxID) (twopc.Set, bool) {
-	participants, found := l.read(key(id))
-	return twopc.Set(participants), found
+	r, found := l.records[recordKey{id.Initiator, id.Counter}]
+	return r.participants, found
 }
 
 // read sets err if it fails, so that no sync lets a wrong "not found" out.

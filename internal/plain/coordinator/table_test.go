@@ -112,8 +112,8 @@ func TestAcknowledgementsForceNothing(t *testing.T) {
 	r.send(twopc.Yes, first, both, twopc.Commit)
 	r.send(twopc.Ack, first, both, 0)
 	r.send(twopc.Yes, second, both, twopc.Commit)
-	if syncs, records := r.counters.Syncs.Load(), r.counters.Records.Load(); syncs != 2 || records != 3 {
-		t.Errorf("%d syncs of %d records, want 2 of 3", syncs, records)
+	if syncs, records := r.counters.Syncs.Load(), r.counters.Records.Load(); syncs != 2 || records != 2 {
+		t.Errorf("%d syncs of %d forced records, want 2 of 2", syncs, records)
 	}
 	if _, found := r.log.committed(first); found || len(r.open) != 1 {
 		t.Error("an acknowledged commit is not forgotten")
