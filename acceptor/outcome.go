@@ -24,9 +24,10 @@ func (r *Record) Learn(d wire.Decision) (changed bool) {
 // Finish notes that branches have committed, and reports whether that is news.
 // It ignores those that it does not know to be on the roster.
 func (r *Record) Finish(branches ...wire.Instance) (changed bool) {
-	for _, m := range r.roster() {
+	roster := r.roster()
+	for _, m := range roster {
 		if slices.Contains(branches, m.Branch) && !slices.Contains(r.Finished, m.Branch) {
-			r.Finished, changed = append(r.Finished, m.Branch), true
+			r.Finished, changed = append(slices.Grow(r.Finished, len(roster)-len(r.Finished)), m.Branch), true
 		}
 	}
 	return changed

@@ -26,9 +26,7 @@ func (tx *Tx) commit(ctx context.Context) error {
 		return nil
 	}
 
-	for i := range tx.branches.Len() {
-		tx.txn.Add(tx.branches.Member(i))
-	}
+	tx.txn.SetRoster(tx.branches.Roster())
 	cause := cmp.Or(tx.branches.Prepare(ctx), c.interrupted(ctx))
 	if cause == nil {
 		cause = tx.vote(ctx)

@@ -35,8 +35,9 @@ const (
 // The zero Codec is ready, and must not be copied after use. One Append and one
 // Decode may run at the same time.
 type Codec struct {
-	w pack.Writer
-	r pack.Reader
+	w     pack.Writer
+	r     pack.Reader
+	memos memos
 }
 
 // Append appends the encoding of m to dst.
@@ -47,7 +48,7 @@ func (c *Codec) Append(dst []byte, m Message) []byte {
 }
 
 // Decode returns the one message in data, and keeps no reference to data. It is
-// safe on any input.
+// safe on any input. Messages may share slices, which must not be modified.
 func (c *Codec) Decode(data []byte) (Message, error) {
 	r := &c.r
 	r.Reset(data)
@@ -60,7 +61,7 @@ func (c *Codec) Decode(data []byte) (Message, error) {
 	case fields < decoders[k].fields:
 		r.Failf("%d fields where message kind %d needs %d", fields, k, decoders[k].fields)
 	default:
-		m = decoders[k].decode(r)
+		m = decoders[k].decode(r, &c.memos)
 		r.Skip(fields - decoders[k].fields)
 	}
 	if err := r.Finish(); err != nil {

@@ -9,37 +9,43 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/pack"
 )
 
+// An application's transactions mostly differ in nothing but their ids.
+type memos struct {
+	votes    pack.Memo[[]Vote]
+	branches pack.Memo[[]Instance]
+}
+
 // decoders holds, for each kind, how many fields follow the kind and how to
 // read them. Go evaluates the calls in a literal from left to right.
 var decoders = [...]struct {
 	fields int
-	decode func(*pack.Reader) Message
+	decode func(*pack.Reader, *memos) Message
 }{
-	kindPhase1a: {2, func(r *pack.Reader) Message { return Phase1a{readTx(r), readBallot(r)} }},
-	kindPhase1b: {3, func(r *pack.Reader) Message {
+	kindPhase1a: {2, func(r *pack.Reader, _ *memos) Message { return Phase1a{readTx(r), readBallot(r)} }},
+	kindPhase1b: {3, func(r *pack.Reader, _ *memos) Message {
 		return Phase1b{readTx(r), readBallot(r), pack.ReadList(r, MaxInstances, readAccepted)}
 	}},
-	kindPhase2a: {3, func(r *pack.Reader) Message { return readPhase2(r) }},
-	kindPhase2b: {3, func(r *pack.Reader) Message { return Phase2b(readPhase2(r)) }},
-	kindRefused: {3, func(r *pack.Reader) Message {
+	kindPhase2a: {3, func(r *pack.Reader, m *memos) Message { return readPhase2(r, m) }},
+	kindPhase2b: {3, func(r *pack.Reader, m *memos) Message { return Phase2b(readPhase2(r, m)) }},
+	kindRefused: {3, func(r *pack.Reader, _ *memos) Message {
 		return Refused{readTx(r), readBallot(r), Refusal(r.Uint(math.MaxUint8))}
 	}},
-	kindDecided: {3, func(r *pack.Reader) Message { return Decided{readTx(r), readDecision(r)} }},
-	kindRecover: {1, func(r *pack.Reader) Message { return Recover{readTx(r)} }},
-	kindFinished: {2, func(r *pack.Reader) Message {
-		return Finished{readTx(r), pack.ReadList(r, MaxBranches, readInstance)}
+	kindDecided: {3, func(r *pack.Reader, _ *memos) Message { return Decided{readTx(r), readDecision(r)} }},
+	kindRecover: {1, func(r *pack.Reader, _ *memos) Message { return Recover{readTx(r)} }},
+	kindFinished: {2, func(r *pack.Reader, m *memos) Message {
+		return Finished{readTx(r), m.branches.Read(r, readBranches)}
 	}},
-	kindHeartbeat: {1, func(r *pack.Reader) Message { return Heartbeat{time.Duration(r.Int())} }},
-	kindPulse:     {2, func(r *pack.Reader) Message { return Pulse{time.Duration(r.Int()), readMs(r)} }},
-	kindSuspect:   {1, func(r *pack.Reader) Message { return Suspect{readIncarnation(r)} }},
-	kindSighting:  {2, func(r *pack.Reader) Message { return Sighting{readIncarnation(r), r.Bool()} }},
-	kindFounding:  {2, func(r *pack.Reader) Message { return Founding{readNodes(r), r.Bool()} }},
-	kindHello:     {2, func(r *pack.Reader) Message { return Hello{readNode(r), readIncarnation(r)} }},
-	kindWelcome: {4, func(r *pack.Reader) Message {
+	kindHeartbeat: {1, func(r *pack.Reader, _ *memos) Message { return Heartbeat{time.Duration(r.Int())} }},
+	kindPulse:     {2, func(r *pack.Reader, _ *memos) Message { return Pulse{time.Duration(r.Int()), readMs(r)} }},
+	kindSuspect:   {1, func(r *pack.Reader, _ *memos) Message { return Suspect{readIncarnation(r)} }},
+	kindSighting:  {2, func(r *pack.Reader, _ *memos) Message { return Sighting{readIncarnation(r), r.Bool()} }},
+	kindFounding:  {2, func(r *pack.Reader, _ *memos) Message { return Founding{readNodes(r), r.Bool()} }},
+	kindHello:     {2, func(r *pack.Reader, _ *memos) Message { return Hello{readNode(r), readIncarnation(r)} }},
+	kindWelcome: {4, func(r *pack.Reader, _ *memos) Message {
 		return Welcome{readNode(r), readMembership(r), readMs(r), pack.ReadList(r, MaxResources, readName)}
 	}},
-	kindStatusRequest: {0, func(*pack.Reader) Message { return StatusRequest{} }},
-	kindStatus: {2, func(r *pack.Reader) Message {
+	kindStatusRequest: {0, func(*pack.Reader, *memos) Message { return StatusRequest{} }},
+	kindStatus: {2, func(r *pack.Reader, _ *memos) Message {
 		return Status{readUint32(r), pack.ReadList(r, MaxResources, readResourceStatus)}
 	}},
 }
@@ -79,13 +85,19 @@ func readBallot(r *pack.Reader) ballot.Ballot {
 	}
 }
 
-func readPhase2(r *pack.Reader) Phase2a {
-	m := Phase2a{readTx(r), readBallot(r), pack.ReadList(r, MaxBranches+1, readVote)}
-	if repeats(m.Votes, func(v Vote) Instance { return v.Instance }) {
+func readPhase2(r *pack.Reader, m *memos) Phase2a {
+	return Phase2a{readTx(r), readBallot(r), m.votes.Read(r, readVotes)}
+}
+
+func readVotes(r *pack.Reader) []Vote {
+	votes := pack.ReadList(r, MaxBranches+1, readVote)
+	if repeats(votes, func(v Vote) Instance { return v.Instance }) {
 		r.Failf("two votes for one instance")
 	}
-	return m
+	return votes
 }
+
+func readBranches(r *pack.Reader) []Instance { return pack.ReadList(r, MaxBranches, readInstance) }
 
 func readAccepted(r *pack.Reader) Accepted {
 	defer r.Skip(r.Struct(2))

@@ -130,10 +130,13 @@ func (s *Set) Seal() error {
 // Len returns the number of branches.
 func (s *Set) Len() int { return len(s.branches) }
 
-// Member describes the i-th branch.
-func (s *Set) Member(i int) wire.Member {
-	b := s.branches[i]
-	return wire.Member{Branch: b.id, Resource: b.source.Name(), Store: b.work.Store()}
+// Roster describes the branches, in order.
+func (s *Set) Roster() []wire.Member {
+	roster := make([]wire.Member, len(s.branches))
+	for i, b := range s.branches {
+		roster[i] = wire.Member{Branch: b.id, Resource: b.source.Name(), Store: b.work.Store()}
+	}
+	return roster
 }
 
 // Prepare returns nil if every branch has prepared.

@@ -77,6 +77,7 @@ func Start(cfg Config) (*Gossip, error) {
 	c.ProbeInterval, c.ProbeTimeout, c.SuspicionMult = probeEvery, probeEvery/2, suspicionMult
 	c.GossipInterval, c.TCPTimeout = probeEvery/2, time.Second
 	c.DeadNodeReclaimTime = time.Millisecond
+	c.EnableCompression = false // it allocates 64 KiB for each tiny packet
 	c.Delegate, c.Events = delegate{g}, delegate{g}
 	c.Logger = slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug)
 	if g.list, err = memberlist.Create(c); err != nil {

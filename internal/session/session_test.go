@@ -21,7 +21,7 @@ func connected(nodes int) *Session {
 
 func begin(s *Session, now time.Duration) *Txn {
 	t := s.Begin(now, time.Second)
-	t.Add(wire.Member{Branch: 1})
+	t.SetRoster([]wire.Member{{Branch: 1}})
 	return t
 }
 

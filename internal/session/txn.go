@@ -15,8 +15,8 @@ const (
 	retryEvery    = 250 * time.Millisecond
 )
 
-// A Txn is a transaction of a Session. Its owner adds the branches and prepares
-// them, calls Commit if all are prepared and Abandon if not, waits for a decision
+// A Txn is a transaction of a Session. Its owner sets the roster and prepares the
+// branches, calls Commit if all are prepared and Abandon if not, waits for a decision
 // or calls Abandon, applies each branch's Outcome, and calls End.
 type Txn struct {
 	id       wire.TxID
@@ -56,15 +56,18 @@ func (s *Session) Begin(now, timeout time.Duration) *Txn {
 // ID returns the transaction's id.
 func (t *Txn) ID() wire.TxID { return t.id }
 
-// Add puts a branch on the roster that Commit will propose.
-func (t *Txn) Add(m wire.Member) {
-	t.roster, t.branches = append(t.roster, m), append(t.branches, rm.NewBranch(m.Branch))
+// SetRoster names the branches, once. The Txn keeps the slice.
+func (t *Txn) SetRoster(roster []wire.Member) {
+	t.roster, t.branches = roster, make([]rm.Branch, len(roster))
+	for i, m := range roster {
+		t.branches[i] = rm.NewBranch(m.Branch)
+	}
 }
 
 // Decision returns the transaction's outcome, which is Undecided until it is known.
 func (t *Txn) Decision() wire.Outcome { return t.decision.Outcome }
 
-// Outcome returns what to do with the i-th branch added. Undecided means to
+// Outcome returns what to do with the i-th branch. Undecided means to
 // leave it to the nodes.
 func (t *Txn) Outcome(i int) wire.Outcome { return t.branches[i].Outcome() }
 
@@ -104,7 +107,7 @@ func (s *Session) Abandon(now time.Duration, t *Txn) {
 	}
 }
 
-// End takes, for each branch added, whether its resource acknowledged its Outcome.
+// End takes, for each branch, whether its resource acknowledged its Outcome.
 // It reports the commits, and hands the other branches over to the nodes.
 func (s *Session) End(now time.Duration, t *Txn, acknowledged func(i int) bool) {
 	t.ended = true

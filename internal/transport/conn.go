@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -156,6 +157,8 @@ func (c *Conn[M]) write() {
 	defer close(c.stopped)
 	var out []byte
 	for range c.wake {
+		// Senders that are ready to run go first, so that they share this write.
+		runtime.Gosched()
 		c.mu.Lock()
 		out, c.queued = c.queued, out[:0]
 		err := c.err

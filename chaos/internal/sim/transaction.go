@@ -27,13 +27,15 @@ func (a *app) begin() {
 	t.txn = a.session.Begin(a.clock(), t.timeout)
 	a.busy++
 	w.result.Transactions++
+	var roster []wire.Member
 	for _, i := range w.rng.Perm(len(w.resources))[:1+w.rng.IntN(len(w.resources))] {
 		r := w.resources[i]
 		t.holders, t.prepared = append(t.holders, r), append(t.prepared, false)
 		xid := t.xid(len(t.holders) - 1)
-		t.txn.Add(wire.Member{Branch: xid.Branch, Resource: r.name, Store: r.store})
+		roster = append(roster, wire.Member{Branch: xid.Branch, Resource: r.name, Store: r.store})
 		r.working[xid] = r.up
 	}
+	t.txn.SetRoster(roster)
 	if w.mishap(w.plan.stray) {
 		a.after(w.anyScale(time.Second), t.stray)
 	}
