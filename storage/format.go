@@ -17,20 +17,21 @@ import (
 //
 //	'm'           version, store id, boot count, founders, formed
 //	'r' + id      a record
-//	'p' + number  a page: the keys, end to end, of the records that one batch opened
+//	'u' + number  a page: the keys, end to end, of the records that one batch opened
 //
 // A page lasts until all of its records are closed, and only those on pages are read
 // at start. Any other is closed: if it does not say why, all its branches committed.
 // So a commit with no fault writes its record once.
 //
 // An id in a key is big-endian: epoch, deadline, initiator, counter, timeout,
-// caller. Records therefore sort by epoch and then by age.
+// caller. Records therefore sort by epoch and then by age, and pages after them all,
+// so that compacting new writes leaves the old records where they are.
 const formatVersion = 1
 
 const (
 	keyMeta   = 'm'
 	keyRecord = 'r'
-	keyPage   = 'p'
+	keyPage   = 'u'
 	keySize   = 1 + 2 + 8 + 8 + 8 + 4 + 1
 )
 

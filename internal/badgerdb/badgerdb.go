@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -22,6 +23,10 @@ type DB struct {
 	db *badger.DB
 	// failed is final: after a failed sync badger serves data that is not on disk.
 	failed error
+
+	dir       string // as the kernel names it
+	written   int    // bytes since the tables were last paged out
+	pagingOut sync.WaitGroup
 }
 
 // Open opens or creates the database in dir. It needs no help after a kill -9.
@@ -39,7 +44,7 @@ func Open(dir string) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db, err := badger.Open(badger.DefaultOptions(dir).
+	opts := badger.DefaultOptions(dir).
 		WithSyncWrites(true).
 		WithMemTableSize(memTableSize).
 		WithNumMemtables(2).
@@ -52,20 +57,39 @@ func Open(dir string) (*DB, error) {
 		WithMetricsEnabled(false).
 		// Verifying each block as it is read turns damage into "key not found".
 		WithChecksumVerificationMode(options.OnTableRead).
-		WithLogger(nil))
+		WithLogger(nil)
+	// A table is built in memory, so those of a large store must not be larger.
+	opts.BaseTableSize, opts.TableSizeMultiplier = 4<<20, 1
+	db, err := badger.Open(opts)
 	if err != nil {
 		return nil, fmt.Errorf("open %s: %w", dir, err)
 	}
-	return &DB{db: db}, nil
+	d := &DB{db: db}
+	if dir, err = filepath.Abs(dir); err == nil {
+		d.dir, _ = filepath.EvalSymlinks(dir)
+	}
+	d.pageOut() // verifying the tables has read them all
+	return d, nil
+}
+
+func (d *DB) pageOut() {
+	d.written = 0
+	d.pagingOut.Go(func() { pageOutTables(d.dir) })
 }
 
 // Close closes the database.
-func (d *DB) Close() error { return d.db.Close() }
+func (d *DB) Close() error {
+	d.pagingOut.Wait()
+	return d.db.Close()
+}
 
 // Commit writes b atomically with one sync, and empties it.
 func (d *DB) Commit(b *Batch) error {
 	if d.failed == nil && len(b.entries) > 0 {
 		d.failed = d.db.Update(b.apply)
+	}
+	if d.written += b.bytes; d.written > memTableSize/2 {
+		d.pageOut()
 	}
 	*b = Batch{entries: b.entries[:0]}
 	return d.failed

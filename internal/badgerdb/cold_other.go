@@ -1,0 +1,7 @@
+//go:build !linux
+
+package badgerdb
+
+// pageOutTables does nothing here: the kernel reclaims old tables' memory when it
+// needs it.
+func pageOutTables(string) {}
