@@ -24,7 +24,7 @@ test:
 # Larger models, chaos runs of full length, ten million simulated transactions, and fuzzing.
 test-long: build fuzz
 	PCNODE_TEST_LONG=1 go test -count=1 -p 1 -timeout 1h ./chaos/... ./cmd/...
-	bin/pcnode chaos sim --seed 1000000 --runs 50000
+	bin/pcnode chaos sim --seed 1000000 --runs 55000
 
 fuzz:
 	@for file in $$(git grep -l '^func Fuzz' -- '*_test.go'); do \
