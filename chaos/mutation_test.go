@@ -156,7 +156,7 @@ func (c catch) try(dir, binary, overlay string) (said []byte, err error) {
 	out, err := cmd.CombinedOutput()
 	exit, _ := errors.AsType[*exec.ExitError](err)
 	if said = regexp.MustCompile(`.*(` + c.says + `).*`).Find(out); exit == nil || exit.ExitCode() != 1 || said == nil {
-		return nil, fmt.Errorf("%s did not fail with %q (%v):\n%s", c.layer, c.says, exit, out)
+		return nil, fmt.Errorf("%s did not fail with %q (%s):\n%s", c.layer, c.says, cmd.ProcessState, out)
 	}
 	return said, nil
 }
