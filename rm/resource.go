@@ -40,6 +40,9 @@ type Listing struct {
 	// Complete is false when there were too many to return. Only a complete
 	// listing shows that a branch is absent.
 	Complete bool
+	// Serials holds the store's own number for each branch, if it has such
+	// numbers and can later tell by one what became of the branch.
+	Serials map[wire.XID]uint64
 }
 
 // A Source is a database or a service as an application sees it. It is

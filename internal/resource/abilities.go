@@ -1,0 +1,36 @@
+package resource
+
+import (
+	"context"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// These are what an rm.Resource may be able to do beyond its interface.
+
+// A Checker names each wrong setting of its server, with the fix.
+type Checker interface {
+	Check(ctx context.Context) error
+}
+
+// A Scripter is a database whose branches an HTTP caller runs by itself.
+type Scripter interface {
+	// Statements returns what the caller runs, one at a time on one connection,
+	// before and after its own work. They make the server drop unprepared work
+	// some time after the timeout. disconnect says to close the connection then.
+	Statements(ctx context.Context, xid wire.XID, timeout time.Duration) (begin, prepare []string, disconnect bool, err error)
+}
+
+// A Preparer is a service that a node asks to prepare an HTTP caller's branch.
+// Several nodes may ask, and more than once.
+type Preparer interface {
+	Prepare(ctx context.Context, xid wire.XID) error
+}
+
+// A Witness tells what became of a branch that it no longer holds, by the serial
+// from a listing or from the branch's Work, which then has the method
+// Serial() uint64. Undecided means that it cannot tell.
+type Witness interface {
+	Fate(ctx context.Context, serial uint64) (wire.Outcome, error)
+}
