@@ -39,6 +39,7 @@ type branch struct {
 	mu      sync.Mutex // held for each use of the connection
 	session session
 	phase   phase
+	serial  uint64
 	open    *result // what the application is still reading, if anything
 	// spoiled is a failure that the server knows nothing of. The server's own are
 	// the guard's business, since a savepoint can undo them; cause is the last.
@@ -60,7 +61,7 @@ func (b *branch) Prepare(ctx context.Context) error {
 		return err
 	}
 	b.phase = preparing
-	err := b.session.exec(ctx, prepareSQL(b.xid))
+	err := b.sendPrepare(ctx)
 	switch {
 	case err == nil:
 		b.phase = prepared

@@ -144,7 +144,7 @@ func TestTimeoutsStayInRange(t *testing.T) {
 	for timeout, want := range map[time.Duration]string{
 		-time.Second: "1", 0: "1", time.Microsecond: "1", time.Second: "1001", math.MaxInt64: "2147483647",
 	} {
-		if sql := p.beginSQL(timeout); !strings.HasSuffix(sql, "'open'; SET LOCAL statement_timeout = "+want) {
+		if sql := p.beginSQL(sdkMark, timeout); !strings.HasSuffix(sql, "'open'; SET LOCAL statement_timeout = "+want) {
 			t.Errorf("for %v: %s", timeout, sql)
 		}
 	}

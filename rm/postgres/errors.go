@@ -10,6 +10,7 @@ import (
 
 // SQLSTATE codes.
 const (
+	invalidParameterValue = "22023"
 	inFailedTransaction   = "25P02"
 	insufficientPrivilege = "42501"
 	undefinedObject       = "42704"

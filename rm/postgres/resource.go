@@ -57,12 +57,13 @@ func (r *resource) List(ctx context.Context) (rm.Listing, error) { return r.list
 // list asks whether the server is a standby before it reads the rows. A standby
 // can be promoted between the two, but a primary cannot become a standby.
 func (r *resource) list(ctx context.Context, limit int) (rm.Listing, error) {
-	results, err := r.query(ctx, `SELECT pg_catalog.pg_is_in_recovery(), `+storeExpr+`;
-		SELECT gid FROM `+ourBranches+` LIMIT `+strconv.Itoa(limit+1))
+	results, err := r.query(ctx, `SELECT pg_catalog.pg_is_in_recovery(), `+storeExpr+`,
+		pg_catalog.pg_snapshot_xmax(pg_catalog.pg_current_snapshot());
+		SELECT gid, transaction FROM `+ourBranches+` LIMIT `+strconv.Itoa(limit+1))
 	if err != nil {
 		return rm.Listing{}, storeError(err)
 	}
-	server, err := firstRow(results, 2, 2)
+	server, err := firstRow(results, 2, 3)
 	if err != nil {
 		return rm.Listing{}, err
 	}
@@ -70,10 +71,11 @@ func (r *resource) list(ctx context.Context, limit int) (rm.Listing, error) {
 		return rm.Listing{}, errStandby
 	}
 	rows := results[1].Rows
-	l := rm.Listing{Store: storeID(server[1]), Complete: len(rows) <= limit}
+	l := rm.Listing{Store: storeID(server[1]), Complete: len(rows) <= limit, Serials: map[wire.XID]uint64{}}
 	for _, row := range rows[:min(len(rows), limit)] {
 		if xid, err := wire.ParseXID(string(row[0])); err == nil {
 			l.Branches = append(l.Branches, xid)
+			l.Serials[xid] = widen(parseSerial(string(row[1])), parseSerial(server[2]))
 		}
 	}
 	return l, nil

@@ -63,7 +63,7 @@ func (b *branch) start(ctx context.Context) error {
 		return err
 	}
 	b.store = p.store
-	return b.session.exec(ctx, p.beginSQL(time.Until(b.deadline)))
+	return b.session.exec(ctx, p.beginSQL(sdkMark, time.Until(b.deadline)))
 }
 
 func profileOf(ctx context.Context, s session) (*profile, error) {

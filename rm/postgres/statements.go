@@ -82,8 +82,8 @@ func parseProfile(text string) (*profile, error) {
 
 // beginSQL takes no snapshot, so the application can still choose the isolation
 // level. It leaves stricter timeouts as they are.
-func (p *profile) beginSQL(timeout time.Duration) string {
-	sql := append(make([]byte, 0, 256), "BEGIN; SET LOCAL "+marker+" = 'open'"...)
+func (p *profile) beginSQL(mark string, timeout time.Duration) string {
+	sql := fmt.Appendf(make([]byte, 0, 256), "BEGIN; SET LOCAL "+marker+" = '%s'", mark)
 	for i, t := range timeouts {
 		// Rounded up, because 0 turns a timeout off.
 		ms := min(max(timeout.Milliseconds(), 0)+1+t.grace.Milliseconds(), math.MaxInt32)
@@ -94,19 +94,24 @@ func (p *profile) beginSQL(timeout time.Duration) string {
 	return string(sql)
 }
 
-// PREPARE TRANSACTION succeeds, and prepares nothing, in a transaction that has
-// failed or ended. After a new BEGIN it prepares only a part of the work. The
-// guard fails in all of these cases, since the marker lasts as long as the
-// transaction that set it, and then the server skips the PREPARE.
 const (
 	marker       = "paxoscommit.branch"
 	guardFailure = "not the transaction of this branch"
-	guard        = "SELECT (CASE pg_catalog.current_setting('" + marker + "', true) WHEN 'open' THEN '0' ELSE '" + guardFailure + "' END)::int"
+	// sdkMark is enough where a branch has its connection to itself.
+	sdkMark = "open"
 )
 
-// The text of an XID never needs quoting.
-func prepareSQL(xid wire.XID) string {
-	return guard + "; PREPARE TRANSACTION '" + xid.String() + "'"
+// prepareSQL yields the branch's serial, and prepares it.
+//
+// PREPARE TRANSACTION succeeds, and prepares nothing, in a transaction that has
+// failed or ended. After a new BEGIN it prepares only a part of the work. The
+// first statement fails in all of these cases, since the marker lasts as long as
+// the transaction that set it. The PREPARE is then skipped or, if it is sent by
+// itself, finds a failed transaction. The text of an XID never needs quoting.
+func prepareSQL(mark string, xid wire.XID) string {
+	return "SELECT (CASE pg_catalog.current_setting('" + marker + "', true) WHEN '" + mark +
+		"' THEN pg_catalog.pg_current_xact_id()::text ELSE '" + guardFailure + "' END)::bigint" +
+		"; PREPARE TRANSACTION '" + xid.String() + "'"
 }
 
 // finishSQL returns a statement that flushes its log record before it answers,
