@@ -21,6 +21,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -30,18 +31,11 @@ import (
 // openTimeout is how long Open and Dial wait for a cluster that is starting.
 const openTimeout = 3 * time.Second
 
-// Config says how to reach a cluster without a configuration file.
-type Config struct {
-	// Nodes holds the address of every node, as HOST:PORT.
-	Nodes []string
-	// Token is the applications' credential: the text in the cluster's token file.
-	Token string
-}
-
 // A Client is a set of connections to a cluster. It is safe for concurrent use,
 // and one is enough for a process.
 type Client struct {
 	cfg         Config
+	identity    credential.Identity
 	incarnation wire.Incarnation
 	started     time.Time
 	closed      <-chan struct{}
@@ -66,23 +60,29 @@ func Open(ctx context.Context, configPath string) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	cfg := Config{Token: string(f.Token)}
+	var cfg Config
 	for _, n := range f.Nodes {
 		cfg.Nodes = append(cfg.Nodes, n.Address)
 	}
-	return Dial(ctx, cfg)
+	return dial(ctx, cfg, f.Keys)
 }
 
 // Dial connects to a cluster. It waits up to three seconds for a majority of the
 // nodes, and fails with [ErrUnavailable] without one. From then on the Client
 // reconnects by itself. ctx bounds only the wait.
 func Dial(ctx context.Context, cfg Config) (*Client, error) {
-	if len(cfg.Nodes) == 0 || cfg.Token == "" {
-		return nil, errors.New("client: the configuration needs the nodes' addresses and the token")
+	keys, err := cfg.keyring()
+	if err != nil {
+		return nil, err
 	}
+	return dial(ctx, cfg, keys)
+}
+
+func dial(ctx context.Context, cfg Config, keys *credential.Keyring) (*Client, error) {
 	life, stop := context.WithCancel(context.Background())
 	c := &Client{
-		cfg: cfg, incarnation: newIncarnation(), started: time.Now(), closed: life.Done(), stop: stop,
+		cfg: cfg, identity: keys.As(credential.Application),
+		incarnation: newIncarnation(), started: time.Now(), closed: life.Done(), stop: stop,
 		wake: make(chan struct{}, 1), resources: make(map[string]bool), troubles: make([]error, len(cfg.Nodes)),
 		waiting: make(map[*session.Txn]chan<- struct{}),
 	}

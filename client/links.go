@@ -76,8 +76,7 @@ func (c *Client) keepTime() {
 
 // connect dials the i-th configured node, and uses the connection while it lasts.
 func (c *Client) connect(ctx context.Context, i int, addr string) {
-	cred := transport.Credential{Role: transport.RoleApplication, Key: []byte(c.cfg.Token)}
-	conn, welcome, err := transport.Cluster.Dial(ctx, addr, cred, wire.Hello{Initiator: c.incarnation})
+	conn, welcome, err := transport.Cluster.Dial(ctx, addr, c.identity, wire.Hello{Initiator: c.incarnation})
 	var node ballot.Acceptor
 	c.step(func(now time.Duration) {
 		if err == nil {

@@ -19,7 +19,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/status"
-	"github.com/paxoscommit/paxoscommit/internal/transport"
 )
 
 // TestMain runs three nodes and two built-in resources in this process. The
@@ -82,7 +81,7 @@ func runNode(ctx context.Context, path string, log *slog.Logger) error {
 	}
 	cfg := node.Config{
 		Name: f.Name, DataDir: f.DataDir, Listen: f.Listen, GossipListen: f.GossipListen, HTTPListen: f.HTTPListen,
-		Keys: map[transport.Role][]byte{transport.RoleNode: f.NodeKey, transport.RoleApplication: f.Token}, Log: log,
+		Keys: f.Keys, Log: log,
 	}
 	for _, n := range f.Nodes {
 		cfg.Peers = append(cfg.Peers, node.Peer{Name: n.Name, Address: n.Address, Gossip: n.Gossip})

@@ -5,7 +5,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/kvserver"
 )
 
@@ -40,7 +40,7 @@ func runKV(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	secret, err := config.ReadSecret(c.String("secret-file"))
+	secret, err := credential.ReadSecret(c.String("secret-file"))
 	if err != nil {
 		return configError(err)
 	}

@@ -10,7 +10,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
-	"github.com/paxoscommit/paxoscommit/internal/transport"
 )
 
 func serveCommand() *cli.Command {
@@ -65,11 +64,9 @@ func nodeConfig(f *config.File) node.Config {
 		Listen:       f.Listen,
 		GossipListen: f.GossipListen,
 		HTTPListen:   f.HTTPListen,
-		Keys: map[transport.Role][]byte{
-			transport.RoleNode:        f.NodeKey,
-			transport.RoleAdmin:       f.AdminKey,
-			transport.RoleApplication: f.Token,
-		},
+		Keys:         f.Keys,
+		Retention:    f.Retention,
+		Join:         f.Join,
 	}
 	for _, n := range f.Nodes {
 		cfg.Peers = append(cfg.Peers, node.Peer{Name: n.Name, Address: n.Address, Gossip: n.Gossip})

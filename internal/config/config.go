@@ -12,8 +12,10 @@ import (
 	"net/netip"
 	"regexp"
 	"strconv"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -24,16 +26,30 @@ type File struct {
 	Nodes     []Node
 	Resources []Resource // in the file's order
 
-	Token    []byte // the applications' key
-	AdminKey []byte // only in the files of operators and nodes
-	NodeKey  []byte // only in a node's file
-
-	TokenFile, AdminKeyFile, NodeKeyFile string
+	credential.Files
+	Keys  *credential.Keyring // follows those files as they change
+	Token []byte              // the applications' key when the file was loaded
 
 	// The rest is set only in a node's file.
 	Name                             string
 	DataDir                          string
 	Listen, GossipListen, HTTPListen string
+	Retention                        time.Duration // how long outcomes can be queried
+	Join                             bool          // the node waits to be added, and never forms a cluster
+}
+
+const (
+	// DefaultRetention is a node's retention unless its file sets another.
+	DefaultRetention = time.Hour
+	minRetention     = 100 * time.Millisecond
+)
+
+// URL returns the base URL of a node's HTTP server, or "" if the file names none.
+func (f *File) URL(n Node) string {
+	if n.HTTP == "" {
+		return ""
+	}
+	return f.Keys.URL(n.HTTP)
 }
 
 // A Node is a member of the cluster. Its addresses are HOST:PORT, as others reach it.
@@ -81,6 +97,13 @@ func CheckName(name string) error {
 func checkNodeCount(n int) error {
 	if n < 1 || n > ballot.MaxAcceptors || n%2 == 0 {
 		return fmt.Errorf("a cluster has an odd number of nodes from 1 to %d, not %d", ballot.MaxAcceptors, n)
+	}
+	return nil
+}
+
+func checkRetention(text string) error {
+	if d, err := time.ParseDuration(text); err != nil || d < minRetention {
+		return fmt.Errorf(`the value must be a duration of at least %v, such as "90s", "30m" or "24h"`, minRetention)
 	}
 	return nil
 }

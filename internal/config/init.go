@@ -33,7 +33,7 @@ const (
 	// DefaultBasePort is the base of a cluster's ports unless another is chosen.
 	DefaultBasePort = 7400
 	// PortSpan is how many ports, from the base on, the largest cluster spans.
-	PortSpan = gossipOffset + ballot.MaxAcceptors + 1
+	PortSpan = gossipOffset + maxListed + 1
 )
 
 const loopback = "127.0.0.1"
@@ -139,7 +139,8 @@ type newFile struct{ path, text string }
 
 // files ends with the client's, so that whoever finds that one finds them all.
 func (s Spec) files(dir string) []newFile {
-	client := File{TokenFile: filepath.Join(dir, tokenFile), Resources: s.Resources}
+	client := File{Resources: s.Resources}
+	client.TokenFile = filepath.Join(dir, tokenFile)
 	for i := range s.Nodes {
 		client.Nodes = append(client.Nodes, s.node(i, s.host(i)))
 	}

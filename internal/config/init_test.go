@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 )
 
 func must[T any](v T, err error) T {
@@ -42,11 +44,12 @@ func TestInitWritesEachRoleItsFile(t *testing.T) {
 	if got := (Node{n2.Name, n2.Listen, n2.GossipListen, n2.HTTPListen}); got != want || n2.DataDir != filepath.Join(dir, "n2") {
 		t.Errorf("n2 is %v in %s", got, n2.DataDir)
 	}
-	if client.AdminKey != nil || client.NodeKey != nil || admin.NodeKey != nil {
+	if client.Keys.Has(credential.Admin) || client.Keys.Has(credential.Node) || admin.Keys.Has(credential.Node) {
 		t.Error("a file has a credential beyond its role")
 	}
-	if len(client.Token) != 64 || len(n2.NodeKey) != 64 || len(admin.AdminKey) != 64 ||
-		!bytes.Equal(client.Token, n2.Token) || !bytes.Equal(admin.AdminKey, n2.AdminKey) {
+	key := func(f *File, role credential.Role) []byte { return f.Keys.Current().Key(role) }
+	if len(client.Token) != 64 || len(key(n2, credential.Node)) != 64 || len(key(admin, credential.Admin)) != 64 ||
+		!bytes.Equal(client.Token, n2.Token) || !bytes.Equal(key(admin, credential.Admin), key(n2, credential.Admin)) {
 		t.Error("the credentials are not shared 256-bit keys")
 	}
 	entries := must(os.ReadDir(dir))

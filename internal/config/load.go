@@ -1,13 +1,14 @@
 package config
 
 import (
-	"bytes"
 	"cmp"
 	"errors"
 	"path/filepath"
 	"slices"
 	"strings"
+	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/textfile"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -16,7 +17,7 @@ const maxFile = 1 << 20
 
 var (
 	// nodeOnlyKeys make a file a node's.
-	nodeOnlyKeys = []string{"name", "data_dir", "listen", "gossip_listen", "http_listen", "node_key_file"}
+	nodeOnlyKeys = []string{"name", "data_dir", "listen", "gossip_listen", "http_listen", "node_key_file", "retention", "join"}
 	topKeys      = append([]string{"token_file", "admin_key_file", "nodes", "resources"}, nodeOnlyKeys...)
 	entryKeys    = []string{"name", "address", "gossip", "http"}
 )
@@ -24,17 +25,13 @@ var (
 // Load reads and checks a file and the credentials that it names. It leaves
 // resources unresolved. Its errors are of type *textfile.Error.
 func Load(path string) (*File, error) {
-	text, err := textfile.Read(path, maxFile)
+	top, err := read(path)
 	if err != nil {
 		return nil, err
 	}
 	dir, err := filepath.Abs(filepath.Dir(path))
 	if err != nil {
 		return nil, position{path: path}.wrap(err)
-	}
-	top, err := parse(path, text)
-	if err != nil {
-		return nil, err
 	}
 	refuseUnknown(top, topKeys)
 	isNode := slices.ContainsFunc(nodeOnlyKeys, top.has)
@@ -47,6 +44,14 @@ func Load(path string) (*File, error) {
 		return nil, top.doc.err
 	}
 	return f, nil
+}
+
+func read(path string) (table, error) {
+	text, err := textfile.Read(path, maxFile)
+	if err != nil {
+		return table{}, err
+	}
+	return parse(path, text)
 }
 
 func refuseUnknown(t table, known []string) {
@@ -94,8 +99,8 @@ func readNodes(top table, isNode bool) []Node {
 			HTTP:    unique("http", checkAddress, addresses),
 		})
 	}
-	if err := checkNodeCount(len(nodes)); err != nil {
-		top.failf("nodes", "[[nodes]]: %w", err)
+	if len(nodes) == 0 || len(nodes) > maxListed {
+		top.failf("nodes", "[[nodes]]: a file lists 1 to %d nodes, not %d", maxListed, len(nodes))
 	}
 	return nodes
 }
@@ -132,31 +137,26 @@ func (f *File) readSelf(top table, dir string) {
 	f.Listen = cmp.Or(top.text("listen", checkListen), self.Address)
 	f.GossipListen = cmp.Or(top.text("gossip_listen", checkListen), self.Gossip)
 	f.HTTPListen = cmp.Or(top.text("http_listen", checkListen), self.HTTP)
+	retention, _ := time.ParseDuration(top.text("retention", checkRetention)) // zero if it is absent
+	f.Retention, f.Join = cmp.Or(retention, DefaultRetention), top.flag("join")
 }
 
 func (f *File) readCredentials(top table, dir string) {
 	top.require("token_file")
-	var earlier [][]byte
-	read := func(key string) (path string, secret []byte) {
-		if path = top.text(key, checkPath); path == "" {
-			return "", nil
+	path := func(key string) string {
+		if path := top.text(key, checkPath); path != "" {
+			return resolve(dir, path)
 		}
-		path = resolve(dir, path)
-		secret, err := ReadSecret(path)
-		switch {
-		case err != nil:
-			top.failf(key, "%s: %w", key, err)
-		case f.Name != "" && len(secret) < minSecret:
-			top.failf(key, "%s: the credential in %s is shorter than %d characters", key, path, minSecret)
-		case slices.ContainsFunc(earlier, func(e []byte) bool { return bytes.Equal(e, secret) }):
-			top.failf(key, "%s: the token, the admin key and the node key must all differ", key)
-		}
-		earlier = append(earlier, secret)
-		return path, secret
+		return ""
 	}
-	f.TokenFile, f.Token = read("token_file")
-	f.AdminKeyFile, f.AdminKey = read("admin_key_file")
-	f.NodeKeyFile, f.NodeKey = read("node_key_file")
+	f.TokenFile, f.AdminKeyFile, f.NodeKeyFile = path("token_file"), path("admin_key_file"), path("node_key_file")
+	var err error
+	f.Keys, err = credential.Open(f.Files)
+	if fault, ok := errors.AsType[*credential.Error](err); ok {
+		top.failf(fault.Setting, "%w", fault)
+		return
+	}
+	f.Token = f.Keys.Current().Key(credential.Application)
 }
 
 func checkPath(path string) error {

@@ -79,6 +79,12 @@ func (f *File) writeSelf(w *writer) {
 	w.set("name", f.Name)
 	w.line("\n# The node's votes. Never restore this directory from a copy: it would forget its promises.")
 	w.path("data_dir", f.DataDir)
+	if f.Retention != 0 && f.Retention != DefaultRetention {
+		w.set("retention", f.Retention.String())
+	}
+	if f.Join {
+		w.line("\n# This node waits for `pcnode member add`, and never forms a cluster.\njoin = true")
+	}
 	w.line("\n# listen, gossip_listen and http_listen default to this node's entry below.")
 	self, _ := f.self()
 	for _, l := range [][3]string{

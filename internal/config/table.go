@@ -151,6 +151,14 @@ func (t table) text(key string, check func(string) error) string {
 	return s
 }
 
+func (t table) flag(key string) bool {
+	b, ok := t.values[key].(bool)
+	if !ok && t.has(key) {
+		t.failf(key, "%s must be true or false, without quotes", key)
+	}
+	return b
+}
+
 func (t table) table(key string) table {
 	values, ok := t.values[key].(map[string]any)
 	if !ok && t.has(key) {

@@ -4,20 +4,15 @@ package gossip
 
 import (
 	"context"
-	"crypto/hmac"
-	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
 	"log/slog"
-	"net"
-	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/hashicorp/memberlist"
 
-	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 )
 
 const (
@@ -25,117 +20,149 @@ const (
 	probeEvery    = 200 * time.Millisecond
 	suspicionMult = 3
 	// rejoinEvery matters because memberlist gives up on a node that is long gone.
-	rejoinEvery  = 500 * time.Millisecond
-	leaveTimeout = 200 * time.Millisecond
+	rejoinEvery = 500 * time.Millisecond
+	// A peer that seems alive, through the others, may have moved all the same.
+	resolveEvery  = 4 * rejoinEvery
+	streamTimeout = time.Second
+	leaveTimeout  = 200 * time.Millisecond
 )
 
-// A Peer is a node and the address that it gossips at.
+// A Peer is a node and the HOST:PORT that it gossips at.
 type Peer struct{ Name, Address string }
 
 // Config describes one node's part in the gossip.
 type Config struct {
-	Peers  []Peer // all nodes, in the order of the acceptors
-	Self   ballot.Acceptor
+	Name   string
 	Listen string
-	Boot   uint32 // makes a quick restart visible to the others
-	Key    []byte // the nodes' credential, from which the encryption key derives
+	Boot   uint32              // makes a quick restart visible to the others
+	Keys   *credential.Keyring // the encryption keys derive from the nodes' key
 	Log    *slog.Logger
 }
 
-// Gossip is a running member.
+// Gossip is a running member. It is safe for concurrent use.
 type Gossip struct {
 	cfg     Config
 	list    *memberlist.Memberlist
-	alive   atomic.Uint32
+	network *network
+	alive   sync.Map // of names
+	life    context.Context
 	stop    context.CancelFunc
-	joiners sync.WaitGroup
+	tasks   sync.WaitGroup
+
+	mu      sync.Mutex
+	joiners map[Peer]context.CancelFunc
 }
 
-// Start begins to gossip, and keeps trying to reach every peer until Close.
+// Start begins to gossip, with nobody until SetPeers.
 func Start(cfg Config) (*Gossip, error) {
-	bind, err := net.ResolveTCPAddr("tcp", cfg.Listen)
+	network, err := listen(cfg.Name, cfg.Listen)
 	if err != nil {
 		return nil, fmt.Errorf("gossip: %w", err)
 	}
-	advertise, err := net.ResolveTCPAddr("tcp", cfg.Peers[cfg.Self].Address)
-	if err != nil {
-		return nil, fmt.Errorf("gossip: %w", err)
-	}
-	if bind.IP == nil {
-		bind.IP = net.IPv4zero
-	}
-	key := hmac.New(sha256.New, cfg.Key)
-	key.Write([]byte("paxoscommit gossip"))
-
-	g := &Gossip{cfg: cfg}
+	g := &Gossip{cfg: cfg, network: network}
 	c := memberlist.DefaultLANConfig()
-	c.Name = cfg.Peers[cfg.Self].Name
-	// memberlist takes a host name here to mean every interface.
-	c.BindAddr, c.BindPort = bind.IP.String(), bind.Port
-	c.AdvertiseAddr, c.AdvertisePort = advertise.IP.String(), advertise.Port
-	c.SecretKey = key.Sum(nil)
+	c.Name, c.Transport, c.RequireNodeNames = cfg.Name, network, true
+	c.Keyring = new(memberlist.Keyring)
 	c.ProbeInterval, c.ProbeTimeout, c.SuspicionMult = probeEvery, probeEvery/2, suspicionMult
-	c.GossipInterval, c.TCPTimeout = probeEvery/2, time.Second
-	c.DeadNodeReclaimTime = time.Millisecond
+	c.GossipInterval, c.TCPTimeout = probeEvery/2, streamTimeout
 	c.EnableCompression = false // it allocates 64 KiB for each tiny packet
 	c.Delegate, c.Events = delegate{g}, delegate{g}
 	c.Logger = slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug)
-	if g.list, err = memberlist.Create(c); err != nil {
+	if err = install(c.Keyring, cfg.Keys.Current()); err == nil {
+		g.list, err = memberlist.Create(c)
+	}
+	if err != nil {
+		_ = network.Shutdown()
 		return nil, fmt.Errorf("gossip on %s: %w", cfg.Listen, err)
 	}
-
-	var ctx context.Context
-	ctx, g.stop = context.WithCancel(context.Background())
-	for a := range ballot.Acceptor(len(cfg.Peers)) {
-		g.joiners.Go(func() { g.rejoin(ctx, a) })
-	}
+	g.life, g.stop = context.WithCancel(context.Background())
+	g.tasks.Go(func() { g.followKeys(c.Keyring) })
 	return g, nil
 }
 
-// Alive returns the nodes that are believed to be running.
-func (g *Gossip) Alive() ballot.Set { return ballot.Set(g.alive.Load()) }
+// SetPeers names the nodes to keep trying to reach, and the only ones to listen
+// to. It does not block. This node may be among them.
+func (g *Gossip) SetPeers(peers []Peer) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	routes, joiners := g.network.setPeers(peers), map[Peer]context.CancelFunc{}
+	for i, p := range peers {
+		if stop, ok := g.joiners[p]; ok {
+			joiners[p] = stop
+		} else if p.Name != g.cfg.Name && joiners[p] == nil && g.life.Err() == nil {
+			ctx, stop := context.WithCancel(g.life)
+			joiners[p] = stop
+			g.tasks.Go(func() { g.rejoin(ctx, routes[i]) })
+		}
+	}
+	for p, stop := range g.joiners {
+		if joiners[p] == nil {
+			stop()
+		}
+	}
+	g.joiners = joiners
+}
+
+// Alive reports whether a node is believed to be running. It takes no lock.
+func (g *Gossip) Alive(name string) bool {
+	_, ok := g.alive.Load(name)
+	return ok
+}
 
 // Close tells the peers that this node is leaving, if it can, and stops.
 func (g *Gossip) Close() error {
+	g.mu.Lock()
 	g.stop()
-	g.joiners.Wait()
+	g.mu.Unlock()
+	g.tasks.Wait()
 	_ = g.list.Leave(leaveTimeout) // otherwise they find out by probing
 	return g.list.Shutdown()
 }
 
-func (g *Gossip) rejoin(ctx context.Context, a ballot.Acceptor) {
-	for ctx.Err() == nil {
-		if !g.Alive().Has(a) {
-			_, _ = g.list.Join([]string{g.cfg.Peers[a].Address}) // success arrives as NotifyJoin
+func (g *Gossip) rejoin(ctx context.Context, r *route) {
+	var resolved time.Time
+	for again := true; again; again = pause(ctx, rejoinEvery) {
+		alive := g.Alive(r.Name)
+		if !alive || time.Since(resolved) >= resolveEvery {
+			if err := r.resolve(ctx); err != nil {
+				g.cfg.Log.Debug("gossip: cannot resolve a peer", "peer", r.Name, "error", err)
+			}
+			resolved = time.Now()
 		}
-		select {
-		case <-time.After(rejoinEvery):
-		case <-ctx.Done():
+		if !alive {
+			_, _ = g.list.Join([]string{r.Name + "/" + nowhere.String()}) // success arrives as NotifyJoin
 		}
 	}
+}
+
+// pause reports false if ctx has ended.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
 }
 
 // delegate runs under memberlist's lock, so it must not block or call back.
 type delegate struct{ g *Gossip }
 
-func (d delegate) NotifyJoin(n *memberlist.Node)  { d.set(n.Name, true) }
-func (d delegate) NotifyLeave(n *memberlist.Node) { d.set(n.Name, false) }
+func (d delegate) NotifyJoin(n *memberlist.Node) {
+	d.g.alive.Store(n.Name, true)
+	d.log(n.Name, true)
+}
+
+func (d delegate) NotifyLeave(n *memberlist.Node) {
+	d.g.alive.Delete(n.Name)
+	d.log(n.Name, false)
+}
 
 func (d delegate) NotifyUpdate(n *memberlist.Node) {
 	d.g.cfg.Log.Debug("gossip: a node has restarted", "peer", n.Name)
 }
 
-func (d delegate) set(name string, alive bool) {
-	i := slices.IndexFunc(d.g.cfg.Peers, func(p Peer) bool { return p.Name == name })
-	if i < 0 {
-		return
-	}
-	if bit := uint32(ballot.Set(0).With(ballot.Acceptor(i))); alive {
-		d.g.alive.Or(bit)
-	} else {
-		d.g.alive.And(^bit)
-	}
-	if i != int(d.g.cfg.Self) {
+func (d delegate) log(name string, alive bool) {
+	if name != d.g.cfg.Name {
 		d.g.cfg.Log.Info("gossip", "peer", name, "alive", alive)
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"sync"
 
 	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/kvproto"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -77,7 +78,7 @@ func (s *server) serve(ctx context.Context, l net.Listener, commit func(*badgerd
 		written <- s.writeLoop(ctx, commit)
 		stop()
 	}()
-	keys := map[transport.Role][]byte{kvproto.Role: secret}
+	keys := credential.Fixed(kvproto.Role, secret).Keyring
 	transport.Serve(ctx, l, func(raw net.Conn) {
 		err := s.converse(ctx, raw, keys)
 		log.Debug("kv connection ended", "peer", raw.RemoteAddr().String(), "error", err)
@@ -86,7 +87,7 @@ func (s *server) serve(ctx context.Context, l net.Listener, commit func(*badgerd
 	return <-written
 }
 
-func (s *server) converse(ctx context.Context, raw net.Conn, keys map[transport.Role][]byte) error {
+func (s *server) converse(ctx context.Context, raw net.Conn, keys *credential.Keyring) error {
 	conn, err := kvproto.Protocol.Accept(ctx, raw, keys, func(transport.Role, kvproto.Message) (kvproto.Message, error) {
 		return kvproto.Message{Kind: kvproto.Hello, Store: s.id}, nil
 	})

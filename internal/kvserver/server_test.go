@@ -13,8 +13,8 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/kvproto"
-	"github.com/paxoscommit/paxoscommit/internal/transport"
 )
 
 var (
@@ -37,7 +37,7 @@ func TestAFailedWriteStopsTheServerWithNoReply(t *testing.T) {
 	go func() {
 		served <- r.serve(t.Context(), l, func(*badgerdb.Batch) error { return errDisk }, secret, quiet)
 	}()
-	cred := transport.Credential{Role: kvproto.Role, Key: secret}
+	cred := credential.Fixed(kvproto.Role, secret)
 	conn, _, err := kvproto.Protocol.Dial(t.Context(), l.Addr().String(), cred, message{Kind: kvproto.Hello})
 	if err != nil {
 		t.Fatal(err)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"path/filepath"
 
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/plain"
 	"github.com/paxoscommit/paxoscommit/internal/proc"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
@@ -50,7 +51,7 @@ func (co *Coordinator) Restart(ctx context.Context) error {
 		if p := co.Process(); p.Exited() {
 			return nil, co.server.exitError(fmt.Errorf("it exited while starting: %w", p.Wait()))
 		}
-		cred := transport.Credential{Role: transport.RoleApplication, Key: co.Token}
+		cred := credential.Fixed(transport.RoleApplication, co.Token)
 		conn, _, pending := plain.Protocol.Dial(ctx, co.Address, cred, plain.Message{})
 		if pending == nil {
 			conn.Close()

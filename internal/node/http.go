@@ -2,32 +2,20 @@ package node
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/http"
-	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/transport"
 )
-
-const httpTimeout = 10 * time.Second
 
 func (n *node) serveHTTP(ctx context.Context, l net.Listener, metrics http.Handler) {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", n.readyz)
 	mux.Handle("GET /metrics", metrics)
-	server := &http.Server{
-		Handler:        mux,
-		ReadTimeout:    httpTimeout,
-		WriteTimeout:   httpTimeout,
-		MaxHeaderBytes: 16 << 10,
-		ErrorLog:       slog.NewLogLogger(n.log.Handler(), slog.LevelDebug),
-	}
-	defer context.AfterFunc(ctx, func() { server.Close() })()
-	if err := server.Serve(l); !errors.Is(err, http.ErrServerClosed) {
+	if err := transport.ServeHTTP(ctx, l, n.cfg.Keys, mux, n.log); err != nil {
 		n.log.Error("the HTTP server has stopped", "error", err)
 	}
 }

@@ -71,8 +71,7 @@ func (n *node) identify(l *link, peer wire.Node) error {
 
 func (n *node) dial(ctx context.Context, a ballot.Acceptor) {
 	peer := n.cfg.Peers[a]
-	cred := transport.Credential{Role: transport.RoleNode, Key: n.cfg.Keys[transport.RoleNode]}
-	conn, answer, err := transport.Cluster.Dial(ctx, peer.Address, cred, wire.Hello{Node: n.identity})
+	conn, answer, err := transport.Cluster.Dial(ctx, peer.Address, n.cfg.Keys.As(transport.RoleNode), wire.Hello{Node: n.identity})
 	if err == nil {
 		l := &link{conn: conn}
 		welcome, _ := answer.(wire.Welcome)

@@ -77,7 +77,7 @@ func (n *node) round(ctx context.Context, first event) {
 
 func (n *node) advance() {
 	now := time.Now()
-	n.replica.Advance(now.Sub(n.started), now.UnixMilli(), n.gossip.Alive()&ballot.Set(n.linked.Load()))
+	n.replica.Advance(now.Sub(n.started), now.UnixMilli(), n.alive()&ballot.Set(n.linked.Load()))
 }
 
 func (n *node) handle(e event) {

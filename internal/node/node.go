@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/gossip"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/telemetry"
@@ -35,7 +36,10 @@ type Config struct {
 
 	Listen, GossipListen, HTTPListen string
 
-	Keys      map[transport.Role][]byte
+	Retention time.Duration // how long outcomes can be queried
+	Join      bool          // wait to be added, and never form a cluster
+
+	Keys      *credential.Keyring
 	Resources map[string]rm.Resource // the caller closes them
 	Log       *slog.Logger
 }
@@ -114,7 +118,7 @@ func (n *node) serve(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if n.gossip, err = gossip.Start(n.gossipConfig()); err != nil {
+	if n.gossip, err = n.startGossip(); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, n.gossip.Close()) }()
@@ -137,14 +141,26 @@ func (n *node) serve(ctx context.Context) (err error) {
 	return nil
 }
 
-func (n *node) gossipConfig() gossip.Config {
-	cfg := gossip.Config{
-		Self: n.self, Listen: n.cfg.GossipListen, Boot: n.store.Boot(), Key: n.cfg.Keys[transport.RoleNode], Log: n.log,
+func (n *node) startGossip() (*gossip.Gossip, error) {
+	g, err := gossip.Start(gossip.Config{Name: n.cfg.Name, Listen: n.cfg.GossipListen, Boot: n.store.Boot(), Keys: n.cfg.Keys, Log: n.log})
+	if err != nil {
+		return nil, err
 	}
+	var peers []gossip.Peer
 	for _, p := range n.cfg.Peers {
-		cfg.Peers = append(cfg.Peers, gossip.Peer{Name: p.Name, Address: p.Gossip})
+		peers = append(peers, gossip.Peer{Name: p.Name, Address: p.Gossip})
 	}
-	return cfg
+	g.SetPeers(peers)
+	return g, nil
+}
+
+func (n *node) alive() (set ballot.Set) {
+	for a, p := range n.cfg.Peers {
+		if n.gossip.Alive(p.Name) {
+			set = set.With(ballot.Acceptor(a))
+		}
+	}
+	return set
 }
 
 func (n *node) peerNamed(name string) (ballot.Acceptor, bool) {

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
@@ -21,11 +22,19 @@ func TestAFailedWriteStopsTheNodeUnanswered(t *testing.T) {
 	}
 	defer ports.Release()
 	address := func(i int) string { return fmt.Sprint("127.0.0.1:", ports.Base+1+i) }
-	ctx, cred := pcnodetest.Context(t), transport.Credential{Role: transport.RoleApplication, Key: []byte("token")}
+	dir := t.TempDir()
+	if err := config.Init(dir, config.Spec{Nodes: 1, BasePort: ports.Base}); err != nil {
+		t.Fatal(err)
+	}
+	f, err := config.Load(config.NodeFile(dir, "n1"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	ctx, cred := pcnodetest.Context(t), f.Keys.As(transport.RoleApplication)
 	self := Peer{Name: "n1", Address: address(0), Gossip: address(1)}
 	n, err := open(Config{
 		Name: "n1", DataDir: t.TempDir(), Peers: []Peer{self}, Listen: self.Address, GossipListen: self.Gossip,
-		HTTPListen: address(2), Keys: map[transport.Role][]byte{cred.Role: cred.Key}, Log: slog.New(slog.DiscardHandler),
+		HTTPListen: address(2), Keys: f.Keys, Log: slog.New(slog.DiscardHandler),
 	})
 	if err != nil {
 		t.Fatal(err)

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/internal/twopc"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -51,7 +52,7 @@ func NewClient(addr string, token []byte) *Client {
 		closed: life.Done(), stop: stop, trouble: errors.New("no answer yet"),
 		connected: make(chan struct{}), waiting: map[wire.TxID]*waiter{},
 	}
-	cred := transport.Credential{Role: transport.RoleApplication, Key: token}
+	cred := credential.Fixed(transport.RoleApplication, token)
 	c.tasks.Go(func() { transport.Redial(life, func() { c.connect(life, addr, cred) }) })
 	c.tasks.Go(c.keepTime)
 	return c
@@ -129,7 +130,7 @@ func (c *Client) End(id wire.TxID, acknowledged twopc.Set) {
 	}
 }
 
-func (c *Client) connect(ctx context.Context, addr string, cred transport.Credential) {
+func (c *Client) connect(ctx context.Context, addr string, cred credential.Identity) {
 	conn, welcome, err := Protocol.Dial(ctx, addr, cred, Message{})
 	if err == nil {
 		c.mu.Lock()

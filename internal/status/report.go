@@ -52,9 +52,6 @@ func judge(nodes []config.Node, answers []answer) Report {
 	var counted ballot.Set
 	for i, a := range answers {
 		n := Node{Name: nodes[i].Name, Address: nodes[i].Address}
-		if nodes[i].HTTP != "" {
-			n.HTTP = "http://" + nodes[i].HTTP
-		}
 		switch seat, err := a.seat(membership); {
 		case err != nil:
 			n.Reason = err.Error()

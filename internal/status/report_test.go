@@ -57,7 +57,7 @@ func TestReportJSON(t *testing.T) {
 	first.status = wire.Status{InDoubt: 4, Resources: []wire.ResourceStatus{{Name: "a", Reachable: true, Foreign: 2}}}
 	second.status = wire.Status{InDoubt: 3, Resources: []wire.ResourceStatus{{Name: "a"}}}
 	got, err := json.Marshal(judge(nodes, []answer{first, second, silent}))
-	want := `{"nodes":[{"name":"n1","up":true,"http":"http://a:2","address":"a:1"},{"name":"n2","up":true,"address":"b:1"},` +
+	want := `{"nodes":[{"name":"n1","up":true,"address":"a:1"},{"name":"n2","up":true,"address":"b:1"},` +
 		`{"name":"n3","up":false,"address":"c:1","reason":"silent"}],"in_doubt":4,"can_commit":true,` +
 		`"resources":[{"name":"a","reachable_from":["n1"],"unreachable_from":["n2"],"foreign_branches":2}]}`
 	if string(got) != want || err != nil {

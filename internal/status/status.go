@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -40,13 +41,17 @@ func Ask(ctx context.Context, f *config.File) Report {
 	for i, n := range f.Nodes {
 		asking.Go(func() {
 			a := &answers[i]
-			if err := a.ask(ctx, n.Address, f.Token); err != nil {
+			if err := a.ask(ctx, n.Address, f.Keys.As(credential.Application)); err != nil {
 				a.err = explain(ctx, err)
 			}
 		})
 	}
 	asking.Wait()
-	return judge(f.Nodes, answers)
+	report := judge(f.Nodes, answers)
+	for i, n := range f.Nodes {
+		report.Nodes[i].HTTP = f.URL(n)
+	}
+	return report
 }
 
 // Wait asks until the cluster can commit, the limit has passed or ctx ends, and
@@ -66,9 +71,8 @@ func Wait(ctx context.Context, f *config.File, limit time.Duration) Report {
 	}
 }
 
-func (a *answer) ask(ctx context.Context, address string, token []byte) error {
-	credential := transport.Credential{Role: transport.RoleApplication, Key: token}
-	conn, first, err := transport.Cluster.Dial(ctx, address, credential, wire.Hello{})
+func (a *answer) ask(ctx context.Context, address string, id credential.Identity) error {
+	conn, first, err := transport.Cluster.Dial(ctx, address, id, wire.Hello{})
 	if err != nil {
 		return err
 	}

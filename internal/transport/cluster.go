@@ -1,6 +1,9 @@
 package transport
 
-import "github.com/paxoscommit/paxoscommit/wire"
+import (
+	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
 
 // Cluster is the protocol that nodes speak, to each other and to applications.
 var Cluster = Protocol[wire.Message]{
@@ -12,7 +15,7 @@ var Cluster = Protocol[wire.Message]{
 
 // The roles of the Cluster protocol.
 const (
-	RoleNode        Role = "node"
-	RoleApplication Role = "application"
-	RoleAdmin       Role = "admin"
+	RoleNode        = credential.Node
+	RoleApplication = credential.Application
+	RoleAdmin       = credential.Admin
 )

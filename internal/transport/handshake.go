@@ -12,6 +12,7 @@ import (
 	"net"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/pack"
 )
 
@@ -47,17 +48,17 @@ type Protocol[M any] struct {
 }
 
 // A Role names one of a server's keys, and so what its holder may do.
-type Role string
+type Role = credential.Role
 
-// A Credential is a role and the key that proves it.
-type Credential struct {
+// A keyedRole is a role and the key that proves it.
+type keyedRole struct {
 	Role Role
 	Key  []byte
 }
 
 // Dial connects to addr, resolving its host anew, and returns the server's
 // answer to hello.
-func (p Protocol[M]) Dial(ctx context.Context, addr string, cred Credential, hello M) (conn *Conn[M], welcome M, err error) {
+func (p Protocol[M]) Dial(ctx context.Context, addr string, id credential.Identity, hello M) (conn *Conn[M], welcome M, err error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	raw, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
@@ -66,7 +67,7 @@ func (p Protocol[M]) Dial(ctx context.Context, addr string, cred Credential, hel
 	}
 	codec := p.NewCodec()
 	err = within(ctx, raw, func() error {
-		answer, err := p.greet(raw, cred, codec.Append(nil, hello))
+		answer, err := p.greet(raw, keyedRole{id.Role, id.Current().Key(id.Role)}, codec.Append(nil, hello))
 		if err == nil {
 			welcome, err = codec.Decode(answer)
 		}
@@ -91,7 +92,7 @@ func within(ctx context.Context, raw net.Conn, shake func() error) error {
 	return err
 }
 
-func (p Protocol[M]) greet(raw net.Conn, cred Credential, hello []byte) (welcome []byte, err error) {
+func (p Protocol[M]) greet(raw net.Conn, cred keyedRole, hello []byte) (welcome []byte, err error) {
 	var r pack.Reader
 	var theirs []byte
 	if err := receive(raw, &r, maxGreeting, 3, func() { theirs = p.readOpening(&r) }); err != nil {
@@ -129,7 +130,7 @@ func (p Protocol[M]) greet(raw net.Conn, cred Credential, hello []byte) (welcome
 // Accept runs the server's side of the handshake on raw, and closes raw if it
 // fails. Once the client has proved a role, admit answers its hello. An error
 // from admit is told to the client.
-func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys map[Role][]byte, admit func(Role, M) (M, error)) (*Conn[M], error) {
+func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys *credential.Keyring, admit func(Role, M) (M, error)) (*Conn[M], error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	codec := p.NewCodec()
@@ -152,7 +153,7 @@ func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys map[Role][]b
 	return newConn(raw, codec), nil
 }
 
-func (p Protocol[M]) challenge(raw net.Conn, keys map[Role][]byte, admit func(Role, []byte) ([]byte, error)) error {
+func (p Protocol[M]) challenge(raw net.Conn, keys *credential.Keyring, admit func(Role, []byte) ([]byte, error)) error {
 	answer := func(verdict uint64, body, proof []byte) error {
 		return send(raw, 3, func(w *pack.Writer) {
 			w.Uint(verdict)
@@ -170,7 +171,7 @@ func (p Protocol[M]) challenge(raw net.Conn, keys map[Role][]byte, admit func(Ro
 		return err
 	}
 	var r pack.Reader
-	var cred Credential
+	var cred keyedRole
 	var theirs, hello, proof []byte
 	err := receive(raw, &r, maxGreeting, 6, func() {
 		theirs = p.readOpening(&r)
@@ -179,7 +180,7 @@ func (p Protocol[M]) challenge(raw net.Conn, keys map[Role][]byte, admit func(Ro
 	if err != nil {
 		return refuse(verdictRefused, err)
 	}
-	cred.Key = keys[cred.Role]
+	cred.Key = keys.Current().Key(cred.Role)
 	if len(cred.Key) == 0 || !hmac.Equal(proof, p.proof(cred, "client", ours, theirs, hello)) {
 		return refuse(verdictBadCredential, ErrCredential)
 	}
@@ -209,7 +210,7 @@ func (p Protocol[M]) readOpening(r *pack.Reader) (nonce []byte) {
 	return nonce
 }
 
-func (p Protocol[M]) proof(cred Credential, side string, serverNonce, clientNonce, body []byte) []byte {
+func (p Protocol[M]) proof(cred keyedRole, side string, serverNonce, clientNonce, body []byte) []byte {
 	var w pack.Writer
 	w.Reset(nil)
 	w.String(p.Name)

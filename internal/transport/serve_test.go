@@ -31,7 +31,7 @@ func TestRedialFindsARestartedServer(t *testing.T) {
 	client.Go(func() {
 		defer close(heard)
 		Redial(ctx, func() {
-			if conn, _, err := text.Dial(ctx, socket.Addr().String(), node, "hi"); err == nil {
+			if conn, _, err := text.Dial(ctx, socket.Addr().String(), ring, "hi"); err == nil {
 				_ = conn.Pump(ctx, func(batch []string) { heard <- batch[0] })
 			}
 		})
@@ -49,7 +49,7 @@ func TestRedialFindsARestartedServer(t *testing.T) {
 			}
 		}()
 		Serve(up, l, func(raw net.Conn) {
-			if conn, err := text.Accept(up, raw, keys, admit); err == nil {
+			if conn, err := text.Accept(up, raw, ring.Keyring, admit); err == nil {
 				conn.Send(strconv.Itoa(boot))
 				_ = conn.Pump(up, func([]string) {})
 			}

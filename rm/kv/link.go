@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/kvproto"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -17,7 +18,7 @@ var errClosed = errors.New("the handle is closed")
 // A dialer keeps at most one live link.
 type dialer struct {
 	addr string
-	cred transport.Credential
+	cred credential.Identity
 
 	mu      sync.Mutex
 	current *link
@@ -45,7 +46,7 @@ type request struct {
 }
 
 func newDialer(addr, secret string) *dialer {
-	return &dialer{addr: addr, cred: transport.Credential{Role: kvproto.Role, Key: []byte(secret)}}
+	return &dialer{addr: addr, cred: credential.Fixed(kvproto.Role, []byte(secret))}
 }
 
 // connect returns the live link. Callers share one dial, which outlives any that
@@ -110,7 +111,7 @@ func (d *dialer) close() {
 	}
 }
 
-func (l *link) run(ctx context.Context, addr string, cred transport.Credential) error {
+func (l *link) run(ctx context.Context, addr string, cred credential.Identity) error {
 	conn, welcome, err := kvproto.Protocol.Dial(ctx, addr, cred, kvproto.Message{Kind: kvproto.Hello})
 	if err != nil {
 		return err

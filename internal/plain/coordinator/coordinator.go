@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/plain"
 	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
@@ -119,7 +120,7 @@ func (s *server) accept(ctx context.Context, raw net.Conn) {
 	life, hangUp := context.WithCancel(ctx)
 	defer hangUp()
 	session := wire.Incarnation(rand.Uint64())
-	keys := map[transport.Role][]byte{transport.RoleApplication: s.cfg.Token}
+	keys := credential.Fixed(transport.RoleApplication, s.cfg.Token).Keyring
 	conn, err := plain.Protocol.Accept(ctx, raw, keys, func(transport.Role, plain.Message) (plain.Message, error) {
 		// Before the welcome, or a sweep could take the session for one that has ended.
 		s.post(ctx, event{run: func() { s.table.sessions[session] = hangUp }})

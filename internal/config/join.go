@@ -1,0 +1,129 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+)
+
+// A Joiner describes a node that is to be added to a cluster.
+type Joiner struct {
+	Name     string
+	Host     string // by default the host of the cluster's nodes, if they share one
+	BasePort int    // by default the cluster's
+}
+
+// WriteJoiner writes NAME.toml, with join = true, beside the file f, and returns
+// it. That directory must hold the file of some node, which gives the settings.
+// The new node takes the first ports from the base on that no file there names.
+// If its file exists, the error matches ErrExists.
+func WriteJoiner(f *File, j Joiner) (*File, error) {
+	if err := CheckName(j.Name); err != nil {
+		return nil, err
+	}
+	dir, err := filepath.Abs(filepath.Dir(f.Path))
+	if err != nil {
+		return nil, err
+	}
+	path := NodeFile(dir, j.Name)
+	for _, taken := range []string{path, filepath.Join(dir, j.Name)} {
+		if _, err := os.Lstat(taken); err == nil {
+			return nil, fmt.Errorf("%s already exists, and %w", taken, ErrExists)
+		}
+	}
+	files, err := Siblings(f)
+	if err != nil {
+		return nil, err
+	}
+	i := slices.IndexFunc(files, func(s *File) bool { return s.Name != "" })
+	if i < 0 {
+		return nil, fmt.Errorf("%s holds no node's file to take the settings from", dir)
+	}
+	var known []Node
+	for _, s := range files {
+		known = append(known, s.Nodes...)
+	}
+	entry, bind, err := j.place(f.Spec(), known)
+	if err != nil {
+		return nil, err
+	}
+	node := *files[i]
+	node.Name, node.DataDir, node.Join = j.Name, filepath.Join(dir, j.Name), true
+	node.Listen, node.GossipListen, node.HTTPListen = bind.Address, bind.Gossip, bind.HTTP
+	node.Nodes = append(slices.Clone(f.Nodes), entry)
+	if err := createAll([]newFile{{path, node.text(dir)}}); err != nil {
+		return nil, err
+	}
+	return Load(path)
+}
+
+// place returns the joiner's addresses: as others reach it, and as it binds them.
+func (j Joiner) place(cluster Spec, known []Node) (entry, bind Node, err error) {
+	if slices.ContainsFunc(known, func(n Node) bool { return strings.EqualFold(n.Name, j.Name) }) {
+		return entry, bind, fmt.Errorf("the cluster's files already list a node %q", j.Name)
+	}
+	if j.Host == "" && len(slices.Compact(slices.Clone(cluster.Hosts))) > 1 {
+		return entry, bind, fmt.Errorf("the nodes are on several hosts, so %s needs its host named", j.Name)
+	}
+	host := cmp.Or(j.Host, cluster.Hosts[0])
+	if err := checkHost(host); err != nil {
+		return entry, bind, fmt.Errorf("%w; give no scheme or port", err)
+	}
+	s := Spec{BasePort: cmp.Or(j.BasePort, cluster.BasePort)}
+	used := map[string]bool{}
+	for _, n := range known {
+		for _, address := range []string{n.Address, n.Gossip, n.HTTP} {
+			_, port, _ := net.SplitHostPort(address)
+			used[port] = true
+		}
+	}
+	free := func(address string) bool {
+		_, port, _ := net.SplitHostPort(address)
+		return !used[port]
+	}
+	for i := 0; i < maxListed && s.BasePort > 0 && s.BasePort+gossipOffset+i < math.MaxUint16; i++ {
+		if entry, bind = s.node(i, host), s.node(i, bindHost(host)); free(entry.Address) && free(entry.Gossip) && free(entry.HTTP) {
+			entry.Name = j.Name
+			return entry, bind, nil
+		}
+	}
+	return entry, bind, fmt.Errorf("no ports are left from the base port %d; choose another", s.BasePort)
+}
+
+// maxListed leaves room in a file for nodes that are coming or going.
+const maxListed = ballot.MaxAcceptors + 3
+
+// Siblings returns the files in f's directory that use f's token, f's own included.
+// It passes over files that are not a cluster's, and fails on a faulty one.
+func Siblings(f *File) ([]*File, error) {
+	dir := filepath.Dir(f.Path)
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	var files []*File
+	for _, e := range entries {
+		path := filepath.Join(dir, e.Name())
+		if filepath.Ext(path) != ".toml" {
+			continue
+		}
+		if top, err := read(path); err != nil || !top.has("token_file") {
+			continue
+		}
+		s, err := Load(path)
+		if err != nil {
+			return nil, err
+		}
+		if s.TokenFile == f.TokenFile {
+			files = append(files, s)
+		}
+	}
+	return files, nil
+}

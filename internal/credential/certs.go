@@ -1,0 +1,103 @@
+package credential
+
+import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/paxoscommit/paxoscommit/internal/textfile"
+)
+
+// Certs are the authorities that a process trusts, and its own certificate.
+type Certs struct {
+	Roots *x509.CertPool
+	Own   tls.Certificate
+
+	text [3]string // of the three files
+}
+
+// readCerts returns old itself if the files have not changed.
+func (f Files) readCerts(old *Certs) (*Certs, error) {
+	if f.CAFile == "" {
+		return old, nil
+	}
+	c := &Certs{Roots: x509.NewCertPool()}
+	keyFile := cmp.Or(f.KeyFile, f.CertFile)
+	var err error
+	if c.text[0], err = readPEM(f.CAFile); err != nil {
+		return nil, &Error{"ca_file", err}
+	}
+	if c.text[1], err = readPEM(f.CertFile); err != nil {
+		return nil, &Error{"cert_file", err}
+	}
+	if c.text[2], err = readPEM(keyFile); err != nil {
+		return nil, &Error{"key_file", err}
+	}
+	if old != nil && old.text == c.text {
+		return old, nil
+	}
+	roots, err := parseCertificates(f.CAFile, c.text[0])
+	if err != nil {
+		return nil, &Error{"ca_file", err}
+	}
+	for _, root := range roots {
+		c.Roots.AddCert(root)
+	}
+	if c.Own, err = parsePair(f.CertFile, c.text[1], keyFile, c.text[2]); err != nil {
+		return nil, &Error{"cert_file", err}
+	}
+	return c, nil
+}
+
+// readPEM also takes what pasting and joining files leave: indents, a byte-order
+// mark in the middle, and two blocks on one line.
+func readPEM(path string) (string, error) {
+	text, err := textfile.Read(path, maxFile)
+	var tidy strings.Builder
+	text = strings.ReplaceAll(strings.ReplaceAll(text, "\ufeff", ""), "----------", "-----\n-----")
+	for line := range strings.Lines(text) {
+		tidy.WriteString(strings.TrimSpace(line) + "\n")
+	}
+	return tidy.String(), err
+}
+
+// parseCertificates refuses a damaged block, which the library would skip.
+func parseCertificates(path, text string) ([]*x509.Certificate, error) {
+	var certs []*x509.Certificate
+	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
+		if block.Type != "CERTIFICATE" {
+			continue
+		}
+		cert, err := x509.ParseCertificate(block.Bytes)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
+		}
+		certs = append(certs, cert)
+	}
+	if len(certs) == 0 || len(certs) != strings.Count(text, "BEGIN CERTIFICATE-") {
+		return nil, fmt.Errorf("%s must hold whole PEM certificates, each from BEGIN CERTIFICATE to END CERTIFICATE", path)
+	}
+	return certs, nil
+}
+
+func parsePair(certFile, cert, keyFile, key string) (pair tls.Certificate, err error) {
+	if _, err := parseCertificates(certFile, cert); err != nil {
+		return pair, err
+	}
+	switch {
+	case strings.Contains(key, "ENCRYPTED PRIVATE KEY-"), strings.Contains(key, "4,ENCRYPTED"):
+		err = errors.New("it is protected by a passphrase; give it without one")
+	case !strings.Contains(key, "PRIVATE KEY-"):
+		err = errors.New("there is none in PEM form")
+	default:
+		pair, err = tls.X509KeyPair([]byte(cert), []byte(key))
+	}
+	if err != nil {
+		return pair, fmt.Errorf("the private key for %s, in %s: %w", certFile, keyFile, err)
+	}
+	return pair, nil
+}

@@ -1,0 +1,109 @@
+package credential
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/paxoscommit/paxoscommit/internal/textfile"
+)
+
+const (
+	maxFile = 1 << 20
+	// minSecret is the fewest characters that a node accepts as a key.
+	minSecret  = 16
+	maxOverlap = 8
+)
+
+// OverlapFile returns the file of further keys, one a line, that are accepted
+// beside the one at path. It exists only during a rotation.
+func OverlapFile(path string) string { return path + ".overlap" }
+
+// read returns old itself if nothing has changed. Keys and certificates are read
+// apart, so that a fault in one does not hold up a withdrawal in the other.
+func (f Files) read(old *Set) *Set {
+	next := *old
+	keys, keysErr := f.readKeys()
+	if keysErr == nil && keys != nil {
+		next.keys = keys
+	}
+	certs, certsErr := f.readCerts(old.Certs)
+	if certsErr == nil {
+		next.Certs = certs
+	}
+	next.Err = cmp.Or(keysErr, certsErr)
+	sameKeys := maps.EqualFunc(old.keys, next.keys, func(a, b [][]byte) bool { return slices.EqualFunc(a, b, bytes.Equal) })
+	if sameKeys && next.Certs == old.Certs && fmt.Sprint(next.Err) == fmt.Sprint(old.Err) {
+		return old
+	}
+	return &next
+}
+
+func (f Files) readKeys() (map[Role][][]byte, error) {
+	var all map[Role][][]byte
+	owners := map[string]Role{}
+	for _, file := range []struct {
+		role          Role
+		setting, path string
+	}{{Application, "token_file", f.TokenFile}, {Admin, "admin_key_file", f.AdminKeyFile}, {Node, "node_key_file", f.NodeKeyFile}} {
+		if file.path == "" {
+			continue
+		}
+		keys, err := readWithOverlap(file.path)
+		for _, key := range keys {
+			if f.NodeKeyFile != "" && len(key) < minSecret {
+				err = fmt.Errorf("a credential in %s, or in its overlap file, is shorter than %d characters", file.path, minSecret)
+			} else if cmp.Or(owners[string(key)], file.role) != file.role {
+				err = errors.New("the token, the admin key and the node key must all differ")
+			}
+			owners[string(key)] = file.role
+		}
+		if err != nil {
+			return nil, &Error{file.setting, err}
+		}
+		if all == nil {
+			all = map[Role][][]byte{}
+		}
+		all[file.role] = keys
+	}
+	return all, nil
+}
+
+func readWithOverlap(path string) ([][]byte, error) {
+	key, err := ReadSecret(path)
+	if err != nil {
+		return nil, err
+	}
+	text, err := textfile.Read(OverlapFile(path), maxFile)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	keys := [][]byte{key}
+	for line := range strings.Lines(text) {
+		if line = strings.TrimSpace(line); line != "" && line != string(key) {
+			keys = append(keys, []byte(line))
+		}
+	}
+	if len(keys) > maxOverlap {
+		return nil, fmt.Errorf("%s: over the limit of %d credentials at once", OverlapFile(path), maxOverlap)
+	}
+	return keys, nil
+}
+
+// ReadSecret returns the one line of text in a file, without the space around it.
+func ReadSecret(path string) ([]byte, error) {
+	text, err := textfile.Read(path, maxFile)
+	if err != nil {
+		return nil, err
+	}
+	text = strings.TrimSpace(text)
+	if text == "" || strings.Contains(text, "\n") {
+		return nil, &textfile.Error{Path: path, Err: errors.New("the file must hold the credential, on one line, and nothing else")}
+	}
+	return []byte(text), nil
+}

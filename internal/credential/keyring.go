@@ -1,0 +1,115 @@
+// Package credential holds what a process proves itself with and what it accepts
+// from others: a key for each role, and certificates. It follows their files as
+// they change.
+//
+// The SDK imports this package. No error from it holds a secret.
+package credential
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// RereadEvery is the most that a Keyring lags behind its files.
+const RereadEvery = 500 * time.Millisecond
+
+// A Role names a key, and so what its holder may do.
+type Role string
+
+// The roles of a cluster.
+const (
+	Application Role = "application"
+	Admin       Role = "admin"
+	Node        Role = "node"
+)
+
+// Files names a process's credentials. A path is empty if it has no such file.
+type Files struct {
+	TokenFile, AdminKeyFile, NodeKeyFile string
+	// With a CA, every connection uses TLS. The private key may be in CertFile.
+	CAFile, CertFile, KeyFile string
+	// Plaintext allows connections without TLS beyond loopback.
+	Plaintext bool
+}
+
+// An Error is a fault in the file that a setting names.
+type Error struct {
+	Setting string // such as "token_file"
+	Err     error
+}
+
+func (e *Error) Error() string { return e.Setting + ": " + e.Err.Error() }
+func (e *Error) Unwrap() error { return e.Err }
+
+// A Keyring is safe for concurrent use, and needs no closing.
+type Keyring struct {
+	files   Files
+	current atomic.Pointer[Set]
+
+	reading sync.Mutex
+	readAt  time.Time
+}
+
+// A Set is a Keyring's content at one moment. It never changes: a Keyring
+// returns another Set when, and only when, its content has changed.
+type Set struct {
+	keys  map[Role][][]byte
+	Certs *Certs // nil without TLS
+	// Err says why some files are not in force. Their last good content is.
+	Err error
+}
+
+// An Identity is what a process dials with: a Keyring, and the role that it claims.
+type Identity struct {
+	Role Role
+	*Keyring
+}
+
+// Open reads the files. Its errors are of type *Error.
+func Open(files Files) (*Keyring, error) {
+	k := &Keyring{files: files, readAt: time.Now()}
+	set := files.read(new(Set))
+	if set.Err != nil {
+		return nil, set.Err
+	}
+	k.current.Store(set)
+	return k, nil
+}
+
+// Fixed returns an Identity with one key that never changes, and no TLS.
+func Fixed(role Role, key []byte) Identity {
+	k := new(Keyring)
+	k.current.Store(&Set{keys: map[Role][][]byte{role: {key}}})
+	return k.As(role)
+}
+
+// As returns the Identity for dialing in a role.
+func (k *Keyring) As(role Role) Identity { return Identity{role, k} }
+
+// Has reports whether the Keyring holds a role's key.
+func (k *Keyring) Has(role Role) bool { return len(k.Current().Key(role)) > 0 }
+
+// Current returns what the files hold. Of callers that come at once, one reads
+// them, and the others do not wait for it.
+func (k *Keyring) Current() *Set {
+	if k.reading.TryLock() {
+		defer k.reading.Unlock()
+		if time.Since(k.readAt) >= RereadEvery {
+			k.current.Store(k.files.read(k.current.Load()))
+			k.readAt = time.Now()
+		}
+	}
+	return k.current.Load()
+}
+
+// Key returns the key with which to prove a role, or nil.
+func (s *Set) Key(role Role) []byte {
+	if len(s.keys[role]) == 0 {
+		return nil
+	}
+	return s.keys[role][0]
+}
+
+// Accepted returns every key that proves a role, with Key first.
+func (s *Set) Accepted(role Role) [][]byte { return s.keys[role] }

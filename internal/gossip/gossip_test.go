@@ -1,0 +1,79 @@
+package gossip
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net"
+	"net/netip"
+	"sync"
+	"testing"
+
+	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+)
+
+var hosts sync.Map // a name's netip.Addr
+
+func init() {
+	lookup = func(_ context.Context, _, host string) ([]netip.Addr, error) {
+		if ip, ok := hosts.Load(host); ok {
+			return []netip.Addr{ip.(netip.Addr)}, nil
+		}
+		return nil, errors.New("no such host")
+	}
+}
+
+// twoPeers returns peers whose host names do not resolve yet.
+func twoPeers(t *testing.T) []Peer {
+	t.Parallel()
+	ports, err := localcluster.ReservePorts()
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(ports.Release)
+	var peers []Peer
+	for i, name := range []string{"a", "b"} {
+		_, port, _ := net.SplitHostPort(ports.Address(i + 1))
+		peers = append(peers, Peer{name, net.JoinHostPort(name+port+".test", port)})
+	}
+	return peers
+}
+
+// start runs a peer at ip, and makes its host name lead there.
+func start(t *testing.T, p Peer, ip string, keys *credential.Keyring, peers []Peer) *Gossip {
+	host, port, _ := net.SplitHostPort(p.Address)
+	g, err := Start(Config{Name: p.Name, Listen: net.JoinHostPort(ip, port), Keys: keys, Log: slog.New(slog.DiscardHandler)})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { crash(g) })
+	g.SetPeers(peers)
+	hosts.Store(host, netip.MustParseAddr(ip))
+	return g
+}
+
+func crash(g *Gossip) {
+	g.stop()
+	g.tasks.Wait()
+	_ = g.list.Shutdown()
+}
+
+func TestPeersComeMoveAndGo(t *testing.T) {
+	peers, keys := twoPeers(t), credential.Fixed(credential.Node, []byte("key")).Keyring
+	a := start(t, peers[0], "127.0.0.1", keys, peers)
+	b := start(t, peers[1], "127.0.0.1", keys, peers)
+	met := func() bool { return a.Alive("a") && a.Alive("b") && b.Alive("a") }
+	pcnodetest.Eventually(t, "they meet", met)
+
+	crash(b)
+	pcnodetest.Eventually(t, "b is missed", func() bool { return !a.Alive("b") })
+	b = start(t, peers[1], "127.0.0.2", keys, peers)
+	pcnodetest.Eventually(t, "b is taken back at its new address", met)
+
+	a.SetPeers(peers[:1])
+	pcnodetest.Eventually(t, "b is shut out", func() bool { return !a.Alive("b") && !b.Alive("a") })
+	a.SetPeers(peers)
+	pcnodetest.Eventually(t, "b is let in again", met)
+}
