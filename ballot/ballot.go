@@ -11,6 +11,7 @@ import (
 // transaction. Every other ballot belongs to one boot of one node.
 type Ballot struct {
 	Round uint64
+	Epoch uint16 // of the membership in which Node is a position
 	Node  Acceptor
 	Boot  uint32
 }
@@ -18,9 +19,9 @@ type Ballot struct {
 // IsZero reports whether b is ballot 0.
 func (b Ballot) IsZero() bool { return b == Ballot{} }
 
-// Compare orders ballots by round, then node, then boot.
+// Compare orders ballots by round, then epoch, then node, then boot.
 func (b Ballot) Compare(c Ballot) int {
-	return cmp.Or(cmp.Compare(b.Round, c.Round), cmp.Compare(b.Node, c.Node), cmp.Compare(b.Boot, c.Boot))
+	return cmp.Or(cmp.Compare(b.Round, c.Round), cmp.Compare(b.Epoch, c.Epoch), cmp.Compare(b.Node, c.Node), cmp.Compare(b.Boot, c.Boot))
 }
 
 // Less reports whether b comes before c.

@@ -18,17 +18,18 @@ func seeded(t *testing.T) *rand.Rand {
 func randomBallot(rng *rand.Rand) Ballot {
 	return Ballot{
 		Round: []uint64{0, 1, 2, 1 << 32, math.MaxInt64, math.MaxUint64}[rng.IntN(6)],
+		Epoch: []uint16{0, 1, math.MaxUint16}[rng.IntN(3)],
 		Node:  Acceptor(rng.IntN(MaxAcceptors)),
 		Boot:  []uint32{0, 1, 2, math.MaxUint32}[rng.IntN(4)],
 	}
 }
 
 func digits(b Ballot) []byte {
-	return binary.BigEndian.AppendUint32(append(binary.BigEndian.AppendUint64(nil, b.Round), byte(b.Node)), b.Boot)
+	return binary.BigEndian.AppendUint32(append(binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint64(nil, b.Round), b.Epoch), byte(b.Node)), b.Boot)
 }
 
 // Matching the order of byte strings makes the order total and transitive.
-func TestOrderIsByRoundThenNodeThenBoot(t *testing.T) {
+func TestOrderIsByRoundThenEpochThenNodeThenBoot(t *testing.T) {
 	rng := seeded(t)
 	for range 20_000 {
 		a, b := randomBallot(rng), randomBallot(rng)
@@ -73,7 +74,7 @@ func TestSourcesNeverRepeatAcrossNodesAndBoots(t *testing.T) {
 }
 
 func TestNextPassesTheHighestRoundThatAPeerMaySend(t *testing.T) {
-	s, above := NewSource(0, 0), Ballot{math.MaxInt64, MaxAcceptors - 1, math.MaxUint32}
+	s, above := NewSource(0, 0), Ballot{Round: math.MaxInt64, Node: MaxAcceptors - 1, Boot: math.MaxUint32}
 	if b := s.Next(above); !above.Less(b) {
 		t.Errorf("%v is not above %v", b, above)
 	}

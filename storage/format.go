@@ -1,6 +1,7 @@
 package storage
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -12,41 +13,72 @@ import (
 )
 
 // formatVersion names the layout below. It is kept apart from the wire's
-// encoding, so that either can change alone. Values other than pages are
-// msgpack arrays.
+// encoding, so that either can change alone. Values other than pages and the state
+// are msgpack arrays.
 //
-//	'm'           version, store id, boot count, founders, formed
+//	'm'           version, store id, boot count, the records' cluster, founders, formed
 //	'r' + id      a record
+//	's'           the node's state
 //	'u' + number  a page: the keys, end to end, of the records that one batch opened
+//	'w'           the count of commits, the floor, the key at which deletion goes on
 //
 // A page lasts until all of its records are closed, and only those on pages are read
 // at start. Any other is closed: if it does not say why, all its branches committed.
 // So a commit with no fault writes its record once.
 //
-// An id in a key is big-endian: epoch, deadline, initiator, counter, timeout,
-// caller. Records therefore sort by epoch and then by age, and pages after them all,
-// so that compacting new writes leaves the old records where they are.
+// An id in a key is big-endian: deadline, epoch, initiator, counter, timeout,
+// caller. Records therefore sort by age, and what changes often after them all.
 const formatVersion = 1
 
 const (
-	keyMeta   = 'm'
-	keyRecord = 'r'
-	keyPage   = 'u'
-	keySize   = 1 + 2 + 8 + 8 + 8 + 4 + 1
+	keyMeta     = 'm'
+	keyRecord   = 'r'
+	keyState    = 's'
+	keyPage     = 'u'
+	keyProgress = 'w'
+	keySize     = 1 + 8 + 2 + 8 + 8 + 4 + 1
 )
+
+// progress is written in every badger transaction.
+type progress struct {
+	writes  uint64
+	floorMs int64
+	swept   []byte // every record below this key is open or deleted
+}
+
+func appendProgress(w *pack.Writer, b []byte, p progress) []byte {
+	w.Reset(b)
+	w.Array(3)
+	w.Uint(p.writes)
+	w.Int(p.floorMs)
+	w.Bytes(p.swept)
+	return w.Output()
+}
+
+func decodeProgress(r *pack.Reader, value []byte) (progress, error) {
+	r.Reset(value)
+	r.Struct(3)
+	p := progress{writes: r.Uint(math.MaxUint64), floorMs: r.Int(), swept: bytes.Clone(r.Bytes(keySize))}
+	if err := r.Finish(); err != nil {
+		return progress{}, fmt.Errorf("%w: its count of writes: %w", ErrDamaged, err)
+	}
+	return p, nil
+}
 
 type meta struct {
 	id       wire.StoreID
 	boot     uint32
+	cluster  wire.Tag // that of the first record written
 	founding wire.Founding
 }
 
 func encodeMeta(w *pack.Writer, m meta) []byte {
 	w.Reset(nil)
-	w.Array(5)
+	w.Array(6)
 	w.Uint(formatVersion)
 	w.Uint(uint64(m.id))
 	w.Uint(uint64(m.boot))
+	w.Uint(uint64(m.cluster))
 	pack.WriteList(w, m.founding.Founders, func(w *pack.Writer, n wire.Node) {
 		w.Array(2)
 		w.String(n.Name)
@@ -60,23 +92,27 @@ func decodeMeta(r *pack.Reader, value []byte) (meta, error) {
 	r.Reset(value)
 	r.Struct(1)
 	if version := r.Uint(math.MaxUint64); version > formatVersion {
-		return meta{}, fmt.Errorf("it has format %d and this program reads up to %d: run a newer pcnode", version, formatVersion)
+		return meta{}, fmt.Errorf("%w: it has format %d and this program reads up to %d", ErrNewerFormat, version, formatVersion)
 	}
-	m := meta{id: readStore(r), boot: uint32(r.Uint(math.MaxUint32 - 1))}
+	m := meta{id: readStore(r), boot: uint32(r.Uint(math.MaxUint32 - 1)), cluster: wire.Tag(r.Uint(math.MaxUint64))}
 	m.founding.Founders = pack.ReadList(r, ballot.MaxAcceptors, func(r *pack.Reader) wire.Node {
 		r.Struct(2)
 		return wire.Node{Name: r.String(wire.MaxName), Store: readStore(r)}
 	})
 	m.founding.Formed = r.Bool()
 	if err := r.Finish(); err != nil {
-		return meta{}, fmt.Errorf("its identity is damaged: %w", err)
+		return meta{}, fmt.Errorf("%w: its identity: %w", ErrDamaged, err)
 	}
 	return m, nil
 }
 
+// appendDeadline appends what sorts just below the keys with that deadline.
+func appendDeadline(b []byte, deadlineMs int64) []byte {
+	return binary.BigEndian.AppendUint64(append(b, keyRecord), uint64(deadlineMs))
+}
+
 func appendKey(b []byte, id wire.TxID) []byte {
-	b = binary.BigEndian.AppendUint16(append(b, keyRecord), uint16(id.Epoch))
-	b = binary.BigEndian.AppendUint64(b, uint64(id.DeadlineMs()))
+	b = binary.BigEndian.AppendUint16(appendDeadline(b, id.DeadlineMs()), uint16(id.Epoch))
 	b = binary.BigEndian.AppendUint64(b, uint64(id.Initiator))
 	b = binary.BigEndian.AppendUint64(b, id.Counter)
 	b = binary.BigEndian.AppendUint32(b, id.TimeoutMs)
@@ -87,8 +123,8 @@ func parseKey(key []byte, cluster wire.Tag) wire.TxID {
 	timeout := binary.BigEndian.Uint32(key[27:])
 	return wire.TxID{
 		Cluster:   cluster,
-		Epoch:     wire.Epoch(binary.BigEndian.Uint16(key[1:])),
-		StartMs:   int64(binary.BigEndian.Uint64(key[3:])) - int64(timeout),
+		Epoch:     wire.Epoch(binary.BigEndian.Uint16(key[9:])),
+		StartMs:   int64(binary.BigEndian.Uint64(key[1:])) - int64(timeout),
 		Initiator: wire.Incarnation(binary.BigEndian.Uint64(key[11:])),
 		Counter:   binary.BigEndian.Uint64(key[19:]),
 		TimeoutMs: timeout,
@@ -127,7 +163,7 @@ func decodeRecord(r *pack.Reader, id wire.TxID, value []byte) (*acceptor.Record,
 	rec.Decision = wire.Decision{Outcome: wire.Outcome(r.Uint(uint64(wire.Aborted))), Roster: readRoster(r)}
 	rec.Finished = pack.ReadList(r, wire.MaxBranches, readInstance)
 	if err := r.Finish(); err != nil {
-		return nil, fmt.Errorf("the record of %v is damaged: %w", id, err)
+		return nil, fmt.Errorf("%w: the record of %v: %w", ErrDamaged, id, err)
 	}
 	return rec, nil
 }
@@ -138,34 +174,37 @@ func writeBallot(w *pack.Writer, b ballot.Ballot) {
 		w.Array(0)
 		return
 	}
-	w.Array(3)
+	w.Array(4)
 	w.Uint(b.Round)
+	w.Uint(uint64(b.Epoch))
 	w.Uint(uint64(b.Node))
 	w.Uint(uint64(b.Boot))
 }
 
 func readBallot(r *pack.Reader) ballot.Ballot {
-	if r.List(3) == 0 {
+	if r.List(4) == 0 {
 		return ballot.Ballot{}
 	}
 	return ballot.Ballot{
-		Round: r.Uint(math.MaxUint64), Node: ballot.Acceptor(r.Uint(math.MaxUint8)), Boot: uint32(r.Uint(math.MaxUint32)),
+		Round: r.Uint(math.MaxUint64), Epoch: uint16(r.Uint(math.MaxUint16)),
+		Node: ballot.Acceptor(r.Uint(math.MaxUint8)), Boot: uint32(r.Uint(math.MaxUint32)),
 	}
 }
 
 func writeRoster(w *pack.Writer, roster []wire.Member) {
 	pack.WriteList(w, roster, func(w *pack.Writer, m wire.Member) {
-		w.Array(3)
+		w.Array(4)
 		w.Uint(uint64(m.Branch))
 		w.String(m.Resource)
 		w.Uint(uint64(m.Store))
+		w.Uint(m.Serial)
 	})
 }
 
 func readRoster(r *pack.Reader) []wire.Member {
 	return pack.ReadList(r, wire.MaxBranches, func(r *pack.Reader) wire.Member {
-		r.Struct(3)
-		return wire.Member{Branch: readInstance(r), Resource: r.String(wire.MaxName), Store: readStore(r)}
+		r.Struct(4)
+		return wire.Member{Branch: readInstance(r), Resource: r.String(wire.MaxName), Store: readStore(r), Serial: r.Uint(math.MaxUint64)}
 	})
 }
 

@@ -1,7 +1,10 @@
 package storage
 
 import (
+	"bytes"
+	"cmp"
 	"fmt"
+	"slices"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
@@ -18,24 +21,64 @@ type openRecord struct {
 // is -1 for any other. Such a record only gains votes, so an equal count means that
 // nothing but Finished has changed.
 func ballotZeroVotes(rec *acceptor.Record) int {
-	if !rec.MBal.IsZero() || rec.Decision.Outcome != wire.Undecided {
+	recovered := func(a wire.Accepted) bool { return !a.Bal.IsZero() }
+	if !rec.MBal.IsZero() || rec.Decision.Outcome != wire.Undecided || slices.ContainsFunc(rec.Accepted, recovered) {
 		return -1
 	}
 	return len(rec.Accepted)
 }
 
-// Commit writes the records and returns once they are synced. That is one badger
-// transaction, unless there are thousands; each record is atomic either way.
-func (s *Store) Commit(records []*acceptor.Record) error {
+// Commit writes the records, which are all of one cluster, and the state unless it
+// is nil. It returns once they are synced. That is one badger transaction, unless
+// there are thousands of records; each is atomic either way, and the state is never
+// durable before them.
+func (s *Store) Commit(records []*acceptor.Record, state []byte) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := s.admit(records, state); err != nil {
+		return err
+	}
+	// Deleting more than is written keeps up with any load.
+	if err := s.collect(minCollect + 2*len(records)); err != nil {
+		return err
+	}
 	for _, rec := range records {
-		if s.batch.Full() || s.pages.Full() {
-			if err := s.commit(); err != nil {
-				return err
-			}
+		if err := s.makeRoom(); err != nil {
+			return err
 		}
 		s.stage(rec)
 	}
+	if state != nil {
+		s.state = bytes.Clone(state)
+		s.batch.Put([]byte{keyState}, s.state)
+	}
+	s.progress.writes++
 	return s.commit()
+}
+
+// admit checks a Commit's arguments, and takes the cluster from the first record.
+func (s *Store) admit(records []*acceptor.Record, state []byte) error {
+	if len(state) > maxState {
+		return fmt.Errorf("a state of %d bytes is over the limit of %d", len(state), maxState)
+	}
+	cluster := s.meta.cluster
+	for _, rec := range records {
+		if cluster = cmp.Or(cluster, rec.Tx.Cluster); rec.Tx.Cluster != cluster {
+			return fmt.Errorf("%v does not belong in a store of cluster %v", rec.Tx, cluster)
+		}
+	}
+	if cluster != s.meta.cluster {
+		s.meta.cluster = cluster
+		s.stageMeta()
+	}
+	return nil
+}
+
+func (s *Store) makeRoom() error {
+	if s.batch.Full() || s.pages.Full() {
+		return s.commit()
+	}
+	return nil
 }
 
 func (s *Store) stage(rec *acceptor.Record) {
@@ -43,11 +86,15 @@ func (s *Store) stage(rec *acceptor.Record) {
 	closed, votes := rec.Closed(), ballotZeroVotes(rec)
 	if closed {
 		s.fresh.close(rec.Tx)
-	}
-	if closed && wasOpen {
-		delete(s.open, rec.Tx)
-		s.pages.Drop(was.page)
-		if votes >= 0 && votes == was.votes {
+		if wasOpen {
+			delete(s.open, rec.Tx)
+			s.pages.Drop(was.page)
+		}
+		if s.belowFloor(rec.Tx) {
+			s.batch.Delete(appendKey(nil, rec.Tx)) // collect may have passed it
+			return
+		}
+		if wasOpen && votes >= 0 && votes == was.votes {
 			return // the usual end of a commit, which leaving the pages says in full
 		}
 	}
@@ -65,9 +112,13 @@ func (s *Store) stage(rec *acceptor.Record) {
 	}
 }
 
-// commit writes each new record together with its place on a page.
+// commit writes each new record together with its place on a page, and each
+// deletion together with the floor that explains it.
 func (s *Store) commit() error {
 	s.pages.Flush(&s.batch)
+	start := len(s.buf)
+	s.buf = appendProgress(&s.w, append(s.buf, keyProgress), s.progress)
+	s.batch.Put(s.buf[start:start+1], s.buf[start+1:])
 	s.buf = s.buf[:0]
 	return s.db.Commit(&s.batch)
 }
@@ -76,12 +127,12 @@ func (s *Store) commit() error {
 func (s *Store) readPages() (err error) {
 	s.open = make(map[wire.TxID]openRecord)
 	s.pages, err = badgerdb.OpenPages(s.db, keyPage, keySize, func(key []byte, page *badgerdb.Page) (bool, error) {
-		id := parseKey(key, s.cluster)
+		id := parseKey(key, s.meta.cluster)
 		rec, err := s.read(id, key)
-		if err == nil && rec == nil {
-			err = fmt.Errorf("the record of %v is missing", id)
+		if err == nil && rec == nil && !s.belowFloor(id) {
+			err = missing(id)
 		}
-		if _, twice := s.open[id]; err != nil || twice || rec.Closed() {
+		if _, twice := s.open[id]; rec == nil || err != nil || twice || rec.Closed() {
 			return false, err
 		}
 		s.open[id], s.live = openRecord{page, ballotZeroVotes(rec)}, append(s.live, rec)
@@ -96,32 +147,4 @@ func (s *Store) Live() []*acceptor.Record {
 	live := s.live
 	s.live = nil
 	return live
-}
-
-// Closed returns the record of a transaction that is not open, or nil.
-func (s *Store) Closed(id wire.TxID) (*acceptor.Record, error) {
-	s.key = appendKey(s.key[:0], id)
-	if s.fresh.neverClosed(id, s.key) {
-		return nil, nil
-	}
-	if _, open := s.open[id]; open {
-		return nil, nil
-	}
-	rec, err := s.read(id, s.key)
-	if rec != nil && !rec.Closed() {
-		for _, a := range rec.Accepted {
-			for _, m := range a.Vote.Roster {
-				rec.Finish(m.Branch)
-			}
-		}
-	}
-	return rec, err
-}
-
-func (s *Store) read(id wire.TxID, key []byte) (rec *acceptor.Record, err error) {
-	_, err = s.db.Get(key, func(value []byte) (err error) {
-		rec, err = decodeRecord(&s.r, id, value)
-		return err
-	})
-	return rec, err
 }

@@ -3,10 +3,12 @@
 package storage
 
 import (
+	"bytes"
 	"crypto/rand"
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"sync"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
@@ -14,12 +16,32 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
+// Errors for which a store must not vote.
+var (
+	// ErrDamaged says that the store may have lost something that it acknowledged.
+	ErrDamaged = badgerdb.ErrDamaged
+	// ErrNewerFormat says that a later version of this program wrote the store.
+	ErrNewerFormat = errors.New("a newer pcnode wrote the store")
+)
+
+// Reserve is the free space, beyond as much again as it uses, that a store needs to
+// finish old work and to compact. A node refuses new transactions while Space gives
+// free < used + Reserve.
+const Reserve = badgerdb.MinFree + 64<<20
+
+const maxState = 16 << 10
+
 // A Store is one node's disk. It is for one goroutine: the node gathers all that
 // has arrived into one Commit. After any error the node must stop.
 type Store struct {
-	db      *badgerdb.DB
-	meta    meta
-	cluster wire.Tag
+	db *badgerdb.DB
+
+	mu         sync.Mutex // keeps out the timer that collects
+	meta       meta
+	state      []byte
+	progress   progress
+	collecting bool // that timer is set
+	closed     bool
 
 	open  map[wire.TxID]openRecord
 	pages *badgerdb.Pages // lists the keys of open
@@ -55,7 +77,7 @@ func (s *Store) boot() error {
 		return err
 	}
 	if !found {
-		err := s.db.Scan(nil, func(_, _ []byte) error { return errors.New("it holds data but no node's identity") })
+		err := s.db.Scan(nil, func(_, _ []byte) error { return fmt.Errorf("%w: it holds data but no node's identity", ErrDamaged) })
 		if err != nil {
 			return err
 		}
@@ -65,18 +87,61 @@ func (s *Store) boot() error {
 			s.meta.id = wire.StoreID(binary.BigEndian.Uint64(id[:]))
 		}
 	}
-	if s.fresh.lastKey, err = s.db.LastKey(keyRecord); err != nil {
+	if err := s.load(); err != nil {
 		return err
 	}
 	s.meta.boot++
-	if err := s.SetFounding(s.meta.founding); err != nil {
+	s.stageMeta()
+	return s.commit()
+}
+
+func (s *Store) load() error {
+	s.progress.swept = appendDeadline(nil, 0)
+	_, err := s.db.Get([]byte{keyProgress}, func(value []byte) (err error) {
+		s.progress, err = decodeProgress(&s.r, value)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	_, err = s.db.Get([]byte{keyState}, func(value []byte) error {
+		s.state = bytes.Clone(value)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	// Below swept, a record is open until this boot closes it.
+	err = s.db.Descend(s.progress.swept, []byte{keyRecord + 1}, func(key, _ []byte) (bool, error) {
+		s.fresh.lastKey = bytes.Clone(key)
+		return false, nil
+	})
+	if err != nil {
 		return err
 	}
 	return s.readPages()
 }
 
+func (s *Store) stageMeta() { s.batch.Put([]byte{keyMeta}, encodeMeta(&s.w, s.meta)) }
+
 // Close closes the store.
-func (s *Store) Close() error { return s.db.Close() }
+func (s *Store) Close() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.closed = true
+	return s.db.Close()
+}
+
+// State returns the last state given to Commit, or nil. It must not be modified.
+func (s *Store) State() []byte { return s.state }
+
+// Writes returns how many times Commit has succeeded in the store's life. Nothing
+// else adds to it, so an old copy of the store starts with less.
+func (s *Store) Writes() uint64 { return s.progress.writes }
+
+// Space returns the bytes that the store takes on disk, and those that are free
+// there. Any goroutine may call it.
+func (s *Store) Space() (used, free int64, err error) { return s.db.Space() }
 
 // ID returns the store's id.
 func (s *Store) ID() wire.StoreID { return s.meta.id }
@@ -89,7 +154,9 @@ func (s *Store) Founding() wire.Founding { return s.meta.founding }
 
 // SetFounding records the cluster's founders durably.
 func (s *Store) SetFounding(f wire.Founding) error {
-	s.meta.founding, s.cluster = f, wire.FirstMembership(f.Founders).Cluster
-	s.batch.Put([]byte{keyMeta}, encodeMeta(&s.w, s.meta))
-	return s.db.Commit(&s.batch)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.meta.founding = f
+	s.stageMeta()
+	return s.commit()
 }

@@ -31,8 +31,8 @@ func open(t *testing.T, dir string) *Store {
 }
 
 func record(counter uint64) *acceptor.Record {
-	bal := ballot.Ballot{Round: 1 << 40, Node: 2, Boot: 300}
-	roster := []wire.Member{{Branch: 1, Resource: "orders", Store: 1 << 63}, {Branch: 1 << 63, Resource: "billing", Store: 2}}
+	bal := ballot.Ballot{Round: 1 << 40, Epoch: 1<<16 - 1, Node: 2, Boot: 300}
+	roster := []wire.Member{{Branch: 1, Resource: "orders", Store: 1 << 63}, {Branch: 1 << 63, Resource: "billing", Store: 2, Serial: 1 << 50}}
 	return &acceptor.Record{
 		Tx: wire.TxID{
 			Cluster: wire.FirstMembership(founding.Founders).Cluster, Epoch: 1, StartMs: 1_800_000_000_000,
@@ -57,9 +57,9 @@ func TestReopen(t *testing.T) {
 	for counter := range uint64(10_000) {
 		records = append(records, record(counter))
 	}
-	must(t, s.Commit(records))
+	must(t, s.Commit(records, nil))
 	records[0].Finish(1 << 63)
-	must(t, s.Commit(records[:1]))
+	must(t, s.Commit(records[:1], nil))
 	id := s.ID()
 	must(t, s.Close())
 
@@ -126,7 +126,7 @@ func TestTheStoreAgreesWithAMap(t *testing.T) {
 					rec.Finish(1, 1<<63)
 				}
 			}
-			must(t, s.Commit(batch))
+			must(t, s.Commit(batch, nil))
 		}
 		must(t, s.Close())
 	}
@@ -139,15 +139,15 @@ func TestAFinishedCommitLeavesOneEntry(t *testing.T) {
 	dir, model := t.TempDir(), record(1)
 	s, rec := open(t, dir), &acceptor.Record{Tx: model.Tx, Accepted: model.Accepted[:1]}
 	must(t, s.SetFounding(founding))
-	must(t, s.Commit([]*acceptor.Record{rec}))
+	must(t, s.Commit([]*acceptor.Record{rec}, nil))
 	rec.Finish(1, 1<<63)
-	must(t, s.Commit([]*acceptor.Record{rec}))
+	must(t, s.Commit([]*acceptor.Record{rec}, nil))
 	must(t, s.Close())
 
 	s = open(t, dir)
 	var kinds []byte
 	must(t, s.db.Scan(nil, func(key, _ []byte) error { kinds = append(kinds, key[0]); return nil }))
-	if got, err := s.Closed(rec.Tx); err != nil || !reflect.DeepEqual(got, rec) || len(s.Live()) > 0 || string(kinds) != "mr" {
+	if got, err := s.Closed(rec.Tx); err != nil || !reflect.DeepEqual(got, rec) || len(s.Live()) > 0 || string(kinds) != "mrw" {
 		t.Errorf("the store has the keys %q, and the record %+v, %v", kinds, got, err)
 	}
 }
@@ -167,7 +167,7 @@ func TestEveryClosedRecordIsFound(t *testing.T) {
 			rec.Finish(1 << 63)
 			closed = append(closed, rec)
 		}
-		must(t, s.Commit(closed[len(closed)-500:]))
+		must(t, s.Commit(closed[len(closed)-500:], nil))
 		for _, want := range closed {
 			if got, err := s.Closed(want.Tx); err != nil || !reflect.DeepEqual(got, want) {
 				t.Fatalf("seed %d: %v reads as %v, %v", seed, want.Tx, got, err)
@@ -179,9 +179,9 @@ func TestEveryClosedRecordIsFound(t *testing.T) {
 
 func TestOpenRefuses(t *testing.T) {
 	for want, c := range map[string]struct{ key, value string }{
-		"run a newer pcnode":      {"m", "\x91\x02"},
-		"its identity is damaged": {"m", "\x95\x01\x07"},
-		"no node's identity":      {"somebody else's", "data"},
+		"a newer pcnode":        {"m", "\x91\x02"},
+		"damaged: its identity": {"m", "\x95\x01\x07"},
+		"no node's identity":    {"somebody else's", "data"},
 	} {
 		dir := t.TempDir()
 		db, err := badgerdb.Open(dir)

@@ -74,7 +74,7 @@ func TestTheFormatOfAVoteIsFixed(t *testing.T) {
 	m := Phase2a{
 		TxID{Cluster: 1, Epoch: 2, StartMs: 3, TimeoutMs: 4, Caller: CallerSDK, Initiator: 5, Counter: 6},
 		ballot.Ballot{Round: 7, Node: 1, Boot: 8},
-		[]Vote{{RosterInstance, ValuePrepared, []Member{{9, "db", 10}}}},
+		[]Vote{{RosterInstance, ValuePrepared, []Member{{Branch: 9, Resource: "db", Store: 10}}}},
 	}
 	const want = "\x94\x03" + "\x97\x01\x02\x03\x04s\x05\x06" + "\x93\x07\x01\x08" + "\x91\x93\x00\x01\x91\x93\x09\xa2db\x0a"
 	if got := encode(m); string(got) != want {

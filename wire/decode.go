@@ -132,7 +132,7 @@ func readRoster(r *pack.Reader) []Member {
 
 func readMember(r *pack.Reader) Member {
 	defer r.Skip(r.Struct(3))
-	m := Member{readInstance(r), readName(r), readStore(r)}
+	m := Member{Branch: readInstance(r), Resource: readName(r), Store: readStore(r)}
 	if m.Branch == RosterInstance {
 		r.Failf("the roster is its own member")
 	}

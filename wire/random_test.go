@@ -54,7 +54,7 @@ func (g generator) ballot() ballot.Ballot {
 }
 
 func (g generator) roster(n int) []Member {
-	return listOf(n, func(i int) Member { return Member{g.branch(i), g.name(), StoreID(g.bits(64))} })
+	return listOf(n, func(i int) Member { return Member{Branch: g.branch(i), Resource: g.name(), Store: StoreID(g.bits(64))} })
 }
 
 func (g generator) vote(i int) Vote {

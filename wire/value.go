@@ -35,6 +35,7 @@ type Member struct {
 	Branch   Instance
 	Resource string
 	Store    StoreID // only this store can show that the branch is finished
+	Serial   uint64
 }
 
 // A Value is what an instance chooses.

@@ -21,7 +21,7 @@ func TestEqualLooksAtEveryField(t *testing.T) {
 	votes := func() []Vote {
 		return []Vote{
 			{0, ValueAborted, nil}, {1, ValueAborted, nil}, {1, ValuePrepared, nil},
-			{0, ValuePrepared, []Member{{1, "a", 1}}}, {0, ValuePrepared, []Member{{1, "a", 2}}},
+			{0, ValuePrepared, []Member{{Branch: 1, Resource: "a", Store: 1}}}, {0, ValuePrepared, []Member{{Branch: 1, Resource: "a", Store: 2}}},
 		}
 	}
 	for i, v := range votes() {

@@ -17,6 +17,9 @@ import (
 // smaller one. With a much larger one, each sync writes more as the log grows.
 const memTableSize = 8 << 20
 
+// ErrDamaged says that a database may have lost something that it acknowledged.
+var ErrDamaged = errors.New("the store is damaged")
+
 // A DB has one writer. Reads wait for a commit in flight, so owners keep what is
 // live in memory.
 type DB struct {
@@ -125,23 +128,6 @@ func (d *DB) Scan(prefix []byte, use func(key, value []byte) error) error {
 		}
 		return nil
 	})
-}
-
-// LastKey returns the greatest key that starts with the byte, which is below 255,
-// or nil if there is none.
-func (d *DB) LastKey(first byte) (key []byte, err error) {
-	err = d.db.View(func(txn *badger.Txn) error {
-		it := txn.NewIterator(badger.IteratorOptions{Reverse: true})
-		defer it.Close()
-		for it.Seek([]byte{first + 1}); it.Valid() && it.Item().Key()[0] >= first; it.Next() {
-			if it.Item().Key()[0] == first {
-				key = it.Item().KeyCopy(nil)
-				break
-			}
-		}
-		return nil
-	})
-	return key, err
 }
 
 // repair mends what a kill leaves behind. Badger refuses to open a log that was

@@ -55,7 +55,7 @@ func (n *node) stop() error {
 	if n.replica == nil {
 		return nil
 	}
-	return n.store.Commit(n.replica.Unwritten())
+	return n.store.Commit(n.replica.Unwritten(), nil)
 }
 
 func (n *node) round(ctx context.Context, first event) {
@@ -125,7 +125,7 @@ func (n *node) carryOut(ctx context.Context) error {
 	}
 	if len(out.Records) > 0 {
 		crashpoint.Reach(crashpoint.BeforeSync)
-		if err := n.store.Commit(out.Records); err != nil {
+		if err := n.store.Commit(out.Records, nil); err != nil {
 			return fmt.Errorf("writing the store: %w", err)
 		}
 		n.counters.Syncs.Add(1)

@@ -1,0 +1,78 @@
+package storage
+
+import (
+	"bytes"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	minCollect  = 128  // records that even the smallest Commit looks at
+	idleCollect = 1024 // records for each write that only deletes
+	idlePause   = 10 * time.Millisecond
+)
+
+// Forget lets closed records vanish whose deadline is below floorMs, and open ones
+// as they close. The floor never falls. Forget itself writes nothing: the deletions
+// ride on later commits, or go in small writes of their own when there are none.
+func (s *Store) Forget(floorMs int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.progress.floorMs = max(s.progress.floorMs, floorMs)
+	s.collectLater()
+}
+
+func (s *Store) belowFloor(id wire.TxID) bool { return id.DeadlineMs() < s.progress.floorMs }
+
+func (s *Store) hasGarbage() bool {
+	var floor [keySize]byte
+	return bytes.Compare(s.progress.swept, appendDeadline(floor[:0], s.progress.floorMs)) < 0
+}
+
+// collect looks at up to limit records below the floor and stages the deletion of the
+// closed ones. It goes on from where it stopped, so it meets no old tombstone.
+func (s *Store) collect(limit int) error {
+	if !s.hasGarbage() {
+		return nil
+	}
+	floor := appendDeadline(nil, s.progress.floorMs)
+	next := floor
+	err := s.db.Ascend(s.progress.swept, floor, func(key, _ []byte) (bool, error) {
+		if key = bytes.Clone(key); limit == 0 {
+			next = key
+			return false, nil
+		}
+		limit--
+		if _, open := s.open[parseKey(key, s.meta.cluster)]; !open {
+			s.batch.Delete(key)
+		}
+		return true, s.makeRoom()
+	})
+	if err == nil {
+		s.progress.swept = next
+	}
+	return err
+}
+
+// collectLater collects for as long as there is garbage, whenever a pause has passed
+// without a Commit.
+func (s *Store) collectLater() {
+	if s.collecting || !s.hasGarbage() {
+		return
+	}
+	s.collecting = true
+	writes := s.progress.writes
+	time.AfterFunc(idlePause, func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.collecting = false; s.closed || !s.hasGarbage() {
+			return
+		}
+		// The next Commit meets the same error, and reports it.
+		if s.progress.writes == writes && (s.collect(idleCollect) != nil || s.commit() != nil) {
+			return
+		}
+		s.collectLater()
+	})
+}
