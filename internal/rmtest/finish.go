@@ -123,6 +123,9 @@ func siblingsAreSeparate(f *fixture) {
 func readOnlyBranch(f *fixture) {
 	for outcome := range outcomes {
 		kept, released := f.begin(NewXID(), long), f.begin(NewXID(), long)
+		if f.Look != nil {
+			f.must("Look", errors.Join(f.Look(f.ctx, kept.work), f.Look(f.ctx, released.work)))
+		}
 		f.must("Prepare", kept.work.Prepare(f.ctx))
 		f.must("Prepare", released.work.Prepare(f.ctx))
 		released.release()

@@ -76,3 +76,34 @@ func preparedWorkOutlivesTimeout(f *fixture) {
 	f.must("Finish", b.finish(f.ctx, wire.Committed))
 	f.wantFinished(b, f.key, 1)
 }
+
+// The waiters outnumber the application's connections.
+func waitersStarveNoFinisher(f *fixture) {
+	const waiters = 8
+	for _, byNode := range []bool{false, true} {
+		key := newKey()
+		holder := f.prepared(NewXID(), key, 1)
+		if byNode {
+			holder.release()
+		}
+		ended := make(chan error, waiters)
+		for range waiters {
+			go func() { ended <- f.transact(NewXID(), key, wire.Committed).err() }()
+		}
+		select {
+		case err := <-ended:
+			f.t.Fatalf("a waiter did not wait: %v", err)
+		case <-time.After(short):
+		}
+		f.wantListed(holder, true)
+		if byNode {
+			f.must("the node's Finish", f.Resource.Finish(f.ctx, holder.xid, wire.Committed))
+		} else {
+			f.must("the application's Finish", holder.finish(f.ctx, wire.Committed))
+		}
+		for range waiters {
+			f.must("a waiter", <-ended)
+		}
+		f.wantFinished(holder, key, 1+waiters)
+	}
+}

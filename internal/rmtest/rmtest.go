@@ -22,6 +22,17 @@ type Subject struct {
 	Spoil func(ctx context.Context, w rm.Work)
 	// Restart crashes the server and starts it again.
 	Restart func(t *testing.T)
+	// Look, if set, reads in the branch. It is for a store that does not hear of
+	// a branch that does nothing at all.
+	Look func(ctx context.Context, w rm.Work) error
+
+	// Addr is the server's TCP address.
+	Addr string
+	// Connect returns the Source, Resource and Add of a new application and node,
+	// which know the store by the given name and address.
+	Connect func(t *testing.T, name, addr string) Subject
+	// Other returns the address of another server that takes the same credentials.
+	Other func(t *testing.T) string
 }
 
 // Run runs the suite, one case at a time. Each has keys and ids of its own, so
@@ -51,6 +62,10 @@ func Run(t *testing.T, s Subject) {
 		{"LockWaitEndsAtTimeout", lockWaitEndsAtTimeout},
 		{"AbandonedWorkLosesItsLocks", abandonedWorkLosesItsLocks},
 		{"PreparedWorkOutlivesTimeout", preparedWorkOutlivesTimeout},
+		{"WaitersStarveNoFinisher", waitersStarveNoFinisher},
+		{"LongestName", longestName},
+		{"ConnectionLostAtEachStep", connectionLostAtEachStep},
+		{"AnotherServerBehindTheName", anotherServerBehindTheName},
 		{"Crash", crash},
 	} {
 		t.Run(c.name, func(t *testing.T) { c.run(newFixture(t, s)) })

@@ -285,20 +285,39 @@ func (a app) wantEnded(t *testing.T, b trial, want int64) {
 }
 
 func TestConformance(t *testing.T) {
+	s := server(t)
+	here, err := url.Parse(s.URL())
+	must(t, err)
+	there, err := url.Parse(pgtest.Start(t).URL())
+	must(t, err)
+	password, _ := here.User.Password()
+	query(t, there.String(), "ALTER ROLE CURRENT_USER PASSWORD '"+password+"'")
 	forEachKind(t, func(t *testing.T, newApp appMaker) {
-		s := server(t)
-		config := oneConn(t, s.URL())
-		config.MaxConns = 4
-		a := newApp(t, config)
-		rmtest.Run(t, rmtest.Subject{
-			Source:   a.Source,
-			Resource: open(t, s.URL()),
-			Add: func(ctx context.Context, w rm.Work, key string, delta int64) error {
-				return a.exec(ctx, w, addSQL, key, delta)
-			},
-			Read:    a.value,
-			Spoil:   func(ctx context.Context, w rm.Work) { _ = a.exec(ctx, w, "SELECT 1/0") },
-			Restart: func(t *testing.T) { must(t, s.Restart(t.Context())) },
-		})
+		connect := func(t *testing.T, name, addr string) rmtest.Subject {
+			url := editURL(t, s.URL(), func(u *url.URL) { u.Host = addr })
+			config := oneConn(t, url)
+			config.MaxConns = 4
+			a := newApp(t, config)
+			switch src := a.Source.(type) {
+			case *Pool:
+				src.name = name
+			case *DB:
+				src.name = name
+			}
+			return rmtest.Subject{
+				Source:   a.Source,
+				Resource: open(t, url),
+				Add: func(ctx context.Context, w rm.Work, key string, delta int64) error {
+					return a.exec(ctx, w, addSQL, key, delta)
+				},
+				Read:  a.value,
+				Spoil: func(ctx context.Context, w rm.Work) { _ = a.exec(ctx, w, "SELECT 1/0") },
+			}
+		}
+		subject := connect(t, "orders", here.Host)
+		subject.Addr, subject.Connect = here.Host, connect
+		subject.Restart = func(t *testing.T) { must(t, s.Restart(t.Context())) }
+		subject.Other = func(*testing.T) string { return there.Host }
+		rmtest.Run(t, subject)
 	})
 }
