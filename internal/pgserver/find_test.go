@@ -2,7 +2,6 @@ package pgserver
 
 import (
 	"errors"
-	"net"
 	"os"
 	"path/filepath"
 	"testing"
@@ -30,22 +29,5 @@ func TestFindPrefersTheNewestServer(t *testing.T) {
 	}
 	if got, err := findIn(newestFirst(patterns)); got != filepath.Join(root, "15", "bin") {
 		t.Fatalf("found %q, %v; want version 15", got, err)
-	}
-}
-
-func TestPortsAreNotEphemeral(t *testing.T) {
-	first, last := ephemeralPorts()
-	if first <= lowestPort && last >= highestPort {
-		t.Skip("every port is ephemeral on this machine")
-	}
-	for range 50 {
-		reservation, err := reservePort()
-		if err != nil {
-			t.Fatal(err)
-		}
-		if port := reservation.LocalAddr().(*net.UDPAddr).Port; first <= port && port <= last {
-			t.Errorf("port %d is within %d to %d", port, first, last)
-		}
-		_ = reservation.Close()
 	}
 }

@@ -1,11 +1,14 @@
-package pgserver
+package dbserver
 
 import (
 	"fmt"
 	"io"
 	"os/exec"
+	"strings"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // stopTimeout is well above the 5 s after which PostgreSQL kills backends that
@@ -16,7 +19,7 @@ const stopTimeout = 30 * time.Second
 // there is none. Its input ends when this process closes it or dies.
 const janitorScript = `
 while read -r line; do group=$line; done
-if [ -n "$group" ] && kill -s QUIT -- "-$group"; then
+if [ -n "$group" ] && kill -s "$2" -- "-$group"; then
 	kill -s CONT -- "-$group"
 	tries=0
 	while [ $tries -lt 60 ] && kill -s 0 "$group"; do tries=$((tries + 1)); sleep 0.1; done
@@ -30,8 +33,8 @@ type janitor struct {
 	input io.WriteCloser
 }
 
-func startJanitor(dir string) (*janitor, error) {
-	cmd := exec.Command("/bin/sh", "-c", janitorScript, "pgserver-janitor", dir)
+func startJanitor(dir string, crash syscall.Signal) (*janitor, error) {
+	cmd := exec.Command("/bin/sh", "-c", janitorScript, "dbserver-janitor", dir, strings.TrimPrefix(unix.SignalName(crash), "SIG"))
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // out of reach of Ctrl-C
 	input, err := cmd.StdinPipe()
 	if err != nil {
@@ -49,7 +52,7 @@ func (j *janitor) dismiss() {
 	_ = j.cmd.Wait()
 }
 
-// A process is initdb or postgres, as the leader of a process group.
+// A process is one of a server's programs, as the leader of a process group.
 type process struct {
 	pid    int
 	exited chan struct{}
@@ -72,15 +75,13 @@ func (j *janitor) start(cmd *exec.Cmd) (*process, error) {
 	return p, nil
 }
 
-// quit is PostgreSQL's immediate shutdown: no checkpoint, so the next start
-// recovers from the log. Unlike SIGKILL it frees the shared memory.
-func (p *process) quit() error {
+func (p *process) quit(crash syscall.Signal) error {
 	select {
 	case <-p.exited:
 		return nil
 	default:
 	}
-	_ = syscall.Kill(-p.pid, syscall.SIGQUIT)
+	_ = syscall.Kill(-p.pid, crash)
 	_ = syscall.Kill(-p.pid, syscall.SIGCONT)
 	select {
 	case <-p.exited:
@@ -88,6 +89,6 @@ func (p *process) quit() error {
 	case <-time.After(stopTimeout):
 		_ = syscall.Kill(-p.pid, syscall.SIGKILL)
 		<-p.exited
-		return fmt.Errorf("PostgreSQL did not stop within %v, and was killed", stopTimeout)
+		return fmt.Errorf("the server did not stop within %v, and was killed", stopTimeout)
 	}
 }

@@ -1,4 +1,4 @@
-package pgserver
+package dbserver
 
 import (
 	"fmt"
@@ -8,7 +8,8 @@ import (
 )
 
 const (
-	host         = "127.0.0.1"
+	// Host is where every server listens.
+	Host         = "127.0.0.1"
 	lowestPort   = 10000
 	highestPort  = 65535
 	portAttempts = 1000
@@ -27,17 +28,17 @@ func reservePort() (*net.UDPConn, error) {
 		if first <= port && port <= last {
 			continue
 		}
-		probe, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.ParseIP(host), Port: port})
+		probe, err := net.ListenTCP("tcp", &net.TCPAddr{IP: net.ParseIP(Host), Port: port})
 		if err != nil {
 			continue
 		}
-		reservation, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.ParseIP(host), Port: port})
+		reservation, err := net.ListenUDP("udp", &net.UDPAddr{IP: net.ParseIP(Host), Port: port})
 		_ = probe.Close()
 		if err == nil {
 			return reservation, nil
 		}
 	}
-	return nil, fmt.Errorf("no free port on %s in %d attempts", host, portAttempts)
+	return nil, fmt.Errorf("no free port on %s in %d attempts", Host, portAttempts)
 }
 
 func ephemeralPorts() (first, last int) {

@@ -1,0 +1,94 @@
+// Package mysqlurl reads mysql:// URLs, which the driver does not.
+package mysqlurl
+
+import (
+	"cmp"
+	"crypto/tls"
+	"crypto/x509"
+	"database/sql"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/go-sql-driver/mysql"
+)
+
+const connectTimeout = 5 * time.Second
+
+var errForm = errors.New("a MySQL URL has the form mysql://USER:PASSWORD@HOST:PORT/DATABASE; inside a name, password or parameter, write @ as %40, / as %2F, ? as %3F, # as %23 and % as %25")
+
+// Is reports whether the URL has one of MySQL's schemes.
+func Is(text string) bool {
+	return strings.HasPrefix(text, "mysql://") || strings.HasPrefix(text, "mariadb://")
+}
+
+// Open returns a pool whose connections speak UTF-8. It does not connect. No error
+// quotes the URL, since nobody can tell where the password is in a malformed one.
+func Open(text string) (*sql.DB, error) {
+	config, err := parse(text)
+	if err != nil {
+		return nil, err
+	}
+	connector, err := mysql.NewConnector(config)
+	if err != nil {
+		return nil, errForm
+	}
+	return sql.OpenDB(connector), nil
+}
+
+func parse(text string) (*mysql.Config, error) {
+	u, err := url.Parse(text)
+	_, rest, _ := strings.Cut(text, "://")
+	// An ambiguous URL may parse, with a part of the password as its host or
+	// database, and those appear in errors.
+	ambiguous := strings.ContainsAny(rest[:max(strings.LastIndex(rest, "@"), 0)], "@/?#")
+	if err != nil || !Is(text) || ambiguous || strings.Contains(rest, "#") {
+		return nil, errForm
+	}
+	c := mysql.NewConfig()
+	c.User, c.DBName = u.User.Username(), strings.TrimPrefix(u.Path, "/")
+	c.Passwd, _ = u.User.Password()
+	c.Addr = net.JoinHostPort(cmp.Or(u.Hostname(), "localhost"), cmp.Or(u.Port(), "3306"))
+	c.Timeout, c.TLSConfig, c.Logger = connectTimeout, "preferred", &mysql.NopLogger{}
+	if c.User == "" || c.DBName == "" {
+		return nil, errors.New("a MySQL URL must name a user and a database: mysql://USER:PASSWORD@HOST:PORT/DATABASE")
+	}
+	params, err := url.ParseQuery(u.RawQuery)
+	if err != nil {
+		return nil, errForm
+	}
+	for name := range params {
+		if err := setParam(c, name, params.Get(name)); err != nil {
+			return nil, err
+		}
+	}
+	return c, c.Apply(mysql.Charset("utf8mb4", ""), mysql.AddParam("autocommit", "1"))
+}
+
+// setParam passes on nothing unknown, which the driver would run as SET NAME=VALUE.
+func setParam(c *mysql.Config, name, value string) error {
+	switch name {
+	case "socket":
+		c.Net, c.Addr = "unix", value
+	case "tls":
+		if c.TLSConfig = value; !slices.Contains([]string{"true", "false", "skip-verify", "preferred"}, value) {
+			return errors.New("in a MySQL URL, tls is true, false, skip-verify or preferred")
+		}
+	case "tls-ca":
+		pem, err := os.ReadFile(value)
+		if err != nil {
+			return fmt.Errorf("the tls-ca of the MySQL URL: %w", err)
+		}
+		if c.TLS = (&tls.Config{RootCAs: x509.NewCertPool()}); !c.TLS.RootCAs.AppendCertsFromPEM(pem) {
+			return errors.New("the tls-ca of the MySQL URL holds no PEM certificate")
+		}
+	default:
+		return errors.New("a MySQL URL takes only the parameters tls, tls-ca and socket")
+	}
+	return nil
+}
