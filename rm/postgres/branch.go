@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"sync"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -36,11 +36,10 @@ type branch struct {
 	store    wire.StoreID
 	deadline time.Time
 
-	mu      sync.Mutex // held for each use of the connection
+	slot    sqlconn.Slot // locked for each use of the connection
 	session session
 	phase   phase
 	serial  uint64
-	open    *result // what the application is still reading, if anything
 	// spoiled is a failure that the server knows nothing of. The server's own are
 	// the guard's business, since a savepoint can undo them; cause is the last.
 	spoiled error
@@ -51,8 +50,8 @@ type branch struct {
 func (b *branch) Store() wire.StoreID { return b.store }
 
 func (b *branch) Prepare(ctx context.Context) error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
+	b.slot.Lock()
+	defer b.slot.Unlock()
 	b.drain(ctx)
 	if err := b.refusal(); err != nil {
 		return err
@@ -76,8 +75,8 @@ func (b *branch) Prepare(ctx context.Context) error {
 }
 
 func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
+	b.slot.Lock()
+	defer b.slot.Unlock()
 	if b.phase == ended {
 		return errEnded
 	}
@@ -104,17 +103,14 @@ func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
 }
 
 func (b *branch) Release() {
-	b.mu.Lock()
-	defer b.mu.Unlock()
+	b.slot.Lock()
+	defer b.slot.Unlock()
 	b.leave()
 }
 
 // leave ends the branch without a word to the server.
 func (b *branch) leave() {
-	if b.open != nil {
-		b.open.cancel()
-		b.drain(context.Background())
-	}
+	b.slot.Cancel(b.named(errEnded))
 	switch b.phase {
 	case prepared:
 		b.session.release()

@@ -3,13 +3,12 @@ package postgres
 import (
 	"context"
 	"database/sql"
-	"database/sql/driver"
-	"errors"
 	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -50,7 +49,7 @@ func (d *DB) Conn(ctx context.Context, tx rm.Tx) (*DBConn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &DBConn{branch: b, session: b.session.(*dbSession)}, nil
+	return &DBConn{b.session.(*dbSession).loan.For(b, &b.slot)}, nil
 }
 
 func (d *DB) borrow(ctx context.Context) (session, error) {
@@ -58,15 +57,14 @@ func (d *DB) borrow(ctx context.Context) (session, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &dbSession{conn: conn}, nil
+	return &dbSession{conn: conn, loan: sqlconn.NewLoan(conn)}, nil
 }
 
 func (d *DB) idleConns() int { return d.db.Stats().Idle }
 
 type dbSession struct {
-	conn  *sql.Conn
-	stmts map[string]*sql.Stmt // the application's, by their text
-	relay *sql.DB              // made on first use
+	conn *sql.Conn
+	loan *sqlconn.Loan
 }
 
 // Drivers send a statement with no arguments as a simple query, uncached.
@@ -89,94 +87,33 @@ func (s *dbSession) inspect(f func(*pgconn.PgConn)) {
 	})
 }
 
-func (s *dbSession) release() {
-	for _, stmt := range s.stmts {
-		if stmt.Close() != nil {
-			s.discard()
-			return
-		}
-	}
-	s.closeRelay()
-	_ = s.conn.Close()
-}
-
-// ErrBadConn is the only way to have database/sql close a connection.
-func (s *dbSession) discard() {
-	s.closeRelay()
-	_ = s.conn.Raw(func(any) error { return driver.ErrBadConn })
-}
-
-func (s *dbSession) closeRelay() {
-	if s.relay != nil {
-		_ = s.relay.Close()
-	}
-}
+func (s *dbSession) release() { s.loan.Release() }
+func (s *dbSession) discard() { s.loan.Discard() }
 
 // A DBConn runs statements in one branch, with the methods of a [sql.Conn] that
 // code generators such as sqlc expect. What [Conn] says of failed statements and
 // of the end of the transaction holds for it too.
-type DBConn struct {
-	branch  *branch
-	session *dbSession
-}
+type DBConn struct{ conn *sqlconn.Conn }
 
 // ExecContext is [sql.Conn.ExecContext].
-func (c *DBConn) ExecContext(ctx context.Context, query string, args ...any) (res sql.Result, err error) {
-	c.branch.vet(query)
-	err = c.branch.use(func() (err error) {
-		res, err = c.session.conn.ExecContext(ctx, query, args...)
-		return err
-	})
-	return res, err
+func (c *DBConn) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
+	return c.conn.ExecContext(ctx, query, args...)
 }
 
 // QueryContext is [sql.Conn.QueryContext], for a query with one result set. The
 // rows must be closed before the next statement.
 func (c *DBConn) QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
-	db, done := c.relay()
-	defer done()
-	rows, err := db.QueryContext(ctx, query, args...)
-	return rows, c.unsent(ctx, err)
+	return c.conn.QueryContext(ctx, query, args...)
 }
 
 // QueryRowContext is [sql.Conn.QueryRowContext].
 func (c *DBConn) QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row {
-	db, done := c.relay()
-	defer done()
-	row := db.QueryRowContext(ctx, query, args...)
-	_ = c.unsent(ctx, row.Err())
-	return row
+	return c.conn.QueryRowContext(ctx, query, args...)
 }
 
 // PrepareContext is [sql.Conn.PrepareContext]. The statement ends with the branch.
 // A call on it whose context has already ended never reaches the branch, and so
 // does not abort the transaction by itself.
 func (c *DBConn) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
-	db, done := c.relay()
-	defer done()
-	return db.PrepareContext(ctx, query)
-}
-
-// unsent counts a query as failed although its context ended before the relay
-// saw it.
-func (c *DBConn) unsent(ctx context.Context, err error) error {
-	if err != nil && errors.Is(err, ctx.Err()) {
-		_ = c.branch.use(func() error { return err })
-	}
-	return err
-}
-
-// relay returns the branch's relay. A branch that has ended gets one for the
-// call, which is the only way to make a sql.Row that holds the refusal.
-func (c *DBConn) relay() (db *sql.DB, done func()) {
-	c.branch.mu.Lock()
-	defer c.branch.mu.Unlock()
-	if c.branch.phase == ended {
-		db = sql.OpenDB(relay{c})
-		return db, func() { _ = db.Close() }
-	}
-	if c.session.relay == nil {
-		c.session.relay = sql.OpenDB(relay{c})
-	}
-	return c.session.relay, func() {}
+	return c.conn.PrepareContext(ctx, query)
 }

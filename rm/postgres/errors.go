@@ -19,8 +19,6 @@ const (
 
 var (
 	errEnded     = errors.New("the branch has ended")
-	errRowsOpen  = errors.New("the rows of an earlier query are still open")
-	errClosed    = errors.New("the rows are closed")
 	errEscaped   = errors.New("the application ended the database's transaction with its own COMMIT or ROLLBACK; whatever that committed stays committed")
 	errUndecided = errors.New("a branch cannot be finished without an outcome")
 	errStandby   = errors.New("the server is a standby: connect to the primary")

@@ -8,11 +8,13 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 )
 
 // rows are pgx's rows, cut off from the connection once their result is closed.
 type rows struct {
-	result  *result
+	result  *sqlconn.Result
 	inBatch bool // the result goes on after these rows
 	inner   pgx.Rows
 	fields  []pgconn.FieldDescription
@@ -35,13 +37,13 @@ func (r *rows) Close() {
 		return
 	}
 	r.closed = true
-	r.err = r.result.read(func() error {
+	r.err = r.result.Read(func() error {
 		err := r.finish()
 		r.tag = r.inner.CommandTag()
 		return err
 	})
 	if !r.inBatch {
-		r.err = r.result.close()
+		r.err = r.result.Close()
 	}
 }
 
@@ -49,11 +51,11 @@ func (r *rows) Err() error {
 	if r.closed {
 		return r.err
 	}
-	return r.result.read(func() error { return r.inner.Err() })
+	return r.result.Read(func() error { return r.inner.Err() })
 }
 
 func (r *rows) Next() (more bool) {
-	_ = r.result.read(func() error {
+	_ = r.result.Read(func() error {
 		more = r.inner.Next()
 		return nil
 	})
@@ -64,7 +66,7 @@ func (r *rows) Next() (more bool) {
 }
 
 func (r *rows) Scan(dest ...any) error {
-	err := r.result.read(func() error { return r.inner.Scan(dest...) })
+	err := r.result.Read(func() error { return r.inner.Scan(dest...) })
 	if err != nil {
 		r.Close()
 	}
@@ -72,7 +74,7 @@ func (r *rows) Scan(dest ...any) error {
 }
 
 func (r *rows) Values() (values []any, err error) {
-	err = r.result.read(func() (err error) {
+	err = r.result.Read(func() (err error) {
 		values, err = r.inner.Values()
 		return err
 	})
@@ -80,7 +82,7 @@ func (r *rows) Values() (values []any, err error) {
 }
 
 func (r *rows) RawValues() (values [][]byte) {
-	_ = r.result.read(func() error {
+	_ = r.result.Read(func() error {
 		values = r.inner.RawValues()
 		return nil
 	})
@@ -88,7 +90,7 @@ func (r *rows) RawValues() (values [][]byte) {
 }
 
 func (r *rows) TypeMap() (types *pgtype.Map) {
-	_ = r.result.read(func() error {
+	_ = r.result.Read(func() error {
 		types = r.inner.TypeMap()
 		return nil
 	})
@@ -119,12 +121,12 @@ func (r row) Scan(dest ...any) error {
 
 // batchResults are to pgx's what rows are to its rows.
 type batchResults struct {
-	result *result
+	result *sqlconn.Result
 	inner  pgx.BatchResults
 }
 
 func (b *batchResults) Exec() (tag pgconn.CommandTag, err error) {
-	err = b.result.read(func() (err error) {
+	err = b.result.Read(func() (err error) {
 		tag, err = b.inner.Exec()
 		return err
 	})
@@ -133,7 +135,7 @@ func (b *batchResults) Exec() (tag pgconn.CommandTag, err error) {
 
 func (b *batchResults) Query() (pgx.Rows, error) {
 	r := &rows{result: b.result, inBatch: true}
-	return r, b.result.read(func() error {
+	return r, b.result.Read(func() error {
 		inner, err := b.inner.Query()
 		r.wrap(inner)
 		return err
@@ -145,7 +147,7 @@ func (b *batchResults) QueryRow() pgx.Row {
 	return row{r}
 }
 
-func (b *batchResults) Close() error { return b.result.close() }
+func (b *batchResults) Close() error { return b.result.Close() }
 
 // Tx returns nil: the application gets no way to commit the branch.
 func (b *batchResults) Tx() pgx.Tx { return nil }

@@ -12,8 +12,8 @@ import (
 // Serial returns the server's 64-bit transaction id for a prepared branch. It is
 // 0 with a driver other than pgx, which would need a round trip to read it.
 func (b *branch) Serial() uint64 {
-	b.mu.Lock()
-	defer b.mu.Unlock()
+	b.slot.Lock()
+	defer b.slot.Unlock()
 	return b.serial
 }
 

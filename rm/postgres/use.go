@@ -7,36 +7,34 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/sqlscript"
 )
 
-// deadlineSlack allows for the caller's context ending just before the branch.
-const deadlineSlack = 10 * time.Millisecond
-
-// vet spoils the branch if the SQL would end its transaction, so that the SQL is
+// Vet spoils the branch if the SQL would end its transaction, so that the SQL is
 // never sent. What a COMMIT wrote could not be taken back by an abort.
-func (b *branch) vet(sql string) {
+func (b *branch) Vet(sql string) {
 	if err := sqlscript.Check(sql); err != nil {
-		b.mu.Lock()
-		defer b.mu.Unlock()
+		b.slot.Lock()
+		defer b.slot.Unlock()
 		b.vetoed = err
 	}
 }
 
-// use runs one of the application's statements, if the branch still takes any.
-func (b *branch) use(statement func() error) error {
-	b.mu.Lock()
-	defer b.mu.Unlock()
+// Use runs one of the application's statements, if the branch still takes any.
+func (b *branch) Use(statement func() error) error {
+	b.slot.Lock()
+	defer b.slot.Unlock()
 	if err := b.refusal(); err != nil {
 		return b.named(err)
 	}
-	if b.open != nil {
-		return b.note(errRowsOpen)
+	if b.slot.Busy() {
+		return b.Note(sqlconn.ErrRowsOpen)
 	}
 	if err := statement(); err != nil {
-		return b.note(err)
+		return b.Note(err)
 	}
-	if b.open == nil && b.escaped() {
+	if !b.slot.Busy() && b.escaped() {
 		b.spoiled = errEscaped
 		return b.named(errEscaped)
 	}
@@ -52,7 +50,7 @@ func (b *branch) refusal() error {
 		return b.vetoed
 	case b.spoiled != nil:
 		return earlier(b.spoiled)
-	case b.open == nil && b.escaped():
+	case !b.slot.Busy() && b.escaped():
 		return errEscaped
 	case time.Now().Before(b.deadline):
 		return nil
@@ -71,15 +69,13 @@ func (b *branch) escaped() (idle bool) {
 	return idle
 }
 
-// note keeps a statement's failure for Prepare, in case the application swallows
+// Note keeps a statement's failure for Prepare, in case the application swallows
 // it, and returns the error to give the application.
-func (b *branch) note(err error) error {
+func (b *branch) Note(err error) error {
 	if err == nil {
 		return nil
 	}
-	if time.Until(b.deadline) < deadlineSlack {
-		err = fmt.Errorf("%w; the transaction's timeout passed while the statement ran or waited for a lock, which is how a deadlock across two databases ends", err)
-	}
+	err = sqlconn.Late(err, b.deadline)
 	switch {
 	case disconnected(err):
 		b.spoiled = err
@@ -95,73 +91,5 @@ func (b *branch) named(err error) error {
 
 func earlier(err error) error { return fmt.Errorf("an earlier statement failed: %w", err) }
 
-// A result is the server's reply to a query, which occupies the connection until
-// it is closed. The branch's mutex guards it.
-type result struct {
-	branch *branch
-	cancel context.CancelFunc // ends the query, at the cost of the connection
-	finish func() error       // reads what is left, and returns the query's error
-	err    error
-}
-
-// query is use for a statement that leaves a reply to read. It always returns a
-// result, which is closed if it comes with an error.
-func (b *branch) query(ctx context.Context, send func(context.Context) (finish func() error, err error)) (*result, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	r := &result{branch: b, cancel: cancel}
-	err := b.use(func() (err error) {
-		if r.finish, err = send(ctx); err == nil {
-			b.open = r
-		}
-		return err
-	})
-	if err != nil {
-		cancel()
-		r.err = err
-	}
-	return r, err
-}
-
-// read calls f if the result is open. Otherwise the connection may be somebody
-// else's by now, and read returns why the result was closed, or errClosed.
-func (r *result) read(f func() error) error {
-	r.branch.mu.Lock()
-	defer r.branch.mu.Unlock()
-	switch {
-	case r.branch.open == r:
-		return f()
-	case r.err != nil:
-		return r.err
-	default:
-		return errClosed
-	}
-}
-
-// close may be called many times, and returns the query's error.
-func (r *result) close() error {
-	r.branch.mu.Lock()
-	defer r.branch.mu.Unlock()
-	if r.branch.open == r {
-		r.closeLocked()
-	}
-	return r.err
-}
-
-func (r *result) closeLocked() {
-	r.branch.open = nil
-	r.err = r.branch.note(r.finish())
-	r.cancel()
-}
-
 // drain closes a result that the application left open, within ctx.
-func (b *branch) drain(ctx context.Context) {
-	r := b.open
-	if r == nil {
-		return
-	}
-	defer context.AfterFunc(ctx, r.cancel)()
-	if r.closeLocked(); r.err == nil {
-		// A reader must not take the rows that it missed for the end of them.
-		r.err = b.named(errEnded)
-	}
-}
+func (b *branch) drain(ctx context.Context) { b.slot.Drain(ctx, b.named(errEnded)) }

@@ -1,4 +1,4 @@
-package postgres
+package sqlconn
 
 import (
 	"cmp"
@@ -15,9 +15,9 @@ import (
 // connection are out of the branch's hands: open rows would block its release for
 // ever, and a statement run after PREPARE would commit on its own.
 //
-// No Close method but that of relayRows may take the branch's mutex, under which
+// No Close method but that of relayRows may take the slot's mutex, under which
 // the relay is closed.
-type relay struct{ conn *DBConn }
+type relay struct{ conn *Conn }
 
 func (r relay) Connect(context.Context) (driver.Conn, error) { return r, nil }
 func (r relay) Open(string) (driver.Conn, error)             { return r, nil }
@@ -30,20 +30,20 @@ func (r relay) Prepare(string) (driver.Stmt, error)          { return nil, error
 func (r relay) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 func (r relay) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	r.conn.branch.vet(query)
-	return relayQuery(ctx, r.conn.branch, func(ctx context.Context) (*sql.Rows, error) {
-		return r.conn.session.conn.QueryContext(ctx, query, arguments(args)...)
+	r.conn.branch.Vet(query)
+	return relayQuery(ctx, r.conn, func(ctx context.Context) (*sql.Rows, error) {
+		return r.conn.inner.QueryContext(ctx, query, arguments(args)...)
 	})
 }
 
 func (r relay) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
-	r.conn.branch.vet(query)
-	s, stmt := r.conn.session, relayStmt{branch: r.conn.branch}
-	err := stmt.branch.use(func() (err error) {
+	r.conn.branch.Vet(query)
+	s, stmt := r.conn, relayStmt{conn: r.conn}
+	err := s.branch.Use(func() (err error) {
 		if stmt.inner = s.stmts[query]; stmt.inner != nil {
 			return nil
 		}
-		if stmt.inner, err = s.conn.PrepareContext(ctx, query); err != nil {
+		if stmt.inner, err = s.inner.PrepareContext(ctx, query); err != nil {
 			return err
 		}
 		if s.stmts == nil {
@@ -65,10 +65,10 @@ func arguments(named []driver.NamedValue) []any {
 	return args
 }
 
-// A relayStmt leaves it to the session to close the real statement.
+// A relayStmt leaves it to the Conn to close the real statement.
 type relayStmt struct {
-	branch *branch
-	inner  *sql.Stmt
+	conn  *Conn
+	inner *sql.Stmt
 }
 
 func (s relayStmt) Close() error                               { return nil }
@@ -77,7 +77,7 @@ func (s relayStmt) Exec([]driver.Value) (driver.Result, error) { return nil, err
 func (s relayStmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errors.ErrUnsupported }
 
 func (s relayStmt) ExecContext(ctx context.Context, args []driver.NamedValue) (res driver.Result, err error) {
-	err = s.branch.use(func() (err error) {
+	err = s.conn.branch.Use(func() (err error) {
 		res, err = s.inner.ExecContext(ctx, arguments(args)...)
 		return err
 	})
@@ -85,23 +85,23 @@ func (s relayStmt) ExecContext(ctx context.Context, args []driver.NamedValue) (r
 }
 
 func (s relayStmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	return relayQuery(ctx, s.branch, func(ctx context.Context) (*sql.Rows, error) {
+	return relayQuery(ctx, s.conn, func(ctx context.Context) (*sql.Rows, error) {
 		return s.inner.QueryContext(ctx, arguments(args)...)
 	})
 }
 
 type relayRows struct {
-	result  *result
+	result  *Result
 	inner   *sql.Rows
 	columns []*sql.ColumnType
 	values  []any
 	targets []any // pointers to the values
 }
 
-func relayQuery(ctx context.Context, b *branch, query func(context.Context) (*sql.Rows, error)) (driver.Rows, error) {
+func relayQuery(ctx context.Context, c *Conn, query func(context.Context) (*sql.Rows, error)) (driver.Rows, error) {
 	r := &relayRows{}
 	var err error
-	r.result, err = b.query(ctx, func(ctx context.Context) (_ func() error, err error) {
+	r.result, err = c.slot.Query(ctx, c.branch, func(ctx context.Context) (_ func() error, err error) {
 		if r.inner, err = query(ctx); err != nil { //nolint:rowserrcheck // finish checks it
 			return nil, err
 		}
@@ -120,12 +120,18 @@ func relayQuery(ctx context.Context, b *branch, query func(context.Context) (*sq
 	return r, nil
 }
 
-func (r *relayRows) finish() error { return cmp.Or(r.inner.Close(), r.inner.Err()) }
+// finish reads to the end, since MySQL's driver heeds no context within Close.
+func (r *relayRows) finish() error {
+	for r.inner.Next() || r.inner.NextResultSet() {
+		continue
+	}
+	return cmp.Or(r.inner.Close(), r.inner.Err())
+}
 
-func (r *relayRows) Close() error { return r.result.close() }
+func (r *relayRows) Close() error { return r.result.Close() }
 
 func (r *relayRows) Next(dest []driver.Value) error {
-	return r.result.read(func() error {
+	return r.result.Read(func() error {
 		if !r.inner.Next() {
 			r.result.closeLocked()
 			return cmp.Or(r.result.err, io.EOF)

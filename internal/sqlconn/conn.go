@@ -1,0 +1,113 @@
+package sqlconn
+
+import (
+	"context"
+	"database/sql"
+	"database/sql/driver"
+	"errors"
+)
+
+// A Loan is a connection from database/sql, with what the application has made on
+// it. One call of Release or Discard ends it, with the Slot locked.
+type Loan struct {
+	inner *sql.Conn
+	stmts map[string]*sql.Stmt // the application's, by their text
+	relay *sql.DB              // made on first use
+	ended bool
+}
+
+// NewLoan takes charge of closing conn.
+func NewLoan(conn *sql.Conn) *Loan { return &Loan{inner: conn} }
+
+// Release returns the connection, which must be outside a transaction, to its pool.
+func (l *Loan) Release() {
+	for _, stmt := range l.stmts {
+		if stmt.Close() != nil {
+			l.Discard()
+			return
+		}
+	}
+	l.end()
+	_ = l.inner.Close()
+}
+
+// Discard closes the connection, which rolls back unprepared work.
+func (l *Loan) Discard() {
+	l.end()
+	// ErrBadConn is the only way to have database/sql close a connection.
+	_ = l.inner.Raw(func(any) error { return driver.ErrBadConn })
+}
+
+func (l *Loan) end() {
+	if l.ended = true; l.relay != nil {
+		_ = l.relay.Close()
+	}
+}
+
+// For returns the connection as the application of a branch sees it.
+func (l *Loan) For(b Branch, slot *Slot) *Conn { return &Conn{l, b, slot} }
+
+// A Conn has the methods of a sql.Conn, and runs them as its branch allows.
+type Conn struct {
+	*Loan
+	branch Branch
+	slot   *Slot
+}
+
+// ExecContext is [sql.Conn.ExecContext].
+func (c *Conn) ExecContext(ctx context.Context, query string, args ...any) (res sql.Result, err error) {
+	c.branch.Vet(query)
+	err = c.branch.Use(func() (err error) {
+		res, err = c.inner.ExecContext(ctx, query, args...)
+		return err
+	})
+	return res, err
+}
+
+// QueryContext is [sql.Conn.QueryContext], for a query with one result set.
+func (c *Conn) QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
+	db, done := c.relayed()
+	defer done()
+	rows, err := db.QueryContext(ctx, query, args...)
+	return rows, c.unsent(ctx, err)
+}
+
+// QueryRowContext is [sql.Conn.QueryRowContext].
+func (c *Conn) QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row {
+	db, done := c.relayed()
+	defer done()
+	row := db.QueryRowContext(ctx, query, args...)
+	_ = c.unsent(ctx, row.Err())
+	return row
+}
+
+// PrepareContext is [sql.Conn.PrepareContext]. The statement ends with the loan.
+func (c *Conn) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
+	db, done := c.relayed()
+	defer done()
+	return db.PrepareContext(ctx, query)
+}
+
+// unsent counts a query as failed although its context ended before the relay
+// saw it.
+func (c *Conn) unsent(ctx context.Context, err error) error {
+	if err != nil && errors.Is(err, ctx.Err()) {
+		_ = c.branch.Use(func() error { return err })
+	}
+	return err
+}
+
+// relayed returns the loan's relay. A loan that has ended gets one for the call,
+// which is the only way to make a sql.Row that holds the branch's refusal.
+func (c *Conn) relayed() (db *sql.DB, done func()) {
+	c.slot.Lock()
+	defer c.slot.Unlock()
+	if c.ended {
+		db = sql.OpenDB(relay{c})
+		return db, func() { _ = db.Close() }
+	}
+	if c.relay == nil {
+		c.relay = sql.OpenDB(relay{c})
+	}
+	return c.relay, func() {}
+}
