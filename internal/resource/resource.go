@@ -8,6 +8,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
+	"github.com/paxoscommit/paxoscommit/rm/mysql"
 	"github.com/paxoscommit/paxoscommit/rm/postgres"
 )
 
@@ -21,10 +22,14 @@ type kind struct {
 var kinds = []kind{
 	{"postgres", openPostgres, openPostgresSQL},
 	{"postgresql", openPostgres, openPostgresSQL},
+	{"mysql", openMySQL, openMySQLSQL},
+	{"mariadb", openMySQL, openMySQLSQL},
 	{"kv", openKV, nil},
 }
 
 func openPostgres(_, url string) (rm.Resource, error) { return postgres.Open(url) }
+
+func openMySQL(_, url string) (rm.Resource, error) { return mysql.Open(url) }
 
 func openKV(name, url string) (rm.Resource, error) {
 	store, err := kv.Open(name, url)

@@ -19,7 +19,7 @@ func TestOpenDoesNotConnect(t *testing.T) {
 
 func TestBadURLsAreRefusedWithoutTheirPasswords(t *testing.T) {
 	for url, want := range map[string]string{
-		"oracle://u:hunter2@h/d":                           "oracle:// is not supported; the supported schemes are postgres://, postgresql://, kv://",
+		"oracle://u:hunter2@h/d":                           "oracle:// is not supported; the supported schemes are postgres://, postgresql://, mysql://, mariadb://, kv://",
 		"u:hunter2@h/d":                                    "must start with one of postgres://",
 		"postgres://u:hunter2@h:port/d":                    "",
 		"postgres://u:hunter2/x@h/d":                       "",

@@ -2,12 +2,16 @@ package resource
 
 import (
 	"context"
+	"database/sql"
 	"errors"
+	"fmt"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/internal/sqlscript"
 	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/rm/mysql"
 	"github.com/paxoscommit/paxoscommit/rm/postgres"
 )
 
@@ -33,9 +37,15 @@ func openPostgresSQL(name, url string) (SQL, error) {
 		return nil, err
 	}
 	checked.Close()
-	conns, err := pgxpool.New(context.Background(), url)
+	config, err := pgxpool.ParseConfig(url)
 	if err != nil {
 		return nil, errors.New("the PostgreSQL URL is not valid")
+	}
+	// By default the server takes a script to be in the database's own encoding.
+	config.ConnConfig.RuntimeParams["client_encoding"] = "UTF8"
+	conns, err := pgxpool.NewWithConfig(context.Background(), config)
+	if err != nil {
+		return nil, err
 	}
 	return postgresSQL{conns, postgres.FromPool(name, conns)}, nil
 }
@@ -49,3 +59,39 @@ func (p postgresSQL) Exec(ctx context.Context, tx rm.Tx, script string) error {
 }
 
 func (p postgresSQL) Close() { closeSoon(p.conns.Close) }
+
+type mysqlSQL struct {
+	conns *sql.DB
+	db    *mysql.DB
+}
+
+func openMySQLSQL(name, url string) (SQL, error) {
+	conns, err := mysqlurl.Open(url)
+	if err != nil {
+		return nil, err
+	}
+	return mysqlSQL{conns, mysql.FromDB(name, conns)}, nil
+}
+
+func (mysqlSQL) Check(script string) error { return sqlscript.CheckMySQL(script) }
+
+// Exec sends one statement at a time, so that a script may be larger than a packet,
+// and the server refuses whatever it would split otherwise than Check did.
+func (m mysqlSQL) Exec(ctx context.Context, tx rm.Tx, script string) error {
+	conn, err := m.db.Conn(ctx, tx)
+	if err != nil {
+		return err
+	}
+	statements := sqlscript.SplitMySQL(script)
+	for _, s := range statements {
+		if _, err := conn.ExecContext(ctx, s.SQL); err != nil {
+			if len(statements) > 1 {
+				err = fmt.Errorf("%w (in the statement that begins on line %d)", err, s.Line)
+			}
+			return err
+		}
+	}
+	return nil
+}
+
+func (m mysqlSQL) Close() { closeSoon(func() { m.conns.Close() }) }

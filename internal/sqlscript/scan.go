@@ -49,7 +49,7 @@ func next(s string) (text string, size int) {
 	case c == '$' && dollarTag.MatchString(s):
 		return quoted, delimitedSize(s, dollarTag.FindString(s))
 	case isLetter(c):
-		for size < len(s) && (isLetter(s[size]) || s[size] == '$' || '0' <= s[size] && s[size] <= '9') {
+		for size < len(s) && isWordPart(s[size]) {
 			size++
 		}
 		return strings.ToUpper(s[:size]), size
@@ -61,6 +61,8 @@ func next(s string) (text string, size int) {
 func isLetter(c byte) bool {
 	return 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || c == '_' || c >= 0x80
 }
+
+func isWordPart(c byte) bool { return isLetter(c) || c == '$' || '0' <= c && c <= '9' }
 
 func delimitedSize(s, delimiter string) int {
 	_, rest, _ := strings.Cut(s[len(delimiter):], delimiter)

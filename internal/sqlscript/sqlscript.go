@@ -1,7 +1,6 @@
-// Package sqlscript finds the statements of a PostgreSQL script that cannot run
-// inside somebody else's transaction. It catches mistakes, and is no defence
-// against the script's author. It assumes standard_conforming_strings, which is
-// on by default.
+// Package sqlscript finds the statements of a script that cannot run inside
+// somebody else's transaction. It catches mistakes, and is no defence against the
+// script's author. It assumes each server's default for backslashes in strings.
 package sqlscript
 
 import (
@@ -17,19 +16,39 @@ const headSize = 4
 type Error struct {
 	Line      int
 	Statement string // such as "COMMIT" or "START TRANSACTION"
+	why       fault
 }
 
-const copyFromStdin = "COPY FROM STDIN"
+// A fault is what is wrong with a statement.
+type fault uint8
+
+const (
+	controls fault = iota
+	commitsImplicitly
+	unpreparable
+	waitsForInput
+	notSQL
+)
 
 func (e *Error) Error() string {
-	if e.Statement == copyFromStdin {
-		return fmt.Sprintf("line %d: %s would wait for input that never comes; use INSERT", e.Line, e.Statement)
-	}
-	return fmt.Sprintf("line %d: remove %s: the SQL runs inside a transaction that is begun and ended for it", e.Line, e.Statement)
+	return fmt.Sprintf("line %d: "+[...]string{
+		controls:          "remove %s: the SQL runs inside a transaction that is begun and ended for it",
+		commitsImplicitly: "%s commits implicitly in MySQL and MariaDB, so it cannot be part of a transaction; run it by itself",
+		unpreparable:      "%s cannot be part of a transaction that is prepared",
+		waitsForInput:     "%s would wait for input that never comes; use INSERT",
+		notSQL:            "remove %s: it is a command of psql, and not SQL",
+	}[e.why], e.Line, e.Statement)
 }
 
-// Check returns an *Error for the first top-level statement that begins or ends
-// a transaction, or that waits for the client's input.
+// words are the first tokens of a statement.
+type words []string
+
+func (w words) starts(with ...string) bool {
+	return len(w) >= len(with) && slices.Equal(w[:len(with)], with)
+}
+
+// Check returns an *Error for the first top-level statement of PostgreSQL's that
+// begins or ends a transaction, or that waits for the client's input.
 func Check(script string) error {
 	if isPlain(script) {
 		return nil
@@ -39,8 +58,8 @@ func Check(script string) error {
 	for offset, token := range tokens(script + "\n;") {
 		switch {
 		case token == ";":
-			if name := s.refused(); name != "" && bodies == 0 {
-				return &Error{Line: 1 + strings.Count(script[:s.offset], "\n"), Statement: name}
+			if name, why := s.refused(); name != "" && bodies == 0 {
+				return &Error{Line: 1 + strings.Count(script[:s.offset], "\n"), Statement: name, why: why}
 			}
 			s = statement{}
 		case token == "END" && bodies > 0 && len(s.head) == 0:
@@ -66,7 +85,7 @@ func isPlain(script string) bool {
 // A statement is what matters of the tokens since the last semicolon.
 type statement struct {
 	offset    int
-	head      []string
+	head      words
 	last      string
 	parens    int
 	fromStdin bool
@@ -90,9 +109,7 @@ func (s *statement) add(offset int, token string) {
 	s.last = token
 }
 
-func (s *statement) starts(words ...string) bool {
-	return len(s.head) >= len(words) && slices.Equal(s.head[:len(words)], words)
-}
+func (s *statement) starts(with ...string) bool { return s.head.starts(with...) }
 
 func (s *statement) createsRoutine() bool {
 	return s.starts("CREATE", "FUNCTION") || s.starts("CREATE", "OR", "REPLACE", "FUNCTION") ||
@@ -100,19 +117,21 @@ func (s *statement) createsRoutine() bool {
 }
 
 // refused returns the statement's name if a script must not have it.
-func (s *statement) refused() string {
+func (s *statement) refused() (name string, why fault) {
 	switch {
 	case s.starts("ROLLBACK", "TO"), s.starts("ROLLBACK", "WORK", "TO"), s.starts("ROLLBACK", "TRANSACTION", "TO"):
-		return ""
+		return "", controls
 	case s.starts("PREPARE", "TRANSACTION", "AS"), s.starts("PREPARE", "TRANSACTION", "("):
-		return "" // a prepared statement that is named "transaction"
+		return "", controls // a prepared statement that is named "transaction"
 	case s.starts("BEGIN"), s.starts("COMMIT"), s.starts("END"), s.starts("ROLLBACK"), s.starts("ABORT"):
-		return s.head[0]
+		return s.head[0], controls
 	case s.starts("START", "TRANSACTION"), s.starts("PREPARE", "TRANSACTION"):
-		return s.head[0] + " TRANSACTION"
+		return s.head[0] + " TRANSACTION", controls
 	case s.starts("COPY") && s.fromStdin:
-		return copyFromStdin
+		return "COPY FROM STDIN", waitsForInput
+	case s.starts(`\`) && len(s.head) > 1:
+		return `\` + strings.ToLower(s.head[1]), notSQL
 	default:
-		return ""
+		return "", controls
 	}
 }

@@ -46,18 +46,19 @@ func TestHarmlessScriptsPassAndHideNothing(t *testing.T) {
 
 func TestRefusedStatements(t *testing.T) {
 	for script, want := range map[string]Error{
-		"commit":                             {1, "COMMIT"},
-		"SELECT 1;\n\n/* a\n */ Commit -- b": {4, "COMMIT"},
-		"-- a\rCOMMIT AND CHAIN":             {1, "COMMIT"},
-		"COMMIT PREPARED 'x'":                {1, "COMMIT"},
-		"ROLLBACK":                           {1, "ROLLBACK"},
-		"ROLLBACK WORK; SELECT 1":            {1, "ROLLBACK"},
-		"ABORT":                              {1, "ABORT"},
-		"BEGIN;\nSELECT 1;\nCOMMIT;":         {1, "BEGIN"},
-		"START\nTRANSACTION READ ONLY":       {1, "START TRANSACTION"},
-		"PREPARE/**/TRANSACTION'x'":          {1, "PREPARE TRANSACTION"},
-		"PREPARE TRANSACTION $$x$$":          {1, "PREPARE TRANSACTION"},
-		"COPY t (a) FROM stdin;\n1\n\\.":     {1, "COPY FROM STDIN"},
+		"commit":                                      {1, "COMMIT", controls},
+		"SELECT 1;\n\n/* a\n */ Commit -- b":          {4, "COMMIT", controls},
+		"-- a\rCOMMIT AND CHAIN":                      {1, "COMMIT", controls},
+		"COMMIT PREPARED 'x'":                         {1, "COMMIT", controls},
+		"ROLLBACK":                                    {1, "ROLLBACK", controls},
+		"ROLLBACK WORK; SELECT 1":                     {1, "ROLLBACK", controls},
+		"ABORT":                                       {1, "ABORT", controls},
+		"BEGIN;\nSELECT 1;\nCOMMIT;":                  {1, "BEGIN", controls},
+		"START\nTRANSACTION READ ONLY":                {1, "START TRANSACTION", controls},
+		"PREPARE/**/TRANSACTION'x'":                   {1, "PREPARE TRANSACTION", controls},
+		"PREPARE TRANSACTION $$x$$":                   {1, "PREPARE TRANSACTION", controls},
+		"COPY t (a) FROM stdin;\n1\n\\.":              {1, "COPY FROM STDIN", waitsForInput},
+		"SELECT 1;\n\\set ON_ERROR_STOP on\nSELECT 2": {2, `\set`, notSQL},
 	} {
 		if got, ok := errors.AsType[*Error](Check(script)); !ok || *got != want {
 			t.Errorf("%q: got %v, want %v", script, got, want)

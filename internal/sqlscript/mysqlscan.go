@@ -1,0 +1,96 @@
+package sqlscript
+
+import (
+	"iter"
+	"regexp"
+	"strings"
+)
+
+// maxTokens bounds what is kept of a statement. Only SET needs more than a few.
+const maxTokens = 256
+
+var (
+	delimiterCommand = regexp.MustCompile(`^(?i:delimiter)[ \t]+(\S+)[^\n]*`)
+	// What follows this is SQL to the server, unless no version is so high.
+	executableComment = regexp.MustCompile(`^/\*M?!\d*`)
+)
+
+type mysqlStatement struct {
+	Statement
+	tokens words // never empty
+}
+
+// mysqlStatements leaves out the statements that are empty or only comments.
+func mysqlStatements(script string) iter.Seq[mysqlStatement] {
+	return func(yield func(mysqlStatement) bool) {
+		var s mysqlStatement
+		delimiter, start, line := ";", 0, 1
+		for at, size := 0, 0; ; at += size {
+			rest := script[at:]
+			if rest == "" || strings.HasPrefix(rest, delimiter) {
+				if s.SQL = script[start:at]; len(s.tokens) > 0 && !yield(s) || rest == "" {
+					return
+				}
+				s, size = mysqlStatement{}, len(delimiter)
+				continue
+			}
+			var text string
+			switch text, size = nextMySQL(rest, delimiter); {
+			case text == "":
+			case text == "DELIMITER" && s.Line == 0 && delimiterCommand.MatchString(rest):
+				command := delimiterCommand.FindStringSubmatch(rest)
+				delimiter, size = command[1], len(command[0])
+			default:
+				if s.Line == 0 {
+					s.Line, start = line, at
+				}
+				if text != commentMark && len(s.tokens) < maxTokens {
+					s.tokens = append(s.tokens, text)
+				}
+			}
+			line += strings.Count(rest[:size], "\n")
+		}
+	}
+}
+
+// commentMark stands for either end of an executable comment.
+const commentMark = "/*!"
+
+// nextMySQL is next for MySQL. A word ends at a delimiter, as in END$$.
+func nextMySQL(s, delimiter string) (text string, size int) {
+	switch c := s[0]; {
+	case c <= ' ':
+		return "", 1
+	case c == '#', strings.HasPrefix(s, "--") && (len(s) == 2 || s[2] <= ' '):
+		line, _, _ := strings.Cut(s, "\n")
+		return "", len(line)
+	case strings.HasPrefix(s, "/*"):
+		if mark := executableComment.FindString(s); mark != "" && !strings.HasSuffix(mark, "!999999") {
+			return commentMark, len(mark)
+		}
+		if _, rest, closed := strings.Cut(s[2:], "*/"); closed {
+			return "", len(s) - len(rest)
+		}
+		return quoted, len(s) // for the server to refuse, since it hides the rest of the script
+	case strings.HasPrefix(s, "*/") && !strings.HasPrefix(s, "*/*"):
+		return commentMark, 2
+	case c == '`':
+		return quoted, delimitedSize(s, "`")
+	case c == '\'' || c == '"':
+		for size = 1; size < len(s) && s[size] != c; size++ {
+			if s[size] == '\\' {
+				size++
+			}
+		}
+		return quoted, min(size+1, len(s))
+	case isLetter(c), c == '@' && !strings.HasPrefix(s, "@@"):
+		for size = 1; size < len(s) && isWordPart(s[size]) && !strings.HasPrefix(s[size:], delimiter); {
+			size++
+		}
+		return strings.ToUpper(s[:size]), size
+	case c == '@':
+		return "@@", 2
+	default:
+		return s[:1], 1
+	}
+}

@@ -1,0 +1,162 @@
+package mysql
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// reconnectTimeout is short because lock waiters may have the whole pool, and the
+// nodes do not need it.
+const reconnectTimeout = time.Second
+
+type phase uint8
+
+const (
+	working   phase = iota // no XA PREPARE has been sent
+	preparing              // one may have been, and was not acknowledged
+	prepared               // and detached, with the session restored
+	ended
+)
+
+// A branch is an rm.Work. It keeps its connection until it ends, so those who
+// wait for its locks cannot keep it from finishing.
+type branch struct {
+	session
+	source   *DB
+	xid      wire.XID
+	deadline time.Time
+
+	slot    sqlconn.Slot // locked for each use of the connection
+	loan    *sqlconn.Loan
+	phase   phase
+	failure error // of one of the application's statements
+	vetoed  error // why some SQL was not sent
+}
+
+func (b *branch) Store() wire.StoreID { return b.store() }
+
+func (b *branch) Prepare(ctx context.Context) error {
+	b.slot.Lock()
+	defer b.slot.Unlock()
+	b.slot.Drain(ctx, b.named(errEnded))
+	if err := b.refusal(); err != nil {
+		return err
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	b.phase = preparing
+	if err := b.exec(ctx, b.prepareSQL(b.xid)...); err != nil {
+		return err
+	}
+	b.phase = prepared
+	return nil
+}
+
+func (b *branch) Release() {
+	b.slot.Lock()
+	defer b.slot.Unlock()
+	b.leave()
+}
+
+// leave ends the branch without a word to the server.
+func (b *branch) leave() {
+	b.slot.Cancel(b.named(errEnded))
+	switch b.phase {
+	case prepared:
+		b.loan.Release()
+	case working, preparing:
+		b.loan.Discard()
+	case ended:
+	}
+	b.phase = ended
+}
+
+func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
+	b.slot.Lock()
+	defer b.slot.Unlock()
+	was, err := b.phase, checkOutcome(outcome)
+	switch {
+	case was == ended:
+		return errEnded
+	case was != prepared && outcome == wire.Committed:
+		err = errors.New("a branch that is not prepared cannot commit")
+	}
+	if err != nil {
+		b.leave()
+		return err
+	}
+	b.slot.Drain(ctx, b.named(errEnded))
+	b.phase = ended
+	if was == prepared {
+		err = b.settle(ctx, b.session, outcome)
+	} else {
+		err = b.rollBack(ctx)
+	}
+	if err == nil || errors.Is(err, rm.ErrNotPrepared) {
+		b.loan.Release()
+		return err
+	}
+	b.loan.Discard()
+	if err = b.settleElsewhere(ctx, outcome); was == working {
+		return nil // closing the connection rolls back just as well
+	}
+	return err
+}
+
+// rollBack ends a branch that may be in any state, and restores the session.
+func (b *branch) rollBack(ctx context.Context) error {
+	if err := b.exec(ctx, "XA END "+b.xaID(b.xid)); disconnected(err) {
+		return err
+	}
+	if err := b.settle(ctx, b.session, wire.Aborted); err != nil {
+		return err
+	}
+	return b.exec(ctx, b.restoreSQL(b.xid))
+}
+
+// settle finishes a branch that no other connection can still be preparing.
+func (b *branch) settle(ctx context.Context, s session, outcome wire.Outcome) error {
+	for {
+		err := s.finish(ctx, b.xid, outcome)
+		if !errors.Is(err, rm.ErrNotPrepared) {
+			return err
+		}
+		// Absence never counts for a commit: that takes an acknowledgement or a
+		// node's listing.
+		if outcome == wire.Aborted {
+			return nil
+		}
+		// Waiting for a node that is at it makes the writes readable on return.
+		if busy, _ := s.holds(ctx, b.xid); !busy || pause(ctx) != nil {
+			return err
+		}
+	}
+}
+
+// settleElsewhere tries once more after the connection was given up. The server
+// does not notice that while a statement waits or runs, so it is told.
+func (b *branch) settleElsewhere(ctx context.Context, outcome wire.Outcome) error {
+	soon, cancel := context.WithTimeout(ctx, reconnectTimeout)
+	defer cancel()
+	s, err := borrow(soon, b.source.db, func(s session) error {
+		if s.store() != b.store() {
+			return settingError{errors.New("the pool now leads to another server")}
+		}
+		if err := s.evict(soon, b.xid, 0); err != nil {
+			return err
+		}
+		return b.settle(ctx, s, outcome)
+	})
+	if err != nil {
+		return fmt.Errorf("the connection was lost, and the branch may be prepared: %w", err)
+	}
+	_ = s.conn.Close()
+	return nil
+}

@@ -1,0 +1,101 @@
+package mysql
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A DB is a database that an application reaches through database/sql. It is an
+// [rm.Source], and safe for concurrent use.
+type DB struct {
+	name string
+	db   *sql.DB
+}
+
+// FromDB returns the resource that the nodes know by name. db's driver is
+// github.com/go-sql-driver/mysql, and its DSN names the same database as the nodes'
+// URL. Each transaction that uses it holds one of db's connections until it ends.
+func FromDB(name string, db *sql.DB) *DB { return &DB{name: name, db: db} }
+
+// Name returns the name that the nodes know the resource by.
+func (d *DB) Name() string { return d.name }
+
+// Begin implements [rm.Source]. Applications call Exec or Conn instead.
+func (d *DB) Begin(ctx context.Context, xid wire.XID, timeout time.Duration) (rm.Work, error) {
+	deadline := time.Now().Add(timeout)
+	s, err := borrow(ctx, d.db, func(s session) error { return s.exec(ctx, s.beginSQL(xid, time.Until(deadline))...) })
+	if err != nil {
+		if stats := d.db.Stats(); ctx.Err() != nil && stats.MaxOpenConnections > 0 && stats.WaitCount > 0 {
+			err = fmt.Errorf("waiting for a connection from the pool (transactions that take them in different orders can deadlock; see client.Using): %w", err)
+		}
+		return nil, err
+	}
+	return &branch{source: d, xid: xid, deadline: deadline, session: s, loan: sqlconn.NewLoan(s.conn)}, nil
+}
+
+// Exec runs a statement as part of tx.
+func (d *DB) Exec(ctx context.Context, tx rm.Tx, query string, args ...any) (sql.Result, error) {
+	c, err := d.Conn(ctx, tx)
+	if err != nil {
+		return nil, err
+	}
+	return c.ExecContext(ctx, query, args...)
+}
+
+// Conn returns the connection of tx's branch on this database, and begins the
+// branch on first use.
+func (d *DB) Conn(ctx context.Context, tx rm.Tx) (*DBConn, error) {
+	work, err := tx.Enlist(ctx, d)
+	if err != nil {
+		return nil, err
+	}
+	b, ok := work.(*branch)
+	if !ok || b.source != d {
+		return nil, fmt.Errorf("resource %s: the transaction's branch was begun by another source", d.name)
+	}
+	return &DBConn{branch: b, conn: b.loan.For(b, &b.slot)}, nil
+}
+
+// A DBConn runs statements in one branch, with the methods of a [sql.Conn] that
+// code generators such as sqlc expect. Once the transaction has begun to commit
+// or has ended, they return errors.
+//
+// A statement that fails aborts the transaction, even if its error is ignored,
+// unless the server rejected it and the application then passes ROLLBACK TO a
+// savepoint to ExecContext.
+type DBConn struct {
+	branch *branch
+	conn   *sqlconn.Conn
+}
+
+// ExecContext is [sql.Conn.ExecContext].
+func (c *DBConn) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
+	if res, undone := c.branch.undo(ctx, query); undone {
+		return res, nil
+	}
+	return c.conn.ExecContext(ctx, query, args...)
+}
+
+// QueryContext is [sql.Conn.QueryContext], for a query with one result set. The
+// rows must be closed before the next statement.
+func (c *DBConn) QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error) {
+	return c.conn.QueryContext(ctx, query, args...)
+}
+
+// QueryRowContext is [sql.Conn.QueryRowContext].
+func (c *DBConn) QueryRowContext(ctx context.Context, query string, args ...any) *sql.Row {
+	return c.conn.QueryRowContext(ctx, query, args...)
+}
+
+// PrepareContext is [sql.Conn.PrepareContext]. The statement ends with the branch.
+// A call on it whose context has already ended never reaches the branch, and so
+// does not abort the transaction by itself.
+func (c *DBConn) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
+	return c.conn.PrepareContext(ctx, query)
+}

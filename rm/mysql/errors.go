@@ -1,0 +1,42 @@
+package mysql
+
+import (
+	"errors"
+
+	"github.com/go-sql-driver/mysql"
+)
+
+// The server's error numbers.
+const (
+	serverShutdown   = 1053
+	noSuchThread     = 1094
+	killDenied       = 1095
+	tableDenied      = 1142
+	noSuchTable      = 1146
+	xaUnknownID      = 1397 // XAER_NOTA
+	xaWrongState     = 1399 // XAER_RMFAIL
+	xaRolledBack     = 1402 // XA_RBROLLBACK
+	connectionKilled = 1927
+	idleTooLong      = 4031
+)
+
+var (
+	errEnded     = errors.New("the branch has ended")
+	errUndecided = errors.New("a branch cannot be finished without an outcome")
+	errReadOnly  = errors.New("the server is read-only, as a replica is: connect to the primary")
+)
+
+// number returns the server's error number, or 0 if the error is not the server's.
+func number(err error) uint16 {
+	if refusal, ok := errors.AsType[*mysql.MySQLError](err); ok {
+		return refusal.Number
+	}
+	return 0
+}
+
+// disconnected reports whether a statement's error may be the loss of the
+// connection, as opposed to the server's refusal.
+func disconnected(err error) bool {
+	n := number(err)
+	return err != nil && (n == 0 || n == serverShutdown || n == connectionKilled || n == idleTooLong)
+}

@@ -1,0 +1,149 @@
+package mysql
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	maxListed = 100_000
+	busyPause = 2 * time.Millisecond
+)
+
+// A session is a connection whose profile has been read.
+type session struct {
+	*profile
+	conn *sql.Conn
+}
+
+// exec runs statements in turn, and stops at the first error.
+func (s session) exec(ctx context.Context, statements ...string) error {
+	for _, statement := range statements {
+		if _, err := s.conn.ExecContext(ctx, statement); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// list returns the database's prepared branches. One that is being finished stays
+// listed until that is done.
+func (s session) list(ctx context.Context, limit int) (rm.Listing, error) {
+	rows, err := s.conn.QueryContext(ctx, "XA RECOVER")
+	if err != nil {
+		if !disconnected(err) && !s.mariaDB() {
+			err = fmt.Errorf("%w; the user needs XA_RECOVER_ADMIN: GRANT it ON *.*", err)
+		}
+		return rm.Listing{}, err
+	}
+	defer rows.Close()
+	l, scope := rm.Listing{Store: s.store(), Complete: true}, s.scope()
+	seen := map[wire.XID]bool{} // MariaDB may return a branch twice
+	for rows.Next() {
+		var format, firstHalf, secondHalf int64
+		var data string
+		if err := rows.Scan(&format, &firstHalf, &secondHalf, &data); err != nil {
+			return rm.Listing{}, err
+		}
+		name, ours := strings.CutSuffix(data, scope)
+		xid, err := wire.ParseXID(name)
+		switch {
+		case !ours, err != nil, format != 1, firstHalf != int64(strings.Index(name, ".")), seen[xid]:
+		case len(l.Branches) == limit:
+			l.Complete = false
+		default:
+			l.Branches, seen[xid] = append(l.Branches, xid), true
+		}
+	}
+	if err := rows.Err(); err != nil {
+		return rm.Listing{}, err
+	}
+	return l, nil
+}
+
+// holds errs towards yes.
+func (s session) holds(ctx context.Context, xid wire.XID) (bool, error) {
+	l, err := s.list(ctx, maxListed)
+	return err == nil && (!l.Complete || slices.Contains(l.Branches, xid)), err
+}
+
+// holder returns the id of the connection that has the branch's marker, or 0.
+func (s session) holder(ctx context.Context, xid wire.XID) (id uint64, err error) {
+	err = s.conn.QueryRowContext(ctx, "SELECT IFNULL(IS_USED_LOCK("+marker(xid)+"), 0)").Scan(&id)
+	return id, err
+}
+
+// evict returns once no connection has the branch's marker. One that still has it
+// after the grace is ended, and has then left the process list too.
+func (s session) evict(ctx context.Context, xid wire.XID, grace time.Duration) error {
+	var killed uint64
+	for patience := time.Now().Add(grace); ; {
+		holder, err := s.holder(ctx, xid)
+		if err == nil && holder == 0 && killed != 0 {
+			query := fmt.Sprintf("SELECT IFNULL(MAX(id), 0) FROM information_schema.processlist WHERE id = %d", killed)
+			err = s.conn.QueryRowContext(ctx, query).Scan(&holder)
+		}
+		if err != nil || holder == 0 {
+			return err
+		}
+		if holder != killed && !time.Now().Before(patience) {
+			switch err := s.exec(ctx, fmt.Sprint("KILL CONNECTION ", holder)); {
+			case number(err) == killDenied:
+				return fmt.Errorf("%w; connect as the application's user, or GRANT CONNECTION ADMIN (on MySQL, CONNECTION_ADMIN) ON *.*", err)
+			case err != nil && number(err) != noSuchThread:
+				return err
+			}
+			killed = holder
+		}
+		if err := pause(ctx); err != nil {
+			return fmt.Errorf("%w: connection %d still has it: %w", rm.ErrBusy, holder, err)
+		}
+	}
+}
+
+func pause(ctx context.Context) error {
+	select {
+	case <-time.After(busyPause):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+// finish commits or rolls back a branch whose marker no other connection has. The
+// server lets one connection at a time at it, and tells the others that there is none.
+func (s session) finish(ctx context.Context, xid wire.XID, outcome wire.Outcome) error {
+	verb := "XA ROLLBACK "
+	if outcome == wire.Committed {
+		verb = "XA COMMIT "
+	}
+	switch err := s.exec(ctx, verb+s.xaID(xid)); {
+	case number(err) == xaUnknownID:
+		return fmt.Errorf("%w: %w", rm.ErrNotPrepared, err)
+	case number(err) == xaRolledBack && (s.mariaDB() || outcome == wire.Aborted):
+		return nil // MariaDB's answer for a prepared branch that wrote nothing
+	default:
+		return err
+	}
+}
+
+// lost reports whether an error of the functions here may be the connection's loss.
+func lost(err error) bool {
+	_, setting := errors.AsType[settingError](err)
+	return disconnected(err) && !setting && !errors.Is(err, rm.ErrNotPrepared)
+}
+
+func checkOutcome(outcome wire.Outcome) error {
+	if outcome != wire.Committed && outcome != wire.Aborted {
+		return errUndecided
+	}
+	return nil
+}

@@ -1,0 +1,121 @@
+package mysql
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"errors"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
+	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	maxConns    = 4
+	maxConnIdle = 10 * time.Second
+	// preparerGrace is how long a connection that has prepared a branch gets to
+	// let go of it.
+	preparerGrace = 250 * time.Millisecond
+)
+
+// A resource is a database as a node sees it.
+type resource struct {
+	db *sql.DB
+}
+
+// Open returns the database at a mysql:// or mariadb:// URL, for a node. It does
+// not connect, so the server may be down. No error holds the URL's password.
+//
+// The resource also has the method Check(context.Context) error, which names
+// each wrong setting of the server and its fix.
+func Open(url string) (rm.Resource, error) {
+	db, err := mysqlurl.Open(url)
+	if err != nil {
+		return nil, err
+	}
+	db.SetMaxOpenConns(maxConns)
+	db.SetMaxIdleConns(maxConns)
+	db.SetConnMaxIdleTime(maxConnIdle)
+	return &resource{db: db}, nil
+}
+
+func (r *resource) Close() error { return r.db.Close() }
+
+// List has asked whether the server is a replica before it reads the rows, since
+// a replica can be promoted between the two.
+func (r *resource) List(ctx context.Context) (l rm.Listing, err error) {
+	err = r.with(ctx, func(s session) (err error) {
+		l, err = s.list(ctx, maxListed)
+		return err
+	})
+	return l, err
+}
+
+func (r *resource) Finish(ctx context.Context, xid wire.XID, outcome wire.Outcome) error {
+	if err := checkOutcome(outcome); err != nil {
+		return err
+	}
+	return r.with(ctx, func(s session) error {
+		holder, err := s.holder(ctx, xid)
+		if err != nil {
+			return err
+		}
+		if holder != 0 {
+			// Unprepared work is its application's to end.
+			if prepared, err := s.holds(ctx, xid); !prepared {
+				return cmp.Or(err, rm.ErrNotPrepared)
+			}
+			if err := s.evict(ctx, xid, preparerGrace); err != nil {
+				return err
+			}
+		}
+		return s.finish(ctx, xid, outcome)
+	})
+}
+
+// Statements are the SDK's own. They leave the connection fit for a pool.
+func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Duration) (begin, prepare []string, disconnect bool, err error) {
+	err = r.with(ctx, func(s session) error {
+		begin, prepare = s.beginSQL(xid, timeout), s.prepareSQL(xid)
+		return nil
+	})
+	return begin, prepare, false, err
+}
+
+// with runs f, which must be safe to repeat, on one connection.
+func (r *resource) with(ctx context.Context, f func(session) error) error {
+	s, err := borrow(ctx, r.db, f)
+	if err == nil {
+		_ = s.conn.Close()
+	}
+	return err
+}
+
+// borrow returns a session on which start has succeeded. It passes over connections
+// that died in the pool: after a restart of the server, that is all of them.
+func borrow(ctx context.Context, db *sql.DB, start func(session) error) (s session, err error) {
+	for attempt, retries := 0, 0; ; attempt++ {
+		if s.conn, err = db.Conn(ctx); err != nil {
+			return session{}, err
+		}
+		if s.profile, err = readProfile(ctx, s.conn); err == nil {
+			if err = start(s); err == nil {
+				return s, nil
+			}
+		}
+		if errors.Is(err, rm.ErrNotPrepared) {
+			_ = s.conn.Close()
+			return session{}, err
+		}
+		sqlconn.NewLoan(s.conn).Discard()
+		if attempt == 0 {
+			retries = db.Stats().Idle + 1
+		}
+		if attempt == retries || !lost(err) || ctx.Err() != nil {
+			return session{}, err
+		}
+	}
+}
