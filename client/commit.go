@@ -3,9 +3,11 @@ package client
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -107,6 +109,9 @@ type lateError struct {
 }
 
 func (e *lateError) Error() string {
+	if errors.Is(e.cause, sqlconn.ErrLate) {
+		return fmt.Sprintf("after %v: %v", e.timeout, e.cause)
+	}
 	return fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait or a deadlock across resources: %v", e.timeout, e.cause)
 }
 

@@ -121,10 +121,13 @@ func (r *Result) closeLocked() {
 // deadlineSlack allows for the caller's context ending just before the branch.
 const deadlineSlack = 10 * time.Millisecond
 
+// ErrLate is what Late adds, so that the SDK need not say it again.
+var ErrLate = errors.New("the transaction's timeout passed while the statement ran or waited for a lock, which is how a deadlock across two databases ends")
+
 // Late explains a statement's error if it came at the branch's deadline.
 func Late(err error, deadline time.Time) error {
 	if time.Until(deadline) >= deadlineSlack {
 		return err
 	}
-	return fmt.Errorf("%w; the transaction's timeout passed while the statement ran or waited for a lock, which is how a deadlock across two databases ends", err)
+	return fmt.Errorf("%w; %w", err, ErrLate)
 }

@@ -140,7 +140,7 @@ func TestStricterTimeoutsStay(t *testing.T) {
 }
 
 func TestTimeoutsStayInRange(t *testing.T) {
-	p := profile{ownMs: [...]int64{-1, -1, -1, 0}}
+	p := profile{ownMs: [...]int64{-1, -1, -1, -1, 0}}
 	for timeout, want := range map[time.Duration]string{
 		-time.Second: "1", 0: "1", time.Microsecond: "1", time.Second: "1001", math.MaxInt64: "2147483647",
 	} {

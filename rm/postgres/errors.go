@@ -13,6 +13,7 @@ const (
 	invalidParameterValue = "22023"
 	inFailedTransaction   = "25P02"
 	insufficientPrivilege = "42501"
+	undefinedFunction     = "42883"
 	undefinedObject       = "42704"
 	notInRequiredState    = "55000"
 )

@@ -68,6 +68,8 @@ func (r *resource) list(ctx context.Context, limit int) (rm.Listing, error) {
 		return rm.Listing{}, err
 	}
 	if server[0] != "f" {
+		// After a failover the name leads to the new primary, but only new connections follow it.
+		r.pool.Reset()
 		return rm.Listing{}, errStandby
 	}
 	rows := results[1].Rows

@@ -108,6 +108,13 @@ func TestWrongServers(t *testing.T) {
 	must(t, s.Restart(ctx))
 	_, err := node.List(ctx)
 	wantError(t, err, "standby")
+	if node.pool.Stat().IdleConns() > 0 {
+		t.Error("the node stays connected to a standby, wherever the name leads next")
+	}
+	_, err = node.Fate(ctx, 3)
+	wantError(t, err, "standby")
+	onStandby := poolApp(t, oneConn(t, s.URL())).begin(t, long)
+	wantError(t, onStandby.Prepare(ctx), "recovery")
 	wantError(t, node.Check(ctx), "standby")
 	if err := node.Finish(ctx, b.xid, wire.Committed); err == nil || errors.Is(err, rm.ErrNotPrepared) {
 		t.Errorf("Finish on a standby = %v", err)
@@ -119,6 +126,12 @@ func TestOldServerIsNamed(t *testing.T) {
 	must(t, s.check())
 	s.versionNum = "120022"
 	wantError(t, s.check(), "PostgreSQL 12 is too old", "13")
+
+	// A node checks the settings only once it has a listing, which such a server cannot give.
+	old := newDatabase(t)
+	query(t, old, "ALTER FUNCTION pg_current_snapshot RENAME TO not_yet_invented")
+	_, err := open(t, old).List(t.Context())
+	wantError(t, err, "too old", "13")
 }
 
 func TestBadURLs(t *testing.T) {

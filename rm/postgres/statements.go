@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
@@ -27,20 +28,29 @@ func storeID(name string) wire.StoreID {
 
 // storeError explains the failure of a query that uses storeExpr.
 func storeError(err error) error {
-	if sqlState(err) == insufficientPrivilege {
+	switch sqlState(err) {
+	case undefinedFunction:
+		return fmt.Errorf("%w; the server is too old: upgrade to PostgreSQL %d or later", err, oldestMajorVersion)
+	case insufficientPrivilege:
 		return fmt.Errorf("%w; the role needs EXECUTE ON FUNCTION pg_control_system() and SELECT ON pg_database, pg_prepared_xacts: GRANT them in this database", err)
+	default:
+		return err
 	}
-	return err
 }
 
 // timeouts are the settings with which the server drops unprepared work.
 var timeouts = [...]struct {
 	name  string
 	grace time.Duration
+	ownMs string // how to read it, if not as an interval
 }{
 	{name: "idle_in_transaction_session_timeout"},
 	// From PostgreSQL 17. It costs the connection, so the others go first.
 	{name: "transaction_timeout", grace: time.Second},
+	// Nothing else ends a write to an application that has stopped reading. Other
+	// systems lack the option, and would log each attempt to set it.
+	{name: "tcp_user_timeout", grace: time.Second,
+		ownMs: "CASE WHEN pg_catalog.version() LIKE '%linux%' THEN pg_catalog.current_setting('tcp_user_timeout', true) END"},
 	// Deferred constraints wait for locks beyond the reach of statement_timeout.
 	{name: "lock_timeout"},
 	{name: "statement_timeout"},
@@ -60,7 +70,8 @@ const profileKey = "github.com/paxoscommit/paxoscommit/rm/postgres"
 var profileQuery = func() string {
 	query := "SELECT pg_catalog.concat_ws(' ', " + storeExpr
 	for _, t := range timeouts {
-		query += ", coalesce((1000 * extract(epoch FROM pg_catalog.current_setting('" + t.name + "', true)::interval))::bigint, -1)"
+		ms := cmp.Or(t.ownMs, "1000 * extract(epoch FROM pg_catalog.current_setting('"+t.name+"', true)::interval)")
+		query += ", coalesce((" + ms + ")::bigint, -1)"
 	}
 	return query + ")"
 }()
