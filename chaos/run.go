@@ -46,6 +46,8 @@ type RunOptions struct {
 	// Resources are two or more PostgreSQL databases, each as NAME=URL,
 	// NAME=env:VARIABLE or NAME=file:PATH. With none, the run starts its own stores.
 	Resources []string
+	// Webhook makes one of the run's own stores an HTTP service, reached through rm/webhook.
+	Webhook bool
 	// Dir, if set, gets the run's files and keeps them. It must be empty or missing.
 	Dir string
 	// Timeline, if set, gets a line for each fault and each second.
@@ -82,6 +84,8 @@ func (o RunOptions) Check() error {
 		return fmt.Errorf("the duration must be from 1s to 1h, not %v", o.Duration)
 	case o.MinCommitted < 0 || o.Settle < 0:
 		return errors.New("neither the least number of commits nor the time to settle can be negative")
+	case o.Webhook && len(o.Resources) > 0:
+		return errors.New("the webhook is one of the built-in resources, so it cannot go with databases")
 	case len(o.Resources) == 1:
 		return errors.New("a transfer needs at least two resources; give none to use the built-in ones")
 	}
@@ -186,7 +190,7 @@ func (r *realRun) run(ctx context.Context) error {
 
 	line.Say("seed %d: starting %d nodes and %d applications", r.Seed, r.Nodes, rig.Apps)
 	bed, err := rig.Start(ctx, rig.Options{
-		Binary: r.Binary, Dir: r.Dir, Seed: r.Seed, Nodes: r.Nodes, Databases: r.databases(), History: log, Say: line.Say,
+		Binary: r.Binary, Dir: r.Dir, Seed: r.Seed, Nodes: r.Nodes, Databases: r.databases(), Webhook: r.Webhook, History: log, Say: line.Say,
 	})
 	if err != nil {
 		r.started = errors.Is(err, rig.ErrNoTraffic)

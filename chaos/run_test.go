@@ -50,6 +50,10 @@ func TestRunQuicklyOnPostgreSQL(t *testing.T) {
 	passingRun(t, RunOptions{Seed: 2, Duration: 3 * time.Second, Nodes: 3, Resources: threeDatabases(t)})
 }
 
+func TestRunQuicklyOnAWebhook(t *testing.T) {
+	passingRun(t, RunOptions{Seed: 3, Duration: 3 * time.Second, Nodes: 3, Webhook: true})
+}
+
 func TestRunAtLength(t *testing.T) {
 	if os.Getenv("PCNODE_TEST_LONG") != "1" {
 		t.Skip("set PCNODE_TEST_LONG=1")

@@ -38,6 +38,7 @@ Example:
 			&cli.DurationFlag{Name: "duration", Value: 20 * time.Second, Usage: "the `TIME` in which faults start"},
 			&cli.IntFlag{Name: "nodes", Value: 3, Base: 10, Usage: "the `NUMBER` of nodes: 1, 3, 5 or 7"},
 			&cli.StringSliceFlag{Name: "resource", KeepSpace: true, Usage: "a database, as `NAME=URL`, NAME=env:VARIABLE or NAME=file:PATH"},
+			&cli.BoolFlag{Name: "webhook", Usage: "make one of the two built-in resources an HTTP service"},
 			&cli.StringFlag{Name: "dir", Usage: "keep the run's files in this new `DIRECTORY`, even if it passes"},
 			&cli.IntFlag{Name: "min-committed", Hidden: true, Base: 10, Usage: "the fewest commits that pass, `N`"},
 			&cli.DurationFlag{Name: "settle", Hidden: true, Usage: "the `TIME` that a healed cluster has to finish"},
@@ -62,6 +63,7 @@ func runChaos(c *cli.Context) error {
 	opts := chaos.RunOptions{
 		Seed: seedOf(c), Duration: c.Duration("duration"), Nodes: c.Int("nodes"), Resources: c.StringSlice("resource"),
 		Dir: c.String("dir"), Timeline: c.App.ErrWriter, MinCommitted: c.Int("min-committed"), Settle: c.Duration("settle"),
+		Webhook: c.Bool("webhook"),
 	}
 	if err := opts.Check(); err != nil {
 		return usageErrorf(c, "%w", err)
@@ -109,6 +111,9 @@ func printChaos(c *cli.Context, r chaos.RunReport) error {
 // hold passwords.
 func chaosAgain(opts chaos.RunOptions, resources []config.Resource) string {
 	line := fmt.Sprintf("pcnode chaos --seed %d --duration %v --nodes %d", opts.Seed, opts.Duration, opts.Nodes)
+	if opts.Webhook {
+		line += " --webhook"
+	}
 	for _, r := range resources {
 		if !r.Indirect() {
 			r.Value = "URL"

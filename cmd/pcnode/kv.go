@@ -6,6 +6,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/kvhook"
 	"github.com/paxoscommit/paxoscommit/internal/kvserver"
 )
 
@@ -14,7 +15,8 @@ func kvCommand() *cli.Command {
 		Name:   "kv",
 		Hidden: true,
 		Usage:  "serve the built-in key-value resource",
-		Description: `Its URL is kv://:SECRET@HOST:PORT.
+		Description: `Its URL is kv://:SECRET@HOST:PORT, or with --webhook
+http://:SECRET@HOST:PORT/paxos-commit.
 
 Example:
   pcnode kv --dir accounts --listen 127.0.0.1:7450 --secret-file accounts.key`,
@@ -22,6 +24,7 @@ Example:
 			&cli.StringFlag{Name: "dir", Usage: "the store's `DIRECTORY`"},
 			&cli.StringFlag{Name: "listen", Usage: "the `HOST:PORT` to listen on"},
 			&cli.StringFlag{Name: "secret-file", Usage: "the `FILE` that holds the secret", TakesFile: true},
+			&cli.BoolFlag{Name: "webhook", Usage: "serve it as an HTTP service, by the webhook contract"},
 		}, logFlags()...),
 		Action: runKV,
 	}
@@ -44,9 +47,13 @@ func runKV(c *cli.Context) error {
 	if err != nil {
 		return configError(err)
 	}
+	serve := kvserver.Serve
+	if c.Bool("webhook") {
+		serve = kvhook.Serve
+	}
 	l, err := net.Listen("tcp", c.String("listen"))
 	if err == nil {
-		err = kvserver.Serve(c.Context, l, c.String("dir"), secret, log)
+		err = serve(c.Context, l, c.String("dir"), secret, log)
 	}
 	return logFailure(log, err)
 }

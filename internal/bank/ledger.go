@@ -38,6 +38,9 @@ func Open(ctx context.Context, r config.Resource, table string, conns int) (Ledg
 	if err != nil {
 		return nil, err
 	}
+	if strings.HasPrefix(url, "http") {
+		return openWebhook(r.Name, url)
+	}
 	if !strings.HasPrefix(url, "kv:") {
 		return openPostgres(ctx, r.Name, url, table, conns)
 	}

@@ -26,6 +26,7 @@ type Options struct {
 	Nodes     int
 	Resources []config.Resource
 	KV        []string // further resources, each a `pcnode kv` server that the cluster runs
+	Webhook   string   // the one of KV, if any, that is served as an HTTP service
 
 	ServeArgs []string // for every node; the log format is JSON unless these say otherwise
 	Env       []string // for every process

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/kvhook"
 	"github.com/paxoscommit/paxoscommit/internal/proc"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 )
@@ -38,6 +39,9 @@ func (c *Cluster) planKVs() ([]config.Resource, error) {
 		kv.server = &server{opts: &c.opts, name: "kv-" + name, args: []string{
 			"kv", "--dir", dir, "--listen", kv.Address, "--secret-file", kv.secretFile, "--log-format", "json",
 		}}
+		if name == c.opts.Webhook {
+			kv.URL, kv.server.args = "http://:"+kv.secret+"@"+kv.Address+kvhook.Path, append(kv.server.args, "--webhook")
+		}
 		c.kvs[name] = kv
 		resources = append(resources, config.Resource{Name: name, Value: kv.URL})
 	}

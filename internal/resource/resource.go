@@ -25,6 +25,8 @@ var kinds = []kind{
 	{"mysql", openMySQL, openMySQLSQL},
 	{"mariadb", openMySQL, openMySQLSQL},
 	{"kv", openKV, nil},
+	{"http", openWebhook, nil},
+	{"https", openWebhook, nil},
 }
 
 func openPostgres(_, url string) (rm.Resource, error) { return postgres.Open(url) }

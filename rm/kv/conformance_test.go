@@ -31,9 +31,9 @@ func connect(t *testing.T, name, addr string) rmtest.Subject {
 
 func TestConformance(t *testing.T) {
 	srv := startServer(t)
-	s := connect(t, "bank", srv.addr)
-	s.Addr, s.Connect = srv.addr, connect
+	s := connect(t, "bank", srv.Addr)
+	s.Addr, s.Connect = srv.Addr, connect
 	s.Restart = func(t *testing.T) { srv.restart(t) }
-	s.Other = func(t *testing.T) string { return startServer(t).addr }
+	s.Other = func(t *testing.T) string { return startServer(t).Addr }
 	rmtest.Run(t, s)
 }

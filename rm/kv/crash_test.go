@@ -17,7 +17,7 @@ import (
 
 func TestPreparedBranchesAndTheirLocksSurviveAKill(t *testing.T) {
 	srv, ctx := startServer(t), t.Context()
-	s := open(t, srv.addr)
+	s := open(t, srv.Addr)
 	check(t, begin(t, s, "a", "b", "c").commit(ctx))
 	commits, aborts, working := begin(t, s, "a"), begin(t, s, "b"), begin(t, s, "c")
 	check(t, commits.Prepare(ctx))
@@ -42,20 +42,20 @@ func TestPreparedBranchesAndTheirLocksSurviveAKill(t *testing.T) {
 
 func TestAnotherStoreCannotFinishABranch(t *testing.T) {
 	srv := startServer(t)
-	s := open(t, srv.addr)
+	s := open(t, srv.Addr)
 	x := begin(t, s, "k")
 	check(t, x.Prepare(t.Context()))
-	srv.dir = t.TempDir()
+	srv.Dir = t.TempDir()
 	srv.restart(t, s)
-	defer srv.kill()
+	defer srv.Kill()
 	wantError(t, x.Finish(t.Context(), wire.Aborted), "now has store")
 }
 
 func TestARollbackFindsAPrepareWhoseReplyWasLost(t *testing.T) {
 	srv, ctx := startServer(t), t.Context()
-	proxy := must(faultnet.Listen(srv.addr))
+	proxy := must(faultnet.Listen(srv.Addr))
 	defer proxy.Close()
-	s, direct := open(t, proxy.Addr()), open(t, srv.addr)
+	s, direct := open(t, proxy.Addr()), open(t, srv.Addr)
 	x := begin(t, s, "k")
 
 	proxy.SetDelay(200 * time.Millisecond)
@@ -93,7 +93,7 @@ func mark(ctx context.Context, s *kv.Store, xid wire.XID) bool {
 
 func TestKillsUnderLoadLoseNothingAcknowledged(t *testing.T) {
 	srv, ctx := startServer(t), t.Context()
-	s := open(t, srv.addr)
+	s := open(t, srv.Addr)
 	var prepared sync.Map
 	var count atomic.Int64
 	for range 4 {
@@ -109,10 +109,10 @@ func TestKillsUnderLoadLoseNothingAcknowledged(t *testing.T) {
 		}
 		enough := count.Load() + 50
 		eventually(t, "there is traffic", func() bool { return count.Load() >= enough })
-		srv.kill()
+		srv.Kill()
 		stop()
 		clients.Wait()
-		srv.start(t)
+		srv.restart(t)
 		awaitConnection(t, s)
 		for _, xid := range must(s.List(ctx)).Branches {
 			outcome := wire.Aborted
@@ -136,7 +136,7 @@ func TestKillsUnderLoadLoseNothingAcknowledged(t *testing.T) {
 }
 
 func BenchmarkCommit(b *testing.B) {
-	s := open(b, startServer(b).addr)
+	s := open(b, startServer(b).Addr)
 	b.SetParallelism(16)
 	b.ReportAllocs()
 	b.ResetTimer()

@@ -69,7 +69,7 @@ func TestOpenNamesTheFaultAndNotTheSecret(t *testing.T) {
 }
 
 func TestTheSecretMustMatch(t *testing.T) {
-	addr := startServer(t).addr
+	addr := startServer(t).Addr
 	escaped, wrong := must(kv.Open("bank", "kv://:hunter%32@"+addr)), must(kv.Open("bank", "kv://:hunter22@"+addr))
 	defer escaped.Close()
 	defer wrong.Close()
@@ -81,7 +81,7 @@ func TestTheSecretMustMatch(t *testing.T) {
 }
 
 func TestAddSeesItsOwnWritesAndGetDoesNot(t *testing.T) {
-	s := open(t, startServer(t).addr)
+	s := open(t, startServer(t).Addr)
 	x := begin(t, s, "k")
 	if got := must(s.Add(t.Context(), x, "k", -8)); got != -7 {
 		t.Errorf("Add returned %d, want -7", got)
@@ -95,7 +95,7 @@ func TestAddSeesItsOwnWritesAndGetDoesNot(t *testing.T) {
 }
 
 func TestAnyFailureSpoilsTheBranchAndFreesItsLocks(t *testing.T) {
-	s := open(t, startServer(t).addr)
+	s := open(t, startServer(t).Addr)
 	defer begin(t, s, "held").Release()
 	for _, c := range []struct {
 		key      string
@@ -120,7 +120,7 @@ func TestAnyFailureSpoilsTheBranchAndFreesItsLocks(t *testing.T) {
 }
 
 func TestTheTimeoutEndsAWait(t *testing.T) {
-	s := open(t, startServer(t).addr)
+	s := open(t, startServer(t).Addr)
 	begin(t, s, "k")
 	x := tx{Work: must(s.Begin(t.Context(), rmtest.NewXID(), 50*time.Millisecond))}
 	_, err := s.Add(t.Context(), x, "k", 1)
@@ -128,7 +128,7 @@ func TestTheTimeoutEndsAWait(t *testing.T) {
 }
 
 func TestMisuseChangesNothing(t *testing.T) {
-	addr, ctx := startServer(t).addr, t.Context()
+	addr, ctx := startServer(t).Addr, t.Context()
 	s := open(t, addr)
 	_, err := s.Begin(ctx, rmtest.NewXID(), 0)
 	wantError(t, err, "positive timeout")
@@ -150,7 +150,7 @@ func TestMisuseChangesNothing(t *testing.T) {
 }
 
 func TestCloseDropsUnpreparedWork(t *testing.T) {
-	addr := startServer(t).addr
+	addr := startServer(t).Addr
 	s := open(t, addr)
 	x := begin(t, s, "k")
 	check(t, s.Close())
@@ -161,7 +161,7 @@ func TestCloseDropsUnpreparedWork(t *testing.T) {
 }
 
 func TestScanPagesInKeyOrder(t *testing.T) {
-	s := open(t, startServer(t).addr)
+	s := open(t, startServer(t).Addr)
 	const n = 2500
 	key := func(i int) string { return fmt.Sprintf("m/%04d", i) }
 	for part := range 5 {

@@ -2,12 +2,8 @@ package kv_test
 
 import (
 	"context"
-	"fmt"
-	"io"
 	"log/slog"
 	"net"
-	"os"
-	"os/exec"
 	"testing"
 	"time"
 
@@ -20,42 +16,16 @@ import (
 
 const (
 	secret   = "hunter2"
-	dirEnv   = "KV_TEST_SERVER_DIR"
 	patience = 30 * time.Second
 )
 
 func TestMain(m *testing.M) {
-	if dir := os.Getenv(dirEnv); dir != "" {
-		if err := serveUntilOrphaned(dir); err != nil {
-			fmt.Fprintln(os.Stderr, err)
-			os.Exit(1)
-		}
-		return
-	}
-	m.Run()
+	rmtest.Main(m, func(ctx context.Context, l net.Listener, dir string) error {
+		return kvserver.Serve(ctx, l, dir, []byte(secret), slog.New(slog.DiscardHandler))
+	})
 }
 
-func serveUntilOrphaned(dir string) error {
-	l, err := net.FileListener(os.NewFile(3, "listener"))
-	if err != nil {
-		return err
-	}
-	ctx, stop := context.WithCancel(context.Background())
-	go func() {
-		defer stop()
-		_, _ = io.Copy(io.Discard, os.Stdin)
-	}()
-	defer os.RemoveAll(dir)
-	return kvserver.Serve(ctx, l, dir, []byte(secret), slog.New(slog.DiscardHandler))
-}
-
-// A server is a child process. The test holds its socket, so that the port stays
-// its own across a kill.
-type server struct {
-	addr, dir string
-	socket    *os.File
-	cmd       *exec.Cmd
-}
+type server struct{ *rmtest.Server }
 
 func must[T any](v T, err error) T {
 	if err != nil {
@@ -71,41 +41,25 @@ func check(t testing.TB, err error) {
 	}
 }
 
-func startServer(t testing.TB) *server {
-	l := must(net.Listen("tcp", "127.0.0.1:0")).(*net.TCPListener)
-	defer l.Close()
-	s := &server{addr: l.Addr().String(), dir: t.TempDir(), socket: must(l.File())}
-	s.start(t)
-	t.Cleanup(func() {
-		s.kill()
-		s.socket.Close()
-	})
+func startServer(t testing.TB) server {
+	s := server{rmtest.StartServer(t)}
+	s.await(t)
 	return s
 }
 
-func (s *server) start(t testing.TB) {
-	s.cmd = exec.Command(must(os.Executable()))
-	s.cmd.Env = append(os.Environ(), dirEnv+"="+s.dir, "GORACE=halt_on_error=1")
-	s.cmd.ExtraFiles, s.cmd.Stderr = []*os.File{s.socket}, os.Stderr
-	must(s.cmd.StdinPipe())
-	check(t, s.cmd.Start())
-	probe := open(t, s.addr)
-	defer probe.Close()
-	awaitConnection(t, probe)
-}
-
-func (s *server) kill() {
-	_ = s.cmd.Process.Kill()
-	_ = s.cmd.Wait()
-}
-
 // restart kills the server with SIGKILL, and returns once the handles have noticed.
-func (s *server) restart(t testing.TB, handles ...*kv.Store) {
-	s.kill()
-	s.start(t)
+func (s server) restart(t testing.TB, handles ...*kv.Store) {
+	s.Restart(t)
+	s.await(t)
 	for _, h := range handles {
 		awaitConnection(t, h)
 	}
+}
+
+func (s server) await(t testing.TB) {
+	probe := open(t, s.Addr)
+	defer probe.Close()
+	awaitConnection(t, probe)
 }
 
 func open(t testing.TB, addr string) *kv.Store {

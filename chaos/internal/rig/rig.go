@@ -45,6 +45,7 @@ type Options struct {
 	Seed      uint64
 	Nodes     int
 	Databases []config.Resource
+	Webhook   bool // the second built-in resource is an HTTP service
 	History   *history.Log
 	Say       func(format string, args ...any) // safe for concurrent use
 }
@@ -95,6 +96,9 @@ func (r *Rig) configure(ctx context.Context) (err error) {
 	}
 	if opts.Env = r.env; len(opts.Resources) == 0 {
 		opts.KV = builtIn
+	}
+	if r.opts.Webhook {
+		opts.Webhook = builtIn[1]
 	}
 	if r.cluster, err = localcluster.New(opts); err != nil {
 		return err
