@@ -21,8 +21,12 @@ var (
 	// ErrDamaged says that the store may have lost something that it acknowledged.
 	ErrDamaged = badgerdb.ErrDamaged
 	// ErrNewerFormat says that a later version of this program wrote the store.
-	ErrNewerFormat = errors.New("a newer pcnode wrote the store")
+	ErrNewerFormat = badgerdb.ErrNewerFormat
 )
+
+// ErrFull says that the disk has too little room to go on. The store is sound, and
+// opens again once there is more.
+var ErrFull = badgerdb.ErrFull
 
 // Reserve is the free space, beyond as much again as it uses, that a store needs to
 // finish old work and to compact. A node refuses new transactions while Space gives

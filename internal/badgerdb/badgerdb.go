@@ -1,8 +1,21 @@
-// Package badgerdb opens badger with the settings that a commit log needs:
-// every write synced, small files, little memory, and checksums verified.
+// Package badgerdb opens badger as a commit log needs it: every write synced, small
+// files, little memory, and no silent loss.
+//
+// Badger numbers its transactions, and calls the number a version. Before badger
+// may touch a directory, Open reads all of it: each table that the MANIFEST names
+// must pass its checksums, and the logs must go on from the tables' last version,
+// without a gap, to at least the version in the file ACKNOWLEDGED. A directory that
+// fails is left as it was found. Damage that is met while the database runs ends
+// its commits, and leaves a file DAMAGED that Open refuses.
+//
+// Two cases escape. After a power cut ACKNOWLEDGED may lag by as long as the kernel
+// delays writing (30 s on Linux), and damage to the log of that time looks like its
+// end. And a compaction's inputs are verified just after it, so one that copies
+// damage is caught only if the database stays open for another moment.
 package badgerdb
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -17,149 +30,147 @@ import (
 // smaller one. With a much larger one, each sync writes more as the log grows.
 const memTableSize = 8 << 20
 
-// ErrDamaged says that a database may have lost something that it acknowledged.
-var ErrDamaged = errors.New("the store is damaged")
-
 // A DB has one writer. Reads wait for a commit in flight, so owners keep what is
 // live in memory.
 type DB struct {
-	db *badger.DB
+	db     *badger.DB
+	dir    string // as the kernel names it
+	unlock func()
+	mark   *os.File
+	tables *watch
+
+	version uint64
 	// failed is final: after a failed sync badger serves data that is not on disk.
 	failed error
 
-	dir       string // as the kernel names it
-	written   int    // bytes since the tables were last paged out
+	written   int // bytes since the tables were last paged out
 	pagingOut sync.WaitGroup
+	closeOnce sync.Once
 }
 
 // Open opens or creates the database in dir. It needs no help after a kill -9.
-func Open(dir string) (*DB, error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+func Open(dir string) (_ *DB, err error) {
+	d := new(DB)
+	if d.dir, err = makeDir(dir); err != nil {
 		return nil, err
 	}
-	// The repairs must not touch the files of a running process.
-	unlock, err := lockDir(dir)
+	if d.unlock, err = lockDir(dir); err != nil {
+		return nil, err
+	}
+	if err := d.open(); err != nil {
+		d.unlock()
+		return nil, fmt.Errorf("open %s: %w", dir, err)
+	}
+	return d, nil
+}
+
+func (d *DB) open() error {
+	found, err := inspect(d.dir)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	err = repair(dir)
-	unlock()
-	if err != nil {
-		return nil, err
+	if err := found.repair(); err != nil {
+		return err
 	}
+	if err := checkRoom(d.dir, found.tableBytes); err != nil {
+		return err
+	}
+	if d.db, err = badger.Open(settings(d.dir)); err != nil {
+		return err
+	}
+	d.version = found.version
+	if d.mark, err = createMark(d.dir, d.version); err != nil {
+		return errors.Join(err, d.db.Close())
+	}
+	d.tables = startWatch(d.db, d.dir)
+	return nil
+}
+
+func settings(dir string) badger.Options {
 	opts := badger.DefaultOptions(dir).
+		WithBypassLockGuard(true). // lockDir's lock covers the inspection too
 		WithSyncWrites(true).
 		WithMemTableSize(memTableSize).
 		WithNumMemtables(2).
 		WithValueLogFileSize(1 << 20).
-		WithValueThreshold(256 << 10).
+		WithValueThreshold(maxValue + 1).
 		WithCompression(options.None).
 		WithBlockCacheSize(0).
 		WithNumCompactors(2).
 		WithDetectConflicts(false).
 		WithMetricsEnabled(false).
-		// Verifying each block as it is read turns damage into "key not found".
-		WithChecksumVerificationMode(options.OnTableRead).
+		// Badger takes a block that fails its checksum for the end of the table.
+		WithChecksumVerificationMode(options.NoVerification).
 		WithLogger(nil)
 	// A table is built in memory, so those of a large store must not be larger.
 	opts.BaseTableSize, opts.TableSizeMultiplier = 4<<20, 1
-	db, err := badger.Open(opts)
+	return opts
+}
+
+// makeDir makes dir durably, and returns the kernel's name for it.
+func makeDir(dir string) (string, error) {
+	dir, err := filepath.Abs(dir)
 	if err != nil {
-		return nil, fmt.Errorf("open %s: %w", dir, err)
+		return "", err
 	}
-	d := &DB{db: db}
-	if dir, err = filepath.Abs(dir); err == nil {
-		d.dir, _ = filepath.EvalSymlinks(dir)
+	if _, err := os.Stat(dir); errors.Is(err, os.ErrNotExist) {
+		parent, err := makeDir(filepath.Dir(dir))
+		if err == nil {
+			err = os.MkdirAll(dir, 0o700)
+		}
+		if err = cmp.Or(err, syncFile(parent)); err != nil {
+			return "", err
+		}
 	}
-	d.pageOut() // verifying the tables has read them all
-	return d, nil
+	return filepath.EvalSymlinks(dir)
 }
 
-func (d *DB) pageOut() {
-	d.written = 0
-	d.pagingOut.Go(func() { pageOutTables(d.dir) })
+// Close closes the database. Where the disk has no room for the table that badger
+// would write, it leaves the files as a kill would, locked until the process ends.
+func (d *DB) Close() (err error) {
+	d.closeOnce.Do(func() {
+		d.pagingOut.Wait()
+		err = errors.Join(d.tables.stop(), d.mark.Sync(), d.mark.Close())
+		if free, unknown := freeSpace(d.dir); unknown == nil && free < closeFree {
+			err = errors.Join(err, ErrFull)
+			return
+		}
+		err = errors.Join(err, d.db.Close())
+		d.unlock()
+	})
+	return err
 }
 
-// Close closes the database.
-func (d *DB) Close() error {
-	d.pagingOut.Wait()
-	return d.db.Close()
-}
-
-// Commit writes b atomically with one sync, and empties it.
+// Commit writes b atomically with one sync, and empties it. A failure is final.
 func (d *DB) Commit(b *Batch) error {
-	if d.failed == nil && len(b.entries) > 0 {
-		d.failed = d.db.Update(b.apply)
+	if d.failed = cmp.Or(d.failed, d.tables.err()); d.failed == nil && len(b.entries) > 0 {
+		d.failed = d.write(b)
 	}
 	if d.written += b.bytes; d.written > memTableSize/2 {
-		d.pageOut()
+		d.written = 0
+		d.pagingOut.Go(func() { pageOutTables(d.dir) })
 	}
 	*b = Batch{entries: b.entries[:0]}
 	return d.failed
 }
 
-// Get passes the value of key to use, which must not keep it. It reports whether
-// there is one.
-func (d *DB) Get(key []byte, use func(value []byte) error) (found bool, err error) {
-	err = d.db.View(func(txn *badger.Txn) error {
-		item, err := txn.Get(key)
-		if errors.Is(err, badger.ErrKeyNotFound) {
-			return nil
-		} else if err != nil {
-			return err
+func (d *DB) write(b *Batch) error {
+	var tableBytes int64
+	for _, level := range d.db.Levels() {
+		tableBytes += level.Size
+	}
+	if err := checkRoom(d.dir, tableBytes); err != nil {
+		return err
+	}
+	err := d.db.Update(func(txn *badger.Txn) error {
+		if txn.ReadTs() != d.version {
+			return fmt.Errorf("badger is at version %d, and should be at %d", txn.ReadTs(), d.version)
 		}
-		found = true
-		return item.Value(use)
+		return b.apply(txn)
 	})
-	return found, err
-}
-
-// Scan passes each entry whose key has the prefix to use, in key order. use must
-// keep neither slice.
-func (d *DB) Scan(prefix []byte, use func(key, value []byte) error) error {
-	return d.db.View(func(txn *badger.Txn) error {
-		it := txn.NewIterator(badger.IteratorOptions{Prefix: prefix})
-		defer it.Close()
-		for it.Rewind(); it.Valid(); it.Next() {
-			item := it.Item()
-			if err := item.Value(func(value []byte) error { return use(item.Key(), value) }); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
-}
-
-// repair mends what a kill leaves behind. Badger refuses to open a log that was
-// created and not yet sized, and it replays writes that reached only the page
-// cache, which must be durable before anybody is told of them.
-func repair(dir string) error {
-	files, err := os.ReadDir(dir)
 	if err != nil {
 		return err
 	}
-	for _, file := range files {
-		if ext := filepath.Ext(file.Name()); ext == ".mem" || ext == ".vlog" {
-			if err := repairLog(filepath.Join(dir, file.Name())); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
-func repairLog(path string) error {
-	f, err := os.OpenFile(path, os.O_RDWR, 0)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	info, err := f.Stat()
-	if err != nil {
-		return err
-	}
-	if info.Size() == 0 {
-		return os.Remove(path)
-	}
-	return f.Sync()
+	d.version++
+	return writeMark(d.mark, d.version)
 }

@@ -112,7 +112,6 @@ func TestASecondOpenIsRefusedAndRepairsNothing(t *testing.T) {
 func TestAnAlmostFullBatchHasThePromisedRoom(t *testing.T) {
 	const roomBytes, roomEntries, keySize = 512 << 10, 4096, 8
 	db := open(t, t.TempDir())
-	// Badger counts a value in full up to its threshold, and not beyond.
 	for _, entries := range []int{roomEntries, 3, 2, 1} {
 		var b Batch
 		n := 0

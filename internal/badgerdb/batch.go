@@ -1,6 +1,10 @@
 package badgerdb
 
-import "github.com/dgraph-io/badger/v4"
+import (
+	"fmt"
+
+	"github.com/dgraph-io/badger/v4"
+)
 
 // A badger transaction holds 15% of the memtable: about 1.2 MiB or 13,000
 // entries. A Batch is full at under half of that.
@@ -8,6 +12,12 @@ const (
 	fullBytes   = 512 << 10
 	fullEntries = 4096
 )
+
+// maxValue keeps every value out of badger's value log, whose read errors it hides.
+const maxValue = 1<<20 - 1
+
+// lastKey is above the keys of owners, none of which starts with this byte.
+var lastKey = []byte{0xff}
 
 // A Batch is a set of writes. It keeps the slices given to it until it is
 // committed. The zero Batch is empty.
@@ -21,7 +31,7 @@ type entry struct {
 	delete     bool
 }
 
-// Put sets key to value.
+// Put sets key, which does not start with 0xff, to value.
 func (b *Batch) Put(key, value []byte) {
 	b.entries = append(b.entries, entry{key: key, value: value})
 	b.bytes += len(key) + len(value)
@@ -39,14 +49,21 @@ func (b *Batch) Full() bool { return b.bytes >= fullBytes || len(b.entries) >= f
 
 func (b *Batch) apply(txn *badger.Txn) (err error) {
 	for _, e := range b.entries {
-		if e.delete {
+		switch {
+		case e.delete:
 			err = txn.Delete(e.key)
-		} else {
+		case len(e.value) > maxValue:
+			err = fmt.Errorf("a value of %d bytes is over the limit of %d", len(e.value), maxValue)
+		default:
 			err = txn.Set(e.key, e.value)
 		}
 		if err != nil {
 			return err
 		}
+	}
+	// Compaction drops tombstones, and each version must leave its number behind.
+	if b.entries[len(b.entries)-1].delete {
+		return txn.Set(lastKey, nil)
 	}
 	return nil
 }

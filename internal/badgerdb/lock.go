@@ -7,7 +7,7 @@ import (
 	"syscall"
 )
 
-// lockDir takes the lock that badger holds on a directory in use.
+// lockDir keeps other processes out of a directory.
 func lockDir(dir string) (unlock func(), err error) {
 	f, err := os.Open(dir)
 	if err != nil {

@@ -1,0 +1,80 @@
+package badgerdb
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"runtime/debug"
+	"syscall"
+)
+
+// Errors for which a database is refused.
+var (
+	// ErrDamaged says that it may have lost something that it acknowledged.
+	ErrDamaged = errors.New("the store is damaged")
+	// ErrNewerFormat says that a later version of this program wrote it.
+	ErrNewerFormat = errors.New("a newer pcnode wrote the store")
+	// ErrFull says that its disk has too little room to go on.
+	ErrFull = errors.New("the store's disk is full")
+)
+
+// noteFile says what damage was met at run time. A compaction may have given the
+// damaged data good checksums since.
+const noteFile = "DAMAGED"
+
+func damaged(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
+}
+
+// blame makes a failure to read a file into damage, unless the fault is the process's,
+// such as a lack of permission or of descriptors.
+func blame(name string, err error) error {
+	var errno syscall.Errno
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, os.ErrNotExist):
+		return damaged("%s is missing", name)
+	case errors.As(err, &errno) && errno != syscall.EIO:
+		return err
+	default:
+		// Badger's messages run to many lines, and may quote the data.
+		return damaged("%s: %.100q", name, err)
+	}
+}
+
+// guard makes an error of a panic, which is badger's answer to some bad bytes, and of
+// a fault, which is the kernel's to a mapped page that it cannot read.
+func guard(read func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if cause := recover(); cause != nil {
+			err = fmt.Errorf("reading it failed: %v", cause)
+		}
+	}()
+	return read()
+}
+
+func writeNote(dir string, damage error) error {
+	path := filepath.Join(dir, noteFile)
+	return errors.Join(os.WriteFile(path, []byte(damage.Error()+"\n"), 0o600), syncFile(path), syncFile(dir))
+}
+
+func checkNote(dir string) error {
+	note, err := os.ReadFile(filepath.Join(dir, noteFile))
+	if errors.Is(err, os.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return blame(noteFile, err)
+	}
+	return damaged("an earlier run found %.200q", note)
+}
+
+func syncFile(path string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}

@@ -1,0 +1,113 @@
+package badgerdb
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+
+	"github.com/dgraph-io/badger/v4"
+)
+
+// Get passes the value of key to use, which must not keep it. It reports whether
+// there is one.
+func (d *DB) Get(key []byte, use func(value []byte) error) (found bool, err error) {
+	if err := d.tables.vouch(key, key, false); err != nil {
+		return false, err
+	}
+	err = d.db.View(func(txn *badger.Txn) error {
+		item, err := txn.Get(key)
+		if errors.Is(err, badger.ErrKeyNotFound) {
+			return nil
+		} else if err != nil {
+			return err
+		}
+		found = true
+		return item.Value(use)
+	})
+	return found, err
+}
+
+// Scan passes each entry whose key has the prefix to use, as Ascend does.
+func (d *DB) Scan(prefix []byte, use func(key, value []byte) error) error {
+	high := lastKey
+	for i, b := range prefix {
+		if b < 0xff {
+			high = append(prefix[:i:i], b+1)
+		}
+	}
+	return d.Ascend(prefix, high, func(key, value []byte) (bool, error) { return true, use(key, value) })
+}
+
+// Ascend passes to use the entries with low <= key < high, in key order, for as long
+// as it returns true. use must keep neither slice. What it was given has been
+// verified only once Ascend returns nil.
+func (d *DB) Ascend(low, high []byte, use func(key, value []byte) (more bool, err error)) error {
+	w := walk{low: low, high: high, use: use}
+	return w.run(d, low, high)
+}
+
+// Descend is Ascend from the other end.
+func (d *DB) Descend(low, high []byte, use func(key, value []byte) (more bool, err error)) error {
+	w := walk{low: low, high: high, use: use, reverse: true}
+	return w.run(d, high, low)
+}
+
+// A walk asks for every version and picks the newest itself. Otherwise badger, looking
+// for one more entry, would pass over any number of tombstones beyond the range.
+type walk struct {
+	low, high []byte
+	reverse   bool
+	use       func(key, value []byte) (bool, error)
+	stoppedAt []byte // if use had enough
+}
+
+func (w *walk) run(d *DB, from, to []byte) error {
+	if err := d.tables.vouch(from, from, w.reverse); err != nil {
+		return err
+	}
+	err := guard(func() error {
+		return d.db.View(func(txn *badger.Txn) error { return w.iterate(txn, from) })
+	})
+	if w.stoppedAt != nil {
+		to = w.stoppedAt
+	}
+	return cmp.Or(d.tables.vouch(from, to, w.reverse), err)
+}
+
+func (w *walk) iterate(txn *badger.Txn, from []byte) (err error) {
+	it := txn.NewIterator(badger.IteratorOptions{Reverse: w.reverse, AllVersions: true})
+	defer it.Close()
+	for it.Seek(from); it.Valid() && bytes.Equal(it.Item().Key(), w.high); {
+		it.Next()
+	}
+	var key, previous, value []byte
+	for it.Valid() {
+		key, previous = it.Item().KeyCopy(previous), key
+		if bytes.Compare(key, w.low) < 0 || bytes.Compare(key, w.high) >= 0 {
+			break
+		}
+		if previous != nil && bytes.Compare(key, previous) < 0 != w.reverse {
+			return errors.New("keys are out of order")
+		}
+		var newest uint64
+		live := false
+		for ; it.Valid() && bytes.Equal(it.Item().Key(), key); it.Next() {
+			if item := it.Item(); item.Version() > newest {
+				newest, live = item.Version(), !item.IsDeletedOrExpired()
+				if value, err = item.ValueCopy(value); err != nil {
+					return err
+				}
+			}
+		}
+		if !live {
+			continue
+		}
+		if more, err := w.use(key, value); err != nil {
+			return err
+		} else if !more {
+			w.stoppedAt = key
+			break
+		}
+	}
+	return nil
+}

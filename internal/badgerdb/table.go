@@ -1,0 +1,94 @@
+package badgerdb
+
+import (
+	"bytes"
+	"errors"
+	"math"
+	"os"
+	"syscall"
+
+	"github.com/dgraph-io/badger/v4/options"
+	"github.com/dgraph-io/badger/v4/table"
+	"github.com/dgraph-io/badger/v4/y"
+)
+
+// A tableFile is a mapping of a table apart from badger's, read with its checksums.
+type tableFile struct {
+	id    uint64
+	data  []byte
+	table *table.Table
+}
+
+// openTable verifies the table's index.
+func openTable(dir string, id uint64) (*tableFile, error) {
+	t := &tableFile{id: id}
+	err := t.check(func() (err error) {
+		if t.data, err = mapFile(table.NewFilename(id, dir)); err == nil {
+			t.table, err = table.OpenInMemoryTable(t.data, id, &table.Options{ChkMode: options.OnBlockRead})
+		}
+		return err
+	})
+	if err != nil {
+		t.close()
+		return nil, err
+	}
+	return t, nil
+}
+
+func mapFile(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	info, err := f.Stat()
+	if err != nil {
+		return nil, err
+	}
+	if info.Size() == 0 {
+		return nil, errors.New("it is empty")
+	}
+	return syscall.Mmap(int(f.Fd()), 0, int(info.Size()), syscall.PROT_READ, syscall.MAP_SHARED)
+}
+
+func (t *tableFile) close() {
+	if t.data != nil {
+		_ = syscall.Munmap(t.data) // it fails only for what is not a mapping
+	}
+}
+
+func (t *tableFile) check(read func() error) error {
+	if err := guard(read); err != nil {
+		return blame(table.IDToFilename(t.id), err)
+	}
+	return nil
+}
+
+// verifyTable verifies every block, and returns the table's last version and its size.
+func verifyTable(dir string, id uint64) (version uint64, size int64, err error) {
+	t, err := openTable(dir, id)
+	if err != nil {
+		return 0, 0, err
+	}
+	defer t.close()
+	return t.table.MaxVersion(), t.table.Size(), t.check(t.table.VerifyChecksum)
+}
+
+// verifyRange verifies the blocks that a walk from one key to the other reads. The
+// table's range must meet theirs.
+func (t *tableFile) verifyRange(from, to []byte, reverse bool) error {
+	return t.check(func() error {
+		flags, version, last, beyond := table.NOCACHE, uint64(math.MaxUint64), t.table.Biggest(), 1
+		if reverse {
+			flags, version, last, beyond = flags|table.REVERSED, 0, t.table.Smallest(), -1
+		}
+		it := t.table.NewIterator(flags)
+		defer it.Close()
+		for it.Seek(y.KeyWithTs(from, version)); it.Valid(); it.Next() {
+			if bytes.Equal(it.Key(), last) || bytes.Compare(y.ParseKey(it.Key()), to) == beyond {
+				return nil
+			}
+		}
+		return errors.New("a block fails its checksum")
+	})
+}
