@@ -52,7 +52,7 @@ func (b *branch) Prepare(ctx context.Context) error {
 		return err
 	}
 	b.phase = preparing
-	if err := b.exec(ctx, b.prepareSQL(b.xid)...); err != nil {
+	if err := b.exec(ctx, takeMarker(b.xid), b.endSQL(b.xid), b.prepareSQL(b.xid), assertDetached, b.restoreSQL(b.xid)); err != nil {
 		return err
 	}
 	b.phase = prepared
@@ -112,7 +112,7 @@ func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
 
 // rollBack ends a branch that may be in any state, and restores the session.
 func (b *branch) rollBack(ctx context.Context) error {
-	if err := b.exec(ctx, "XA END "+b.xaID(b.xid)); disconnected(err) {
+	if err := b.exec(ctx, b.endSQL(b.xid)); disconnected(err) {
 		return err
 	}
 	if err := b.settle(ctx, b.session, wire.Aborted); err != nil {

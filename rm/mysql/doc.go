@@ -3,7 +3,7 @@
 // An application wraps its own pool with [FromDB], and runs statements in a
 // transaction through what that returns. A node uses [Open].
 //
-// The server must be MariaDB 10.5.2 or MySQL 8.0.30, or later, and the tables
+// The server must be MariaDB 10.6.2 or MySQL 8.0.30, or later, and the tables
 // InnoDB's. The database gets one table, paxoscommit_store, whose row identifies it.
 //
 // A branch may use savepoints. SQL that begins or ends a transaction, commits

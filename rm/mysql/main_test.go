@@ -156,23 +156,3 @@ func wantError(t *testing.T, err error, parts ...string) {
 		}
 	}
 }
-
-func TestConformance(t *testing.T) {
-	s := newSite(t)
-	rmtest.Run(t, rmtest.Subject{
-		Source:   s.source,
-		Resource: s.resource,
-		Add: func(ctx context.Context, w rm.Work, key string, delta int64) error {
-			_, err := s.source.Exec(ctx, oneBranch{w}, addSQL, key, delta)
-			return err
-		},
-		Read: func(ctx context.Context, key string) (value int64, err error) {
-			err = s.pool.QueryRowContext(ctx, "SELECT IFNULL(SUM(value), 0) FROM counters WHERE name = ?", key).Scan(&value)
-			return value, err
-		},
-		Spoil: func(ctx context.Context, w rm.Work) {
-			_, _ = s.source.Exec(ctx, oneBranch{w}, "INSERT INTO counters VALUES (NULL, 1)")
-		},
-		Restart: func(t *testing.T) { must(t, s.server.Restart(t.Context())) },
-	})
-}

@@ -77,14 +77,14 @@ func (e settingError) Unwrap() error { return e.error }
 
 func (p *profile) check() error {
 	var wrong []error
-	// Older servers lose a prepared branch with its connection, or in a crash.
+	// Older servers can lose a prepared branch, or lack statements that this package uses.
 	oldest, version := []int{8, 0, 30}, make([]int, 3)
 	if p.mariaDB() {
-		oldest = []int{10, 5, 2}
+		oldest = []int{10, 6, 2}
 	}
 	_, _ = fmt.Sscanf(p.version, "%d.%d.%d", &version[0], &version[1], &version[2])
 	if slices.Compare(version, oldest) < 0 {
-		wrong = append(wrong, fmt.Errorf("the server's version, %s, is too old: upgrade to MariaDB 10.5.2 or MySQL 8.0.30, or later", p.version))
+		wrong = append(wrong, fmt.Errorf("the server's version, %s, is too old: upgrade to MariaDB 10.6.2 or MySQL 8.0.30, or later", p.version))
 	}
 	if p.readOnly {
 		wrong = append(wrong, errReadOnly)

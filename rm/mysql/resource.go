@@ -76,15 +76,6 @@ func (r *resource) Finish(ctx context.Context, xid wire.XID, outcome wire.Outcom
 	})
 }
 
-// Statements are the SDK's own. They leave the connection fit for a pool.
-func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Duration) (begin, prepare []string, disconnect bool, err error) {
-	err = r.with(ctx, func(s session) error {
-		begin, prepare = s.beginSQL(xid, timeout), s.prepareSQL(xid)
-		return nil
-	})
-	return begin, prepare, false, err
-}
-
 // with runs f, which must be safe to repeat, on one connection.
 func (r *resource) with(ctx context.Context, f func(session) error) error {
 	s, err := borrow(ctx, r.db, f)

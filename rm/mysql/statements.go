@@ -71,7 +71,10 @@ func (p *profile) beginSQL(xid wire.XID, d time.Duration) []string {
 	return []string{set, "XA START " + p.xaID(xid)}
 }
 
+// takeMarker is run again after the work, which may have run RELEASE_ALL_LOCKS.
 func takeMarker(xid wire.XID) string { return "SET @pc_marker = GET_LOCK(" + marker(xid) + ", 0)" }
+
+func (p *profile) endSQL(xid wire.XID) string { return "XA END " + p.xaID(xid) }
 
 // prepareSQL leaves the branch detached from the connection, as MySQL does by
 // default and MariaDB does when it replays a binary log.
@@ -81,21 +84,16 @@ func takeMarker(xid wire.XID) string { return "SET @pc_marker = GET_LOCK(" + mar
 // process list, to InnoDB. An XA COMMIT in between answers OK and commits nothing,
 // and nothing that another connection can see marks the end of that gap. Here the
 // same gap lies inside XA PREPARE, while the marker is held.
-func (p *profile) prepareSQL(xid wire.XID) []string {
-	prepare := "XA PREPARE " + p.xaID(xid)
+func (p *profile) prepareSQL(xid wire.XID) string {
 	if p.mariaDB() {
-		prepare = "SET STATEMENT pseudo_slave_mode = 1 FOR " + prepare
+		return "SET STATEMENT pseudo_slave_mode = 1 FOR XA PREPARE " + p.xaID(xid)
 	}
-	return []string{
-		takeMarker(xid), // again, since the work may have run RELEASE_ALL_LOCKS
-		"XA END " + p.xaID(xid),
-		prepare,
-		// This fails if the branch is still attached. Otherwise it only frees the
-		// metadata locks of a session without autocommit.
-		"ROLLBACK AND NO CHAIN NO RELEASE",
-		p.restoreSQL(xid),
-	}
+	return "XA PREPARE " + p.xaID(xid)
 }
+
+// assertDetached fails if the branch is still attached. Otherwise it only frees
+// the metadata locks of a session without autocommit.
+const assertDetached = "ROLLBACK AND NO CHAIN NO RELEASE"
 
 // restoreSQL leaves the session as it was before beginSQL. It may be repeated.
 func (p *profile) restoreSQL(xid wire.XID) string {

@@ -1,0 +1,181 @@
+package mysql
+
+import (
+	"context"
+	"database/sql"
+	"errors"
+	"net/url"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/needs"
+	"github.com/paxoscommit/paxoscommit/internal/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A caller has only a connection.
+type caller struct{ *sql.Conn }
+
+func (s *site) caller() caller {
+	conn, err := s.pool.Conn(s.t.Context())
+	must(s.t, err)
+	c := caller{conn}
+	s.t.Cleanup(c.hangUp)
+	return c
+}
+
+func (c caller) hangUp() { sqlconn.NewLoan(c.Conn).Discard() }
+
+func (c caller) run(statements ...[]string) error {
+	return session{conn: c.Conn}.exec(context.Background(), slices.Concat(statements...)...)
+}
+
+func (s *site) statements(timeout time.Duration) (xid wire.XID, begin, prepare []string) {
+	s.t.Helper()
+	xid = rmtest.NewXID()
+	begin, prepare, disconnect, err := s.resource.Statements(s.t.Context(), xid, timeout)
+	if err != nil || disconnect {
+		s.t.Fatalf("Statements: %v, and disconnect is %v", err, disconnect)
+	}
+	return xid, begin, prepare
+}
+
+func insert(key string) []string { return []string{"INSERT INTO counters VALUES ('" + key + "', 1)"} }
+
+const settingsQuery = "SELECT CONCAT_WS(' ', CONNECTION_ID(), @@wait_timeout, @@innodb_lock_wait_timeout, @@lock_wait_timeout, " +
+	"@@max_statement_time, @@pseudo_slave_mode, @@in_transaction, RELEASE_ALL_LOCKS())"
+
+func text(t *testing.T, row *sql.Row) (text string) {
+	t.Helper()
+	must(t, row.Scan(&text))
+	return text
+}
+
+func TestACallerThatStaysConnectedGetsItsSessionBack(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	for _, own := range []string{"SET @x = 1", "SET autocommit = 0, completion_type = 'CHAIN', wait_timeout = 99, max_statement_time = 77.5, sql_mode = 'ANSI,NO_BACKSLASH_ESCAPES'"} {
+		c := s.caller()
+		must(t, c.run([]string{own}))
+		before := text(t, c.QueryRowContext(ctx, settingsQuery))
+		for outcome, want := range map[wire.Outcome]int64{wire.Committed: 1, wire.Aborted: 0} {
+			key := newName()
+			xid, begin, prepare := s.statements(long)
+			must(t, c.run(begin, insert(key), prepare))
+			if !s.listed(xid) || s.value(key) != 0 {
+				t.Fatal("the branch is not prepared")
+			}
+			must(t, s.resource.Finish(ctx, xid, outcome))
+			s.wantSettled(key, want)
+			if after := text(t, c.QueryRowContext(ctx, settingsQuery)); after != before {
+				t.Errorf("the session was %q, and is %q", before, after)
+			}
+		}
+	}
+}
+
+func TestStatementsRunInTheCommandLineClient(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	client, err := exec.LookPath("mariadb")
+	needs.Server(t, err)
+	u, err := url.Parse(s.url)
+	must(t, err)
+	password, _ := u.User.Password()
+	xid, begin, prepare := s.statements(long)
+	cmd := exec.CommandContext(ctx, client, "--no-defaults", "-h", u.Hostname(), "-P", u.Port(), "-u", s.name, "-p"+password, s.name)
+	cmd.Stdin = strings.NewReader(strings.Join(slices.Concat(begin, insert("k"), prepare), ";\n"))
+	if out, err := cmd.Output(); err != nil || len(out) > 0 {
+		t.Fatalf("%v: %s", err, out)
+	}
+	must(t, s.resource.Finish(ctx, xid, wire.Committed))
+	s.wantSettled("k", 1)
+}
+
+func TestACallerFrozenAfterAnyStatementLosesOnlyUnpreparedWork(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	_, _, prepare := s.statements(long)
+	prepared := 1 + slices.IndexFunc(prepare, func(sql string) bool { return strings.Contains(sql, "XA PREPARE") })
+	xids, keys := map[int]wire.XID{}, map[int]string{}
+	var last caller
+	for done := len(prepare); done >= 0; done-- {
+		xid, begin, prepare := s.statements(2 * time.Second)
+		xids[done], keys[done], last = xid, newName(), s.caller()
+		must(t, last.run(begin, insert(keys[done]), prepare[:done]))
+	}
+	// The last to freeze is the clock for all.
+	s.sql("INSERT INTO " + s.name + ".counters VALUES ('" + keys[0] + "', 0)")
+	for done, xid := range xids {
+		if err := s.resource.Finish(ctx, xid, wire.Committed); done >= prepared {
+			must(t, err)
+		} else if !errors.Is(err, rm.ErrNotPrepared) {
+			t.Errorf("after %d statements, Finish = %v", done, err)
+		}
+	}
+	for done, key := range keys {
+		s.wantSettled(key, map[bool]int64{true: 1}[done >= prepared])
+	}
+}
+
+func TestANodeEndsAConnectionThatHoldsOnToItsPreparedBranch(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	stranger := open(t, s.userURL(newName(), "ALL"))
+	for name, prepare := range map[string]func(id string) []string{
+		"frozen after detaching": func(id string) []string {
+			return []string{"XA END " + id, "SET STATEMENT pseudo_slave_mode = 1 FOR XA PREPARE " + id}
+		},
+		"still attached": func(id string) []string { return []string{"XA END " + id, "XA PREPARE " + id} },
+	} {
+		c := s.caller()
+		xid, begin, _ := s.statements(long)
+		must(t, c.run(begin, insert(name), prepare((&profile{database: s.name}).xaID(xid))))
+		wantError(t, stranger.Finish(ctx, xid, wire.Committed), "GRANT CONNECTION ADMIN")
+		must(t, s.resource.Finish(ctx, xid, wire.Committed))
+		s.wantSettled(name, 1)
+		if c.run([]string{"DO 1"}) == nil {
+			t.Errorf("%s: the connection is still there", name)
+		}
+	}
+}
+
+func TestACallerThatIgnoresErrorsPreparesNothing(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	s.sql("INSERT INTO " + s.name + ".counters VALUES ('taken', 0)")
+	for name, c := range map[string]struct {
+		work     []string
+		prepared bool
+	}{
+		"a duplicate key, then more": {slices.Concat(insert("taken"), insert("more")), false},
+		"a syntax error at the end":  {[]string{"INSRT"}, false},
+		"its own COMMIT":             {[]string{"COMMIT"}, false},
+		"a warning":                  {[]string{"INSERT IGNORE INTO counters VALUES ('taken', 1)"}, true},
+		"back to a savepoint":        {slices.Concat([]string{"SAVEPOINT s"}, insert("taken"), []string{"ROLLBACK TO s"}), true},
+	} {
+		conn, key := s.caller(), newName()
+		xid, begin, prepare := s.statements(time.Minute)
+		var errs error
+		for _, statement := range slices.Concat(begin, insert(key), c.work, prepare) {
+			errs = errors.Join(errs, conn.run([]string{statement}))
+		}
+		if s.listed(xid) != c.prepared {
+			t.Fatalf("%s: prepared is not %v, after %v", name, c.prepared, errs)
+		}
+		if c.prepared {
+			must(t, s.resource.Finish(ctx, xid, wire.Aborted))
+		} else if wantError(t, errs, "an earlier statement failed"); text(t, conn.QueryRowContext(ctx, "SELECT @@wait_timeout <= 60")) != "1" {
+			t.Errorf("%s: the unprepared work has lost its timeout", name)
+		}
+		conn.hangUp()
+		s.wantSettled(key, 0)
+	}
+}
+
+func TestACallersLockWaitEndsAtTheTimeout(t *testing.T) {
+	s := newSite(t)
+	s.working("k")
+	_, begin, _ := s.statements(200 * time.Millisecond)
+	wantError(t, s.caller().run(begin, insert("k")), "max_statement_time exceeded")
+}
