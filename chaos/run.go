@@ -21,6 +21,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/chaos/internal/timeline"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/traffic"
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 )
 
@@ -43,7 +44,7 @@ type RunOptions struct {
 	Seed     uint64
 	Duration time.Duration // in which faults start; the last ones run their course
 	Nodes    int
-	// Resources are two or more PostgreSQL databases, each as NAME=URL,
+	// Resources are two or more PostgreSQL or MySQL databases, each as NAME=URL,
 	// NAME=env:VARIABLE or NAME=file:PATH. With none, the run starts its own stores.
 	Resources []string
 	// Webhook makes one of the run's own stores an HTTP service, reached through rm/webhook.
@@ -115,8 +116,8 @@ func (o RunOptions) databases() (all []config.Resource) {
 
 func checkDatabase(db config.Resource) error {
 	opened, err := resource.OpenConfigured(db, func(name, url string) (io.Closer, error) {
-		if !strings.HasPrefix(url, "postgres://") && !strings.HasPrefix(url, "postgresql://") {
-			return nil, errors.New("a chaos run takes only postgres:// resources")
+		if !strings.HasPrefix(url, "postgres://") && !strings.HasPrefix(url, "postgresql://") && !mysqlurl.Is(url) {
+			return nil, errors.New("a chaos run takes only postgres:// and mysql:// resources")
 		}
 		return resource.Open(name, url)
 	})

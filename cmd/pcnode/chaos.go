@@ -25,9 +25,9 @@ and cuts them off on a schedule drawn from the seed, heals everything, and check
 the resources against what the applications were told. Exits with 1, and keeps
 the history and the logs, if it finds a violation or commits under 100 a second.
 
-With --resource, given at least twice, the transfers go to your PostgreSQL
-databases. Each gets about 25 connections and 15 prepared transactions, and one
-new table that is dropped afterwards. No fault is aimed at their servers.
+With --resource, given at least twice, the transfers go to your PostgreSQL, MariaDB
+or MySQL databases. Each gets about 25 connections and 15 prepared transactions,
+and one new table that is dropped afterwards. No fault is aimed at their servers.
 
 Example:
   pcnode chaos --seed 1 --duration 20s

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -40,6 +41,9 @@ func Open(ctx context.Context, r config.Resource, table string, conns int) (Ledg
 	}
 	if strings.HasPrefix(url, "http") {
 		return openWebhook(r.Name, url)
+	}
+	if mysqlurl.Is(url) {
+		return openMySQL(r.Name, url, table, conns)
 	}
 	if !strings.HasPrefix(url, "kv:") {
 		return openPostgres(ctx, r.Name, url, table, conns)

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/go-sql-driver/mysql"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/traffic"
@@ -68,7 +69,7 @@ func (r *Rig) addDatabase(ctx context.Context, configured config.Resource) error
 	}
 	r.ledgers = append(r.ledgers, db.ledger)
 	err = db.ledger.Create(ctx)
-	_, refused := errors.AsType[*pgconn.PgError](err)
+	refused := errors.As(err, new(*pgconn.PgError)) || errors.As(err, new(*mysql.MySQLError))
 	if db.created = !refused; err != nil {
 		return configured.Wrap(fmt.Errorf("creating the table %s: %w", db.table, err))
 	}
@@ -87,7 +88,7 @@ func (db *database) remove(cluster wire.Tag) error {
 	ctx, cancel := context.WithTimeout(context.Background(), removeTimeout)
 	defer cancel()
 	if err := poll(ctx, func() error { return db.tryRemove(ctx, cluster) }); err != nil {
-		return fmt.Errorf("resource %s: %w; run ROLLBACK PREPARED for each gid in pg_prepared_xacts that starts with pc-%v-, and then DROP TABLE %s",
+		return fmt.Errorf("resource %s: %w; roll back each branch in pg_prepared_xacts or XA RECOVER that starts with pc-%v-, and then DROP TABLE %s",
 			db.ledger.Name(), err, cluster, db.table)
 	}
 	return nil
