@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/urfave/cli/v2"
 
@@ -26,7 +27,8 @@ func execCommand() *cli.Command {
 		Usage:     "run SQL on several databases in one atomic transaction",
 		ArgsUsage: "NAME=SQL | NAME=@FILE ...",
 		Description: `Runs the arguments in order. A name may repeat, and an argument may hold several
-statements, but no BEGIN, COMMIT or ROLLBACK of its own. Rows are not printed.
+statements, but no BEGIN, COMMIT or ROLLBACK of its own, nor on MySQL one that
+commits implicitly, such as CREATE TABLE. Rows are not printed.
 Exits with 0 if committed, 1 if aborted, and 3 if the outcome is unknown.
 
 Example:
@@ -118,13 +120,17 @@ func readScripts(c *cli.Context, f *config.File) ([]script, error) {
 		if !known {
 			return nil, configError(fmt.Errorf("unknown resource %q; %s", name, knownResources(f)))
 		}
-		s := script{r, sql, fmt.Sprintf("argument %d (%s)", i+1, name)}
+		// $(cat FILE) keeps the file's byte-order mark.
+		s := script{r, strings.TrimPrefix(sql, "\ufeff"), fmt.Sprintf("argument %d (%s)", i+1, name)}
 		if path, fromFile := strings.CutPrefix(sql, "@"); fromFile && path != "" {
 			text, err := textfile.Read(path, maxScriptFile)
 			if err != nil {
 				return nil, configError(err)
 			}
 			s = script{r, text, path}
+		}
+		if !utf8.ValidString(s.sql) {
+			return nil, usageErrorf(c, "%s is not UTF-8, and may be in a legacy code page; use a UTF-8 locale, or a file saved as UTF-8", s.origin)
 		}
 		// An unset shell variable must not turn a transfer into half of one.
 		if strings.TrimSpace(s.sql) == "" || sql == "@" {

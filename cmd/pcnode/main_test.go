@@ -152,6 +152,7 @@ func TestWrongUsage(t *testing.T) {
 		execute + "SELECT":                   "argument 1 is not NAME=SQL",
 		execute + "a=x z=x":                  `unknown resource "z"; the resources in d/client.toml are a, k, e`,
 		execute + "a=x a=":                   "argument 2 (a) holds no SQL",
+		execute + "a='caf\xe9'":              "argument 1 (a) is not UTF-8",
 		execute + "a=@none.sql":              "none.sql: no such file",
 		execute + "a=@latin.sql":             "latin.sql:2: this line is not UTF-8",
 		execute + "a=x a=@own.sql":           "own.sql, line 2: remove COMMIT",

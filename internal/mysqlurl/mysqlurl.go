@@ -53,7 +53,7 @@ func parse(text string) (*mysql.Config, error) {
 	c := mysql.NewConfig()
 	c.User, c.DBName = u.User.Username(), strings.TrimPrefix(u.Path, "/")
 	c.Passwd, _ = u.User.Password()
-	c.Addr = net.JoinHostPort(cmp.Or(u.Hostname(), "localhost"), cmp.Or(u.Port(), "3306"))
+	c.Net, c.Addr = "tcp", net.JoinHostPort(cmp.Or(u.Hostname(), "localhost"), cmp.Or(u.Port(), "3306"))
 	c.Timeout, c.TLSConfig, c.Logger = connectTimeout, "preferred", &mysql.NopLogger{}
 	if c.User == "" || c.DBName == "" {
 		return nil, errors.New("a MySQL URL must name a user and a database: mysql://USER:PASSWORD@HOST:PORT/DATABASE")

@@ -155,3 +155,19 @@ func TestALockWaitAtTheDeadlineNamesDeadlock(t *testing.T) {
 		t.Fatal(err)
 	}
 }
+
+// Going back to before its first write takes InnoDB out of the transaction, and a
+// SELECT need not look like a write. Neither branch may pass for read-only.
+func TestUnusualWritesAreCommitted(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	s.sql("CREATE FUNCTION " + s.name + ".writes() RETURNS INT DETERMINISTIC BEGIN " + insert("function")[0] + "; RETURN 1; END")
+	for key, work := range map[string][]string{
+		"savepoint": {"SAVEPOINT s", insert("savepoint")[0], "ROLLBACK TO s", insert("savepoint")[0]},
+		"function":  {"SELECT writes()"},
+	} {
+		xid, begin, prepare := s.statements(long)
+		must(t, s.caller().run(begin, work, prepare))
+		must(t, s.resource.Finish(ctx, xid, wire.Committed))
+		s.wantSettled(key, 1)
+	}
+}
