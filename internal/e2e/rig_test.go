@@ -72,10 +72,14 @@ func newRig(t testing.TB, nodes int) *rig {
 	t.Helper()
 	pgtest.Require(t)
 	must(t, startServers())
-	r := &rig{t: t, table: fmt.Sprint("ledger_", tables.Add(1))}
-	r.Cluster = pcnodetest.StartCluster(t, localcluster.Options{Nodes: nodes, Resources: []config.Resource{
+	return newRigWith(t, localcluster.Options{Nodes: nodes, Resources: []config.Resource{
 		{Name: "a", Value: servers[0].URL()}, {Name: "b", Value: servers[1].URL()},
 	}})
+}
+
+func newRigWith(t testing.TB, opts localcluster.Options) *rig {
+	t.Helper()
+	r := &rig{t: t, table: fmt.Sprint("ledger_", tables.Add(1)), Cluster: pcnodetest.StartCluster(t, opts)}
 	var err error
 	r.ledgers, err = bank.OpenAll(t.Context(), r.ClientConfig(), r.table, 64)
 	must(t, err)

@@ -63,7 +63,7 @@ func (kv *KV) Restart(ctx context.Context) error {
 		if p := kv.Process(); p.Exited() {
 			return nil, kv.server.exitError(fmt.Errorf("it exited while starting: %w", p.Wait()))
 		}
-		r, err := resource.Open(kv.server.name, kv.URL)
+		r, err := resource.Open("kv", kv.URL)
 		if err != nil {
 			return nil, err
 		}

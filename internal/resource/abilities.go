@@ -30,7 +30,8 @@ type Preparer interface {
 
 // A Witness tells what became of a branch that it no longer holds, by the serial
 // from a listing or from the branch's Work, which then has the method
-// Serial() uint64. Undecided means that it cannot tell.
+// Serial() uint64. Undecided means that it cannot tell, as for serial 0. Any
+// store has an answer, so the caller must know that this one gave the serial.
 type Witness interface {
 	Fate(ctx context.Context, serial uint64) (wire.Outcome, error)
 }
