@@ -4,6 +4,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/plain/coordinator"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 )
@@ -32,6 +33,9 @@ func runCoordinator(c *cli.Context) error {
 	cfg := coordinator.Config{Dir: c.String("dir"), Listen: c.String("listen"), MetricsListen: c.String("metrics-listen")}
 	if cfg.Dir == "" || cfg.Listen == "" || cfg.MetricsListen == "" {
 		return usageErrorf(c, "--dir, --listen and --metrics-listen are needed")
+	}
+	if !credential.Loopback(cfg.Listen) || !credential.Loopback(cfg.MetricsListen) {
+		return usageErrorf(c, "--listen and --metrics-listen take HOST:PORT on loopback, since this server has no TLS")
 	}
 	f, err := loadConfig(c, config.ClientFile)
 	if err != nil {

@@ -41,6 +41,11 @@ func runDev(c *cli.Context) (err error) {
 	if _, err := newLogger(c); err != nil {
 		return err
 	}
+	for _, key := range config.OwnKeys {
+		if variable := config.Variable(key); os.Getenv(variable) != "" {
+			return configError(fmt.Errorf("%s would hold for every node; unset it", variable))
+		}
+	}
 	client, err := devConfig(c)
 	if err != nil {
 		return err
@@ -107,6 +112,12 @@ func disagreement(c *cli.Context, given, actual config.Spec) (flag, instead stri
 		return "nodes", fmt.Sprintf("a node count of %d", actual.Nodes)
 	case c.IsSet("base-port") && given.BasePort != actual.BasePort:
 		return "base-port", fmt.Sprintf("the base port %d", actual.BasePort)
+	case given.TLS && !actual.TLS:
+		return "tls", "no TLS"
+	case given.CA != nil && !actual.TLS:
+		return "ca-cert", "no TLS"
+	case given.Plaintext && actual.TLS:
+		return "plaintext", "TLS"
 	case c.IsSet("hosts") && !slices.Equal(given.Hosts, actual.Hosts):
 		return "hosts", "the hosts " + strings.Join(actual.Hosts, ",")
 	}

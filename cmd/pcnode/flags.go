@@ -1,11 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"log/slog"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/urfave/cli/v2"
 
@@ -26,6 +28,10 @@ func clientConfigFlag() cli.Flag { return configFlag("the cluster's client.toml 
 
 // loadConfig loads --config. Advice names the file that the command usually takes.
 func loadConfig(c *cli.Context, usual string) (*config.File, error) {
+	return loadConfigWith(c, usual, config.Load)
+}
+
+func loadConfigWith(c *cli.Context, usual string, load func(string) (*config.File, error)) (*config.File, error) {
 	path := c.String("config")
 	if path == "" {
 		return nil, usageErrorf(c, "give --config or set PCNODE_CONFIG, for example to %s", filepath.Join(defaultDir, usual))
@@ -36,7 +42,7 @@ func loadConfig(c *cli.Context, usual string) (*config.File, error) {
 	case err == nil && info.IsDir():
 		return nil, usageErrorf(c, "%s is a directory; --config takes a file, such as %s", path, filepath.Join(path, usual))
 	}
-	f, err := config.Load(path)
+	f, err := load(path)
 	if err != nil {
 		return nil, configError(err)
 	}
@@ -45,25 +51,33 @@ func loadConfig(c *cli.Context, usual string) (*config.File, error) {
 
 func logFlags() []cli.Flag {
 	return []cli.Flag{
-		&cli.StringFlag{Name: "log-level", Value: "info", Usage: "the lowest `LEVEL` to log: debug, info, warn or error"},
-		&cli.StringFlag{Name: "log-format", Value: "text", Usage: "the log's `FORMAT`: text or json"},
+		&cli.StringFlag{Name: "log-level", Value: "info", Usage: "the lowest `LEVEL` to log: debug, info, warn or error", EnvVars: []string{"PCNODE_LOG_LEVEL"}},
+		&cli.StringFlag{Name: "log-format", Value: "text", Usage: "the log's `FORMAT`: text or json", EnvVars: []string{"PCNODE_LOG_FORMAT"}},
 	}
 }
 
 func newLogger(c *cli.Context) (*slog.Logger, error) {
 	var level slog.Level
-	if level.UnmarshalText([]byte(c.String("log-level"))) != nil {
-		return nil, usageErrorf(c, "--log-level is debug, info, warn or error, not %q", c.String("log-level"))
+	if level.UnmarshalText([]byte(cmp.Or(c.String("log-level"), "info"))) != nil {
+		return nil, usageErrorf(c, "%s is debug, info, warn or error, not %q", origin(c, "log-level"), c.String("log-level"))
 	}
 	options := &slog.HandlerOptions{Level: level}
-	switch format := c.String("log-format"); format {
+	switch format := cmp.Or(c.String("log-format"), "text"); format {
 	case "text":
 		return slog.New(slog.NewTextHandler(c.App.ErrWriter, options)), nil
 	case "json":
 		return slog.New(slog.NewJSONHandler(c.App.ErrWriter, options)), nil
 	default:
-		return nil, usageErrorf(c, "--log-format is text or json, not %q", format)
+		return nil, usageErrorf(c, "%s is text or json, not %q", origin(c, "log-format"), format)
 	}
+}
+
+// origin names the flag, or the environment variable, that a value came from.
+func origin(c *cli.Context, flag string) string {
+	if variable := config.Variable(strings.ReplaceAll(flag, "-", "_")); c.String(flag) != "" && os.Getenv(variable) == c.String(flag) {
+		return variable
+	}
+	return "--" + flag
 }
 
 // logFailure reports a server's failure in its log, which keeps a JSON log all JSON.

@@ -9,6 +9,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 )
 
@@ -19,6 +20,7 @@ func initCommand() *cli.Command {
 		Description: `Writes n1.toml, n2.toml ... for the nodes, client.toml for applications,
 admin.toml for operators, and the credentials, all for their owner only.
 Node i serves HTTP on the base port + i, the protocol on + 10 + i and gossip on + 20 + i.
+With --hosts beyond loopback it also makes a CA and certificates, and all traffic uses TLS.
 
 Example:
   pcnode init --dir cluster --resource orders=postgres://localhost/orders --resource billing=env:BILLING_URL`,
@@ -28,14 +30,39 @@ Example:
 }
 
 func initFlags() []cli.Flag {
-	return []cli.Flag{
+	return append([]cli.Flag{
 		&cli.StringFlag{Name: "dir", Value: defaultDir, Usage: "the `DIRECTORY` of the cluster's files"},
 		&cli.IntFlag{Name: "nodes", Value: 3, Base: 10, Usage: "the `NUMBER` of nodes: 1, 3, 5 or 7"},
 		&cli.IntFlag{Name: "base-port", Value: config.DefaultBasePort, Base: 10, Usage: "the `PORT` that the nodes' ports count from"},
 		&cli.StringSliceFlag{Name: "hosts", Usage: "each node's host, as `HOST,HOST,...` (default: loopback)"},
 		&cli.StringSliceFlag{Name: "resource", KeepSpace: true, Usage: "a resource, as `NAME=URL`, NAME=env:VARIABLE or NAME=file:PATH"},
+		&cli.BoolFlag{Name: "tls", Usage: "use TLS on loopback too", DisableDefaultText: true},
+		&cli.BoolFlag{Name: "plaintext", Usage: "use no TLS between hosts", DisableDefaultText: true},
 		jsonFlag(),
+	}, authorityFlags()...)
+}
+
+func authorityFlags() []cli.Flag {
+	return []cli.Flag{
+		&cli.StringFlag{Name: "ca-cert", Usage: "issue certificates from your own CA, whose certificate is in this PEM `FILE`", TakesFile: true},
+		&cli.StringFlag{Name: "ca-key", Usage: "the PEM `FILE` of that CA's private key, which is not copied", TakesFile: true},
 	}
+}
+
+// authorityFromFlags reads authorityFlags, and returns nil if they are not given.
+func authorityFromFlags(c *cli.Context) (*credential.Authority, error) {
+	cert, key := c.String("ca-cert"), c.String("ca-key")
+	if cert == "" && key == "" {
+		return nil, nil
+	}
+	if cert == "" || key == "" {
+		return nil, usageErrorf(c, "--ca-cert and --ca-key go together")
+	}
+	ca, err := credential.LoadAuthority(cert, key)
+	if err != nil {
+		return nil, configError(err)
+	}
+	return ca, nil
 }
 
 // clusterFiles is the JSON of init and dev.
@@ -79,7 +106,14 @@ func runInit(c *cli.Context) error {
 		return printJSON(c.App.Writer, files)
 	}
 	out := c.App.Writer
-	fmt.Fprintf(out, "Wrote the cluster's files to %s.\n\nStart each node:\n", files.Dir)
+	fmt.Fprintf(out, "Wrote the cluster's files to %s.\n", files.Dir)
+	if spec.Exposed() && spec.Secure() {
+		fmt.Fprint(out, `
+Copy to a node's host:    its .toml and .pem, ca.pem, token, admin.key and node.key
+Copy to an application's: client.toml, client.pem, ca.pem and token
+`)
+	}
+	fmt.Fprint(out, "\nStart each node:\n")
 	for _, n := range files.Nodes {
 		fmt.Fprintf(out, "  pcnode serve --config %s\n", shellWord(n.Config))
 	}
@@ -92,7 +126,7 @@ func runInit(c *cli.Context) error {
 
 // specFromFlags reads initFlags. It checks only the resources' schemes.
 func specFromFlags(c *cli.Context) (config.Spec, error) {
-	spec := config.Spec{Nodes: c.Int("nodes"), BasePort: c.Int("base-port")}
+	spec := config.Spec{Nodes: c.Int("nodes"), BasePort: c.Int("base-port"), TLS: c.Bool("tls"), Plaintext: c.Bool("plaintext")}
 	if c.String("dir") == "" {
 		return spec, usageErrorf(c, "--dir is empty")
 	}
@@ -105,6 +139,9 @@ func specFromFlags(c *cli.Context) (config.Spec, error) {
 		spec.Nodes = len(spec.Hosts)
 	}
 	var err error
+	if spec.CA, err = authorityFromFlags(c); err != nil {
+		return spec, err
+	}
 	spec.Resources, err = resourcesFromFlags(c)
 	return spec, err
 }
@@ -141,8 +178,8 @@ func initCluster(c *cli.Context, spec config.Spec) (*config.File, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if spec.Exposed() {
-		warnf(c, "traffic between hosts is authenticated but not encrypted; keep it on a network that you trust")
+	if spec.Exposed() && spec.Plaintext {
+		warnf(c, "traffic between hosts is not encrypted: whoever can tap it can read the token and alter votes")
 	}
 	if len(spec.Resources) == 0 {
 		warnf(c, "no --resource was given; before the first transaction, add each under [resources] in every .toml file")

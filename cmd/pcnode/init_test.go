@@ -11,7 +11,7 @@ func TestInitCopiesResourcesAsGiven(t *testing.T) {
 	const url = `postgres://u:hunter2@h1:1,h2:2/d?options=-c a="b\c" `
 	var files clusterFiles
 	inProcess(t, "init", "--dir", filepath.Join(t.TempDir(), "new", "d"), "--resource", "a="+url, "--hosts", "h1, h2,[::1]", "--json").
-		expect(t, 0, "not encrypted").decode(t, &files)
+		expect(t, 0, "n3.toml").decode(t, &files)
 	for _, path := range []string{files.Client, files.Admin, files.Nodes[2].Config} {
 		f, err := config.Load(path)
 		noError(t, err)

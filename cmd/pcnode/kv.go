@@ -36,8 +36,8 @@ func runKV(c *cli.Context) error {
 			return usageErrorf(c, "--%s is needed", name)
 		}
 	}
-	if _, _, err := net.SplitHostPort(c.String("listen")); err != nil {
-		return usageErrorf(c, "--listen takes HOST:PORT")
+	if !credential.Loopback(c.String("listen")) {
+		return usageErrorf(c, "--listen takes HOST:PORT on loopback, since this server has no TLS")
 	}
 	log, err := newLogger(c)
 	if err != nil {

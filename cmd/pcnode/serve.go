@@ -17,7 +17,8 @@ func serveCommand() *cli.Command {
 		Name:  "serve",
 		Usage: "run one node",
 		Description: `Runs until SIGINT or SIGTERM, and logs to stderr. A new cluster forms once
-all of its nodes have met; from then on a majority is enough.
+all of its nodes have met; from then on a majority is enough. The environment
+overrides the file: PCNODE_NAME, PCNODE_DATA_DIR, PCNODE_LISTEN and so on for each key.
 
 Example:
   pcnode serve --config cluster/n1.toml`,
@@ -35,7 +36,7 @@ func runServe(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	f, err := loadConfig(c, "n1.toml")
+	f, err := loadConfigWith(c, "n1.toml", config.LoadToServe)
 	if err != nil {
 		return err
 	}
@@ -48,6 +49,7 @@ func runServe(c *cli.Context) error {
 			return usageErrorf(c, "--crash-at: %w", err)
 		}
 	}
+	go f.Keys.Watch(c.Context, log)
 	cfg := nodeConfig(f)
 	cfg.Log = log
 	if cfg.Resources, err = resource.OpenAll(f.Resources); err != nil {

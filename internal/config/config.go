@@ -60,6 +60,16 @@ type Node struct {
 	HTTP    string // optional outside a node's file
 }
 
+// bound returns the addresses that n listens on by default.
+func (n Node) bound() Node {
+	for _, address := range []*string{&n.Address, &n.Gossip, &n.HTTP} {
+		if host, port, err := net.SplitHostPort(*address); err == nil {
+			*address = net.JoinHostPort(bindHost(host), port)
+		}
+	}
+	return n
+}
+
 // Resource returns the resource that has the name.
 func (f *File) Resource(name string) (Resource, bool) {
 	for _, r := range f.Resources {

@@ -3,165 +3,73 @@ package config
 import (
 	"errors"
 	"fmt"
-	"math"
-	"net"
+	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
-	"strconv"
-	"strings"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/wire"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 )
-
-// The files that Init writes, besides one for each node.
-const (
-	ClientFile   = "client.toml"
-	AdminFile    = "admin.toml"
-	tokenFile    = "token"
-	adminKeyFile = "admin.key"
-	nodeKeyFile  = "node.key"
-)
-
-// Node i, counted from 1, has the ports at i past these offsets from the base.
-const (
-	httpOffset     = 0
-	protocolOffset = 10
-	gossipOffset   = 20
-
-	// DefaultBasePort is the base of a cluster's ports unless another is chosen.
-	DefaultBasePort = 7400
-	// PortSpan is how many ports, from the base on, the largest cluster spans.
-	PortSpan = gossipOffset + maxListed + 1
-)
-
-const loopback = "127.0.0.1"
-
-// ErrExists means that a directory already holds some of a cluster's files.
-var ErrExists = errors.New("a cluster's files are never overwritten")
-
-// A Spec describes a new cluster.
-type Spec struct {
-	Nodes     int
-	BasePort  int
-	Hosts     []string // one for each node, or none for loopback
-	Resources []Resource
-}
-
-// Spec returns what Init was given for f's cluster, as far as f still shows it.
-func (f *File) Spec() Spec {
-	s := Spec{Nodes: len(f.Nodes), Resources: f.Resources}
-	for i, n := range f.Nodes {
-		host, port, _ := net.SplitHostPort(n.Address) // Load has checked it
-		if s.Hosts = append(s.Hosts, host); i == 0 {
-			first, _ := strconv.Atoi(port)
-			s.BasePort = first - protocolOffset - 1
-		}
-	}
-	return s
-}
-
-// NodeFile returns the path of the file that Init writes for a node.
-func NodeFile(dir, name string) string { return filepath.Join(dir, name+".toml") }
-
-func nodeName(index int) string { return "n" + strconv.Itoa(index+1) }
-
-// Check reports why Init would refuse s.
-func (s Spec) Check() error {
-	if err := checkNodeCount(s.Nodes); err != nil {
-		return err
-	}
-	if highest := math.MaxUint16 - gossipOffset - s.Nodes; s.BasePort < 1 || s.BasePort > highest {
-		return fmt.Errorf("the base port must be from 1 to %d, not %d", highest, s.BasePort)
-	}
-	if len(s.Hosts) > 0 && len(s.Hosts) != s.Nodes {
-		return fmt.Errorf("%d nodes need one host each, not %d in all", s.Nodes, len(s.Hosts))
-	}
-	for i, host := range s.Hosts {
-		if err := checkHost(host); err != nil {
-			return fmt.Errorf("host %d: %w; give no scheme or port", i+1, err)
-		}
-	}
-	return checkResources(s.Resources)
-}
-
-func checkResources(resources []Resource) error {
-	if len(resources) > wire.MaxResources {
-		return fmt.Errorf("%d resources are over the limit of %d", len(resources), wire.MaxResources)
-	}
-	for i, r := range resources {
-		if err := CheckName(r.Name); err != nil {
-			return fmt.Errorf("resource %d: %w", i+1, err)
-		}
-		if err := checkResourceValue(r.Value); err != nil {
-			return r.Wrap(err)
-		}
-		if slices.ContainsFunc(resources[:i], func(earlier Resource) bool { return earlier.Name == r.Name }) {
-			return r.Wrap(errors.New("the name is given twice"))
-		}
-	}
-	return nil
-}
-
-// Exposed reports whether any node of a valid Spec listens beyond loopback.
-func (s Spec) Exposed() bool {
-	return slices.ContainsFunc(s.Hosts, func(host string) bool { return !net.ParseIP(bindHost(host)).IsLoopback() })
-}
-
-// bindHost returns the IP address that a node at host listens on. A machine may
-// resolve its own name to loopback, so a name means every interface.
-func bindHost(host string) string {
-	switch {
-	case strings.EqualFold(host, "localhost"):
-		return loopback
-	case net.ParseIP(host) != nil:
-		return host
-	default:
-		return "0.0.0.0"
-	}
-}
-
-func (s Spec) host(i int) string {
-	if len(s.Hosts) == 0 {
-		return loopback
-	}
-	return s.Hosts[i]
-}
-
-// node returns the addresses of node i, counted from 0, at the given host.
-func (s Spec) node(i int, host string) Node {
-	at := func(offset int) string { return net.JoinHostPort(host, strconv.Itoa(s.BasePort+offset+i+1)) }
-	return Node{Name: nodeName(i), Address: at(protocolOffset), Gossip: at(gossipOffset), HTTP: at(httpOffset)}
-}
 
 type newFile struct{ path, text string }
 
 // files ends with the client's, so that whoever finds that one finds them all.
-func (s Spec) files(dir string) []newFile {
+func (s Spec) files(dir string) (files []newFile, err error) {
 	client := File{Resources: s.Resources}
-	client.TokenFile = filepath.Join(dir, tokenFile)
+	client.TokenFile, client.Plaintext = filepath.Join(dir, tokenFile), s.Plaintext
 	for i := range s.Nodes {
 		client.Nodes = append(client.Nodes, s.node(i, s.host(i)))
+	}
+	if s.Secure() {
+		client.CAFile = filepath.Join(dir, caFile)
+		if files, err = authorityFiles(&s, dir); err != nil {
+			return nil, err
+		}
 	}
 	admin := client
 	admin.AdminKeyFile = filepath.Join(dir, adminKeyFile)
 	node := admin
 	node.NodeKeyFile = filepath.Join(dir, nodeKeyFile)
-
-	var files []newFile
 	for _, path := range []string{node.TokenFile, node.AdminKeyFile, node.NodeKeyFile} {
 		files = append(files, newFile{path, NewSecret() + "\n"})
 	}
-	for i := range s.Nodes {
-		bind := s.node(i, bindHost(s.host(i)))
-		node.Name, node.DataDir = bind.Name, filepath.Join(dir, bind.Name)
-		node.Listen, node.GossipListen, node.HTTPListen = bind.Address, bind.Gossip, bind.HTTP
-		files = append(files, newFile{NodeFile(dir, node.Name), node.text(dir)})
+
+	add := func(f File, name string) {
+		if s.CA != nil {
+			cert, issueErr := f.issue(s.CA, dir, name)
+			files, err = append(files, cert), errors.Join(err, issueErr)
+		}
+		files = append(files, newFile{NodeFile(dir, name), f.text(dir)})
 	}
-	return append(files,
-		newFile{filepath.Join(dir, AdminFile), admin.text(dir)},
-		newFile{filepath.Join(dir, ClientFile), client.text(dir)})
+	for _, n := range client.Nodes {
+		add(asNode(node, n, dir), n.Name)
+	}
+	add(admin, "admin")
+	add(client, "client")
+	return files, err
+}
+
+// authorityFiles makes the CA if there is none. It never copies a user's key.
+func authorityFiles(s *Spec, dir string) (files []newFile, err error) {
+	if s.CA == nil {
+		if s.CA, err = credential.NewAuthority(); err != nil {
+			return nil, err
+		}
+		key, err := s.CA.KeyPEM()
+		if err != nil {
+			return nil, err
+		}
+		files = append(files, newFile{filepath.Join(dir, caKeyFile), key})
+	}
+	return append(files, newFile{filepath.Join(dir, caFile), s.CA.CertPEM(nil)}), nil
+}
+
+// asNode returns f with the default settings of node n, whose file is in dir.
+func asNode(f File, n Node, dir string) File {
+	bind := n.bound()
+	f.Name, f.DataDir = n.Name, filepath.Join(dir, n.Name)
+	f.Listen, f.GossipListen, f.HTTPListen = bind.Address, bind.Gossip, bind.HTTP
+	return f
 }
 
 // Init writes a new cluster's files and credentials into dir, for their owner
@@ -181,7 +89,13 @@ func Init(dir string, s Spec) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
-	err = createAll(s.files(dir))
+	files, err := s.files(dir)
+	if err == nil {
+		err = createAll(files)
+	}
+	if exists, ok := errors.AsType[*fs.PathError](err); ok && errors.Is(err, fs.ErrExist) {
+		err = fmt.Errorf("%s already exists, and %w", exists.Path, ErrExists)
+	}
 	if err != nil && statErr != nil {
 		_ = os.Remove(dir) // fails only if somebody else has written there
 	}

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 )
 
 // A Joiner describes a node that is to be added to a cluster.
@@ -18,9 +19,11 @@ type Joiner struct {
 	Name     string
 	Host     string // by default the host of the cluster's nodes, if they share one
 	BasePort int    // by default the cluster's
+	// CA issues its certificate, if the cluster uses TLS. By default it is the one that Init made.
+	CA *credential.Authority
 }
 
-// WriteJoiner writes NAME.toml, with join = true, beside the file f, and returns
+// WriteJoiner writes NAME.toml, with join = true, and any certificate, beside the file f, and returns
 // it. That directory must hold the file of some node, which gives the settings.
 // The new node takes the first ports from the base on that no file there names.
 // If its file exists, the error matches ErrExists.
@@ -50,31 +53,55 @@ func WriteJoiner(f *File, j Joiner) (*File, error) {
 	for _, s := range files {
 		known = append(known, s.Nodes...)
 	}
-	entry, bind, err := j.place(f.Spec(), known)
+	entry, err := j.place(f.Spec(), known)
 	if err != nil {
 		return nil, err
 	}
-	node := *files[i]
-	node.Name, node.DataDir, node.Join = j.Name, filepath.Join(dir, j.Name), true
-	node.Listen, node.GossipListen, node.HTTPListen = bind.Address, bind.Gossip, bind.HTTP
-	node.Nodes = append(slices.Clone(f.Nodes), entry)
-	if err := createAll([]newFile{{path, node.text(dir)}}); err != nil {
+	node := asNode(*files[i], entry, dir)
+	node.Nodes, node.Join = append(slices.Clone(f.Nodes), entry), true
+	certs, err := j.certify(&node, dir)
+	if err != nil {
+		return nil, err
+	}
+	if err := createAll(append(certs, newFile{path, node.text(dir)})); err != nil {
 		return nil, err
 	}
 	return Load(path)
 }
 
-// place returns the joiner's addresses: as others reach it, and as it binds them.
-func (j Joiner) place(cluster Spec, known []Node) (entry, bind Node, err error) {
+// certify issues the node's certificate, unless the user has put one in place.
+func (j Joiner) certify(node *File, dir string) (_ []newFile, err error) {
+	if node.CAFile == "" {
+		if !node.Plaintext && !credential.Loopback(node.Listen) {
+			return nil, fmt.Errorf("the cluster has no TLS, and %w", credential.ErrPlaintext)
+		}
+		return nil, nil
+	}
+	node.CertFile, node.KeyFile = certFile(dir, j.Name), ""
+	if _, err := os.Stat(node.CertFile); err == nil {
+		_, err = credential.Open(node.Files)
+		return nil, err
+	}
+	if j.CA == nil {
+		if j.CA, err = node.Authority(); err != nil {
+			return nil, fmt.Errorf("%w; without the CA's key, put the node's certificate and private key in %s", err, node.CertFile)
+		}
+	}
+	cert, err := node.issue(j.CA, dir, j.Name)
+	return []newFile{cert}, err
+}
+
+// place returns the joiner's addresses.
+func (j Joiner) place(cluster Spec, known []Node) (entry Node, err error) {
 	if slices.ContainsFunc(known, func(n Node) bool { return strings.EqualFold(n.Name, j.Name) }) {
-		return entry, bind, fmt.Errorf("the cluster's files already list a node %q", j.Name)
+		return entry, fmt.Errorf("the cluster's files already list a node %q", j.Name)
 	}
 	if j.Host == "" && len(slices.Compact(slices.Clone(cluster.Hosts))) > 1 {
-		return entry, bind, fmt.Errorf("the nodes are on several hosts, so %s needs its host named", j.Name)
+		return entry, fmt.Errorf("the nodes are on several hosts, so %s needs its host named", j.Name)
 	}
 	host := cmp.Or(j.Host, cluster.Hosts[0])
 	if err := checkHost(host); err != nil {
-		return entry, bind, fmt.Errorf("%w; give no scheme or port", err)
+		return entry, fmt.Errorf("%w; give no scheme or port", err)
 	}
 	s := Spec{BasePort: cmp.Or(j.BasePort, cluster.BasePort)}
 	used := map[string]bool{}
@@ -89,12 +116,12 @@ func (j Joiner) place(cluster Spec, known []Node) (entry, bind Node, err error) 
 		return !used[port]
 	}
 	for i := 0; i < maxListed && s.BasePort > 0 && s.BasePort+gossipOffset+i < math.MaxUint16; i++ {
-		if entry, bind = s.node(i, host), s.node(i, bindHost(host)); free(entry.Address) && free(entry.Gossip) && free(entry.HTTP) {
+		if entry = s.node(i, host); free(entry.Address) && free(entry.Gossip) && free(entry.HTTP) {
 			entry.Name = j.Name
-			return entry, bind, nil
+			return entry, nil
 		}
 	}
-	return entry, bind, fmt.Errorf("no ports are left from the base port %d; choose another", s.BasePort)
+	return entry, fmt.Errorf("no ports are left from the base port %d; choose another", s.BasePort)
 }
 
 // maxListed leaves room in a file for nodes that are coming or going.

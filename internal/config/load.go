@@ -18,7 +18,8 @@ const maxFile = 1 << 20
 var (
 	// nodeOnlyKeys make a file a node's.
 	nodeOnlyKeys = []string{"name", "data_dir", "listen", "gossip_listen", "http_listen", "node_key_file", "retention", "join"}
-	topKeys      = append([]string{"token_file", "admin_key_file", "nodes", "resources"}, nodeOnlyKeys...)
+	topKeys      = slices.Concat(sharedKeys, []string{"nodes", "resources"}, nodeOnlyKeys)
+	sharedKeys   = []string{"token_file", "admin_key_file", "ca_file", "cert_file", "key_file", "plaintext"}
 	entryKeys    = []string{"name", "address", "gossip", "http"}
 )
 
@@ -29,6 +30,10 @@ func Load(path string) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
+	return load(path, top)
+}
+
+func load(path string, top table) (*File, error) {
 	dir, err := filepath.Abs(filepath.Dir(path))
 	if err != nil {
 		return nil, position{path: path}.wrap(err)
@@ -40,6 +45,9 @@ func Load(path string) (*File, error) {
 		f.readSelf(top, dir)
 	}
 	f.readCredentials(top, dir)
+	if isNode {
+		f.checkExposure(top)
+	}
 	if top.doc.err != nil {
 		return nil, top.doc.err
 	}
@@ -60,7 +68,7 @@ func refuseUnknown(t table, known []string) {
 		case slices.Contains(known, key):
 		case slices.Contains(topKeys, key):
 			failMisplaced(t, key)
-		case looksSecret(key):
+		case credential.LooksSecret(key):
 			t.failf(key, "unknown key; the keys here are %s", strings.Join(known, ", "))
 		default:
 			t.failf(key, "unknown key %.64q; the nearest valid one is %q", key, Nearest(key, known))
@@ -134,6 +142,7 @@ func (f *File) readSelf(top table, dir string) {
 		top.failf("name", "name %q is not among the [[nodes]]; the nearest is %q", f.Name, Nearest(f.Name, names))
 	}
 	f.DataDir = resolve(dir, cmp.Or(top.text("data_dir", checkPath), f.Name))
+	self = self.bound()
 	f.Listen = cmp.Or(top.text("listen", checkListen), self.Address)
 	f.GossipListen = cmp.Or(top.text("gossip_listen", checkListen), self.Gossip)
 	f.HTTPListen = cmp.Or(top.text("http_listen", checkListen), self.HTTP)
@@ -141,30 +150,12 @@ func (f *File) readSelf(top table, dir string) {
 	f.Retention, f.Join = cmp.Or(retention, DefaultRetention), top.flag("join")
 }
 
-func (f *File) readCredentials(top table, dir string) {
-	top.require("token_file")
-	path := func(key string) string {
-		if path := top.text(key, checkPath); path != "" {
-			return resolve(dir, path)
-		}
-		return ""
-	}
-	f.TokenFile, f.AdminKeyFile, f.NodeKeyFile = path("token_file"), path("admin_key_file"), path("node_key_file")
-	var err error
-	f.Keys, err = credential.Open(f.Files)
-	if fault, ok := errors.AsType[*credential.Error](err); ok {
-		top.failf(fault.Setting, "%w", fault)
-		return
-	}
-	f.Token = f.Keys.Current().Key(credential.Application)
-}
-
 func checkPath(path string) error {
 	switch {
 	case path == "":
 		return errors.New("the path is empty")
-	case looksSecret(path):
-		return errors.New("the value must be a path, not a credential or a URL")
+	case credential.LooksSecret(path):
+		return credential.ErrNotAPath
 	default:
 		return nil
 	}

@@ -15,9 +15,9 @@ admin_key_file = "admin.key"
 node_key_file = "node.key"
 [[nodes]]
 name = "n1"
-address = "h1:11"
+address = "127.0.0.1:11"
 gossip = "h1:21"
-http = "h1:1"
+http = "127.0.0.1:1"
 [[nodes]]
 name = "n2"
 address = "h2:11"
@@ -57,7 +57,7 @@ func loadText(t *testing.T, text string) (*File, error) {
 func TestLoadReadsWhatWindowsSaves(t *testing.T) {
 	utf16 := "\xff\xfe" + strings.Join(strings.Split(strings.ReplaceAll(nodeText, "\n", "\r\n"), ""), "\x00") + "\x00"
 	f := must(loadText(t, utf16))
-	if string(f.Token) != testToken || f.Listen != "h1:11" || f.Resources[0].Name != "b" || filepath.Base(f.DataDir) != "n1" {
+	if string(f.Token) != testToken || f.Listen != "127.0.0.1:11" || f.Resources[0].Name != "b" || filepath.Base(f.DataDir) != "n1" {
 		t.Errorf("got %+v", f)
 	}
 }
@@ -78,7 +78,7 @@ func TestLoadNamesTheLineAndKeepsSecrets(t *testing.T) {
 		{`"n3"`, `"N2"`, `:16: name "N2" is already used on line 11`},
 		{`"n3"`, `"../x"`, ":16: name: a name is"},
 		{`"n3"`, `"` + strings.Repeat("x", 64) + `"`, ":16: name: a name is 1 to 63"},
-		{`"h3:1"`, `"h1:11"`, `:19: http "h1:11" is already used on line 7`},
+		{`"h3:1"`, `"127.0.0.1:11"`, `:19: http "127.0.0.1:11" is already used on line 7`},
 		{`"h2:11"`, `7412`, ":12: address must be a string"},
 		{`"h2:11"`, `"h2:65536"`, ":12: address: an address is HOST:PORT"},
 		{`"h2:11"`, url, ":12: address: an address is HOST:PORT"},

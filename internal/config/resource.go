@@ -8,6 +8,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/textfile"
 )
 
@@ -66,7 +67,7 @@ func checkResourceValue(value string) error {
 		return errors.New("the value is not UTF-8; percent-encode such bytes in a URL")
 	case kind == "env" && !envPattern.MatchString(rest):
 		return errors.New("env: must be followed by the name of an environment variable")
-	case kind == "file" && (rest == "" || looksSecret(rest)):
+	case kind == "file" && (rest == "" || credential.LooksSecret(rest)):
 		return errors.New("file: must be followed by the path of a file that holds the URL")
 	case kind != "env" && kind != "file" && !urlPattern.MatchString(value):
 		return errors.New("the value must be a URL such as postgres://USER@HOST/DATABASE, or env:NAME, or file:PATH")

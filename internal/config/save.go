@@ -16,14 +16,34 @@ func (f *File) Save(path string) error {
 	if err != nil {
 		return err
 	}
-	temp := filepath.Join(dir, "."+NewSecret()[:16])
-	if err := create(temp, f.text(dir)); err != nil {
+	return Replace(path, f.text(dir))
+}
+
+// Replace durably writes a file for its owner only, in one step. A file that was
+// there passes on its owner, if this process may give files away.
+func Replace(path, text string) error {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		path = target
+	}
+	temp := filepath.Join(filepath.Dir(path), "."+NewSecret()[:16])
+	if err := create(temp, text); err != nil {
 		return err
+	}
+	// A new file takes the directory's owner, or root would lock a service out.
+	for _, model := range []string{path, filepath.Dir(path)} {
+		if info, err := os.Stat(model); err == nil {
+			giveTo(info, temp)
+			break
+		}
 	}
 	if err := os.Rename(temp, path); err != nil {
 		return errors.Join(err, os.Remove(temp))
 	}
-	return nil
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
 }
 
 // create durably writes a file that must not exist, or leaves none.
@@ -54,6 +74,7 @@ func (f *File) text(dir string) string {
 	w.path("token_file", f.TokenFile)
 	w.path("admin_key_file", f.AdminKeyFile)
 	w.path("node_key_file", f.NodeKeyFile)
+	f.writeTLS(w)
 
 	w.line("\n# The nodes, and where to reach each. Every file lists the same ones.")
 	for _, n := range f.Nodes {
@@ -77,16 +98,21 @@ func (f *File) text(dir string) string {
 func (f *File) writeSelf(w *writer) {
 	w.line("# For `pcnode serve`. Paths are relative to this file.")
 	w.set("name", f.Name)
-	w.line("\n# The node's votes. Never restore this directory from a copy: it would forget its promises.")
-	w.path("data_dir", f.DataDir)
+	w.line("\n# The node's votes are in data_dir, by default the directory with its name.")
+	w.line("# Never restore that from a copy: the node would forget its promises.")
+	if f.DataDir != filepath.Join(w.dir, f.Name) {
+		w.path("data_dir", f.DataDir)
+	}
 	if f.Retention != 0 && f.Retention != DefaultRetention {
 		w.set("retention", f.Retention.String())
 	}
 	if f.Join {
 		w.line("\n# This node waits for `pcnode member add`, and never forms a cluster.\njoin = true")
 	}
-	w.line("\n# listen, gossip_listen and http_listen default to this node's entry below.")
+	w.line("\n# listen, gossip_listen and http_listen default to this node's entry below,")
+	w.line("# and to every interface where that has a host name.")
 	self, _ := f.self()
+	self = self.bound()
 	for _, l := range [][3]string{
 		{"listen", f.Listen, self.Address},
 		{"gossip_listen", f.GossipListen, self.Gossip},
@@ -96,6 +122,21 @@ func (f *File) writeSelf(w *writer) {
 			w.set(key, value)
 		}
 	}
+}
+
+func (f *File) writeTLS(w *writer) {
+	if f.Plaintext {
+		w.line("\n# Whoever can tap the network can read the token, and alter votes.\nplaintext = true")
+	}
+	if f.CAFile == "" {
+		return
+	}
+	w.line("\n# TLS. A node's cert_file is NAME.pem by default. It holds the private key unless key_file is set.")
+	w.path("ca_file", f.CAFile)
+	if f.Name == "" || f.CertFile != certFile(w.dir, f.Name) {
+		w.path("cert_file", f.CertFile)
+	}
+	w.path("key_file", f.KeyFile)
 }
 
 type writer struct {

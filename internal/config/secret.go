@@ -3,7 +3,6 @@ package config
 import (
 	"crypto/rand"
 	"encoding/hex"
-	"regexp"
 )
 
 const (
@@ -17,9 +16,3 @@ func NewSecret() string {
 	rand.Read(b)
 	return hex.EncodeToString(b)
 }
-
-var secretPattern = regexp.MustCompile(`^\s*[0-9a-f]{64}\s*$|.://`)
-
-// looksSecret spots a credential or a URL that was written where a path belongs,
-// and that an error about the path would disclose.
-func looksSecret(s string) bool { return secretPattern.MatchString(s) }

@@ -28,9 +28,10 @@ func (p position) wrap(err error) error {
 // A document is a parsed file. It keeps the first fault that a reader finds, so
 // that reading needs one check, at the end.
 type document struct {
-	path  string
-	lines map[string]int // by dotted key, such as ".nodes.0.name"
-	err   error
+	path      string
+	lines     map[string]int    // by dotted key, such as ".nodes.0.name"
+	variables map[string]string // the environment variable that set a key
+	err       error
 }
 
 // A table is one TOML table of a document.
@@ -41,11 +42,11 @@ type table struct {
 }
 
 func parse(path, text string) (table, error) {
-	var values map[string]any
+	values := map[string]any{}
 	if err := toml.Unmarshal([]byte(text), &values); err != nil {
 		return table{}, syntaxError(path, text, err)
 	}
-	return table{doc: &document{path: path, lines: keyLines(text)}, values: values}, nil
+	return table{doc: &document{path: path, lines: keyLines(text), variables: map[string]string{}}, values: values}, nil
 }
 
 func syntaxError(path, text string, err error) error {
@@ -105,6 +106,9 @@ func keyLines(text string) map[string]int {
 
 // at returns where a key is or, failing that, the nearest table around it.
 func (t table) at(key string) position {
+	if variable, ok := t.doc.variables[t.key+"."+key]; ok {
+		return position{path: variable}
+	}
 	for key = t.key + "." + key; key != ""; key = key[:strings.LastIndex(key, ".")] {
 		if line, ok := t.doc.lines[key]; ok {
 			return position{t.doc.path, line}

@@ -1,15 +1,16 @@
 package credential
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
-
-	"github.com/paxoscommit/paxoscommit/internal/textfile"
+	"time"
 )
 
 // Certs are the authorities that a process trusts, and its own certificate.
@@ -17,7 +18,19 @@ type Certs struct {
 	Roots *x509.CertPool
 	Own   tls.Certificate
 
-	text [3]string // of the three files
+	authorities, chain []*x509.Certificate // in Roots and in Own
+	text               [3]string           // of the three files
+}
+
+// Expiry returns when the certificate, or the authority that issued it, expires.
+func (c *Certs) Expiry() time.Time {
+	leaf := c.chain[0]
+	for _, issuer := range slices.Concat(c.chain[1:], c.authorities) {
+		if bytes.Equal(issuer.RawSubject, leaf.RawIssuer) && issuer.NotAfter.Before(leaf.NotAfter) {
+			return issuer.NotAfter
+		}
+	}
+	return leaf.NotAfter
 }
 
 // readCerts returns old itself if the files have not changed.
@@ -40,12 +53,14 @@ func (f Files) readCerts(old *Certs) (*Certs, error) {
 	if old != nil && old.text == c.text {
 		return old, nil
 	}
-	roots, err := parseCertificates(f.CAFile, c.text[0])
-	if err != nil {
+	if c.authorities, err = parseCertificates(f.CAFile, c.text[0]); err != nil {
 		return nil, &Error{"ca_file", err}
 	}
-	for _, root := range roots {
+	for _, root := range c.authorities {
 		c.Roots.AddCert(root)
+	}
+	if c.chain, err = parseCertificates(f.CertFile, c.text[1]); err != nil {
+		return nil, &Error{"cert_file", err}
 	}
 	if c.Own, err = parsePair(f.CertFile, c.text[1], keyFile, c.text[2]); err != nil {
 		return nil, &Error{"cert_file", err}
@@ -56,7 +71,7 @@ func (f Files) readCerts(old *Certs) (*Certs, error) {
 // readPEM also takes what pasting and joining files leave: indents, a byte-order
 // mark in the middle, and two blocks on one line.
 func readPEM(path string) (string, error) {
-	text, err := textfile.Read(path, maxFile)
+	text, err := readText(path)
 	var tidy strings.Builder
 	text = strings.ReplaceAll(strings.ReplaceAll(text, "\ufeff", ""), "----------", "-----\n-----")
 	for line := range strings.Lines(text) {
@@ -85,9 +100,6 @@ func parseCertificates(path, text string) ([]*x509.Certificate, error) {
 }
 
 func parsePair(certFile, cert, keyFile, key string) (pair tls.Certificate, err error) {
-	if _, err := parseCertificates(certFile, cert); err != nil {
-		return pair, err
-	}
 	switch {
 	case strings.Contains(key, "ENCRYPTED PRIVATE KEY-"), strings.Contains(key, "4,ENCRYPTED"):
 		err = errors.New("it is protected by a passphrase; give it without one")

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -21,7 +22,7 @@ const (
 )
 
 // OverlapFile returns the file of further keys, one a line, that are accepted
-// beside the one at path. It exists only during a rotation.
+// beside the one at path. It is empty or absent but during a rotation.
 func OverlapFile(path string) string { return path + ".overlap" }
 
 // read returns old itself if nothing has changed. Keys and certificates are read
@@ -95,9 +96,26 @@ func readWithOverlap(path string) ([][]byte, error) {
 	return keys, nil
 }
 
+var secretPattern = regexp.MustCompile(`^\s*[0-9a-f]{64}\s*$|.://|-----BEGIN`)
+
+// LooksSecret spots a credential or a URL that was written where a path belongs,
+// and that an error about the path would disclose.
+func LooksSecret(s string) bool { return secretPattern.MatchString(s) }
+
+// ErrNotAPath refuses such a value.
+var ErrNotAPath = errors.New("the value must be a path, not a credential or a URL")
+
+func readText(path string) (string, error) {
+	text, err := textfile.Read(path, maxFile)
+	if err != nil && LooksSecret(path) {
+		return "", ErrNotAPath
+	}
+	return text, err
+}
+
 // ReadSecret returns the one line of text in a file, without the space around it.
 func ReadSecret(path string) ([]byte, error) {
-	text, err := textfile.Read(path, maxFile)
+	text, err := readText(path)
 	if err != nil {
 		return nil, err
 	}

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"crypto/subtle"
 	"crypto/tls"
+	"errors"
 	"net"
 	"net/http"
 	"strings"
@@ -53,10 +54,14 @@ func (k *Keyring) URL(address string) string {
 func (id Identity) HTTPClient() *http.Client {
 	return &http.Client{
 		Transport: bearer{id, &http.Transport{
-			DialContext: id.DialTCP,
+			DialContext: id.DialPlain,
 			DialTLSContext: func(ctx context.Context, network, address string) (net.Conn, error) {
+				certs := id.Current().Certs
+				if certs == nil {
+					return nil, errors.New("HTTPS needs a ca_file")
+				}
 				host, _, _ := net.SplitHostPort(address)
-				return (&tls.Dialer{Config: id.Current().Certs.Client(host)}).DialContext(ctx, network, address)
+				return (&tls.Dialer{Config: certs.Client(host)}).DialContext(ctx, network, address)
 			},
 			DisableKeepAlives: true, // so that no connection outlives a certificate
 		}},

@@ -67,9 +67,16 @@ type Identity struct {
 }
 
 // Open reads the files. Its errors are of type *Error.
-func Open(files Files) (*Keyring, error) {
+func Open(files Files) (*Keyring, error) { return open(files, new(Set)) }
+
+// OpenWithToken is Open for an application that has its token in no file.
+func OpenWithToken(files Files, token []byte) (*Keyring, error) {
+	return open(files, Fixed(Application, token).Current())
+}
+
+func open(files Files, given *Set) (*Keyring, error) {
 	k := &Keyring{files: files, readAt: time.Now()}
-	set := files.read(new(Set))
+	set := files.read(given)
 	if set.Err != nil {
 		return nil, set.Err
 	}
@@ -86,6 +93,15 @@ func Fixed(role Role, key []byte) Identity {
 
 // As returns the Identity for dialing in a role.
 func (k *Keyring) As(role Role) Identity { return Identity{role, k} }
+
+// Tool returns the Identity for asking about a cluster: an operator's if the
+// Keyring has one, since applications cannot use up its connections.
+func (k *Keyring) Tool() Identity {
+	if k.Has(Admin) {
+		return k.As(Admin)
+	}
+	return k.As(Application)
+}
 
 // Has reports whether the Keyring holds a role's key.
 func (k *Keyring) Has(role Role) bool { return len(k.Current().Key(role)) > 0 }

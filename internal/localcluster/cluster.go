@@ -19,11 +19,12 @@ import (
 
 const pollInterval = 20 * time.Millisecond
 
-// Options describes a cluster. Attach ignores Nodes, Resources and KV.
+// Options describes a cluster. Attach ignores Nodes, TLS, Resources and KV.
 type Options struct {
 	Binary    string // the path of pcnode
 	Dir       string // for configuration, stores and logs; the caller removes it
 	Nodes     int
+	TLS       bool
 	Resources []config.Resource
 	KV        []string // further resources, each a `pcnode kv` server that the cluster runs
 	Webhook   string   // the one of KV, if any, that is served as an HTTP service
@@ -85,7 +86,7 @@ func (c *Cluster) create() error {
 	if err != nil {
 		return err
 	}
-	spec := config.Spec{Nodes: c.opts.Nodes, BasePort: c.ports.Base, Resources: slices.Concat(c.opts.Resources, kvs)}
+	spec := config.Spec{Nodes: c.opts.Nodes, TLS: c.opts.TLS, BasePort: c.ports.Base, Resources: slices.Concat(c.opts.Resources, kvs)}
 	if err := config.Init(c.opts.Dir, spec); err != nil {
 		return err
 	}

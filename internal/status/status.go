@@ -41,7 +41,7 @@ func Ask(ctx context.Context, f *config.File) Report {
 	for i, n := range f.Nodes {
 		asking.Go(func() {
 			a := &answers[i]
-			if err := a.ask(ctx, n.Address, f.Keys.As(credential.Application)); err != nil {
+			if err := a.ask(ctx, n.Address, f.Keys.Tool()); err != nil {
 				a.err = explain(ctx, err)
 			}
 		})

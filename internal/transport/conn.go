@@ -4,8 +4,8 @@ package transport
 
 import (
 	"bufio"
+	"context"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -23,7 +23,9 @@ const (
 	// maxBatch bounds the messages that one Receive returns.
 	maxBatch   = 256
 	headerSize = 4
-	bufferSize = 32 << 10
+	// bufferSize is what a connection may keep, for reading and for each of its two
+	// queues. Larger buffers count against its room.
+	bufferSize = 8 << 10
 
 	// Each side writes at least once a beat, an empty frame if need be, and gives
 	// up after silentBeats without a byte. Counting beats, not time, keeps a
@@ -38,6 +40,7 @@ const (
 var (
 	errBacklog = fmt.Errorf("the peer has left over %d MiB unread", maxQueued>>20)
 	errSilent  = fmt.Errorf("the peer has been silent for %v", silentBeats*beat)
+	errTrickle = fmt.Errorf("the peer took over %v to send one frame", silentBeats*beat)
 )
 
 // A Codec encodes one protocol's messages. Append and Decode may run at the same
@@ -55,19 +58,29 @@ type Conn[M any] struct {
 	in    *bufio.Reader
 	heard atomic.Bool // since the last beat
 
-	mu     sync.Mutex
-	queued []byte
-	err    error // why the connection closed
-	beats  *time.Timer
-	silent int
+	tenant
+	room     *room
+	borrowed atomic.Int64 // of the room's memory for reading
+	life     context.Context
+	end      context.CancelFunc
+
+	mu      sync.Mutex
+	pending []byte
+	leaving int   // the capacity of the buffer that is being written
+	err     error // why the connection closed
+	beats   *time.Timer
+	silent  int
 
 	wake    chan struct{}
 	stopped chan struct{} // closed when the writer has ended
 }
 
-func newConn[M any](raw net.Conn, codec Codec[M]) *Conn[M] {
-	c := &Conn[M]{raw: raw, codec: codec, wake: make(chan struct{}, 1), stopped: make(chan struct{})}
+func newConn[M any](raw net.Conn, codec Codec[M], terms *pact, r *room) *Conn[M] {
+	c := &Conn[M]{raw: raw, codec: codec, room: r, wake: make(chan struct{}, 1), stopped: make(chan struct{})}
 	c.in = bufio.NewReaderSize(noting{raw, &c.heard}, bufferSize)
+	c.life, c.end = context.WithCancel(context.Background())
+	c.pact, c.evict = terms, c.fail
+	r.enter(&c.tenant)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.beats = time.AfterFunc(beat, c.onBeat)
@@ -98,21 +111,31 @@ func (c *Conn[M]) Send(m M) {
 
 // Queue queues m to leave with the next Send or Flush, or within a second.
 func (c *Conn[M]) Queue(m M) {
+	if crowded := c.queue(m); crowded {
+		c.room.shed()
+	}
+}
+
+func (c *Conn[M]) queue(m M) (crowded bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.err != nil {
-		return
+		return false
 	}
-	start := len(c.queued)
-	c.queued = c.codec.Append(append(c.queued, 0, 0, 0, 0), m)
-	size := len(c.queued) - start - headerSize
-	binary.BigEndian.PutUint32(c.queued[start:], uint32(size))
+	start := len(c.pending)
+	c.pending = c.codec.Append(append(c.pending, 0, 0, 0, 0), m)
+	size := len(c.pending) - start - headerSize
+	binary.BigEndian.PutUint32(c.pending[start:], uint32(size))
 	if size > MaxFrame {
 		c.abort(frameTooLarge(uint32(size), MaxFrame))
-	} else if len(c.queued) > maxQueued {
+	} else if len(c.pending) > maxQueued {
 		c.abort(errBacklog)
 	}
+	return c.charge()
 }
+
+// charge tells the room what the queues hold. The caller holds mu.
+func (c *Conn[M]) charge() (crowded bool) { return c.room.charge(&c.tenant, cap(c.pending), c.leaving) }
 
 // Flush wakes the writer.
 func (c *Conn[M]) Flush() {
@@ -140,7 +163,10 @@ func (c *Conn[M]) abort(why error) {
 	if c.err == nil {
 		c.err = why
 	}
-	c.queued = nil
+	c.pending, c.leaving = nil, 0
+	c.charge()
+	c.end()
+	c.giveBack()
 	c.raw.Close()
 	c.Flush()
 }
@@ -155,34 +181,51 @@ func (c *Conn[M]) fail(why error) error {
 
 func (c *Conn[M]) write() {
 	defer close(c.stopped)
+	defer c.room.leave(&c.tenant)
 	var out []byte
 	for range c.wake {
 		// Senders that are ready to run go first, so that they share this write.
 		runtime.Gosched()
 		c.mu.Lock()
-		out, c.queued = c.queued, out[:0]
+		out, c.pending = c.pending, out[:0]
+		c.leaving = cap(out)
 		err := c.err
 		c.mu.Unlock()
 		if len(out) > 0 {
+			c.writing.Store(int64(time.Since(epoch)) | 1)
 			if _, werr := c.raw.Write(out); werr != nil {
 				err = werr
 			}
+			c.writing.Store(0)
 		}
 		if err != nil {
 			_ = c.fail(err) // Receive reports it
 			c.beats.Stop()
 			return
 		}
-		if cap(out) > MaxFrame {
+		if cap(out) > bufferSize {
 			out = nil // do not keep the memory of one burst
+			c.mu.Lock()
+			c.leaving = 0
+			c.charge()
+			c.mu.Unlock()
 		}
 	}
 }
 
 func (c *Conn[M]) onBeat() {
+	var renewal []byte
+	var withdrawn error
+	if c.pact != nil {
+		renewal, withdrawn = c.pact.review() // it may read files, so not under mu
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.err != nil {
+		return
+	}
+	if withdrawn != nil {
+		c.abort(withdrawn)
 		return
 	}
 	if c.silent++; c.heard.Swap(false) {
@@ -192,80 +235,9 @@ func (c *Conn[M]) onBeat() {
 		c.abort(errSilent)
 		return
 	}
-	if len(c.queued) == 0 {
-		c.queued = append(c.queued, 0, 0, 0, 0)
+	if c.pending = append(c.pending, renewal...); len(c.pending) == 0 {
+		c.pending = append(c.pending, 0, 0, 0, 0)
 	}
 	c.Flush()
 	c.beats.Reset(beat)
-}
-
-// Receive waits for a message, and appends it to batch with any others that have
-// arrived. One goroutine must keep calling it. An error is final: the connection
-// is then closed.
-func (c *Conn[M]) Receive(batch []M) ([]M, error) {
-	for got := 0; got == 0 || got < maxBatch && c.frameIsBuffered(); {
-		m, ok, err := c.next()
-		if err != nil {
-			return batch, c.fail(err)
-		}
-		if ok {
-			batch, got = append(batch, m), got+1
-		}
-	}
-	return batch, nil
-}
-
-func (c *Conn[M]) frameIsBuffered() bool {
-	if c.in.Buffered() < headerSize {
-		return false
-	}
-	header, _ := c.in.Peek(headerSize)
-	return int64(binary.BigEndian.Uint32(header)) <= int64(c.in.Buffered()-headerSize)
-}
-
-// next reads one frame. It reports false for an empty one.
-func (c *Conn[M]) next() (m M, ok bool, err error) {
-	var data []byte
-	if c.frameIsBuffered() || c.fill() && c.frameIsBuffered() {
-		// Decode in place; the bytes stay put until the next read.
-		header, _ := c.in.Peek(headerSize)
-		data, _ = c.in.Peek(headerSize + int(binary.BigEndian.Uint32(header)))
-		_, _ = c.in.Discard(len(data))
-		data = data[headerSize:]
-	} else if data, err = readFrame(c.in, MaxFrame); err != nil {
-		return m, false, err
-	}
-	if len(data) == 0 {
-		return m, false, nil
-	}
-	m, err = c.codec.Decode(data)
-	return m, err == nil, err
-}
-
-// fill waits for a header. On failure, the next read meets the error again.
-func (c *Conn[M]) fill() bool {
-	_, err := c.in.Peek(headerSize)
-	return err == nil
-}
-
-// readFrame reads a big-endian length and that many bytes.
-func readFrame(r io.Reader, limit uint32) ([]byte, error) {
-	var header [headerSize]byte
-	if _, err := io.ReadFull(r, header[:]); err != nil {
-		return nil, err
-	}
-	size := binary.BigEndian.Uint32(header[:])
-	if size > limit {
-		return nil, frameTooLarge(size, limit)
-	}
-	data := make([]byte, size)
-	_, err := io.ReadFull(r, data)
-	if errors.Is(err, io.EOF) {
-		err = io.ErrUnexpectedEOF
-	}
-	return data, err
-}
-
-func frameTooLarge(size, limit uint32) error {
-	return fmt.Errorf("a frame of %d bytes is over the limit of %d", size, limit)
 }

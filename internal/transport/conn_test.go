@@ -43,7 +43,7 @@ func seeded(t *testing.T) *rand.Rand {
 }
 
 func own(t *testing.T, raw net.Conn) *Conn[string] {
-	c := newConn(raw, textCodec{})
+	c := newConn(raw, textCodec{}, nil, newRoom())
 	t.Cleanup(c.Close)
 	return c
 }
@@ -197,6 +197,7 @@ type recording struct {
 func playback(data []byte) recording               { return recording{from: bytes.NewReader(data)} }
 func (r recording) Read(p []byte) (int, error)     { return r.from.Read(p) }
 func (recording) Write(p []byte) (int, error)      { return len(p), nil }
+func (recording) RemoteAddr() net.Addr             { return nil }
 func (recording) Close() error                     { return nil }
 func (recording) SetWriteDeadline(time.Time) error { return nil }
 

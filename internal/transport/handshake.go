@@ -1,254 +1,170 @@
 package transport
 
 import (
-	"context"
-	"crypto/hmac"
+	"bytes"
 	"crypto/rand"
-	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"math"
 	"net"
+	"slices"
+	"strconv"
 	"time"
-
-	"github.com/paxoscommit/paxoscommit/internal/credential"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
 )
 
-// The handshake is three frames. Each side proves that it holds the key by an
-// HMAC over both nonces, so the key never travels and a recording is useless.
+// The handshake is four frames, inside TLS if there is any. Each side proves that
+// it holds the key by an HMAC over both openings, so the key never travels and a
+// recording is useless. An empty hello asks for the server's Holdings.
 //
-//	server: protocol, version, nonce
-//	client: protocol, version, nonce, role, hello, proof
+//	client: protocol, version, nonce
+//	server: verdict, and its own such opening or the reason for a refusal
+//	client: role, hello, proof
 //	server: verdict, welcome or the reason for a refusal, proof
 const (
 	handshakeTimeout = 3 * time.Second
 	nonceSize        = 32
-	maxName          = 64
 	// Until a peer has proved itself, it can make us allocate only this much.
 	maxGreeting = 4 << 10
 )
 
+type verdict string
+
 const (
-	verdictWelcome = iota
-	verdictBadCredential
-	verdictRefused
+	verdictWelcome       verdict = "welcome"
+	verdictBadCredential verdict = "credential"
+	verdictRefused       verdict = "refused"
 )
 
-// ErrCredential means that the two sides do not hold the same key.
+// ErrCredential means that one side does not accept what the other has proved.
 var ErrCredential = errors.New("the credential is not accepted")
 
-// A Protocol is a kind of conversation.
-type Protocol[M any] struct {
-	Name string
-	// Peers speak the lower of their versions, if neither finds that too old.
-	Version, OldestVersion uint32
-	NewCodec               func() Codec[M]
+// A dialect is what a handshake needs of a Protocol.
+type dialect struct {
+	name            string
+	version, oldest uint32
 }
 
-// A Role names one of a server's keys, and so what its holder may do.
-type Role = credential.Role
-
-// A keyedRole is a role and the key that proves it.
-type keyedRole struct {
-	Role Role
-	Key  []byte
+// A shake is one side of a handshake, which fills in its pact.
+type shake struct {
+	net.Conn
+	*pact
+	dialect
 }
 
-// Dial connects to addr, resolving its host anew, and returns the server's
-// answer to hello.
-func (p Protocol[M]) Dial(ctx context.Context, addr string, id credential.Identity, hello M) (conn *Conn[M], welcome M, err error) {
-	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
-	defer cancel()
-	raw, err := new(net.Dialer).DialContext(ctx, "tcp", addr)
-	if err != nil {
-		return nil, welcome, err
-	}
-	codec := p.NewCodec()
-	err = within(ctx, raw, func() error {
-		answer, err := p.greet(raw, keyedRole{id.Role, id.Current().Key(id.Role)}, codec.Append(nil, hello))
-		if err == nil {
-			welcome, err = codec.Decode(answer)
-		}
-		return err
-	})
-	if err != nil {
-		return nil, welcome, fmt.Errorf("handshake with %s: %w", addr, err)
-	}
-	return newConn(raw, codec), welcome, nil
-}
-
-// within runs a handshake, and closes raw if that fails or outlasts ctx.
-func within(ctx context.Context, raw net.Conn, shake func() error) error {
-	stop := context.AfterFunc(ctx, func() { raw.Close() })
-	err := shake()
-	if !stop() {
-		err = fmt.Errorf("no answer: %w", ctx.Err())
-	}
-	if err != nil {
-		raw.Close()
-	}
-	return err
-}
-
-func (p Protocol[M]) greet(raw net.Conn, cred keyedRole, hello []byte) (welcome []byte, err error) {
-	var r pack.Reader
-	var theirs []byte
-	if err := receive(raw, &r, maxGreeting, 3, func() { theirs = p.readOpening(&r) }); err != nil {
+func (s *shake) greet(hello []byte) (welcome []byte, err error) {
+	if err := s.secure(); err != nil {
 		return nil, err
 	}
-	ours := nonce()
-	err = send(raw, 6, func(w *pack.Writer) {
-		p.writeOpening(w, ours)
-		w.String(string(cred.Role))
-		w.Bytes(hello)
-		w.Bytes(p.proof(cred, "client", theirs, ours, hello))
-	})
+	ours := s.opening()
+	theirs, _, err := s.exchange(ours, maxGreeting)
+	if err == nil {
+		err = s.checkOpening(theirs)
+	}
 	if err != nil {
 		return nil, err
 	}
+	key := s.keys.Current().Key(s.role)
+	s.session, s.shownKey, s.peerKey = slices.Concat(s.session, ours[headerSize:], theirs), key, key
+	welcome, proof, err := s.exchange(framed([]byte(s.role), hello, prove(key, s.statement(client, "hello", hello))), MaxFrame)
+	if err == nil && !provedWith(key, s.statement(server, "welcome", welcome), proof) {
+		err = fmt.Errorf("%w: the server could not prove that it holds it", ErrCredential)
+	}
+	return welcome, err
+}
 
-	var verdict uint64
-	var body, proof []byte
-	err = receive(raw, &r, MaxFrame, 3, func() {
-		verdict, body, proof = r.Uint(math.MaxUint8), r.Bytes(MaxFrame), r.Bytes(sha256.Size)
-	})
+// exchange sends one of the client's frames, and returns the server's answer.
+func (s *shake) exchange(frame []byte, limit uint32) (body, proof []byte, err error) {
+	// A server that has refused the certificate has hung up, and said why first.
+	_, writeErr := s.Write(frame)
+	var said []byte
+	data, err := readFrame(s, limit)
+	if err == nil {
+		err = unpack(data, &said, &body, &proof)
+	}
 	switch {
 	case err != nil:
-		return nil, err
-	case verdict == verdictBadCredential:
-		return nil, ErrCredential
-	case verdict != verdictWelcome:
-		return nil, fmt.Errorf("refused: %.200q", body)
-	case !hmac.Equal(proof, p.proof(cred, "server", theirs, ours, body)):
-		return nil, fmt.Errorf("%w: the server could not prove that it holds it", ErrCredential)
+		return nil, nil, err
+	case verdict(said) == verdictBadCredential:
+		return nil, nil, ErrCredential
+	case verdict(said) != verdictWelcome:
+		return nil, nil, fmt.Errorf("refused: %.200q", body)
 	}
-	return body, nil
+	return body, proof, writeErr
 }
 
-// Accept runs the server's side of the handshake on raw, and closes raw if it
-// fails. Once the client has proved a role, admit answers its hello. An error
-// from admit is told to the client.
-func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys *credential.Keyring, admit func(Role, M) (M, error)) (*Conn[M], error) {
-	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
-	defer cancel()
-	codec := p.NewCodec()
-	err := within(ctx, raw, func() error {
-		return p.challenge(raw, keys, func(role Role, data []byte) ([]byte, error) {
-			hello, err := codec.Decode(data)
-			if err != nil {
-				return nil, err
-			}
-			welcome, err := admit(role, hello)
-			if err != nil {
-				return nil, err
-			}
-			return codec.Append(nil, welcome), nil
-		})
-	})
-	if err != nil {
-		return nil, err
-	}
-	return newConn(raw, codec), nil
-}
-
-func (p Protocol[M]) challenge(raw net.Conn, keys *credential.Keyring, admit func(Role, []byte) ([]byte, error)) error {
-	answer := func(verdict uint64, body, proof []byte) error {
-		return send(raw, 3, func(w *pack.Writer) {
-			w.Uint(verdict)
-			w.Bytes(body)
-			w.Bytes(proof)
-		})
-	}
-	refuse := func(verdict uint64, why error) error {
-		_ = answer(verdict, []byte(why.Error()), nil) // a courtesy
-		return why
-	}
-
-	ours := nonce()
-	if err := send(raw, 3, func(w *pack.Writer) { p.writeOpening(w, ours) }); err != nil {
+// challenge is the server's side. It calls admit once the client has proved its role.
+func (s *shake) challenge(admit func(hello []byte) (welcome []byte, err error)) error {
+	if err := s.secure(); err != nil {
 		return err
 	}
-	var r pack.Reader
-	var cred keyedRole
-	var theirs, hello, proof []byte
-	err := receive(raw, &r, maxGreeting, 6, func() {
-		theirs = p.readOpening(&r)
-		cred.Role, hello, proof = Role(r.String(maxName)), r.Bytes(maxGreeting), r.Bytes(sha256.Size)
-	})
+	theirs, err := readFrame(s, maxGreeting)
+	if err == nil {
+		err = s.checkOpening(theirs)
+	}
+	if tcp, ok := s.RemoteAddr().(*net.TCPAddr); err == nil && ok && s.shownCerts == nil {
+		err = s.keys.CheckPlaintext(tcp.String())
+	}
 	if err != nil {
-		return refuse(verdictRefused, err)
+		return s.refuse(verdictRefused, err)
 	}
-	cred.Key = keys.Current().Key(cred.Role)
-	if len(cred.Key) == 0 || !hmac.Equal(proof, p.proof(cred, "client", ours, theirs, hello)) {
-		return refuse(verdictBadCredential, ErrCredential)
+	ours := s.opening()[headerSize:]
+	s.session = slices.Concat(s.session, theirs, ours)
+	if err := s.answer(verdictWelcome, ours, nil); err != nil {
+		return err
 	}
-	welcome, err := admit(cred.Role, hello)
+
+	var role, hello, proof []byte
+	data, err := readFrame(s, maxGreeting)
+	if err == nil {
+		err = unpack(data, &role, &hello, &proof)
+	}
 	if err != nil {
-		return refuse(verdictRefused, err)
+		return s.refuse(verdictRefused, err)
 	}
-	return answer(verdictWelcome, welcome, p.proof(cred, "server", ours, theirs, welcome))
-}
-
-func (p Protocol[M]) writeOpening(w *pack.Writer, nonce []byte) {
-	w.String(p.Name)
-	w.Uint(uint64(p.Version))
-	w.Bytes(nonce)
-}
-
-func (p Protocol[M]) readOpening(r *pack.Reader) (nonce []byte) {
-	if name := r.String(maxName); name != p.Name {
-		r.Failf("the peer speaks %q, not %q", name, p.Name)
+	s.role = Role(role)
+	set := s.keys.Current()
+	key := s.keyBehind(set, s.statement(client, "hello", hello), proof)
+	if key == nil {
+		return s.refuse(verdictBadCredential, ErrCredential)
 	}
-	if version := r.Uint(math.MaxUint32); version < uint64(p.OldestVersion) {
-		r.Failf("protocol version %d is too old: this side speaks %d to %d", version, p.OldestVersion, p.Version)
+	if err := s.checkChain(set, s.peerChain); err != nil {
+		return s.refuse(verdictBadCredential, fmt.Errorf("%w: %w", ErrCredential, err))
 	}
-	if nonce = r.Bytes(nonceSize); len(nonce) != nonceSize {
-		r.Failf("a nonce of %d bytes", len(nonce))
+	s.shownKey, s.peerKey = key, key
+	welcome, err := admit(hello)
+	if err != nil {
+		return s.refuse(verdictRefused, err)
 	}
-	return nonce
+	return s.answer(verdictWelcome, welcome, prove(key, s.statement(server, "welcome", welcome)))
 }
 
-func (p Protocol[M]) proof(cred keyedRole, side string, serverNonce, clientNonce, body []byte) []byte {
-	var w pack.Writer
-	w.Reset(nil)
-	w.String(p.Name)
-	w.String(side)
-	w.String(string(cred.Role))
-	w.Bytes(serverNonce)
-	w.Bytes(clientNonce)
-	w.Bytes(body)
-	mac := hmac.New(sha256.New, cred.Key)
-	mac.Write(w.Output())
-	return mac.Sum(nil)
-}
-
-func nonce() []byte {
-	b := make([]byte, nonceSize)
-	rand.Read(b)
-	return b
-}
-
-func send(raw net.Conn, fields int, write func(*pack.Writer)) error {
-	var w pack.Writer
-	w.Reset(make([]byte, headerSize))
-	w.Array(fields)
-	write(&w)
-	frame := w.Output()
-	binary.BigEndian.PutUint32(frame, uint32(len(frame)-headerSize))
-	_, err := raw.Write(frame)
+func (s *shake) answer(v verdict, body, proof []byte) error {
+	_, err := s.Write(framed([]byte(v), body, proof))
 	return err
 }
 
-func receive(raw net.Conn, r *pack.Reader, limit uint32, fields int, read func()) error {
-	data, err := readFrame(raw, limit)
-	if err != nil {
+func (s *shake) refuse(v verdict, why error) error {
+	_ = s.answer(v, []byte(why.Error()), nil) // a courtesy
+	return why
+}
+
+func (d dialect) opening() []byte {
+	nonce := make([]byte, nonceSize)
+	rand.Read(nonce)
+	return framed([]byte(d.name), strconv.AppendUint(nil, uint64(d.version), 10), nonce)
+}
+
+func (d dialect) checkOpening(opening []byte) error {
+	var name, digits, nonce []byte
+	if err := unpack(opening, &name, &digits, &nonce); err != nil {
 		return err
 	}
-	r.Reset(data)
-	extra := r.Struct(fields)
-	read()
-	r.Skip(extra)
-	return r.Finish()
+	switch version, err := strconv.ParseUint(string(digits), 10, 32); {
+	case !bytes.Equal(name, []byte(d.name)):
+		return fmt.Errorf("the peer speaks %.64q, not %q", name, d.name)
+	case err != nil || len(nonce) != nonceSize:
+		return errors.New("a malformed opening")
+	case version < uint64(d.oldest):
+		return fmt.Errorf("protocol version %d is too old: this side speaks %d to %d", version, d.oldest, d.version)
+	}
+	return nil
 }

@@ -12,14 +12,12 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/credential"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
 )
 
 var (
-	text = Protocol[string]{Name: "text", Version: 3, OldestVersion: 2, NewCodec: func() Codec[string] { return textCodec{} }}
-	keys = map[Role][]byte{RoleNode: []byte("the nodes' key"), RoleApplication: []byte("the applications' key"), "unset": {}}
-	node = keyedRole{RoleNode, keys[RoleNode]}
-	ring = credential.Fixed(RoleNode, node.Key)
+	text    = Protocol[string]{Name: "text", Version: 3, OldestVersion: 2, NewCodec: func() Codec[string] { return textCodec{} }}
+	nodeKey = []byte("the nodes' key")
+	ring    = credential.Fixed(RoleNode, nodeKey)
 )
 
 func admit(role Role, hello string) (string, error) {
@@ -39,8 +37,8 @@ func listen(t *testing.T) net.Listener {
 	return l
 }
 
-// shake dials a server that runs serve on one connection, and returns each side's result.
-func shake(t *testing.T, p Protocol[string], cred keyedRole, hello string, serve func(net.Conn) error) (welcome string, clientErr, serverErr error) {
+// meet dials a server that runs serve on one connection, and returns each side's result.
+func meet(t *testing.T, p Protocol[string], id credential.Identity, hello string, serve func(net.Conn) error) (welcome string, clientErr, serverErr error) {
 	l, served := listen(t), make(chan error, 1)
 	go func() {
 		raw, err := l.Accept()
@@ -50,19 +48,30 @@ func shake(t *testing.T, p Protocol[string], cred keyedRole, hello string, serve
 		}
 		served <- err
 	}()
-	conn, welcome, err := p.Dial(t.Context(), l.Addr().String(), credential.Fixed(cred.Role, cred.Key), hello)
+	conn, welcome, err := p.Dial(t.Context(), l.Addr().String(), id, hello)
 	if err == nil {
 		conn.Close()
 	}
 	return welcome, err, <-served
 }
 
-func accept(raw net.Conn) error {
-	conn, err := text.Accept(context.Background(), raw, ring.Keyring, admit)
-	if err == nil {
-		conn.Close()
+var accept = acceptWith(ring.Keyring)
+
+func acceptWith(keys *credential.Keyring) func(net.Conn) error {
+	return func(raw net.Conn) error {
+		conn, err := text.Accept(context.Background(), raw, keys, admit)
+		if err == nil {
+			conn.Close()
+		}
+		return err
 	}
-	return err
+}
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
 }
 
 func speaking(name string, oldest, version uint32) Protocol[string] {
@@ -71,37 +80,38 @@ func speaking(name string, oldest, version uint32) Protocol[string] {
 
 func TestPeersWithAKeyAndAVersionInCommonConnect(t *testing.T) {
 	for _, p := range []Protocol[string]{text, speaking("text", 1, 2), speaking("text", 3, 9)} {
-		for _, role := range []Role{RoleNode} {
-			welcome, clientErr, serverErr := shake(t, p, keyedRole{role, keys[role]}, "hi", accept)
-			if err := errors.Join(clientErr, serverErr); err != nil || welcome != string(role)+" said hi" {
-				t.Errorf("version %d as %s: %q, %v", p.Version, role, welcome, err)
-			}
+		welcome, clientErr, serverErr := meet(t, p, ring, "hi", accept)
+		if err := errors.Join(clientErr, serverErr); err != nil || welcome != "node said hi" {
+			t.Errorf("version %d: %q, %v", p.Version, welcome, err)
 		}
 	}
 }
 
 func TestABadCredentialIsRefusedBeforeItsHelloIsHeard(t *testing.T) {
-	for name, cred := range map[string]keyedRole{
-		"wrong key":          {RoleNode, []byte("a guess")},
-		"another role's key": {RoleNode, keys[RoleApplication]},
-		"unknown role":       {RoleAdmin, nil},
-		"role with no key":   {"unset", nil},
+	for name, id := range map[string]credential.Identity{
+		"wrong key":          credential.Fixed(RoleNode, []byte("a guess")),
+		"another role's key": credential.Fixed(RoleAdmin, nodeKey),
+		"no key":             credential.Fixed(RoleAdmin, nil),
 	} {
-		_, clientErr, serverErr := shake(t, text, cred, "unwelcome", accept)
+		_, clientErr, serverErr := meet(t, text, id, "unwelcome", accept)
 		if !errors.Is(clientErr, ErrCredential) || !errors.Is(serverErr, ErrCredential) {
 			t.Errorf("%s: the client got %v and the server %v", name, clientErr, serverErr)
 		}
+	}
+	empty := credential.Fixed(RoleNode, nil)
+	if _, err, _ := meet(t, text, empty, "hi", acceptWith(empty.Keyring)); !errors.Is(err, ErrCredential) {
+		t.Errorf("an empty key gave %v", err)
 	}
 }
 
 func TestTheClientIsToldWhyItCannotConnect(t *testing.T) {
 	for want, p := range map[string]Protocol[string]{
-		`speaks "text", not "other"`: speaking("other", 2, 3),
-		"version 1 is too old":       speaking("text", 1, 1),
-		"version 3 is too old":       speaking("text", 4, 5),
-		"go away":                    text,
+		`speaks \"other\", not \"text\"`: speaking("other", 2, 3),
+		"version 1 is too old":           speaking("text", 1, 1),
+		"version 3 is too old":           speaking("text", 4, 5),
+		"go away":                        text,
 	} {
-		_, clientErr, serverErr := shake(t, p, node, "unwelcome", accept)
+		_, clientErr, serverErr := meet(t, p, ring, "unwelcome", accept)
 		if wantError(t, clientErr, want); serverErr == nil || errors.Is(clientErr, ErrCredential) {
 			t.Errorf("%s: the client got %v and the server %v", want, clientErr, serverErr)
 		}
@@ -109,36 +119,37 @@ func TestTheClientIsToldWhyItCannotConnect(t *testing.T) {
 }
 
 func TestAnImpostorServerIsFoundOut(t *testing.T) {
-	for name, forge := range map[string]func(ours, theirs, hello, proof []byte) []byte{
-		"no proof":           func(_, _, _, _ []byte) []byte { return nil },
-		"the client's proof": func(_, _, _, proof []byte) []byte { return proof },
-		"a guessed key": func(ours, theirs, hello, _ []byte) []byte {
-			return text.proof(keyedRole{RoleNode, []byte("a guess")}, "server", ours, theirs, hello)
+	for name, forge := range map[string]func(s *shake, hello, proof []byte) []byte{
+		"no proof":           func(*shake, []byte, []byte) []byte { return nil },
+		"the client's proof": func(_ *shake, _, proof []byte) []byte { return proof },
+		"a guessed key": func(s *shake, hello, _ []byte) []byte {
+			return prove([]byte("a guess"), s.statement(server, "welcome", hello))
 		},
-		"a proof of another welcome": func(ours, theirs, _, _ []byte) []byte {
-			return text.proof(node, "server", ours, theirs, []byte("'other"))
+		"a proof of another welcome": func(s *shake, _, _ []byte) []byte {
+			return prove(nodeKey, s.statement(server, "welcome", []byte("'other")))
 		},
+		"": func(s *shake, hello, _ []byte) []byte { return prove(nodeKey, s.statement(server, "welcome", hello)) },
 	} {
-		_, clientErr, serverErr := shake(t, text, node, "hi", func(raw net.Conn) error {
-			var r pack.Reader
-			var theirs, hello, proof []byte
-			ours := nonce()
+		_, clientErr, serverErr := meet(t, text, ring, "hi", func(raw net.Conn) error {
+			s := text.shake(raw, &pact{role: RoleNode})
+			ours := s.opening()[headerSize:]
+			s.session = append(must(readFrame(raw, maxGreeting)), ours...)
+			var role, hello, proof []byte
 			return errors.Join(
-				send(raw, 3, func(w *pack.Writer) { text.writeOpening(w, ours) }),
-				receive(raw, &r, maxGreeting, 6, func() {
-					theirs, _, hello, proof = text.readOpening(&r), r.String(maxName), r.Bytes(maxName), r.Bytes(maxName)
-				}),
-				send(raw, 3, func(w *pack.Writer) {
-					w.Uint(verdictWelcome)
-					w.Bytes(hello)
-					w.Bytes(forge(ours, theirs, hello, proof))
-				}),
+				s.answer(verdictWelcome, ours, nil),
+				unpack(must(readFrame(raw, maxGreeting)), &role, &hello, &proof),
+				s.answer(verdictWelcome, hello, forge(s, hello, proof)),
 			)
 		})
-		if !errors.Is(clientErr, ErrCredential) || serverErr != nil {
-			t.Errorf("%s: the client got %v and the impostor %v", name, clientErr, serverErr)
+		if honest := name == ""; errors.Is(clientErr, ErrCredential) == honest || serverErr != nil {
+			t.Errorf("%s: the client got %v and the server %v", name, clientErr, serverErr)
 		}
 	}
+}
+
+func greet(raw net.Conn) error {
+	_, err := text.shake(raw, &pact{keys: ring.Keyring, side: client, role: RoleNode}).greet([]byte("'hi"))
+	return err
 }
 
 // A tap keeps what passes through the server's end of a connection.
@@ -155,7 +166,7 @@ func record(t testing.TB) (fromClient, fromServer []byte) {
 	defer client.Close()
 	c, served := &tap{Conn: server}, make(chan error, 1)
 	go func() { served <- accept(c) }()
-	if _, err := text.greet(client, node, []byte("'hi")); errors.Join(err, <-served) != nil {
+	if err := greet(client); errors.Join(err, <-served) != nil {
 		t.Fatalf("the handshake failed: %v", err)
 	}
 	return c.fromClient.Bytes(), c.fromServer.Bytes()
@@ -163,13 +174,13 @@ func record(t testing.TB) (fromClient, fromServer []byte) {
 
 func TestARecordedHandshakeIsUseless(t *testing.T) {
 	fromClient, fromServer := record(t)
-	if bytes.Contains(slices.Concat(fromClient, fromServer), node.Key) {
+	if bytes.Contains(slices.Concat(fromClient, fromServer), nodeKey) {
 		t.Error("the key travelled")
 	}
 	if err := accept(playback(fromClient)); !errors.Is(err, ErrCredential) {
 		t.Errorf("replaying the client gave %v", err)
 	}
-	if _, err := text.greet(playback(fromServer), node, []byte("'hi")); !errors.Is(err, ErrCredential) {
+	if err := greet(playback(fromServer)); !errors.Is(err, ErrCredential) {
 		t.Errorf("replaying the server gave %v", err)
 	}
 }
@@ -177,14 +188,13 @@ func TestARecordedHandshakeIsUseless(t *testing.T) {
 func TestAStrangerMaySendLittle(t *testing.T) {
 	for _, data := range [][]byte{frame(string(make([]byte, maxGreeting+1))), []byte("GET / HTTP/1.1\r\n\r\n")} {
 		wantError(t, accept(playback(data)), "over the limit of 4096")
-		_, err := text.greet(playback(data), node, nil)
-		wantError(t, err, "over the limit of 4096")
+		wantError(t, greet(playback(data)), "over the limit of 4096")
 	}
 }
 
 func wantNoHandshake(t *testing.T, data []byte) {
 	t.Helper()
-	if _, err := text.greet(playback(data), node, []byte("'hi")); err == nil || accept(playback(data)) == nil {
+	if greet(playback(data)) == nil || accept(playback(data)) == nil {
 		t.Fatalf("%x passed for a handshake", data)
 	}
 }

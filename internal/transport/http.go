@@ -3,6 +3,7 @@ package transport
 import (
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"errors"
 	"log/slog"
 	"net"
@@ -14,6 +15,7 @@ import (
 
 const (
 	httpTimeout   = 10 * time.Second
+	httpIdle      = time.Minute
 	maxHTTPHeader = 16 << 10
 )
 
@@ -22,12 +24,15 @@ const (
 // extends its deadlines with an http.ResponseController.
 func ServeHTTP(ctx context.Context, l net.Listener, keys *credential.Keyring, handler http.Handler, log *slog.Logger) error {
 	server := &http.Server{
-		Handler:        handler,
+		Handler:        seating(keys, handler),
+		IdleTimeout:    httpIdle,
+		ConnContext:    withGuest,
 		ReadTimeout:    httpTimeout,
 		WriteTimeout:   httpTimeout,
 		MaxHeaderBytes: maxHTTPHeader,
 		ErrorLog:       slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 	}
+	l = newDoor(l)
 	if config := keys.HTTPServerTLS(); config != nil {
 		l = tls.NewListener(l, config)
 	}
@@ -36,4 +41,33 @@ func ServeHTTP(ctx context.Context, l net.Listener, keys *credential.Keyring, ha
 		return err
 	}
 	return nil
+}
+
+type guestKey struct{}
+
+func withGuest(ctx context.Context, conn net.Conn) context.Context {
+	if secure, ok := conn.(*tls.Conn); ok {
+		conn = secure.NetConn()
+	}
+	return context.WithValue(ctx, guestKey{}, conn)
+}
+
+// seating counts a connection against its role's limit from its first good token
+// on. A request without one is its connection's last.
+func seating(keys *credential.Keyring, next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		role, ok := keys.Bearer(r)
+		if !ok {
+			w.Header().Set("Connection", "close")
+		} else if err := r.Context().Value(guestKey{}).(*guest).seat(role); err != nil {
+			const status = http.StatusServiceUnavailable
+			w.Header().Set("Connection", "close")
+			w.Header().Set("Content-Type", "application/problem+json")
+			w.Header().Set("Retry-After", "1")
+			w.WriteHeader(status)
+			_ = json.NewEncoder(w).Encode(map[string]any{"status": status, "title": http.StatusText(status), "detail": err.Error()})
+			return
+		}
+		next.ServeHTTP(w, r)
+	})
 }

@@ -9,36 +9,29 @@ import (
 )
 
 const (
-	// maxConns bounds a listener's connections; further ones wait in its backlog.
-	maxConns = 4096
-
 	leastBackoff = 10 * time.Millisecond
 	mostBackoff  = 250 * time.Millisecond
 )
 
 // Serve runs handle for each connection to l, each in its own goroutine. When ctx
-// ends it closes l, and returns once every handle has.
+// ends it closes l, and returns once every handle has. A connection that has not
+// proved a role to Accept may be closed to make way for another.
 func Serve(ctx context.Context, l net.Listener, handle func(net.Conn)) {
 	defer context.AfterFunc(ctx, func() { l.Close() })()
 	var handlers sync.WaitGroup
 	defer handlers.Wait()
-	slots := make(chan struct{}, maxConns)
+	d := newDoor(l)
 	for {
-		slots <- struct{}{}
-		raw, err := l.Accept()
+		raw, err := d.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
 		if err != nil {
 			// Out of file descriptors, most likely, which passes.
-			<-slots
 			time.Sleep(mostBackoff)
 			continue
 		}
-		handlers.Go(func() {
-			defer func() { <-slots }()
-			handle(raw)
-		})
+		handlers.Go(func() { handle(raw) })
 	}
 }
 
@@ -71,6 +64,7 @@ func (c *Conn[M]) Pump(ctx context.Context, deliver func([]M)) error {
 		batch, err = c.Receive(batch[:0])
 		if len(batch) > 0 {
 			deliver(batch)
+			clear(batch)
 		}
 		if err != nil {
 			return err

@@ -102,9 +102,10 @@ func (c *crowd) Close() error {
 	return nil
 }
 
-func TestServeOutlastsAnErrorBoundsItsHandlersAndWaitsForThem(t *testing.T) {
+func TestServeOutlastsAnErrorBoundsStrangersAndWaitsForItsHandlers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		const rounds = 3
+		ctx, cancel := context.WithTimeout(t.Context(), mostBackoff+rounds*leastStay-time.Millisecond)
 		defer cancel()
 		var ended atomic.Int64
 		Serve(ctx, new(crowd), func(net.Conn) {
@@ -112,8 +113,9 @@ func TestServeOutlastsAnErrorBoundsItsHandlersAndWaitsForThem(t *testing.T) {
 			time.Sleep(time.Second)
 			ended.Add(1)
 		})
-		if ended.Load() != maxConns {
-			t.Errorf("%d handlers had ended, want %d", ended.Load(), maxConns)
+		// One more was waiting for a place.
+		if want := int64(rounds*maxStrangers + 1); ended.Load() != want {
+			t.Errorf("%d handlers had ended, want %d", ended.Load(), want)
 		}
 	})
 }

@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"math/rand/v2"
 	"net"
-	"net/http"
 	"slices"
 	"sync"
 	"time"
@@ -22,9 +21,8 @@ import (
 )
 
 const (
-	inboxSize   = 256
-	tickEvery   = 250 * time.Millisecond
-	httpTimeout = 10 * time.Second
+	inboxSize = 256
+	tickEvery = 250 * time.Millisecond
 )
 
 // Config describes a coordinator.
@@ -103,9 +101,8 @@ func (s *server) serveMetrics(ctx context.Context, tasks *sync.WaitGroup) error 
 	if err != nil {
 		return err
 	}
-	web := &http.Server{Handler: handler, ReadTimeout: httpTimeout, WriteTimeout: httpTimeout}
-	context.AfterFunc(ctx, func() { web.Close() })
-	tasks.Go(func() { _ = web.Serve(l) }) // whoever scrapes it notices a failure
+	keys := credential.Fixed(transport.RoleApplication, s.cfg.Token).Keyring
+	tasks.Go(func() { _ = transport.ServeHTTP(ctx, l, keys, handler, s.cfg.Log) }) // whoever scrapes it notices a failure
 	return nil
 }
 

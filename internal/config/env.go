@@ -1,0 +1,57 @@
+package config
+
+import (
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// Variable returns the name of the environment variable that overrides a key.
+func Variable(key string) string { return "PCNODE_" + strings.ToUpper(key) }
+
+// OwnKeys are those whose values no two nodes on one machine can share.
+var OwnKeys = []string{"name", "data_dir", "listen", "gossip_listen", "http_listen", "cert_file", "key_file"}
+
+// LoadToServe is Load for the process that runs a node: the environment overrides
+// the file, and the node's certificate must be one that others will accept.
+func LoadToServe(path string) (*File, error) {
+	top, err := read(path)
+	if err != nil {
+		return nil, err
+	}
+	if err := top.override(); err != nil {
+		return nil, err
+	}
+	f, err := load(path, top)
+	if err != nil {
+		return nil, err
+	}
+	if certs := f.Keys.Current().Certs; certs != nil && f.Name != "" {
+		if err := certs.CheckNode(f.HostsOf(f.Name)[0]); err != nil {
+			top.failf("cert_file", "%s: %w", f.CertFile, err)
+			return nil, top.doc.err
+		}
+	}
+	return f, nil
+}
+
+func (t table) override() (err error) {
+	for _, key := range slices.Concat(sharedKeys, nodeOnlyKeys) {
+		text := strings.TrimSpace(os.Getenv(Variable(key)))
+		if text == "" {
+			continue
+		}
+		t.doc.variables["."+key], t.values[key] = Variable(key), text
+		if flag, parseErr := strconv.ParseBool(text); parseErr == nil && (key == "join" || key == "plaintext") {
+			t.values[key] = flag
+		}
+		if (key == "data_dir" || strings.HasSuffix(key, "_file")) && checkPath(text) == nil {
+			if t.values[key], err = filepath.Abs(text); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

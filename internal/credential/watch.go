@@ -1,0 +1,80 @@
+package credential
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"log/slog"
+	"os"
+	"time"
+)
+
+const (
+	expiryNotice = 30 * 24 * time.Hour
+	remindEvery  = 24 * time.Hour
+)
+
+// Watch logs each change to the files, each fault in them, and a certificate that
+// is about to expire, until ctx ends.
+func (k *Keyring) Watch(ctx context.Context, log *slog.Logger) {
+	for _, path := range k.files.Exposed() {
+		log.Warn("every user of this machine can read a credential; chmod 600 it", "file", path)
+	}
+	var reminded time.Time
+	for seen := k.Current(); ctx.Err() == nil; {
+		switch set := k.Current(); {
+		case set == seen:
+		case set.Err != nil:
+			seen = set
+			log.Error("a credential's file is faulty, so its last good content stays in force", "error", set.Err)
+		default:
+			seen = set
+			log.Info("the credentials have changed")
+		}
+		if c := seen.Certs; c != nil && time.Until(c.Expiry()) < expiryNotice && time.Since(reminded) > remindEvery {
+			reminded = time.Now()
+			log.Warn("the certificate or its CA is expiring; see `pcnode rotate --help`", "expiry", c.Expiry())
+		}
+		select {
+		case <-time.After(RereadEvery):
+		case <-ctx.Done():
+		}
+	}
+}
+
+// Exposed returns the files of secrets that every user may read.
+func (f Files) Exposed() (paths []string) {
+	private := f.KeyFile
+	if private == "" {
+		private = f.CertFile
+	}
+	for _, path := range []string{f.TokenFile, f.AdminKeyFile, f.NodeKeyFile, private} {
+		if info, err := os.Stat(path); err == nil && info.Mode()&0o004 != 0 {
+			paths = append(paths, path)
+		}
+	}
+	return paths
+}
+
+// A Digest tells whether two Sets hold the same, without showing either.
+type Digest struct {
+	Keys        map[Role]string
+	Roots, Cert string
+}
+
+// Digest covers the order of the keys, and so which is in use.
+func (s *Set) Digest() Digest {
+	sum := func(data []byte) string {
+		hash := sha256.Sum256(append([]byte("paxoscommit digest"), data...))
+		return hex.EncodeToString(hash[:])
+	}
+	d := Digest{Keys: map[Role]string{}}
+	for role, keys := range s.keys {
+		d.Keys[role] = sum(bytes.Join(keys, []byte("\n")))
+	}
+	if s.Certs != nil {
+		d.Roots, d.Cert = sum([]byte(encode(s.Certs.authorities...))), sum(s.Certs.chain[0].Raw)
+	}
+	return d
+}

@@ -1,0 +1,102 @@
+package rotation
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/transport"
+)
+
+const pollInterval = 200 * time.Millisecond
+
+// await waits until every node holds the directory's files, and has no connection
+// in the awaited roles that relies on what is to be withdrawn.
+func (r *Rotation) await(ctx context.Context, awaited []credential.Role) error {
+	for deadline := time.Now().Add(r.Wait); ; {
+		lags := make([]error, len(r.admin.Nodes))
+		var asking sync.WaitGroup
+		for i, n := range r.admin.Nodes {
+			asking.Go(func() {
+				if err := r.lag(ctx, n, awaited); err != nil {
+					lags[i] = fmt.Errorf("  %s: %w", n.Name, err)
+				}
+			})
+		}
+		asking.Wait()
+		switch lag, late := errors.Join(lags...), time.Now().After(deadline); {
+		case lag == nil:
+			return nil
+		case late && r.Force:
+			r.Tell(fmt.Sprintf("Going on regardless:\n%v", lag))
+			return nil
+		case late && r.done == 0:
+			return fmt.Errorf("%w with the files as they are, so nothing was changed:\n%w", ErrBehind, lag)
+		case late:
+			return fmt.Errorf("%w with step %d of %d:\n%w", ErrBehind, r.done, len(r.steps), lag)
+		}
+		if err := pause(ctx, pollInterval); err != nil {
+			return err
+		}
+	}
+}
+
+// lag says in what a node is behind. It reads the files anew, since a Keyring that
+// lags could agree with a node that does.
+func (r *Rotation) lag(ctx context.Context, n config.Node, awaited []credential.Role) error {
+	f := r.nodeFile(n.Name)
+	if f == nil {
+		f = r.admin
+		if i := slices.IndexFunc(r.files, isNode); i >= 0 {
+			f = r.files[i]
+		}
+	}
+	own, ownErr := credential.Open(r.admin.Files)
+	theirs, theirErr := credential.Open(f.Files)
+	if err := errors.Join(ownErr, theirErr); err != nil {
+		return err
+	}
+	held, err := transport.Cluster.Inquire(ctx, n.Address, own)
+	if err != nil {
+		return err
+	}
+	if held.Fault != "" {
+		return errors.New(held.Fault)
+	}
+	want, old := theirs.Current().Digest(), held.OldKeys
+	var stale []string
+	for role, path := range map[credential.Role]string{credential.Application: f.TokenFile, credential.Admin: f.AdminKeyFile, credential.Node: f.NodeKeyFile} {
+		if path != "" && held.Keys[role] != want.Keys[role] {
+			stale = append(stale, path, credential.OverlapFile(path))
+		}
+	}
+	if r.Subject == CA || r.Subject == Certificates {
+		if old = held.OldCerts; held.Roots != want.Roots {
+			stale = append(stale, f.CAFile)
+		}
+		if held.Cert != want.Cert {
+			stale = append(stale, f.CertFile)
+		}
+	}
+	if len(stale) > 0 {
+		return fmt.Errorf("it lacks this directory's %s", names(stale))
+	}
+	for _, role := range awaited {
+		if old[role] > 0 {
+			return fmt.Errorf("%s connections that still use the old credential: %d", role, old[role])
+		}
+	}
+	return nil
+}
+
+func (r *Rotation) nodeFile(name string) *config.File {
+	if i := slices.IndexFunc(r.files, func(f *config.File) bool { return f.Name == name }); i >= 0 {
+		return r.files[i]
+	}
+	return nil
+}

@@ -1,0 +1,61 @@
+package transport
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/paxoscommit/paxoscommit/internal/pack"
+)
+
+// readFrame reads a big-endian length and that many bytes.
+func readFrame(r io.Reader, limit uint32) ([]byte, error) {
+	var header [headerSize]byte
+	if _, err := io.ReadFull(r, header[:]); err != nil {
+		return nil, err
+	}
+	size := binary.BigEndian.Uint32(header[:])
+	if size > limit {
+		return nil, frameTooLarge(size, limit)
+	}
+	data := make([]byte, size)
+	_, err := io.ReadFull(r, data)
+	return data, cutShort(err)
+}
+
+func cutShort(err error) error {
+	if errors.Is(err, io.EOF) {
+		return io.ErrUnexpectedEOF
+	}
+	return err
+}
+
+func frameTooLarge(size, limit uint32) error {
+	return fmt.Errorf("a frame of %d bytes is over the limit of %d", size, limit)
+}
+
+// framed returns a frame of byte strings, as handshakes and renewals are.
+func framed(fields ...[]byte) []byte {
+	var w pack.Writer
+	w.Reset(make([]byte, headerSize))
+	w.Array(len(fields))
+	for _, field := range fields {
+		w.Bytes(field)
+	}
+	frame := w.Output()
+	binary.BigEndian.PutUint32(frame, uint32(len(frame)-headerSize))
+	return frame
+}
+
+// unpack reads the body of such a frame, and skips the fields of a later version.
+func unpack(body []byte, fields ...*[]byte) error {
+	var r pack.Reader
+	r.Reset(body)
+	extra := r.Struct(len(fields))
+	for _, field := range fields {
+		*field = r.Bytes(MaxFrame)
+	}
+	r.Skip(extra)
+	return r.Finish()
+}

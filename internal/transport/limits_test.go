@@ -1,0 +1,200 @@
+package transport
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/credential"
+)
+
+func allKeys(t *testing.T) *credential.Keyring {
+	dir := t.TempDir()
+	files := credential.Files{TokenFile: filepath.Join(dir, "a"), AdminKeyFile: filepath.Join(dir, "b"), NodeKeyFile: filepath.Join(dir, "c")}
+	for _, path := range []string{files.TokenFile, files.AdminKeyFile, files.NodeKeyFile} {
+		write(path, path)
+	}
+	return must(credential.Open(files))
+}
+
+// background runs a server until the test ends, and returns its address.
+func background(t *testing.T, serve func(context.Context, net.Listener)) string {
+	l := listen(t)
+	var running sync.WaitGroup
+	running.Go(func() { serve(t.Context(), l) })
+	t.Cleanup(running.Wait)
+	return l.Addr().String()
+}
+
+func idle(t *testing.T, address string, count int) (conns []net.Conn) {
+	for range count {
+		raw := must(net.Dial("tcp", address))
+		t.Cleanup(func() { raw.Close() })
+		conns = append(conns, raw)
+	}
+	return conns
+}
+
+func TestPastTheLimitOnlyApplicationsAreRefused(t *testing.T) {
+	keys := allKeys(t)
+	address := background(t, func(ctx context.Context, l net.Listener) {
+		Serve(ctx, l, func(raw net.Conn) {
+			if conn, err := text.Accept(ctx, raw, keys, admit); err == nil {
+				_ = conn.Pump(ctx, func([]string) {})
+			}
+		})
+	})
+	dial := func(role Role) (*Conn[string], error) {
+		conn, _, err := text.Dial(t.Context(), address, keys.As(role), "hi")
+		if err == nil {
+			go conn.Pump(t.Context(), func([]string) {}) //nolint:errcheck // it ends with the test
+		}
+		return conn, err
+	}
+	idle(t, address, 2*maxStrangers)
+	var last *Conn[string]
+	for range MaxConns {
+		last = must(dial(RoleApplication))
+	}
+	_, err := dial(RoleApplication)
+	wantError(t, err, fmt.Sprintf("the limit of %d application connections", MaxConns))
+	idle(t, address, maxStrangers)
+	must(dial(RoleNode))
+	must(dial(RoleAdmin))
+
+	last.Close()
+	for deadline := time.Now().Add(time.Minute); err != nil && time.Now().Before(deadline); {
+		_, err = dial(RoleApplication)
+	}
+	if err != nil {
+		t.Errorf("the place that was left stays taken: %v", err)
+	}
+}
+
+func TestHTTPHasTheSameLimits(t *testing.T) {
+	keys := allKeys(t)
+	address := background(t, func(ctx context.Context, l net.Listener) {
+		_ = ServeHTTP(ctx, l, keys, http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}), slog.New(slog.DiscardHandler))
+	})
+	ask := func(role Role) string {
+		raw := idle(t, address, 1)[0]
+		fmt.Fprintf(raw, "GET / HTTP/1.1\r\nHost: h\r\nAuthorization: Bearer %s\r\n\r\n", keys.Current().Key(role))
+		response := must(http.ReadResponse(bufio.NewReader(raw), nil)) //nolint:bodyclose // the connection stays open
+		return fmt.Sprint(response.StatusCode, response.Close, string(must(io.ReadAll(response.Body))))
+	}
+	idle(t, address, 2*maxStrangers)
+	for range MaxConns {
+		if got := ask(RoleApplication); got != "200 false" {
+			t.Fatal(got)
+		}
+	}
+	for role, want := range map[Role]string{RoleApplication: "the limit of 512 application", RoleAdmin: "200 false", "nobody": "200 true"} {
+		if got := ask(role); !strings.Contains(got, want) {
+			t.Errorf("%s got %q, want %q", role, got, want)
+		}
+	}
+}
+
+func TestACrowdFromOneSourcePutsOutItsOwn(t *testing.T) {
+	d := newDoor(nil)
+	for i := range maxStrangers {
+		ip := net.IPv4(127, 0, 0, byte(min(i, 1)))
+		d.strangers = append(d.strangers, &guest{source: sourceOf(remote{address: &net.TCPAddr{IP: ip}})})
+	}
+	if d.surplus() != d.strangers[1] {
+		t.Error("it is not the oldest of the crowd that must go")
+	}
+}
+
+func TestAStrangerIsReadOnlySoFar(t *testing.T) {
+	got, err := io.ReadAll(&guest{Conn: playback(make([]byte, MaxFrame))})
+	if len(got) != maxUnproven || !errors.Is(err, errUnproven) {
+		t.Errorf("read %d bytes, and then %v", len(got), err)
+	}
+}
+
+func sharing(t *testing.T, r *room) (*Conn[string], net.Conn) {
+	ours, peer := net.Pipe()
+	c := newConn(ours, textCodec{}, nil, r)
+	t.Cleanup(c.Close)
+	return c, peer
+}
+
+func TestPeersThatDoNotReadShareOneBudgetAndHarmNoReader(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, small, large := newRoom(), strings.Repeat("x", 16<<10), strings.Repeat("x", MaxFrame-1)
+		reader, peer := sharing(t, r)
+		far := own(t, peer)
+		var stalled []*Conn[string]
+		for range 100 {
+			c, _ := sharing(t, r)
+			stalled = append(stalled, c)
+		}
+		for range 30 {
+			for _, c := range stalled {
+				c.Send(small)
+			}
+			synctest.Wait()
+			time.Sleep(time.Millisecond)
+			reader.Send(large) // the largest queue, which must not be the one to go
+			if held := r.queued.Load(); held > maxAllQueued {
+				t.Fatalf("%d bytes are queued", held)
+			}
+			must(far.Receive(nil))
+		}
+		crowded := 0
+		for _, c := range stalled {
+			if _, err := c.Receive(nil); errors.Is(err, errCrowded) {
+				crowded++
+			}
+		}
+		if synctest.Wait(); crowded < len(stalled)/2 || r.queued.Load() != 0 {
+			t.Errorf("%d were closed for crowding, and %d bytes still count", crowded, r.queued.Load())
+		}
+	})
+}
+
+func TestFramesBeingReadShareOneBudget(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, whole := newRoom(), frame("'"+strings.Repeat("x", MaxFrame-1))
+		const peers = 50
+		taken, ended := make(chan bool, peers), make(chan error, peers)
+		for range peers {
+			c, peer := sharing(t, r)
+			go func() { _, err := receiveAll(c); ended <- err }()
+			go func() {
+				_, err := peer.Write(whole[:len(whole)/2])
+				for taken <- true; err == nil; time.Sleep(beat / 2) {
+					_, err = peer.Write([]byte("x"))
+				}
+			}()
+		}
+		if synctest.Wait(); len(taken) != maxAllReading/MaxFrame {
+			t.Errorf("%d large frames are being read at once", len(taken))
+		}
+		c, peer := sharing(t, r)
+		own(t, peer).Send("small")
+		if began := time.Now(); must(c.Receive(nil))[0] != "small" || time.Since(began) > 0 {
+			t.Error("a small frame had to wait")
+		}
+		for range peers {
+			if err := <-ended; !errors.Is(err, errTrickle) && !errors.Is(err, errSilent) {
+				t.Errorf("got %v", err)
+			}
+		}
+		if time.Sleep(beat); !r.reading.TryAcquire(maxAllReading) {
+			t.Error("memory was not given back")
+		}
+	})
+}
