@@ -23,6 +23,10 @@ func published() []Entry {
 		paxos("DefectMBal42", "a copy of PaxosCommit whose Phase1b sends mbal 42", Size{1, 3, 2}, spec.ConstantMBal),
 		paxos("DefectNoBallot", "a copy of PaxosCommit whose Decide has lost its ballot", Size{1, 3, 2}, spec.DecideWithoutBallot),
 		paxos("DefectAnyBallot", "that Decide, read as counting phase2b at any ballots", Size{1, 3, 4}, spec.DecideAtAnyBallots),
+		{
+			Name: "VoucherRedeem", Summary: "the published specification of redeeming a voucher, corrected so that a prepared party can receive the decision",
+			conditions: "2 vouchers, 2 holders, 2 collectors", build: func(Size) (explore.Checker, error) { return spec.VoucherRedeem(), nil },
+		},
 	}
 }
 
@@ -36,6 +40,10 @@ func production() []Entry {
 			product.Config{}, "all but the first branch vote unasked"),
 		code("ProductionStray", "the production code with a prepared branch that is off the roster", Size{2, 3, 2}, 2,
 			product.Config{Stray: 1}, "the last branch is off the roster"),
+		code("ProductionHTTP", "the production code with nodes that vote for an HTTP caller", Size{1, 3, 2}, 2,
+			product.Config{HTTP: true}, "the roster is chosen first, then any nodes vote prepared"),
+		code("DefectHTTPVotesNo", "the same, with nodes that vote aborted at ballot 0 for a branch that is not yet prepared", Size{1, 3, 2}, 2,
+			product.Config{HTTP: true, AllYes: true, VoteMissing: true}, ""),
 		code("ProductionRestart", "the production code with a leader that crashes and restarts", Size{1, 3, 3}, 1,
 			product.Config{Restart: true, Stale: true}, "one leader, which also gets the replies to its earlier ballots"),
 		code("ProductionLeaders", "the production code with two competing leaders", Size{1, 3, 3}, 2,
@@ -48,7 +56,7 @@ func production() []Entry {
 }
 
 // code returns a model of the production code. The first branch is the
-// initiator's own, and the leaders share the recovery ballots.
+// initiator's own, unless that is an HTTP caller, and the leaders share the recovery ballots.
 func code(name, summary string, usual Size, leaders int, c product.Config, conditions string) Entry {
 	return Entry{
 		Name: name, Summary: summary, conditions: conditions,
@@ -56,6 +64,9 @@ func code(name, summary string, usual Size, leaders int, c product.Config, condi
 		build: func(s Size) (explore.Checker, error) {
 			c := c
 			c.Acceptors, c.Local, c.Remote = s.Acceptors, 1, s.Branches-1-c.Stray
+			if c.HTTP {
+				c.Local, c.Remote = 0, s.Branches
+			}
 			for i := range s.Ballots - 1 {
 				if c.Liveness == product.MinorityDead {
 					c.Ballots[min(i, 1)]++ // the survivor needs only one

@@ -5,6 +5,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/chaos/internal/intern"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -32,7 +33,7 @@ func (m *model) runAcceptor(p pair) []move {
 
 // runDelivery gives acceptor p.a the message p.b, or crashes it if that is 0.
 func (m *model) runDelivery(p pair) move {
-	h, e := m.acceptors.copy(p.a), m.envelopes.get(p.b)
+	h, e := m.acceptors.Copy(p.a), m.envelopes.Get(p.b)
 	mv := move{action: action{verb: answer, msg: p.b}}
 	switch msg := e.Message.(type) {
 	case nil:
@@ -49,7 +50,7 @@ func (m *model) runDelivery(p pair) move {
 		mv.sends = m.reply(&h, msg.Bal, reply, changed, e.Insistent)
 		m.answerAgain(&h, msg.Bal)
 	}
-	mv.next = m.acceptors.intern(h)
+	mv.next = m.acceptors.Intern(h)
 	return mv
 }
 
@@ -57,13 +58,13 @@ func (m *model) runDelivery(p pair) move {
 // returned. A refusal only ever prompts a new ballot, which Outbid covers.
 func (m *model) reply(h *acceptorHost, to ballot.Ballot, reply wire.Message, changed, insistent bool) id {
 	if changed {
-		h.Disk = clone(h.Memory)
+		h.Disk = intern.Clone(h.Memory)
 	}
 	switch reply.(type) {
 	case wire.Decided:
-		return m.envelopes.intern(envelope{Message: reply, Insistent: insistent})
+		return m.envelopes.Intern(envelope{Message: reply, Insistent: insistent})
 	case wire.Phase1b, wire.Phase2b:
-		h.Replies = m.sets.with(h.Replies, m.envelopes.intern(envelope{Message: reply, Answers: to}))
+		h.Replies = m.sets.with(h.Replies, m.envelopes.Intern(envelope{Message: reply, Answers: to}))
 	}
 	return 0
 }
@@ -75,7 +76,7 @@ func (m *model) answerAgain(h *acceptorHost, bal ballot.Ballot) {
 	if bal.IsZero() {
 		return
 	}
-	again := clone(h.Memory)
+	again := intern.Clone(h.Memory)
 	reply, changed := again.Phase1b(wire.Phase1a{Bal: bal})
 	if _, ok := reply.(wire.Phase1b); ok && !changed && reflect.DeepEqual(again, h.Memory) {
 		m.reply(h, bal, reply, false, false)

@@ -20,16 +20,16 @@ type branchHost struct {
 func (m *model) runBranch(p pair) []move {
 	var moves []move
 	try := func(v verb, msg id, act func(*branchHost) (wire.Vote, bool)) {
-		h := m.branches.copy(p.a)
+		h := m.branches.Copy(p.a)
 		mv := move{action: action{verb: v, msg: msg}}
-		if vote, ok := act(&h); ok && h.Index >= m.Local {
+		if vote, ok := act(&h); ok && h.Index >= m.Local && !m.HTTP {
 			mv.sends = m.post(initiator, wire.Phase2a{Votes: []wire.Vote{vote}})
 		}
-		if mv.next = m.branches.intern(h); mv.next != p.a || mv.sends != 0 {
+		if mv.next = m.branches.Intern(h); mv.next != p.a || mv.sends != 0 {
 			moves = append(moves, mv)
 		}
 	}
-	h := m.branches.get(p.a)
+	h := m.branches.Get(p.a)
 	if h.Index >= m.Local {
 		try(prepare, 0, (*branchHost).prepare)
 	}
@@ -65,6 +65,30 @@ func (h *branchHost) crash() (wire.Vote, bool) {
 	return wire.Vote{}, false
 }
 
+// confirmBranches has nodes vote for an HTTP caller. One that has seen a branch
+// prepared may send its vote at any later time, and so may the network.
+func (m *model) confirmBranches(s state, step func(action, state)) {
+	if m.chosen(s)[wire.RosterInstance]&yes == 0 {
+		return
+	}
+	for i := range m.roster {
+		value := wire.ValuePrepared
+		if m.branches.Get(s.branches[i]).Branch.State() != rm.Prepared {
+			if value = wire.ValueAborted; !m.VoteMissing {
+				continue
+			}
+		}
+		t, vote := s, m.confirmation(pair{id(i), id(value)})
+		t.net = m.sets.with(s.net, vote)
+		step(action{verb: confirm, who: uint8(i), msg: vote}, t)
+	}
+}
+
+// postVote returns the ballot-0 vote for branch p.a with the value p.b.
+func (m *model) postVote(p pair) id {
+	return m.post(initiator, wire.Phase2a{Votes: []wire.Vote{{Instance: instance(int(p.a)), Value: wire.Value(p.b)}}})
+}
+
 // A beginning is the initiator's one proposal, and what it does to its branches.
 type beginning struct {
 	move
@@ -77,22 +101,22 @@ func (m *model) runBegin(branches [MaxBranches]id) []beginning {
 	try := func(v verb, roster wire.Vote, act func(*branchHost) (wire.Vote, bool)) {
 		b, votes := beginning{branches: branches}, []wire.Vote{roster}
 		for i := range m.Local {
-			h := m.branches.copy(branches[i])
+			h := m.branches.Copy(branches[i])
 			vote, ok := act(&h)
-			if b.branches[i] = m.branches.intern(h); v == proposeRoster {
+			if b.branches[i] = m.branches.Intern(h); v == proposeRoster {
 				if !ok {
 					return
 				}
 				votes = append(votes, vote)
 			}
 		}
-		tally := m.machines.intern(machine{Tally: leader.NewTally(m.Acceptors)})
-		b.next, b.sends = m.leaders.intern(leaderHost{Who: initiator, Machine: tally}), m.post(initiator, wire.Phase2a{Votes: votes})
+		tally := m.machines.Intern(machine{Tally: leader.NewTally(m.Acceptors)})
+		b.next, b.sends = m.leaders.Intern(leaderHost{Who: initiator, Machine: tally}), m.post(initiator, wire.Phase2a{Votes: votes})
 		b.action = action{verb: v, who: initiator, msg: b.sends}
 		all = append(all, b)
 	}
 	try(proposeRoster, wire.Vote{Instance: wire.RosterInstance, Value: wire.ValuePrepared, Roster: m.roster}, (*branchHost).prepare)
-	if !m.AllYes {
+	if !m.AllYes && !m.HTTP {
 		try(proposeAborted, wire.Vote{Instance: wire.RosterInstance, Value: wire.ValueAborted}, (*branchHost).chooseToAbort)
 	}
 	return all

@@ -38,8 +38,8 @@ type start struct {
 }
 
 func (m *model) startBallots(s state, who int, step func(action, state)) {
-	h := m.leaders.get(s.leaders[who])
-	leftAlone := m.Liveness == MinorityDead && m.leaders.get(s.leaders[survivor]).Started > 0
+	h := m.leaders.Get(s.leaders[who])
+	leftAlone := m.Liveness == MinorityDead && m.leaders.Get(s.leaders[survivor]).Started > 0
 	if h.Started == m.Ballots[who] || leftAlone {
 		return
 	}
@@ -51,26 +51,26 @@ func (m *model) startBallots(s state, who int, step func(action, state)) {
 		}
 	}
 	if m.lives(who) {
-		try(m.leaders.get(s.leaders[rival]).Ballot)
+		try(m.leaders.Get(s.leaders[rival]).Ballot)
 		return
 	}
 	try(ballot.Ballot{})
 	if m.Outbid {
 		for _, a := range s.acceptors[:m.Acceptors] {
-			try(m.acceptors.get(a).Memory.MBal)
+			try(m.acceptors.Get(a).Memory.MBal)
 		}
 	}
 }
 
 func (m *model) runStart(st start) move {
-	h := m.leaders.copy(st.host)
+	h := m.leaders.Copy(st.host)
 	if st.verb == restart {
 		h = m.boot(h)
 	}
 	r := leader.NewRecovery(wire.TxID{}, h.Source.Next(st.above), m.Acceptors)
-	h.Ballot, h.Machine, h.Proposal = r.Ballot(), m.machines.intern(machine{Recovery: r}), 0
+	h.Ballot, h.Machine, h.Proposal = r.Ballot(), m.machines.Intern(machine{Recovery: r}), 0
 	h.Started++
-	return move{action{verb: st.verb, who: uint8(h.Who)}, m.leaders.intern(h), m.post(h.Who, r.Phase1a())}
+	return move{action{verb: st.verb, who: uint8(h.Who)}, m.leaders.Intern(h), m.post(h.Who, r.Phase1a())}
 }
 
 // A call is one call of a machine's method: take, propose or decide.
@@ -83,7 +83,7 @@ type call struct {
 type outcome struct{ machine, sends id }
 
 func (m *model) runCall(c call) outcome {
-	mc, who := m.machines.copy(c.machine), int(c.who)
+	mc, who := m.machines.Copy(c.machine), int(c.who)
 	var sends id
 	switch c.verb {
 	case propose:
@@ -100,7 +100,7 @@ func (m *model) runCall(c call) outcome {
 	default:
 		mc.take(ballot.Acceptor(c.from), m.message(c.msg))
 	}
-	return outcome{m.machines.intern(mc), sends}
+	return outcome{m.machines.Intern(mc), sends}
 }
 
 func (mc *machine) take(from ballot.Acceptor, reply wire.Message) {
@@ -127,9 +127,9 @@ func (mc *machine) decide() wire.Decision {
 
 // addressed returns those replies in the set p.a that can reach leader p.b.
 func (m *model) addressed(p pair) (set id) {
-	bal := m.leaders.get(p.b).Ballot
+	bal := m.leaders.Get(p.b).Ballot
 	for _, e := range m.sets.members(p.a) {
-		to := m.envelopes.get(e).Answers
+		to := m.envelopes.Get(e).Answers
 		if to == bal || m.Stale && !to.IsZero() && !bal.IsZero() && to.Node == bal.Node {
 			set = m.sets.with(set, e)
 		}
@@ -142,7 +142,7 @@ type inbox [MaxAcceptors]id
 
 func (m *model) inboxOf(s state, who int) (in inbox) {
 	for i, a := range s.acceptors[:m.Acceptors] {
-		in[i] = m.inbox(pair{m.acceptors.get(a).Replies, s.leaders[who]})
+		in[i] = m.inbox(pair{m.acceptors.Get(a).Replies, s.leaders[who]})
 	}
 	return in
 }
@@ -170,7 +170,7 @@ func (m *model) stepwise(who int) bool { return m.Stepwise || m.lives(who) }
 
 // lead takes the steps of a leader within its ballot.
 func (m *model) lead(s state, who int, step func(action, state)) {
-	if m.leaders.get(s.leaders[who]).Machine == 0 {
+	if m.leaders.Get(s.leaders[who]).Machine == 0 {
 		return
 	}
 	for _, r := range m.leaderRuns(replay{s.leaders[who], m.inboxOf(s, who)}) {

@@ -11,6 +11,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/explore"
+	"github.com/paxoscommit/paxoscommit/chaos/internal/intern"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -32,6 +33,13 @@ type Config struct {
 	// Ballots is how many recovery ballots each of two nodes may start.
 	Ballots [2]int
 
+	// HTTP has a caller that only prepares its branches, or rolls them back. Once
+	// the roster is chosen, any nodes vote for those that they have seen prepared.
+	// Their votes are equal, so one message stands for all. It needs Local to be 0.
+	HTTP bool
+	// VoteMissing is a defect of those nodes, whose counterexample is shown: they
+	// vote aborted at ballot 0 for a branch that they have not found prepared.
+	VoteMissing bool
 	// AllYes leaves out votes to abort and the crashes of resource managers.
 	AllYes bool
 	// Restart lets a node lose its memory before it starts another ballot.
@@ -97,6 +105,7 @@ const (
 	prepare // a branch's
 	chooseToAbort
 	receive
+	confirm
 	crashRM
 	proposeRoster // a leader's
 	proposeAborted
@@ -119,17 +128,18 @@ type model struct {
 	Config
 	roster []wire.Member
 
-	envelopes *table[envelope]
+	envelopes *intern.Table[envelope]
 	sets      *sets
-	acceptors *table[acceptorHost]
-	branches  *table[branchHost]
-	leaders   *table[leaderHost]
-	machines  *table[machine]
+	acceptors *intern.Table[acceptorHost]
+	branches  *intern.Table[branchHost]
+	leaders   *intern.Table[leaderHost]
+	machines  *intern.Table[machine]
 
 	// Production code runs once for each local state and input.
 	acceptorMoves func(pair) []move
 	delivered     func(pair) move
 	branchMoves   func(pair) []move
+	confirmation  func(pair) id
 	begun         func([MaxBranches]id) []beginning
 	started       func(start) move
 	called        func(call) outcome
@@ -150,17 +160,18 @@ func New(c Config) explore.Checker { return newModel(c).build() }
 
 func newModel(c Config) *model {
 	m := &model{
-		Config: c, envelopes: newTable[envelope](), sets: newSets(),
-		acceptors: newTable[acceptorHost](), branches: newTable[branchHost](),
-		leaders: newTable[leaderHost](), machines: newTable[machine](),
+		Config: c, envelopes: intern.NewTable[envelope](), sets: newSets(),
+		acceptors: intern.NewTable[acceptorHost](), branches: intern.NewTable[branchHost](),
+		leaders: intern.NewTable[leaderHost](), machines: intern.NewTable[machine](),
 	}
 	for i := range c.Local + c.Remote {
 		m.roster = append(m.roster, wire.Member{Branch: instance(i), Resource: "db", Store: 1})
 	}
-	m.acceptorMoves, m.delivered = memo(m.runAcceptor), memo(m.runDelivery)
-	m.branchMoves, m.begun = memo(m.runBranch), memo(m.runBegin)
-	m.started, m.called = memo(m.runStart), memo(m.runCall)
-	m.inbox, m.leaderRuns = memo(m.addressed), memo(m.runLeader)
+	m.acceptorMoves, m.delivered = intern.Memo(m.runAcceptor), intern.Memo(m.runDelivery)
+	m.branchMoves, m.begun = intern.Memo(m.runBranch), intern.Memo(m.runBegin)
+	m.started, m.called = intern.Memo(m.runStart), intern.Memo(m.runCall)
+	m.inbox, m.leaderRuns = intern.Memo(m.addressed), intern.Memo(m.runLeader)
+	m.confirmation = intern.Memo(m.postVote)
 	m.oracle = newOracle(m)
 	return m
 }
@@ -168,10 +179,10 @@ func newModel(c Config) *model {
 func (m *model) build() explore.Model[state, action] {
 	built := explore.Model[state, action]{Next: m.next, Properties: m.properties(), Describe: m.describe, Show: m.show}
 	for i := range m.branchCount() {
-		built.Init.branches[i] = m.branches.intern(branchHost{Index: i, Branch: rm.NewBranch(instance(i))})
+		built.Init.branches[i] = m.branches.Intern(branchHost{Index: i, Branch: rm.NewBranch(instance(i))})
 	}
 	for who := range initiator {
-		built.Init.leaders[who] = m.leaders.intern(m.boot(leaderHost{Who: who}))
+		built.Init.leaders[who] = m.leaders.Intern(m.boot(leaderHost{Who: who}))
 	}
 	if !m.Stepwise && m.Liveness == 0 {
 		// A replaying leader remembers nothing of who answered it.
@@ -202,6 +213,9 @@ func (m *model) next(s state, step func(action, state)) {
 			step(mv.action, t)
 		}
 	}
+	if m.HTTP {
+		m.confirmBranches(s, step)
+	}
 	if s.leaders[initiator] == 0 {
 		for _, b := range m.begun(s.branches) {
 			t := s
@@ -217,12 +231,12 @@ func (m *model) next(s state, step func(action, state)) {
 	}
 }
 
-func (m *model) message(e id) wire.Message { return m.envelopes.get(e).Message }
+func (m *model) message(e id) wire.Message { return m.envelopes.Get(e).Message }
 
 // post returns the id of a request or a decision from the given leader. Votes
 // count as the initiator's.
 func (m *model) post(who int, msg wire.Message) id {
-	return m.envelopes.intern(envelope{Message: msg, Insistent: m.lives(who)})
+	return m.envelopes.Intern(envelope{Message: msg, Insistent: m.lives(who)})
 }
 
 func (m *model) lives(leader int) bool {

@@ -4,6 +4,7 @@ import (
 	"reflect"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/chaos/internal/intern"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -12,7 +13,7 @@ import (
 type oracle struct {
 	m *model
 
-	acceptances *table[wire.Accepted]
+	acceptances *intern.Table[wire.Accepted]
 	accepted    func(replies id) []id // an acceptor's acceptances
 	facts       func(net id) *facts
 	synced      func(acceptor id) bool
@@ -46,7 +47,7 @@ type facts struct {
 
 func newOracle(m *model) oracle {
 	o := &m.oracle
-	return oracle{m: m, acceptances: newTable[wire.Accepted](), accepted: memo(o.listAccepted), facts: memo(o.gather), synced: memo(o.isSynced)}
+	return oracle{m: m, acceptances: intern.NewTable[wire.Accepted](), accepted: intern.Memo(o.listAccepted), facts: intern.Memo(o.gather), synced: intern.Memo(o.isSynced)}
 }
 
 func (o *oracle) value(v wire.Vote) values {
@@ -99,7 +100,7 @@ func (o *oracle) listAccepted(replies id) []id {
 	for _, e := range o.m.sets.members(replies) {
 		if msg, ok := o.m.message(e).(wire.Phase2b); ok {
 			for _, v := range msg.Votes {
-				set = o.m.sets.with(set, o.acceptances.intern(wire.Accepted{Bal: msg.Bal, Vote: v}))
+				set = o.m.sets.with(set, o.acceptances.Intern(wire.Accepted{Bal: msg.Bal, Vote: v}))
 			}
 		}
 	}
@@ -115,12 +116,12 @@ func (o *oracle) chosen(s state) choices {
 	var c choices
 	clear(o.counts)
 	for _, a := range s.acceptors[:o.m.Acceptors] {
-		for _, i := range o.accepted(o.m.acceptors.get(a).Replies) {
+		for _, i := range o.accepted(o.m.acceptors.Get(a).Replies) {
 			for int(i) >= len(o.counts) {
 				o.counts = append(o.counts, 0)
 			}
 			if o.counts[i]++; 2*o.counts[i] > o.m.Acceptors {
-				v := o.acceptances.get(i).Vote
+				v := o.acceptances.Get(i).Vote
 				c[v.Instance] |= o.value(v)
 			}
 		}
@@ -135,8 +136,8 @@ func (o *oracle) mixed(s state) (all values) {
 	var counts [garbage + 1]int
 	for _, a := range s.acceptors[:o.m.Acceptors] {
 		var has values
-		for _, i := range o.accepted(o.m.acceptors.get(a).Replies) {
-			if v := o.acceptances.get(i).Vote; v.Instance == wire.RosterInstance {
+		for _, i := range o.accepted(o.m.acceptors.Get(a).Replies) {
+			if v := o.acceptances.Get(i).Vote; v.Instance == wire.RosterInstance {
 				has |= o.value(v)
 			}
 		}
@@ -163,6 +164,6 @@ func (o *oracle) warranted(c choices) values {
 }
 
 func (o *oracle) isSynced(acceptor id) bool {
-	h := o.m.acceptors.get(acceptor)
+	h := o.m.acceptors.Get(acceptor)
 	return h.Memory.MBal == h.Disk.MBal && reflect.DeepEqual(h.Memory.Accepted, h.Disk.Accepted)
 }

@@ -9,27 +9,28 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/explore"
+	"github.com/paxoscommit/paxoscommit/chaos/internal/intern"
 	"github.com/paxoscommit/paxoscommit/leader"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 func TestTablesSeeAndCopyUnexportedFields(t *testing.T) {
-	machines := newTable[machine]()
+	machines := intern.NewTable[machine]()
 	bal := ballot.Ballot{Round: 1}
 	promise := wire.Phase1b{MBal: bal, Accepted: []wire.Accepted{{Vote: wire.Vote{Value: wire.ValueAborted}}}}
 	after := func(i id, from ballot.Acceptor) id {
-		mc := machines.copy(i)
+		mc := machines.Copy(i)
 		mc.take(from, promise)
-		return machines.intern(mc)
+		return machines.Intern(mc)
 	}
-	fresh := machines.intern(machine{Recovery: leader.NewRecovery(wire.TxID{}, bal, 3)})
+	fresh := machines.Intern(machine{Recovery: leader.NewRecovery(wire.TxID{}, bal, 3)})
 	one := after(fresh, 0)
 	both := after(one, 1)
 	if fresh == one || one == both || one == after(fresh, 1) {
 		t.Error("different machines got one id")
 	}
-	if both != after(after(fresh, 1), 0) || machines.intern(machines.copy(one)) != one {
+	if both != after(after(fresh, 1), 0) || machines.Intern(machines.Copy(one)) != one {
 		t.Error("equal machines got different ids, or a copy changed its original")
 	}
 }
@@ -39,7 +40,7 @@ func TestTablesSeeAndCopyUnexportedFields(t *testing.T) {
 func visible(t *testing.T, c Config) map[string]bool {
 	t.Helper()
 	m := newModel(c)
-	words := memo(func(set id) string {
+	words := intern.Memo(func(set id) string {
 		all := strings.Split(join(m.sets.members(set), "|", m.messageWords), "|")
 		return fmt.Sprint(slices.Sorted(slices.Values(all)))
 	})
@@ -47,10 +48,10 @@ func visible(t *testing.T, c Config) map[string]bool {
 	built.Properties = []property{{Always: func(s state) bool {
 		var parts []string
 		for _, a := range s.acceptors[:c.Acceptors] {
-			parts = append(parts, words(m.acceptors.get(a).Replies))
+			parts = append(parts, words(m.acceptors.Get(a).Replies))
 		}
 		slices.Sort(parts)
-		seen[fmt.Sprint(parts, words(s.net), m.branches.get(s.branches[0]).Branch.State())] = true
+		seen[fmt.Sprint(parts, words(s.net), m.branches.Get(s.branches[0]).Branch.State())] = true
 		return true
 	}}}
 	if _, err := built.Check(t.Context(), explore.Options{}); err != nil {
@@ -90,16 +91,16 @@ func TestEveryPropertyCanFail(t *testing.T) {
 	abort := send(func(*model) wire.Message { return wire.Decided{Decision: wire.Decision{Outcome: wire.Aborted}} })
 	branch := func(i int, change func(*rm.Branch)) func(*model, *state) {
 		return func(m *model, s *state) {
-			h := m.branches.copy(s.branches[i])
+			h := m.branches.Copy(s.branches[i])
 			change(&h.Branch)
-			s.branches[i] = m.branches.intern(h)
+			s.branches[i] = m.branches.Intern(h)
 		}
 	}
 	acceptor := func(change func(*acceptorHost)) func(*model, *state) {
 		return func(m *model, s *state) {
-			h := m.acceptors.copy(s.acceptors[0])
+			h := m.acceptors.Copy(s.acceptors[0])
 			change(&h)
-			s.acceptors[0] = m.acceptors.intern(h)
+			s.acceptors[0] = m.acceptors.Intern(h)
 		}
 	}
 	for prefix, fault := range map[string]func(*model, *state){

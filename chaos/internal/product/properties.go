@@ -11,6 +11,9 @@ import (
 type property = explore.Property[state, action]
 
 func (m *model) properties() []property {
+	if m.VoteMissing {
+		return []property{{Name: "AC1: all decisions and all branches on the roster agree", Always: m.agree, Fails: m.Acceptors >= 3}}
+	}
 	all := []property{
 		{Name: "AC1: all decisions and all branches on the roster agree", Always: m.agree},
 		{Name: "AC2: no branch changes its outcome", Step: m.final},
@@ -40,7 +43,7 @@ func (m *model) properties() []property {
 // outcomes returns yes if one of the branches has committed, and no if one has aborted.
 func (m *model) outcomes(branches []id) (v values) {
 	for _, b := range branches {
-		v |= [...]values{wire.Committed: yes, wire.Aborted: no}[m.branches.get(b).Branch.Outcome()]
+		v |= [...]values{wire.Committed: yes, wire.Aborted: no}[m.branches.Get(b).Branch.Outcome()]
 	}
 	return v
 }
@@ -68,7 +71,7 @@ func (m *model) unanimous(s state) bool {
 
 func (m *model) bound(s state) bool {
 	return m.facts(s.net).decided != 0 || !slices.ContainsFunc(s.branches[:m.branchCount()], func(b id) bool {
-		h := m.branches.get(b)
+		h := m.branches.Get(b)
 		return h.Bound && h.Branch.Outcome() == wire.Aborted
 	})
 }
@@ -111,7 +114,7 @@ func (m *model) liveness() []property {
 		return []property{
 			{Name: "AC5: with the initiator and a minority of the nodes dead for good, every branch finishes", Fair: m.fair(majority), Eventually: finished},
 			{Name: "with a majority dead for good, no branch stays prepared", Fails: true, Fair: m.fair(majority - 1), Eventually: func(s state) bool {
-				return !slices.ContainsFunc(s.branches[:m.branchCount()], func(b id) bool { return m.branches.get(b).Branch.State() == rm.Prepared })
+				return !slices.ContainsFunc(s.branches[:m.branchCount()], func(b id) bool { return m.branches.Get(b).Branch.State() == rm.Prepared })
 			}},
 		}
 	default:
@@ -125,9 +128,9 @@ func (m *model) fair(alive int) func(action) bool {
 	return func(a action) bool {
 		switch a.verb {
 		case answer:
-			return int(a.who) < alive && m.envelopes.get(a.msg).Insistent
+			return int(a.who) < alive && m.envelopes.Get(a.msg).Insistent
 		case receive:
-			return m.envelopes.get(a.msg).Insistent
+			return m.envelopes.Get(a.msg).Insistent
 		case take:
 			return int(a.from) < alive && m.lives(int(a.who))
 		case proposeRoster, startBallot, propose, decide:

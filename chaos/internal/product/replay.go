@@ -23,7 +23,7 @@ type run struct {
 
 // runLeader returns what a leader can do next.
 func (m *model) runLeader(r replay) []run {
-	h := *m.leaders.get(r.host)
+	h := *m.leaders.Get(r.host)
 	if !m.stepwise(h.Who) {
 		return m.replay(h, r.inbox)
 	}
@@ -32,7 +32,7 @@ func (m *model) runLeader(r replay) []run {
 		if o.machine != h.Machine || o.sends != 0 {
 			next := h
 			next.Machine = o.machine
-			runs = append(runs, run{move: move{a, m.leaders.intern(next), o.sends}})
+			runs = append(runs, run{move: move{a, m.leaders.Intern(next), o.sends}})
 		}
 	})
 	return runs
@@ -68,7 +68,7 @@ func (m *model) replay(h leaderHost, in inbox) []run {
 					next.Proposal = o.sends
 				}
 				a.msg = o.sends
-				runs = append(runs, run{move{a, m.leaders.intern(next), o.sends}, takes(queue, i)})
+				runs = append(runs, run{move{a, m.leaders.Intern(next), o.sends}, takes(queue, i)})
 			}
 			// What follows a proposal waits until that has been sent.
 			to := position{o.machine, at.proposed || first}

@@ -14,9 +14,9 @@ func (m *model) describe(s state, a action, t state) string {
 	switch {
 	case a.verb <= crashAcceptor:
 		words = fmt.Sprintf("acceptor a%d %s", a.who+1, m.acceptorStep(a))
-		sent = m.added(m.acceptors.get(s.acceptors[a.who]).Replies, m.acceptors.get(t.acceptors[a.who]).Replies)
+		sent = m.added(m.acceptors.Get(s.acceptors[a.who]).Replies, m.acceptors.Get(t.acceptors[a.who]).Replies)
 	case a.verb <= crashRM:
-		words = fmt.Sprintf("branch b%d %s and is %v", a.who+1, m.branchStep(a), m.branches.get(t.branches[a.who]).Branch.State())
+		words = fmt.Sprintf("branch b%d %s and is %v", a.who+1, m.branchStep(a), m.branches.Get(t.branches[a.who]).Branch.State())
 	default:
 		words = [...]string{"leader L1", "leader L2", "the initiator"}[a.who] + " " + m.leaderStep(s, a)
 	}
@@ -48,6 +48,8 @@ func (m *model) branchStep(a action) string {
 		return "runs RMPrepare"
 	case chooseToAbort:
 		return "runs RMChooseToAbort"
+	case confirm:
+		return "is looked up by a node"
 	case receive:
 		return "takes " + m.messageWords(a.msg)
 	default:
@@ -59,6 +61,9 @@ func (m *model) leaderStep(s state, a action) string {
 	taken := func(a action) string { return fmt.Sprintf("%s from a%d", m.messageWords(a.msg), a.from+1) }
 	switch a.verb {
 	case proposeRoster:
+		if m.Local == 0 {
+			return "proposes the roster"
+		}
 		return "prepares its own branches and proposes the roster"
 	case proposeAborted:
 		return "runs RMChooseToAbort on its own branches and proposes to abort"
@@ -127,14 +132,14 @@ func acceptedWords(all []wire.Accepted) string {
 func (m *model) show(s state) string {
 	var parts []string
 	for i, b := range s.branches[:m.branchCount()] {
-		words := fmt.Sprintf("b%d %v", i+1, m.branches.get(b).Branch.State())
+		words := fmt.Sprintf("b%d %v", i+1, m.branches.Get(b).Branch.State())
 		if i >= len(m.roster) {
 			words += " (off the roster)"
 		}
 		parts = append(parts, words)
 	}
 	for i, a := range s.acceptors[:m.Acceptors] {
-		h := m.acceptors.get(a)
+		h := m.acceptors.Get(a)
 		words := fmt.Sprintf("a%d promised %v, %s", i+1, h.Memory.MBal, acceptedWords(h.Memory.Accepted))
 		if !m.synced(a) {
 			words += fmt.Sprintf(" (on disk: promised %v, %s)", h.Disk.MBal, acceptedWords(h.Disk.Accepted))

@@ -2,6 +2,7 @@ package spec
 
 import (
 	"os"
+	"slices"
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/explore"
@@ -83,5 +84,35 @@ func TestRefinementRejectsWhatTCommitForbids(t *testing.T) {
 		if got := tcommit(2).allows(c.from, c.to); got != c.want {
 			t.Errorf("%v to %v: %v", c.from[:2], c.to[:2], got)
 		}
+	}
+}
+
+func TestNoPartyRedeemsUnderThePublishedGuards(t *testing.T) {
+	search(t, VoucherRedeem())
+	m := voucherRedeem(false)
+	m.Properties = []explore.Property[voucherState, voucherStep]{
+		{Name: "a voucher is redeemed", Reaches: func(s voucherState) bool { return !s.allValid() }},
+		{Name: "no party redeems", Always: func(s voucherState) bool { return !slices.Contains(s.party[:], committed) }},
+	}
+	search(t, m)
+}
+
+func TestVoucherPropertiesCanFail(t *testing.T) {
+	for i, fault := range []func(*voucherState){
+		func(s *voucherState) { s.vtpPrepared |= 1 << parties },
+		func(s *voucherState) { s.party[holders] = aborted },
+		func(s *voucherState) { s.redeemed[0], s.done[0] = false, false },
+		func(s *voucherState) { s.party[0] = committed },
+	} {
+		m := voucherRedeem(true)
+		next := m.Next
+		m.Next = func(s voucherState, step func(voucherStep, voucherState)) {
+			next(s, step)
+			fault(&s)
+			step(voucherStep{name: "fault"}, s)
+		}
+		m.Properties = m.Properties[i : i+1]
+		m.Properties[0].Fails = true
+		search(t, m)
 	}
 }

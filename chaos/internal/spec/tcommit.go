@@ -1,7 +1,7 @@
 // Package spec transcribes the TLA+ specifications of Gray and Lamport's
-// "Consensus on Transaction Commit": TCommit, TwoPhase and PaxosCommit. They
-// share no code with the product. A state here is a state there, so the numbers
-// of distinct states can be compared with TLC's.
+// "Consensus on Transaction Commit" (TCommit, TwoPhase and PaxosCommit), and
+// VoucherRedeem. They share no code with the product. A state here is a state
+// there, so the numbers of distinct states can be compared with TLC's.
 package spec
 
 import (

@@ -1,45 +1,47 @@
-package product
+// Package intern lets a model keep production values in its states, as numbers.
+package intern
 
 import (
 	"encoding/binary"
 	"reflect"
-	"slices"
 	"unsafe"
 )
 
-// An id numbers a value in a table. The zero value has id 0.
-type id uint32
+// An ID numbers a value in a table. The zero value has id 0.
+type ID uint32
 
-// A table numbers the distinct values of T. It compares and copies them by
+// A Table numbers the distinct values of T. It compares and copies them by
 // reflection, unexported fields included, so that the production types need no
 // hook for the checker and a field added to one is never overlooked.
-type table[T any] struct {
-	ids    map[string]id
+type Table[T any] struct {
+	ids    map[string]ID
 	values []*T
 	buf    []byte
 }
 
-func newTable[T any]() *table[T] {
-	t := &table[T]{ids: map[string]id{}}
-	t.intern(*new(T))
+// NewTable returns a Table that holds only the zero value.
+func NewTable[T any]() *Table[T] {
+	t := &Table[T]{ids: map[string]ID{}}
+	t.Intern(*new(T))
 	return t
 }
 
-func (t *table[T]) intern(v T) id {
+// Intern returns the number of v.
+func (t *Table[T]) Intern(v T) ID {
 	t.buf = dump(t.buf[:0], reflect.ValueOf(&v).Elem())
 	i, ok := t.ids[string(t.buf)]
 	if !ok {
-		i, v = id(len(t.values)), clone(v)
+		i, v = ID(len(t.values)), Clone(v)
 		t.ids[string(t.buf)], t.values = i, append(t.values, &v)
 	}
 	return i
 }
 
-// get returns a value that must not be changed.
-func (t *table[T]) get(i id) *T { return t.values[i] }
+// Get returns a value that must not be changed.
+func (t *Table[T]) Get(i ID) *T { return t.values[i] }
 
-// copy returns a value that may be changed.
-func (t *table[T]) copy(i id) T { return clone(*t.values[i]) }
+// Copy returns a value that may be changed.
+func (t *Table[T]) Copy(i ID) T { return Clone(*t.values[i]) }
 
 // dump appends bytes that differ for any two values of one type that differ.
 func dump(b []byte, v reflect.Value) []byte {
@@ -74,9 +76,9 @@ func dump(b []byte, v reflect.Value) []byte {
 	}
 }
 
-// clone returns a copy of v that shares no slice or pointer with it, except
+// Clone returns a copy of v that shares no slice or pointer with it, except
 // inside interfaces, which here hold only messages.
-func clone[T any](v T) T {
+func Clone[T any](v T) T {
 	detach(reflect.ValueOf(&v).Elem())
 	return v
 }
@@ -106,8 +108,8 @@ func detach(v reflect.Value) {
 	}
 }
 
-// memo returns f with its results remembered.
-func memo[K comparable, V any](f func(K) V) func(K) V {
+// Memo returns f with its results remembered.
+func Memo[K comparable, V any](f func(K) V) func(K) V {
 	results := map[K]V{}
 	return func(k K) V {
 		v, ok := results[k]
@@ -117,36 +119,4 @@ func memo[K comparable, V any](f func(K) V) func(K) V {
 		}
 		return v
 	}
-}
-
-// A pair is the argument of a memoised function of two ids.
-type pair struct{ a, b id }
-
-// sets numbers sets of ids. The empty set has id 0.
-type sets struct {
-	*table[[]id]
-	added func(pair) id
-}
-
-func newSets() *sets {
-	s := &sets{table: newTable[[]id]()}
-	s.added = memo(func(p pair) id {
-		members := s.members(p.a)
-		i, found := slices.BinarySearch(members, p.b)
-		if found {
-			return p.a
-		}
-		return s.intern(slices.Insert(slices.Clone(members), i, p.b))
-	})
-	return s
-}
-
-func (s *sets) members(set id) []id { return *s.get(set) }
-
-// with returns the set and one more member, unless that is 0.
-func (s *sets) with(set, member id) id {
-	if member == 0 {
-		return set
-	}
-	return s.added(pair{set, member})
 }
