@@ -36,6 +36,11 @@ func TestCheckQuickly(t *testing.T) {
 		"TCommit", "TwoPhase", "DefectMBal42", "DefectNoBallot", "ProductionNoFault", "ProductionStepwise", "ProductionStray",
 		"2PC", "2PCBrokenParticipant", "2PCFaults", "2PCVoucher", "2PCVoucherDeaf", "2PCCoordinatorDead",
 	}})
+	passes(t, CheckOptions{Models: []string{
+		"VoucherRedeem", "ProductionHTTP", "Forgetting", "MembersReplace", "MembersGrow", "MembersShrink", "MembersDisjoint",
+		"ForgettingGrow", "ForgettingNewEpoch", "WithoutSeal", "WithoutAllSettled", "WithoutDurableAck", "WithoutMergeFirst",
+		"WithoutSourceEntered", "WithoutTalliedByEpoch", "WithoutCompleteVoters", "WithoutSealTravels", "WithoutFloorNamesEpoch", "WithoutMergeEnds",
+	}, Ballots: 2})
 	passes(t, CheckOptions{Models: []string{"ProductionBallots"}, Ballots: 3})
 	passes(t, CheckOptions{Models: []string{"ProductionNodeDead"}, Ballots: 2})
 	passes(t, CheckOptions{Models: []string{"2PCRounds"}, Branches: 2})
@@ -52,8 +57,8 @@ func TestCheckEveryModelWithOneAcceptor(t *testing.T) {
 			names = append(names, m.Name)
 		}
 	}
-	if got := passes(t, CheckOptions{Models: names, Acceptors: 1}); len(got) != 12 {
-		t.Errorf("checked %d models, want 12", len(got))
+	if got := passes(t, CheckOptions{Models: names, Acceptors: 1}); len(got) != 14 {
+		t.Errorf("checked %d models, want 14", len(got))
 	}
 }
 
@@ -68,6 +73,9 @@ func TestCheckAtLength(t *testing.T) {
 		{Models: []string{"ProductionRoster"}, Ballots: 3},
 		{Models: []string{"ProductionLeaders"}, Ballots: 2, Acceptors: 5},
 		{Models: []string{"ProductionNodeDead"}, Ballots: 2, Branches: 2},
+		{Models: []string{"ProductionHTTP"}, Branches: 2},
+		{Models: []string{"MembersDisjoint"}, Ballots: 3},
+		{Models: []string{"MembersGrow", "MembersShrink"}, Ballots: 4},
 		{Models: []string{"2PC", "2PCRounds"}, Branches: 4},
 	} {
 		t.Run(fmt.Sprint(opts.Models), func(t *testing.T) { passes(t, opts) })

@@ -22,7 +22,8 @@ func checkCommand() *cli.Command {
 		Name:  "check",
 		Usage: "visit every state of small models of the protocol, and of the code that runs it",
 		Description: `Checks the published specifications, this program's acceptor, leader and resource
-manager, and plain two-phase commit. Some models exist to show a counterexample.
+manager, forgetting, changes of membership, and plain two-phase commit. Some models
+exist to show a counterexample.
 Exits with 0 only if every search finished and every property came out as claimed.
 
 Examples:

@@ -4,6 +4,7 @@ package catalog
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/explore"
@@ -28,7 +29,9 @@ type Entry struct {
 }
 
 // All returns every model, in the order in which they are checked.
-func All() []Entry { return append(append(published(), production()...), twoPhaseCommit()...) }
+func All() []Entry {
+	return slices.Concat(published(), production(), lifetimes(), unguarded(), twoPhaseCommit())
+}
 
 // Find returns the model with the given name, in any case.
 func Find(name string) (Entry, error) {

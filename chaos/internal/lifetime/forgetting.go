@@ -1,0 +1,165 @@
+package lifetime
+
+import (
+	"math/bits"
+	"slices"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A branch is its state in its resource. The second one's PREPARE may land at any
+// time, and either resource may be down for any time.
+type branch uint8
+
+const (
+	prepared branch = iota
+	working
+	committed
+	rolledBack
+)
+
+var allCommitted = [2]branch{committed, committed}
+
+// runBranches finishes the first branch that is prepared; the two are alike. A
+// reported abort needs no step: it already counts as a rollback.
+func (x *stepper) runBranches() {
+	if x.s.branches[1] == working {
+		x.t.branches[1] = prepared
+		x.emit(prepare, 1, 0)
+	}
+	b := slices.Index(x.s.branches[:], prepared)
+	if b >= 0 && x.s.reported&commit != 0 {
+		found := rm.FoundPrepared(roster[b].Branch)
+		found.Receive(decision(wire.Committed))
+		if x.t.branches[b] = rolledBack; found.Outcome() == wire.Committed {
+			x.t.branches[b] = committed
+		}
+		x.emit(applyCommit, b, 0)
+	}
+	for i := range x.size {
+		if b >= 0 && x.hasForgotten(&x.s, i) {
+			x.t.branches[b] = rolledBack
+			x.emit(sweep, i, b)
+		}
+		if !x.keeps(Unknown) && x.hasForgotten(&x.s, i) {
+			x.t.reported |= abort
+			x.emit(presumeAbort, i, 0)
+		}
+	}
+}
+
+// hasForgotten reports whether node i answers Forgotten, and rolls back what it finds.
+func (m *model) hasForgotten(s *state, i int) bool {
+	return s.nodes[i].floor && s.nodes[i].memory == 0 && m.acts(s, i)
+}
+
+// note has node i learn, sync and lose what needs no forced write. It takes a
+// decision from any epoch, which is more than a real node does.
+func (x *stepper) note(i int) {
+	n := &x.t.nodes[i]
+	n.memory = n.disk
+	x.emit(crash, i, 0)
+	n.disk = n.memory
+	x.emit(flush, i, 0)
+	if !x.acts(&x.s, i) {
+		return
+	}
+	for _, o := range [...]wire.Outcome{wire.Committed, wire.Aborted} {
+		if x.s.reported == 1<<o && !n.floor && (x.Crashes || o == wire.Committed) {
+			if x.run(n, learn, uint16(o)); !x.Crashes {
+				n.disk = n.memory
+			}
+			x.emit(learn, i, int(o))
+		}
+	}
+	if x.s.branches == allCommitted && (x.Crashes || n.floor) {
+		x.finish(i, finish, 0)
+	}
+	for from := range x.size {
+		if x.hasForgotten(&x.s, from) && x.committed(n.memory) && (x.Crashes || n.floor) {
+			x.finish(i, hearForgotten, from)
+		}
+	}
+}
+
+func (x *stepper) finish(i int, v verb, from int) {
+	n := &x.t.nodes[i]
+	if x.run(n, finish, 0); n.floor {
+		x.setFloor(n)
+	}
+	x.emit(v, i, from)
+}
+
+// forget has node i say settled, and set its floor.
+func (x *stepper) forget(i int) {
+	n, epoch := &x.t.nodes[i], x.s.nodes[i].epoch
+	if n.floor {
+		return
+	}
+	if x.s.floors != 0 {
+		if first := uint8(bits.TrailingZeros8(uint8(x.s.floors))); x.keeps(FloorNamesEpoch) {
+			x.enter(i, first)
+		}
+		x.setFloor(n)
+		x.emit(hearFloor, i, 0)
+	}
+	if !n.merged || x.moot(&x.s, epoch) {
+		return
+	}
+	if x.canSettle(i) {
+		n.sealed, n.complete = n.sealed || x.keeps(Seal), epoch > 0
+		n.settled |= 1 << epoch
+		x.emit(settle, i, 0)
+	}
+	said := x.those(&x.s, func(n *node) bool { return n.settled.has(epoch) })
+	if said == x.members[epoch] || x.majority(said, epoch) && !x.keeps(AllSettled) {
+		x.setFloor(n)
+		x.t.floors = 1 << epoch
+		x.emit(raiseFloor, i, 0)
+	}
+}
+
+func (x *stepper) canSettle(i int) bool {
+	if !x.Crashes && (x.s.reported == abort || x.s.branches == allCommitted) {
+		return true
+	}
+	n := &x.s.nodes[i]
+	acked := x.those(&x.s, func(peer *node) bool { return peer.acked.has(n.epoch) })
+	if !x.keeps(OwnAck) {
+		acked = acked.With(ballot.Acceptor(i))
+	}
+	return n.memory == 0 || x.record(n.memory).Closed() || x.committed(n.memory) && acked == x.members[n.epoch]
+}
+
+// setFloor drops n's record, unless that is a commit with an unfinished branch.
+func (m *model) setFloor(n *node) {
+	m.run(n, raiseFloor, 0)
+	n.disk, n.sealed, n.floor = n.memory, true, true
+}
+
+// moot reports whether nothing more can come of settling in an epoch: the floor
+// has reached it, or a member has left it without saying settled.
+func (m *model) moot(s *state, epoch uint8) bool {
+	silent := m.those(s, func(n *node) bool { return n.epoch > epoch && !n.settled.has(epoch) })
+	return s.floors&(2<<epoch-1) != 0 || silent&m.members[epoch] != 0
+}
+
+// tidy erases what can have no more effect: words about an epoch that is moot, and
+// the promise and the acceptances behind a synced decision.
+func (m *model) tidy(s *state) {
+	var moot epochSet
+	for epoch := range s.latest + 1 {
+		if m.moot(s, epoch) {
+			moot |= 1 << epoch
+		}
+	}
+	for i := range m.size {
+		n := &s.nodes[i]
+		n.settled, n.acked = n.settled&^moot, n.acked&^moot
+		if m.record(n.disk).Decision.Outcome != wire.Undecided {
+			n.memory, n.disk = m.apply(input{to: n.memory, verb: flush}).next, m.apply(input{to: n.disk, verb: flush}).next
+		}
+	}
+}
