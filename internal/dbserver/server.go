@@ -20,7 +20,7 @@ const (
 	startTimeout = 2 * time.Minute
 	readyPoll    = 5 * time.Millisecond
 	logTailBytes = 2000
-	// LogFile, in the server's directory, holds the output of the program run last.
+	// LogFile is in the server's directory, and holds the output of the program run last.
 	LogFile = "log"
 )
 

@@ -163,13 +163,18 @@ func unless(excused bool, err error) error {
 	return err
 }
 
-func (s *site) recoveries(rounds int) {
+// recoveries adds a round for every four, in which the application lives.
+func (s *site) recoveries(n int) {
+	rounds := n + n/4
 	nodes := []*resource{open(s.t, s.url), open(s.t, s.url), open(s.t, s.url)}
 	lost := s.race(rounds, func(n int, key string) error { return s.recoveryRound(nodes, n, key) })
+	if s.t.Failed() {
+		return
+	}
 	// A commit that was lost comes back as a prepared branch.
 	must(s.t, s.server.Restart(s.t.Context()))
 	back, rows := len(s.list().Branches), text(s.t, s.pool.QueryRow("SELECT COUNT(*) FROM counters"))
-	s.t.Logf("%d recoveries: %d lost; after a crash %s rows, and %d branches came back", rounds, lost, rows, back)
+	s.t.Logf("%d recoveries and %d races with the application: %d lost; after a crash %s rows, and %d branches came back", n, rounds-n, lost, rows, back)
 	if lost > 0 || back > 0 || rows != fmt.Sprint(rounds) {
 		s.t.Fail()
 	}
