@@ -40,6 +40,7 @@ func TestCheckQuickly(t *testing.T) {
 		"VoucherRedeem", "ProductionHTTP", "Forgetting", "MembersReplace", "MembersGrow", "MembersShrink", "MembersDisjoint",
 		"ForgettingGrow", "ForgettingNewEpoch", "WithoutSeal", "WithoutAllSettled", "WithoutDurableAck", "WithoutMergeFirst",
 		"WithoutSourceEntered", "WithoutTalliedByEpoch", "WithoutCompleteVoters", "WithoutSealTravels", "WithoutFloorNamesEpoch", "WithoutMergeEnds",
+		"WithoutLeaving",
 	}, Ballots: 2})
 	passes(t, CheckOptions{Models: []string{"ProductionBallots"}, Ballots: 3})
 	passes(t, CheckOptions{Models: []string{"ProductionNodeDead"}, Ballots: 2})

@@ -20,6 +20,7 @@ func lifetimes() []Entry {
 		lifelong("MembersFive", "a cluster of five shrinks", "ABCDE ABC", 2, lifetime.Config{}),
 		lifelong("MembersDisjoint", "all nodes are replaced at once", "ABC DEF", 2, lifetime.Config{}),
 		lifelong("MembersTwice", "two changes in a row, of which any node may miss the first", "ABC ABD ADE", 2, lifetime.Config{}),
+		rivals("MembersRivals", "of rival changes, one wins", 4, true),
 		lifelong("ForgettingGrow", "forgetting while a cluster grows", "A ABC", 2, forget),
 		lifelong("ForgettingShrink", "forgetting while a cluster shrinks", "ABC AB", 2, forget),
 		lifelong("ForgettingTwice", "forgetting across two changes", "A AB C", 2, forget),
@@ -48,6 +49,7 @@ func unguarded() []Entry {
 		without("SourceEntered", lifetime.SourceEntered, "a source goes on voting in the old epoch", "ABC ABD", change),
 		without("TalliedByEpoch", lifetime.TalliedByEpoch, "replies at ballot 0 are not tied to an epoch", "ABC ABD", change),
 		without("CompleteVoters", lifetime.CompleteVoters, "members without their inheritance choose the next epoch", "A BCD E", change),
+		rivals("WithoutLeaving", "a member enters the next epoch and still votes on what follows the last", 3, false),
 		without("SealTravels", lifetime.SealTravels, "a node enters an epoch without taking the seal", "A ABC", lifetime.Config{Ballots: 1, Forget: true, Born: 1}),
 		without("FloorNamesEpoch", lifetime.FloorNamesEpoch, "a removed node takes a later epoch's floor and stays in its own", "ABC A", forget),
 		without("MergeEnds", lifetime.MergeEnds, "a node goes on merging after it has said settled", "ABC AB", forget),
@@ -67,5 +69,14 @@ func lifelong(name, summary, epochs string, usual int, c lifetime.Config) Entry 
 			c.Ballots = max(c.Ballots, s.Ballots)
 			return lifetime.New(c), nil
 		},
+	}
+}
+
+// rivals returns a model of competing changes. It has no use for ballot 0, and
+// needs two others.
+func rivals(name, summary string, ballots int, refuses bool) Entry {
+	return Entry{
+		Name: name, Summary: summary, conditions: fmt.Sprintf("members ABC, %d changes with a ballot each", ballots-1),
+		build: func(Size) (explore.Checker, error) { return lifetime.Rivals(ballots, refuses), nil },
 	}
 }

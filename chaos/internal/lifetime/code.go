@@ -98,13 +98,15 @@ func (c *code) runAcceptor(in input) (out output) {
 		other := c.records.Copy(intern.ID(in.arg))
 		out.changed = mergeRecord(&r, &other)
 	case flush:
-		if r.Decision.Outcome != wire.Undecided {
-			r = acceptor.Record{Decision: r.Decision, Finished: r.Finished}
+		voted := len(r.Accepted) > 0 && r.Decision.Outcome == wire.Committed
+		if r = (acceptor.Record{Decision: r.Decision, Finished: r.Finished}); voted {
+			r.Accepted = []wire.Accepted{{Vote: c.requests.Get(intern.ID(c.votes)).Votes[0]}}
 		}
 	default: // below the floor
 		if r.Decision.Outcome != wire.Committed || r.Closed() {
 			return output{}
 		}
+		r.Accepted = nil
 	}
 	out.next = record(number(c.records, r))
 	return out

@@ -121,6 +121,8 @@ func (x *stepper) forget(i int) {
 	}
 }
 
+// canSettle holds back only a node that has accepted something: there is such a
+// node for every commit.
 func (x *stepper) canSettle(i int) bool {
 	if !x.Crashes && (x.s.reported == abort || x.s.branches == allCommitted) {
 		return true
@@ -130,7 +132,8 @@ func (x *stepper) canSettle(i int) bool {
 	if !x.keeps(OwnAck) {
 		acked = acked.With(ballot.Acceptor(i))
 	}
-	return n.memory == 0 || x.record(n.memory).Closed() || x.committed(n.memory) && acked == x.members[n.epoch]
+	r := x.record(n.memory)
+	return len(r.Accepted) == 0 || r.Closed() || x.committed(n.memory) && acked == x.members[n.epoch]
 }
 
 // setFloor drops n's record, unless that is a commit with an unfinished branch.
@@ -147,7 +150,7 @@ func (m *model) moot(s *state, epoch uint8) bool {
 }
 
 // tidy erases what can have no more effect: words about an epoch that is moot, and
-// the promise and the acceptances behind a synced decision.
+// all that is behind a synced decision but whether the node had accepted anything.
 func (m *model) tidy(s *state) {
 	var moot epochSet
 	for epoch := range s.latest + 1 {

@@ -11,7 +11,7 @@ type page struct {
 }
 
 // changeMembers has a member learn that the next epoch is chosen. The choice is
-// one step here: it is an ordinary Paxos instance, so rival changes have one winner.
+// one step here; Rivals shows that it has one winner.
 func (x *stepper) changeMembers() {
 	epoch := x.s.latest
 	if int(epoch)+1 == len(x.members) {

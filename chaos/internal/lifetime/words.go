@@ -51,10 +51,8 @@ func (m *model) describe(s state, a action, t state) string {
 
 func (m *model) stepWords(a action, t *state) string {
 	switch who := name(a.who); a.verb {
-	case promise:
-		return fmt.Sprintf("%s promises ballot %d", who, a.from)
-	case accept:
-		return fmt.Sprintf("%s accepts ballot %d", who, a.from)
+	case promise, accept:
+		return ballotWords(a)
 	case propose:
 		var from []string
 		for i := range m.size {
@@ -94,6 +92,10 @@ func (m *model) stepWords(a action, t *state) string {
 			presumeAbort: " answers Forgotten to the initiator",
 		}[a.verb]
 	}
+}
+
+func ballotWords(a action) string {
+	return fmt.Sprintf("%s %s ballot %d", name(a.who), [...]string{promise: "promises", accept: "accepts"}[a.verb], a.from)
 }
 
 func (o outcomes) String() string {
