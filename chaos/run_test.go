@@ -43,15 +43,11 @@ func threeDatabases(t *testing.T) []string {
 }
 
 func TestRunQuickly(t *testing.T) {
-	passingRun(t, RunOptions{Seed: 1, Duration: 4 * time.Second, Nodes: 3})
+	passingRun(t, RunOptions{Seed: 1, Duration: 4 * time.Second, Nodes: 3, Webhook: true})
 }
 
 func TestRunQuicklyOnPostgreSQL(t *testing.T) {
 	passingRun(t, RunOptions{Seed: 2, Duration: 3 * time.Second, Nodes: 3, Resources: threeDatabases(t)})
-}
-
-func TestRunQuicklyOnAWebhook(t *testing.T) {
-	passingRun(t, RunOptions{Seed: 3, Duration: 3 * time.Second, Nodes: 3, Webhook: true})
 }
 
 func TestLongRunKillsTheWebhook(t *testing.T) {

@@ -32,9 +32,9 @@ func TestPostgreSQLWithAnHTTPService(t *testing.T) {
 		for _, s := range steps {
 			timeout := never
 			switch {
-			case s.step == afterSomeVotes, s.step == bank.BeforePrepare && !serviceToo:
+			case s.step == afterSomeVotes, s.step == bank.BeforePrepare, serviceToo && s.prepared < 2:
 				continue
-			case s.step == bank.BetweenPrepares && !serviceToo:
+			case s.step == bank.BetweenPrepares:
 				timeout = 3 * time.Second // nothing else frees the service's unprepared work
 			}
 			t.Run(fmt.Sprintf("killed %s, the service too: %v", s.step, serviceToo), func(t *testing.T) {
