@@ -2,7 +2,6 @@ package credential
 
 import (
 	"bytes"
-	"cmp"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/pem"
@@ -39,7 +38,10 @@ func (f Files) readCerts(old *Certs) (*Certs, error) {
 		return old, nil
 	}
 	c := &Certs{Roots: x509.NewCertPool()}
-	keyFile := cmp.Or(f.KeyFile, f.CertFile)
+	keySetting, keyFile := "key_file", f.KeyFile
+	if keyFile == "" {
+		keySetting, keyFile = "cert_file", f.CertFile
+	}
 	var err error
 	if c.text[0], err = readPEM(f.CAFile); err != nil {
 		return nil, &Error{"ca_file", err}
@@ -48,7 +50,7 @@ func (f Files) readCerts(old *Certs) (*Certs, error) {
 		return nil, &Error{"cert_file", err}
 	}
 	if c.text[2], err = readPEM(keyFile); err != nil {
-		return nil, &Error{"key_file", err}
+		return nil, &Error{keySetting, err}
 	}
 	if old != nil && old.text == c.text {
 		return old, nil
@@ -63,7 +65,7 @@ func (f Files) readCerts(old *Certs) (*Certs, error) {
 		return nil, &Error{"cert_file", err}
 	}
 	if c.Own, err = parsePair(f.CertFile, c.text[1], keyFile, c.text[2]); err != nil {
-		return nil, &Error{"cert_file", err}
+		return nil, &Error{keySetting, err}
 	}
 	return c, nil
 }

@@ -2,6 +2,7 @@ package credential
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -45,11 +46,7 @@ func (k *Keyring) Watch(ctx context.Context, log *slog.Logger) {
 
 // Exposed returns the files of secrets that every user may read.
 func (f Files) Exposed() (paths []string) {
-	private := f.KeyFile
-	if private == "" {
-		private = f.CertFile
-	}
-	for _, path := range []string{f.TokenFile, f.AdminKeyFile, f.NodeKeyFile, private} {
+	for _, path := range []string{f.TokenFile, f.AdminKeyFile, f.NodeKeyFile, cmp.Or(f.KeyFile, f.CertFile)} {
 		if info, err := os.Stat(path); err == nil && info.Mode()&0o004 != 0 {
 			paths = append(paths, path)
 		}

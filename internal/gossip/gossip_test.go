@@ -6,9 +6,12 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"path/filepath"
+	"slices"
 	"sync"
 	"testing"
 
+	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
@@ -76,4 +79,55 @@ func TestPeersComeMoveAndGo(t *testing.T) {
 	pcnodetest.Eventually(t, "b is shut out", func() bool { return !a.Alive("b") && !b.Alive("a") })
 	a.SetPeers(peers)
 	pcnodetest.Eventually(t, "b is let in again", met)
+}
+
+func TestTheKeyChangesWhileGossipRuns(t *testing.T) {
+	peers := twoPeers(t)
+	const oldKey, newKey = "the nodes' old key", "the nodes' new key"
+	write := func(path, text string) {
+		if err := config.Replace(path, text); err != nil {
+			t.Fatal(err)
+		}
+	}
+	var paths []string
+	var nodes []*Gossip
+	for _, p := range peers {
+		path := filepath.Join(t.TempDir(), "node.key")
+		write(path, oldKey)
+		keys, err := credential.Open(credential.Files{NodeKeyFile: path})
+		if err != nil {
+			t.Fatal(err)
+		}
+		paths, nodes = append(paths, path), append(nodes, start(t, p, "127.0.0.1", keys, peers))
+	}
+	met := func() bool { return nodes[0].Alive("b") && nodes[1].Alive("a") }
+	pcnodetest.Eventually(t, "they meet", met)
+	write(paths[0], newKey)
+	pcnodetest.Eventually(t, "the withdrawn key is shut out", func() bool { return !nodes[0].Alive("b") && !nodes[1].Alive("a") })
+	for _, path := range paths {
+		write(credential.OverlapFile(path), oldKey+"\n"+newKey)
+	}
+	pcnodetest.Eventually(t, "each accepts the other's key", met)
+}
+
+func TestNoiseIsCutShortAndKeepsNobodyOut(t *testing.T) {
+	peers, keys := twoPeers(t), credential.Fixed(credential.Node, []byte("key")).Keyring
+	a := start(t, peers[0], "127.0.0.1", keys, peers)
+	// A peer's tag, and memberlist's header of an encrypted stream of 19 MiB.
+	from := tagOf("b")
+	noise := slices.Concat(from[:], []byte{10, 1, 0x30, 0, 0}, make([]byte, 19<<20))
+	for network, sizes := range map[string][]int{"udp": {0, 3, 8, 9, 13, 100, 60_000}, "tcp": {0, 3, 9, len(noise)}} {
+		for _, size := range sizes {
+			conn, err := net.Dial(network, a.network.udp.LocalAddr().String())
+			if err != nil {
+				t.Fatal(err)
+			}
+			t.Cleanup(func() { conn.Close() })
+			if _, err := conn.Write(noise[:size]); err == nil && size == len(noise) {
+				t.Error("the whole stream was taken")
+			}
+		}
+	}
+	b := start(t, peers[1], "127.0.0.1", keys, peers)
+	pcnodetest.Eventually(t, "they meet", func() bool { return a.Alive("b") && b.Alive("a") })
 }

@@ -22,6 +22,8 @@ const (
 	// maxUnproven the bytes that are read from each.
 	maxStrangers = 256
 	maxUnproven  = 32 << 10
+	// socketBuffer keeps the kernel from holding megabytes for each peer that does not read.
+	socketBuffer = 128 << 10
 	// leastStay is the time that a stranger has before a newer one may take its place.
 	leastStay = 100 * time.Millisecond
 )
@@ -123,6 +125,9 @@ func (g *guest) seat(role Role) error {
 	g.vacate()
 	r.seated++
 	g.room.Store(r)
+	if tcp, ok := g.Conn.(*net.TCPConn); ok && role != RoleNode {
+		_ = tcp.SetWriteBuffer(socketBuffer) // fails only if closed already
+	}
 	return nil
 }
 
