@@ -25,6 +25,9 @@ type Record struct {
 	// These two save work and may be lost in a crash.
 	Decision wire.Decision
 	Finished []wire.Instance
+
+	// Forgotten marks what is left of a record below the floor, for its store to drop.
+	Forgotten bool
 }
 
 // Phase1b answers m. When changed is true, the record must be synced to disk
@@ -61,7 +64,7 @@ func (r *Record) Phase2b(m wire.Phase2a) (reply wire.Message, changed bool) {
 		}
 	}
 	if m.Bal.IsZero() && len(r.Accepted)+fresh > maxAtBallotZero {
-		return r.refuse(wire.RefusedFull), false
+		return r.refuse(wire.RefusedInstances), false
 	}
 
 	changed = r.MBal != m.Bal || fresh > 0

@@ -24,7 +24,7 @@ func (r *Record) Learn(d wire.Decision) (changed bool) {
 // Finish notes that branches have committed, and reports whether that is news.
 // It ignores those that it does not know to be on the roster.
 func (r *Record) Finish(branches ...wire.Instance) (changed bool) {
-	roster := r.roster()
+	roster := r.Roster()
 	for _, m := range roster {
 		if slices.Contains(branches, m.Branch) && !slices.Contains(r.Finished, m.Branch) {
 			r.Finished, changed = append(slices.Grow(r.Finished, len(roster)-len(r.Finished)), m.Branch), true
@@ -37,16 +37,20 @@ func (r *Record) Finish(branches ...wire.Instance) (changed bool) {
 // node: every branch has committed, or none ever will. A prepared branch of an
 // aborted transaction is left to the sweep.
 func (r *Record) Closed() bool {
-	if roster := r.roster(); len(roster) > 0 && len(r.Finished) == len(roster) {
+	if roster := r.Roster(); len(roster) > 0 && len(r.Finished) == len(roster) {
 		return true
 	}
 	// Only ballot 0 brings a set of branches into the roster's instance.
 	a := r.accepted(wire.RosterInstance)
-	return r.Decision.Outcome == wire.Aborted || a != nil && a.Bal.IsZero() && a.Vote.Value == wire.ValueAborted
+	return r.Forgotten || r.Decision.Outcome == wire.Aborted || a != nil && a.Bal.IsZero() && a.Vote.Value == wire.ValueAborted
 }
 
-// roster returns the one set of branches that the initiator proposed, if known.
-func (r *Record) roster() []wire.Member {
+// Unfinished reports whether the transaction is known to have committed, and a
+// branch is not known to have. Such a record is never forgotten.
+func (r *Record) Unfinished() bool { return r.Decision.Outcome == wire.Committed && !r.Closed() }
+
+// Roster returns the one set of branches that the initiator proposed, if known.
+func (r *Record) Roster() []wire.Member {
 	if r.Decision.Outcome != wire.Undecided {
 		return r.Decision.Roster
 	}

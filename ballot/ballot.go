@@ -47,6 +47,13 @@ func NewSource(node Acceptor, boot uint32) Source {
 	return Source{last: Ballot{Node: node, Boot: boot}}
 }
 
+// InEpoch returns the Source for the node's position in the given epoch. Another
+// node may have had that position, and the same boot count, in another.
+func (s Source) InEpoch(epoch uint16) Source {
+	s.last.Epoch = epoch
+	return s
+}
+
 // Next returns an unused ballot that is greater than above.
 func (s *Source) Next(above Ballot) Ballot {
 	s.last.Round = max(s.last.Round, above.Round) + 1

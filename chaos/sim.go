@@ -30,7 +30,9 @@ type SimReport struct {
 	Aborted   int `json:"aborted"`
 	Unknown   int `json:"unknown"`
 	Recovered int `json:"recovered"` // outcomes that a node established
-	Faults    int `json:"faults"`    // not counting those of single messages and calls
+	Forgotten int `json:"forgotten"` // transactions below the floor when their run ended
+	Changes   int `json:"membership_changes"`
+	Faults    int `json:"faults"` // not counting those of single messages and calls
 	// Digest covers every message and its time. The same options give the same one.
 	Digest     uint64  `json:"digest,string"`
 	Seconds    float64 `json:"seconds"`
@@ -80,6 +82,8 @@ func (r *SimReport) add(seed uint64, run sim.Result) {
 	r.Aborted += run.Aborted
 	r.Unknown += run.Unknown
 	r.Recovered += run.Recovered
+	r.Forgotten += run.Forgotten
+	r.Changes += run.Changes
 	r.Faults += run.Faults
 	r.Digest += run.Digest
 	if run.Violation == "" {

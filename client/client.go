@@ -10,48 +10,32 @@ package client
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/agent"
 	"github.com/paxoscommit/paxoscommit/internal/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/session"
-	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// openTimeout is how long Open and Dial wait for a cluster that is starting.
-const openTimeout = 3 * time.Second
+const (
+	// openTimeout is how long Open and Dial wait for a cluster that is starting.
+	openTimeout = 3 * time.Second
+	// majorityTimeout is how long a transaction waits out a reconnection before it
+	// is refused.
+	majorityTimeout = time.Second
+)
 
 // A Client is a set of connections to a cluster. It is safe for concurrent use,
 // and one is enough for a process.
 type Client struct {
-	cfg         Config
-	identity    credential.Identity
-	incarnation wire.Incarnation
-	started     time.Time
-	closed      <-chan struct{}
-	stop        context.CancelFunc
-	tasks       sync.WaitGroup
-	wake        chan struct{} // tells the clock that the session has become busy
-
-	mu        sync.Mutex
-	session   *session.Session // nil until a node has answered
-	members   wire.Membership
-	conns     [ballot.MaxAcceptors]*transport.Conn[wire.Message]
-	resources map[string]bool // those that some node can finish
-	troubles  []error         // for each of cfg.Nodes, why it is not connected
-	waiting   map[*session.Txn]chan<- struct{}
-	news      chan struct{} // if not nil, closed when a node is next heard of
-	dozing    bool          // the clock is waiting for the next heartbeat
+	agent *agent.Agent
 }
 
 // Open connects to the cluster that a client.toml describes, as Dial does.
@@ -79,37 +63,17 @@ func Dial(ctx context.Context, cfg Config) (*Client, error) {
 }
 
 func dial(ctx context.Context, cfg Config, keys *credential.Keyring) (*Client, error) {
-	life, stop := context.WithCancel(context.Background())
-	c := &Client{
-		cfg: cfg, identity: keys.As(credential.Application),
-		incarnation: newIncarnation(), started: time.Now(), closed: life.Done(), stop: stop,
-		wake: make(chan struct{}, 1), resources: make(map[string]bool), troubles: make([]error, len(cfg.Nodes)),
-		waiting: make(map[*session.Txn]chan<- struct{}),
-	}
-	for i, addr := range cfg.Nodes {
-		c.tasks.Go(func() { transport.Redial(life, func() { c.connect(life, i, addr) }) })
-	}
-	c.tasks.Go(c.keepTime)
-	if err := c.awaitMajority(ctx, openTimeout); err != nil {
+	c := &Client{agent.Start(cfg.Nodes, keys.As(credential.Application))}
+	if err := c.agent.AwaitMajority(ctx, openTimeout); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
 	return c, nil
 }
 
-func newIncarnation() (id wire.Incarnation) {
-	for id == 0 {
-		var b [8]byte
-		rand.Read(b[:])
-		id = wire.Incarnation(binary.BigEndian.Uint64(b[:]))
-	}
-	return id
-}
-
 // Close closes the connections. A transaction that has not voted yet aborts; one
 // that has may report [ErrUnknown], and the nodes finish it.
 func (c *Client) Close() error {
-	c.stop()
-	c.tasks.Wait()
+	c.agent.Close()
 	return nil
 }
 
@@ -141,18 +105,14 @@ func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 	for _, opt := range opts {
 		opt.apply(tx)
 	}
-	if tx.timeout <= 0 || tx.timeout > maxTimeout {
-		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("a timeout must be above zero and at most %v, not %v", maxTimeout, tx.timeout)}
+	if tx.timeout <= 0 || tx.timeout > wire.MaxTimeout {
+		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("a timeout must be above zero and at most %v, not %v", wire.MaxTimeout, tx.timeout)}
 	}
-	if err := c.awaitMajority(ctx, majorityTimeout); err != nil {
+	if err := c.agent.AwaitRoom(ctx, majorityTimeout); err != nil {
 		return nil, &Error{kind: ErrAborted, Cause: err}
 	}
-	c.mu.Lock()
-	now := c.now()
-	tx.txn = c.session.Begin(now, tx.timeout)
-	c.mu.Unlock()
-	tx.branches = branchset.Set{ID: tx.txn.ID(), Deadline: c.started.Add(now + tx.timeout), Admit: c.checkResource}
-
+	c.agent.Step(func(s *session.Session, now time.Duration) { tx.txn = s.Begin(now, tx.timeout) })
+	tx.branches = branchset.Set{ID: tx.txn.ID(), Deadline: c.agent.Time(tx.txn.Deadline()), Gate: c.agent}
 	slices.SortFunc(tx.using, func(a, b rm.Source) int { return cmp.Compare(a.Name(), b.Name()) })
 	for _, src := range tx.using {
 		if _, err := tx.Enlist(ctx, src); err != nil {

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/agent"
+	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -15,39 +17,46 @@ import (
 const recoveryTimeout = time.Second
 
 func (tx *Tx) commit(ctx context.Context) error {
-	c := tx.client
+	a := tx.client.agent
 	ctx, cancel := tx.branches.Bound(ctx)
 	defer cancel()
 	if err := tx.branches.Seal(); err != nil {
 		return tx.rollBack(ctx, err)
 	}
-	if err := c.awaitMajority(ctx, majorityTimeout); err != nil {
+	if err := a.AwaitMajority(ctx, majorityTimeout); err != nil {
 		return tx.rollBack(ctx, err)
 	}
 	if tx.branches.Len() == 0 {
 		return nil
 	}
-
+	cause := cmp.Or(tx.branches.Prepare(ctx), a.Interrupted(ctx))
 	tx.txn.SetRoster(tx.branches.Roster())
-	cause := cmp.Or(tx.branches.Prepare(ctx), c.interrupted(ctx))
 	if cause == nil {
 		cause = tx.vote(ctx)
 	} else {
-		c.step(func(now time.Duration) { c.session.Abandon(now, tx.txn) })
+		a.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })
 	}
+	return tx.finish(ctx, cause)
+}
 
-	// One look settles both what is reported and what is applied.
+// finish applies what is known, and reports it. One look settles both.
+func (tx *Tx) finish(ctx context.Context, cause error) error {
+	a := tx.client.agent
 	var outcome wire.Outcome
 	var outcomes [wire.MaxBranches]wire.Outcome
-	c.step(func(time.Duration) {
-		delete(c.waiting, tx.txn)
+	a.Step(func(*session.Session, time.Duration) {
 		outcome = tx.txn.Decision()
 		for i := range tx.branches.Len() {
 			outcomes[i] = tx.txn.Outcome(i)
 		}
+		if why := tx.txn.Refusal(); tx.txn.Forgotten() {
+			cause = errForgotten
+		} else if cause == nil && why != 0 {
+			cause = fmt.Errorf("a node refused it: %v", why)
+		}
 	})
 	tx.branches.Apply(ctx, func(i int) wire.Outcome { return outcomes[i] })
-	c.step(func(now time.Duration) { c.session.End(now, tx.txn, tx.branches.Acknowledged) })
+	a.Step(func(s *session.Session, now time.Duration) { s.End(now, tx.txn, tx.branches.Acknowledged) })
 
 	switch outcome {
 	case wire.Committed:
@@ -55,8 +64,8 @@ func (tx *Tx) commit(ctx context.Context) error {
 	case wire.Aborted:
 		return tx.aborted(cmp.Or(cause, errRecovered))
 	default:
-		if news, _ := c.majority(); news != nil {
-			cause = fmt.Errorf("%w: %w", cause, c.unavailable())
+		if err := a.Unavailable(); err != nil {
+			cause = fmt.Errorf("%w: %w", cause, err)
 		}
 		return &Error{kind: ErrUnknown, ID: tx.ID(), Cause: cause}
 	}
@@ -65,23 +74,23 @@ func (tx *Tx) commit(ctx context.Context) error {
 // vote sends the votes and waits for the decision. It returns what, if anything,
 // made it ask the nodes to take over.
 func (tx *Tx) vote(ctx context.Context) error {
-	c := tx.client
-	decided := make(chan struct{})
-	c.step(func(now time.Duration) {
-		c.waiting[tx.txn] = decided
-		c.session.Commit(now, tx.txn)
+	a := tx.client.agent
+	_, decided := a.Watch(func(s *session.Session, now time.Duration) *session.Txn {
+		s.Commit(now, tx.txn)
+		return tx.txn
 	})
 	select {
 	case <-decided:
 		return nil
-	case <-c.closed:
-		return errClosed
+	case <-a.Closed():
+		return agent.ErrClosed
 	case <-ctx.Done():
 	}
-	c.step(func(now time.Duration) { c.session.Abandon(now, tx.txn) })
+	defer a.Unwatch(tx.txn)
+	a.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })
 	select {
 	case <-decided:
-	case <-c.closed:
+	case <-a.Closed():
 	case <-time.After(recoveryTimeout):
 	}
 	return context.Cause(ctx)

@@ -1,6 +1,10 @@
 package client
 
-import "errors"
+import (
+	"errors"
+
+	"github.com/paxoscommit/paxoscommit/internal/agent"
+)
 
 var (
 	// ErrAborted means that none of the transaction's writes has happened or ever
@@ -10,14 +14,15 @@ var (
 	// will commit every branch or none once a majority is back. Do not try again
 	// unless the work is idempotent.
 	ErrUnknown = errors.New("transaction outcome unknown")
-	// ErrUnavailable is the cause when no majority of the nodes can be reached.
-	ErrUnavailable = errors.New("no majority of the nodes is reachable")
+	// ErrUnavailable is the cause when no majority of the nodes can be reached, or
+	// they are at a limit and take no new transactions for now.
+	ErrUnavailable = agent.ErrUnavailable
 
-	errClosed     = errors.New("the client is closed")
+	errForgotten  = errors.New("it ended longer ago than the nodes keep outcomes")
 	errCommitted  = errors.New("the transaction has committed")
 	errPanicked   = errors.New("a resource panicked")
 	errRolledBack = errors.New("rolled back by the application")
-	errRecovered  = errors.New("the nodes took it over, having lost touch with the application or seen the deadline pass")
+	errRecovered  = errors.New("the nodes took it over, having lost touch with a party to it or seen the deadline pass")
 )
 
 // An Error reports a transaction that is not known to have committed. [errors.Is]

@@ -3,10 +3,6 @@ package client
 import (
 	"context"
 	"errors"
-	"fmt"
-	"maps"
-	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -15,10 +11,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
-const (
-	defaultTimeout = 30 * time.Second
-	maxTimeout     = 24 * time.Hour
-)
+const defaultTimeout = 30 * time.Second
 
 // A TxOption changes one transaction.
 type TxOption interface{ apply(*Tx) }
@@ -45,7 +38,7 @@ func Using(sources ...rm.Source) TxOption { return usingOption(sources) }
 // use. Different goroutines may work on different resources.
 type Tx struct {
 	client   *Client
-	txn      *session.Txn // guarded by client.mu
+	txn      *session.Txn // used only in a step of the agent
 	timeout  time.Duration
 	using    []rm.Source
 	branches branchset.Set
@@ -63,20 +56,6 @@ func (tx *Tx) ID() string { return tx.branches.ID.String() }
 // transaction can only abort.
 func (tx *Tx) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
 	return tx.branches.Enlist(ctx, src)
-}
-
-// checkResource refuses a resource whose locks nobody would free after a crash.
-func (c *Client) checkResource(name string) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.resources[name] {
-		return nil
-	}
-	known := "none"
-	if len(c.resources) > 0 {
-		known = strings.Join(slices.Sorted(maps.Keys(c.resources)), ", ")
-	}
-	return fmt.Errorf("no node has a resource named %q, so none could finish it after a crash (they have: %s)", name, known)
 }
 
 // Commit prepares every branch, has the outcome chosen, and applies it.

@@ -33,12 +33,31 @@ func (t *Tally) Count(from ballot.Acceptor, m wire.Phase2b) {
 	}
 }
 
+// Reported adds what an acceptor says that it holds. For a transaction of an
+// earlier epoch, that may be another's vote which it inherited after a higher
+// ballot had begun. Only one at the ballot that it has promised is sure to be as
+// good as its own.
+func (t *Tally) Reported(from ballot.Acceptor, m wire.Report) {
+	for _, a := range m.Accepted {
+		if m.Tx.Epoch >= m.Epoch || a.Bal == m.MBal {
+			t.add(from, a)
+		} else {
+			t.find(a) // a value for Phase2a to choose from, and no vote
+		}
+	}
+}
+
 func (t *Tally) add(from ballot.Acceptor, a wire.Accepted) {
+	c := t.find(a)
+	c.by = c.by.With(from)
+}
+
+func (t *Tally) find(a wire.Accepted) *count {
 	i := slices.IndexFunc(t.counts, func(c count) bool { return c.Bal == a.Bal && c.Vote.Equal(a.Vote) })
 	if i < 0 {
 		i, t.counts = len(t.counts), append(t.counts, count{Accepted: a})
 	}
-	t.counts[i].by = t.counts[i].by.With(from)
+	return &t.counts[i]
 }
 
 // Decide returns Committed if the roster chose a set and each member chose
@@ -63,6 +82,9 @@ func (t *Tally) Decide() wire.Decision {
 	}
 	return wire.Decision{}
 }
+
+// RosterChosen reports whether the roster's instance has chosen a set.
+func (t *Tally) RosterChosen() bool { return t.chosen(wire.RosterInstance).Value == wire.ValuePrepared }
 
 // chosen returns the vote that a majority accepted at one ballot, if any.
 // Acceptances at different ballots do not add up, even for equal values.

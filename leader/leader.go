@@ -35,9 +35,7 @@ func (r *Recovery) Promised(from ballot.Acceptor, m wire.Phase1b) {
 		return
 	}
 	r.promised = r.promised.With(from)
-	for _, a := range m.Accepted {
-		r.tally.add(from, a)
-	}
+	r.tally.Reported(from, wire.Report{Tx: r.tx, Epoch: wire.Epoch(r.bal.Epoch), MBal: m.MBal, Accepted: m.Accepted})
 }
 
 // Phase2a returns the proposal, to be sent to every acceptor, once a majority
@@ -55,7 +53,7 @@ func (r *Recovery) Phase2a() (wire.Phase2a, bool) {
 			r.proposal = append(r.proposal, r.tally.latest(m.Branch))
 		}
 	}
-	return wire.Phase2a{Tx: r.tx, Bal: r.bal, Votes: r.proposal}, true
+	return wire.Phase2a{Tx: r.tx, Bal: r.bal, Votes: r.proposal, Epoch: wire.Epoch(r.bal.Epoch)}, true
 }
 
 // Accepted takes an acceptor's Phase2b.

@@ -57,7 +57,7 @@ func TestSweepOrders(t *testing.T) {
 	decisions := map[uint64]wire.Decision{1: {Outcome: wire.Committed, Roster: []wire.Member{member}}, 2: {Outcome: wire.Aborted}}
 	want := []Order{{xid(1, 1), wire.Committed}, {xid(1, 9), wire.Aborted}, {xid(2, 1), wire.Aborted}}
 
-	s := NewSweep(members)
+	s := NewSweep(members.Cluster)
 	list(t, s, 0, l, decisions)
 	if got := orders(s); !slices.Equal(got, want) || s.Status("a").Foreign != 1 {
 		t.Errorf("orders %v and status %v, want %v and one foreign branch", got, s.Status("a"), want)
@@ -82,7 +82,7 @@ func TestWhatShowsABranchFinished(t *testing.T) {
 		"a partial listing":         {Listing{Store: 5}, 0, false},
 		"not begun after the event": {Listing{Store: 5, Complete: true}, begun, false},
 	} {
-		s := NewSweep(members)
+		s := NewSweep(members.Cluster)
 		list(t, s, begun, c.listing, nil)
 		if got := s.ShowsFinished(xid(1, 1).Tx, member, c.decidedAt); got != c.want {
 			t.Errorf("%s: %v", name, got)
@@ -91,7 +91,7 @@ func TestWhatShowsABranchFinished(t *testing.T) {
 }
 
 func TestAHurriedSweepSlowsDownAgain(t *testing.T) {
-	s := NewSweep(members)
+	s := NewSweep(members.Cluster)
 	var got []int64
 	for now := time.Duration(0); now <= 2*time.Second; now += time.Millisecond {
 		if now == 600*time.Millisecond {

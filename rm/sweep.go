@@ -29,7 +29,7 @@ type Order struct {
 // needed because a branch can be prepared with no vote sent, or after its
 // transaction was aborted. Times are on the caller's monotonic clock.
 type Sweep struct {
-	members wire.Membership
+	cluster wire.Tag
 
 	listing  bool // one is under way
 	begun    time.Duration
@@ -48,9 +48,9 @@ type Sweep struct {
 	finishing []wire.XID
 }
 
-// NewSweep returns a Sweep that touches only the transactions of members.
-func NewSweep(members wire.Membership) *Sweep {
-	return &Sweep{members: members, pause: mostPause}
+// NewSweep returns a Sweep that touches only the cluster's transactions.
+func NewSweep(cluster wire.Tag) *Sweep {
+	return &Sweep{cluster: cluster, pause: mostPause}
 }
 
 // Hurry asks for a listing at once, and for several more soon after.
@@ -92,7 +92,7 @@ func (s *Sweep) Listed(now time.Duration, l Listing, decision func(tx wire.TxID,
 	s.schedule(now)
 
 	listed := len(l.Branches)
-	l.Branches = slices.DeleteFunc(slices.Clone(l.Branches), func(x wire.XID) bool { return !s.members.Owns(x.Tx) })
+	l.Branches = slices.DeleteFunc(slices.Clone(l.Branches), func(x wire.XID) bool { return x.Tx.Cluster != s.cluster })
 	s.last, s.lastBegun, s.foreign = l, s.begun, listed-len(l.Branches)
 
 	before := s.since
@@ -156,5 +156,5 @@ func (s *Sweep) Held() iter.Seq2[wire.XID, time.Duration] {
 
 // Status describes the last listing, under the given name.
 func (s *Sweep) Status(name string) wire.ResourceStatus {
-	return wire.ResourceStatus{Name: name, Reachable: s.reachable, Foreign: uint32(s.foreign)}
+	return wire.ResourceStatus{Name: name, Reachable: s.reachable, Foreign: uint32(s.foreign), Store: s.last.Store}
 }

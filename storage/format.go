@@ -16,7 +16,7 @@ import (
 // encoding, so that either can change alone. Values other than pages and the state
 // are msgpack arrays.
 //
-//	'm'           version, store id, boot count, the records' cluster, founders, formed
+//	'm'           version, store id, boot count, the records' cluster
 //	'r' + id      a record
 //	's'           the node's state
 //	'u' + number  a page: the keys, end to end, of the records that one batch opened
@@ -66,25 +66,18 @@ func decodeProgress(r *pack.Reader, value []byte) (progress, error) {
 }
 
 type meta struct {
-	id       wire.StoreID
-	boot     uint32
-	cluster  wire.Tag // that of the first record written
-	founding wire.Founding
+	id      wire.StoreID
+	boot    uint32
+	cluster wire.Tag // that of the first record written
 }
 
 func encodeMeta(w *pack.Writer, m meta) []byte {
 	w.Reset(nil)
-	w.Array(6)
+	w.Array(4)
 	w.Uint(formatVersion)
 	w.Uint(uint64(m.id))
 	w.Uint(uint64(m.boot))
 	w.Uint(uint64(m.cluster))
-	pack.WriteList(w, m.founding.Founders, func(w *pack.Writer, n wire.Node) {
-		w.Array(2)
-		w.String(n.Name)
-		w.Uint(uint64(n.Store))
-	})
-	w.Bool(m.founding.Formed)
 	return w.Output()
 }
 
@@ -95,11 +88,6 @@ func decodeMeta(r *pack.Reader, value []byte) (meta, error) {
 		return meta{}, fmt.Errorf("%w: it has format %d and this program reads up to %d", ErrNewerFormat, version, formatVersion)
 	}
 	m := meta{id: readStore(r), boot: uint32(r.Uint(math.MaxUint32 - 1)), cluster: wire.Tag(r.Uint(math.MaxUint64))}
-	m.founding.Founders = pack.ReadList(r, ballot.MaxAcceptors, func(r *pack.Reader) wire.Node {
-		r.Struct(2)
-		return wire.Node{Name: r.String(wire.MaxName), Store: readStore(r)}
-	})
-	m.founding.Formed = r.Bool()
 	if err := r.Finish(); err != nil {
 		return meta{}, fmt.Errorf("%w: its identity: %w", ErrDamaged, err)
 	}

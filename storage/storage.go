@@ -152,15 +152,3 @@ func (s *Store) ID() wire.StoreID { return s.meta.id }
 
 // Boot returns how many times the store has been opened.
 func (s *Store) Boot() uint32 { return s.meta.boot }
-
-// Founding returns what the store knows of its cluster's founders.
-func (s *Store) Founding() wire.Founding { return s.meta.founding }
-
-// SetFounding records the cluster's founders durably.
-func (s *Store) SetFounding(f wire.Founding) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.meta.founding = f
-	s.stageMeta()
-	return s.commit()
-}

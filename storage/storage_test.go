@@ -13,7 +13,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-var founding = wire.Founding{Founders: []wire.Node{{Name: "n1", Store: 11}, {Name: "n2", Store: 12}, {Name: "n3", Store: 13}}, Formed: true}
 
 func must(t *testing.T, err error) {
 	t.Helper()
@@ -35,7 +34,7 @@ func record(counter uint64) *acceptor.Record {
 	roster := []wire.Member{{Branch: 1, Resource: "orders", Store: 1 << 63}, {Branch: 1 << 63, Resource: "billing", Store: 2, Serial: 1 << 50}}
 	return &acceptor.Record{
 		Tx: wire.TxID{
-			Cluster: wire.FirstMembership(founding.Founders).Cluster, Epoch: 1, StartMs: 1_800_000_000_000,
+			Cluster: 7, Epoch: 1, StartMs: 1_800_000_000_000,
 			TimeoutMs: 30_000, Caller: wire.CallerSDK, Initiator: 1<<64 - 1, Counter: counter,
 		},
 		MBal: bal,
@@ -51,7 +50,6 @@ func record(counter uint64) *acceptor.Record {
 func TestReopen(t *testing.T) {
 	dir := t.TempDir()
 	s := open(t, dir)
-	must(t, s.SetFounding(founding))
 	// More than one badger transaction can hold.
 	var records []*acceptor.Record
 	for counter := range uint64(10_000) {
@@ -64,8 +62,8 @@ func TestReopen(t *testing.T) {
 	must(t, s.Close())
 
 	s = open(t, dir)
-	if s.ID() != id || s.Boot() != 2 || !reflect.DeepEqual(s.Founding(), founding) {
-		t.Errorf("id %v (was %v), boot %d, founding %v", s.ID(), id, s.Boot(), s.Founding())
+	if s.ID() != id || s.Boot() != 2 {
+		t.Errorf("id %v (was %v), boot %d", s.ID(), id, s.Boot())
 	}
 	if live := s.Live(); !reflect.DeepEqual(live, records[1:]) {
 		t.Errorf("%d live records, want the %d that are not finished", len(live), len(records)-1)
@@ -89,7 +87,6 @@ func TestTheStoreAgreesWithAMap(t *testing.T) {
 	truth, reopened := make(map[wire.TxID]*acceptor.Record), 0
 	for boot := range uint64(12) {
 		s := open(t, dir)
-		must(t, s.SetFounding(founding))
 		live := make(map[wire.TxID]*acceptor.Record)
 		for _, rec := range s.Live() {
 			live[rec.Tx] = rec
@@ -138,7 +135,6 @@ func TestTheStoreAgreesWithAMap(t *testing.T) {
 func TestAFinishedCommitLeavesOneEntry(t *testing.T) {
 	dir, model := t.TempDir(), record(1)
 	s, rec := open(t, dir), &acceptor.Record{Tx: model.Tx, Accepted: model.Accepted[:1]}
-	must(t, s.SetFounding(founding))
 	must(t, s.Commit([]*acceptor.Record{rec}, nil))
 	rec.Finish(1, 1<<63)
 	must(t, s.Commit([]*acceptor.Record{rec}, nil))
@@ -159,7 +155,6 @@ func TestEveryClosedRecordIsFound(t *testing.T) {
 	var closed []*acceptor.Record
 	for range 3 {
 		s := open(t, dir)
-		must(t, s.SetFounding(founding))
 		for range 500 {
 			// Few counters, so that slots collide, and times in no order.
 			rec := record(rng.Uint64N(4))

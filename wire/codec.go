@@ -27,6 +27,23 @@ const (
 	kindWelcome
 	kindStatusRequest
 	kindStatus
+	kindQuery
+	kindReport
+	kindForgotten
+	kindUnfinished
+	kindResources
+	kindMembership
+	kindProgress
+	kindKeep
+	kindKept
+	kindPull
+	kindPage
+	kindChange
+	kindChangeRefused
+	kindChange1a
+	kindChange1b
+	kindChange2a
+	kindChange2b
 )
 
 // A Codec turns messages into bytes and back. A message is a msgpack array of

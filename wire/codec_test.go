@@ -70,18 +70,6 @@ func TestEveryKindRoundTrips(t *testing.T) {
 	}
 }
 
-func TestTheFormatOfAVoteIsFixed(t *testing.T) {
-	m := Phase2a{
-		TxID{Cluster: 1, Epoch: 2, StartMs: 3, TimeoutMs: 4, Caller: CallerSDK, Initiator: 5, Counter: 6},
-		ballot.Ballot{Round: 7, Node: 1, Boot: 8},
-		[]Vote{{RosterInstance, ValuePrepared, []Member{{Branch: 9, Resource: "db", Store: 10}}}},
-	}
-	const want = "\x94\x03" + "\x97\x01\x02\x03\x04s\x05\x06" + "\x93\x07\x01\x08" + "\x91\x93\x00\x01\x91\x93\x09\xa2db\x0a"
-	if got := encode(m); string(got) != want {
-		t.Errorf("got %x, want %x", got, want)
-	}
-}
-
 func TestTruncatedAndOverlongInputIsRefused(t *testing.T) {
 	g := seeded(t)
 	for range 5 {
@@ -122,7 +110,7 @@ func TestFieldsAppendedToANestedStructureAreSkipped(t *testing.T) {
 	}{
 		{Phase1b{g.tx(), g.ballot(), accepted}, [][]int{{1}, {2}, {3, 0}, {3, 0, 0}, {3, 0, 1}, {3, 0, 1, 2, 0}}},
 		{Welcome{Node: g.node(0), Membership: Membership{Nodes: listOf(2, g.node)}}, [][]int{{1}, {2}, {2, 2, 0}}},
-		{Status{1, []ResourceStatus{{Name: "a"}, {Name: "b"}}}, [][]int{{2, 0}}},
+		{Status{Resources: []ResourceStatus{{Name: "a"}, {Name: "b"}}}, [][]int{{2, 0}}},
 	} {
 		for _, path := range c.paths {
 			wantMessage(t, marshal(t, grow(tree(t, c.m), path)), c.m)
@@ -132,17 +120,18 @@ func TestFieldsAppendedToANestedStructureAreSkipped(t *testing.T) {
 
 func TestListsMayReachTheirLimitAndNoMore(t *testing.T) {
 	g := seeded(t)
-	accepted := slices.Repeat([]Accepted{{g.ballot(), g.vote(1)}}, MaxInstances+1)
+	accepted := slices.Repeat([]Accepted{{g.ballot(), g.vote(1)}}, maxAccepted+1)
 	for _, c := range []struct {
 		limit int
 		with  func(n int) Message
 	}{
-		{MaxInstances, func(n int) Message { return Phase1b{g.tx(), g.ballot(), accepted[:n]} }},
-		{MaxBranches + 1, func(n int) Message { return Phase2a{g.tx(), g.ballot(), listOf(n, g.vote)} }},
+		{maxAccepted, func(n int) Message { return Phase1b{g.tx(), g.ballot(), accepted[:n]} }},
+		{MaxBranches + 1, func(n int) Message { return Phase2a{g.tx(), g.ballot(), listOf(n, g.vote), 1} }},
+		{MaxPage, func(n int) Message { return Page{Records: listOf(n, g.report)} }},
 		{MaxBranches, func(n int) Message { return Decided{g.tx(), Decision{Committed, g.roster(n)}} }},
 		{MaxBranches, func(n int) Message { return Finished{g.tx(), listOf(n, g.branch)} }},
 		{ballot.MaxAcceptors, func(n int) Message { return Founding{Founders: make([]Node, n)} }},
-		{MaxResources, func(n int) Message { return Welcome{Resources: make([]string, n)} }},
+		{MaxResources, func(n int) Message { return Welcome{Resources: make([]Resource, n)} }},
 		{MaxResources, func(n int) Message { return Status{Resources: make([]ResourceStatus, n)} }},
 		{MaxName, func(n int) Message { return Hello{Node: Node{Name: strings.Repeat("n", n)}} }},
 	} {

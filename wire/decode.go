@@ -23,33 +23,54 @@ var decoders = [...]struct {
 }{
 	kindPhase1a: {2, func(r *pack.Reader, _ *memos) Message { return Phase1a{readTx(r), readBallot(r)} }},
 	kindPhase1b: {3, func(r *pack.Reader, _ *memos) Message {
-		return Phase1b{readTx(r), readBallot(r), pack.ReadList(r, MaxInstances, readAccepted)}
+		return Phase1b{readTx(r), readBallot(r), readAcceptedList(r)}
 	}},
-	kindPhase2a: {3, func(r *pack.Reader, m *memos) Message { return readPhase2(r, m) }},
-	kindPhase2b: {3, func(r *pack.Reader, m *memos) Message { return Phase2b(readPhase2(r, m)) }},
+	kindPhase2a: {4, func(r *pack.Reader, m *memos) Message { return readPhase2(r, m) }},
+	kindPhase2b: {4, func(r *pack.Reader, m *memos) Message { return Phase2b(readPhase2(r, m)) }},
 	kindRefused: {3, func(r *pack.Reader, _ *memos) Message {
-		return Refused{readTx(r), readBallot(r), Refusal(r.Uint(math.MaxUint8))}
+		return Refused{readTx(r), readBallot(r), readRefusal(r)}
 	}},
 	kindDecided: {3, func(r *pack.Reader, _ *memos) Message { return Decided{readTx(r), readDecision(r)} }},
 	kindRecover: {1, func(r *pack.Reader, _ *memos) Message { return Recover{readTx(r)} }},
 	kindFinished: {2, func(r *pack.Reader, m *memos) Message {
 		return Finished{readTx(r), m.branches.Read(r, readBranches)}
 	}},
+	kindQuery:      {2, func(r *pack.Reader, _ *memos) Message { return Query{readTx(r), r.Bool()} }},
+	kindReport:     {reportFields, func(r *pack.Reader, _ *memos) Message { return readReport(r) }},
+	kindForgotten:  {1, func(r *pack.Reader, _ *memos) Message { return Forgotten{readTx(r)} }},
+	kindUnfinished: {1, func(r *pack.Reader, _ *memos) Message { return Unfinished{readName(r)} }},
+
 	kindHeartbeat: {1, func(r *pack.Reader, _ *memos) Message { return Heartbeat{time.Duration(r.Int())} }},
-	kindPulse:     {2, func(r *pack.Reader, _ *memos) Message { return Pulse{time.Duration(r.Int()), readMs(r)} }},
-	kindSuspect:   {1, func(r *pack.Reader, _ *memos) Message { return Suspect{readIncarnation(r)} }},
-	kindSighting:  {2, func(r *pack.Reader, _ *memos) Message { return Sighting{readIncarnation(r), r.Bool()} }},
-	kindFounding:  {2, func(r *pack.Reader, _ *memos) Message { return Founding{readNodes(r), r.Bool()} }},
-	kindHello:     {2, func(r *pack.Reader, _ *memos) Message { return Hello{readNode(r), readIncarnation(r)} }},
-	kindWelcome: {4, func(r *pack.Reader, _ *memos) Message {
-		return Welcome{readNode(r), readMembership(r), readMs(r), pack.ReadList(r, MaxResources, readName)}
+	kindPulse: {3, func(r *pack.Reader, _ *memos) Message {
+		return Pulse{time.Duration(r.Int()), readMs(r), readRefusal(r)}
 	}},
+	kindSuspect:       {1, func(r *pack.Reader, _ *memos) Message { return Suspect{readIncarnation(r)} }},
+	kindSighting:      {2, func(r *pack.Reader, _ *memos) Message { return Sighting{readIncarnation(r), r.Bool()} }},
+	kindHello:         {2, func(r *pack.Reader, _ *memos) Message { return Hello{readNode(r), readIncarnation(r)} }},
+	kindWelcome:       {5, readWelcome},
+	kindResources:     {1, func(r *pack.Reader, _ *memos) Message { return Resources{readResources(r)} }},
 	kindStatusRequest: {0, func(*pack.Reader, *memos) Message { return StatusRequest{} }},
-	kindStatus: {2, func(r *pack.Reader, _ *memos) Message {
-		return Status{readUint32(r), pack.ReadList(r, MaxResources, readResourceStatus)}
+	kindStatus:        {9, readStatus},
+
+	kindProgress: {13, readProgress},
+	kindKeep:     {4, func(r *pack.Reader, _ *memos) Message { return Keep{readTx(r), readEpoch(r), readDecision(r)} }},
+	kindKept:     {2, func(r *pack.Reader, _ *memos) Message { return Kept{readTx(r), readEpoch(r)} }},
+
+	kindFounding:      {1, func(r *pack.Reader, _ *memos) Message { return Founding{readNodes(r)} }},
+	kindMembership:    {membershipFields, func(r *pack.Reader, _ *memos) Message { return readMembership(r) }},
+	kindPull:          {3, func(r *pack.Reader, _ *memos) Message { return readPull(r) }},
+	kindPage:          {7, readPage},
+	kindChange:        {2, func(r *pack.Reader, _ *memos) Message { return Change{readEpoch(r), readNodes(r)} }},
+	kindChangeRefused: {1, func(r *pack.Reader, _ *memos) Message { return ChangeRefused{r.String(maxReason)} }},
+	kindChange1a:      {1, func(r *pack.Reader, _ *memos) Message { return Change1a{readBallot(r)} }},
+	kindChange1b: {3, func(r *pack.Reader, _ *memos) Message {
+		return Change1b{readBallot(r), readBallot(r), readNodes(r)}
 	}},
+	kindChange2a: {2, func(r *pack.Reader, _ *memos) Message { return Change2a{readBallot(r), readNodes(r)} }},
+	kindChange2b: {1, func(r *pack.Reader, _ *memos) Message { return Change2b{readBallot(r)} }},
 }
 
+func readRefusal(r *pack.Reader) Refusal         { return Refusal(r.Uint(math.MaxUint8)) }
 func readUint32(r *pack.Reader) uint32           { return uint32(r.Uint(math.MaxUint32)) }
 func readMs(r *pack.Reader) int64                { return int64(r.Uint(max48)) }
 func readName(r *pack.Reader) string             { return r.String(MaxName) }
@@ -77,16 +98,17 @@ func readTx(r *pack.Reader) TxID {
 
 // readBallot leaves half of the rounds unused, so that the next cannot overflow.
 func readBallot(r *pack.Reader) ballot.Ballot {
-	defer r.Skip(r.Struct(3))
+	defer r.Skip(r.Struct(4))
 	return ballot.Ballot{
 		Round: r.Uint(math.MaxInt64),
+		Epoch: uint16(readEpoch(r)),
 		Node:  ballot.Acceptor(r.Uint(ballot.MaxAcceptors - 1)),
 		Boot:  readUint32(r),
 	}
 }
 
 func readPhase2(r *pack.Reader, m *memos) Phase2a {
-	return Phase2a{readTx(r), readBallot(r), m.votes.Read(r, readVotes)}
+	return Phase2a{readTx(r), readBallot(r), m.votes.Read(r, readVotes), readEpoch(r)}
 }
 
 func readVotes(r *pack.Reader) []Vote {
@@ -98,6 +120,14 @@ func readVotes(r *pack.Reader) []Vote {
 }
 
 func readBranches(r *pack.Reader) []Instance { return pack.ReadList(r, MaxBranches, readInstance) }
+
+func readAcceptedList(r *pack.Reader) []Accepted { return pack.ReadList(r, maxAccepted, readAccepted) }
+
+const reportFields = 7
+
+func readReport(r *pack.Reader) Report {
+	return Report{readTx(r), readEpoch(r), readBallot(r), readAcceptedList(r), readAnyDecision(r), readBranches(r)}
+}
 
 func readAccepted(r *pack.Reader) Accepted {
 	defer r.Skip(r.Struct(2))
@@ -115,8 +145,16 @@ func readVote(r *pack.Reader) Vote {
 }
 
 func readDecision(r *pack.Reader) Decision {
+	d := readAnyDecision(r)
+	if d.Outcome == Undecided {
+		r.Failf("decision %v", d.Outcome)
+	}
+	return d
+}
+
+func readAnyDecision(r *pack.Reader) Decision {
 	d := Decision{Outcome(r.Uint(uint64(Aborted))), readRoster(r)}
-	if d.Outcome == Undecided || (d.Outcome == Committed) != (len(d.Roster) > 0) {
+	if (d.Outcome == Committed) != (len(d.Roster) > 0) {
 		r.Failf("decision %v with %d members", d.Outcome, len(d.Roster))
 	}
 	return d
@@ -131,29 +169,12 @@ func readRoster(r *pack.Reader) []Member {
 }
 
 func readMember(r *pack.Reader) Member {
-	defer r.Skip(r.Struct(3))
-	m := Member{Branch: readInstance(r), Resource: readName(r), Store: readStore(r)}
+	defer r.Skip(r.Struct(4))
+	m := Member{readInstance(r), readName(r), readStore(r), r.Uint(math.MaxUint64)}
 	if m.Branch == RosterInstance {
 		r.Failf("the roster is its own member")
 	}
 	return m
-}
-
-func readNode(r *pack.Reader) Node {
-	defer r.Skip(r.Struct(2))
-	return Node{readName(r), readStore(r)}
-}
-
-func readNodes(r *pack.Reader) []Node { return pack.ReadList(r, ballot.MaxAcceptors, readNode) }
-
-func readMembership(r *pack.Reader) Membership {
-	defer r.Skip(r.Struct(3))
-	return Membership{Tag(r.Uint(max48)), readEpoch(r), readNodes(r)}
-}
-
-func readResourceStatus(r *pack.Reader) ResourceStatus {
-	defer r.Skip(r.Struct(3))
-	return ResourceStatus{readName(r), r.Bool(), readUint32(r)}
 }
 
 func repeats[T any](items []T, key func(T) Instance) bool {

@@ -15,11 +15,7 @@ func (m Phase1b) encode(w *pack.Writer) {
 	begin(w, kindPhase1b)
 	writeTx(w, m.Tx)
 	writeBallot(w, m.MBal)
-	pack.WriteList(w, m.Accepted, func(w *pack.Writer, a Accepted) {
-		w.Array(2)
-		writeBallot(w, a.Bal)
-		writeVote(w, a.Vote)
-	})
+	pack.WriteList(w, m.Accepted, writeAccepted)
 }
 
 func (m Phase2a) encode(w *pack.Writer) { writePhase2(w, kindPhase2a, m) }
@@ -31,6 +27,7 @@ func writePhase2(w *pack.Writer, k kind, m Phase2a) {
 	writeTx(w, m.Tx)
 	writeBallot(w, m.Bal)
 	pack.WriteList(w, m.Votes, writeVote)
+	w.Uint(uint64(m.Epoch))
 }
 
 func (m Refused) encode(w *pack.Writer) {
@@ -43,8 +40,7 @@ func (m Refused) encode(w *pack.Writer) {
 func (m Decided) encode(w *pack.Writer) {
 	begin(w, kindDecided)
 	writeTx(w, m.Tx)
-	w.Uint(uint64(m.Decision.Outcome))
-	pack.WriteList(w, m.Decision.Roster, writeMember)
+	writeDecision(w, m.Decision)
 }
 
 func (m Recover) encode(w *pack.Writer) {
@@ -55,65 +51,52 @@ func (m Recover) encode(w *pack.Writer) {
 func (m Finished) encode(w *pack.Writer) {
 	begin(w, kindFinished)
 	writeTx(w, m.Tx)
-	pack.WriteList(w, m.Branches, func(w *pack.Writer, b Instance) { w.Uint(uint64(b)) })
+	writeBranches(w, m.Branches)
 }
 
-func (m Heartbeat) encode(w *pack.Writer) {
-	begin(w, kindHeartbeat)
-	w.Int(int64(m.Sent))
+func (m Query) encode(w *pack.Writer) {
+	begin(w, kindQuery)
+	writeTx(w, m.Tx)
+	w.Bool(m.Holding)
 }
 
-func (m Pulse) encode(w *pack.Writer) {
-	begin(w, kindPulse)
-	w.Int(int64(m.Sent))
-	w.Uint(uint64(m.WallMs))
+func (m Report) encode(w *pack.Writer) {
+	begin(w, kindReport)
+	writeReport(w, m)
 }
 
-func (m Suspect) encode(w *pack.Writer) {
-	begin(w, kindSuspect)
-	w.Uint(uint64(m.Initiator))
+func (m Forgotten) encode(w *pack.Writer) {
+	begin(w, kindForgotten)
+	writeTx(w, m.Tx)
 }
 
-func (m Sighting) encode(w *pack.Writer) {
-	begin(w, kindSighting)
-	w.Uint(uint64(m.Initiator))
-	w.Bool(m.Alive)
+func (m Unfinished) encode(w *pack.Writer) {
+	begin(w, kindUnfinished)
+	w.String(m.Resource)
 }
 
-func (m Founding) encode(w *pack.Writer) {
-	begin(w, kindFounding)
-	pack.WriteList(w, m.Founders, writeNode)
-	w.Bool(m.Formed)
+func writeReport(w *pack.Writer, m Report) {
+	writeTx(w, m.Tx)
+	w.Uint(uint64(m.Epoch))
+	writeBallot(w, m.MBal)
+	pack.WriteList(w, m.Accepted, writeAccepted)
+	writeDecision(w, m.Decision)
+	writeBranches(w, m.Finished)
 }
 
-func (m Hello) encode(w *pack.Writer) {
-	begin(w, kindHello)
-	writeNode(w, m.Node)
-	w.Uint(uint64(m.Initiator))
+func writeAccepted(w *pack.Writer, a Accepted) {
+	w.Array(2)
+	writeBallot(w, a.Bal)
+	writeVote(w, a.Vote)
 }
 
-func (m Welcome) encode(w *pack.Writer) {
-	begin(w, kindWelcome)
-	writeNode(w, m.Node)
-	w.Array(3)
-	w.Uint(uint64(m.Membership.Cluster))
-	w.Uint(uint64(m.Membership.Epoch))
-	pack.WriteList(w, m.Membership.Nodes, writeNode)
-	w.Uint(uint64(m.WallMs))
-	pack.WriteList(w, m.Resources, (*pack.Writer).String)
+func writeDecision(w *pack.Writer, d Decision) {
+	w.Uint(uint64(d.Outcome))
+	pack.WriteList(w, d.Roster, writeMember)
 }
 
-func (StatusRequest) encode(w *pack.Writer) { begin(w, kindStatusRequest) }
-
-func (m Status) encode(w *pack.Writer) {
-	begin(w, kindStatus)
-	w.Uint(uint64(m.InDoubt))
-	pack.WriteList(w, m.Resources, func(w *pack.Writer, s ResourceStatus) {
-		w.Array(3)
-		w.String(s.Name)
-		w.Bool(s.Reachable)
-		w.Uint(uint64(s.Foreign))
-	})
+func writeBranches(w *pack.Writer, branches []Instance) {
+	pack.WriteList(w, branches, func(w *pack.Writer, b Instance) { w.Uint(uint64(b)) })
 }
 
 func writeTx(w *pack.Writer, id TxID) {
@@ -128,8 +111,9 @@ func writeTx(w *pack.Writer, id TxID) {
 }
 
 func writeBallot(w *pack.Writer, b ballot.Ballot) {
-	w.Array(3)
+	w.Array(4)
 	w.Uint(b.Round)
+	w.Uint(uint64(b.Epoch))
 	w.Uint(uint64(b.Node))
 	w.Uint(uint64(b.Boot))
 }
@@ -142,14 +126,9 @@ func writeVote(w *pack.Writer, v Vote) {
 }
 
 func writeMember(w *pack.Writer, m Member) {
-	w.Array(3)
+	w.Array(4)
 	w.Uint(uint64(m.Branch))
 	w.String(m.Resource)
 	w.Uint(uint64(m.Store))
-}
-
-func writeNode(w *pack.Writer, n Node) {
-	w.Array(2)
-	w.String(n.Name)
-	w.Uint(uint64(n.Store))
+	w.Uint(m.Serial)
 }

@@ -1,7 +1,7 @@
 package wire
 
 import (
-	"time"
+	"fmt"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/pack"
@@ -32,6 +32,7 @@ type Phase2a struct {
 	Tx    TxID
 	Bal   ballot.Ballot
 	Votes []Vote
+	Epoch Epoch // of the membership in which the proposer counts the replies
 }
 
 // Phase2b says that the sender has durably accepted Votes at Bal.
@@ -39,6 +40,7 @@ type Phase2b struct {
 	Tx    TxID
 	Bal   ballot.Ballot
 	Votes []Vote
+	Epoch Epoch
 }
 
 // Refused answers a Phase1a or Phase2a that the sender did not act on. It only
@@ -54,11 +56,39 @@ type Refusal uint8
 
 // The reasons for a refusal.
 const (
-	RefusedPromised Refusal = iota + 1 // it has promised the higher ballot MBal
-	RefusedConflict                    // it holds another value for this instance and ballot
-	RefusedFull                        // it is at a limit
-	RefusedForeign                     // the transaction is another cluster's or another epoch's
+	RefusedPromised  Refusal = iota + 1 // it has promised the higher ballot MBal
+	RefusedConflict                     // it holds another value for this instance and ballot
+	RefusedFull                         // it holds as many open transactions as it may
+	RefusedForeign                      // the transaction is another cluster's
+	RefusedInstances                    // the transaction has too many instances
+	RefusedDisk                         // its disk is nearly full
+	RefusedSealed                       // the transaction is older than the retention
+	RefusedFuture                       // the transaction starts too far ahead, or lasts too long
 )
+
+// String gives the reason as a clause about the node that refused.
+func (r Refusal) String() string {
+	switch r {
+	case RefusedPromised:
+		return "a recovery has begun"
+	case RefusedConflict:
+		return "it holds another vote for the same branch"
+	case RefusedFull:
+		return fmt.Sprintf("it is at its limit of %d open transactions or %d votes in them", MaxOpen, MaxOpenVotes)
+	case RefusedForeign:
+		return "the transaction is another cluster's"
+	case RefusedInstances:
+		return fmt.Sprintf("the transaction is at its limit of %d branches, with those that are not on its roster", MaxInstances-MaxBranches-2)
+	case RefusedDisk:
+		return "its disk is nearly full"
+	case RefusedSealed:
+		return "the transaction's deadline is further back than the retention"
+	case RefusedFuture:
+		return fmt.Sprintf("the transaction is past the limits of a start %v ahead and a timeout of %v", MaxLead, MaxTimeout)
+	default:
+		return fmt.Sprintf("reason %d", uint8(r))
+	}
+}
 
 // Decided is the specification's Commit or Abort message. Only nodes send it.
 type Decided struct {
@@ -78,60 +108,31 @@ type Finished struct {
 	Branches []Instance
 }
 
-// Heartbeat shows that its sender is alive, and asks for a Pulse.
-type Heartbeat struct {
-	Sent time.Duration // on the sender's own monotonic clock
+// Query asks an acceptor for its Report. It starts no ballot, unless Holding says
+// that the sender has a prepared branch and the transaction is an orphan.
+type Query struct {
+	Tx      TxID
+	Holding bool
 }
 
-// Pulse answers a Heartbeat.
-type Pulse struct {
-	Sent   time.Duration // echoed
-	WallMs int64         // the node's wall clock
+// A Report is all that an acceptor of the epoch holds for a transaction.
+type Report struct {
+	Tx       TxID
+	Epoch    Epoch
+	MBal     ballot.Ballot
+	Accepted []Accepted
+	Decision Decision
+	Finished []Instance
 }
 
-// Suspect says that the sender cannot see an initiator, and asks for a Sighting.
-type Suspect struct {
-	Initiator Incarnation
+// Forgotten says that no node has the outcome any more, and that no branch is left
+// to commit: one that is still prepared rolls back. It is not an outcome.
+type Forgotten struct {
+	Tx TxID
 }
 
-// Sighting answers Suspect.
-type Sighting struct {
-	Initiator Incarnation
-	Alive     bool
-}
-
-// Founding tells a peer how far the sender is in forming the cluster.
-type Founding struct {
-	Founders []Node // as durably recorded; empty until the sender has met them all
-	Formed   bool
-}
-
-// Hello opens a connection to a node.
-type Hello struct {
-	Node      Node        // set by a node
-	Initiator Incarnation // set by an application
-}
-
-// Welcome answers Hello.
-type Welcome struct {
-	Node       Node
-	Membership Membership // zero until the cluster has formed
-	WallMs     int64
-	Resources  []string // the resources whose branches the node can finish
-}
-
-// StatusRequest asks a node for its Status.
-type StatusRequest struct{}
-
-// Status is what one node knows of the cluster's health.
-type Status struct {
-	InDoubt   uint32 // transactions
-	Resources []ResourceStatus
-}
-
-// ResourceStatus is the result of a node's last sweep of a resource.
-type ResourceStatus struct {
-	Name      string
-	Reachable bool
-	Foreign   uint32 // prepared branches of other clusters, which the node leaves alone
+// Unfinished asks a node for a Decided about each commit that waits for the
+// resource, which the sender can reach and the nodes perhaps cannot.
+type Unfinished struct {
+	Resource string
 }

@@ -30,7 +30,14 @@ func (g generator) bits(n int) uint64 {
 func (g generator) flag() bool               { return g.IntN(2) == 0 }
 func (g generator) name() string             { return strings.Repeat("n", g.IntN(MaxName+1)) }
 func (g generator) incarnation() Incarnation { return Incarnation(g.bits(64)) }
-func (g generator) node(int) Node            { return Node{g.name(), StoreID(g.bits(64))} }
+func (g generator) node(int) Node            { return Node{g.name(), g.store(), g.name(), g.name(), g.name()} }
+func (g generator) store() StoreID           { return StoreID(g.bits(64)) }
+func (g generator) epoch() Epoch             { return Epoch(g.bits(16)) }
+func (g generator) ms() int64                { return int64(g.bits(48)) }
+func (g generator) count() uint32            { return uint32(g.bits(32)) }
+func (g generator) refusal() Refusal         { return Refusal(g.bits(8)) }
+func (g generator) mark() Mark               { return Mark{g.incarnation(), g.bits(64)} }
+func (g generator) resource(int) Resource    { return Resource{g.name(), g.store()} }
 
 func listOf[T any](n int, item func(i int) T) (items []T) {
 	for i := range n {
@@ -50,11 +57,11 @@ func (g generator) tx() TxID {
 }
 
 func (g generator) ballot() ballot.Ballot {
-	return ballot.Ballot{Round: g.bits(63), Node: ballot.Acceptor(g.IntN(ballot.MaxAcceptors)), Boot: uint32(g.bits(32))}
+	return ballot.Ballot{Round: g.bits(63), Epoch: uint16(g.epoch()), Node: ballot.Acceptor(g.IntN(ballot.MaxAcceptors)), Boot: uint32(g.bits(32))}
 }
 
 func (g generator) roster(n int) []Member {
-	return listOf(n, func(i int) Member { return Member{Branch: g.branch(i), Resource: g.name(), Store: StoreID(g.bits(64))} })
+	return listOf(n, func(i int) Member { return Member{g.branch(i), g.name(), g.store(), g.bits(64)} })
 }
 
 func (g generator) vote(i int) Vote {
@@ -75,31 +82,53 @@ func (g generator) decision() Decision {
 	return Decision{Outcome: Aborted}
 }
 
+func (g generator) accepted(i int) Accepted { return Accepted{g.ballot(), g.vote(i)} }
+
+func (g generator) report(int) Report {
+	return Report{g.tx(), g.epoch(), g.ballot(), listOf(g.IntN(3), g.accepted), []Decision{{}, g.decision()}[g.IntN(2)], listOf(g.IntN(3), g.branch)}
+}
+
+func (g generator) pull() Pull { return Pull{g.epoch(), g.flag(), []TxID{{}, g.tx()}[g.IntN(2)]} }
+
 // messages returns one message of each kind, in the order of their numbers.
 func (g generator) messages() []Message {
-	nodes := listOf(g.IntN(ballot.MaxAcceptors+1), g.node)
+	nodes := listOf(g.IntN(3), g.node)
+	members := Membership{Tag(g.bits(48)), g.epoch(), nodes, listOf(g.IntN(2), g.node), g.ms()}
+	resourceStatus := func(int) ResourceStatus { return ResourceStatus{g.name(), g.flag(), g.count(), g.store(), g.count()} }
 	return []Message{
 		Phase1a{g.tx(), g.ballot()},
-		Phase1b{g.tx(), g.ballot(), listOf(g.IntN(4), func(i int) Accepted { return Accepted{g.ballot(), g.vote(i)} })},
-		Phase2a{g.tx(), g.ballot(), listOf(g.IntN(4), g.vote)},
-		Phase2b{g.tx(), g.ballot(), listOf(g.IntN(4), g.vote)},
-		Refused{g.tx(), g.ballot(), Refusal(g.bits(8))},
+		Phase1b{g.tx(), g.ballot(), listOf(g.IntN(4), g.accepted)},
+		Phase2a{g.tx(), g.ballot(), listOf(g.IntN(4), g.vote), g.epoch()},
+		Phase2b{g.tx(), g.ballot(), listOf(g.IntN(4), g.vote), g.epoch()},
+		Refused{g.tx(), g.ballot(), g.refusal()},
 		Decided{g.tx(), g.decision()},
 		Recover{g.tx()},
 		Finished{g.tx(), listOf(g.IntN(20), g.branch)},
 		Heartbeat{time.Duration(g.bits(64))},
-		Pulse{time.Duration(g.bits(64)), int64(g.bits(48))},
+		Pulse{time.Duration(g.bits(64)), g.ms(), g.refusal()},
 		Suspect{g.incarnation()},
 		Sighting{g.incarnation(), g.flag()},
-		Founding{nodes, g.flag()},
+		Founding{nodes},
 		Hello{g.node(0), g.incarnation()},
-		Welcome{
-			g.node(0), Membership{Tag(g.bits(48)), Epoch(g.bits(16)), nodes},
-			int64(g.bits(48)), listOf(g.IntN(3), func(int) string { return g.name() }),
-		},
+		Welcome{g.node(0), members, g.flag(), g.ms(), listOf(g.IntN(3), g.resource)},
 		StatusRequest{},
-		Status{uint32(g.bits(32)), listOf(g.IntN(3), func(int) ResourceStatus {
-			return ResourceStatus{g.name(), g.flag(), uint32(g.bits(32))}
-		})},
+		Status{g.count(), listOf(g.IntN(3), resourceStatus), g.epoch(), g.flag(), g.flag(), g.count(), g.refusal(), g.ms(), g.ms()},
+		Query{g.tx(), g.flag()},
+		g.report(0),
+		Forgotten{g.tx()},
+		Unfinished{g.name()},
+		Resources{listOf(g.IntN(3), g.resource)},
+		members,
+		Progress{g.epoch(), g.flag(), g.flag(), g.ms(), g.ms(), g.ms(), g.ms(), g.mark(), g.bits(64), g.mark(), g.flag()},
+		Keep{g.tx(), g.epoch(), g.decision()},
+		Kept{g.tx(), g.epoch()},
+		g.pull(),
+		Page{g.pull(), g.pull().Before, g.ms(), g.ms(), listOf(g.IntN(2), g.report)},
+		Change{g.epoch(), nodes},
+		ChangeRefused{g.name()},
+		Change1a{g.ballot()},
+		Change1b{g.ballot(), g.ballot(), nodes},
+		Change2a{g.ballot(), nodes},
+		Change2b{g.ballot()},
 	}
 }

@@ -1,10 +1,9 @@
 package wire
 
 import (
-	"crypto/sha256"
-	"encoding/binary"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 )
@@ -13,13 +12,27 @@ import (
 const (
 	// MaxBranches is the size of the largest roster.
 	MaxBranches = 64
-	// MaxInstances bounds the instances that one acceptor holds for one
+	// MaxInstances bounds the instances that one acceptor votes in for one
 	// transaction, those of branches that never made the roster included.
 	MaxInstances = 256
+	// maxAccepted leaves room for those that it inherits from several others.
+	maxAccepted = 16 * MaxInstances
 	// MaxName is the longest name of a resource or a node, in bytes.
 	MaxName = 63
 	// MaxResources is the most resources that a node may have.
 	MaxResources = 1024
+)
+
+// Limits past which an acceptor refuses ballot 0.
+const (
+	// MaxOpen is the most transactions that a node holds in memory.
+	MaxOpen = 50_000
+	// MaxOpenVotes is the most votes in those transactions.
+	MaxOpenVotes = 200_000
+	// MaxTimeout is the longest timeout of a transaction.
+	MaxTimeout = 24 * time.Hour
+	// MaxLead is how far ahead of the cluster's time a transaction may start.
+	MaxLead = 72 * time.Hour
 )
 
 // A StoreID identifies durable state: a node's store, or the database that
@@ -111,37 +124,3 @@ type Decision struct {
 func (d Decision) Equal(e Decision) bool {
 	return d.Outcome == e.Outcome && slices.Equal(d.Roster, e.Roster)
 }
-
-// A Node is one acceptor of a membership.
-type Node struct {
-	Name  string
-	Store StoreID
-}
-
-// A Membership is the acceptor set of one epoch. A node's position in Nodes is
-// its ballot.Acceptor.
-type Membership struct {
-	Cluster Tag
-	Epoch   Epoch
-	Nodes   []Node
-}
-
-// FirstMembership returns the membership that founders form. The tag derives
-// from their stores, so a cluster that is wiped and formed again has another.
-func FirstMembership(founders []Node) Membership {
-	var stores []byte
-	for _, n := range founders {
-		stores = binary.BigEndian.AppendUint64(stores, uint64(n.Store))
-	}
-	sum := sha256.Sum256(stores)
-	return Membership{Cluster: Tag(binary.BigEndian.Uint64(sum[:]) & max48), Epoch: 1, Nodes: founders}
-}
-
-// Acceptor returns the position of the node that has the given store.
-func (m Membership) Acceptor(store StoreID) (ballot.Acceptor, bool) {
-	i := slices.IndexFunc(m.Nodes, func(n Node) bool { return n.Store == store })
-	return ballot.Acceptor(max(i, 0)), i >= 0
-}
-
-// Owns reports whether these acceptors decide the transaction.
-func (m Membership) Owns(id TxID) bool { return id.Cluster == m.Cluster && id.Epoch == m.Epoch }

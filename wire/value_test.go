@@ -3,11 +3,11 @@ package wire
 import "testing"
 
 func TestAClusterFormedAgainDisownsItsPredecessor(t *testing.T) {
-	m := FirstMembership([]Node{{"n1", 1}, {"n2", 2}, {"n3", 3}})
-	again := FirstMembership([]Node{{"n1", 1}, {"n2", 2}, {"n3", 4}})
+	m := FirstMembership([]Node{{Name: "n1", Store: 1}, {Name: "n2", Store: 2}, {Name: "n3", Store: 3}})
+	again := FirstMembership([]Node{{Name: "n1", Store: 1}, {Name: "n2", Store: 2}, {Name: "n3", Store: 4}})
 	id := TxID{Cluster: m.Cluster, Epoch: m.Epoch}
 	if m.Cluster > max48 || !m.Owns(id) || again.Owns(id) || m.Owns(TxID{Cluster: m.Cluster, Epoch: m.Epoch + 1}) {
-		t.Errorf("of %+v and %+v, only the first must own %v, and only in its epoch", m, again, id)
+		t.Errorf("of %+v and %+v, only the first must own %v, and only from its epoch on", m, again, id)
 	}
 	if a, ok := m.Acceptor(3); a != 2 || !ok {
 		t.Errorf("store 3 is acceptor %d, %v", a, ok)

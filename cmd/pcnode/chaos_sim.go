@@ -68,8 +68,8 @@ func runChaosSim(c *cli.Context) error {
 	} else {
 		fmt.Fprintf(c.App.Writer, "%d runs from seed %d in %.1f s: %d transactions through %d faults, digest %d.\n",
 			r.Runs, r.Seed, r.Seconds, r.Transactions, r.Faults, r.Digest)
-		fmt.Fprintf(c.App.Writer, "Reported: %d committed, %d aborted, %d unknown. Recovered by nodes: %d. Violations: %d.\n",
-			r.Committed, r.Aborted, r.Unknown, r.Recovered, r.Violations)
+		fmt.Fprintf(c.App.Writer, "Reported: %d committed, %d aborted, %d unknown. Recovered by nodes: %d. Forgotten: %d. Changes of membership: %d. Violations: %d.\n",
+			r.Committed, r.Aborted, r.Unknown, r.Recovered, r.Forgotten, r.Changes, r.Violations)
 	}
 	switch {
 	case r.FailedSeed != nil:

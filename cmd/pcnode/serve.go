@@ -24,6 +24,7 @@ Example:
   pcnode serve --config cluster/n1.toml`,
 		Flags: append([]cli.Flag{
 			configFlag("the node's `FILE`"),
+			&cli.BoolFlag{Name: "join", Usage: "with an empty store, wait for 'pcnode member add' or 'replace', and form no cluster"},
 			&cli.StringFlag{Name: "crash-at", Hidden: true, Usage: "die on reaching `POINT[:N]`"},
 			cpuProfileFlag(),
 		}, logFlags()...),
@@ -51,7 +52,7 @@ func runServe(c *cli.Context) error {
 	}
 	go f.Keys.Watch(c.Context, log)
 	cfg := nodeConfig(f)
-	cfg.Log = log
+	cfg.Log, cfg.Join = log, cfg.Join || c.Bool("join")
 	if cfg.Resources, err = resource.OpenAll(f.Resources); err != nil {
 		return configError(err)
 	}

@@ -20,12 +20,18 @@ const finishTimeout = 5 * time.Second
 
 var errSealed = errors.New("the transaction has ended")
 
+// A Gate refuses branches that nobody could finish after a crash.
+type Gate interface {
+	CheckResource(name string) error
+	CheckStore(ctx context.Context, name string, store wire.StoreID) error
+}
+
 // A Set is an rm.Tx. Enlist is safe for concurrent use; the other methods are for
 // one goroutine, after Seal.
 type Set struct {
 	ID       wire.TxID
 	Deadline time.Time
-	Admit    func(resource string) error // optional
+	Gate     Gate // optional
 
 	mu       sync.Mutex
 	branches []*branch
@@ -51,8 +57,10 @@ func (s *Set) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
 	if fresh {
 		s.begin(ctx, b)
 	}
-	b.begun.Wait()
-	return b.work, b.err
+	if b.begun.Wait(); b.err != nil {
+		return nil, b.err
+	}
+	return b.work, nil
 }
 
 func (s *Set) branchOn(src rm.Source) (b *branch, fresh bool, err error) {
@@ -69,8 +77,8 @@ func (s *Set) branchOn(src rm.Source) (b *branch, fresh bool, err error) {
 		err = fmt.Errorf("two different sources are named %q", name)
 	case len(s.branches) == wire.MaxBranches:
 		err = fmt.Errorf("a transaction has at most %d branches", wire.MaxBranches)
-	case s.Admit != nil:
-		err = s.Admit(name)
+	case s.Gate != nil:
+		err = s.Gate.CheckResource(name)
 	}
 	if err != nil {
 		s.failure = err
@@ -93,9 +101,12 @@ func (s *Set) begin(ctx context.Context, b *branch) {
 		return
 	}
 	work, err := b.source.Begin(ctx, wire.XID{Tx: s.ID, Branch: b.id}, left)
-	if b.err = b.wrap("begin", err); err == nil {
-		b.work = work
+	if err == nil {
+		if b.work = work; s.Gate != nil {
+			err = s.Gate.CheckStore(ctx, b.source.Name(), work.Store())
+		}
 	}
+	b.err = b.wrap("begin", err)
 }
 
 func (b *branch) wrap(step string, err error) error {
@@ -130,11 +141,14 @@ func (s *Set) Seal() error {
 // Len returns the number of branches.
 func (s *Set) Len() int { return len(s.branches) }
 
-// Roster describes the branches, in order.
+// Roster describes the branches, in order. Their serials are known after Prepare.
 func (s *Set) Roster() []wire.Member {
 	roster := make([]wire.Member, len(s.branches))
 	for i, b := range s.branches {
 		roster[i] = wire.Member{Branch: b.id, Resource: b.source.Name(), Store: b.work.Store()}
+		if w, ok := b.work.(interface{ Serial() uint64 }); ok {
+			roster[i].Serial = w.Serial()
+		}
 	}
 	return roster
 }

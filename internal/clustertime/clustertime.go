@@ -4,10 +4,10 @@
 package clustertime
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -17,30 +17,37 @@ const maxRoundTrip = time.Second
 // A Clock turns its owner's monotonic time into cluster time. The zero Clock
 // has no reading yet.
 type Clock struct {
-	offsetsMs [ballot.MaxAcceptors]int64
-	known     ballot.Set
+	readings []reading // by offset
 	// The two middle readings, which differ if their number is even.
 	earlyMs, lateMs int64
 }
 
-// Observe takes a fresh reading of a node's wall clock.
-func (c *Clock) Observe(now time.Duration, node ballot.Acceptor, wallMs int64) {
-	c.offsetsMs[node], c.known = wallMs-now.Milliseconds(), c.known.With(node)
-	sorted := make([]int64, 0, ballot.MaxAcceptors)
-	for a, offset := range c.offsetsMs {
-		if c.known.Has(ballot.Acceptor(a)) {
-			sorted = append(sorted, offset)
-		}
-	}
-	slices.Sort(sorted)
-	c.earlyMs, c.lateMs = sorted[(len(sorted)-1)/2], sorted[len(sorted)/2]
+type reading struct {
+	node     wire.StoreID
+	offsetMs int64
 }
 
-// Pulse takes a node's answer to a heartbeat that was stamped with the owner's time.
-func (c *Clock) Pulse(now time.Duration, node ballot.Acceptor, m wire.Pulse) {
+// Observe takes a fresh reading of a member's wall clock.
+func (c *Clock) Observe(now time.Duration, node wire.StoreID, wallMs int64) {
+	c.readings = slices.DeleteFunc(c.readings, func(r reading) bool { return r.node == node })
+	c.readings = append(c.readings, reading{node, wallMs - now.Milliseconds()})
+	slices.SortFunc(c.readings, func(a, b reading) int { return cmp.Compare(a.offsetMs, b.offsetMs) })
+	c.earlyMs, c.lateMs = c.readings[(len(c.readings)-1)/2].offsetMs, c.readings[len(c.readings)/2].offsetMs
+}
+
+// Pulse takes a member's answer to a heartbeat that was stamped with the owner's time.
+func (c *Clock) Pulse(now time.Duration, node wire.StoreID, m wire.Pulse) {
 	if trip := now - m.Sent; trip >= 0 && trip <= maxRoundTrip {
 		c.Observe(now, node, m.WallMs)
 	}
+}
+
+// Follow drops the readings of nodes that are not members, as of the next one.
+func (c *Clock) Follow(members wire.Membership) {
+	c.readings = slices.DeleteFunc(c.readings, func(r reading) bool {
+		_, member := members.Acceptor(r.node)
+		return !member
+	})
 }
 
 // EarliestMs returns the cluster time, in milliseconds since 1970, for judging a

@@ -14,63 +14,56 @@ import (
 // founder has recorded the same. So a node that has lost its store cannot form
 // another cluster while any founder remembers the first. It does no I/O.
 type formation struct {
-	self   ballot.Acceptor
-	met    []wire.Node   // in the order of the acceptors; Store is zero until met
-	agreed ballot.Set    // who has recorded state.Founders
-	state  wire.Founding // must be durable before it is sent
+	self     ballot.Acceptor
+	met      []wire.Node // in the order of the acceptors; Store is zero until met
+	agreed   ballot.Set  // who has recorded founders
+	founders []wire.Node // must be durable before they are sent
 }
 
-func newFormation(names []string, self ballot.Acceptor, store wire.StoreID, stored wire.Founding) (*formation, error) {
-	f := &formation{self: self, state: stored}
+// newFormation takes the founders' names in order, and those that were recorded.
+func newFormation(names []string, self wire.Node, recorded []wire.Node) (*formation, error) {
+	if len(names)%2 == 0 {
+		return nil, fmt.Errorf("a cluster forms with an odd number of nodes, not %d; a node for one that exists needs --join", len(names))
+	}
+	f := &formation{self: ballot.Acceptor(slices.Index(names, self.Name)), founders: recorded}
 	for _, name := range names {
 		f.met = append(f.met, wire.Node{Name: name})
 	}
-	f.met[self].Store = store
-	if len(stored.Founders) > 0 {
-		if !f.namesMatch(stored.Founders) {
-			return nil, fmt.Errorf("it belongs to the nodes %q and the configuration has %q: editing the file does not change the acceptor set",
-				nodeNames(stored.Founders), names)
-		}
-		if stored.Founders[self].Store != store {
-			return nil, fmt.Errorf("it is not %s's store but another node's", names[self])
-		}
+	if len(recorded) > 0 && !f.namesMatch(recorded) {
+		return nil, fmt.Errorf("it began to form a cluster of %q, and the configuration has %q", nodeNames(recorded), names)
 	}
-	f.settle()
+	f.meet(f.self, self.Store)
 	return f, nil
 }
 
-// hear takes a peer's Founding, and reports whether state has changed. After an
-// error this node must stop.
-func (f *formation) hear(from ballot.Acceptor, store wire.StoreID, m wire.Founding) (changed bool, err error) {
-	if f.state.Formed {
-		return false, nil
-	}
-	recorded := len(f.state.Founders) > 0
-	f.met[from].Store = store
+// hear takes a peer's Founding. After an error this node must stop.
+func (f *formation) hear(peer wire.Node, m wire.Founding) error {
+	from := slices.IndexFunc(f.met, func(n wire.Node) bool { return n.Name == peer.Name })
 	switch {
+	case from < 0 || from == int(f.self):
+		return nil
 	case len(m.Founders) == 0:
 	case !f.namesMatch(m.Founders):
-		return false, fmt.Errorf("%s has the nodes %q, and this configuration has %q", f.met[from].Name, nodeNames(m.Founders), nodeNames(f.met))
-	case m.Formed && !slices.Equal(m.Founders, f.state.Founders):
-		return false, fmt.Errorf("the cluster knows %s by a store that this one is not, or is an old copy of. "+
-			"A node that has lost its promises must not vote: bring its store back, or go on without it", f.met[f.self].Name)
-	case m.Founders[f.self] != f.met[f.self], recorded && !slices.Equal(m.Founders, f.state.Founders):
-		return false, errors.New("a store was replaced while the cluster was forming. " +
+		return fmt.Errorf("%s has the nodes %q, and this configuration has %q", peer.Name, nodeNames(m.Founders), nodeNames(f.met))
+	case m.Founders[f.self] != f.met[f.self], len(f.founders) > 0 && !slices.Equal(m.Founders, f.founders):
+		return errors.New("a store was replaced while the cluster was forming. " +
 			"If no node has logged that it formed, stop them all, delete their stores and start again")
 	default:
-		f.state, f.agreed = m, f.agreed.With(from)
+		f.founders, f.agreed = m.Founders, f.agreed.With(ballot.Acceptor(from))
 	}
-	f.settle()
-	return f.state.Formed || recorded != (len(f.state.Founders) > 0), nil
+	f.meet(ballot.Acceptor(from), peer.Store)
+	return nil
 }
 
-func (f *formation) settle() {
-	if len(f.state.Founders) == 0 && !slices.ContainsFunc(f.met, func(n wire.Node) bool { return n.Store == 0 }) {
-		f.state.Founders = slices.Clone(f.met)
+func (f *formation) meet(a ballot.Acceptor, store wire.StoreID) {
+	f.met[a].Store = store
+	if len(f.founders) == 0 && !slices.ContainsFunc(f.met, func(n wire.Node) bool { return n.Store == 0 }) {
+		f.founders = slices.Clone(f.met)
 	}
-	if len(f.state.Founders) > 0 && f.agreed.With(f.self) == ballot.All(len(f.met)) {
-		f.state.Formed = true
-	}
+}
+
+func (f *formation) formed() bool {
+	return len(f.founders) > 0 && f.agreed.With(f.self) == ballot.All(len(f.met))
 }
 
 func (f *formation) namesMatch(nodes []wire.Node) bool {

@@ -26,15 +26,15 @@ func TestOneClusterForms(t *testing.T) {
 		stores, nextStore := []wire.StoreID{1, 2, 3}, wire.StoreID(4)
 		nodes := make([]*formation, 3)
 		inboxes := make([][]message, 3)
-		start := func(a ballot.Acceptor, stored wire.Founding) {
+		start := func(a ballot.Acceptor, stored []wire.Node) {
 			var err error
-			if nodes[a], err = newFormation(names, a, stores[a], stored); err != nil {
+			if nodes[a], err = newFormation(names, wire.Node{Name: names[a], Store: stores[a]}, stored); err != nil {
 				t.Fatalf("seed %d: %v", seed, err)
 			}
 			inboxes[a] = nil // its connections are new
 		}
 		for a := range ballot.Acceptor(3) {
-			start(a, wire.Founding{})
+			start(a, nil)
 		}
 		var formed []wire.Node
 		for range 200 {
@@ -42,17 +42,17 @@ func TestOneClusterForms(t *testing.T) {
 			switch step := rng.IntN(100); {
 			case step < 1:
 				stores[a], nextStore = nextStore, nextStore+1
-				start(a, wire.Founding{})
+				start(a, nil)
 			case step < 6:
-				start(a, nodes[a].state)
+				start(a, nodes[a].founders)
 			case a != b && step < 50:
-				inboxes[b] = append(inboxes[b], message{a, stores[a], nodes[a].state})
+				inboxes[b] = append(inboxes[b], message{a, stores[a], wire.Founding{Founders: nodes[a].founders}})
 			case len(inboxes[a]) > 0:
 				m := inboxes[a][rng.IntN(len(inboxes[a]))]
-				if changed, _ := nodes[a].hear(m.from, m.store, m.Founding); !changed || !nodes[a].state.Formed {
+				if err := nodes[a].hear(wire.Node{Name: names[m.from], Store: m.store}, m.Founding); err != nil || !nodes[a].formed() {
 					continue
 				}
-				founders := nodes[a].state.Founders
+				founders := nodes[a].founders
 				if !slices.Equal(formed, founders) && slices.ContainsFunc(formed, func(n wire.Node) bool { return slices.Contains(founders, n) }) {
 					t.Fatalf("seed %d: %v formed after %v", seed, founders, formed)
 				}
@@ -69,22 +69,21 @@ func TestOneClusterForms(t *testing.T) {
 }
 
 func TestFormationRefuses(t *testing.T) {
-	cluster := wire.Founding{Founders: []wire.Node{{Name: "n1", Store: 1}, {Name: "n2", Store: 2}, {Name: "n3", Store: 3}}, Formed: true}
+	founders := []wire.Node{{Name: "n1", Store: 1}, {Name: "n2", Store: 2}, {Name: "n3", Store: 3}}
 	for name, c := range map[string]struct {
-		names  []string
-		store  wire.StoreID
-		stored wire.Founding
-		want   string
+		names    []string
+		store    wire.StoreID
+		recorded []wire.Node
+		want     string
 	}{
-		"a wiped store":          {names, 9, wire.Founding{}, "must not vote"},
-		"a copy from before":     {names, 1, wire.Founding{}, "must not vote"},
-		"another node's store":   {names, 2, cluster, "another node's"},
-		"a node dropped by hand": {names[:1], 1, cluster, "does not change the acceptor set"},
-		"another list of nodes":  {[]string{"n1", "n2", "n4"}, 9, wire.Founding{}, "this configuration has"},
+		"a wiped store":          {names, 9, nil, "replaced while the cluster was forming"},
+		"a node dropped by hand": {names[:1], 1, founders, "the configuration has"},
+		"another list of nodes":  {[]string{"n1", "n2", "n4"}, 9, nil, "this configuration has"},
+		"an even number":         {names[:2], 1, nil, "odd number"},
 	} {
-		f, err := newFormation(c.names, 0, c.store, c.stored)
+		f, err := newFormation(c.names, wire.Node{Name: "n1", Store: c.store}, c.recorded)
 		if err == nil {
-			_, err = f.hear(1, 2, cluster)
+			err = f.hear(founders[1], wire.Founding{Founders: founders})
 		}
 		if err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s: got %v, want %q", name, err, c.want)

@@ -22,10 +22,14 @@ func (n *node) serveHTTP(ctx context.Context, l net.Listener, metrics http.Handl
 
 // readyz succeeds while this node is in touch with a majority, itself included.
 func (n *node) readyz(w http.ResponseWriter, _ *http.Request) {
-	switch linked, nodes := ballot.Set(n.linked.Load()), len(n.cfg.Peers); {
-	case n.members.Load() == nil:
+	v := n.view.Load()
+	_, member := v.members.Acceptor(n.identity.Store)
+	switch linked, nodes := ballot.Set(n.linked.Load()), len(v.members.Nodes); {
+	case nodes == 0:
 		http.Error(w, "the cluster has not formed", http.StatusServiceUnavailable)
-	case !linked.IsMajority(nodes):
+	case !member:
+		http.Error(w, "this node is not a member", http.StatusServiceUnavailable)
+	case !v.serving || !linked.IsMajority(nodes):
 		http.Error(w, fmt.Sprintf("no majority: in touch with %d of %d nodes", linked.Len(), nodes), http.StatusServiceUnavailable)
 	default:
 		fmt.Fprintln(w, "ok")

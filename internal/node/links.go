@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"slices"
 	"time"
@@ -17,30 +16,39 @@ import (
 // A link is a connection to a peer, an application, or a tool that only asks.
 type link struct {
 	conn      *transport.Conn[wire.Message]
-	party     replica.Party
-	store     wire.StoreID // a peer's; zero for the others
+	role      transport.Role
+	party     replica.Party // zero for a tool
 	unflushed bool
+
+	// What a peer has said of itself.
+	peer      wire.Node
+	cluster   wire.Tag
+	resources []wire.Resource
 }
 
-func (l *link) isPeer() bool { return l.store != 0 }
+func (l *link) isPeer() bool { return l.party.Store != 0 }
 
-// peerLinks holds a peer's live connections, the newest last. Each side dials
-// the other, and either connection serves both ways.
-type peerLinks []*link
+// route is the key of a party's links. The replica cannot tell whether an initiator
+// that it has not heard from is a gateway.
+func route(p replica.Party) replica.Party {
+	p.Gateway = false
+	return p
+}
 
 func (n *node) accept(ctx context.Context, raw net.Conn) {
 	l := new(link)
 	conn, err := transport.Cluster.Accept(ctx, raw, n.cfg.Keys, func(role transport.Role, m wire.Message) (wire.Message, error) {
 		hello, ok := m.(wire.Hello)
-		switch {
+		switch l.role = role; {
 		case !ok:
 			return nil, errors.New("expected a hello")
-		case role == transport.RoleNode:
+		case role == transport.RoleNode && hello.Node.Store != 0:
 			return n.welcome(), n.identify(l, hello.Node)
-		case n.members.Load() == nil:
+		case n.view.Load().members.Epoch == 0:
 			return nil, errors.New("the cluster has not formed yet: every node must be running once")
+		case hello.Initiator != 0:
+			l.party = replica.Party{Initiator: hello.Initiator, Gateway: role == transport.RoleNode}
 		}
-		l.party.Initiator = hello.Initiator
 		return n.welcome(), nil
 	})
 	if errors.Is(err, transport.ErrCredential) && n.notices.due("credential") {
@@ -52,28 +60,18 @@ func (n *node) accept(ctx context.Context, raw net.Conn) {
 	}
 }
 
-func (n *node) welcome() wire.Welcome {
-	w := wire.Welcome{Node: n.identity, WallMs: time.Now().UnixMilli(), Resources: n.resourceNames()}
-	if m := n.members.Load(); m != nil {
-		w.Membership = *m
-	}
-	return w
-}
-
 func (n *node) identify(l *link, peer wire.Node) error {
-	a, ok := n.peerNamed(peer.Name)
-	if !ok || a == n.self || peer.Store == 0 {
-		return fmt.Errorf("%q is not a peer of %s", peer.Name, n.cfg.Name)
+	if peer.Store == 0 || peer.Store == n.identity.Store {
+		return errors.New("it is this node, or has a copy of its store")
 	}
-	l.party.Node, l.store = a, peer.Store
+	l.party.Store, l.peer = peer.Store, peer
 	return nil
 }
 
-func (n *node) dial(ctx context.Context, a ballot.Acceptor) {
-	peer := n.cfg.Peers[a]
+func (n *node) dial(ctx context.Context, peer Peer) {
 	conn, answer, err := transport.Cluster.Dial(ctx, peer.Address, n.cfg.Keys.As(transport.RoleNode), wire.Hello{Node: n.identity})
 	if err == nil {
-		l := &link{conn: conn}
+		l := &link{conn: conn, role: transport.RoleNode}
 		welcome, _ := answer.(wire.Welcome)
 		if err = n.identify(l, welcome.Node); err == nil {
 			n.use(ctx, l)
@@ -82,68 +80,76 @@ func (n *node) dial(ctx context.Context, a ballot.Acceptor) {
 		conn.Close()
 	}
 	// Nodes that start together should not complain about each other.
-	if ctx.Err() == nil && time.Since(n.started) > time.Second && n.notices.due("dial "+peer.Name) {
+	if ctx.Err() == nil && time.Since(n.started) > time.Second && n.view.Load().expects(peer.Name) && n.notices.due("dial "+peer.Name) {
 		n.log.Warn("cannot reach a peer", "peer", peer.Name, "error", err)
 	}
 }
 
 // use feeds a link's messages to the loop for as long as the link lasts.
 func (n *node) use(ctx context.Context, l *link) {
-	n.post(ctx, event{run: func() { n.linkUp(l) }})
-	err := l.conn.Pump(ctx, func(batch []wire.Message) { n.post(ctx, event{link: l, messages: slices.Clone(batch)}) })
+	n.post(event{run: func() { n.linkUp(l) }})
+	err := l.conn.Pump(ctx, func(batch []wire.Message) { n.post(event{link: l, messages: slices.Clone(batch)}) })
 	n.log.Debug("a connection closed", "from", l.conn.RemoteAddr().String(), "error", err)
-	n.post(ctx, event{run: func() { n.linkDown(l) }})
+	n.post(event{run: func() { n.linkDown(l) }})
 }
 
 func (n *node) linkUp(l *link) {
-	if l.isPeer() {
-		n.peers[l.party.Node] = append(n.peers[l.party.Node], l)
-		n.countLinks()
-		l.conn.Send(n.formation.state)
-	} else if id := l.party.Initiator; id != 0 {
-		n.apps[id] = l
-		n.replica.Connected(id)
+	if n.links[l] = struct{}{}; l.party == (replica.Party{}) {
+		return
+	}
+	// Each peer dials the other, and either connection serves both ways.
+	key, v := route(l.party), n.view.Load()
+	n.routes[key] = append(n.routes[key], l)
+	if v.members.Epoch != 0 {
+		l.conn.Send(v.members)
+	} else if n.formation != nil {
+		l.conn.Send(wire.Founding{Founders: n.state.founders})
+	}
+	l.conn.Send(wire.Resources{Resources: v.resources})
+	if !l.isPeer() {
+		n.replica.Connected(l.party.Initiator)
+	} else if n.countLinks(); n.replica != nil {
+		n.replica.Met()
 	}
 }
 
 func (n *node) linkDown(l *link) {
-	if l.isPeer() {
-		n.peers[l.party.Node] = slices.DeleteFunc(n.peers[l.party.Node], func(m *link) bool { return m == l })
+	delete(n.links, l)
+	key := route(l.party)
+	if n.routes[key] = slices.DeleteFunc(n.routes[key], func(m *link) bool { return m == l }); len(n.routes[key]) > 0 {
+		return
+	}
+	if delete(n.routes, key); l.isPeer() {
 		n.countLinks()
-	} else if id := l.party.Initiator; n.apps[id] == l {
-		delete(n.apps, id)
-		n.replica.Disconnected(id)
+	} else if l.party.Initiator != 0 {
+		n.replica.Disconnected(l.party.Initiator)
 	}
 }
 
-// counts reports whether the replica may hear a link. A peer must have the store
-// that the membership names: any other has lost its promises.
-func (n *node) counts(l *link) bool {
-	if !l.isPeer() {
-		return l.party.Initiator != 0
-	}
-	m := n.members.Load()
-	return m != nil && m.Nodes[l.party.Node].Store == l.store
-}
-
+// linkTo returns a party's newest link, if it has any.
 func (n *node) linkTo(p replica.Party) *link {
-	if !p.IsNode() {
-		return n.apps[p.Initiator]
-	}
-	for _, l := range slices.Backward(n.peers[p.Node]) {
-		if n.counts(l) {
-			return l
-		}
+	if links := n.routes[route(p)]; len(links) > 0 {
+		return links[len(links)-1]
 	}
 	return nil
 }
 
 func (n *node) countLinks() {
-	linked := ballot.Set(0).With(n.self)
-	for a := range ballot.Acceptor(len(n.cfg.Peers)) {
-		if n.linkTo(replica.Party{Node: a}) != nil {
-			linked = linked.With(a)
+	var linked ballot.Set
+	for a, m := range n.state.Members.Nodes {
+		if m.Store == n.identity.Store || n.linkTo(replica.Party{Store: m.Store}) != nil {
+			linked = linked.With(ballot.Acceptor(a))
 		}
 	}
 	n.linked.Store(uint32(linked))
+}
+
+// alive returns the members that both gossip and a connection show to be running.
+func (n *node) alive() (set ballot.Set) {
+	for a, m := range n.state.Members.Nodes {
+		if m.Store == n.identity.Store || n.gossip != nil && n.gossip.Alive(m.Name) {
+			set = set.With(ballot.Acceptor(a))
+		}
+	}
+	return set & ballot.Set(n.linked.Load())
 }

@@ -2,12 +2,14 @@ package node
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/storage"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -22,10 +24,10 @@ type event struct {
 	run      func()
 }
 
-func (n *node) post(ctx context.Context, e event) {
+func (n *node) post(e event) {
 	select {
 	case n.inbox <- e:
-	case <-ctx.Done():
+	case <-n.stopped:
 	}
 }
 
@@ -63,7 +65,7 @@ func (n *node) round(ctx context.Context, first event) {
 		n.advance()
 	}
 	for _, m := range n.toSelf {
-		n.replica.Step(replica.Party{Node: n.self}, m)
+		n.replica.Step(replica.Party{Store: n.identity.Store}, m)
 	}
 	n.toSelf = n.toSelf[:0]
 	n.handle(first)
@@ -77,7 +79,7 @@ func (n *node) round(ctx context.Context, first event) {
 
 func (n *node) advance() {
 	now := time.Now()
-	n.replica.Advance(now.Sub(n.started), now.UnixMilli(), n.alive()&ballot.Set(n.linked.Load()))
+	n.replica.Advance(now.Sub(n.started), now.UnixMilli(), n.alive())
 }
 
 func (n *node) handle(e event) {
@@ -96,43 +98,62 @@ func (n *node) receive(l *link, m wire.Message) {
 	switch m := m.(type) {
 	case wire.Founding:
 		if l.isPeer() {
-			n.onFounding(l, m)
+			n.failure = n.onFounding(l, m)
 		}
-		return
+	case wire.Membership:
+		if l.isPeer() {
+			n.failure = n.onMembership(l, m)
+		}
+	case wire.Resources:
+		if l.isPeer() {
+			l.resources = m.Resources
+			n.compareResources(l)
+		}
 	case wire.StatusRequest:
 		if n.replica != nil {
 			l.conn.Send(n.replica.Status())
 		}
-		return
+	case wire.Change:
+		if err := n.change(l, m); err != nil {
+			l.conn.Send(wire.ChangeRefused{Reason: err.Error()})
+		}
 	case wire.Phase1b:
 		crashpoint.Reach(crashpoint.AfterPhase1a)
 	case wire.Phase2b:
 		crashpoint.Reach(crashpoint.AfterPhase2a)
 	}
-	if n.counts(l) {
+	if n.replica != nil && l.party != (replica.Party{}) {
 		n.replica.Step(l.party, m)
 	}
+}
+
+func (n *node) change(l *link, m wire.Change) error {
+	if l.role != transport.RoleAdmin || n.replica == nil {
+		return errors.New("a change of membership needs the admin key")
+	}
+	return n.replica.Change(m)
 }
 
 // carryOut ends a round. Nothing leaves the node before the records are synced.
 func (n *node) carryOut(ctx context.Context) error {
 	out, err := n.replica.Ready()
 	if err != nil {
-		return fmt.Errorf("reading the store: %w", err)
+		return n.storeError("reading", err)
 	}
 	if len(out.Recovered) > 0 {
 		crashpoint.Reach(crashpoint.AfterDecide)
 	}
-	if len(out.Records) > 0 {
+	if out.Writes() {
 		crashpoint.Reach(crashpoint.BeforeSync)
-		if err := n.store.Commit(out.Records, nil); err != nil {
-			return fmt.Errorf("writing the store: %w", err)
+		if err := n.write(out); err != nil {
+			return err
 		}
 		n.counters.Syncs.Add(1)
 		n.counters.Records.Add(int64(out.Forced))
 		crashpoint.Reach(crashpoint.AfterSync)
 		defer crashpoint.Reach(crashpoint.AfterSend)
 	}
+	n.publish(ctx)
 	n.send(out.Sends)
 	n.counters.Sent.Add(int64(len(out.Sends)))
 	n.counters.Recoveries.Add(int64(len(out.Recovered)))
@@ -148,11 +169,36 @@ func (n *node) carryOut(ctx context.Context) error {
 	return nil
 }
 
+func (n *node) write(out replica.Output) error {
+	var encoded []byte
+	if out.State != nil {
+		n.state.State = *out.State
+		encoded = n.state.encode()
+	}
+	if err := n.store.Commit(out.Records, encoded); err != nil {
+		return n.storeError("writing", err)
+	}
+	if n.state.RolledBack {
+		return n.cfg.unfit(errRolledBack)
+	}
+	if out.State != nil {
+		n.store.Forget(n.state.FloorMs)
+	}
+	return nil
+}
+
+func (n *node) storeError(doing string, err error) error {
+	if errors.Is(err, storage.ErrDamaged) {
+		return n.cfg.unfit(err)
+	}
+	return fmt.Errorf("%s the store: %w", doing, err)
+}
+
 // send queues every message before it wakes a writer, so that each connection
 // gets one write.
 func (n *node) send(sends []replica.Send) {
 	for _, s := range sends {
-		if s.To == (replica.Party{Node: n.self}) {
+		if s.To == (replica.Party{Store: n.identity.Store}) {
 			n.toSelf = append(n.toSelf, s.Message)
 		} else if l := n.linkTo(s.To); l != nil {
 			l.conn.Queue(s.Message)

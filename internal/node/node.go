@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/gossip"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
@@ -44,31 +45,38 @@ type Config struct {
 	Log       *slog.Logger
 }
 
+func (c Config) self() Peer {
+	return c.Peers[slices.IndexFunc(c.Peers, func(p Peer) bool { return p.Name == c.Name })]
+}
+
 type node struct {
 	cfg       Config
 	log       *slog.Logger
-	self      ballot.Acceptor
 	identity  wire.Node
 	started   time.Time
 	gossip    *gossip.Gossip
 	resources []*resource
 	inbox     chan event
+	stopped   chan struct{} // closed when the loop has ended
 	tasks     sync.WaitGroup
 
-	members  atomic.Pointer[wire.Membership] // nil until the cluster has formed
-	linked   atomic.Uint32                   // a ballot.Set: this node, and the peers whose replies count
+	view     atomic.Pointer[view]
+	linked   atomic.Uint32 // a ballot.Set: the members that are connected, and this node
 	notices  notices
 	counters telemetry.Counters
 
 	// The rest belongs to the loop.
-	store     *storage.Store
-	formation *formation
-	replica   *replica.Replica // nil until the cluster has formed
-	peers     [ballot.MaxAcceptors]peerLinks
-	apps      map[wire.Incarnation]*link
-	toSelf    []wire.Message
-	unflushed []*link
-	failure   error
+	store      *storage.Store
+	bootWrites uint64
+	state      state            // as stored
+	formation  *formation       // nil unless the node is founding a cluster
+	replica    *replica.Replica // nil until it knows of one
+	dialers    map[string]context.CancelFunc
+	links      map[*link]struct{}
+	routes     map[replica.Party][]*link // the newest last
+	toSelf     []wire.Message
+	unflushed  []*link
+	failure    error
 }
 
 // Run runs a node until ctx ends, and then returns nil. It returns an error if
@@ -81,26 +89,18 @@ func Run(ctx context.Context, cfg Config) error {
 	return errors.Join(n.serve(ctx), n.store.Close())
 }
 
-func open(cfg Config) (_ *node, err error) {
-	// The order of the acceptors must not depend on the order in a file.
-	cfg.Peers = slices.SortedFunc(slices.Values(cfg.Peers), func(a, b Peer) int { return cmp.Compare(a.Name, b.Name) })
-	n := &node{
-		cfg: cfg, log: cfg.Log, started: time.Now(), resources: newResources(cfg.Resources),
-		inbox: make(chan event, inboxSize), apps: make(map[wire.Incarnation]*link),
-	}
-	var ok bool
-	if n.self, ok = n.peerNamed(cfg.Name); !ok || len(cfg.Peers) > ballot.MaxAcceptors {
+func open(cfg Config) (*node, error) {
+	if !slices.ContainsFunc(cfg.Peers, func(p Peer) bool { return p.Name == cfg.Name }) || len(cfg.Peers) > ballot.MaxAcceptors && !cfg.Join {
 		return nil, fmt.Errorf("%q must be one of at most %d nodes", cfg.Name, ballot.MaxAcceptors)
 	}
-
-	if n.store, err = storage.Open(cfg.DataDir); err != nil {
-		return nil, err
+	cfg.Retention = cmp.Or(cfg.Retention, config.DefaultRetention)
+	n := &node{
+		cfg: cfg, log: cfg.Log, started: time.Now(), resources: newResources(cfg.Resources),
+		inbox: make(chan event, inboxSize), stopped: make(chan struct{}), dialers: make(map[string]context.CancelFunc),
+		links: make(map[*link]struct{}), routes: make(map[replica.Party][]*link),
 	}
-	n.identity = wire.Node{Name: cfg.Name, Store: n.store.ID()}
-	if err := n.resumeFormation(); err != nil {
-		return nil, errors.Join(fmt.Errorf("store %s: %w", cfg.DataDir, err), n.store.Close())
-	}
-	return n, nil
+	n.setView(view{resources: n.resourceStores()})
+	return n, n.openStore()
 }
 
 func (n *node) serve(ctx context.Context) (err error) {
@@ -118,7 +118,7 @@ func (n *node) serve(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if n.gossip, err = n.startGossip(); err != nil {
+	if n.gossip, err = gossip.Start(gossip.Config{Name: n.cfg.Name, Listen: n.cfg.GossipListen, Boot: n.store.Boot(), Keys: n.cfg.Keys, Log: n.log}); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, n.gossip.Close()) }()
@@ -126,44 +126,18 @@ func (n *node) serve(ctx context.Context) (err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer n.tasks.Wait()
 	defer cancel()
+	defer close(n.stopped)
+	if n.round(ctx, event{}); n.failure != nil { // so that the first to connect finds the view
+		return n.failure
+	}
 	n.tasks.Go(func() { transport.Serve(ctx, protocol, func(raw net.Conn) { n.accept(ctx, raw) }) })
 	n.tasks.Go(func() { n.serveHTTP(ctx, web, metrics) })
-	for a := range ballot.Acceptor(len(n.cfg.Peers)) {
-		if a != n.self {
-			n.tasks.Go(func() { transport.Redial(ctx, func() { n.dial(ctx, a) }) })
-		}
-	}
+	n.tasks.Go(func() { n.watchDisk(ctx) })
+	n.findPeers(ctx)
 	n.log.Info("started", "address", n.cfg.Listen, "http", n.cfg.HTTPListen, "store", n.identity.Store.String(), "boot", n.store.Boot())
 	if err := n.loop(ctx); err != nil {
 		return err
 	}
 	n.log.Info("stopping")
 	return nil
-}
-
-func (n *node) startGossip() (*gossip.Gossip, error) {
-	g, err := gossip.Start(gossip.Config{Name: n.cfg.Name, Listen: n.cfg.GossipListen, Boot: n.store.Boot(), Keys: n.cfg.Keys, Log: n.log})
-	if err != nil {
-		return nil, err
-	}
-	var peers []gossip.Peer
-	for _, p := range n.cfg.Peers {
-		peers = append(peers, gossip.Peer{Name: p.Name, Address: p.Gossip})
-	}
-	g.SetPeers(peers)
-	return g, nil
-}
-
-func (n *node) alive() (set ballot.Set) {
-	for a, p := range n.cfg.Peers {
-		if n.gossip.Alive(p.Name) {
-			set = set.With(ballot.Acceptor(a))
-		}
-	}
-	return set
-}
-
-func (n *node) peerNamed(name string) (ballot.Acceptor, bool) {
-	i := slices.IndexFunc(n.cfg.Peers, func(p Peer) bool { return p.Name == name })
-	return ballot.Acceptor(max(i, 0)), i >= 0
 }

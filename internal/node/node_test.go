@@ -3,6 +3,7 @@ package node
 import (
 	"fmt"
 	"log/slog"
+	"slices"
 	"strings"
 	"testing"
 
@@ -51,13 +52,19 @@ func TestAFailedWriteStopsTheNodeUnanswered(t *testing.T) {
 	w := n.welcome()
 	tx := wire.TxID{Cluster: w.Membership.Cluster, Epoch: 1, StartMs: w.WallMs, TimeoutMs: 600_000, Caller: wire.CallerSDK, Initiator: 1}
 	vote := func(branch wire.Instance) ([]wire.Message, error) {
-		conn.Send(wire.Phase2a{Tx: tx, Votes: []wire.Vote{{Instance: branch, Value: wire.ValuePrepared}}})
-		return conn.Receive(nil)
+		conn.Send(wire.Phase2a{Tx: tx, Epoch: 1, Votes: []wire.Vote{{Instance: branch, Value: wire.ValuePrepared}}})
+		for {
+			replies, err := conn.Receive(nil)
+			replies = slices.DeleteFunc(replies, func(m wire.Message) bool { _, ok := m.(wire.Phase2b); return !ok })
+			if err != nil || len(replies) > 0 {
+				return replies, err
+			}
+		}
 	}
 	if replies, err := vote(1); err != nil || len(replies) != 1 {
 		t.Fatalf("a healthy node answered %v, %v", replies, err)
 	}
-	n.post(ctx, event{run: func() { n.store.Close() }})
+	n.post(event{run: func() { n.store.Close() }})
 	if replies, err := vote(2); err == nil || len(replies) > 0 {
 		t.Errorf("a node that cannot write answered %#v", replies)
 	}

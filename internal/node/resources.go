@@ -9,6 +9,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
+	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -21,11 +22,8 @@ type resource struct {
 	name string
 	rm.Resource
 	reachable bool // only the one listing under way touches it
-}
 
-// A checker is a resource that can name its wrong settings.
-type checker interface {
-	Check(context.Context) error
+	store wire.StoreID // as last listed; it belongs to the loop
 }
 
 func newResources(byName map[string]rm.Resource) (resources []*resource) {
@@ -52,14 +50,17 @@ func (n *node) list(ctx context.Context, i int) {
 		if ctx.Err() == nil && n.notices.due("list "+r.name) {
 			n.log.Warn("cannot sweep a resource", "resource", r.name, "error", err)
 		}
-		n.post(ctx, event{run: func() { n.replica.ListFailed(i) }})
+		n.post(event{run: func() { n.replica.ListFailed(i) }})
 		return
 	}
-	n.post(ctx, event{run: func() { n.replica.Listed(i, listing) }})
+	n.post(event{run: func() {
+		n.replica.Listed(i, listing)
+		n.noteStore(r, listing.Store)
+	}})
 	n.reportForeign(r, listing)
 	if !wasReachable {
 		n.log.Info("reached a resource", "resource", r.name, "store", listing.Store.String())
-		if c, ok := r.Resource.(checker); ok {
+		if c, ok := r.Resource.(kinds.Checker); ok {
 			if err := c.Check(call); err != nil && ctx.Err() == nil {
 				n.log.Error("a resource is set up wrongly", "resource", r.name, "error", err)
 			}
@@ -70,8 +71,8 @@ func (n *node) list(ctx context.Context, i int) {
 // reportForeign names a branch that has stayed prepared past its deadline under
 // another tag: most likely one of this cluster's predecessor.
 func (n *node) reportForeign(r *resource, l rm.Listing) {
-	members, nowMs := n.members.Load(), time.Now().UnixMilli()
-	i := slices.IndexFunc(l.Branches, func(x wire.XID) bool { return !members.Owns(x.Tx) && x.Tx.DeadlineMs() < nowMs })
+	members, nowMs := n.view.Load().members, time.Now().UnixMilli()
+	i := slices.IndexFunc(l.Branches, func(x wire.XID) bool { return x.Tx.Cluster != members.Cluster && x.Tx.DeadlineMs() < nowMs })
 	if i >= 0 && n.notices.due("foreign "+r.name) {
 		n.log.Warn("a resource holds a prepared branch of another cluster, which this one leaves alone",
 			"resource", r.name, "xid", l.Branches[i].String())
@@ -93,5 +94,5 @@ func (n *node) finish(ctx context.Context, o replica.Order) {
 	case n.notices.due("finish " + r.name):
 		log.Warn("cannot finish a branch, and will keep trying", "error", err)
 	}
-	n.post(ctx, event{run: func() { n.replica.Done(o) }})
+	n.post(event{run: func() { n.replica.Done(o) }})
 }

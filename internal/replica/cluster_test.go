@@ -6,7 +6,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -25,8 +24,8 @@ func timeToFree(t *testing.T, syncTime time.Duration) time.Duration {
 		busyUntil time.Duration
 	}
 	for a := range ballot.Acceptor(3) {
-		nodes[a].Replica = New(Config{Members: members, Self: a, Boot: 1, Resources: []string{"a"},
-			Closed: func(wire.TxID) (*acceptor.Record, error) { return nil, nil }})
+		nodes[a].Replica = New(config(a, new(emptyStore)))
+		nodes[a].Step(peer((a+1)%3), vouching)
 	}
 	held := map[wire.XID]bool{{Tx: tx, Branch: 1}: true}
 	now := time.Millisecond
@@ -47,12 +46,12 @@ func timeToFree(t *testing.T, syncTime time.Duration) time.Duration {
 			if err != nil {
 				t.Fatal(err)
 			}
-			if n.busyUntil = now; len(out.Records) > 0 {
+			if n.busyUntil = now; out.Writes() {
 				n.busyUntil += syncTime
 			}
 			for _, s := range out.Sends {
-				to := &nodes[s.To.Node]
-				to.inbox = append(to.inbox, event{n.busyUntil, func(r *Replica) { r.Step(Party{Node: a}, s.Message) }})
+				to := &nodes[s.To.Store-1]
+				to.inbox = append(to.inbox, event{n.busyUntil, func(r *Replica) { r.Step(peer(a), s.Message) }})
 			}
 			for range out.Lists {
 				n.inbox = append(n.inbox, event{n.busyUntil, func(r *Replica) { r.Listed(0, rm.Listing{Branches: slices.Collect(maps.Keys(held))}) }})

@@ -14,8 +14,6 @@ const (
 	turn = 200 * time.Millisecond
 	// resendEvery is how often a leader repeats its request.
 	resendEvery = 200 * time.Millisecond
-	// remindEvery is how often nodes compare notes on a commit that is not finished.
-	remindEvery = 5 * time.Second
 	// maxLeading bounds the recoveries that a node leads at once.
 	maxLeading = 512
 	// These cap the growth of a node's patience with its rivals.
@@ -30,54 +28,73 @@ type duty struct {
 	actAt   time.Duration // when to start a ballot, or to repeat a request
 	rival   ballot.Ballot // the highest ballot known to be somebody else's
 	defeats int
-	askers  []Party
+	askers  []Party // they wait for the decision
+}
+
+// await has p told the decision. One that finds no room gets it by asking again.
+func (d *duty) await(p Party) {
+	if len(d.askers) <= wire.MaxBranches && !slices.Contains(d.askers, p) {
+		d.askers = append(d.askers, p)
+	}
 }
 
 // rank is how many live nodes come before this one.
 func (r *Replica) rank() time.Duration {
-	return time.Duration((r.alive & ballot.All(int(r.cfg.Self))).Len())
+	return time.Duration((r.alive & ballot.All(int(r.self))).Len())
 }
 
 // orphaned reports whether a transaction's own initiator has lost its claim to
 // it. Having known it for its whole timeout settles that even if the start time
 // in its id came from a wrong clock.
 func (r *Replica) orphaned(id wire.TxID, knownSince time.Duration) bool {
-	expired := r.clock.EarliestMs(r.now) >= id.DeadlineMs() || (r.now-knownSince).Milliseconds() >= int64(id.TimeoutMs)
+	expired := max(r.clock.EarliestMs(r.now), r.state.SealMs) >= id.DeadlineMs() || (r.now-knownSince).Milliseconds() >= int64(id.TimeoutMs)
 	return expired || id.Caller == wire.CallerSDK && r.watch.gone(r.now, id.Initiator)
+}
+
+// abandoned reports whether a branch that is prepared needs a recovery: nobody else
+// will finish it.
+func (r *Replica) abandoned(t *txn, preparedSince time.Duration) bool {
+	givenUp := t.Closed() && len(t.Finished) == 0
+	return givenUp || r.orphaned(t.Tx, preparedSince)
+}
+
+// deserted reports whether somebody who has voted is gone, and has left a branch
+// prepared. Until the roster is in, the initiator may be working still.
+func (r *Replica) deserted(t *txn) bool {
+	return len(t.askers) > 0 && t.Roster() != nil &&
+		slices.ContainsFunc(t.askers, func(p Party) bool { return r.watch.gone(r.now, p.Initiator) })
 }
 
 func (r *Replica) reviewTransaction(t *txn) {
 	switch {
+	case r.forgotten(t.Tx):
+		r.drop(t)
+	case !r.serves(t.Tx):
 	case t.wanted:
 		r.lead(t)
 	case t.Closed():
-	case t.Decision.Outcome == wire.Undecided:
-		if r.orphaned(t.Tx, t.loadedAt) {
-			r.want(t, r.rank()*turn)
-		}
-	case r.now >= t.remindAt:
-		// A peer may be able to reach the resource, or may know that it is done.
-		t.remindAt = r.now + remindEvery
-		r.sendPeers(wire.Decided{Tx: t.Tx, Decision: t.Decision})
+	case t.Decision.Outcome != wire.Undecided:
+		r.remind(t)
+	case r.orphaned(t.Tx, t.loadedAt) || r.deserted(t):
+		r.want(t, r.rank()*turn)
 	}
 }
 
+// onRecover takes a request even from a node that refuses new transactions, up to
+// twice that limit. Past it, the sweeps still find whatever is prepared.
 func (r *Replica) onRecover(from Party, m wire.Recover) {
-	if !r.cfg.Members.Owns(m.Tx) {
-		r.send(from, wire.Refused{Tx: m.Tx, Reason: wire.RefusedForeign})
+	if len(r.table.order) >= 2*wire.MaxOpen && r.table.byID[m.Tx] == nil {
 		return
 	}
-	t := r.table.load(r.now, m.Tx)
-	if t.Decision.Outcome != wire.Undecided {
+	switch t := r.admit(from, m.Tx); {
+	case t == nil:
+	case t.Decision.Outcome != wire.Undecided:
 		r.send(from, wire.Decided{Tx: t.Tx, Decision: t.Decision})
 		r.hurrySweeps()
-		return
+	default:
+		t.await(from)
+		r.want(t, 0)
 	}
-	// One that finds no room here gets its answer when it asks again.
-	if len(t.askers) <= wire.MaxBranches && !slices.Contains(t.askers, from) {
-		t.askers = append(t.askers, from)
-	}
-	r.want(t, 0)
 }
 
 // want has the node lead t's recovery after the delay, unless a rival is at work.
@@ -129,13 +146,13 @@ func (r *Replica) yield(t *txn, rival ballot.Ballot) {
 	if t.rival.Less(rival) {
 		t.rival = rival
 	}
-	backoff := time.Duration(r.cfg.Self+1) * (1<<t.defeats - 1) * turn / 2
+	backoff := time.Duration(r.self+1) * (1<<t.defeats - 1) * turn / 2
 	t.actAt = r.now + max(r.rank(), 1)*turn + 6*r.syncTime + backoff
 }
 
 // led returns the transaction if this node is leading its recovery.
 func (r *Replica) led(id wire.TxID) *txn {
-	if t := r.table.byID[id]; t != nil && t.leader != nil {
+	if t := r.table.byID[id]; t != nil && t.leader != nil && !r.forgotten(id) {
 		return t
 	}
 	return nil
@@ -179,15 +196,17 @@ func (r *Replica) decide(t *txn) bool {
 	return true
 }
 
-func (r *Replica) onDecided(from Party, m wire.Decided) {
-	if !r.cfg.Members.Owns(m.Tx) {
-		return
+// onDecided returns the transaction, unless the node has no place for the decision.
+func (r *Replica) onDecided(from Party, m wire.Decided) *txn {
+	t := r.admit(from, m.Tx)
+	if t == nil {
+		return nil
 	}
-	t := r.table.load(r.now, m.Tx)
 	r.learn(t, m.Decision)
 	if len(t.Finished) > 0 {
 		r.send(from, finished(t))
 	}
+	return t
 }
 
 // learn takes a decision. The node that was leading spreads it and finishes the

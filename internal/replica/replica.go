@@ -1,6 +1,7 @@
 // Package replica is a whole node as one state machine: the acceptor, the
-// recovery leader, the watch on initiators, and a sweep for each resource. It has
-// no goroutine, socket or clock, so the real node and the simulator both run it.
+// recovery leader, the watch on initiators, a sweep for each resource, forgetting,
+// and changes of membership. It has no goroutine, socket or clock, so the real node
+// and the simulator both run it.
 //
 // The owner works in rounds: Advance, any number of events, then Ready, whose
 // Output it carries out before the next round.
@@ -27,20 +28,44 @@ const (
 
 // Config is what a Replica needs from its node.
 type Config struct {
-	Members   wire.Membership
-	Self      ballot.Acceptor
-	Boot      uint32 // durable, and greater than at any earlier start
+	Self      wire.StoreID
+	Boot      uint32           // durable, and greater than at any earlier start
+	Run       wire.Incarnation // random: a store that was rolled back repeats its Boot
+	Writes    uint64           // the store's count before this start wrote anything
+	Retention time.Duration
 	Resources []string
-	// Live holds every stored record that is not closed.
-	Live []*acceptor.Record
-	// Closed reads a closed record from the store. It returns nil if there is none.
-	Closed func(wire.TxID) (*acceptor.Record, error)
+
+	State State
+	Live  []*acceptor.Record // every stored record that is not closed
+	Store Store
 }
 
-// A Party is a node or, if Initiator is not zero, an application.
+// A Store reads what earlier rounds have written.
+type Store interface {
+	// Closed returns a closed record, or nil if there is none.
+	Closed(wire.TxID) (*acceptor.Record, error)
+	// Scan returns records by falling deadline, from below the given one or the top.
+	Scan(before wire.TxID, limit int) ([]*acceptor.Record, error)
+}
+
+// State is what a node stores beside its records. Its slices are never modified.
+type State struct {
+	Members wire.Membership
+	Whole   bool // it holds all that it inherits in this epoch
+	Veteran bool // it is a member, or has been
+	Next    NextEpoch
+
+	SealMs, FloorMs int64
+
+	Peers      []PeerMark
+	RolledBack bool // a peer has shown this store to be an old copy
+}
+
+// A Party is a node or, if Initiator is not zero, somebody who runs transactions.
 type Party struct {
-	Node      ballot.Acceptor
+	Store     wire.StoreID
 	Initiator wire.Incarnation
+	Gateway   bool // it has a node's credential, and speaks for HTTP callers
 }
 
 // IsNode reports whether p is a node.
@@ -58,117 +83,107 @@ type Order struct {
 	rm.Order
 }
 
+// A Vanished is a member of a commit that a listing has shown to be gone, with no
+// word from anybody that they committed it.
+type Vanished struct {
+	Resource int
+	Tx       wire.TxID
+	Member   wire.Member
+}
+
 // Output is the result of a round, valid until the next begins. Nothing else in
-// it may be acted on until Records are synced to disk.
+// it may be acted on until Records, and then State, are synced to disk.
 type Output struct {
 	Records []*acceptor.Record
-	Forced  int // how many of the round's replies needed a write
-	Sends   []Send
-	Lists   []int   // resources to list; answer with Listed or ListFailed
-	Orders  []Order // answer with Done
-	// Recovered reports the decisions that this node has just established.
-	Recovered []wire.Decided
+	State   *State // nil if it need not be written
+	Forced  int    // how many of the round's replies needed a write
+
+	Sends  []Send
+	Lists  []int   // resources to list; answer with Listed or ListFailed
+	Orders []Order // answer with Done
+
+	Recovered []wire.Decided // the decisions that this node has just established
+	Vanished  []Vanished
 }
+
+// Writes reports whether the round needs a sync.
+func (o Output) Writes() bool { return len(o.Records) > 0 || o.State != nil }
 
 // A Replica is the state of one node.
 type Replica struct {
-	cfg   Config
-	nodes int
+	cfg Config
 
-	now    time.Duration
-	wallMs int64
-	clock  clustertime.Clock
-	alive  ballot.Set
+	state   State
+	durable State // as of the start of the round
+	unsaved bool  // state must be written in this round
+
+	// What follows from state.Members.
+	self    ballot.Acceptor
+	member  bool
+	nodes   int
+	ballots ballot.Source
+	peers   [ballot.MaxAcceptors]wire.Progress // each member's latest, in this epoch
+
+	now     time.Duration
+	wallMs  int64
+	clock   clustertime.Clock
+	alive   ballot.Set
+	diskLow bool
 	// syncTime is the length of the last round that wrote, give or take a Tick.
 	syncTime time.Duration
 
-	table   table
-	ballots ballot.Source
-	leading int
-	watch   watch
-	sweeps  []*rm.Sweep
+	table    table
+	leading  int
+	watch    watch
+	sweeps   []*rm.Sweep
+	horizon  horizon
+	standing standing
+	election election
+	heritage heritage
 
 	reviewAt, heartbeatAt time.Duration
 	out                   Output
 }
 
-// New returns the Replica of a node that has just started.
+// New returns the Replica of a node that has just started. It need not be a member.
 func New(cfg Config) *Replica {
-	nodes := len(cfg.Members.Nodes)
 	r := &Replica{
-		cfg:     cfg,
-		nodes:   nodes,
-		alive:   ballot.All(nodes),
-		table:   newTable(cfg.Live, cfg.Closed),
-		ballots: ballot.NewSource(cfg.Self, cfg.Boot),
-		watch:   newWatch(cfg.Self, nodes),
+		cfg: cfg, state: cfg.State, durable: cfg.State,
+		table: newTable(cfg.Live, cfg.Store), watch: newWatch(), standing: standing{writes: cfg.Writes},
 	}
 	r.cfg.Live = nil
 	for range cfg.Resources {
-		r.sweeps = append(r.sweeps, rm.NewSweep(cfg.Members))
+		r.sweeps = append(r.sweeps, rm.NewSweep(cfg.State.Members.Cluster))
 	}
+	r.takeSeat()
 	return r
 }
 
+// Members returns the latest membership that the node knows of.
+func (r *Replica) Members() wire.Membership { return r.state.Members }
+
+// Serving reports whether the node is a member that takes votes.
+func (r *Replica) Serving() bool { return r.member && r.standing.good }
+
 // Advance begins a round. now is the monotonic time since the node started, and
-// wallMs its wall clock. alive is who seems to be running; it sets only who leads
-// a recovery first.
+// wallMs its wall clock. alive is which of Members seem to be running; it sets
+// only who leads a recovery first.
 func (r *Replica) Advance(now time.Duration, wallMs int64, alive ballot.Set) {
 	if now-r.now > silence/2 {
 		r.watch.excuse(now)
 	}
-	if len(r.out.Records) > 0 {
+	if r.out.Writes() {
 		r.syncTime = min(now-r.now, maxSyncTime)
 	}
-	r.now, r.wallMs, r.alive = now, wallMs, alive
-	r.clock.Observe(now, r.cfg.Self, wallMs)
+	// After a wrong clock is corrected, new transactions must still lie above the seal.
+	r.now, r.wallMs, r.alive = now, max(wallMs, r.state.SealMs), alive
+	r.clock.Observe(now, r.cfg.Self, r.wallMs)
+	r.horizon.observe(now, wallMs, r.cfg.Retention)
+	r.durable = r.state
 	o := &r.out
-	*o = Output{o.Records[:0], 0, o.Sends[:0], o.Lists[:0], o.Orders[:0], o.Recovered[:0]}
-}
-
-// Step takes a message. It ignores what the sender has no right to say.
-func (r *Replica) Step(from Party, m wire.Message) {
-	if !from.IsNode() {
-		r.watch.heard(r.now, from.Initiator)
-	}
-	switch m := m.(type) {
-	case wire.Phase2a:
-		// Applications propose at ballot 0 and nowhere else; nodes never do.
-		if m.Bal.IsZero() != from.IsNode() {
-			r.onPhase2a(from, m)
-		}
-	case wire.Finished:
-		r.onFinished(m)
-	case wire.Recover:
-		r.onRecover(from, m)
-	case wire.Heartbeat:
-		r.send(from, wire.Pulse{Sent: m.Sent, WallMs: r.wallMs})
-	default:
-		if from.IsNode() {
-			r.stepNode(from, m)
-		}
-	}
-}
-
-func (r *Replica) stepNode(from Party, m wire.Message) {
-	switch m := m.(type) {
-	case wire.Phase1a:
-		r.onPhase1a(from, m)
-	case wire.Phase1b:
-		r.onPhase1b(from.Node, m)
-	case wire.Phase2b:
-		r.onPhase2b(from.Node, m)
-	case wire.Refused:
-		r.onRefused(m)
-	case wire.Decided:
-		r.onDecided(from, m)
-	case wire.Pulse:
-		r.clock.Pulse(r.now, from.Node, m)
-	case wire.Suspect:
-		r.send(from, wire.Sighting{Initiator: m.Initiator, Alive: r.watch.sees(r.now, m.Initiator)})
-		r.watch.report(r.now, from.Node, wire.Sighting{Initiator: m.Initiator})
-	case wire.Sighting:
-		r.watch.report(r.now, from.Node, m)
+	*o = Output{
+		Records: o.Records[:0], Sends: o.Sends[:0], Lists: o.Lists[:0], Orders: o.Orders[:0],
+		Recovered: o.Recovered[:0], Vanished: o.Vanished[:0],
 	}
 }
 
@@ -178,50 +193,65 @@ func (r *Replica) Connected(id wire.Incarnation) { r.watch.connected(r.now, id) 
 // Disconnected says that an application's connection has closed.
 func (r *Replica) Disconnected(id wire.Incarnation) { r.watch.disconnected(r.now, id) }
 
-// Ready ends a round. After an error, which comes from Config.Closed, the node
-// must stop: it cannot know what it has promised.
+// Met says that a connection to a node has opened. It only saves a wait.
+func (r *Replica) Met() { r.heartbeatAt = r.now }
+
+// SetDiskLow says whether to keep the disk's last space for open transactions.
+func (r *Replica) SetDiskLow(low bool) { r.diskLow = low }
+
+// Ready ends a round. After an error, which comes from Config.Store, the node
+// must stop: it cannot know what it has promised. So it must once it has written
+// a State that says RolledBack.
 func (r *Replica) Ready() (Output, error) {
-	if r.now >= r.reviewAt || r.watch.changed {
-		r.reviewInitiators()
-	}
-	if r.now >= r.reviewAt {
-		r.reviewAt = r.now + Tick
-		r.table.review(r.now, r.reviewTransaction)
+	if r.Serving() {
+		r.review()
 	}
 	if r.now >= r.heartbeatAt {
 		r.heartbeatAt = r.now + heartbeatEvery
 		r.sendPeers(wire.Heartbeat{Sent: r.now})
+		r.raiseMarks()
+		r.sendProgress()
 	}
-	r.runSweeps()
+	if r.member {
+		r.runSweeps()
+	}
 	if r.table.err != nil {
 		return Output{}, r.table.err
 	}
 	r.out.Records = r.table.flush(r.now, r.out.Records)
+	r.saveState()
 	return r.out, nil
+}
+
+func (r *Replica) review() {
+	if r.now >= r.reviewAt || r.watch.changed {
+		if r.watch.review(r.now, func(id wire.Incarnation) { r.sendPeers(wire.Suspect{Initiator: id}) }) {
+			r.reviewAt = r.now
+			r.hurrySweeps()
+		}
+	}
+	if r.now >= r.reviewAt {
+		r.reviewAt = r.now + Tick
+		r.table.review(r.now, r.reviewTransaction)
+		r.campaign()
+		r.inherit()
+	}
 }
 
 // Unwritten returns the records that no round has had written yet. A node that is
 // stopping may write them.
 func (r *Replica) Unwritten() []*acceptor.Record { return r.table.flush(r.table.flushAt, nil) }
 
-func (r *Replica) reviewInitiators() {
-	if r.watch.review(r.now, func(id wire.Incarnation) { r.sendPeers(wire.Suspect{Initiator: id}) }) {
-		r.reviewAt = r.now
-		r.hurrySweeps()
-	}
-}
-
 func (r *Replica) send(to Party, m wire.Message) { r.out.Sends = append(r.out.Sends, Send{to, m}) }
 
-func (r *Replica) sendPeers(m wire.Message) {
-	for a := range ballot.Acceptor(r.nodes) {
-		if a != r.cfg.Self {
-			r.send(Party{Node: a}, m)
+func (r *Replica) sendPeers(m wire.Message) { r.sendTo(ballot.All(r.nodes), r.cfg.Self, m) }
+
+func (r *Replica) sendAcceptors(m wire.Message) { r.sendTo(ballot.All(r.nodes), 0, m) }
+
+func (r *Replica) sendTo(members ballot.Set, except wire.StoreID, m wire.Message) {
+	for a, n := range r.state.Members.Nodes {
+		if members.Has(ballot.Acceptor(a)) && n.Store != except {
+			r.send(Party{Store: n.Store}, m)
 		}
 	}
-}
-
-func (r *Replica) sendAcceptors(m wire.Message) {
-	r.sendPeers(m)
-	r.send(Party{Node: r.cfg.Self}, m)
 }

@@ -19,23 +19,41 @@ var (
 	app     = Party{Initiator: 77}
 	tx      = wire.TxID{Cluster: members.Cluster, Epoch: 1, StartMs: startMs, TimeoutMs: 30_000, Caller: wire.CallerSDK, Initiator: 77}
 	roster  = []wire.Member{{Branch: 1, Resource: "a", Store: 5}}
-	votes   = wire.Phase2a{Tx: tx, Votes: []wire.Vote{{Value: wire.ValuePrepared, Roster: roster}, {Instance: 1, Value: wire.ValuePrepared}}}
+	votes   = wire.Phase2a{Tx: tx, Epoch: 1, Votes: []wire.Vote{{Value: wire.ValuePrepared, Roster: roster}, {Instance: 1, Value: wire.ValuePrepared}}}
 )
 
 // A rig is one replica of three, whose peers are played by the test.
 type rig struct {
 	*Replica
-	t       *testing.T
-	now     time.Duration
-	alive   ballot.Set
-	readErr error
+	t     *testing.T
+	now   time.Duration
+	alive ballot.Set
+	store emptyStore
 }
+
+type emptyStore struct{ err error }
+
+func (s *emptyStore) Closed(wire.TxID) (*acceptor.Record, error)      { return nil, s.err }
+func (s *emptyStore) Scan(wire.TxID, int) ([]*acceptor.Record, error) { return nil, s.err }
+
+func peer(a ballot.Acceptor) Party { return Party{Store: members.Nodes[a].Store} }
+
+func config(self ballot.Acceptor, store Store) Config {
+	return Config{
+		Self: peer(self).Store, Boot: 1, Run: 1, Retention: time.Hour, Resources: []string{"a"},
+		State: State{Members: members, Whole: true, Veteran: true}, Store: store,
+	}
+}
+
+var vouching = wire.Progress{Epoch: 1, Whole: true, Seen: wire.Mark{Run: 1}}
 
 func newRig(t *testing.T, self ballot.Acceptor) *rig {
 	r := &rig{t: t, alive: ballot.All(3)}
-	r.Replica = New(Config{Members: members, Self: self, Boot: 1, Resources: []string{"a"},
-		Closed: func(wire.TxID) (*acceptor.Record, error) { return nil, r.readErr }})
-	r.round(func() { r.Connected(app.Initiator) })
+	r.Replica = New(config(self, &r.store))
+	r.round(func() {
+		r.Step(peer(2), vouching)
+		r.Connected(app.Initiator)
+	})
 	return r
 }
 
@@ -67,7 +85,7 @@ func (r *rig) leadsAfter(each func()) time.Duration {
 
 func TestWhenANodeTakesOver(t *testing.T) {
 	peerSees := func(alive bool) func(*rig) {
-		return func(r *rig) { r.Step(Party{Node: 2}, wire.Sighting{Initiator: app.Initiator, Alive: alive}) }
+		return func(r *rig) { r.Step(peer(2), wire.Sighting{Initiator: app.Initiator, Alive: alive}) }
 	}
 	beats := func(r *rig) { r.Step(app, wire.Heartbeat{}) }
 	hangsUp := func(r *rig) { r.Disconnected(app.Initiator) }
@@ -116,16 +134,27 @@ func TestANodeDoesNotBlameOthersForItsOwnStall(t *testing.T) {
 }
 
 func TestAnApplicationCannotActAsANode(t *testing.T) {
-	r, bal := newRig(t, 0), ballot.Ballot{Round: 1}
+	r, bal := newRig(t, 0), ballot.Ballot{Round: 1, Epoch: 1}
 	out := r.round(func() {
 		r.Step(app, wire.Phase1a{Tx: tx, Bal: bal})
-		r.Step(app, wire.Phase2a{Tx: tx, Bal: bal, Votes: votes.Votes})
+		r.Step(app, wire.Phase2a{Tx: tx, Bal: bal, Epoch: 1, Votes: votes.Votes})
 		r.Step(app, wire.Decided{Tx: tx, Decision: wire.Decision{Outcome: wire.Committed, Roster: roster}})
-		r.Step(Party{Node: 1}, votes)
+		r.Step(app, wire.Membership{Cluster: members.Cluster, Epoch: 2, Nodes: members.Nodes[:1]})
+		r.Step(app, wire.Progress{Epoch: 1, SealMs: 2 * startMs, FloorMs: 2 * startMs})
+		r.Step(app, wire.Change1a{Bal: bal})
+		r.Step(app, wire.Pull{Epoch: 1})
+		r.Step(Party{Initiator: 78}, votes)
+		r.Step(Party{Initiator: app.Initiator, Gateway: true}, votes)
+		overHTTP := votes
+		overHTTP.Tx.Caller = wire.CallerHTTP
+		r.Step(app, overHTTP)
 		r.Listed(0, rm.Listing{Store: 5, Branches: []wire.XID{{Tx: tx, Branch: 1}}})
 	})
-	if len(out.Records)+len(out.Sends)+len(out.Orders) > 0 {
+	if out.Writes() || len(out.Sends)+len(out.Orders) > 0 {
 		t.Errorf("it acted: %+v", out)
+	}
+	if out := r.round(func() { r.Step(peer(1), votes) }); out.Writes() {
+		t.Errorf("a node voted at ballot 0: %+v", out)
 	}
 }
 
@@ -149,10 +178,10 @@ func TestOnlyVotesForceAWrite(t *testing.T) {
 
 func TestAFailedReadVoidsTheRound(t *testing.T) {
 	r := newRig(t, 0)
-	r.readErr = errors.New("bad sector")
+	r.store.err = errors.New("bad sector")
 	r.Advance(time.Second, startMs, 0)
 	r.Step(app, votes)
-	if out, err := r.Ready(); !errors.Is(err, r.readErr) || len(out.Sends)+len(out.Records) > 0 {
+	if out, err := r.Ready(); !errors.Is(err, r.store.err) || len(out.Sends)+len(out.Records) > 0 {
 		t.Errorf("got %+v, %v", out, err)
 	}
 }

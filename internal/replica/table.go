@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -18,28 +19,34 @@ type txn struct {
 	decidedAt time.Duration // when this node learned the decision
 	applyAt   time.Duration // until then, the node that established it goes first
 	remindAt  time.Duration
+	keepAt    time.Duration
+	keptBy    ballot.Set // the peers that have stored the decision, in this epoch
+}
+
+func (t *txn) blank() bool {
+	return t.MBal.IsZero() && len(t.Accepted) == 0 && t.Decision.Outcome == wire.Undecided
 }
 
 // idle reports whether t can leave memory: the store has all of it, and nothing
 // remains to be done.
 func (t *txn) idle(now time.Duration) bool {
-	blank := t.MBal.IsZero() && len(t.Accepted) == 0 && t.Decision.Outcome == wire.Undecided
-	return !t.dirty && !t.wanted && now >= t.applyAt && (blank || t.Closed())
+	return !t.dirty && !t.wanted && now >= t.applyAt && (t.blank() || t.Closed())
 }
 
 // A table holds every transaction that is not closed, and closed ones briefly.
 type table struct {
 	byID  map[wire.TxID]*txn
 	order []*txn // oldest first; ranging over the map would not be repeatable
-	read  func(wire.TxID) (*acceptor.Record, error)
+	votes int    // in order, or more until the next review
+	store Store
 	err   error
 
 	dirty   []*txn
 	flushAt time.Duration
 }
 
-func newTable(live []*acceptor.Record, read func(wire.TxID) (*acceptor.Record, error)) table {
-	tb := table{byID: make(map[wire.TxID]*txn), read: read}
+func newTable(live []*acceptor.Record, store Store) table {
+	tb := table{byID: make(map[wire.TxID]*txn), store: store}
 	for _, rec := range live {
 		tb.add(0, *rec)
 	}
@@ -58,7 +65,7 @@ func (tb *table) load(now time.Duration, id wire.TxID) *txn {
 	if t := tb.byID[id]; t != nil {
 		return t
 	}
-	rec, err := tb.read(id)
+	rec, err := tb.store.Closed(id)
 	if err != nil {
 		tb.err = err
 	}
@@ -99,11 +106,13 @@ func (tb *table) flush(now time.Duration, records []*acceptor.Record) []*accepto
 
 // review drops the idle transactions and visits the others. visit must not load.
 func (tb *table) review(now time.Duration, visit func(*txn)) {
+	tb.votes = 0
 	tb.order = slices.DeleteFunc(tb.order, func(t *txn) bool {
 		if t.idle(now) {
 			delete(tb.byID, t.Tx)
 			return true
 		}
+		tb.votes += len(t.Accepted)
 		visit(t)
 		return false
 	})

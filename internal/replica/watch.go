@@ -26,7 +26,8 @@ type watch struct {
 	nodes   int
 	byID    map[wire.Incarnation]*initiator
 	order   []*initiator
-	changed bool // a review may find something new
+	changed bool          // a review may find something new
+	calmAt  time.Duration // until then nobody is found gone
 }
 
 type initiator struct {
@@ -43,8 +44,14 @@ type suspicion struct {
 	gone  bool
 }
 
-func newWatch(self ballot.Acceptor, nodes int) watch {
-	return watch{self: self, nodes: nodes, byID: make(map[wire.Incarnation]*initiator)}
+func newWatch() watch { return watch{byID: make(map[wire.Incarnation]*initiator)} }
+
+// seat starts every poll again, among the members of a new epoch.
+func (w *watch) seat(self ballot.Acceptor, nodes int) {
+	w.self, w.nodes = self, nodes
+	for _, in := range w.order {
+		in.suspicion = suspicion{}
+	}
 }
 
 func (in *initiator) seen(now time.Duration) bool { return in.connected && now-in.heardAt < silence }
@@ -109,7 +116,7 @@ func (w *watch) review(now time.Duration, ask func(wire.Incarnation)) (alarm boo
 			delete(w.byID, in.id)
 			return true
 		}
-		if in.gone || in.seen(now) {
+		if in.gone || in.seen(now) || now < w.calmAt {
 			return false
 		}
 		if now >= in.askAt && !in.blind.With(w.self).IsMajority(w.nodes) {

@@ -1,7 +1,8 @@
-// Package session is an application's side of the protocol as one state machine:
-// it mints ids, votes at ballot 0, learns outcomes as the initial leader, and
-// hands over to the nodes what it cannot finish. It has no goroutine, socket or
-// clock, so the SDK and the simulator both run it.
+// Package session is the side of the protocol that runs transactions, as one state
+// machine: it mints ids, votes at ballot 0, learns outcomes as the initial leader,
+// and hands over to the nodes what it cannot finish. It serves an initiator, a
+// service that joins another's transaction, and a node's gateway for HTTP callers.
+// It has no goroutine, socket or clock, so the product and the simulator both run it.
 //
 // Every now is the owner's monotonic time. After any call, the owner carries out
 // what Drain returns.
@@ -21,41 +22,44 @@ const (
 	Tick = 10 * time.Millisecond
 	// HeartbeatEvery is how often to call it otherwise.
 	HeartbeatEvery = 250 * time.Millisecond
+
 	// silence is how long a node may send nothing and still count as reachable.
 	silence = 2 * time.Second
 )
 
 // A Send is a message for a node. A lazy one may wait to ride with the next.
 type Send struct {
-	To      ballot.Acceptor
+	To      wire.StoreID
 	Message wire.Message
 	Lazy    bool
 }
 
 // Output is what a Session wants done. It is valid until the next call.
 type Output struct {
-	Sends   []Send
-	Decided []*Txn // transactions whose decision has just become known
+	Sends []Send
+	Ready []*Txn // transactions whose wait has just ended
 }
 
-// A Session is one incarnation of an initiator.
+// A Session is one incarnation of somebody who runs transactions.
 type Session struct {
-	members wire.Membership
-	nodes   int
 	self    wire.Incarnation
 	counter uint64
 	clock   clustertime.Clock
 
+	members   wire.Membership
+	nodes     int
+	links     []link // to members or not
 	connected ballot.Set
-	heardAt   [ballot.MaxAcceptors]time.Duration
 	// preference orders the acceptors. Votes go to the first F+1 that are
 	// reachable, and one that makes a transaction wait moves to the back.
 	preference []ballot.Acceptor
 	// firstAnswer is a moving average of how long the quickest acceptor takes.
 	firstAnswer time.Duration
 
-	byID        map[wire.TxID]*Txn
-	open        []*Txn // in order of arrival; those not in byID are dropped by Tick
+	byID    map[wire.TxID]*Txn // each heads a list of those with its id
+	open    []*Txn             // in order of arrival; Tick drops those that no longer wait
+	keepers []*Keeper
+
 	heartbeatAt time.Duration
 	out         Output
 }
@@ -63,47 +67,10 @@ type Session struct {
 // New returns a Session. self must never have been used before, because only a
 // transaction's own incarnation may propose at ballot 0, and only once.
 func New(members wire.Membership, self wire.Incarnation) *Session {
-	s := &Session{members: members, nodes: len(members.Nodes), self: self, byID: make(map[wire.TxID]*Txn)}
-	for a := range ballot.Acceptor(s.nodes) {
-		s.preference = append(s.preference, a)
-	}
+	s := &Session{self: self, byID: make(map[wire.TxID]*Txn), members: wire.Membership{Cluster: members.Cluster}}
+	s.Follow(0, members)
 	return s
 }
-
-// Connected says that a node has answered the handshake, with its wall clock.
-func (s *Session) Connected(now time.Duration, node ballot.Acceptor, wallMs int64) {
-	s.connected, s.heardAt[node] = s.connected.With(node), now
-	s.clock.Observe(now, node, wallMs)
-	s.hasten(now)
-}
-
-// Disconnected says that the connection to a node has closed.
-func (s *Session) Disconnected(now time.Duration, node ballot.Acceptor) {
-	s.connected = s.connected.Without(node)
-	s.hasten(now)
-}
-
-// hasten repeats every open request now, since its answer may have been lost.
-func (s *Session) hasten(now time.Duration) {
-	for _, t := range s.open {
-		t.retryAt = now
-	}
-	s.Tick(now)
-}
-
-// Reachable returns the nodes that are connected and have spoken lately.
-func (s *Session) Reachable(now time.Duration) ballot.Set {
-	reachable := s.connected
-	for a := range ballot.Acceptor(s.nodes) {
-		if now-s.heardAt[a] >= silence {
-			reachable = reachable.Without(a)
-		}
-	}
-	return reachable
-}
-
-// CanCommit reports whether a majority is reachable.
-func (s *Session) CanCommit(now time.Duration) bool { return s.Reachable(now).IsMajority(s.nodes) }
 
 // Busy reports whether any transaction waits for the nodes, or did since the last Tick.
 func (s *Session) Busy() bool { return len(s.open) > 0 }
@@ -112,74 +79,118 @@ func (s *Session) Busy() bool { return len(s.open) > 0 }
 func (s *Session) Tick(now time.Duration) {
 	if now >= s.heartbeatAt {
 		s.heartbeatAt = now + HeartbeatEvery - Tick
-		s.sendTo(s.connected, wire.Heartbeat{Sent: now}, false)
+		for _, l := range s.links {
+			s.out.Sends = append(s.out.Sends, Send{To: l.store, Message: wire.Heartbeat{Sent: now}})
+		}
 	}
 	s.open = slices.DeleteFunc(s.open, func(t *Txn) bool {
 		// Past its deadline the nodes take a transaction over unasked.
 		if t.ended && now >= t.deadline {
-			delete(s.byID, t.id)
+			s.Drop(t)
 		}
-		if t.listed = s.byID[t.id] != nil; t.listed && now >= t.retryAt {
+		if t.tracked && now >= t.retryAt {
 			s.retry(now, t)
 		}
+		t.listed = t.tracked
 		return !t.listed
 	})
 }
 
 // Step takes a message from a node.
-func (s *Session) Step(now time.Duration, from ballot.Acceptor, m wire.Message) {
-	s.heardAt[from] = now
+func (s *Session) Step(now time.Duration, node wire.StoreID, m wire.Message) {
+	if next, ok := m.(wire.Membership); ok {
+		s.Follow(now, next)
+		return
+	}
+	from, member := s.members.Acceptor(node)
+	l := s.link(node)
+	if !member || l == nil {
+		return
+	}
+	l.heardAt = now
 	switch m := m.(type) {
 	case wire.Phase2b:
-		if t := s.byID[m.Tx]; t != nil {
-			s.onPhase2b(now, from, t, m)
+		if m.Epoch == s.members.Epoch {
+			s.each(m.Tx, func(t *Txn) { s.onPhase2b(now, from, t, m) })
+		}
+	case wire.Report:
+		if m.Epoch == s.members.Epoch {
+			s.each(m.Tx, func(t *Txn) { s.onReport(now, from, t, m) })
 		}
 	case wire.Refused:
-		if t := s.byID[m.Tx]; t != nil {
-			s.onRefused(now, from, t, m)
-		}
+		s.each(m.Tx, func(t *Txn) { s.onRefused(now, from, t, m) })
 	case wire.Decided:
-		if t := s.byID[m.Tx]; t != nil {
+		s.each(m.Tx, func(t *Txn) {
 			t.nodesKnow = true
 			s.decide(t, m.Decision)
+		})
+		for _, k := range s.keepers {
+			k.onDecided(now, m)
 		}
+	case wire.Forgotten:
+		s.each(m.Tx, func(t *Txn) {
+			t.nodesKnow, t.forgotten = true, true
+			s.wake(t)
+		})
 	case wire.Pulse:
-		s.clock.Pulse(now, from, m)
+		l.refusing = m.Refusing
+		s.clock.Pulse(now, node, m)
 	}
 }
 
 // Drain returns what the calls since the last Drain want done.
 func (s *Session) Drain() Output {
 	out := s.out
-	s.out = Output{out.Sends[:0], out.Decided[:0]}
+	s.out = Output{out.Sends[:0], out.Ready[:0]}
 	return out
 }
 
+func (s *Session) each(id wire.TxID, do func(*Txn)) {
+	for t := s.byID[id]; t != nil; {
+		next := t.sibling // do may drop t
+		do(t)
+		t = next
+	}
+}
+
+func (s *Session) track(t *Txn) {
+	if !t.tracked {
+		t.tracked, t.sibling, s.byID[t.id] = true, s.byID[t.id], t
+	}
+	if !t.listed {
+		t.listed, s.open = true, append(s.open, t)
+	}
+}
+
+// Drop stops all requests for t.
+func (s *Session) Drop(t *Txn) {
+	if !t.tracked {
+		return
+	}
+	switch head := s.byID[t.id]; {
+	case head == t && t.sibling == nil:
+		delete(s.byID, t.id)
+	case head == t:
+		s.byID[t.id] = t.sibling
+	default:
+		for head.sibling != t {
+			head = head.sibling
+		}
+		head.sibling = t.sibling
+	}
+	t.tracked, t.recovering, t.sibling = false, false, nil
+}
+
+// wake ends t's wait.
+func (s *Session) wake(t *Txn) {
+	s.Drop(t)
+	s.out.Ready = append(s.out.Ready, t)
+}
+
 func (s *Session) sendTo(nodes ballot.Set, m wire.Message, lazy bool) {
-	for a := range ballot.Acceptor(s.nodes) {
-		if nodes.Has(a) {
-			s.out.Sends = append(s.out.Sends, Send{a, m, lazy})
+	for a, n := range s.members.Nodes {
+		if nodes.Has(ballot.Acceptor(a)) {
+			s.out.Sends = append(s.out.Sends, Send{n.Store, m, lazy})
 		}
 	}
-}
-
-// quorum returns the F+1 preferred reachable nodes or, short of that, all that
-// are connected.
-func (s *Session) quorum(now time.Duration) ballot.Set {
-	var quorum ballot.Set
-	reachable := s.Reachable(now)
-	for _, a := range s.preference {
-		if reachable.Has(a) {
-			if quorum = quorum.With(a); quorum.IsMajority(s.nodes) {
-				return quorum
-			}
-		}
-	}
-	return s.connected
-}
-
-// demote moves the given nodes to the back of the preference.
-func (s *Session) demote(late ballot.Set) {
-	lateness := func(a ballot.Acceptor) int { return (late & ballot.Set(0).With(a)).Len() }
-	slices.SortStableFunc(s.preference, func(a, b ballot.Acceptor) int { return lateness(a) - lateness(b) })
 }

@@ -10,10 +10,19 @@ import (
 
 const ms = time.Millisecond
 
+func membership(epoch wire.Epoch, stores ...wire.StoreID) wire.Membership {
+	m := wire.Membership{Cluster: 1, Epoch: epoch}
+	for _, s := range stores {
+		m.Nodes = append(m.Nodes, wire.Node{Name: "n" + s.String()[15:], Store: s})
+	}
+	return m
+}
+
+// connected numbers the stores from 0, as the acceptors are.
 func connected(nodes int) *Session {
-	s := New(wire.FirstMembership(make([]wire.Node, nodes)), 1)
-	for a := range ballot.Acceptor(nodes) {
-		s.Connected(0, a, 0)
+	s := New(membership(1, []wire.StoreID{0, 1, 2, 3, 4, 5, 6}[:nodes]...), 1)
+	for store := range wire.StoreID(nodes) {
+		s.Connected(0, store, 0)
 	}
 	s.Drain()
 	return s
@@ -29,7 +38,7 @@ func begin(s *Session, now time.Duration) *Txn {
 func receivers[M wire.Message](s *Session) (to ballot.Set) {
 	for _, send := range s.Drain().Sends {
 		if _, ok := send.Message.(M); ok {
-			to = to.With(send.To)
+			to = to.With(ballot.Acceptor(send.To))
 		}
 	}
 	return to
@@ -42,9 +51,9 @@ func expect[M wire.Message](t *testing.T, s *Session, when string, want ballot.S
 	}
 }
 
-func accept(s *Session, now time.Duration, txn *Txn, acceptors ...ballot.Acceptor) {
+func accept(s *Session, now time.Duration, txn *Txn, acceptors ...wire.StoreID) {
 	for _, a := range acceptors {
-		s.Step(now, a, wire.Phase2b(txn.proposal.(wire.Phase2a)))
+		s.Step(now, a, wire.Phase2b(txn.proposal()))
 	}
 }
 
@@ -54,7 +63,7 @@ func TestACommitIsOneRoundTripToAMajority(t *testing.T) {
 		txn := begin(s, 0)
 		s.Commit(0, txn)
 		expect[wire.Phase2a](t, s, "at first", ballot.All(nodes/2+1))
-		for a := range ballot.Acceptor(nodes/2 + 1) {
+		for a := range wire.StoreID(nodes/2 + 1) {
 			if txn.Decision() != wire.Undecided {
 				t.Errorf("decided by %d of %d", a, nodes)
 			}
@@ -62,7 +71,7 @@ func TestACommitIsOneRoundTripToAMajority(t *testing.T) {
 		}
 		s.End(ms, txn, func(int) bool { return true })
 		out := s.Drain()
-		if txn.Outcome(0) != wire.Committed || len(out.Decided) != 1 || len(out.Sends) != nodes/2+1 || !out.Sends[0].Lazy {
+		if txn.Outcome(0) != wire.Committed || len(out.Ready) != 1 || len(out.Sends) != nodes/2+1 || !out.Sends[0].Lazy {
 			t.Errorf("%d nodes: %v, %+v", nodes, txn.Outcome(0), out)
 		}
 	}
@@ -130,5 +139,47 @@ func TestSilentNodesAreNoMajority(t *testing.T) {
 	}
 	if s.Step(silence, 2, wire.Pulse{}); !s.CanCommit(silence) {
 		t.Error("two are not")
+	}
+}
+
+func TestVotesAreCountedInOneEpoch(t *testing.T) {
+	s := connected(5)
+	txn := begin(s, 0)
+	s.Commit(0, txn)
+	old := wire.Phase2b(txn.proposal())
+	s.Step(ms, 0, old)
+	s.Drain()
+	s.Step(ms, 4, membership(2, 0, 1, 2))
+	expect[wire.Phase2a](t, s, "in the new epoch", 0b111)
+	s.Step(ms, 1, old)
+	if accept(s, ms, txn, 2, 3, 4); txn.Decision() != wire.Undecided {
+		t.Fatal("the old epoch's replies, or its removed nodes', were counted")
+	}
+	if accept(s, ms, txn, 0); txn.Decision() != wire.Committed {
+		t.Errorf("with a majority of the new epoch it is %v", txn.Decision())
+	}
+}
+
+func TestForgottenIsNoOutcome(t *testing.T) {
+	s := connected(3)
+	txn := begin(s, 0)
+	s.Commit(0, txn)
+	s.Step(ms, 0, wire.Forgotten{Tx: txn.ID()})
+	if !txn.Forgotten() || txn.Decision() != wire.Undecided || txn.Outcome(0) != wire.Undecided || len(s.Drain().Ready) != 1 {
+		t.Errorf("forgotten: %v, decision %v, branch %v", txn.Forgotten(), txn.Decision(), txn.Outcome(0))
+	}
+}
+
+func TestNodesAtALimitArePassedOverAndThenNamed(t *testing.T) {
+	s := connected(3)
+	s.Step(0, 0, wire.Pulse{Refusing: wire.RefusedDisk})
+	s.Commit(0, begin(s, 0))
+	expect[wire.Phase2a](t, s, "with one disk full", 0b110)
+	if _, why := s.Refusing(0); why != 0 {
+		t.Errorf("one node stops the cluster: %v", why)
+	}
+	s.Step(0, 2, wire.Pulse{Refusing: wire.RefusedFull})
+	if node, why := s.Refusing(0); node != "n0" || why != wire.RefusedDisk {
+		t.Errorf("got %q, %v", node, why)
 	}
 }

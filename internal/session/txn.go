@@ -1,6 +1,7 @@
 package session
 
 import (
+	"slices"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
@@ -9,34 +10,66 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
+// A part is what a Txn's owner is to the transaction.
+type part uint8
+
 const (
-	// A vote is late after leastPatience and three times the usual first answer.
-	leastPatience = 10 * time.Millisecond
-	retryEvery    = 250 * time.Millisecond
+	initiator part = iota // it proposes the roster, and votes for its own branches
+	joiner                // it votes for its own branches only
+	gateway               // it votes prepared for an HTTP caller's branches, as others may
 )
 
-// A Txn is a transaction of a Session. Its owner sets the roster and prepares the
-// branches, calls Commit if all are prepared and Abandon if not, waits for a decision
+// A goal is what a Txn waits for. A decision ends any wait, and so does Forgotten.
+type goal uint8
+
+const (
+	forDecision goal = iota
+	forRoster
+	forReports
+)
+
+// A Txn is one owner's part in a transaction. The owner prepares the branches, sets
+// them, calls Commit if all are prepared and Abandon if not, waits until it is Ready
 // or calls Abandon, applies each branch's Outcome, and calls End.
 type Txn struct {
 	id       wire.TxID
+	part     part
+	goal     goal
 	deadline time.Duration
-	roster   []wire.Member
+	shared   bool          // others may vote in it too
+	roster   []wire.Member // its own branches come first
 	branches []rm.Branch
-	decision wire.Decision
 
-	proposal       wire.Message // the one Phase2a of ballot 0
-	tally          leader.Tally
-	proposedAt     time.Duration
-	sent, answered ballot.Set
-	refused        ballot.Set
+	decision  wire.Decision
+	forgotten bool
+	finished  []wire.Instance // as acceptors report
+	refusal   wire.Refusal
+
+	votes      []wire.Vote // the one proposal of ballot 0
+	proposedAt time.Duration
+	count
 
 	recovering bool // it is asking the nodes to take over
 	asked      int  // how often
 	nodesKnow  bool // a node has the decision, and so will finish the branches
+	holding    bool // its queries say that it has a prepared branch
 	retryAt    time.Duration
-	listed     bool // in Session.open
 	ended      bool
+
+	tracked bool // in Session.byID
+	listed  bool // in Session.open
+	sibling *Txn
+}
+
+// A count is what holds in one epoch only.
+type count struct {
+	epoch                             wire.Epoch
+	tally                             leader.Tally
+	sent, answered, refused, reported ballot.Set
+}
+
+func (s *Session) recount(t *Txn) {
+	t.count = count{epoch: s.members.Epoch, tally: leader.NewTally(s.nodes)}
 }
 
 // Begin returns a new transaction. It sends nothing.
@@ -53,13 +86,33 @@ func (s *Session) Begin(now, timeout time.Duration) *Txn {
 	}}
 }
 
+// Join returns a part in another's transaction. It sends nothing. The ids of its
+// branches must never have been used in the transaction, by anybody.
+func (s *Session) Join(now time.Duration, id wire.TxID) *Txn {
+	t := s.adopt(now, id)
+	t.part = joiner
+	return t
+}
+
+func (s *Session) adopt(now time.Duration, id wire.TxID) *Txn {
+	leftMs := min(id.DeadlineMs()-s.clock.EarliestMs(now), int64(id.TimeoutMs))
+	return &Txn{id: id, shared: true, deadline: now + time.Duration(max(leftMs, 0))*time.Millisecond}
+}
+
 // ID returns the transaction's id.
 func (t *Txn) ID() wire.TxID { return t.id }
 
-// SetRoster names the branches, once. The Txn keeps the slice.
-func (t *Txn) SetRoster(roster []wire.Member) {
-	t.roster, t.branches = roster, make([]rm.Branch, len(roster))
-	for i, m := range roster {
+// Deadline returns the transaction's deadline, on the owner's clock.
+func (t *Txn) Deadline() time.Duration { return t.deadline }
+
+// Share says that the id has been handed to others, who may join.
+func (t *Txn) Share() { t.shared = true }
+
+// SetRoster names the owner's branches, and those that others have prepared, once.
+// The Txn keeps the slice.
+func (t *Txn) SetRoster(own []wire.Member, others ...wire.Member) {
+	t.roster, t.branches = append(slices.Clip(own), others...), make([]rm.Branch, len(own))
+	for i, m := range own {
 		t.branches[i] = rm.NewBranch(m.Branch)
 	}
 }
@@ -67,139 +120,79 @@ func (t *Txn) SetRoster(roster []wire.Member) {
 // Decision returns the transaction's outcome, which is Undecided until it is known.
 func (t *Txn) Decision() wire.Outcome { return t.decision.Outcome }
 
-// Outcome returns what to do with the i-th branch. Undecided means to
-// leave it to the nodes.
+// Forgotten reports whether the nodes no longer have the outcome.
+func (t *Txn) Forgotten() bool { return t.forgotten && t.Decision() == wire.Undecided }
+
+// Refusal returns why an acceptor last refused its votes, or zero.
+func (t *Txn) Refusal() wire.Refusal { return t.refusal }
+
+// Outcome returns what to do with the i-th of the owner's branches. Undecided means
+// to leave it to the nodes.
 func (t *Txn) Outcome(i int) wire.Outcome { return t.branches[i].Outcome() }
 
-// Commit votes prepared for every branch, and proposes the roster with them.
+// Commit votes prepared for the owner's branches. Unless the owner has only joined,
+// it proposes the roster with them.
 func (s *Session) Commit(now time.Duration, t *Txn) {
-	if t.proposal != nil {
+	if t.votes != nil {
 		return
 	}
-	votes := make([]wire.Vote, 1, 1+len(t.branches))
-	votes[0] = wire.Vote{Instance: wire.RosterInstance, Value: wire.ValuePrepared, Roster: t.roster}
+	votes := make([]wire.Vote, 0, 1+len(t.branches))
+	if t.part != joiner {
+		votes = append(votes, wire.Vote{Instance: wire.RosterInstance, Value: wire.ValuePrepared, Roster: t.roster})
+	}
 	for i := range t.branches {
 		if v, ok := t.branches[i].RMPrepare(); ok {
 			votes = append(votes, v)
 		}
 	}
 	s.propose(now, t, votes)
-	t.tally, t.proposedAt = leader.NewTally(s.nodes), now
 	t.retryAt = now + min(leastPatience+3*s.firstAnswer, retryEvery)
 	s.track(t)
 }
 
-// Abandon gives up on committing. Before Commit that aborts the transaction, since
-// nobody else can propose a roster. After it, only the acceptors can tell, so it
-// asks for a recovery.
+// Abandon gives up on committing. After Commit only the acceptors can tell, so it
+// asks for a recovery. Before it, an initiator has aborted the transaction, since
+// nobody else can propose a roster, and a joiner only its own branches, which no
+// roster will name. A gateway never knows that nobody has voted.
 func (s *Session) Abandon(now time.Duration, t *Txn) {
+	if t.part == gateway {
+		s.askRecovery(now, t)
+		return
+	}
 	votes := []wire.Vote{{Instance: wire.RosterInstance, Value: wire.ValueAborted}}
 	for i := range t.branches {
 		if v, ok := t.branches[i].RMChooseToAbort(); ok {
 			votes = append(votes, v)
 		}
 	}
-	if t.proposal == nil {
+	switch {
+	case t.votes == nil && t.part == joiner:
+		t.votes = []wire.Vote{}
+	case t.votes == nil:
 		s.propose(now, t, votes)
 		t.decision = wire.Decision{Outcome: wire.Aborted}
-	} else if t.Decision() == wire.Undecided {
+	case t.Decision() == wire.Undecided:
 		s.askRecovery(now, t)
 	}
 }
 
-// End takes, for each branch, whether its resource acknowledged its Outcome.
-// It reports the commits, and hands the other branches over to the nodes.
+// End takes, for each of the owner's branches, whether its resource acknowledged its
+// Outcome. It reports the commits, and hands the other branches over to the nodes.
 func (s *Session) End(now time.Duration, t *Txn, acknowledged func(i int) bool) {
 	t.ended = true
-	finished := make([]wire.Instance, 0, len(t.roster))
-	for i, m := range t.roster {
+	finished := make([]wire.Instance, 0, len(t.branches))
+	for i := range t.branches {
 		if !acknowledged(i) {
 			s.askRecovery(now, t)
 		} else if t.Outcome(i) == wire.Committed {
-			finished = append(finished, m.Branch)
+			finished = append(finished, t.roster[i].Branch)
 		}
+	}
+	to := s.connected
+	if t.epoch == s.members.Epoch && !t.shared {
+		to &= t.sent
 	}
 	if len(finished) > 0 {
-		s.sendTo(t.sent&s.connected, wire.Finished{Tx: t.id, Branches: finished}, true)
-	}
-}
-
-func (s *Session) propose(now time.Duration, t *Txn, votes []wire.Vote) {
-	t.proposal, t.sent = wire.Phase2a{Tx: t.id, Votes: votes}, s.quorum(now)
-	s.sendTo(t.sent, t.proposal, false)
-}
-
-func (s *Session) track(t *Txn) {
-	s.byID[t.id] = t
-	if !t.listed {
-		t.listed, s.open = true, append(s.open, t)
-	}
-}
-
-func (s *Session) askRecovery(now time.Duration, t *Txn) {
-	if !t.recovering && !t.nodesKnow {
-		t.recovering = true
-		s.track(t)
-		s.retry(now, t)
-	}
-}
-
-// retry sends the votes to every acceptor that has not answered, or asks the
-// next node in line to take over.
-func (s *Session) retry(now time.Duration, t *Txn) {
-	t.retryAt = now + retryEvery
-	if !t.recovering {
-		t.sent |= s.connected
-		s.sendTo(s.connected&^t.answered, t.proposal, false)
-		return
-	}
-	reachable := s.Reachable(now)
-	for range s.nodes {
-		a := s.preference[t.asked%s.nodes]
-		if t.asked++; reachable.Has(a) {
-			s.sendTo(ballot.Set(0).With(a), wire.Recover{Tx: t.id}, false)
-			return
-		}
-	}
-}
-
-// onRefused asks for a recovery if one is under way anyhow, or if ballot 0 can no
-// longer reach a majority. Either way, waiting would only hold locks.
-func (s *Session) onRefused(now time.Duration, from ballot.Acceptor, t *Txn, m wire.Refused) {
-	t.refused = t.refused.With(from)
-	if m.Reason == wire.RefusedPromised || !(s.connected &^ t.refused).IsMajority(s.nodes) {
-		s.askRecovery(now, t)
-	}
-}
-
-func (s *Session) onPhase2b(now time.Duration, from ballot.Acceptor, t *Txn, m wire.Phase2b) {
-	if t.Decision() != wire.Undecided {
-		return
-	}
-	if t.answered == 0 {
-		s.firstAnswer += (min(now-t.proposedAt, retryEvery) - s.firstAnswer) / 8
-	}
-	t.answered = t.answered.With(from)
-	t.tally.Count(from, m)
-	if d := t.tally.Decide(); d.Outcome != wire.Undecided {
-		if late := t.sent &^ t.answered; late != 0 {
-			s.demote(late)
-		}
-		s.decide(t, d)
-	}
-}
-
-func (s *Session) decide(t *Txn, d wire.Decision) {
-	if t.Decision() == wire.Undecided {
-		t.decision = d
-		for i := range t.branches {
-			t.branches[i].Receive(d)
-		}
-		s.out.Decided = append(s.out.Decided, t)
-	}
-	// Once its owner has gone, knowing the decision here finishes nothing.
-	if t.nodesKnow || !t.ended {
-		t.recovering = false
-		delete(s.byID, t.id)
+		s.sendTo(to, wire.Finished{Tx: t.id, Branches: finished}, t.part != gateway)
 	}
 }

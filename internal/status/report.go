@@ -49,7 +49,7 @@ func (r Report) Up() int {
 func judge(nodes []config.Node, answers []answer) Report {
 	membership := bestAttended(answers)
 	report := Report{Resources: []Resource{}}
-	var counted ballot.Set
+	var counted, serving ballot.Set
 	for i, a := range answers {
 		n := Node{Name: nodes[i].Name, Address: nodes[i].Address}
 		switch seat, err := a.seat(membership); {
@@ -59,11 +59,14 @@ func judge(nodes []config.Node, answers []answer) Report {
 			n.Reason = fmt.Sprintf("this address leads to node %q, as another does", a.welcome.Node.Name)
 		default:
 			n.Up, counted = true, counted.With(seat)
+			if a.welcome.Serving {
+				serving = serving.With(seat)
+			}
 			report.include(n.Name, a.status)
 		}
 		report.Nodes = append(report.Nodes, n)
 	}
-	report.CanCommit = counted.IsMajority(len(membership.Nodes))
+	report.CanCommit = serving.IsMajority(len(membership.Nodes))
 	return report
 }
 

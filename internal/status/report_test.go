@@ -24,7 +24,7 @@ func membership(stores ...wire.StoreID) wire.Membership {
 }
 
 func from(store wire.StoreID, m wire.Membership) answer {
-	return answer{welcome: wire.Welcome{Node: wire.Node{Store: store}, Membership: m}}
+	return answer{welcome: wire.Welcome{Node: wire.Node{Store: store}, Membership: m, Serving: true}}
 }
 
 func TestOnlyDistinctStoresOfOneMembershipCount(t *testing.T) {

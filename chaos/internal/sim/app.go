@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -16,12 +16,13 @@ const (
 	silentLimit = 6 * time.Second
 )
 
-// An app drives a session as the SDK does. Each life is a new incarnation.
+// An app drives a session as the SDK does, or as a node's gateway does. Each life is a new incarnation.
 type app struct {
 	process
 	incarnation wire.Incarnation
 	session     *session.Session
-	links       [ballot.MaxAcceptors]link
+	links       [maxHosts]link // by store
+	gateway     bool
 	waiting     map[*session.Txn]func()
 	busy        int // transactions under way
 }
@@ -32,15 +33,15 @@ type link struct {
 }
 
 func newApp(w *world, i int) *app {
-	a := new(app)
+	a := &app{gateway: i >= w.plan.apps}
 	a.process = w.newProcess(fmt.Sprint("app", i+1), a.boots, a.dies)
 	return a
 }
 
 func (a *app) boots() {
 	a.incarnation = wire.Incarnation(a.host*1000 + a.life)
-	a.session = session.New(a.w.members, a.incarnation)
-	a.links, a.waiting, a.busy = [ballot.MaxAcceptors]link{}, make(map[*session.Txn]func()), 0
+	a.session = session.New(a.w.founding, a.incarnation)
+	a.links, a.waiting, a.busy = [maxHosts]link{}, make(map[*session.Txn]func()), 0
 	a.every(redialEvery, a.redial)
 	a.every(session.Tick, func() {
 		a.session.Tick(a.clock())
@@ -49,6 +50,29 @@ func (a *app) boots() {
 	for range a.w.plan.workers {
 		a.rest()
 	}
+	if a.w.plan.private && !a.gateway {
+		a.keep(a.w.resources[len(a.w.resources)-1])
+	}
+}
+
+// keep finishes the branches of a resource that the nodes cannot reach.
+func (a *app) keep(r *resource) {
+	k := a.session.Keep(r.name)
+	a.every(5*session.Tick, func() {
+		for o, ok := k.Next(); ok; o, ok = k.Next() {
+			r.call(&a.process, func() bool { return r.finish(a.name, o.XID, o.Outcome) }, func(bool) { k.Done(o.XID) })
+		}
+		if k.Begin(a.clock()) {
+			r.listFor(&a.process, func(listing rm.Listing, ok bool) {
+				if !ok {
+					k.Failed(a.clock())
+					return
+				}
+				k.Listed(a.clock(), listing)
+				a.flush()
+			})
+		}
+	})
 }
 
 // dies closes the connections, or leaves them to time out as a power cut does.
@@ -66,26 +90,35 @@ func (a *app) tell(n *node, delay time.Duration, news func(*replica.Replica, wir
 
 func (a *app) redial() {
 	for _, n := range a.w.nodes {
-		l, reachable := &a.links[n.id], n.running() && a.w.net.open(&a.process, &n.process)
+		l, reachable := &a.links[n.store], n.running() && a.w.net.open(&a.process, &n.process)
 		switch {
 		case reachable && l.nodeLife == 0:
+			a.session.Follow(a.clock(), n.disk.state.Members)
+			if a.flush(); !a.up {
+				return
+			} else if _, member := n.disk.state.Members.Acceptor(n.store); !member || !n.replica.Serving() {
+				continue
+			}
 			*l = link{nodeLife: n.life, workedAt: a.w.now}
 			a.tell(n, 0, (*replica.Replica).Connected)
-			a.session.Connected(a.clock(), n.id, n.wallMs())
+			a.session.Connected(a.clock(), n.store, max(n.wallMs(), n.disk.state.SealMs))
 			a.flush()
 		case reachable && l.nodeLife == n.life:
 			l.workedAt = a.w.now
 		case reachable || a.w.now-l.workedAt > silentLimit:
 			a.hangUp(n)
 		}
+		if !a.up {
+			return
+		}
 	}
 }
 
 func (a *app) hangUp(n *node) {
-	if a.links[n.id].nodeLife != 0 {
-		a.links[n.id] = link{}
+	if a.links[n.store].nodeLife != 0 {
+		a.links[n.store] = link{}
 		a.tell(n, 0, (*replica.Replica).Disconnected)
-		a.session.Disconnected(a.clock(), n.id)
+		a.session.Disconnected(a.clock(), n.store)
 		a.flush()
 	}
 }
@@ -93,8 +126,8 @@ func (a *app) hangUp(n *node) {
 func (a *app) receiver(from *node) func(wire.Message) {
 	life := a.life
 	return func(m wire.Message) {
-		if a.life == life && a.links[from.id].nodeLife != 0 {
-			a.session.Step(a.clock(), from.id, m)
+		if a.life == life && a.links[from.store].nodeLife != 0 {
+			a.session.Step(a.clock(), from.store, m)
 			a.flush()
 		}
 	}
@@ -111,26 +144,28 @@ func (a *app) flush() {
 		if a.links[s.To].nodeLife == 0 {
 			violate("%s sends to a node that it is not connected to", a.name)
 		}
-		a.send(a.incarnation, a.w.nodes[s.To], s.Message)
+		to := a.w.node(s.To)
+		a.w.oracle.appSent(s.Message)
+		a.w.transmit(&a.process, &to.process, s.Message, to.receiver(replica.Party{Initiator: a.incarnation, Gateway: a.gateway}))
 	}
-	for _, t := range out.Decided {
-		a.after(0, a.waiting[t])
+	for _, t := range out.Ready {
+		if then := a.waiting[t]; then != nil {
+			delete(a.waiting, t)
+			a.after(0, then)
+		}
 	}
-}
-
-func (a *app) send(as wire.Incarnation, to *node, m wire.Message) {
-	a.w.oracle.appSent(m)
-	a.w.transmit(&a.process, &to.process, m, to.receiver(replica.Party{Initiator: as}))
 }
 
 func (a *app) rest() {
 	a.after(a.w.upTo(a.w.plan.pause), func() {
 		switch {
 		case a.w.calm:
-		case a.session.CanCommit(a.clock()):
-			a.begin()
-		default:
+		case !a.session.CanCommit(a.clock()):
 			a.rest()
+		case a.gateway:
+			a.register()
+		default:
+			a.begin()
 		}
 	})
 }

@@ -1,9 +1,10 @@
 package sim
 
 import (
+	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/replica"
 )
 
 // A fault is a kind of event that strikes from outside.
@@ -20,6 +21,10 @@ const (
 	clockJump
 	wrongGossip
 	impostor
+	everyClockJumps
+	fullDisk
+	lostDisk
+	oldCopy
 	faultKinds
 )
 
@@ -61,8 +66,27 @@ func (w *world) strike(f fault) {
 		n.jump()
 		w.struck("%s's clock is off by %d ms", n.name, n.skewMs)
 	case wrongGossip:
-		n.rumour = ballot.Set(w.rng.Uint32()) & ballot.All(len(w.nodes))
+		n.rumour = w.rng.Uint32()
 		w.struck("%s's gossip is wrong about %b", n.name, n.rumour)
+	case everyClockJumps:
+		n.jump()
+		for _, other := range w.nodes {
+			other.skewMs = n.skewMs
+			w.after(lasts, func() { other.skewMs = 0 })
+		}
+		w.struck("every clock is off by %d ms for %v", n.skewMs, lasts)
+	case fullDisk:
+		n.after(0, func() { n.post(func() { n.replica.SetDiskLow(true) }) })
+		n.after(lasts, func() { n.post(func() { n.replica.SetDiskLow(false) }) })
+		w.struck("%s's disk is nearly full for %v", n.name, lasts)
+	case lostDisk:
+		if w.lost == nil && w.plan.least >= 3 {
+			w.lost = n
+			n.retire()
+			w.struck("%s is lost for good", n.name)
+		}
+	case oldCopy:
+		w.restore(n)
 	default:
 		r.impostorUntil = w.now + lasts
 		w.struck("another store answers listings for %s for %v", r.name, lasts)
@@ -85,27 +109,18 @@ func (w *world) partition(side uint32, oneWay, cut bool) {
 	}
 }
 
-// heal ends the faults. A bare majority of the nodes runs, and the others never
-// return; nor do some applications. Clocks and gossip stay as wrong as they are.
-func (w *world) heal() {
-	w.logf("the faults stop")
-	w.calm, w.net.cut = true, [maxHosts][maxHosts]bool{}
-	if w.plan.quiet() {
+// restore backs a disk up, or brings the backup back once every peer has stored a
+// later mark. Short of that nobody can tell, and the protocol is not safe.
+func (w *world) restore(n *node) {
+	if n.backup == nil {
+		n.backup = n.disk.copy()
 		return
 	}
-	retire := func(p *process) {
-		p.retired = true
-		p.crash()
-	}
-	for _, i := range w.rng.Perm(len(w.nodes))[:len(w.nodes)/2] {
-		retire(&w.nodes[i].process)
-	}
-	for _, a := range w.apps {
-		if w.chance(300) {
-			retire(&a.process)
-		}
-	}
-	for _, p := range w.processes() {
-		p.start()
+	knows := func(p replica.PeerMark) bool { return p.Store == n.store && p.Writes > n.backup.writes }
+	unaware := func(peer *node) bool { return peer != n && !slices.ContainsFunc(peer.disk.state.Peers, knows) }
+	if w.lost == nil && w.plan.nodes >= 3 && w.plan.spares == 0 && !slices.ContainsFunc(w.nodes, unaware) {
+		n.crash()
+		w.lost, n.disk, n.oldCopy = n, n.backup, true
+		w.struck("%s's disk is replaced by an old copy", n.name)
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-const maxHosts = 16
+const maxHosts = 20
 
 // A network is worse than TCP: it loses, repeats and reorders messages, and can
 // deliver one to a later life of its receiver.

@@ -1,10 +1,10 @@
 package sim
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -17,38 +17,46 @@ const epochMs = 1_800_000_000_000
 // A node drives a replica as internal/node does, with a disk in memory.
 type node struct {
 	process
-	id      ballot.Acceptor
-	skewMs  int64
-	rumour  ballot.Set // the nodes that its gossip is wrong about
+	store  wire.StoreID // one more than its index in world.nodes
+	skewMs int64
+	rumour uint32 // the nodes that its gossip is wrong about
+
 	replica *replica.Replica
 	inbox   []func()
 	syncing bool
-	writing []*acceptor.Record // not yet synced
 
-	boot uint32
-	disk map[wire.TxID]*acceptor.Record
-	keys []wire.TxID // of disk, in a repeatable order
+	disk    *disk
+	backup  *disk
+	oldCopy bool // disk is the backup
 }
 
-func newNode(w *world, id ballot.Acceptor) *node {
-	n := &node{id: id, disk: make(map[wire.TxID]*acceptor.Record)}
-	n.process = w.newProcess(w.members.Nodes[id].Name, n.boots, n.dies)
+func newNode(w *world, i int) *node {
+	n := &node{store: wire.StoreID(i + 1), disk: newDisk(w.founding)}
+	n.process = w.newProcess(fmt.Sprint("n", i+1), n.boots, n.dies)
 	return n
 }
 
+func (w *world) node(store wire.StoreID) *node { return w.nodes[store-1] }
+
 func (n *node) boots() {
-	n.boot++
-	cfg := replica.Config{Members: n.w.members, Self: n.id, Boot: n.boot, Live: n.live(), Closed: n.closed}
-	for _, r := range n.w.resources {
+	n.disk.boot++
+	cfg := replica.Config{
+		Self: n.store, Boot: n.disk.boot, Run: wire.Incarnation(n.life), Writes: n.disk.writes, Retention: n.w.plan.retention,
+		State: n.disk.state, Live: n.disk.live(), Store: n.disk,
+	}
+	for _, r := range n.w.public() {
 		cfg.Resources = append(cfg.Resources, r.name)
 	}
 	n.replica, n.inbox, n.syncing = replica.New(cfg), nil, false
 	n.every(replica.Tick, n.round)
 }
 
-// dies keeps any part of the write that was under way.
+// dies keeps any part of the write that was under way, and its state only with all.
 func (n *node) dies() {
-	n.writing = slices.DeleteFunc(n.writing, func(*acceptor.Record) bool { return n.w.chance(500) })
+	if d := n.disk; n.w.chance(700) {
+		d.writing = slices.DeleteFunc(d.writing, func(*record) bool { return n.w.chance(500) })
+		d.nextState = nil
+	}
 	n.sync()
 	for _, a := range n.w.apps {
 		if n.w.chance(700) {
@@ -61,37 +69,15 @@ func (n *node) wallMs() int64 {
 	return epochMs + (n.startedAt + n.clock()).Milliseconds() + n.skewMs
 }
 
-func (n *node) live() (live []*acceptor.Record) {
-	for _, id := range n.keys {
-		if rec := n.disk[id]; !rec.Closed() {
-			live = append(live, clone(rec))
-		}
-	}
-	return live
-}
-
-func (n *node) closed(id wire.TxID) (*acceptor.Record, error) {
-	if rec := n.disk[id]; rec != nil && rec.Closed() {
-		return clone(rec), nil
-	}
-	return nil, nil
-}
-
-func clone(rec *acceptor.Record) *acceptor.Record {
-	c := *rec
-	c.Accepted, c.Finished = slices.Clone(rec.Accepted), slices.Clone(rec.Finished)
-	return &c
-}
-
 func (n *node) sync() {
-	for _, rec := range n.writing {
-		n.w.oracle.stored(n, n.disk[rec.Tx], rec)
-		if n.disk[rec.Tx] == nil {
-			n.keys = append(n.keys, rec.Tx)
-		}
-		n.disk[rec.Tx] = rec
+	d := n.disk
+	for _, rec := range d.writing {
+		n.w.oracle.stored(n, d.records[rec.Tx], rec)
 	}
-	n.writing = nil
+	if d.nextState != nil {
+		n.w.oracle.storedState(n, d.state, *d.nextState)
+	}
+	d.sync(n.w.chance(300))
 }
 
 func (n *node) post(event func()) {
@@ -104,13 +90,13 @@ func (n *node) receiver(from replica.Party) func(wire.Message) {
 }
 
 func (n *node) round() {
-	if n.syncing {
+	if n.syncing || !n.up {
 		return
 	}
 	var alive ballot.Set
-	for _, peer := range n.w.nodes {
-		if peer.up != n.rumour.Has(peer.id) {
-			alive = alive.With(peer.id)
+	for a, m := range n.disk.state.Members.Nodes {
+		if n.w.node(m.Store).up != (n.rumour>>m.Store&1 == 1) {
+			alive = alive.With(ballot.Acceptor(a))
 		}
 	}
 	n.replica.Advance(n.clock(), n.wallMs(), alive)
@@ -122,21 +108,21 @@ func (n *node) round() {
 	if err != nil {
 		violate("%s failed: %v", n.name, err)
 	}
-	if len(out.Records) == 0 {
+	if !out.Writes() {
 		n.carryOut(out)
 		return
 	}
-	for _, rec := range out.Records {
-		n.writing = append(n.writing, clone(rec))
-	}
+	n.disk.write(out)
 	n.syncing = true
 	n.after(n.w.plan.syncTime/2+n.w.upTo(n.w.plan.syncTime), func() {
 		if !n.survives() {
 			return
 		}
 		n.sync()
-		n.syncing = false
-		if n.carryOut(out); n.up && len(n.inbox) > 0 {
+		n.disk.writes++
+		if n.syncing = false; n.disk.state.RolledBack {
+			n.retire()
+		} else if n.carryOut(out); n.up && len(n.inbox) > 0 {
 			n.round()
 		}
 	})
@@ -145,7 +131,7 @@ func (n *node) round() {
 func (n *node) carryOut(out replica.Output) {
 	// A crash in mid-round lets only the first few messages out.
 	last := len(out.Sends)
-	sudden := (len(out.Records) > 0 || len(out.Recovered) > 0) && n.w.mishap(n.w.plan.sudden)
+	sudden := (out.Writes() || len(out.Recovered) > 0) && n.w.mishap(n.w.plan.sudden)
 	if sudden {
 		last = n.w.rng.IntN(last + 1)
 	}
@@ -159,7 +145,15 @@ func (n *node) carryOut(out replica.Output) {
 	}
 	n.w.result.Recovered += len(out.Recovered)
 	for _, i := range out.Lists {
-		n.list(i)
+		n.w.resources[i].listFor(&n.process, func(listing rm.Listing, ok bool) {
+			n.post(func() {
+				if ok {
+					n.replica.Listed(i, listing)
+				} else {
+					n.replica.ListFailed(i)
+				}
+			})
+		})
 	}
 	for _, o := range out.Orders {
 		r := n.w.resources[o.Resource]
@@ -170,11 +164,11 @@ func (n *node) carryOut(out replica.Output) {
 }
 
 func (n *node) send(s replica.Send) {
-	switch from := (replica.Party{Node: n.id}); {
+	switch from := (replica.Party{Store: n.store}); {
 	case s.To == from:
 		n.after(0, func() { n.receiver(from)(s.Message) })
 	case s.To.IsNode():
-		peer := n.w.nodes[s.To.Node]
+		peer := n.w.node(s.To.Store)
 		n.w.transmit(&n.process, &peer.process, s.Message, peer.receiver(from))
 	default:
 		for _, a := range n.w.apps {
@@ -183,20 +177,6 @@ func (n *node) send(s replica.Send) {
 			}
 		}
 	}
-}
-
-func (n *node) list(i int) {
-	r := n.w.resources[i]
-	var listing rm.Listing
-	r.call(&n.process, func() bool { listing = r.list(); return true }, func(ok bool) {
-		n.post(func() {
-			if ok {
-				n.replica.Listed(i, listing)
-			} else {
-				n.replica.ListFailed(i)
-			}
-		})
-	})
 }
 
 // jump sets the wall clock wrong by up to a day.

@@ -1,10 +1,8 @@
 package sim
 
 import (
-	"math/bits"
 	"slices"
 
-	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -12,9 +10,10 @@ import (
 // The oracle sees everything, and works out what is chosen by itself: it shares
 // no counting with the code that it checks.
 type oracle struct {
-	nodes int
-	byID  map[wire.TxID]*history
-	all   []*history
+	epochs  []wire.Membership // as first stored
+	floorMs int64             // the highest that any node has stored
+	byID    map[wire.TxID]*history
+	all     []*history
 }
 
 type history struct {
@@ -22,23 +21,35 @@ type history struct {
 	proposals []proposal
 	leaders   []leadership
 	chosen    []wire.Vote
-	promised  [ballot.MaxAcceptors]ballot.Ballot // as each acceptor has said
-	gaveUp    bool                               // the initiator will never propose a roster
-	branches  map[wire.Instance]wire.Outcome     // those that were ever prepared
+	promised  [maxHosts]ballot.Ballot        // as each store has said
+	doomed    bool                           // it was forgotten undecided, and so may never commit
+	withdrawn []wire.Instance                // joined, and never voted
+	gaveUp    bool                           // the initiator will never propose a roster
+	branches  map[wire.Instance]wire.Outcome // those that were ever prepared
 }
 
 type proposal struct {
 	wire.Accepted
-	acceptors uint
+	by []voter
+}
+
+// A voter counts only with others of its epoch.
+type voter struct {
+	store wire.StoreID
+	epoch wire.Epoch
 }
 
 type leadership struct {
 	bal  ballot.Ballot
-	node ballot.Acceptor
+	node wire.StoreID
 	boot uint32
 }
 
-func newOracle(nodes int) oracle { return oracle{nodes: nodes, byID: make(map[wire.TxID]*history)} }
+func newOracle(founding wire.Membership) oracle {
+	return oracle{epochs: []wire.Membership{founding}, byID: make(map[wire.TxID]*history)}
+}
+
+func (o *oracle) members() wire.Membership { return o.epochs[len(o.epochs)-1] }
 
 func (o *oracle) of(id wire.TxID) *history {
 	h := o.byID[id]
@@ -50,6 +61,11 @@ func (o *oracle) of(id wire.TxID) *history {
 }
 
 func (o *oracle) gaveUp(id wire.TxID) { o.of(id).gaveUp = true }
+
+func (o *oracle) withdrew(x wire.XID) {
+	h := o.of(x.Tx)
+	h.withdrawn = append(h.withdrawn, x.Branch)
+}
 
 func (o *oracle) prepared(x wire.XID) { o.of(x.Tx).branches[x.Branch] = wire.Undecided }
 
@@ -79,34 +95,6 @@ func (h *history) proposal(bal ballot.Ballot, ins wire.Instance) *proposal {
 	return nil
 }
 
-func (o *oracle) nodeSent(n *node, m wire.Message) {
-	switch m := m.(type) {
-	case wire.Phase1a:
-		o.of(m.Tx).led(leadership{m.Bal, n.id, n.boot})
-	case wire.Phase2a:
-		o.proposed(m)
-	case wire.Phase1b:
-		if rec := n.disk[m.Tx]; rec == nil || rec.MBal.Less(m.MBal) {
-			violate("invariant 3: %s promised %v in %v before that was synced", n.name, m.MBal, m.Tx)
-		}
-		if h := o.of(m.Tx); h.promised[n.id].Less(m.MBal) {
-			h.promised[n.id] = m.MBal
-		}
-	case wire.Phase2b:
-		for _, v := range m.Votes {
-			covers := func(a wire.Accepted) bool { return a.Vote.Instance == v.Instance && !a.Bal.Less(m.Bal) }
-			if rec := n.disk[m.Tx]; rec == nil || !slices.ContainsFunc(rec.Accepted, covers) {
-				violate("invariant 3: %s accepted %v in %v before that was synced", n.name, v, m.Tx)
-			}
-			o.accepted(n, o.of(m.Tx), wire.Accepted{Bal: m.Bal, Vote: v})
-		}
-	case wire.Decided:
-		if truth := o.of(m.Tx).truth(); !truth.Equal(m.Decision) {
-			violate("AC1: %s says that %v is %v, and it is %v", n.name, m.Tx, m.Decision, truth)
-		}
-	}
-}
-
 func (h *history) led(l leadership) {
 	if i := slices.IndexFunc(h.leaders, func(k leadership) bool { return k.bal == l.bal }); i < 0 {
 		h.leaders = append(h.leaders, l)
@@ -115,34 +103,23 @@ func (h *history) led(l leadership) {
 	}
 }
 
-// stored sees a record become durable.
-func (o *oracle) stored(n *node, before, rec *acceptor.Record) {
-	h := o.of(rec.Tx)
-	if before != nil && rec.MBal.Less(before.MBal) {
-		violate("%s lowered its promise in %v from %v to %v", n.name, rec.Tx, before.MBal, rec.MBal)
+// accepted counts a vote that a node holds as its own.
+func (o *oracle) accepted(n *node, epoch wire.Epoch, h *history, a wire.Accepted) {
+	p, v, members := h.proposed(n, a), voter{n.store, epoch}, o.epochs[epoch-1]
+	if _, member := members.Acceptor(n.store); !member {
+		violate("invariant 8: %s voted in epoch %d, of which it is no member", n.name, epoch)
 	}
-	for _, a := range rec.Accepted {
-		o.accepted(n, h, a)
-	}
-	for _, b := range rec.Finished {
-		if h.branches[b] != wire.Committed {
-			violate("%s takes branch %d of %v for finished, and it has not committed", n.name, b, rec.Tx)
-		}
-	}
-}
-
-func (o *oracle) accepted(n *node, h *history, a wire.Accepted) {
-	p := h.proposal(a.Bal, a.Vote.Instance)
-	if p == nil || !p.Vote.Equal(a.Vote) {
-		violate("%s accepted %v in %v, which nobody proposed", n.name, a, h.id)
-	}
-	if p.acceptors&(1<<n.id) != 0 {
+	if slices.Contains(p.by, v) {
 		return
 	}
-	if a.Bal.Less(h.promised[n.id]) {
-		violate("%s accepted ballot %v in %v after it promised %v", n.name, a.Bal, h.id, h.promised[n.id])
+	p.by = append(p.by, v)
+	voters := 0
+	for _, v := range p.by {
+		if v.epoch == epoch {
+			voters++
+		}
 	}
-	if p.acceptors |= 1 << n.id; 2*bits.OnesCount(p.acceptors) <= o.nodes {
+	if 2*voters <= len(members.Nodes) {
 		return
 	}
 	if earlier := h.value(a.Vote.Instance); earlier.Value == 0 {
@@ -150,6 +127,14 @@ func (o *oracle) accepted(n *node, h *history, a wire.Accepted) {
 	} else if !earlier.Equal(a.Vote) {
 		violate("invariant 2: %v has chosen both %v and %v", h.id, earlier, a.Vote)
 	}
+}
+
+func (h *history) proposed(n *node, a wire.Accepted) *proposal {
+	p := h.proposal(a.Bal, a.Vote.Instance)
+	if p == nil || !p.Vote.Equal(a.Vote) {
+		violate("%s accepted %v in %v, which nobody proposed", n.name, a, h.id)
+	}
+	return p
 }
 
 func (h *history) value(ins wire.Instance) wire.Vote {
@@ -173,6 +158,8 @@ func (h *history) truth() wire.Decision {
 	switch {
 	case committed && h.gaveUp:
 		violate("AC3: %v has committed although a branch failed to prepare", h.id)
+	case committed && h.doomed:
+		violate("AC1: %v has committed after it was forgotten undecided", h.id)
 	case committed:
 		return wire.Decision{Outcome: wire.Committed, Roster: roster.Roster}
 	case aborted || h.gaveUp:
@@ -191,7 +178,11 @@ func (o *oracle) finished(who string, x wire.XID, outcome wire.Outcome) {
 	h := o.of(x.Tx)
 	truth := h.truth()
 	want, rule := truth.Outcome, "AC1"
-	if want == wire.Undecided {
+	if slices.Contains(h.withdrawn, x.Branch) {
+		want = wire.Aborted
+	} else if want == wire.Undecided && x.Tx.DeadlineMs() < o.floorMs {
+		want, h.doomed = wire.Aborted, true
+	} else if want == wire.Undecided {
 		rule = "invariant 5"
 	} else if want == wire.Committed && !slices.ContainsFunc(truth.Roster, func(m wire.Member) bool { return m.Branch == x.Branch }) {
 		want, rule = wire.Aborted, "invariant 6"

@@ -19,11 +19,18 @@ type plan struct {
 	latency, syncTime time.Duration
 	clones            bool // the resources are copies of one server, and share its store id
 
+	retention time.Duration
+	gateways  int  // further applications, which serve HTTP callers
+	joins     int  // a transaction has another application join it
+	private   bool // only the applications can reach the last resource
+	spares    int  // nodes that wait to be added; without any, the membership stays
+	least     int  // the fewest members that an operator leaves
+
 	loss, repeat, delay int // of messages
 	noVote              int // a resource refuses to prepare
 	badCall             int // a call to a resource is lost or late, or loses its reply
 	cancel              int // an application stops waiting for the outcome
-	stray               int // a branch that is not on the roster prepares and votes
+	stray               int // a join comes late, or its receipt is lost
 	sudden              int // a process crashes in the middle of a step
 
 	faults     []fault
@@ -46,12 +53,15 @@ func drawPlan(rng *rand.Rand) plan {
 		syncTime:  pick(rng, ms/2, 5*ms, 30*ms),
 	}
 	p.clones = rng.IntN(4) == 0
+	p.retention = pick(rng, 100*ms, 100*ms, time.Second, time.Hour)
+	p.gateways, p.joins, p.private = pick(rng, 0, 0, 2), pick(rng, 0, 100, 700), rng.IntN(5) == 0
+	p.spares, p.least = pick(rng, 0, 0, 0, 2, 4), pick(rng, 1, min(p.nodes, 3))
 	if rng.IntN(20) == 0 {
 		return p
 	}
 	rate := func(most int) int { return pick(rng, 0, rng.IntN(most/10+1), rng.IntN(most+1)) }
 	p.loss, p.repeat, p.delay = rate(300), rate(200), rate(300)
-	p.noVote, p.badCall, p.cancel, p.stray, p.sudden = rate(100), rate(200), rate(500), rate(200), rate(50)
+	p.noVote, p.badCall, p.cancel, p.stray, p.sudden = rate(100), rate(200), rate(500), rate(400), rate(50)
 	if rng.IntN(20) == 0 {
 		p.syncTime = 500 * ms
 	}

@@ -62,6 +62,12 @@ func (p *process) crash() {
 	p.w.after(p.w.anyScale(8*time.Second), p.start)
 }
 
+// retire stops the process for good.
+func (p *process) retire() {
+	p.retired = true
+	p.crash()
+}
+
 // survives crashes the process now and then, in the middle of what it is doing.
 func (p *process) survives() bool {
 	if p.w.mishap(p.w.plan.sudden) {

@@ -28,7 +28,7 @@ func newResource(w *world, i int) *resource {
 	if w.plan.clones {
 		r.store = 100
 	}
-	r.foreign = wire.XID{Tx: wire.TxID{Cluster: w.members.Cluster ^ 1, Epoch: 1, Caller: wire.CallerSDK, Initiator: 1}, Branch: 1}
+	r.foreign = wire.XID{Tx: wire.TxID{Cluster: w.founding.Cluster ^ 1, Epoch: 1, Caller: wire.CallerSDK, Initiator: 1}, Branch: 1}
 	r.process = w.newProcess(fmt.Sprint("db", i+1), func() {}, func() { clear(r.working) })
 	return r
 }
@@ -83,6 +83,19 @@ func (r *resource) finish(who string, xid wire.XID, outcome wire.Outcome) bool {
 	r.prepared = slices.Delete(r.prepared, i, i+1)
 	r.w.oracle.finished(who, xid, outcome)
 	return true
+}
+
+func (r *resource) listFor(p *process, answer func(listing rm.Listing, ok bool)) {
+	var listing rm.Listing
+	r.call(p, func() bool { listing = r.list(); return true }, func(ok bool) { answer(listing, ok) })
+}
+
+// public returns the resources that the nodes can reach.
+func (w *world) public() []*resource {
+	if w.plan.private {
+		return w.resources[:len(w.resources)-1]
+	}
+	return w.resources
 }
 
 func (r *resource) list() rm.Listing {

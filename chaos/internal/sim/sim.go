@@ -15,12 +15,8 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
-
-// settleLimit is how long the healed majority gets to finish everything.
-const settleLimit = 2 * time.Minute
 
 // A Result describes one run.
 type Result struct {
@@ -29,6 +25,8 @@ type Result struct {
 	// What the applications were told. The rest died before they were told anything.
 	Committed, Aborted, Unknown int
 	Recovered                   int // decisions that a node established
+	Forgotten                   int // transactions below the floor at the end
+	Changes                     int // of membership
 	Faults                      int
 	Events                      int
 	Digest                      uint64 // of every message and its time of arrival
@@ -37,15 +35,18 @@ type Result struct {
 
 type world struct {
 	queue
-	rng     *rand.Rand
-	plan    plan
-	members wire.Membership
-	net     network
-	oracle  oracle
+	rng      *rand.Rand
+	plan     plan
+	founding wire.Membership
+	net      network
+	oracle   oracle
 
 	nodes     []*node
 	apps      []*app
 	resources []*resource
+
+	requestedAt time.Duration // of the last change
+	lost        *node         // the one whose disk has failed, if any
 
 	calm   bool // the second phase has begun
 	result Result
@@ -70,6 +71,7 @@ func Run(seed uint64, trace io.Writer) (result Result) {
 
 	w.build()
 	w.injectFaults()
+	w.operate()
 	w.runUntil(w.plan.duration)
 	w.settle()
 	return
@@ -80,55 +82,20 @@ func (w *world) build() {
 	for i := range w.plan.nodes {
 		founders = append(founders, wire.Node{Name: fmt.Sprint("n", i+1), Store: wire.StoreID(i + 1)})
 	}
-	w.members = wire.FirstMembership(founders)
-	w.oracle = newOracle(w.plan.nodes)
+	w.founding = wire.FirstMembership(founders)
+	w.oracle = newOracle(w.founding)
 	for i := range w.plan.resources {
 		w.resources = append(w.resources, newResource(w, i))
 	}
-	for a := range ballot.Acceptor(w.plan.nodes) {
-		w.nodes = append(w.nodes, newNode(w, a))
+	for i := range w.plan.nodes + w.plan.spares {
+		w.nodes = append(w.nodes, newNode(w, i))
 	}
-	for i := range w.plan.apps {
+	for i := range w.plan.apps + w.plan.gateways {
 		w.apps = append(w.apps, newApp(w, i))
 	}
 	for _, p := range w.processes() {
 		p.start()
 	}
-}
-
-// settle runs the second phase.
-func (w *world) settle() {
-	w.heal()
-	limit := w.now + settleLimit
-	// Late messages and late prepares must have landed before quiet means anything.
-	w.runUntil(w.now + longestDelay)
-	for why := w.unfinished(); why != ""; why = w.unfinished() {
-		if w.now >= limit {
-			violate("AC5: %v after the faults stopped, %s", settleLimit, why)
-		}
-		w.runUntil(w.now + 250*time.Millisecond)
-	}
-	w.oracle.audit()
-}
-
-// unfinished names something that remains to be done, if anything does.
-func (w *world) unfinished() string {
-	for _, a := range w.apps {
-		if a.up && a.busy > 0 {
-			return a.name + " is still in a transaction"
-		}
-	}
-	for _, r := range w.resources {
-		if len(r.prepared) > 0 {
-			return fmt.Sprintf("%s still holds %v prepared", r.name, r.prepared[0])
-		}
-	}
-	for _, n := range w.nodes {
-		if open := len(n.live()); n.up && open > 0 {
-			return fmt.Sprintf("%s still has %d transactions open", n.name, open)
-		}
-	}
-	return ""
 }
 
 func violate(format string, args ...any) { panic(fmt.Sprintf(format, args...)) }

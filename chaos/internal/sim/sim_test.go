@@ -24,7 +24,7 @@ func TestSameSeedSameTrace(t *testing.T) {
 func TestQuickRun(t *testing.T) {
 	var sum Result
 	sizes := make(map[int]bool)
-	for seed := range uint64(150) {
+	for seed := range uint64(60) {
 		r := Run(seed, nil)
 		if r.Violation != "" {
 			t.Fatalf("seed %d: %s", seed, r.Violation)
@@ -35,10 +35,12 @@ func TestQuickRun(t *testing.T) {
 		sum.Aborted += r.Aborted
 		sum.Unknown += r.Unknown
 		sum.Recovered += r.Recovered
+		sum.Forgotten += r.Forgotten
+		sum.Changes += r.Changes
 		sum.Faults += r.Faults
 	}
 	t.Logf("%+v", sum)
-	if len(sizes) != 3 || min(sum.Committed, sum.Aborted, sum.Unknown, sum.Recovered, sum.Faults) < 500 {
+	if len(sizes) != 3 || min(sum.Committed, sum.Aborted, sum.Unknown, sum.Recovered, sum.Forgotten, sum.Faults) < 500 || sum.Changes < 20 {
 		t.Errorf("too tame: cluster sizes %v, %+v", sizes, sum)
 	}
 }

@@ -1,54 +1,81 @@
 package sim
 
 import (
+	"slices"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/session"
-	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A transaction takes the steps of client.Tx.Commit, as events.
+// A transaction is one party's part. It takes the steps of client.Tx.Commit, as events.
 type transaction struct {
 	*app
 	txn      *session.Txn
-	timeout  time.Duration
-	holders  []*resource // of the branches, in order
-	prepared []bool      // the resource said so
+	own      []wire.Member
+	holders  []*resource // of own
+	refused  bool        // a resource has not said that it prepared
 	applying bool
+	then     func() // what its worker does next
 }
+
+func (a *app) newTransaction(txn *session.Txn, then func()) *transaction {
+	a.busy++
+	return &transaction{app: a, txn: txn, then: then}
+}
+
+func (w *world) drawTimeout() time.Duration {
+	if w.plan.quiet() {
+		return 5 * time.Second
+	}
+	return pick(w.rng, 5*time.Second, time.Millisecond+w.anyScale(8*time.Second))
+}
+
+// drawBranches picks some of the resources, and numbers their branches from first.
+func (w *world) drawBranches(among []*resource, first wire.Instance) (members []wire.Member) {
+	for _, i := range w.rng.Perm(len(among))[:1+w.rng.IntN(len(among))] {
+		members = append(members, wire.Member{Branch: first + wire.Instance(len(members)), Resource: among[i].name, Store: among[i].store})
+	}
+	return members
+}
+
+func (t *transaction) hold(members []wire.Member) {
+	t.own = members
+	for _, m := range members {
+		t.holders = append(t.holders, t.w.resources[slices.IndexFunc(t.w.resources, func(r *resource) bool { return r.name == m.Resource })])
+	}
+}
+
+func (t *transaction) xid(i int) wire.XID { return wire.XID{Tx: t.txn.ID(), Branch: t.own[i].Branch} }
 
 func (a *app) begin() {
-	w := a.w
-	t := &transaction{app: a, timeout: 5 * time.Second}
-	if !w.plan.quiet() {
-		t.timeout = pick(w.rng, t.timeout, time.Millisecond+w.anyScale(8*time.Second))
+	t := a.newTransaction(a.session.Begin(a.clock(), a.w.drawTimeout()), a.rest)
+	a.w.result.Transactions++
+	t.hold(a.w.drawBranches(a.w.resources, 1))
+	commit := func(others []wire.Member) {
+		t.txn.SetRoster(t.own, others...)
+		t.forEach(t.prepare, func() {
+			if t.refused {
+				t.w.oracle.gaveUp(t.txn.ID())
+				t.giveUp()
+			} else {
+				t.vote()
+			}
+		})
 	}
-	t.txn = a.session.Begin(a.clock(), t.timeout)
-	a.busy++
-	w.result.Transactions++
-	var roster []wire.Member
-	for _, i := range w.rng.Perm(len(w.resources))[:1+w.rng.IntN(len(w.resources))] {
-		r := w.resources[i]
-		t.holders, t.prepared = append(t.holders, r), append(t.prepared, false)
-		xid := t.xid(len(t.holders) - 1)
-		roster = append(roster, wire.Member{Branch: xid.Branch, Resource: r.name, Store: r.store})
-		r.working[xid] = r.up
+	if a.w.chance(a.w.plan.joins) {
+		t.invite(nil, commit)
+	} else {
+		commit(nil)
 	}
-	t.txn.SetRoster(roster)
-	if w.mishap(w.plan.stray) {
-		a.after(w.anyScale(time.Second), t.stray)
-	}
-	t.forEach(t.prepare, t.vote)
-}
-
-func (t *transaction) xid(i int) wire.XID {
-	return wire.XID{Tx: t.txn.ID(), Branch: wire.Instance(i + 1)}
 }
 
 // forEach starts a step on every branch, and goes on when all have ended it.
 func (t *transaction) forEach(step func(i int, done func()), then func()) {
 	left := len(t.holders)
+	if left == 0 {
+		then()
+	}
 	for i := range t.holders {
 		if !t.survives() {
 			return
@@ -63,37 +90,38 @@ func (t *transaction) forEach(step func(i int, done func()), then func()) {
 
 func (t *transaction) prepare(i int, done func()) {
 	r := t.holders[i]
+	r.working[t.xid(i)] = r.up
 	r.call(&t.process, func() bool { return r.prepare(t.xid(i)) }, func(ok bool) {
-		t.prepared[i] = ok
+		t.refused = t.refused || !ok
 		done()
 	})
 }
 
-func (t *transaction) vote() {
-	for _, ok := range t.prepared {
-		if !ok {
-			t.w.oracle.gaveUp(t.txn.ID())
-			t.session.Abandon(t.clock(), t.txn)
-			if t.flush(); t.up {
-				t.apply()
-			}
-			return
-		}
+func (t *transaction) giveUp() {
+	t.session.Abandon(t.clock(), t.txn)
+	if t.flush(); t.up {
+		t.apply()
 	}
+}
+
+func (t *transaction) vote() {
 	t.waiting[t.txn] = t.apply
 	t.session.Commit(t.clock(), t.txn)
 	t.flush()
-	patience := t.timeout
+	patience := max(t.txn.Deadline()-t.clock(), 0)
 	if t.w.mishap(t.w.plan.cancel) {
 		patience = t.w.anyScale(100 * time.Millisecond)
 	}
-	t.after(patience, func() {
-		if !t.applying {
-			t.session.Abandon(t.clock(), t.txn)
-			t.flush()
-			t.after(t.w.anyScale(time.Second), t.apply)
-		}
-	})
+	t.after(patience, t.askRecovery)
+}
+
+func (t *transaction) askRecovery() {
+	if !t.applying {
+		t.waiting[t.txn] = t.apply
+		t.session.Abandon(t.clock(), t.txn)
+		t.flush()
+		t.after(t.w.anyScale(time.Second), t.apply)
+	}
 }
 
 func (t *transaction) apply() {
@@ -115,37 +143,29 @@ func (t *transaction) apply() {
 		})
 	}, func() {
 		t.session.End(t.clock(), t.txn, func(i int) bool { return acknowledged[i] })
-		t.busy--
 		t.flush()
-		t.rest()
+		t.end()
 	})
+}
+
+func (t *transaction) end() {
+	if t.busy--; t.then != nil {
+		t.then()
+	}
 }
 
 func (t *transaction) report(outcome wire.Outcome) {
 	t.w.oracle.reported(t.name, t.txn.ID(), outcome)
-	switch outcome {
-	case wire.Committed:
-		t.w.result.Committed++
-	case wire.Aborted:
-		t.w.result.Aborted++
-	case wire.Undecided:
-		t.w.result.Unknown++
-	}
 	if t.w.plan.quiet() && outcome != wire.Committed {
-		violate("AC4: with no fault and every vote yes, %v is %v", t.txn.ID(), outcome)
+		violate("AC4: with no fault and every vote yes, %s finds %v %v", t.name, t.txn.ID(), outcome)
 	}
-}
-
-// stray plays another service that prepares and votes without being on the roster.
-func (t *transaction) stray() {
-	const id = 99
-	r, xid, branch := pick(t.w.rng, t.w.resources...), wire.XID{Tx: t.txn.ID(), Branch: id}, rm.NewBranch(id)
-	r.working[xid] = r.up
-	if !r.running() || !r.prepare(xid) {
-		return
-	}
-	vote, _ := branch.RMPrepare()
-	for _, n := range t.w.nodes {
-		t.send(id, n, wire.Phase2a{Tx: xid.Tx, Votes: []wire.Vote{vote}})
+	switch {
+	case t.then == nil: // only a worker's own transaction counts
+	case outcome == wire.Committed:
+		t.w.result.Committed++
+	case outcome == wire.Aborted:
+		t.w.result.Aborted++
+	default:
+		t.w.result.Unknown++
 	}
 }

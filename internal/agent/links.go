@@ -1,0 +1,129 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+type conn = *transport.Conn[wire.Message]
+
+// A dialer keeps a connection to one address.
+type dialer struct {
+	address    string
+	configured bool // otherwise it lasts while a member has the address
+	stop       context.CancelFunc
+	trouble    error // why it is not connected
+}
+
+// A node is one store, however many addresses lead to it.
+type node struct {
+	name   string
+	conns  []conn
+	stores map[string]wire.StoreID // of its resources
+}
+
+func (a *Agent) dial(address string, configured bool) {
+	if slices.ContainsFunc(a.dialers, func(d *dialer) bool { return d.address == address }) {
+		return
+	}
+	ctx, stop := context.WithCancel(a.life)
+	d := &dialer{address: address, configured: configured, stop: stop}
+	a.dialers = append(a.dialers, d)
+	a.tasks.Go(func() { transport.Redial(ctx, func() { a.connect(ctx, d) }) })
+}
+
+// follow dials the members that have joined since the configuration was written.
+func (a *Agent) follow(members wire.Membership) {
+	if members.Epoch <= a.dialed || a.session != nil && members.Cluster != a.session.Members().Cluster {
+		return
+	}
+	a.dialed = members.Epoch
+	a.dialers = slices.DeleteFunc(a.dialers, func(d *dialer) bool {
+		gone := !d.configured && !slices.ContainsFunc(members.Nodes, func(n wire.Node) bool { return n.Address == d.address })
+		if gone {
+			d.stop()
+		}
+		return gone
+	})
+	for _, n := range members.Nodes {
+		if n.Address != "" {
+			a.dial(n.Address, false)
+		}
+	}
+}
+
+// connect dials, and uses the connection while it lasts.
+func (a *Agent) connect(ctx context.Context, d *dialer) {
+	c, answer, err := transport.Cluster.Dial(ctx, d.address, a.identity, wire.Hello{Initiator: a.incarnation})
+	welcome, _ := answer.(wire.Welcome)
+	store := welcome.Node.Store
+	a.Step(func(_ *session.Session, now time.Duration) {
+		if err == nil {
+			err = a.admit(now, c, welcome)
+		}
+		d.trouble = err
+		a.announce()
+	})
+	if err != nil {
+		if c != nil {
+			c.Close()
+		}
+		return
+	}
+	err = c.Pump(ctx, func(batch []wire.Message) {
+		a.Step(func(s *session.Session, now time.Duration) {
+			for _, m := range batch {
+				switch m := m.(type) {
+				case wire.Resources:
+					a.noteResources(a.nodes[store], m.Resources)
+				case wire.Membership:
+					a.follow(m)
+				}
+				s.Step(now, store, m)
+			}
+			a.announce()
+		})
+	})
+	a.Step(func(s *session.Session, now time.Duration) {
+		n := a.nodes[store]
+		if n.conns, d.trouble = slices.DeleteFunc(n.conns, func(other conn) bool { return other == c }), err; len(n.conns) == 0 {
+			delete(a.nodes, store)
+			s.Disconnected(now, store)
+		}
+	})
+}
+
+// admit takes a connection to a serving member. Any other node can still tell
+// where the members are.
+func (a *Agent) admit(now time.Duration, c conn, w wire.Welcome) error {
+	if a.session == nil && w.Serving {
+		a.session, a.dialed = session.New(w.Membership, a.incarnation), 0
+	}
+	if a.follow(w.Membership); a.session != nil {
+		if own := a.session.Members().Cluster; w.Membership.Cluster != own {
+			return fmt.Errorf("it belongs to cluster %v, and this client began with cluster %v", w.Membership.Cluster, own)
+		}
+		a.session.Follow(now, w.Membership)
+	}
+	if _, member := w.Membership.Acceptor(w.Node.Store); !member {
+		return errors.New("it is not a member of the cluster")
+	} else if !w.Serving {
+		return errors.New("it has not heard from a majority since it started")
+	}
+	n := a.nodes[w.Node.Store]
+	if n == nil {
+		n = &node{name: w.Node.Name}
+		a.nodes[w.Node.Store] = n
+		a.session.Connected(now, w.Node.Store, w.WallMs)
+	}
+	n.conns = append(n.conns, c)
+	a.noteResources(n, w.Resources)
+	return nil
+}

@@ -1,0 +1,67 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// listingPatience is enough for the nodes to list a resource again.
+const listingPatience = time.Second
+
+var errUnlisted = errors.New("no node has listed the resource")
+
+func (a *Agent) noteResources(n *node, resources []wire.Resource) {
+	n.stores = make(map[string]wire.StoreID, len(resources))
+	for _, r := range resources {
+		n.stores[r.Name], a.known[r.Name] = r.Store, true
+	}
+}
+
+// CheckResource refuses a resource whose locks nobody would free after a crash.
+func (a *Agent) CheckResource(name string) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.known[name] || a.kept[name] {
+		return nil
+	}
+	known := "none"
+	if len(a.known) > 0 {
+		known = strings.Join(slices.Sorted(maps.Keys(a.known)), ", ")
+	}
+	return fmt.Errorf("no node has a resource named %q, so none could finish it after a crash (they have: %s)", name, known)
+}
+
+// CheckStore refuses a branch in another store than most nodes find under its name.
+// It lets one pass that no node can list now.
+func (a *Agent) CheckStore(ctx context.Context, name string, store wire.StoreID) error {
+	err := a.await(ctx, listingPatience, func() (hopeless bool, err error) {
+		agree, differ := 0, []string(nil)
+		for _, n := range a.nodes {
+			if theirs := n.stores[name]; theirs == store {
+				agree++
+			} else if theirs != 0 {
+				differ = append(differ, fmt.Sprintf("%s reaches store %v", n.name, theirs))
+			}
+		}
+		switch {
+		case agree > len(differ) || a.kept[name]:
+			return false, nil
+		case len(differ) == 0:
+			return a.now() > listingPatience, errUnlisted
+		}
+		slices.Sort(differ)
+		return false, fmt.Errorf("the nodes' URL for it leads to another database, so they could not finish it after a crash: this is store %v, and %s",
+			store, strings.Join(differ, ", "))
+	})
+	if errors.Is(err, errUnlisted) {
+		return nil
+	}
+	return err
+}

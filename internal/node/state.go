@@ -1,0 +1,105 @@
+package node
+
+import (
+	"fmt"
+	"math"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/storage"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// state is what a node keeps in its store beside the records. Its encoding, a
+// msgpack array in the order of encode, is part of the store's format.
+type state struct {
+	name     string
+	founders []wire.Node // as this node recorded them; none if it joined later
+	replica.State
+}
+
+const stateFields = 16
+
+func (s state) encode() []byte {
+	var w pack.Writer
+	w.Reset(nil)
+	w.Array(stateFields)
+	w.String(s.name)
+	pack.WriteList(&w, s.founders, writeNode)
+	w.Uint(uint64(s.Members.Cluster))
+	w.Uint(uint64(s.Members.Epoch))
+	pack.WriteList(&w, s.Members.Nodes, writeNode)
+	pack.WriteList(&w, s.Members.Previous, writeNode)
+	w.Int(s.Members.SealMs)
+	w.Bool(s.Whole)
+	w.Bool(s.Veteran)
+	writeBallot(&w, s.Next.MBal)
+	writeBallot(&w, s.Next.Bal)
+	pack.WriteList(&w, s.Next.Nodes, writeNode)
+	w.Int(s.SealMs)
+	w.Int(s.FloorMs)
+	pack.WriteList(&w, s.Peers, func(w *pack.Writer, p replica.PeerMark) {
+		w.Array(3)
+		w.Uint(uint64(p.Store))
+		w.Uint(uint64(p.Run))
+		w.Uint(p.Writes)
+	})
+	w.Bool(s.RolledBack)
+	return w.Output()
+}
+
+func decodeState(data []byte) (state, error) {
+	r := new(pack.Reader)
+	r.Reset(data)
+	r.Struct(stateFields)
+	s := state{name: r.String(wire.MaxName), founders: readNodes(r)}
+	s.Members = wire.Membership{
+		Cluster: wire.Tag(readUint64(r)), Epoch: wire.Epoch(r.Uint(math.MaxUint16)), Nodes: readNodes(r), Previous: readNodes(r), SealMs: r.Int(),
+	}
+	s.Whole, s.Veteran = r.Bool(), r.Bool()
+	s.Next = replica.NextEpoch{MBal: readBallot(r), Bal: readBallot(r), Nodes: readNodes(r)}
+	s.SealMs, s.FloorMs = r.Int(), r.Int()
+	s.Peers = pack.ReadList(r, 2*ballot.MaxAcceptors, func(r *pack.Reader) replica.PeerMark {
+		r.Struct(3)
+		return replica.PeerMark{Store: wire.StoreID(readUint64(r)), Mark: wire.Mark{Run: wire.Incarnation(readUint64(r)), Writes: readUint64(r)}}
+	})
+	s.RolledBack = r.Bool()
+	if err := r.Finish(); err != nil {
+		return state{}, fmt.Errorf("%w: its state: %w", storage.ErrDamaged, err)
+	}
+	return s, nil
+}
+
+func readUint64(r *pack.Reader) uint64 { return r.Uint(math.MaxUint64) }
+
+func writeNode(w *pack.Writer, n wire.Node) {
+	w.Array(5)
+	w.String(n.Name)
+	w.Uint(uint64(n.Store))
+	for _, address := range []string{n.Address, n.Gossip, n.HTTP} {
+		w.String(address)
+	}
+}
+
+func readNodes(r *pack.Reader) []wire.Node {
+	return pack.ReadList(r, ballot.MaxAcceptors, func(r *pack.Reader) wire.Node {
+		r.Struct(5)
+		text := func() string { return r.String(math.MaxInt) }
+		return wire.Node{Name: text(), Store: wire.StoreID(readUint64(r)), Address: text(), Gossip: text(), HTTP: text()}
+	})
+}
+
+func writeBallot(w *pack.Writer, b ballot.Ballot) {
+	w.Array(4)
+	for _, field := range []uint64{b.Round, uint64(b.Epoch), uint64(b.Node), uint64(b.Boot)} {
+		w.Uint(field)
+	}
+}
+
+func readBallot(r *pack.Reader) ballot.Ballot {
+	r.Struct(4)
+	return ballot.Ballot{
+		Round: readUint64(r), Epoch: uint16(r.Uint(math.MaxUint16)), Node: ballot.Acceptor(r.Uint(math.MaxUint8)), Boot: uint32(r.Uint(math.MaxUint32)),
+	}
+}

@@ -1,0 +1,35 @@
+package node
+
+import (
+	"errors"
+	"reflect"
+	"testing"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/storage"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// Every later version must read these bytes so.
+func TestTheStateOfFormatOne(t *testing.T) {
+	const founder, joiner = "\x91\x95\xa2n1\x01\xa0\xa0\xa0", "\x91\x95\xa2n2\x02\xa1a\xa1g\xa1h"
+	const stored = "\xdc\x00\x10\xa2n1" + founder + "\x03\x04" + joiner + founder + "\x05\xc2\xc3" +
+		"\x94\x06\x04\x01\x07\x94\x08\x04\x02\x09" + joiner + "\x0b\x0a" + "\x91\x93\x02\x0c\x0d" + "\xc3"
+	first, second := []wire.Node{{Name: "n1", Store: 1}}, []wire.Node{{Name: "n2", Store: 2, Address: "a", Gossip: "g", HTTP: "h"}}
+	want := state{"n1", first, replica.State{
+		Members: wire.Membership{Cluster: 3, Epoch: 4, Nodes: second, Previous: first, SealMs: 5}, Veteran: true,
+		Next: replica.NextEpoch{
+			MBal: ballot.Ballot{Round: 6, Epoch: 4, Node: 1, Boot: 7}, Bal: ballot.Ballot{Round: 8, Epoch: 4, Node: 2, Boot: 9}, Nodes: second,
+		},
+		SealMs: 11, FloorMs: 10, Peers: []replica.PeerMark{{Store: 2, Mark: wire.Mark{Run: 12, Writes: 13}}}, RolledBack: true,
+	}}
+	for _, data := range [][]byte{[]byte(stored), want.encode()} {
+		if got, err := decodeState(data); err != nil || !reflect.DeepEqual(got, want) {
+			t.Errorf("%x reads as %+v, %v", data, got, err)
+		}
+	}
+	if _, err := decodeState([]byte(stored[:20])); !errors.Is(err, storage.ErrDamaged) {
+		t.Errorf("a short state gives %v", err)
+	}
+}

@@ -1,0 +1,129 @@
+package replica
+
+import (
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A PeerMark is the furthest that a peer's store is known to have got.
+type PeerMark struct {
+	Store wire.StoreID
+	wire.Mark
+}
+
+// standing is whether this node's store may be trusted. An old copy of a store has
+// lost promises, so a node does nothing until a majority has compared its count of
+// writes with what they remember. That also stops the store of another cluster.
+type standing struct {
+	good     bool
+	vouchers ballot.Set
+	writes   uint64 // at most the store's own count
+
+	marksAt   time.Duration // when Peers was last written
+	marksMove bool          // it has changed since
+}
+
+// saveState ends a round. Peers' marks ride on other writes.
+func (r *Replica) saveState() {
+	s := &r.standing
+	if r.unsaved || s.marksMove && len(r.out.Records) > 0 && r.now-s.marksAt >= flushEvery {
+		state := r.state
+		r.out.State, r.unsaved, s.marksAt, s.marksMove = &state, false, r.now, false
+	}
+	if r.out.Writes() {
+		s.writes++
+	}
+}
+
+// contacts returns the members, and those of the previous epoch that are not.
+func (r *Replica) contacts() []wire.StoreID {
+	var stores []wire.StoreID
+	for _, n := range slices.Concat(r.state.Members.Nodes, r.state.Members.Previous) {
+		if n.Store != r.cfg.Self && !slices.Contains(stores, n.Store) {
+			stores = append(stores, n.Store)
+		}
+	}
+	return stores
+}
+
+func (r *Replica) sendProgress() {
+	for _, store := range r.contacts() {
+		r.send(Party{Store: store}, r.progress(store, !r.standing.good))
+	}
+}
+
+func (r *Replica) progress(to wire.StoreID, answer bool) wire.Progress {
+	p := wire.Progress{
+		Epoch: r.state.Members.Epoch, Whole: r.state.Whole, Fresh: !r.state.Veteran, SealMs: r.state.SealMs, FloorMs: r.state.FloorMs,
+		Self: wire.Mark{Run: r.cfg.Run, Writes: r.standing.writes}, BootWrites: r.cfg.Writes, Seen: r.markOf(to), Answer: answer,
+	}
+	if r.Serving() {
+		p.HorizonMs, p.SettledMs = r.peers[r.self].HorizonMs, r.peers[r.self].SettledMs
+	}
+	return p
+}
+
+func (r *Replica) markOf(store wire.StoreID) wire.Mark {
+	for _, p := range r.state.Peers {
+		if p.Store == store {
+			return p.Mark
+		}
+	}
+	return wire.Mark{}
+}
+
+func (r *Replica) onProgress(from Party, m wire.Progress) {
+	if m.Seen.Run != r.cfg.Run && m.Seen.Writes > r.cfg.Writes {
+		r.state.RolledBack, r.unsaved, r.standing.good = true, true, false
+	}
+	if r.state.RolledBack {
+		return
+	}
+	trusted := r.noteMark(from.Store, m)
+	if m.Answer {
+		r.send(from, r.progress(from.Store, false))
+	}
+	a, member := r.state.Members.Acceptor(from.Store)
+	if !r.current(from, m.Epoch) || !trusted {
+		return
+	}
+	if member || m.Fresh {
+		r.election.present(r.now, from.Store)
+	}
+	if !member {
+		return
+	}
+	if m.Seen.Run == r.cfg.Run {
+		r.vouch(a)
+	}
+	m.SettledMs, m.Whole = max(m.SettledMs, r.peers[a].SettledMs), m.Whole || r.peers[a].Whole
+	r.peers[a] = m
+	if r.member {
+		r.adopt(m.SealMs, m.FloorMs)
+	}
+}
+
+// noteMark reports false for a run that began below the mark of an earlier one. It
+// keeps that mark, which tells the sender so.
+func (r *Replica) noteMark(store wire.StoreID, m wire.Progress) bool {
+	known := r.markOf(store)
+	if known.Run != m.Self.Run && m.BootWrites < known.Writes {
+		return false
+	}
+	if (known.Run != m.Self.Run || known.Writes < m.Self.Writes) && slices.Contains(r.contacts(), store) {
+		peers := slices.DeleteFunc(slices.Clone(r.state.Peers), func(p PeerMark) bool { return p.Store == store })
+		r.state.Peers, r.standing.marksMove = append(peers, PeerMark{store, m.Self}), true
+	}
+	return true
+}
+
+func (r *Replica) vouch(a ballot.Acceptor) {
+	s := &r.standing
+	if s.vouchers = s.vouchers.With(a); s.vouchers.IsMajority(r.nodes) && !s.good && !r.state.RolledBack {
+		s.good = true
+		r.hurrySweeps()
+	}
+}

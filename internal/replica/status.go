@@ -1,0 +1,79 @@
+package replica
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// doubtAfter is how long a branch may stay prepared before it counts as in doubt.
+const doubtAfter = time.Second
+
+// A Doubt is a transaction that is left to the nodes and not yet finished, or has
+// a branch that has been prepared for over a second.
+type Doubt struct {
+	Tx      wire.TxID
+	Outcome wire.Outcome // as far as this node knows
+	Age     time.Duration
+	Waiting []string // the resources that hold a branch, or are yet to commit one
+}
+
+// Doubts returns what is in doubt, by deadline and then by id.
+func (r *Replica) Doubts() []Doubt {
+	var doubts []Doubt
+	index := make(map[wire.TxID]int)
+	note := func(id wire.TxID, age time.Duration, waiting ...string) {
+		i, known := index[id]
+		if !known {
+			i, index[id], doubts = len(doubts), len(doubts), append(doubts, Doubt{Tx: id})
+		}
+		d := &doubts[i]
+		if t := r.table.byID[id]; t != nil {
+			d.Outcome = t.Decision.Outcome
+		}
+		d.Age, d.Waiting = max(d.Age, age), slices.Compact(slices.Sorted(slices.Values(append(d.Waiting, waiting...))))
+	}
+	if !r.member {
+		return nil
+	}
+	for _, t := range r.table.order {
+		if t.wanted || t.Unfinished() {
+			note(t.Tx, r.now-t.loadedAt)
+		}
+		for _, m := range t.Decision.Roster {
+			if !slices.Contains(t.Finished, m.Branch) {
+				note(t.Tx, 0, m.Resource)
+			}
+		}
+	}
+	for i, s := range r.sweeps {
+		for xid, held := range s.Held() {
+			if held > doubtAfter || r.orphaned(xid.Tx, r.now-held) {
+				note(xid.Tx, held, r.cfg.Resources[i])
+			}
+		}
+	}
+	slices.SortFunc(doubts, func(a, b Doubt) int { return CompareIDs(a.Tx, b.Tx) })
+	return doubts
+}
+
+// CompareIDs is the order of Doubts.
+func CompareIDs(a, b wire.TxID) int {
+	return cmp.Or(
+		cmp.Compare(a.DeadlineMs(), b.DeadlineMs()), cmp.Compare(a.Initiator, b.Initiator), cmp.Compare(a.Counter, b.Counter),
+		cmp.Compare(a.TimeoutMs, b.TimeoutMs), cmp.Compare(a.Caller, b.Caller), cmp.Compare(a.Epoch, b.Epoch))
+}
+
+// Status describes the node and its resources.
+func (r *Replica) Status() wire.Status {
+	status := wire.Status{
+		InDoubt: uint32(len(r.Doubts())), Epoch: r.state.Members.Epoch, Whole: r.durable.Whole && r.state.Whole,
+		Fresh: !r.state.Veteran, Open: uint32(len(r.table.order)), Refusing: r.refusing(), SealMs: r.state.SealMs, FloorMs: r.state.FloorMs,
+	}
+	for i, s := range r.sweeps {
+		status.Resources = append(status.Resources, s.Status(r.cfg.Resources[i]))
+	}
+	return status
+}

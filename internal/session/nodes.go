@@ -1,0 +1,125 @@
+package session
+
+import (
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+type link struct {
+	store    wire.StoreID
+	heardAt  time.Duration
+	refusing wire.Refusal
+}
+
+func (s *Session) link(store wire.StoreID) *link {
+	for i := range s.links {
+		if s.links[i].store == store {
+			return &s.links[i]
+		}
+	}
+	return nil
+}
+
+// Members returns the latest membership that the session has heard of.
+func (s *Session) Members() wire.Membership { return s.members }
+
+// Follow moves to a later epoch. Open transactions go on with its members, and
+// count their replies afresh: one from the old epoch may be for a vote that the new
+// has not inherited.
+func (s *Session) Follow(now time.Duration, members wire.Membership) {
+	if members.Cluster != s.members.Cluster || members.Epoch <= s.members.Epoch {
+		return
+	}
+	s.members, s.nodes, s.preference = members, len(members.Nodes), nil
+	for a := range ballot.Acceptor(s.nodes) {
+		s.preference = append(s.preference, a)
+	}
+	s.clock.Follow(members)
+	for _, t := range s.open {
+		s.recount(t)
+	}
+	s.relink(now)
+}
+
+// Connected says that a node has answered the handshake, with its wall clock.
+func (s *Session) Connected(now time.Duration, node wire.StoreID, wallMs int64) {
+	s.links = append(s.links, link{store: node, heardAt: now})
+	if _, member := s.members.Acceptor(node); member {
+		s.clock.Observe(now, node, wallMs)
+	}
+	s.relink(now)
+}
+
+// Disconnected says that the connection to a node has closed.
+func (s *Session) Disconnected(now time.Duration, node wire.StoreID) {
+	s.links = slices.DeleteFunc(s.links, func(l link) bool { return l.store == node })
+	s.relink(now)
+}
+
+// relink repeats every open request now, since its answer may have been lost.
+func (s *Session) relink(now time.Duration) {
+	s.connected = s.linked(func(link) bool { return true })
+	for _, t := range s.open {
+		t.retryAt = now
+	}
+	s.Tick(now)
+}
+
+func (s *Session) linked(holds func(link) bool) (set ballot.Set) {
+	for _, l := range s.links {
+		if a, member := s.members.Acceptor(l.store); member && holds(l) {
+			set = set.With(a)
+		}
+	}
+	return set
+}
+
+// Reachable returns the members that are connected and have spoken lately.
+func (s *Session) Reachable(now time.Duration) ballot.Set {
+	return s.linked(func(l link) bool { return now-l.heardAt < silence })
+}
+
+// willing returns the reachable members that take new transactions.
+func (s *Session) willing(now time.Duration) ballot.Set {
+	return s.linked(func(l link) bool { return now-l.heardAt < silence && l.refusing == 0 })
+}
+
+// CanCommit reports whether a majority is reachable.
+func (s *Session) CanCommit(now time.Duration) bool { return s.Reachable(now).IsMajority(s.nodes) }
+
+// Refusing returns a node that takes no new transactions, and why, if such nodes
+// leave no majority that does.
+func (s *Session) Refusing(now time.Duration) (node string, why wire.Refusal) {
+	if !s.willing(now).IsMajority(s.nodes) {
+		for _, n := range s.members.Nodes {
+			if l := s.link(n.Store); l != nil && l.refusing != 0 {
+				return n.Name, l.refusing
+			}
+		}
+	}
+	return "", 0
+}
+
+// quorum returns the F+1 preferred willing nodes or, short of that, all that
+// are connected.
+func (s *Session) quorum(now time.Duration) ballot.Set {
+	var quorum ballot.Set
+	willing := s.willing(now)
+	for _, a := range s.preference {
+		if willing.Has(a) {
+			if quorum = quorum.With(a); quorum.IsMajority(s.nodes) {
+				return quorum
+			}
+		}
+	}
+	return s.connected
+}
+
+// demote moves the given nodes to the back of the preference.
+func (s *Session) demote(late ballot.Set) {
+	lateness := func(a ballot.Acceptor) int { return (late & ballot.Set(0).With(a)).Len() }
+	slices.SortStableFunc(s.preference, func(a, b ballot.Acceptor) int { return lateness(a) - lateness(b) })
+}

@@ -1,0 +1,146 @@
+package session
+
+import (
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	// A vote is late after leastPatience and three times the usual first answer.
+	leastPatience = 10 * time.Millisecond
+	retryEvery    = 250 * time.Millisecond
+)
+
+// propose sends to every acceptor if others vote too, so that some majority has
+// all of the votes.
+func (s *Session) propose(now time.Duration, t *Txn, votes []wire.Vote) {
+	s.recount(t)
+	if t.votes, t.proposedAt, t.sent = votes, now, s.connected; !t.shared {
+		t.sent = s.quorum(now)
+	}
+	s.sendTo(t.sent, t.proposal(), false)
+}
+
+func (t *Txn) proposal() wire.Phase2a { return wire.Phase2a{Tx: t.id, Votes: t.votes, Epoch: t.epoch} }
+
+func (s *Session) askRecovery(now time.Duration, t *Txn) {
+	if !t.recovering && !t.nodesKnow {
+		if t.epoch != s.members.Epoch {
+			s.recount(t)
+		}
+		t.recovering, t.goal = true, forDecision
+		s.track(t)
+		s.retry(now, t)
+	}
+}
+
+// retry repeats t's request to every acceptor that has not answered, or asks the
+// next node in line to take over.
+func (s *Session) retry(now time.Duration, t *Txn) {
+	t.retryAt = now + retryEvery
+	switch {
+	case t.recovering:
+		s.askNext(now, t)
+	case t.goal == forReports && t.reported.IsMajority(s.nodes):
+		s.wake(t)
+	case t.goal == forReports:
+		s.sendTo(s.connected&^t.reported, wire.Query{Tx: t.id, Holding: t.holding}, false)
+	case t.part == initiator && t.shared && t.answered.IsMajority(s.nodes) && now-t.proposedAt > silence:
+		s.askRecovery(now, t) // a joiner has died with its vote unsent
+	default:
+		if len(t.votes) > 0 {
+			t.sent |= s.connected
+			s.sendTo(s.connected&^t.answered, t.proposal(), false)
+		}
+		if t.shared && t.part != gateway {
+			s.sendTo(s.connected, wire.Query{Tx: t.id}, false)
+		}
+	}
+}
+
+func (s *Session) askNext(now time.Duration, t *Txn) {
+	reachable := s.Reachable(now)
+	for range s.nodes {
+		a := s.preference[t.asked%s.nodes]
+		if t.asked++; reachable.Has(a) {
+			s.sendTo(ballot.Set(0).With(a), wire.Recover{Tx: t.id}, false)
+			return
+		}
+	}
+}
+
+// onRefused asks for a recovery if one is under way anyhow, or if ballot 0 can no
+// longer reach a majority. Either way, waiting would only hold locks.
+func (s *Session) onRefused(now time.Duration, from ballot.Acceptor, t *Txn, m wire.Refused) {
+	if t.goal == forReports {
+		return
+	}
+	if t.refused = t.refused.With(from); m.Reason != wire.RefusedPromised {
+		t.refusal = m.Reason
+	}
+	if m.Reason == wire.RefusedPromised || !(s.connected &^ t.refused).IsMajority(s.nodes) {
+		s.askRecovery(now, t)
+	}
+}
+
+func (s *Session) onPhase2b(now time.Duration, from ballot.Acceptor, t *Txn, m wire.Phase2b) {
+	if t.Decision() != wire.Undecided {
+		return
+	}
+	// The reply may be to another Txn of this id.
+	if !t.shared || slices.EqualFunc(m.Votes, t.votes, wire.Vote.Equal) {
+		if t.answered == 0 {
+			s.firstAnswer += (min(now-t.proposedAt, retryEvery) - s.firstAnswer) / 8
+		}
+		t.answered = t.answered.With(from)
+	}
+	t.tally.Count(from, m)
+	if d := t.tally.Decide(); d.Outcome != wire.Undecided {
+		if late := t.sent &^ t.answered; late != 0 && !t.shared {
+			s.demote(late)
+		}
+		s.decide(t, d)
+	} else if t.goal == forRoster && t.tally.RosterChosen() {
+		s.wake(t)
+	}
+}
+
+func (s *Session) onReport(now time.Duration, from ballot.Acceptor, t *Txn, m wire.Report) {
+	rec := acceptor.Record{Accepted: m.Accepted, Decision: m.Decision, Finished: m.Finished}
+	t.tally.Reported(from, m)
+	t.nodesKnow = t.nodesKnow || m.Decision.Outcome != wire.Undecided
+	if t.goal == forReports {
+		t.note(rec)
+	}
+	switch d := t.tally.Decide(); {
+	case m.Decision.Outcome != wire.Undecided:
+		s.decide(t, m.Decision)
+	case d.Outcome != wire.Undecided:
+		s.decide(t, d)
+	case rec.Closed() && len(m.Finished) > 0:
+		s.decide(t, wire.Decision{Outcome: wire.Committed, Roster: rec.Roster()})
+	case rec.Closed():
+		s.decide(t, wire.Decision{Outcome: wire.Aborted})
+	case t.goal == forReports:
+		s.countReport(now, from, t)
+	}
+}
+
+func (s *Session) decide(t *Txn, d wire.Decision) {
+	news := t.Decision() == wire.Undecided
+	if news {
+		t.decision = d
+		for i := range t.branches {
+			t.branches[i].Receive(d)
+		}
+		s.out.Ready = append(s.out.Ready, t)
+	}
+	// Once its owner has gone, knowing the decision here finishes nothing.
+	if t.nodesKnow || !t.ended {
+		s.Drop(t)
+	}
+}

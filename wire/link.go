@@ -1,0 +1,179 @@
+package wire
+
+import (
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/pack"
+)
+
+// Hello opens a connection to a node.
+type Hello struct {
+	Node      Node        // set by a node
+	Initiator Incarnation // set by whoever runs transactions
+}
+
+// Welcome answers Hello.
+type Welcome struct {
+	Node       Node
+	Membership Membership // zero until the node knows of a cluster
+	Serving    bool       // it is a member, and takes votes
+	WallMs     int64
+	Resources  []Resource
+}
+
+// A Resource is one whose branches a node can finish.
+type Resource struct {
+	Name  string
+	Store StoreID // as its last listing said; zero if there has been none
+}
+
+// Resources replaces those of the sender's Welcome.
+type Resources struct {
+	Resources []Resource
+}
+
+// Heartbeat shows that its sender is alive, and asks for a Pulse.
+type Heartbeat struct {
+	Sent time.Duration // on the sender's own monotonic clock
+}
+
+// Pulse answers a Heartbeat.
+type Pulse struct {
+	Sent     time.Duration // echoed
+	WallMs   int64         // the node's wall clock, or its seal if that is later
+	Refusing Refusal       // why it would refuse a new transaction, or zero
+}
+
+// Suspect says that the sender cannot see an initiator, and asks for a Sighting.
+type Suspect struct {
+	Initiator Incarnation
+}
+
+// Sighting answers Suspect.
+type Sighting struct {
+	Initiator Incarnation
+	Alive     bool
+}
+
+// StatusRequest asks a node for its Status.
+type StatusRequest struct{}
+
+// Status is what one node knows of the cluster's health.
+type Status struct {
+	InDoubt   uint32 // transactions
+	Resources []ResourceStatus
+	Epoch     Epoch
+	Whole     bool    // it holds all that it inherits in Epoch
+	Fresh     bool    // it has never been a member
+	Open      uint32  // transactions in its memory
+	Refusing  Refusal // as in Pulse
+	SealMs    int64
+	FloorMs   int64
+}
+
+// ResourceStatus is the result of a node's last sweep of a resource.
+type ResourceStatus struct {
+	Name      string
+	Reachable bool
+	Foreign   uint32 // prepared branches of other clusters, which the node leaves alone
+	Store     StoreID
+	Damaged   uint32 // branches found finished against their outcome since the node started
+}
+
+func (m Hello) encode(w *pack.Writer) {
+	begin(w, kindHello)
+	writeNode(w, m.Node)
+	w.Uint(uint64(m.Initiator))
+}
+
+func (m Welcome) encode(w *pack.Writer) {
+	begin(w, kindWelcome)
+	writeNode(w, m.Node)
+	w.Array(membershipFields)
+	writeMembership(w, m.Membership)
+	w.Bool(m.Serving)
+	w.Uint(uint64(m.WallMs))
+	pack.WriteList(w, m.Resources, writeResource)
+}
+
+func readWelcome(r *pack.Reader, _ *memos) Message {
+	node, extra := readNode(r), r.Struct(membershipFields)
+	members := readMembership(r)
+	r.Skip(extra)
+	return Welcome{node, members, r.Bool(), readMs(r), readResources(r)}
+}
+
+func (m Resources) encode(w *pack.Writer) {
+	begin(w, kindResources)
+	pack.WriteList(w, m.Resources, writeResource)
+}
+
+func writeResource(w *pack.Writer, res Resource) {
+	w.Array(2)
+	w.String(res.Name)
+	w.Uint(uint64(res.Store))
+}
+
+func readResources(r *pack.Reader) []Resource {
+	return pack.ReadList(r, MaxResources, func(r *pack.Reader) Resource {
+		defer r.Skip(r.Struct(2))
+		return Resource{readName(r), readStore(r)}
+	})
+}
+
+func (m Heartbeat) encode(w *pack.Writer) {
+	begin(w, kindHeartbeat)
+	w.Int(int64(m.Sent))
+}
+
+func (m Pulse) encode(w *pack.Writer) {
+	begin(w, kindPulse)
+	w.Int(int64(m.Sent))
+	w.Uint(uint64(m.WallMs))
+	w.Uint(uint64(m.Refusing))
+}
+
+func (m Suspect) encode(w *pack.Writer) {
+	begin(w, kindSuspect)
+	w.Uint(uint64(m.Initiator))
+}
+
+func (m Sighting) encode(w *pack.Writer) {
+	begin(w, kindSighting)
+	w.Uint(uint64(m.Initiator))
+	w.Bool(m.Alive)
+}
+
+func (StatusRequest) encode(w *pack.Writer) { begin(w, kindStatusRequest) }
+
+func (m Status) encode(w *pack.Writer) {
+	begin(w, kindStatus)
+	w.Uint(uint64(m.InDoubt))
+	pack.WriteList(w, m.Resources, func(w *pack.Writer, s ResourceStatus) {
+		w.Array(5)
+		w.String(s.Name)
+		w.Bool(s.Reachable)
+		w.Uint(uint64(s.Foreign))
+		w.Uint(uint64(s.Store))
+		w.Uint(uint64(s.Damaged))
+	})
+	w.Uint(uint64(m.Epoch))
+	w.Bool(m.Whole)
+	w.Bool(m.Fresh)
+	w.Uint(uint64(m.Open))
+	w.Uint(uint64(m.Refusing))
+	w.Uint(uint64(m.SealMs))
+	w.Uint(uint64(m.FloorMs))
+}
+
+func readStatus(r *pack.Reader, _ *memos) Message {
+	return Status{
+		readUint32(r), pack.ReadList(r, MaxResources, readResourceStatus),
+		readEpoch(r), r.Bool(), r.Bool(), readUint32(r), readRefusal(r), readMs(r), readMs(r),
+	}
+}
+
+func readResourceStatus(r *pack.Reader) ResourceStatus {
+	defer r.Skip(r.Struct(5))
+	return ResourceStatus{readName(r), r.Bool(), readUint32(r), readStore(r), readUint32(r)}
+}
