@@ -2,7 +2,6 @@ package lifetime
 
 import (
 	"math"
-	"slices"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
@@ -30,11 +29,13 @@ type code struct {
 	apply    func(input) output
 	proposal func(quorum) request
 	decide   func(count) wire.Outcome
+	isVote   func(record) bool
 }
 
 func newCode() *code {
 	c := &code{records: intern.NewTable[acceptor.Record](), replies: intern.NewTable[wire.Phase1b](), requests: intern.NewTable[wire.Phase2a]()}
 	c.apply, c.proposal, c.decide = intern.Memo(c.runAcceptor), intern.Memo(c.runLeader), intern.Memo(c.runTally)
+	c.isVote = intern.Memo(c.runReport)
 	votes := []wire.Vote{{Instance: wire.RosterInstance, Value: wire.ValuePrepared, Roster: roster}}
 	for _, b := range roster {
 		votes = append(votes, wire.Vote{Instance: b.Branch, Value: wire.ValuePrepared})
@@ -95,42 +96,20 @@ func (c *code) runAcceptor(in input) (out output) {
 	case finish:
 		r.Finish(roster[0].Branch, roster[1].Branch)
 	case merge:
-		other := c.records.Copy(intern.ID(in.arg))
-		out.changed = mergeRecord(&r, &other)
+		r.Merge(c.record(record(in.arg)).Report(0))
 	case flush:
 		voted := len(r.Accepted) > 0 && r.Decision.Outcome == wire.Committed
 		if r = (acceptor.Record{Decision: r.Decision, Finished: r.Finished}); voted {
 			r.Accepted = []wire.Accepted{{Vote: c.requests.Get(intern.ID(c.votes)).Votes[0]}}
 		}
 	default: // below the floor
-		if r.Decision.Outcome != wire.Committed || r.Closed() {
+		if !r.Unfinished() {
 			return output{}
 		}
 		r.Accepted = nil
 	}
 	out.next = record(number(c.records, r))
 	return out
-}
-
-func mergeRecord(r, other *acceptor.Record) bool {
-	if r.MBal.Less(other.MBal) {
-		r.MBal = other.MBal
-	}
-	for _, a := range other.Accepted {
-		i := slices.IndexFunc(r.Accepted, func(b wire.Accepted) bool { return b.Vote.Instance == a.Vote.Instance })
-		if i < 0 {
-			r.Accepted = append(r.Accepted, a)
-		} else if r.Accepted[i].Bal.Less(a.Bal) {
-			r.Accepted[i] = a
-		}
-	}
-	if other.Decision.Outcome != wire.Undecided {
-		r.Learn(other.Decision)
-	}
-	if len(other.Finished) > 0 {
-		r.Finished = other.Finished
-	}
-	return true
 }
 
 // A quorum is the promises that a leader has taken, by position in its epoch.
@@ -162,4 +141,12 @@ func (c *code) runTally(n count) wire.Outcome {
 		t.Count(from, wire.Phase2b(*c.requests.Get(intern.ID(n.proposal))))
 	}
 	return t.Decide().Outcome
+}
+
+// runReport reports whether a tally takes a record's acceptances for its holder's
+// votes, when the transaction is older than the epoch.
+func (c *code) runReport(r record) bool {
+	t := leader.NewTally(1)
+	t.Reported(0, c.record(r).Report(1))
+	return t.Decide().Outcome != wire.Undecided
 }

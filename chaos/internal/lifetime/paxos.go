@@ -76,7 +76,7 @@ func (m *model) announce(s *state) {
 		n := &s.nodes[i]
 		if m.acts(s, i) {
 			r := m.record(n.memory)
-			if r.Decision.Outcome == wire.Undecided && len(r.Accepted) > 0 && (r.Accepted[0].Bal == r.MBal || !m.keeps(OwnVotes)) {
+			if r.Decision.Outcome == wire.Undecided && len(r.Accepted) > 0 && (m.isVote(n.memory) || !m.keeps(OwnVotes)) {
 				n.votes |= m.countedIn(n.epoch, int(r.Accepted[0].Bal.Round))
 			}
 			if m.committed(n.disk) || m.committed(n.memory) && !m.keeps(DurableAck) {
