@@ -60,6 +60,9 @@ func (w *watch) stop() error {
 
 // look verifies the tables that have left the database, and then lets them go.
 func (w *watch) look() {
+	if w.err() != nil {
+		return // listing the tables reads their indexes, and could panic
+	}
 	// An iterator keeps every table on disk. Those listed both before and after it was
 	// made are surely among them.
 	before := make(map[uint64]bool)
