@@ -37,7 +37,7 @@ func (l *load) step(b *testing.B, s *Store, retained int64) {
 // BenchmarkTenTimesTheRecords compares the peaks of a run's first tenth with those of
 // the rest. Both ratios should stay under 1.5.
 func BenchmarkTenTimesTheRecords(b *testing.B) {
-	const retained, tenth = 200_000, 600_000
+	const retained, tenth = 100_000, 300_000
 	for b.Loop() {
 		s, l := open(b, b.TempDir()), new(load)
 		peaks := func(until int64) (disk, heap float64) {

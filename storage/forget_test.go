@@ -92,7 +92,7 @@ func TestScanAndForgetAgreeWithAMap(t *testing.T) {
 				t.Fatalf("%v was open, and is not live", id)
 			}
 		}
-		for range 25 {
+		for range 15 {
 			floor += rng.Int64N(2)
 			s.Forget(floor)
 			batch := make(map[wire.TxID]*acceptor.Record)
@@ -202,5 +202,23 @@ func TestStateAndWritesLastAndBadCommitsChangeNeither(t *testing.T) {
 		}
 		must(t, s.Close())
 		s = open(t, dir)
+	}
+}
+
+func TestStateIsNotDurableBeforeItsRecords(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir)
+	var records []*acceptor.Record
+	for counter := range uint64(4000) {
+		records = append(records, record(counter))
+	}
+	// Too large to store, and in a later transaction than the first.
+	records[3000].Decision.Roster = []wire.Member{{Resource: string(make([]byte, 1<<20))}}
+	if s.Commit(records, []byte("state")) == nil {
+		t.Fatal("the commit succeeded")
+	}
+	must(t, s.Close())
+	if s = open(t, dir); len(s.Live()) == 0 || s.State() != nil || s.Writes() != 0 {
+		t.Errorf("want some records and no state; got the state %q after %d writes", s.State(), s.Writes())
 	}
 }

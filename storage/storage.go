@@ -30,7 +30,8 @@ var ErrFull = badgerdb.ErrFull
 
 // Reserve is the free space, beyond as much again as it uses, that a store needs to
 // finish old work and to compact. A node refuses new transactions while Space gives
-// free < used + Reserve.
+// free < used + Reserve. Deleted records give their space back as later writes bring
+// compactions, so an idle store may keep some 64 MiB of them: allow it 256 MiB at least.
 const Reserve = badgerdb.MinFree + 64<<20
 
 const maxState = 16 << 10
@@ -144,7 +145,7 @@ func (s *Store) State() []byte { return s.state }
 func (s *Store) Writes() uint64 { return s.progress.writes }
 
 // Space returns the bytes that the store takes on disk, and those that are free
-// there. Any goroutine may call it.
+// there. Any goroutine may call it; once a second is cheap.
 func (s *Store) Space() (used, free int64, err error) { return s.db.Space() }
 
 // ID returns the store's id.

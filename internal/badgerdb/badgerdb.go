@@ -27,8 +27,9 @@ import (
 )
 
 // memTableSize is part of the format: a crashed store does not reopen with a
-// smaller one. With a much larger one, each sync writes more as the log grows.
-const memTableSize = 8 << 20
+// smaller one. Badger also keeps up to eight buffers of about this size for building
+// tables, and has them all in use once old keys are being deleted.
+const memTableSize = 4 << 20
 
 // A DB has one writer. Reads wait for a commit in flight, so owners keep what is
 // live in memory.
@@ -103,7 +104,7 @@ func settings(dir string) badger.Options {
 		WithChecksumVerificationMode(options.NoVerification).
 		WithLogger(nil)
 	// A table is built in memory, so those of a large store must not be larger.
-	opts.BaseTableSize, opts.TableSizeMultiplier = 4<<20, 1
+	opts.BaseTableSize, opts.TableSizeMultiplier = memTableSize/2, 1
 	return opts
 }
 

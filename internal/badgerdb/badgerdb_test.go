@@ -110,7 +110,7 @@ func TestASecondOpenIsRefusedAndRepairsNothing(t *testing.T) {
 }
 
 func TestAnAlmostFullBatchHasThePromisedRoom(t *testing.T) {
-	const roomBytes, roomEntries, keySize = 512 << 10, 4096, 8
+	const roomBytes, roomEntries, keySize = 256 << 10, 2048, 8
 	db := open(t, t.TempDir())
 	for _, entries := range []int{roomEntries, 3, 2, 1} {
 		var b Batch

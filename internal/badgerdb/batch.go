@@ -6,15 +6,15 @@ import (
 	"github.com/dgraph-io/badger/v4"
 )
 
-// A badger transaction holds 15% of the memtable: about 1.2 MiB or 13,000
+// A badger transaction holds 15% of the memtable: about 600 KiB or 6,500
 // entries. A Batch is full at under half of that.
 const (
-	fullBytes   = 512 << 10
-	fullEntries = 4096
+	fullBytes   = 256 << 10
+	fullEntries = 2048
 )
 
 // maxValue keeps every value out of badger's value log, whose read errors it hides.
-const maxValue = 1<<20 - 1
+const maxValue = 512 << 10
 
 // lastKey is above the keys of owners, none of which starts with this byte.
 var lastKey = []byte{0xff}
@@ -44,7 +44,7 @@ func (b *Batch) Delete(key []byte) {
 }
 
 // Full reports whether b must be committed before more is added. A batch that
-// is not full has room for another 512 KiB in 4,096 entries.
+// is not full has room for another 256 KiB in 2,048 entries.
 func (b *Batch) Full() bool { return b.bytes >= fullBytes || len(b.entries) >= fullEntries }
 
 func (b *Batch) apply(txn *badger.Txn) (err error) {

@@ -29,9 +29,9 @@ func TestMain(m *testing.M) {
 
 // part returns one entry of a batch. The sizes soon rotate the log.
 func part(batch, i int) (key, value []byte) {
-	size := 40 << 10
+	size := 20 << 10
 	if i == 0 && batch%8 == 0 {
-		size = 300 << 10
+		size = 150 << 10
 	}
 	return fmt.Appendf(nil, "%08d/%d", batch, i), bytes.Repeat([]byte{byte(batch + i)}, size)
 }

@@ -14,13 +14,14 @@ import (
 // Open and Commit fail with ErrFull: badger writes through mappings, and would die of
 // SIGBUS. It still does if another program takes all of that room in an instant, which
 // loses no more than a kill.
-const MinFree = 48 << 20
+const MinFree = 32 << 20
 
 // closeFree is room for the table that Close writes.
 const closeFree = memTableSize * 5 / 4
 
 // Space returns the bytes allocated to the database's tables and logs, and those that
-// are free on their file system. Any goroutine may call it.
+// are free on their file system. Any goroutine may call it. It costs a stat for each
+// table, so for every 2 MiB.
 func (d *DB) Space() (used, free int64, err error) {
 	if used, err = usedSpace(d.dir); err == nil {
 		free, err = freeSpace(d.dir)
