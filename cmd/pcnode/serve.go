@@ -2,7 +2,9 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
+	"runtime/debug"
 
 	"github.com/urfave/cli/v2"
 
@@ -11,6 +13,10 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 )
+
+// softMemoryLimit makes the collector work harder in a burst, instead of letting
+// the heap grow to twice what is in use.
+const softMemoryLimit = 144 << 20
 
 func serveCommand() *cli.Command {
 	return &cli.Command{
@@ -49,6 +55,9 @@ func runServe(c *cli.Context) error {
 		if err := crashpoint.Arm(c.String("crash-at")); err != nil {
 			return usageErrorf(c, "--crash-at: %w", err)
 		}
+	}
+	if os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(softMemoryLimit)
 	}
 	go f.Keys.Watch(c.Context, log)
 	cfg := nodeConfig(f)

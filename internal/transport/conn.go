@@ -43,8 +43,8 @@ var (
 	errTrickle = fmt.Errorf("the peer took over %v to send one frame", silentBeats*beat)
 )
 
-// A Codec encodes one protocol's messages. Append and Decode may run at the same
-// time as each other, and Decode keeps no reference to its input.
+// A Codec encodes one protocol's messages. What Decode returns holds no reference
+// to its input.
 type Codec[M any] interface {
 	Append(dst []byte, m M) []byte
 	Decode(data []byte) (M, error)
@@ -53,10 +53,12 @@ type Codec[M any] interface {
 // A Conn is an authenticated connection. Sending never blocks and never fails:
 // a connection that cannot deliver closes, and its Receive says why.
 type Conn[M any] struct {
-	raw   net.Conn
-	codec Codec[M]
-	in    *bufio.Reader
-	heard atomic.Bool // since the last beat
+	raw net.Conn
+	// A codec may keep the last buffer that it saw, so it goes when a large one does.
+	newCodec func() Codec[M]
+	decoder  Codec[M]
+	in       *bufio.Reader
+	heard    atomic.Bool // since the last beat
 
 	tenant
 	room     *room
@@ -65,6 +67,7 @@ type Conn[M any] struct {
 	end      context.CancelFunc
 
 	mu      sync.Mutex
+	encoder Codec[M]
 	pending []byte
 	leaving int   // the capacity of the buffer that is being written
 	err     error // why the connection closed
@@ -75,8 +78,11 @@ type Conn[M any] struct {
 	stopped chan struct{} // closed when the writer has ended
 }
 
-func newConn[M any](raw net.Conn, codec Codec[M], terms *pact, r *room) *Conn[M] {
-	c := &Conn[M]{raw: raw, codec: codec, room: r, wake: make(chan struct{}, 1), stopped: make(chan struct{})}
+func newConn[M any](raw net.Conn, newCodec func() Codec[M], terms *pact, r *room) *Conn[M] {
+	c := &Conn[M]{
+		raw: raw, newCodec: newCodec, encoder: newCodec(), decoder: newCodec(), room: r,
+		wake: make(chan struct{}, 1), stopped: make(chan struct{}),
+	}
 	c.in = bufio.NewReaderSize(noting{raw, &c.heard}, bufferSize)
 	c.life, c.end = context.WithCancel(context.Background())
 	c.pact, c.evict = terms, c.fail
@@ -123,7 +129,7 @@ func (c *Conn[M]) queue(m M) (crowded bool) {
 		return false
 	}
 	start := len(c.pending)
-	c.pending = c.codec.Append(append(c.pending, 0, 0, 0, 0), m)
+	c.pending = c.encoder.Append(append(c.pending, 0, 0, 0, 0), m)
 	size := len(c.pending) - start - headerSize
 	binary.BigEndian.PutUint32(c.pending[start:], uint32(size))
 	if size > MaxFrame {
@@ -163,7 +169,7 @@ func (c *Conn[M]) abort(why error) {
 	if c.err == nil {
 		c.err = why
 	}
-	c.pending, c.leaving = nil, 0
+	c.pending, c.leaving, c.encoder = nil, 0, nil
 	c.charge()
 	c.end()
 	c.giveBack()
@@ -206,7 +212,7 @@ func (c *Conn[M]) write() {
 		if cap(out) > bufferSize {
 			out = nil // do not keep the memory of one burst
 			c.mu.Lock()
-			c.leaving = 0
+			c.leaving, c.encoder = 0, c.newCodec()
 			c.charge()
 			c.mu.Unlock()
 		}

@@ -43,7 +43,7 @@ func seeded(t *testing.T) *rand.Rand {
 }
 
 func own(t *testing.T, raw net.Conn) *Conn[string] {
-	c := newConn(raw, textCodec{}, nil, newRoom())
+	c := newConn(raw, text.NewCodec, nil, newRoom())
 	t.Cleanup(c.Close)
 	return c
 }

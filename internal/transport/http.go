@@ -16,7 +16,7 @@ import (
 const (
 	httpTimeout   = 10 * time.Second
 	httpIdle      = time.Minute
-	maxHTTPHeader = 16 << 10
+	maxHTTPHeader = 8 << 10
 )
 
 // ServeHTTP serves l, over TLS if keys has certificates, until ctx ends. The

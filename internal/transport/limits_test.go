@@ -126,7 +126,7 @@ func TestAStrangerIsReadOnlySoFar(t *testing.T) {
 
 func sharing(t *testing.T, r *room) (*Conn[string], net.Conn) {
 	ours, peer := net.Pipe()
-	c := newConn(ours, textCodec{}, nil, r)
+	c := newConn(ours, text.NewCodec, nil, r)
 	t.Cleanup(c.Close)
 	return c, peer
 }
@@ -195,6 +195,38 @@ func TestFramesBeingReadShareOneBudget(t *testing.T) {
 		}
 		if time.Sleep(beat); !r.reading.TryAcquire(maxAllReading) {
 			t.Error("memory was not given back")
+		}
+	})
+}
+
+// A keeper holds on to the last buffer that it saw, as the real codecs do.
+type keeper struct {
+	textCodec
+	last []byte
+}
+
+func (k *keeper) Append(dst []byte, m string) []byte {
+	k.last = k.textCodec.Append(dst, m)
+	return k.last
+}
+
+func (k *keeper) Decode(data []byte) (string, error) {
+	k.last = data
+	return k.textCodec.Decode(data)
+}
+
+func TestNoCodecKeepsALargeBuffer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, b := net.Pipe()
+		newKeeper := func() Codec[string] { return new(keeper) }
+		from, to := newConn(a, newKeeper, nil, newRoom()), newConn(b, newKeeper, nil, newRoom())
+		defer from.Close()
+		defer to.Close()
+		from.Send(strings.Repeat("x", 2*bufferSize))
+		must(to.Receive(nil))
+		synctest.Wait()
+		if kept := cap(from.encoder.(*keeper).last) + cap(to.decoder.(*keeper).last); kept > 0 {
+			t.Errorf("%d bytes are kept", kept)
 		}
 	})
 }

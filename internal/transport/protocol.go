@@ -38,7 +38,7 @@ func (p Protocol[M]) Dial(ctx context.Context, addr string, id credential.Identi
 		s.Close()
 		return nil, welcome, fmt.Errorf("handshake with %s: %w", addr, err)
 	}
-	return newConn(s.Conn, codec, s.pact, newRoom()), welcome, nil
+	return newConn(s.Conn, p.NewCodec, s.pact, newRoom()), welcome, nil
 }
 
 func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identity, hello []byte) (s *shake, answer []byte, err error) {
@@ -97,7 +97,7 @@ func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys *credential.
 		g.Close()
 		return nil, errAnswered
 	}
-	return newConn(s.Conn, codec, s.pact, g.room.Load()), nil
+	return newConn(s.Conn, p.NewCodec, s.pact, g.room.Load()), nil
 }
 
 // within runs a handshake, and closes raw if that fails or outlasts ctx.

@@ -19,7 +19,10 @@ func (c *Conn[M]) Receive(batch []M) ([]M, error) {
 		if len(data) == 0 {
 			continue
 		}
-		m, err := c.codec.Decode(data)
+		m, err := c.decoder.Decode(data)
+		if len(data) > bufferSize {
+			c.decoder = c.newCodec()
+		}
 		if err != nil {
 			return batch, c.fail(err)
 		}

@@ -97,7 +97,7 @@ func pair(t *testing.T, from credential.Identity, to host, name string) (near, f
 	if far = <-accepted; err != nil {
 		return nil, nil, err
 	}
-	near = newConn(s.Conn, textCodec{}, s.pact, newRoom())
+	near = newConn(s.Conn, text.NewCodec, s.pact, newRoom())
 	t.Cleanup(near.Close)
 	t.Cleanup(far.Close)
 	return near, far, nil
