@@ -47,6 +47,7 @@ type guest struct {
 	source   netip.Prefix
 	arrived  time.Time
 	unproven int
+	answered atomic.Bool          // it has said something that made sense
 	room     atomic.Pointer[room] // nil for a stranger
 	closed   bool                 // under the door's lock
 }
@@ -81,8 +82,8 @@ func sourceOf(raw net.Conn) (source netip.Prefix) {
 	return source
 }
 
-// surplus returns, if there is no place for another stranger, the oldest from the
-// source that has the most.
+// surplus returns, if there is no place for another stranger, one from the source
+// that has the most: the oldest that has earned no answer, or else the oldest.
 func (d *door) surplus() (out *guest) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -94,7 +95,7 @@ func (d *door) surplus() (out *guest) {
 		counts[g.source]++
 	}
 	for _, g := range d.strangers {
-		if out == nil || counts[g.source] > counts[out.source] {
+		if out == nil || counts[g.source] > counts[out.source] || g.source == out.source && out.answered.Load() && !g.answered.Load() {
 			out = g
 		}
 	}
@@ -150,6 +151,11 @@ func (g *guest) Read(p []byte) (int, error) {
 	n, err := g.Conn.Read(p[:min(len(p), maxUnproven-g.unproven)])
 	g.unproven += n
 	return n, err
+}
+
+func (g *guest) Write(p []byte) (int, error) {
+	g.answered.Store(true)
+	return g.Conn.Write(p)
 }
 
 // CloseWrite lets an HTTP server's refusal arrive although the request is unread.

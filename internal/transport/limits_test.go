@@ -112,8 +112,9 @@ func TestACrowdFromOneSourcePutsOutItsOwn(t *testing.T) {
 		ip := net.IPv4(127, 0, 0, byte(min(i, 1)))
 		d.strangers = append(d.strangers, &guest{source: sourceOf(remote{address: &net.TCPAddr{IP: ip}})})
 	}
-	if d.surplus() != d.strangers[1] {
-		t.Error("it is not the oldest of the crowd that must go")
+	d.strangers[1].answered.Store(true)
+	if d.surplus() != d.strangers[2] {
+		t.Error("it is not the crowd's oldest silent one that must go")
 	}
 }
 
