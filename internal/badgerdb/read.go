@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"errors"
+	"slices"
 
 	"github.com/dgraph-io/badger/v4"
 )
@@ -32,7 +33,7 @@ func (d *DB) Scan(prefix []byte, use func(key, value []byte) error) error {
 	high := lastKey
 	for i, b := range prefix {
 		if b < 0xff {
-			high = append(prefix[:i:i], b+1)
+			high = slices.Concat(prefix[:i], []byte{b + 1})
 		}
 	}
 	return d.Ascend(prefix, high, func(key, value []byte) (bool, error) { return true, use(key, value) })

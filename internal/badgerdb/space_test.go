@@ -7,7 +7,7 @@ import (
 
 func TestAFullDiskFailsCleanlyAndLosesNothing(t *testing.T) {
 	size := int64(MinFree + 12<<20)
-	defer func(real func(string) (int64, error)) { freeSpace = real }(freeSpace)
+	defer func(was func(string) (int64, error)) { freeSpace = was }(freeSpace)
 	freeSpace = func(dir string) (int64, error) {
 		used, err := usedSpace(dir)
 		return size - used, err

@@ -1,0 +1,121 @@
+package storage
+
+import (
+	"archive/zip"
+	"flag"
+	"io/fs"
+	"os"
+	"reflect"
+	"testing"
+
+	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// The fixture is a store in format 1 as a kill left it, with a table and a log. Users
+// have such stores: if its test fails, mend the program, and never the fixture.
+const (
+	fixturePath    = "testdata/format1.zip"
+	fixtureID      = "e2fc4b0df2fcc25c"
+	fixtureState   = "whatever the node keeps"
+	fixtureFloorMs = 1_800_000_000_000
+)
+
+var writeFixture = flag.String("write-fixture", "", "write a store in today's format to this zip file")
+
+// fixtureRecords returns, in the order of Scan, the records that are open and closed.
+func fixtureRecords() (all, open []*acceptor.Record) {
+	bal := ballot.Ballot{Round: 7, Epoch: 2, Node: 1, Boot: 3}
+	roster := []wire.Member{{Branch: 1, Resource: "orders", Store: 21, Serial: 31}, {Branch: 2, Resource: "billing", Store: 1 << 63, Serial: 1 << 40}}
+	votes := func(bal ballot.Ballot) []wire.Accepted {
+		return []wire.Accepted{
+			{Bal: bal, Vote: wire.Vote{Value: wire.ValuePrepared, Roster: roster}},
+			{Bal: bal, Vote: wire.Vote{Instance: 1, Value: wire.ValuePrepared}},
+			{Bal: bal, Vote: wire.Vote{Instance: 2, Value: wire.ValuePrepared}},
+		}
+	}
+	committed := wire.Decision{Outcome: wire.Committed, Roster: roster}
+	all = []*acceptor.Record{
+		{Accepted: votes(ballot.Ballot{})},
+		{MBal: bal},
+		{Accepted: votes(ballot.Ballot{}), Finished: []wire.Instance{1, 2}},
+		{MBal: bal, Accepted: []wire.Accepted{{Bal: bal, Vote: wire.Vote{Value: wire.ValueAborted}}}, Decision: wire.Decision{Outcome: wire.Aborted}},
+		{MBal: bal, Accepted: votes(bal), Decision: committed, Finished: []wire.Instance{2, 1}},
+		{MBal: bal, Accepted: votes(bal), Decision: committed, Finished: []wire.Instance{2}}, // below the floor
+	}
+	for i, rec := range all {
+		rec.Tx = wire.TxID{
+			Cluster: 0xabcdef012345, Epoch: wire.Epoch(1 + i%2), StartMs: fixtureFloorMs - 25_500 - 1000*int64(i), TimeoutMs: 30_000,
+			Caller: []wire.Caller{wire.CallerSDK, wire.CallerHTTP}[i%2], Initiator: 1<<63 + 5, Counter: uint64(i),
+		}
+	}
+	return all, []*acceptor.Record{all[5], all[1], all[0]}
+}
+
+func TestAStoreInFormat1Opens(t *testing.T) {
+	archive, err := zip.OpenReader(fixturePath)
+	must(t, err)
+	defer archive.Close()
+	dir := t.TempDir()
+	must(t, os.CopyFS(dir, archive))
+	all, live := fixtureRecords()
+	for boot := range uint32(2) {
+		s := open(t, dir)
+		if s.ID().String() != fixtureID || s.Boot() != 3+boot || s.Writes() != uint64(6+boot) || string(s.State()) != fixtureState {
+			t.Errorf("id %v, boot %d, %d writes, state %q", s.ID(), s.Boot(), s.Writes(), s.State())
+		}
+		if got := s.Live(); !reflect.DeepEqual(got, live) {
+			t.Errorf("live: got %+v, want %+v", got, live)
+		}
+		if got := scanAll(t, s, 2); !reflect.DeepEqual(got, all) {
+			t.Errorf("all: got %+v, want %+v", got, all)
+		}
+		for _, want := range all[2:5] {
+			if got, err := s.Closed(want.Tx); err != nil || !reflect.DeepEqual(got, want) {
+				t.Errorf("closed: got %+v, %v, want %+v", got, err, want)
+			}
+		}
+		commit(t, s)
+		must(t, s.Close())
+	}
+}
+
+// TestWriteFixture is for the day that a new format needs a fixture of its own.
+func TestWriteFixture(t *testing.T) {
+	if *writeFixture == "" {
+		t.Skip("needs -write-fixture")
+	}
+	dir := t.TempDir()
+	all, _ := fixtureRecords()
+	forgotten, unfinished := *all[4], *all[2]
+	forgotten.Tx.StartMs, unfinished.Finished = 1, nil
+	s := open(t, dir)
+	must(t, s.Commit([]*acceptor.Record{&forgotten, all[5], all[4]}, []byte("an older state")))
+	commit(t, s, &unfinished)
+	must(t, s.Close())
+
+	s = open(t, dir)
+	commit(t, s, all[3], all[2])
+	commit(t, s, all[1])
+	must(t, s.Commit(all[:1], []byte(fixtureState)))
+	s.Forget(fixtureFloorMs)
+	commit(t, s)
+
+	out, err := os.Create(*writeFixture)
+	must(t, err)
+	archive := zip.NewWriter(out)
+	names, err := fs.Glob(os.DirFS(dir), "*")
+	must(t, err)
+	for _, name := range names {
+		data, err := fs.ReadFile(os.DirFS(dir), name)
+		must(t, err)
+		file, err := archive.Create(name)
+		must(t, err)
+		_, err = file.Write(data[:min(len(data), 16<<10)]) // the sparse files go on with zeros
+		must(t, err)
+	}
+	must(t, archive.Close())
+	must(t, out.Close())
+	t.Logf("the store's id is %v", s.ID())
+}
