@@ -13,7 +13,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-
 func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
