@@ -16,7 +16,7 @@ import (
 
 // softMemoryLimit makes the collector work harder in a burst, instead of letting
 // the heap grow to twice what is in use.
-const softMemoryLimit = 144 << 20
+const softMemoryLimit = 120 << 20
 
 func serveCommand() *cli.Command {
 	return &cli.Command{

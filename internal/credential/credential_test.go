@@ -109,7 +109,7 @@ func TestBearer(t *testing.T) {
 	keys := must(Open(must(files, os.WriteFile(overlap, []byte("\r\n"+long("o")+"\r\n"), 0o600))))
 	for header, want := range map[string]Role{
 		"Bearer " + long("t"): Application, "bearer  " + long("o"): Application, "Bearer " + long("a"): Admin,
-		"Bearer " + long("n"): "", "Bearer " + long("t")[1:]: "", "Basic " + long("t"): "", long("t"): "", "Bearer ": "", "": "",
+		"Bearer " + long("n"): "", "Bearer " + long("t")[1:]: "", "Basic " + long("t"): "", long("t"): "", "Bearer": "", "": "",
 	} {
 		if role, ok := keys.Bearer(&http.Request{Header: http.Header{"Authorization": {header}}}); role != want || ok != (want != "") {
 			t.Errorf("%q proves %q, %v", header, role, ok)
@@ -127,7 +127,10 @@ func TestTheHTTPClientSendsItsKeyAndFollowsNoRedirect(t *testing.T) {
 		http.Redirect(w, r, "/"+string(role), http.StatusFound)
 	}))
 	defer server.Close()
-	response := must(id.HTTPClient().Do(must(http.NewRequestWithContext(t.Context(), http.MethodGet, id.URL(server.Listener.Addr().String()), nil))))
+	response, err := id.HTTPClient().Do(must(http.NewRequestWithContext(t.Context(), http.MethodGet, id.URL(server.Listener.Addr().String()), nil)))
+	if err != nil {
+		t.Fatal(err)
+	}
 	if response.Body.Close(); response.Header.Get("Location") != "/admin" {
 		t.Errorf("got %v", response.Header)
 	}

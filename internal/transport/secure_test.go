@@ -119,8 +119,8 @@ func TestAProofHoldsInNoOtherTLSSession(t *testing.T) {
 		a, b := net.Pipe()
 		in, out := tls.Server(raw, node.Current().Certs.Server()), tls.Client(a, app.Current().Certs.Client("n1"))
 		go io.Copy(out, in) //nolint:errcheck // it ends with the connection
-		relayed := make(chan error)
-		go func() { _, err := io.Copy(in, out); relayed <- err }()
+		relayed := make(chan struct{})
+		go func() { _, _ = io.Copy(in, out); close(relayed) }()
 		defer func() { <-relayed }()
 		return acceptWith(node.Keyring)(b)
 	})
