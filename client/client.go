@@ -5,6 +5,10 @@
 // and otherwise an error that matches exactly one of [ErrAborted] and
 // [ErrUnknown]. If the application dies at any point, the nodes finish what it
 // left prepared.
+//
+// A transaction can span services. Over HTTP, the caller uses [Transport] and the
+// service [Client.Handler]; over anything else, [Tx.Token], [Client.Join] and
+// [Tx.Include].
 package client
 
 import (
@@ -13,10 +17,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/agent"
-	"github.com/paxoscommit/paxoscommit/internal/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/session"
@@ -36,6 +40,7 @@ const (
 // and one is enough for a process.
 type Client struct {
 	agent *agent.Agent
+	joins atomic.Int64 // that wait for their outcomes
 }
 
 // Open connects to the cluster that a client.toml describes, as Dial does.
@@ -63,7 +68,7 @@ func Dial(ctx context.Context, cfg Config) (*Client, error) {
 }
 
 func dial(ctx context.Context, cfg Config, keys *credential.Keyring) (*Client, error) {
-	c := &Client{agent.Start(cfg.Nodes, keys.As(credential.Application))}
+	c := &Client{agent: agent.Start(cfg.Nodes, keys.As(credential.Application))}
 	if err := c.agent.AwaitMajority(ctx, openTimeout); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
@@ -71,7 +76,8 @@ func dial(ctx context.Context, cfg Config, keys *credential.Keyring) (*Client, e
 }
 
 // Close closes the connections. A transaction that has not voted yet aborts; one
-// that has may report [ErrUnknown], and the nodes finish it.
+// that has may report [ErrUnknown], and the nodes finish it. They also finish the
+// joins that wait for their outcomes, unless those are in a kept resource.
 func (c *Client) Close() error {
 	c.agent.Close()
 	return nil
@@ -87,21 +93,39 @@ func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx)
 	if err != nil {
 		return err
 	}
+	return tx.run(ctx, work, tx.Commit)
+}
+
+// run does the work, and calls end unless that fails.
+func (tx *Tx) run(ctx context.Context, work func(context.Context, *Tx) error, end func(context.Context) error) error {
 	defer tx.Rollback() //nolint:errcheck // it matters only in a panic
+	tx.carrier = carrier{ctx, tx}
 	// Cancelling first ends any statement that work has left waiting.
-	ctx, cancel := context.WithDeadline(ctx, tx.branches.Deadline)
+	ctx, cancel := context.WithDeadline(&tx.carrier, tx.branches.Deadline)
 	defer cancel()
 	if err := work(ctx, tx); err != nil {
 		cancel()
 		return tx.end(func() error { return tx.rollBack(ctx, err) })
 	}
-	return tx.Commit(ctx)
+	return end(ctx)
 }
 
 // Begin starts a transaction, which the caller must end with [Tx.Commit] or
 // [Tx.Rollback]. It sends the nodes nothing. Its errors match [ErrAborted].
 func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
-	tx := &Tx{client: c, timeout: defaultTimeout}
+	tx, err := c.newTx(ctx, defaultTimeout, opts)
+	if err != nil {
+		return nil, err
+	}
+	c.agent.Step(func(s *session.Session, now time.Duration) { tx.txn = s.Begin(now, tx.timeout) })
+	if err := tx.start(ctx, c.agent.Time(tx.txn.Deadline())); err != nil {
+		return nil, err
+	}
+	return tx, nil
+}
+
+func (c *Client) newTx(ctx context.Context, timeout time.Duration, opts []TxOption) (*Tx, error) {
+	tx := &Tx{client: c, timeout: timeout}
 	for _, opt := range opts {
 		opt.apply(tx)
 	}
@@ -111,13 +135,17 @@ func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 	if err := c.agent.AwaitRoom(ctx, majorityTimeout); err != nil {
 		return nil, &Error{kind: ErrAborted, Cause: err}
 	}
-	c.agent.Step(func(s *session.Session, now time.Duration) { tx.txn = s.Begin(now, tx.timeout) })
-	tx.branches = branchset.Set{ID: tx.txn.ID(), Deadline: c.agent.Time(tx.txn.Deadline()), Gate: c.agent}
+	return tx, nil
+}
+
+// start begins the branches that Using names.
+func (tx *Tx) start(ctx context.Context, deadline time.Time) error {
+	tx.branches.ID, tx.branches.Deadline, tx.branches.Gate = tx.txn.ID(), deadline, tx.client.agent
 	slices.SortFunc(tx.using, func(a, b rm.Source) int { return cmp.Compare(a.Name(), b.Name()) })
 	for _, src := range tx.using {
 		if _, err := tx.Enlist(ctx, src); err != nil {
-			return nil, tx.end(func() error { return tx.rollBack(ctx, err) })
+			return tx.end(func() error { return tx.rollBack(ctx, err) })
 		}
 	}
-	return tx, nil
+	return nil
 }

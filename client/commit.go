@@ -20,23 +20,35 @@ func (tx *Tx) commit(ctx context.Context) error {
 	a := tx.client.agent
 	ctx, cancel := tx.branches.Bound(ctx)
 	defer cancel()
-	if err := tx.branches.Seal(); err != nil {
+	if tx.joined {
+		return tx.rollBack(ctx, errJoined)
+	}
+	if err := tx.seal(ctx); err != nil {
 		return tx.rollBack(ctx, err)
 	}
-	if err := a.AwaitMajority(ctx, majorityTimeout); err != nil {
-		return tx.rollBack(ctx, err)
-	}
-	if tx.branches.Len() == 0 {
+	if tx.branches.Len()+len(tx.branches.Others()) == 0 {
+		tx.dismiss()
 		return nil
 	}
+	if tx.branches.Shared() {
+		tx.txn.Share()
+	}
 	cause := cmp.Or(tx.branches.Prepare(ctx), a.Interrupted(ctx))
-	tx.txn.SetRoster(tx.branches.Roster())
+	tx.txn.SetRoster(tx.branches.Roster(), tx.branches.Others()...)
 	if cause == nil {
-		cause = tx.vote(ctx)
+		cause = tx.await(ctx, tx.vote())
 	} else {
 		a.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })
 	}
 	return tx.finish(ctx, cause)
+}
+
+// seal closes the roster, and returns why its branches must not be prepared.
+func (tx *Tx) seal(ctx context.Context) error {
+	if err := tx.branches.Seal(); err != nil {
+		return err
+	}
+	return tx.client.agent.AwaitMajority(ctx, majorityTimeout)
 }
 
 // finish applies what is known, and reports it. One look settles both.
@@ -71,14 +83,18 @@ func (tx *Tx) finish(ctx context.Context, cause error) error {
 	}
 }
 
-// vote sends the votes and waits for the decision. It returns what, if anything,
-// made it ask the nodes to take over.
-func (tx *Tx) vote(ctx context.Context) error {
-	a := tx.client.agent
-	_, decided := a.Watch(func(s *session.Session, now time.Duration) *session.Txn {
+func (tx *Tx) vote() (decided <-chan struct{}) {
+	_, decided = tx.client.agent.Watch(func(s *session.Session, now time.Duration) *session.Txn {
 		s.Commit(now, tx.txn)
 		return tx.txn
 	})
+	return decided
+}
+
+// await waits for the decision. It returns what, if anything, made it ask the nodes
+// to take over.
+func (tx *Tx) await(ctx context.Context, decided <-chan struct{}) error {
+	a := tx.client.agent
 	select {
 	case <-decided:
 		return nil
@@ -96,12 +112,22 @@ func (tx *Tx) vote(ctx context.Context) error {
 	return context.Cause(ctx)
 }
 
-// rollBack aborts a transaction that has prepared nothing. That concerns no node.
+// rollBack aborts a transaction that has prepared nothing here.
 func (tx *Tx) rollBack(ctx context.Context, cause error) error {
 	err := tx.aborted(cause)
 	_ = tx.branches.Seal() // there is a cause already
+	tx.dismiss()
 	tx.branches.Apply(ctx, func(int) wire.Outcome { return wire.Aborted })
 	return err
+}
+
+// dismiss tells the acceptors that no roster will come, so that whoever has joined
+// frees its locks at once. Unless a token is out, that concerns no node.
+func (tx *Tx) dismiss() {
+	if tx.branches.Shared() && !tx.joined {
+		tx.txn.Share()
+		tx.client.agent.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })
+	}
 }
 
 func (tx *Tx) aborted(cause error) error {

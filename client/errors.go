@@ -20,6 +20,7 @@ var (
 
 	errForgotten  = errors.New("it ended longer ago than the nodes keep outcomes")
 	errCommitted  = errors.New("the transaction has committed")
+	errJoined     = errors.New("only the process that began a transaction can commit it")
 	errPanicked   = errors.New("a resource panicked")
 	errRolledBack = errors.New("rolled back by the application")
 	errRecovered  = errors.New("the nodes took it over, having lost touch with a party to it or seen the deadline pass")

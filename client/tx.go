@@ -42,6 +42,8 @@ type Tx struct {
 	timeout  time.Duration
 	using    []rm.Source
 	branches branchset.Set
+	joined   bool // another process began it
+	carrier  carrier
 
 	once   sync.Once
 	result error
@@ -66,6 +68,8 @@ func (tx *Tx) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
 //
 // If ctx ends after the votes have left, Commit asks the nodes to decide at once
 // and waits up to a second more. Calling it again returns the same result.
+//
+// Inside [Client.Join] it is a mistake, and rolls that work back.
 func (tx *Tx) Commit(ctx context.Context) error {
 	return tx.end(func() error { return tx.commit(ctx) })
 }

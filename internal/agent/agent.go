@@ -33,8 +33,8 @@ type Agent struct {
 	dialers []*dialer
 	dialed  wire.Epoch // the latest membership whose addresses are among them
 	nodes   map[wire.StoreID]*node
-	known   map[string]bool // the resources that some node can finish
-	kept    map[string]bool // those that this agent finishes
+	known   map[string]bool         // the resources that some node can finish
+	kept    map[string]wire.StoreID // those that this agent finishes
 	waiting map[*session.Txn]chan<- struct{}
 	news    chan struct{} // if not nil, closed when a node is next heard of
 	dozing  bool          // the clock is waiting for the next heartbeat
@@ -44,7 +44,7 @@ type Agent struct {
 func Start(addresses []string, identity credential.Identity) *Agent {
 	a := &Agent{
 		identity: identity, incarnation: NewIncarnation(), started: time.Now(), wake: make(chan struct{}, 1),
-		nodes: make(map[wire.StoreID]*node), known: make(map[string]bool), kept: make(map[string]bool),
+		nodes: make(map[wire.StoreID]*node), known: make(map[string]bool), kept: make(map[string]wire.StoreID),
 		waiting: make(map[*session.Txn]chan<- struct{}),
 	}
 	a.life, a.stop = context.WithCancel(context.Background())
@@ -69,7 +69,9 @@ func NewIncarnation() (id wire.Incarnation) {
 
 // Close closes the connections.
 func (a *Agent) Close() {
+	a.mu.Lock() // so that no task starts once the wait has
 	a.stop()
+	a.mu.Unlock()
 	a.tasks.Wait()
 }
 

@@ -28,7 +28,7 @@ func (a *Agent) noteResources(n *node, resources []wire.Resource) {
 func (a *Agent) CheckResource(name string) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if a.known[name] || a.kept[name] {
+	if _, kept := a.kept[name]; kept || a.known[name] {
 		return nil
 	}
 	known := "none"
@@ -42,6 +42,9 @@ func (a *Agent) CheckResource(name string) error {
 // It lets one pass that no node can list now.
 func (a *Agent) CheckStore(ctx context.Context, name string, store wire.StoreID) error {
 	err := a.await(ctx, listingPatience, func() (hopeless bool, err error) {
+		if kept, ok := a.kept[name]; ok {
+			return false, checkKept(kept, store)
+		}
 		agree, differ := 0, []string(nil)
 		for _, n := range a.nodes {
 			if theirs := n.stores[name]; theirs == store {
@@ -51,7 +54,7 @@ func (a *Agent) CheckStore(ctx context.Context, name string, store wire.StoreID)
 			}
 		}
 		switch {
-		case agree > len(differ) || a.kept[name]:
+		case agree > len(differ):
 			return false, nil
 		case len(differ) == 0:
 			return a.now() > listingPatience, errUnlisted

@@ -31,12 +31,17 @@ type Gate interface {
 type Set struct {
 	ID       wire.TxID
 	Deadline time.Time
-	Gate     Gate // optional
+	Gate     Gate          // optional
+	Base     wire.Instance // its branches are numbered from the next
 
 	mu       sync.Mutex
 	branches []*branch
 	sealed   bool
 	failure  error
+
+	shared bool
+	calls  int // requests to other services that are under way
+	others []wire.Member
 }
 
 type branch struct {
@@ -75,8 +80,8 @@ func (s *Set) branchOn(src rm.Source) (b *branch, fresh bool, err error) {
 		return s.branches[i], false, nil
 	case i >= 0:
 		err = fmt.Errorf("two different sources are named %q", name)
-	case len(s.branches) == wire.MaxBranches:
-		err = fmt.Errorf("a transaction has at most %d branches", wire.MaxBranches)
+	case s.full():
+		err = errTooMany
 	case s.Gate != nil:
 		err = s.Gate.CheckResource(name)
 	}
@@ -85,7 +90,7 @@ func (s *Set) branchOn(src rm.Source) (b *branch, fresh bool, err error) {
 		return nil, false, err
 	}
 	// The error stands if Begin panics.
-	b = &branch{source: src, id: wire.Instance(len(s.branches) + 1), err: errSealed}
+	b = &branch{source: src, id: s.Base + wire.Instance(len(s.branches)+1), err: errSealed}
 	b.begun.Add(1)
 	s.branches = append(s.branches, b)
 	return b, true, nil
@@ -128,7 +133,9 @@ func (s *Set) Bound(ctx context.Context) (context.Context, context.CancelFunc) {
 // transaction must then abort.
 func (s *Set) Seal() error {
 	s.mu.Lock()
-	s.sealed = true
+	if s.sealed = true; s.calls > 0 && s.failure == nil {
+		s.failure = errCalling
+	}
 	s.mu.Unlock()
 	for _, b := range s.branches {
 		if b.begun.Wait(); s.failure == nil {

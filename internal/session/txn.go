@@ -94,6 +94,11 @@ func (s *Session) Join(now time.Duration, id wire.TxID) *Txn {
 	return t
 }
 
+// TooFarAhead reports whether the nodes would refuse the id for its start or its timeout.
+func (s *Session) TooFarAhead(now time.Duration, id wire.TxID) bool {
+	return id.StartMs > s.clock.LatestMs(now)+wire.MaxLead.Milliseconds() || int64(id.TimeoutMs) > wire.MaxTimeout.Milliseconds()
+}
+
 func (s *Session) adopt(now time.Duration, id wire.TxID) *Txn {
 	leftMs := min(id.DeadlineMs()-s.clock.EarliestMs(now), int64(id.TimeoutMs))
 	return &Txn{id: id, shared: true, deadline: now + time.Duration(max(leftMs, 0))*time.Millisecond}

@@ -1,0 +1,158 @@
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/agent"
+	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/ticket"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// maxJoins bounds the joins of one Client that wait for their outcomes.
+const maxJoins = 10_000
+
+// Token returns the text with which another service can [Client.Join] the
+// transaction. It is short, fits an HTTP header, and may be used more than once. It
+// fails only when the transaction has ended.
+func (tx *Tx) Token() (string, error) {
+	if err := tx.branches.Share(); err != nil {
+		return "", err
+	}
+	return ticket.Token(tx.branches.ID), nil
+}
+
+// Include makes the work behind a receipt from [Client.Join] part of the transaction.
+// Work whose receipt is not included rolls back, even if the transaction commits.
+// Including a receipt again changes nothing.
+//
+// After it has failed, the transaction can only abort. Once Commit has been called
+// it takes no more work, and returns an error.
+func (tx *Tx) Include(receipt string) error {
+	id, branches, err := ticket.ParseReceipt(receipt)
+	switch {
+	case err != nil:
+	case id != tx.branches.ID:
+		err = fmt.Errorf("it is for another transaction, %v", id)
+	case !time.Now().Before(tx.branches.Deadline):
+		err = fmt.Errorf("it has expired: %w", context.DeadlineExceeded)
+	default:
+		err = tx.branches.Include(branches)
+	}
+	if err != nil {
+		err = fmt.Errorf("include a receipt: %w", err)
+		tx.branches.Fail(err)
+	}
+	return err
+}
+
+// Join runs work as part of the transaction that another process began and gave
+// the token for. If work returns nil, Join prepares its branches, votes, and returns
+// a receipt for that process to [Tx.Include]. It does not wait for the outcome: the
+// Client applies that when it is known.
+//
+// Any error matches [ErrAborted], and means that none of this work will happen. The
+// transaction may still commit without it.
+//
+// work must not call Commit. It may hand on a token and include receipts, which then
+// pass upwards in its own. [Timeout] can only bring the deadline nearer.
+func (c *Client) Join(ctx context.Context, token string, work func(ctx context.Context, tx *Tx) error, opts ...TxOption) (receipt string, err error) {
+	tx, err := c.join(ctx, token, opts)
+	if err != nil {
+		return "", err
+	}
+	err = tx.run(ctx, work, func(ctx context.Context) error {
+		return tx.end(func() (err error) {
+			if receipt, err = tx.prepare(ctx); err != nil {
+				return err
+			}
+			// This is for whoever has kept tx, since nil would mean committed.
+			return &Error{kind: ErrUnknown, ID: tx.ID(), Cause: errJoined}
+		})
+	})
+	if receipt != "" {
+		return receipt, nil
+	}
+	return "", err
+}
+
+func (c *Client) join(ctx context.Context, token string, opts []TxOption) (*Tx, error) {
+	id, err := ticket.ParseToken(token)
+	if err != nil {
+		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("%w: %w", agent.ErrNotJoinable, err)}
+	}
+	tx, err := c.newTx(ctx, wire.MaxTimeout, opts)
+	if err != nil {
+		return nil, err
+	}
+	if tx.txn, err = c.agent.Join(ctx, majorityTimeout, id); err != nil {
+		return nil, &Error{kind: ErrAborted, ID: id.String(), Cause: err}
+	}
+	deadline := c.agent.Time(tx.txn.Deadline())
+	if own := time.Now().Add(tx.timeout); own.Before(deadline) {
+		deadline = own
+	} else {
+		tx.timeout = time.Duration(id.TimeoutMs) * time.Millisecond
+	}
+	// An initiator numbers its branches from 1. A join's are far above, from 55 random bits.
+	tx.joined, tx.branches.Base = true, wire.Instance(agent.NewIncarnation()>>9<<7|1<<62)
+	return tx, tx.start(ctx, deadline)
+}
+
+// prepare ends a join's work, and leaves the rest to the background.
+func (tx *Tx) prepare(ctx context.Context) (receipt string, err error) {
+	c, a := tx.client, tx.client.agent
+	if err := tx.seal(ctx); err != nil {
+		return "", tx.rollBack(ctx, err)
+	}
+	if tx.branches.Len() == 0 {
+		return ticket.Receipt(tx.branches.ID, tx.branches.Others()), nil
+	}
+	if c.joins.Load() >= maxJoins {
+		return "", tx.rollBack(ctx, fmt.Errorf("%d joins of this client wait for their outcomes", maxJoins))
+	}
+	cause := cmp.Or(tx.branches.Prepare(ctx), a.Interrupted(ctx))
+	own := tx.branches.Roster()
+	if tx.txn.SetRoster(own); cause != nil {
+		a.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })
+		_ = tx.finish(ctx, cause) // the transaction's outcome is not this part's
+		return "", tx.aborted(cause)
+	}
+	decided := tx.vote()
+	c.joins.Add(1)
+	a.Go(func() {
+		defer c.joins.Add(-1)
+		ctx, cancel := tx.branches.Bound(context.Background())
+		defer cancel()
+		_ = tx.finish(ctx, tx.await(ctx, decided)) // the initiator reports the outcome
+	})
+	return ticket.Receipt(tx.branches.ID, append(own, tx.branches.Others()...)), nil
+}
+
+// Keep has this Client do for a resource what the nodes do for theirs: find the
+// branches that were left prepared in it, learn their outcomes, and finish them. So
+// a service can take part with a database that the nodes have no credentials for.
+// The price is that after a crash its locks wait until a Client keeps it again.
+//
+// Call it at every start, before the first transaction, with the name that the
+// branches use. r comes from a function such as postgres.Open, and must be reachable
+// now; ctx bounds only that check. It is in use until the Client is closed, and the
+// caller closes it after that. Later trouble with it goes to the default slog logger.
+func (c *Client) Keep(ctx context.Context, name string, r rm.Resource) error {
+	if err := config.CheckName(name); err != nil {
+		return fmt.Errorf("keep a resource: %w", err)
+	}
+	if r == nil {
+		return errors.New("keep a resource: it is nil")
+	}
+	if err := c.agent.Keep(ctx, name, r); err != nil {
+		return fmt.Errorf("keep resource %s: %w", name, err)
+	}
+	return nil
+}

@@ -1,0 +1,129 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	keepTick        = 5 * session.Tick
+	resourceTimeout = 5 * time.Second
+	warnEvery       = time.Minute
+)
+
+// A keeper gives a session.Keeper its resource.
+type keeper struct {
+	agent    *Agent
+	name     string
+	resource rm.Resource
+	state    *session.Keeper // used only in a step
+	wake     chan struct{}
+	warnAt   atomic.Int64 // a time of the session's
+}
+
+// Keep finishes the branches that are left prepared in r, until Close. It lists r
+// first, so that a wrong URL is an error and not a line in a log.
+func (a *Agent) Keep(ctx context.Context, name string, r rm.Resource) error {
+	listing, err := r.List(ctx)
+	if c, ok := r.(interface{ Check(context.Context) error }); ok && err == nil {
+		err = c.Check(ctx)
+	}
+	if err != nil {
+		return err
+	}
+	k := &keeper{agent: a, name: name, resource: r, wake: make(chan struct{}, 1)}
+	a.Step(func(s *session.Session, _ time.Duration) {
+		if _, kept := a.kept[name]; kept {
+			err = errors.New("this client keeps a resource of that name already")
+		} else if err = a.Interrupted(ctx); err == nil {
+			a.kept[name], k.state = listing.Store, s.Keep(name)
+			k.state.Hurry()
+			a.tasks.Go(k.run)
+		}
+	})
+	return err
+}
+
+func (k *keeper) run() {
+	a, ticker := k.agent, time.NewTicker(keepTick)
+	defer ticker.Stop()
+	for a.life.Err() == nil {
+		a.Step(func(_ *session.Session, now time.Duration) {
+			for o, ok := k.state.Next(); ok; o, ok = k.state.Next() {
+				k.call(func(ctx context.Context) { k.finish(ctx, o) })
+			}
+			if k.state.Begin(now) {
+				k.call(k.list)
+			}
+		})
+		select {
+		case <-ticker.C:
+		case <-k.wake:
+		case <-a.life.Done():
+		}
+	}
+}
+
+// call uses the resource outside the step. The sweep bounds the calls that are out.
+func (k *keeper) call(use func(context.Context)) {
+	k.agent.tasks.Go(func() {
+		ctx, cancel := context.WithTimeout(k.agent.life, resourceTimeout)
+		defer cancel()
+		use(ctx)
+		select {
+		case k.wake <- struct{}{}:
+		default:
+		}
+	})
+}
+
+func (k *keeper) list(ctx context.Context) {
+	a := k.agent
+	listing, err := k.resource.List(ctx)
+	a.Step(func(_ *session.Session, now time.Duration) {
+		if err != nil {
+			k.state.Failed(now)
+			return
+		}
+		k.state.Listed(now, listing)
+		if a.kept[k.name] != listing.Store {
+			a.kept[k.name] = listing.Store
+			a.announce()
+		}
+	})
+	if err != nil {
+		k.warn("cannot sweep a kept resource", err)
+	}
+}
+
+func (k *keeper) finish(ctx context.Context, o rm.Order) {
+	err := k.resource.Finish(ctx, o.XID, o.Outcome)
+	k.agent.Step(func(*session.Session, time.Duration) { k.state.Done(o.XID) })
+	// If somebody else was quicker, the next listing tells.
+	if err != nil && !errors.Is(err, rm.ErrNotPrepared) && !errors.Is(err, rm.ErrBusy) {
+		k.warn("cannot finish a branch of a kept resource, and will keep trying", fmt.Errorf("%v: %w", o.XID, err))
+	}
+}
+
+func (k *keeper) warn(message string, err error) {
+	now, at := k.agent.now(), k.warnAt.Load()
+	if k.agent.life.Err() == nil && int64(now) >= at && k.warnAt.CompareAndSwap(at, int64(now+warnEvery)) {
+		slog.Warn(message, "resource", k.name, "error", err)
+	}
+}
+
+// checkKept refuses a branch that the keeper would never find.
+func checkKept(kept, store wire.StoreID) error {
+	if kept == store {
+		return nil
+	}
+	return fmt.Errorf("the resource given to Keep is another database, so nobody could finish it after a crash: this is store %v, and that is %v", store, kept)
+}
