@@ -15,22 +15,29 @@ import (
 // A catch is a command that must fail on a bug, and what it must then say.
 type catch struct {
 	layer string
-	args  []string // of pcnode, or of `go test` for the unit layer
+	args  []string // of the probe, of pcnode for chaos, or of `go test` for the unit layer
 	says  string   // a regular expression
+	long  bool     // it runs only in the long suite
+}
+
+// slowly is for a bug that takes hundreds of seeds to show.
+func (c catch) slowly() catch {
+	c.long = true
+	return c
 }
 
 func byCheck(model, says string) catch {
-	return catch{"check", []string{"check", "--model", model}, says}
+	return catch{"check", []string{"check", model}, says, false}
 }
 
 func bySim(says string) catch {
-	return catch{"sim", []string{"chaos", "sim", "--seed", "0", "--runs", "3000"}, says}
+	return catch{"sim", []string{"sim"}, says, false}
 }
 
 // The seed fixes the faults and not their timing, so byChaos runs only in the long
 // suite, and gets several tries.
 func byChaos(says string) catch {
-	return catch{"chaos", strings.Fields("chaos --seed 273 --duration 1s --settle 2s --min-committed 1"), says}
+	return catch{"chaos", strings.Fields("chaos --seed 273 --duration 1s --settle 2s --min-committed 1"), says, true}
 }
 
 var bugs = []struct {
@@ -70,7 +77,7 @@ var bugs = []struct {
 	{
 		"a reply leaves before the sync, in the node", "internal/node/loop.go",
 		"crashpoint.Reach(crashpoint.BeforeSync)", "n.send(out.Sends); out.Sends = nil",
-		[]catch{{"unit", []string{"./internal/node", "-run", "FailedWrite"}, "a node that cannot write answered"}},
+		[]catch{{"unit", []string{"./internal/node", "-run", "FailedWrite"}, "a node that cannot write answered", false}},
 	},
 	{
 		"a minority counts as a majority", "ballot/majority.go",
@@ -95,7 +102,7 @@ var bugs = []struct {
 	{
 		"a branch off the roster commits", "rm/branch.go",
 		"return m.Branch == b.id", "return true",
-		[]catch{byCheck("ProductionStray", "violated"), bySim("invariant 6")},
+		[]catch{byCheck("ProductionStray", "violated"), bySim("committed, and it must be aborted")},
 	},
 	{
 		"the sweep is off", "rm/sweep.go",
@@ -117,6 +124,51 @@ var bugs = []struct {
 		" && s.lastBegun > decidedAt", "",
 		[]catch{bySim("for finished")},
 	},
+	{
+		"a node votes below its seal", "internal/replica/accept.go",
+		"case id.DeadlineMs() < r.state.SealMs:", "case false:",
+		[]catch{bySim("below its seal")},
+	},
+	{
+		"a node settles with a commit that its peers lack", "internal/replica/forget.go",
+		" && t.keptBy&r.others() == r.others()", "",
+		[]catch{bySim("floor has passed").slowly()},
+	},
+	{
+		"a node says that it keeps a commit before the sync", "internal/replica/forget.go",
+		"if t.dirty {", "if false {",
+		[]catch{bySim("invariant 3")},
+	},
+	{
+		"an unfinished commit is forgotten", "internal/replica/forget.go",
+		"t == nil || !t.Unfinished()", "t == nil || true",
+		[]catch{bySim("AC1|has forgotten")},
+	},
+	{
+		"a new member acts before it has inherited", "internal/replica/accept.go",
+		"id.DeadlineMs() > r.heritage.frontierMs", "true",
+		[]catch{bySim("invariant 2|AC1").slowly()},
+	},
+	{
+		"a new member inherits from a minority", "internal/replica/inherit.go",
+		"previous[len(previous)/2]", "previous[0]",
+		[]catch{bySim("invariant 2|AC1").slowly()},
+	},
+	{
+		"an inherited vote counts as the heir's", "leader/decide.go",
+		"if m.Tx.Epoch >= m.Epoch || a.Bal == m.MBal {", "if true {",
+		[]catch{byCheck("MembersReplace", "violated")},
+	},
+	{
+		"two changes of membership both win", "internal/replica/change.go",
+		"{e.highest.Nodes, e.wish,", "{e.wish, e.highest.Nodes,",
+		[]catch{bySim("invariant 7").slowly()},
+	},
+	{
+		"an old copy of a store votes", "internal/replica/standing.go",
+		"s.vouchers.IsMajority(r.nodes) && ", "",
+		[]catch{bySim("invariant 8")},
+	},
 }
 
 // Each bug is compiled into the production code through an overlay, so the product
@@ -125,14 +177,12 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 	for _, bug := range bugs {
 		t.Run(bug.name, func(t *testing.T) {
 			dir := t.TempDir()
-			overlay, binary := plant(t, dir, bug.file, bug.right, bug.wrong), filepath.Join(dir, "pcnode")
-			if out, err := inRoot("go", "build", "-overlay", overlay, "-ldflags=-s -w", "-o", binary, "./cmd/pcnode").CombinedOutput(); err != nil {
-				t.Fatalf("the bug does not compile: %v\n%s", err, out)
-			}
+			overlay := plant(t, dir, bug.file, bug.right, bug.wrong)
 			for _, c := range bug.caught {
-				if c.layer == "chaos" && os.Getenv("PCNODE_TEST_LONG") != "1" {
+				if c.long && os.Getenv("PCNODE_TEST_LONG") != "1" {
 					continue
 				}
+				binary := c.build(t, dir, overlay)
 				said, err := c.try(dir, binary, overlay)
 				for tries := 1; err != nil && c.layer == "chaos" && tries < 5; tries++ {
 					said, err = c.try(dir, binary, overlay)
@@ -144,6 +194,22 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 			}
 		})
 	}
+}
+
+// build returns the layer's program, with the bug in it.
+func (c catch) build(t *testing.T, dir, overlay string) string {
+	t.Helper()
+	program := "./chaos/internal/probe"
+	if c.layer == "chaos" {
+		program = "./cmd/pcnode"
+	}
+	binary := filepath.Join(dir, filepath.Base(program))
+	if _, err := os.Stat(binary); err != nil && c.layer != "unit" {
+		if out, err := inRoot("go", "build", "-overlay", overlay, "-ldflags=-s -w", "-o", binary, program).CombinedOutput(); err != nil {
+			t.Fatalf("the bug does not compile: %v\n%s", err, out)
+		}
+	}
+	return binary
 }
 
 // try returns the line in which the layer named the bug.

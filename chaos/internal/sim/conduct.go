@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"math/bits"
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/internal/replica"
@@ -42,6 +43,10 @@ func (o *oracle) nodeSent(n *node, m wire.Message) {
 		}
 	case wire.Forgotten:
 		o.forgot(n, o.of(m.Tx))
+	case wire.Change2a:
+		o.proposedChange(m)
+	case wire.Change2b:
+		o.changes[slices.IndexFunc(o.changes, func(c change) bool { return c.Bal == m.Bal })].by |= 1 << n.store
 	}
 }
 
@@ -52,6 +57,9 @@ func (o *oracle) voted(n *node, m wire.Phase2b) {
 	h := o.of(m.Tx)
 	if m.Bal.Less(h.promised[n.store]) {
 		violate("%s broke its promise of %v in %v by accepting at %v", n.name, h.promised[n.store], h.id, m.Bal)
+	}
+	if m.Bal.IsZero() && m.Tx.DeadlineMs() < n.sealMs {
+		violate("%s accepted ballot 0 in %v, below its seal", n.name, h.id)
 	}
 	for _, v := range m.Votes {
 		covers := func(a wire.Accepted) bool { return a.Vote.Instance == v.Instance && !a.Bal.Less(m.Bal) }
@@ -123,7 +131,9 @@ func (o *oracle) storedState(n *node, before, s replica.State) {
 	if kept := epochMs + (n.w.now - n.w.plan.retention).Milliseconds(); n.w.plan.quiet() && s.FloorMs > kept {
 		violate("%s forgets %d ms before the retention has passed", n.name, s.FloorMs-kept)
 	}
-	o.floorMs = max(o.floorMs, s.FloorMs)
+	if s.FloorMs > o.floorMs {
+		o.raiseFloor(n.w, s)
+	}
 	if int(s.Members.Epoch) > len(o.epochs) {
 		n.w.logf("epoch %d has the nodes %v", s.Members.Epoch, s.Members.Nodes)
 		o.epochs = append(o.epochs, s.Members)
@@ -131,4 +141,38 @@ func (o *oracle) storedState(n *node, before, s replica.State) {
 	if first := o.epochs[s.Members.Epoch-1]; !slices.Equal(first.Nodes, s.Members.Nodes) {
 		violate("invariant 7: epoch %d has both %v and %v", first.Epoch, first.Nodes, s.Members.Nodes)
 	}
+}
+
+// raiseFloor checks what a floor stands for.
+func (o *oracle) raiseFloor(w *world, s replica.State) {
+	for _, h := range o.all {
+		if deadline := h.id.DeadlineMs(); deadline < o.floorMs || deadline >= s.FloorMs {
+			continue
+		}
+		if !slices.ContainsFunc(h.truth().Roster, func(m wire.Member) bool { return h.branches[m.Branch] != wire.Committed }) {
+			continue
+		}
+		for _, m := range s.Members.Nodes {
+			if n := w.node(m.Store); !n.oldCopy && (n.disk.records[h.id] == nil || !n.disk.records[h.id].Unfinished()) {
+				violate("the floor has passed %v, an unfinished commit that %s has not stored", h.id, n.name)
+			}
+		}
+	}
+	o.floorMs = s.FloorMs
+}
+
+// A change is a proposal for the next membership, and the stores that have accepted it.
+type change struct {
+	wire.Change2a
+	by uint32
+}
+
+func (o *oracle) proposedChange(m wire.Change2a) {
+	for _, c := range o.changes {
+		chosen := 2*bits.OnesCount32(c.by) > len(o.epochs[c.Bal.Epoch-1].Nodes)
+		if (c.Bal == m.Bal || chosen && c.Bal.Epoch == m.Bal.Epoch && c.Bal.Less(m.Bal)) && !slices.Equal(c.Nodes, m.Nodes) {
+			violate("invariant 7: %v is proposed at ballot %v, after %v at %v", m.Nodes, m.Bal, c.Nodes, c.Bal)
+		}
+	}
+	o.changes = append(o.changes, change{Change2a: m})
 }

@@ -24,6 +24,7 @@ type node struct {
 	replica *replica.Replica
 	inbox   []func()
 	syncing bool
+	sealMs  int64 // as synced before the round
 
 	disk    *disk
 	backup  *disk
@@ -99,6 +100,7 @@ func (n *node) round() {
 			alive = alive.With(ballot.Acceptor(a))
 		}
 	}
+	n.sealMs = n.disk.state.SealMs
 	n.replica.Advance(n.clock(), n.wallMs(), alive)
 	for _, event := range n.inbox {
 		event()

@@ -8,7 +8,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// operate asks for one change of membership after another, and at times for two at
+// operate asks for one change of membership after another, and at times for several at
 // once. It asks blindly: the nodes refuse what would not be safe.
 func (w *world) operate() {
 	if w.plan.spares == 0 {
@@ -18,7 +18,7 @@ func (w *world) operate() {
 		if w.calm {
 			return
 		}
-		for range pick(w.rng, 1, 1, 2) {
+		for range pick(w.rng, 1, 2, 4) {
 			w.requestChange(w.node(pick(w.rng, w.oracle.members().Nodes...).Store))
 		}
 		w.operate()
@@ -41,7 +41,7 @@ func (w *world) requestChange(n *node) {
 	if len(change.Nodes) < w.plan.least || len(change.Nodes) > ballot.MaxAcceptors {
 		return
 	}
-	n.after(0, func() {
+	n.after(w.anyScale(200*time.Millisecond), func() {
 		n.post(func() {
 			err := n.replica.Change(change)
 			if w.logf("%s is asked for %v: %v", n.name, change, err); err == nil {

@@ -12,6 +12,7 @@ import (
 type oracle struct {
 	epochs  []wire.Membership // as first stored
 	floorMs int64             // the highest that any node has stored
+	changes []change
 	byID    map[wire.TxID]*history
 	all     []*history
 }
