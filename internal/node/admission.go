@@ -132,7 +132,7 @@ func (n *node) compareClusters(l *link, m wire.Membership) error {
 			others[l.peer.Name] = true
 		}
 	}
-	if len(others) > len(n.cfg.Peers)/2 && !n.replica.Serving() {
+	if len(others) > len(n.cfg.Peers)/2 && (!n.replica.Serving() || len(n.state.Members.Nodes) == 1) {
 		return n.cfg.unfit(fmt.Errorf("it is another cluster's: it belongs to %v, and the other nodes to %v", own, m.Cluster))
 	}
 	if n.notices.due("cluster") {
@@ -154,9 +154,14 @@ func (n *node) belong(s replica.State) error {
 func (n *node) startReplica() {
 	live := n.store.Live()
 	n.store.Forget(n.state.FloorMs)
+	known := nodeNames(slices.Concat(n.state.Members.Nodes, n.state.Members.Previous))
+	wary := len(n.state.Members.Nodes) == 1 && slices.ContainsFunc(n.cfg.Peers, func(p Peer) bool { return !slices.Contains(known, p.Name) })
+	if wary {
+		n.log.Warn("the store knows a cluster of one node and the file lists others: waiting to hear from one of them, in case the store is an old copy")
+	}
 	n.replica = replica.New(replica.Config{
 		Self: n.identity.Store, Boot: n.store.Boot(), Run: agent.NewIncarnation(), Writes: n.bootWrites, Retention: n.cfg.Retention,
-		Resources: n.resourceNames(), State: n.state.State, Live: live, Store: n.store,
+		Resources: n.resourceNames(), State: n.state.State, Live: live, Store: n.store, Wary: wary,
 	})
 	n.advance()
 	n.log.Info("the cluster has formed", "cluster", n.state.Members.Cluster.String(), "open_transactions", len(live))

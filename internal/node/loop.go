@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
@@ -57,7 +58,7 @@ func (n *node) stop() error {
 	if n.replica == nil {
 		return nil
 	}
-	return n.store.Commit(n.replica.Unwritten(), nil)
+	return n.write(n.replica.Unwritten())
 }
 
 func (n *node) round(ctx context.Context, first event) {
@@ -110,8 +111,8 @@ func (n *node) receive(l *link, m wire.Message) {
 			n.compareResources(l)
 		}
 	case wire.StatusRequest:
-		if n.replica != nil {
-			l.conn.Send(n.replica.Status())
+		if n.replica != nil && !slices.Contains(n.curious, l) {
+			n.curious = append(n.curious, l)
 		}
 	case wire.Change:
 		if err := n.change(l, m); err != nil {
@@ -155,6 +156,7 @@ func (n *node) carryOut(ctx context.Context) error {
 	}
 	n.publish(ctx)
 	n.send(out.Sends)
+	n.answerStatus()
 	n.counters.Sent.Add(int64(len(out.Sends)))
 	n.counters.Recoveries.Add(int64(len(out.Recovered)))
 	for _, d := range out.Recovered {
@@ -192,6 +194,18 @@ func (n *node) storeError(doing string, err error) error {
 		return n.cfg.unfit(err)
 	}
 	return fmt.Errorf("%s the store: %w", doing, err)
+}
+
+// answerStatus works the status out once for all who have asked in the round.
+func (n *node) answerStatus() {
+	if len(n.curious) == 0 {
+		return
+	}
+	status := n.replica.Status()
+	for _, l := range n.curious {
+		l.conn.Send(status)
+	}
+	n.curious = nil
 }
 
 // send queues every message before it wakes a writer, so that each connection

@@ -76,6 +76,7 @@ type node struct {
 	routes     map[replica.Party][]*link // the newest last
 	toSelf     []wire.Message
 	unflushed  []*link
+	curious    []*link // they have asked for the status
 	failure    error
 }
 

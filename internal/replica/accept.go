@@ -108,13 +108,19 @@ func (r *Replica) refusal(id wire.TxID) wire.Refusal {
 	switch {
 	case id.DeadlineMs() < r.state.SealMs:
 		return wire.RefusedSealed
-	case id.StartMs > r.clock.LatestMs(r.now)+wire.MaxLead.Milliseconds(), int64(id.TimeoutMs) > wire.MaxTimeout.Milliseconds():
+	case r.farAhead(id):
 		return wire.RefusedFuture
 	}
 	if why := r.refusing(); why != 0 && r.table.byID[id] == nil {
 		return why
 	}
 	return 0
+}
+
+// farAhead reports whether the floor would take too long to reach a transaction. No
+// application can have such a one stored; a sweep still frees its branches.
+func (r *Replica) farAhead(id wire.TxID) bool {
+	return id.StartMs > r.clock.LatestMs(r.now)+wire.MaxLead.Milliseconds() || int64(id.TimeoutMs) > wire.MaxTimeout.Milliseconds()
 }
 
 // refusing returns why the node takes no new transactions, or zero.
@@ -147,13 +153,16 @@ func (r *Replica) onQuery(from Party, m wire.Query) {
 		return
 	}
 	r.send(from, t.Report(r.state.Members.Epoch))
-	if m.Holding && t.Decision.Outcome == wire.Undecided && r.abandoned(t, t.loadedAt) {
+	if m.Holding && !r.farAhead(m.Tx) && t.Decision.Outcome == wire.Undecided && r.abandoned(t, t.loadedAt) {
 		t.await(from)
 		r.want(t, r.rank()*turn)
 	}
 }
 
 func (r *Replica) onUnfinished(from Party, m wire.Unfinished) {
+	if r.budget.searches--; r.budget.searches < 0 {
+		return
+	}
 	sent := 0
 	for _, t := range r.table.order {
 		waits := func(b wire.Member) bool { return b.Resource == m.Resource && !slices.Contains(t.Finished, b.Branch) }

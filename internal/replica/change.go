@@ -222,6 +222,8 @@ func (r *Replica) takeSeat() {
 	}
 	if r.standing.vouchers = 0; r.member {
 		r.state.Veteran, r.unsaved = true, r.unsaved || !r.state.Veteran
-		r.vouch(r.self)
+		if !r.cfg.Wary || r.nodes > 1 {
+			r.vouch(r.self)
+		}
 	}
 }

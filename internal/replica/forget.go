@@ -115,15 +115,20 @@ func (r *Replica) drop(t *txn) {
 // remind asks the peers to keep an unfinished commit. One of them may also be able
 // to reach the resource, or know that the branch is done.
 func (r *Replica) remind(t *txn) {
-	to := r.others()
-	if t.Tx.DeadlineMs() < r.state.SealMs && t.Tx.DeadlineMs() >= r.state.FloorMs && r.now >= t.keepAt {
+	to, deadline := r.others(), t.Tx.DeadlineMs()
+	switch {
+	case r.budget.keepBytes <= 0:
+		return
+	case deadline < r.state.SealMs && deadline >= r.state.FloorMs && r.now >= t.keepAt && to&r.alive&^t.keptBy != 0:
 		// The floor is waiting for those that have not answered.
-		t.keepAt = r.now + heartbeatEvery
-		r.sendTo(to&r.alive&^t.keptBy, 0, wire.Keep{Tx: t.Tx, Epoch: r.state.Members.Epoch, Decision: t.Decision})
-	} else if r.now >= t.remindAt {
+		t.keepAt, to = r.now+heartbeatEvery, to&r.alive&^t.keptBy
+	case r.now >= t.remindAt:
 		t.remindAt = r.now + remindEvery
-		r.sendTo(to, 0, wire.Keep{Tx: t.Tx, Epoch: r.state.Members.Epoch, Decision: t.Decision})
+	default:
+		return
 	}
+	r.budget.keepBytes -= mostBytes(&acceptor.Record{Decision: t.Decision})
+	r.sendTo(to, 0, wire.Keep{Tx: t.Tx, Epoch: r.state.Members.Epoch, Decision: t.Decision})
 }
 
 func (r *Replica) onKeep(from Party, m wire.Keep) {

@@ -91,7 +91,7 @@ func (r *Replica) onRecover(from Party, m wire.Recover) {
 	case t.Decision.Outcome != wire.Undecided:
 		r.send(from, wire.Decided{Tx: t.Tx, Decision: t.Decision})
 		r.hurrySweeps()
-	default:
+	case !r.farAhead(m.Tx):
 		t.await(from)
 		r.want(t, 0)
 	}

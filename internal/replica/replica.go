@@ -34,6 +34,9 @@ type Config struct {
 	Writes    uint64           // the store's count before this start wrote anything
 	Retention time.Duration
 	Resources []string
+	// Wary says that there may be other nodes, although State has this one alone.
+	// It then waits to hear from one, in case its store is from before they joined.
+	Wary bool
 
 	State State
 	Live  []*acceptor.Record // every stored record that is not closed
@@ -132,6 +135,7 @@ type Replica struct {
 	// syncTime is the length of the last round that wrote, give or take a Tick.
 	syncTime time.Duration
 
+	budget   budget
 	table    table
 	leading  int
 	watch    watch
@@ -145,11 +149,22 @@ type Replica struct {
 	out                   Output
 }
 
+// A budget is what a round has left for work that can as well be done in a later one.
+type budget struct {
+	keepBytes int // of reminders to each peer
+	searches  int // of the whole table, at an application's request
+}
+
+const (
+	maxKeepBytes = 64 << 10
+	maxSearches  = 8
+)
+
 // New returns the Replica of a node that has just started. It need not be a member.
 func New(cfg Config) *Replica {
 	r := &Replica{
 		cfg: cfg, state: cfg.State, durable: cfg.State,
-		table: newTable(cfg.Live, cfg.Store), watch: newWatch(), standing: standing{writes: cfg.Writes},
+		table: newTable(cfg.Live, cfg.Store), watch: newWatch(), standing: standing{writes: cfg.Writes, shown: cfg.Writes},
 	}
 	r.cfg.Live = nil
 	for range cfg.Resources {
@@ -179,7 +194,7 @@ func (r *Replica) Advance(now time.Duration, wallMs int64, alive ballot.Set) {
 	r.now, r.wallMs, r.alive = now, max(wallMs, r.state.SealMs), alive
 	r.clock.Observe(now, r.cfg.Self, r.wallMs)
 	r.horizon.observe(now, wallMs, r.cfg.Retention)
-	r.durable = r.state
+	r.durable, r.budget = r.state, budget{keepBytes: maxKeepBytes, searches: maxSearches}
 	o := &r.out
 	*o = Output{
 		Records: o.Records[:0], Sends: o.Sends[:0], Lists: o.Lists[:0], Orders: o.Orders[:0],
@@ -205,6 +220,8 @@ func (r *Replica) SetDiskLow(low bool) { r.diskLow = low }
 func (r *Replica) Ready() (Output, error) {
 	if r.Serving() {
 		r.review()
+	} else {
+		r.watch.review(r.now, func(wire.Incarnation) {}) // so that its entries expire
 	}
 	if r.now >= r.heartbeatAt {
 		r.heartbeatAt = r.now + heartbeatEvery
@@ -238,9 +255,11 @@ func (r *Replica) review() {
 	}
 }
 
-// Unwritten returns the records that no round has had written yet. A node that is
-// stopping may write them.
-func (r *Replica) Unwritten() []*acceptor.Record { return r.table.flush(r.table.flushAt, nil) }
+// Unwritten returns what no round has had written yet. A node that is stopping may
+// write it.
+func (r *Replica) Unwritten() Output {
+	return Output{Records: r.table.flush(r.table.flushAt, nil), State: &r.state}
+}
 
 func (r *Replica) send(to Party, m wire.Message) { r.out.Sends = append(r.out.Sends, Send{to, m}) }
 

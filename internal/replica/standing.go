@@ -21,20 +21,27 @@ type standing struct {
 	good     bool
 	vouchers ballot.Set
 	writes   uint64 // at most the store's own count
+	// shown leaves out later writes of nothing but marks, or idle nodes would keep
+	// each other writing.
+	shown uint64
 
 	marksAt   time.Duration // when Peers was last written
 	marksMove bool          // it has changed since
 }
 
-// saveState ends a round. Peers' marks ride on other writes.
+// saveState ends a round. Peers' marks wait a while for another write to ride on.
 func (r *Replica) saveState() {
 	s := &r.standing
-	if r.unsaved || s.marksMove && len(r.out.Records) > 0 && r.now-s.marksAt >= flushEvery {
+	matters, waited := r.unsaved || len(r.out.Records) > 0, r.now-s.marksAt
+	if r.unsaved || s.marksMove && (matters && waited >= flushEvery || waited >= 2*flushEvery) {
 		state := r.state
 		r.out.State, r.unsaved, s.marksAt, s.marksMove = &state, false, r.now, false
 	}
 	if r.out.Writes() {
 		s.writes++
+	}
+	if matters {
+		s.shown = s.writes
 	}
 }
 
@@ -58,7 +65,7 @@ func (r *Replica) sendProgress() {
 func (r *Replica) progress(to wire.StoreID, answer bool) wire.Progress {
 	p := wire.Progress{
 		Epoch: r.state.Members.Epoch, Whole: r.state.Whole, Fresh: !r.state.Veteran, SealMs: r.state.SealMs, FloorMs: r.state.FloorMs,
-		Self: wire.Mark{Run: r.cfg.Run, Writes: r.standing.writes}, BootWrites: r.cfg.Writes, Seen: r.markOf(to), Answer: answer,
+		Self: wire.Mark{Run: r.cfg.Run, Writes: r.standing.shown}, BootWrites: r.cfg.Writes, Seen: r.markOf(to), Answer: answer,
 	}
 	if r.Serving() {
 		p.HorizonMs, p.SettledMs = r.peers[r.self].HorizonMs, r.peers[r.self].SettledMs
@@ -92,6 +99,9 @@ func (r *Replica) onProgress(from Party, m wire.Progress) {
 	}
 	if member || m.Fresh {
 		r.election.present(r.now, from.Store)
+	}
+	if r.member {
+		r.vouch(r.self) // it is no longer Wary
 	}
 	if !member {
 		return
