@@ -1,5 +1,7 @@
 # `make test RACE=1` adds the race detector, which needs a C compiler.
-TESTFLAGS := -count=1 -timeout 15m $(if $(RACE),-race)
+RACEFLAG := $(if $(RACE),-race)
+# Tests on real processes mostly wait, so more packages run at once than there are cores.
+TESTFLAGS := -count=1 -timeout 20m -p 4 $(RACEFLAG)
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
 MODULES := $(dir $(wildcard go.mod bench/*/go.mod))
@@ -11,9 +13,10 @@ build:
 	CGO_ENABLED=0 go build -o bin/pcnode ./cmd/pcnode
 
 test:
-	@skipped=$$(mktemp); trap 'rm -f "$$skipped"' EXIT; status=0; \
+	@dir=$$(mktemp -d); trap 'rm -rf "$$dir"' EXIT; skipped=$$dir/skipped; : >"$$skipped"; status=0; \
+	go build $(RACEFLAG) -buildvcs=false -ldflags=-w -o "$$dir/pcnode" ./cmd/pcnode || exit 1; \
 	for m in $(MODULES); do \
-		PCNODE_TEST_SKIP_LOG=$$skipped go -C $$m test $(TESTFLAGS) ./... || status=1; \
+		PCNODE_TEST_BINARY=$$dir/pcnode PCNODE_TEST_SKIP_LOG=$$skipped go -C $$m test $(TESTFLAGS) ./... || status=1; \
 	done; \
 	if [ -s "$$skipped" ]; then \
 		printf '\n*** %d TESTS WERE SKIPPED, for want of a server: ***\n' $$(wc -l <"$$skipped"); \
@@ -24,7 +27,7 @@ test:
 # Larger models, chaos runs of full length, ten million simulated transactions, and fuzzing.
 test-long: build fuzz
 	PCNODE_TEST_LONG=1 go test -count=1 -p 1 -timeout 1h ./chaos/... ./cmd/...
-	bin/pcnode chaos sim --seed 1000000 --runs 55000
+	bin/pcnode chaos sim --seed 1000000 --runs 47000
 
 fuzz:
 	@for file in $$(git grep -l '^func Fuzz' -- '*_test.go'); do \

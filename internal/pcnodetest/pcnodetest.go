@@ -27,6 +27,7 @@ const (
 
 // Binary returns the path of pcnode, built once for the test process, with the
 // race detector if the test has it. It is removed when that process ends.
+// `make test` builds one for all packages, and names it in PCNODE_TEST_BINARY.
 func Binary(t testing.TB) string {
 	t.Helper()
 	path, err := build()
@@ -37,6 +38,9 @@ func Binary(t testing.TB) string {
 }
 
 var build = sync.OnceValues(func() (string, error) {
+	if path := os.Getenv("PCNODE_TEST_BINARY"); path != "" {
+		return path, nil
+	}
 	dir, err := os.MkdirTemp("", "pcnode-build-")
 	if err != nil {
 		return "", err
@@ -46,7 +50,7 @@ var build = sync.OnceValues(func() (string, error) {
 		return "", err
 	}
 	path := filepath.Join(dir, "pcnode")
-	args := []string{"build", "-buildvcs=false", "-o", path}
+	args := []string{"build", "-buildvcs=false", "-ldflags=-w", "-o", path}
 	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		args = append(args, "-race")
 	}
