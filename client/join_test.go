@@ -149,6 +149,14 @@ func TestTheNodesFinishAClosedJoiner(t *testing.T) {
 	}
 }
 
+func TestAReceiptWhoseVoteNeverComesAborts(t *testing.T) {
+	f := newFixture(t)
+	tx, token := f.begin()
+	id, err := ticket.ParseToken(token)
+	must(t, errors.Join(err, f.both(f.ctx, tx), tx.Include(ticket.Receipt(id, []wire.Member{{Branch: 100, Resource: "savings"}}))))
+	f.wantAborted(tx.Commit(f.ctx), "took it over")
+}
+
 func TestAJoinThatFailsLeavesNothing(t *testing.T) {
 	f := newFixture(t)
 	for want, w := range map[string]work{
