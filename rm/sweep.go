@@ -25,6 +25,14 @@ type Order struct {
 	Outcome wire.Outcome
 }
 
+// A Gone is a branch with a serial that one listing showed, and the next did not.
+type Gone struct {
+	XID    wire.XID
+	Store  wire.StoreID
+	Serial uint64
+	Held   time.Duration // how long listings had shown it
+}
+
 // A Sweep finds and finishes what others left prepared in one resource. It is
 // needed because a branch can be prepared with no vote sent, or after its
 // transaction was aborted. Times are on the caller's monotonic clock.
@@ -43,6 +51,7 @@ type Sweep struct {
 	since     map[wire.XID]time.Duration // when each branch of last was first listed
 	reachable bool
 	foreign   int
+	damaged   uint32
 
 	queue     []Order
 	finishing []wire.XID
@@ -85,17 +94,18 @@ func (s *Sweep) Failed(now time.Duration) {
 
 // Listed ends a listing, and queues an order for each branch whose transaction
 // has a decision. decision is told since when the branch has been listed. An
-// order that fails is queued again by a later listing.
-func (s *Sweep) Listed(now time.Duration, l Listing, decision func(tx wire.TxID, since time.Duration) wire.Decision) {
+// order that fails is queued again by a later listing. It returns what has gone
+// since the listing before.
+func (s *Sweep) Listed(now time.Duration, l Listing, decision func(tx wire.TxID, since time.Duration) wire.Decision) (gone []Gone) {
 	s.listing, s.reachable, s.queue = false, true, nil
 	s.earliest = now + leastPause + time.Duration(len(l.Branches))*pausePerBranch
 	s.schedule(now)
 
 	listed := len(l.Branches)
 	l.Branches = slices.DeleteFunc(slices.Clone(l.Branches), func(x wire.XID) bool { return x.Tx.Cluster != s.cluster })
+	last, lastBegun, before := s.last, s.lastBegun, s.since
 	s.last, s.lastBegun, s.foreign = l, s.begun, listed-len(l.Branches)
 
-	before := s.since
 	s.since = make(map[wire.XID]time.Duration, len(l.Branches))
 	for _, xid := range l.Branches {
 		first, seen := before[xid]
@@ -110,6 +120,12 @@ func (s *Sweep) Listed(now time.Duration, l Listing, decision func(tx wire.TxID,
 			s.queue = append(s.queue, Order{XID: xid, Outcome: b.Outcome()})
 		}
 	}
+	for _, xid := range last.Branches {
+		if _, held := s.since[xid]; !held && last.Serials[xid] != 0 {
+			gone = append(gone, Gone{xid, last.Store, last.Serials[xid], max(lastBegun-before[xid], 0)})
+		}
+	}
+	return gone
 }
 
 func (s *Sweep) schedule(now time.Duration) {
@@ -154,7 +170,10 @@ func (s *Sweep) Held() iter.Seq2[wire.XID, time.Duration] {
 	}
 }
 
+// Damaged counts branches that were finished against their outcome, for Status.
+func (s *Sweep) Damaged(branches uint32) { s.damaged += branches }
+
 // Status describes the last listing, under the given name.
 func (s *Sweep) Status(name string) wire.ResourceStatus {
-	return wire.ResourceStatus{Name: name, Reachable: s.reachable, Foreign: uint32(s.foreign), Store: s.last.Store}
+	return wire.ResourceStatus{Name: name, Reachable: s.reachable, Foreign: uint32(s.foreign), Store: s.last.Store, Damaged: s.damaged}
 }

@@ -32,6 +32,7 @@ Example:
 			configFlag("the node's `FILE`"),
 			&cli.BoolFlag{Name: "join", Usage: "with an empty store, wait for 'pcnode member add' or 'replace', and form no cluster"},
 			&cli.StringFlag{Name: "crash-at", Hidden: true, Usage: "die on reaching `POINT[:N]`"},
+			&cli.StringFlag{Name: "pretend", Hidden: true, Usage: "believe what the file in `DIR` with the node's name says of the clock and the disk"},
 			cpuProfileFlag(),
 		}, logFlags()...),
 		Action: profiled(runServe),
@@ -62,6 +63,7 @@ func runServe(c *cli.Context) error {
 	go f.Keys.Watch(c.Context, log)
 	cfg := nodeConfig(f)
 	cfg.Log, cfg.Join = log, cfg.Join || c.Bool("join")
+	cfg.Pretend = c.String("pretend")
 	if cfg.Resources, err = resource.OpenAll(f.Resources); err != nil {
 		return configError(err)
 	}

@@ -59,6 +59,14 @@ type steppedWork struct {
 	s *stepper
 }
 
+// Serial passes on the branch's serial, if it has one.
+func (w steppedWork) Serial() uint64 {
+	if numbered, ok := w.Work.(interface{ Serial() uint64 }); ok {
+		return numbered.Serial()
+	}
+	return 0
+}
+
 func (w steppedWork) Prepare(ctx context.Context) error {
 	w.s.mu.Lock()
 	defer w.s.mu.Unlock()

@@ -15,9 +15,16 @@ func (n *node) watchDisk(ctx context.Context) {
 	defer tick.Stop()
 	for wasLow := false; ctx.Err() == nil; {
 		used, free, err := n.store.Space()
+		n.readPretence()
+		if p := n.pretence.Load(); p != nil && p.FreeBytes != 0 {
+			free = p.FreeBytes
+		}
 		low := err == nil && free < used+storage.Reserve
 		if low && n.notices.due("disk") {
 			n.log.Error("the disk is nearly full, so this node refuses new transactions", "free_bytes", free, "needed_bytes", used+storage.Reserve)
+		}
+		if wasLow && !low && n.notices.due("room") {
+			n.log.Info("the disk has room again, so this node takes new transactions", "free_bytes", free)
 		}
 		if low || wasLow {
 			n.post(event{run: func() {

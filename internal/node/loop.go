@@ -80,7 +80,7 @@ func (n *node) round(ctx context.Context, first event) {
 
 func (n *node) advance() {
 	now := time.Now()
-	n.replica.Advance(now.Sub(n.started), now.UnixMilli(), n.alive())
+	n.replica.Advance(now.Sub(n.started), n.wallMs(now), n.alive())
 }
 
 func (n *node) handle(e event) {
@@ -164,6 +164,9 @@ func (n *node) carryOut(ctx context.Context) error {
 	}
 	for _, i := range out.Lists {
 		n.tasks.Go(func() { n.list(ctx, i) })
+	}
+	for _, v := range out.Vanished {
+		n.suspect(ctx, v)
 	}
 	for _, o := range out.Orders {
 		n.tasks.Go(func() { n.finish(ctx, o) })

@@ -39,6 +39,7 @@ type Config struct {
 
 	Retention time.Duration // how long outcomes can be queried
 	Join      bool          // wait to be added, and never form a cluster
+	Pretend   string        // for tests: a directory of Pretence files
 
 	Keys      *credential.Keyring
 	Resources map[string]rm.Resource // the caller closes them
@@ -62,6 +63,7 @@ type node struct {
 
 	view     atomic.Pointer[view]
 	linked   atomic.Uint32 // a ballot.Set: the members that are connected, and this node
+	pretence atomic.Pointer[Pretence]
 	notices  notices
 	counters telemetry.Counters
 
@@ -101,6 +103,7 @@ func open(cfg Config) (*node, error) {
 		links: make(map[*link]struct{}), routes: make(map[replica.Party][]*link),
 	}
 	n.setView(view{resources: n.resourceStores()})
+	n.readPretence()
 	return n, n.openStore()
 }
 

@@ -24,6 +24,7 @@ type resource struct {
 	reachable bool // only the one listing under way touches it
 
 	store wire.StoreID // as last listed; it belongs to the loop
+	inquest
 }
 
 func newResources(byName map[string]rm.Resource) (resources []*resource) {
@@ -71,7 +72,7 @@ func (n *node) list(ctx context.Context, i int) {
 // reportForeign names a branch that has stayed prepared past its deadline under
 // another tag: most likely one of this cluster's predecessor.
 func (n *node) reportForeign(r *resource, l rm.Listing) {
-	members, nowMs := n.view.Load().members, time.Now().UnixMilli()
+	members, nowMs := n.view.Load().members, n.wallMs(time.Now())
 	i := slices.IndexFunc(l.Branches, func(x wire.XID) bool { return x.Tx.Cluster != members.Cluster && x.Tx.DeadlineMs() < nowMs })
 	if i >= 0 && n.notices.due("foreign "+r.name) {
 		n.log.Warn("a resource holds a prepared branch of another cluster, which this one leaves alone",

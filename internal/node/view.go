@@ -58,7 +58,7 @@ func (n *node) broadcast(m wire.Message) {
 func (n *node) welcome() wire.Welcome {
 	v := n.view.Load()
 	return wire.Welcome{
-		Node: n.identity, Membership: v.members, Serving: v.serving, WallMs: max(time.Now().UnixMilli(), v.sealMs), Resources: v.resources,
+		Node: n.identity, Membership: v.members, Serving: v.serving, WallMs: max(n.wallMs(time.Now()), v.sealMs), Resources: v.resources,
 	}
 }
 

@@ -57,6 +57,9 @@ func (r *Replica) onPhase2a(from Party, m wire.Phase2a) {
 		return
 	}
 	if t := r.admit(from, m.Tx); t != nil {
+		if slices.ContainsFunc(m.Votes, func(v wire.Vote) bool { return v.Value == wire.ValueAborted }) {
+			r.followRoster(t)
+		}
 		reply, changed := t.Phase2b(m)
 		r.answer(from, t, reply, changed)
 	}

@@ -212,6 +212,9 @@ func (r *Replica) onDecided(from Party, m wire.Decided) *txn {
 // learn takes a decision. The node that was leading spreads it and finishes the
 // branches; the others give it a turn to do so.
 func (r *Replica) learn(t *txn, d wire.Decision) {
+	if d.Outcome == wire.Aborted {
+		r.followRoster(t)
+	}
 	if !t.Learn(d) {
 		return
 	}

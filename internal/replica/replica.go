@@ -86,12 +86,13 @@ type Order struct {
 	rm.Order
 }
 
-// A Vanished is a member of a commit that a listing has shown to be gone, with no
-// word from anybody that they committed it.
+// A Vanished is a branch in doubt that a listing has shown to be gone, with no word
+// from anybody that they finished it as was due. It may come more than once.
 type Vanished struct {
 	Resource int
 	Tx       wire.TxID
 	Member   wire.Member
+	Due      wire.Outcome
 }
 
 // Output is the result of a round, valid until the next begins. Nothing else in
@@ -140,6 +141,7 @@ type Replica struct {
 	leading  int
 	watch    watch
 	sweeps   []*rm.Sweep
+	followed [][]followed // for each resource
 	horizon  horizon
 	standing standing
 	election election
@@ -166,7 +168,7 @@ func New(cfg Config) *Replica {
 		cfg: cfg, state: cfg.State, durable: cfg.State,
 		table: newTable(cfg.Live, cfg.Store), watch: newWatch(), standing: standing{writes: cfg.Writes, shown: cfg.Writes},
 	}
-	r.cfg.Live = nil
+	r.cfg.Live, r.followed = nil, make([][]followed, len(cfg.Resources))
 	for range cfg.Resources {
 		r.sweeps = append(r.sweeps, rm.NewSweep(cfg.State.Members.Cluster))
 	}

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"slices"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -27,16 +28,20 @@ func (r *Replica) runSweeps() {
 // Listed takes the listing of a resource.
 func (r *Replica) Listed(resource int, l rm.Listing) {
 	s := r.sweeps[resource]
-	s.Listed(r.now, l, r.decisionToApply)
+	gone := s.Listed(r.now, l, r.decisionToApply)
+	r.followed[resource] = slices.DeleteFunc(r.followed[resource], func(f followed) bool { return r.conclude(resource, f) })
+	for _, g := range gone {
+		r.followGone(resource, g)
+	}
 	if !r.Serving() {
 		return
 	}
-	for _, t := range r.table.order {
+	for _, t := range r.table.unfinished {
 		news := false
 		for _, m := range t.Decision.Roster {
 			// The name counts too: copies of one server have one store id.
 			if m.Resource == r.cfg.Resources[resource] && s.ShowsFinished(t.Tx, m, t.decidedAt) && t.Finish(m.Branch) {
-				news, r.out.Vanished = true, append(r.out.Vanished, Vanished{resource, t.Tx, m})
+				news, r.out.Vanished = true, append(r.out.Vanished, Vanished{resource, t.Tx, m, wire.Committed})
 			}
 		}
 		if news {
@@ -48,6 +53,9 @@ func (r *Replica) Listed(resource int, l rm.Listing) {
 
 // ListFailed says that a resource could not be listed.
 func (r *Replica) ListFailed(resource int) { r.sweeps[resource].Failed(r.now) }
+
+// Damaged says that so many of a resource's Vanished were not finished as was due.
+func (r *Replica) Damaged(resource int, branches uint32) { r.sweeps[resource].Damaged(branches) }
 
 // Done says that an order has been tried.
 func (r *Replica) Done(o Order) { r.sweeps[o.Resource].Done(o.XID) }

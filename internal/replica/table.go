@@ -14,6 +14,7 @@ type txn struct {
 	acceptor.Record
 	dirty bool // the record differs from the stored one
 	duty
+	followed bool // its roster's branches are
 
 	loadedAt  time.Duration
 	decidedAt time.Duration // when this node learned the decision
@@ -40,6 +41,8 @@ type table struct {
 	votes int    // in order, or more until the next review
 	store Store
 	err   error
+
+	unfinished []*txn // the commits that were so at the last review
 
 	dirty   []*txn
 	flushAt time.Duration
@@ -106,14 +109,17 @@ func (tb *table) flush(now time.Duration, records []*acceptor.Record) []*accepto
 
 // review drops the idle transactions and visits the others. visit must not load.
 func (tb *table) review(now time.Duration, visit func(*txn)) {
-	tb.votes = 0
+	clear(tb.unfinished)
+	tb.votes, tb.unfinished = 0, tb.unfinished[:0]
 	tb.order = slices.DeleteFunc(tb.order, func(t *txn) bool {
 		if t.idle(now) {
 			delete(tb.byID, t.Tx)
 			return true
 		}
 		tb.votes += len(t.Accepted)
-		visit(t)
+		if visit(t); t.Unfinished() {
+			tb.unfinished = append(tb.unfinished, t)
+		}
 		return false
 	})
 }
