@@ -167,15 +167,10 @@ func (l line) exchange(ctx context.Context, m wire.Message) (answers []wire.Mess
 	defer hangUp()
 	l.Queue(m)
 	l.Send(wire.StatusRequest{})
-	asked := false
 	_ = l.Pump(ctx, func(batch []wire.Message) { // the answers tell how far it got
 		answers = append(answers, batch...)
-		// A status does not wait for the round's sync, so it takes a second one.
-		if _, ok := among[wire.Status](batch); ok && asked {
+		if _, ok := among[wire.Status](batch); ok {
 			hangUp()
-		} else if ok {
-			asked = true
-			l.Send(wire.StatusRequest{})
 		}
 	})
 	return answers
