@@ -26,7 +26,10 @@ const (
 	AfterFinish  Point = "after-finish"  // a resource has acknowledged an outcome
 )
 
-// Points lists every point.
+// AfterVotes is where a gateway knows an HTTP caller's outcome, and has applied nothing.
+const AfterVotes Point = "after-votes"
+
+// Points lists the points that any transaction can bring a node to.
 var Points = []Point{BeforeSync, AfterSync, AfterSend, AfterPhase1a, AfterPhase2a, AfterDecide, AfterFinish}
 
 var (
@@ -38,8 +41,8 @@ var (
 // point for the first or the Nth time. Call it before the node starts.
 func Arm(spec string) error {
 	name, count, counted := strings.Cut(spec, ":")
-	if !slices.Contains(Points, Point(name)) {
-		return fmt.Errorf("no crash point is named %q: there are %v", name, Points)
+	if all := append(slices.Clip(Points), AfterVotes); !slices.Contains(all, Point(name)) {
+		return fmt.Errorf("no crash point is named %q: there are %v", name, all)
 	}
 	n, err := strconv.ParseInt(count, 10, 64)
 	if !counted {

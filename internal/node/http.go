@@ -2,20 +2,61 @@ package node
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"net/http"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/httpapi"
+	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/wire"
 )
+
+func (n *node) startGateway(ctx context.Context) {
+	cfg := httpapi.Config{Keys: n.cfg.Keys, Resources: n.cfg.Resources, Store: n.storeOf, Doubts: n.doubts}
+	for _, p := range n.cfg.Peers {
+		cfg.Nodes = append(cfg.Nodes, p.Address)
+	}
+	n.gateway = httpapi.Start(ctx, cfg)
+	n.tasks.Go(n.gateway.Wait)
+}
+
+func (n *node) storeOf(name string) wire.StoreID {
+	for _, r := range n.view.Load().resources {
+		if r.Name == name {
+			return r.Store
+		}
+	}
+	return 0
+}
+
+// doubts fails on a node that is not serving, whose empty list would prove nothing.
+func (n *node) doubts(ctx context.Context) ([]replica.Doubt, error) {
+	if !n.view.Load().serving {
+		return nil, errors.New("this node is not a member, or has not heard from a majority since it started")
+	}
+	answer := make(chan []replica.Doubt, 1)
+	select {
+	case n.inbox <- event{run: func() { answer <- n.replica.Doubts() }}:
+	case <-ctx.Done():
+	}
+	select {
+	case doubts := <-answer:
+		return doubts, nil
+	case <-ctx.Done():
+		return nil, errors.New("this node is stopping, or its disk is holding it up")
+	}
+}
 
 func (n *node) serveHTTP(ctx context.Context, l net.Listener, metrics http.Handler) {
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", n.readyz)
 	mux.Handle("GET /metrics", metrics)
-	if err := transport.ServeHTTP(ctx, l, n.cfg.Keys, mux, n.log); err != nil {
+	n.gateway.Register(mux)
+	if err := transport.ServeHTTP(ctx, l, n.cfg.Keys, httpapi.Problems(mux), n.log); err != nil {
 		n.log.Error("the HTTP server has stopped", "error", err)
 	}
 }
@@ -26,11 +67,11 @@ func (n *node) readyz(w http.ResponseWriter, _ *http.Request) {
 	_, member := v.members.Acceptor(n.identity.Store)
 	switch linked, nodes := ballot.Set(n.linked.Load()), len(v.members.Nodes); {
 	case nodes == 0:
-		http.Error(w, "the cluster has not formed", http.StatusServiceUnavailable)
+		httpapi.Fail(w, errors.New("the cluster has not formed"))
 	case !member:
-		http.Error(w, "this node is not a member", http.StatusServiceUnavailable)
+		httpapi.Fail(w, errors.New("this node is not a member"))
 	case !v.serving || !linked.IsMajority(nodes):
-		http.Error(w, fmt.Sprintf("no majority: in touch with %d of %d nodes", linked.Len(), nodes), http.StatusServiceUnavailable)
+		httpapi.Fail(w, fmt.Errorf("no majority: in touch with %d of %d nodes", linked.Len(), nodes))
 	default:
 		fmt.Fprintln(w, "ok")
 	}

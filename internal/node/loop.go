@@ -161,6 +161,7 @@ func (n *node) carryOut(ctx context.Context) error {
 	n.counters.Recoveries.Add(int64(len(out.Recovered)))
 	for _, d := range out.Recovered {
 		n.log.Info("recovered a transaction", "tx", d.Tx.String(), "outcome", d.Decision.Outcome.String())
+		n.gateway.Recovered(d)
 	}
 	for _, i := range out.Lists {
 		n.tasks.Go(func() { n.list(ctx, i) })

@@ -18,6 +18,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/gossip"
+	"github.com/paxoscommit/paxoscommit/internal/httpapi"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
@@ -56,6 +57,7 @@ type node struct {
 	identity  wire.Node
 	started   time.Time
 	gossip    *gossip.Gossip
+	gateway   *httpapi.Gateway
 	resources []*resource
 	inbox     chan event
 	stopped   chan struct{} // closed when the loop has ended
@@ -131,6 +133,7 @@ func (n *node) serve(ctx context.Context) (err error) {
 	defer n.tasks.Wait()
 	defer cancel()
 	defer close(n.stopped)
+	n.startGateway(ctx)
 	if n.round(ctx, event{}); n.failure != nil { // so that the first to connect finds the view
 		return n.failure
 	}

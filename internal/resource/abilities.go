@@ -22,6 +22,12 @@ type Scripter interface {
 	Statements(ctx context.Context, xid wire.XID, timeout time.Duration) (begin, prepare []string, disconnect bool, err error)
 }
 
+// An Evicter ends the connection, if any, that is still inside a branch which its
+// Statements began. It is for a transaction that has aborted.
+type Evicter interface {
+	Evict(ctx context.Context, xid wire.XID) error
+}
+
 // A Preparer is a service that a node asks to prepare an HTTP caller's branch.
 // Several nodes may ask, and more than once.
 type Preparer interface {

@@ -11,6 +11,7 @@ func TestMySQLHasItsAbilities(t *testing.T) {
 		if _, ok := r.(interface {
 			Checker
 			Scripter
+			Evicter
 		}); !ok {
 			t.Errorf("%T lacks a method", r)
 		}

@@ -11,6 +11,7 @@ func TestPostgresHasItsAbilities(t *testing.T) {
 	if _, ok := r.(interface {
 		Checker
 		Scripter
+		Evicter
 		Witness
 	}); !ok {
 		t.Fatalf("%T lacks a method", r)

@@ -62,8 +62,11 @@ func (s *Session) Resume(now time.Duration, survey *Txn) *Txn {
 }
 
 func (t *Txn) note(rec acceptor.Record) {
-	if roster := rec.Roster(); roster != nil {
-		t.roster = roster
+	// An abort names no branches, but the vote in the roster's instance still may.
+	for _, roster := range [][]wire.Member{(&acceptor.Record{Accepted: rec.Accepted}).Roster(), rec.Roster()} {
+		if roster != nil {
+			t.roster = roster
+		}
 	}
 	for _, b := range rec.Finished {
 		if !t.Finished(b) {

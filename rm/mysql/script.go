@@ -19,6 +19,11 @@ func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Du
 	return begin, prepare, false, err
 }
 
+// Evict ends the connection that has begun the branch and not let go of it.
+func (r *resource) Evict(ctx context.Context, xid wire.XID) error {
+	return r.with(ctx, func(s session) error { return s.evict(ctx, xid, 0) })
+}
+
 // script is what the SDK runs. The SDK also knows whether a statement has failed;
 // here MariaDB is asked, and knows of the last statement and of those that it had
 // to roll back. A caller that has gone back to a savepoint is trusted.

@@ -29,5 +29,15 @@ func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Du
 		p.ownMs[i] = min(own, 0)
 	}
 	mark := xid.String()
-	return strings.Split(p.beginSQL(mark, time.Until(deadline)), "; "), strings.Split(prepareSQL(mark, xid), "; "), false, nil
+	// Other sessions can see this one setting. It has room for 63 bytes, as an id needs.
+	begin = append(strings.Split(p.beginSQL(mark, time.Until(deadline)), "; "), "SET LOCAL application_name = '"+xid.Tx.String()+"'")
+	return begin, strings.Split(prepareSQL(mark, xid), "; "), false, nil
+}
+
+// Evict ends the sessions that are still inside the branch's transaction. One that
+// has prepared, failed or rolled back has its own name again.
+func (r *resource) Evict(ctx context.Context, xid wire.XID) error {
+	_, err := r.query(ctx, `SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
+		WHERE datname = pg_catalog.current_database() AND application_name = '`+xid.Tx.String()+`'`)
+	return err
 }

@@ -1,0 +1,152 @@
+package httpapi
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/http"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const defaultTimeout = 30 * time.Second
+
+type beginRequest struct {
+	Resources []string `json:"resources"`
+	Timeout   *string  `json:"timeout"`
+}
+
+type begun struct {
+	ID       string   `json:"id"`
+	Branches []script `json:"branches"`
+}
+
+// A script is what the caller runs in one branch.
+type script struct {
+	Resource   string   `json:"resource"`
+	XID        string   `json:"xid"`
+	Begin      []string `json:"begin"`
+	Prepare    []string `json:"prepare"`
+	Disconnect bool     `json:"disconnect"`
+}
+
+func (g *Gateway) begin(r *http.Request) (any, error) {
+	var req beginRequest
+	if err := decode(r, &req); err != nil {
+		return nil, err
+	}
+	timeout, err := req.timeout()
+	if err := cmp.Or(g.checkResources(req.Resources), err); err != nil {
+		return nil, err
+	}
+	if err := g.agent.AwaitRoom(g.life, majorityPatience); err != nil {
+		return nil, err
+	}
+	roster, err := g.roster(req.Resources)
+	if err != nil {
+		return nil, err
+	}
+	k, ready := g.await(func(s *session.Session, now time.Duration) *session.Txn { return s.Register(now, timeout, roster) })
+	reply := begun{ID: k.id.String()}
+	switch {
+	case ready && !k.settled():
+		reply.Branches, err = g.scripts(k)
+	case k.refusal != 0:
+		err = fmt.Errorf("a node refused the transaction: %v", k.refusal)
+	case ready:
+		err = fmt.Errorf("the transaction was aborted before it had begun; is its timeout of %v too short?", timeout)
+	default:
+		err = g.silence()
+	}
+	if err != nil {
+		// Nobody has the id, and the nodes would keep it open until its deadline.
+		g.agent.Step(func(s *session.Session, now time.Duration) {
+			if k.txn.Decision() == wire.Undecided {
+				s.Abandon(now, k.txn)
+			}
+			s.End(now, k.txn, nil)
+		})
+		return nil, err
+	}
+	return reply, nil
+}
+
+func (req beginRequest) timeout() (time.Duration, error) {
+	if req.Timeout == nil {
+		return defaultTimeout, nil
+	}
+	d, err := time.ParseDuration(*req.Timeout)
+	if err != nil {
+		return 0, badRequest(`"timeout" must be a duration with a unit, such as "30s" or "500ms", not %.40q`, *req.Timeout)
+	}
+	if d <= 0 || d > wire.MaxTimeout {
+		return 0, badRequest(`"timeout" must be above zero and at most the limit of %v, not %v`, wire.MaxTimeout, d)
+	}
+	return d, nil
+}
+
+func (g *Gateway) checkResources(names []string) error {
+	if len(names) == 0 || len(names) > wire.MaxBranches {
+		return badRequest(`"resources" must name from 1 to the limit of %d resources, not %d`, wire.MaxBranches, len(names))
+	}
+	for i, name := range names {
+		l, err := g.resource(name)
+		if err != nil {
+			return badRequest("%v", err)
+		}
+		if slices.Contains(names[:i], name) {
+			return badRequest("resource %s is named twice, and a transaction has one branch in each resource", name)
+		}
+		switch l.Resource.(type) {
+		case resource.Scripter, resource.Preparer:
+		default:
+			return badRequest("resource %s is of a kind that only the SDK can use", name)
+		}
+	}
+	return nil
+}
+
+// roster ties each branch to the store that this node, and most others, find under
+// the resource's name.
+func (g *Gateway) roster(names []string) ([]wire.Member, error) {
+	roster, errs := make([]wire.Member, len(names)), make([]error, len(names))
+	g.inResources(len(names), func(ctx context.Context, i int) {
+		m := wire.Member{Branch: wire.Instance(i + 1), Resource: names[i], Store: g.cfg.Store(names[i])}
+		if m.Store == 0 {
+			listing, err := g.listers[m.Resource].fresh(ctx)
+			if err != nil {
+				errs[i] = unreachable(m.Resource, err)
+				return
+			}
+			m.Store = listing.Store
+		}
+		if err := g.agent.CheckStore(ctx, m.Resource, m.Store); err != nil {
+			errs[i] = fmt.Errorf("this node disagrees with the others about resource %s: %w", m.Resource, err)
+		}
+		roster[i] = m
+	})
+	return roster, cmp.Or(errs...)
+}
+
+func (g *Gateway) scripts(k knowledge) ([]script, error) {
+	scripts, errs := make([]script, len(k.roster)), make([]error, len(k.roster))
+	g.inResources(len(k.roster), func(ctx context.Context, i int) {
+		s := script{Resource: k.roster[i].Resource, XID: k.xid(i).String(), Begin: []string{}, Prepare: []string{}}
+		if db, ok := g.listers[s.Resource].Resource.(resource.Scripter); ok {
+			var err error
+			if s.Begin, s.Prepare, s.Disconnect, err = db.Statements(ctx, k.xid(i), time.Until(k.deadline)); err != nil {
+				errs[i] = unreachable(s.Resource, err)
+			}
+		}
+		scripts[i] = s
+	})
+	return scripts, cmp.Or(errs...)
+}
+
+func unreachable(name string, err error) error {
+	return fmt.Errorf("this node cannot use resource %s: %w", name, err)
+}

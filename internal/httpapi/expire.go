@@ -1,0 +1,55 @@
+package httpapi
+
+import (
+	"context"
+
+	"github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A database's own timeouts start again with each statement, so the node that aborts
+// a transaction at its deadline also ends the caller's unprepared work. That is for
+// speed only: what it misses is left to those timeouts.
+
+const (
+	maxExpired = 1024
+	evicters   = 8
+)
+
+// Recovered takes a decision that this node has just established. It never blocks.
+func (g *Gateway) Recovered(d wire.Decided) {
+	if d.Tx.Caller == wire.CallerHTTP && d.Decision.Outcome == wire.Aborted {
+		select {
+		case g.expired <- d.Tx:
+		default:
+		}
+	}
+}
+
+func (g *Gateway) evictExpired() {
+	for {
+		select {
+		case id := <-g.expired:
+			g.evict(id)
+		case <-g.life.Done():
+			return
+		}
+	}
+}
+
+// evict spares the connections of a caller that still has time to end them itself.
+func (g *Gateway) evict(id wire.TxID) {
+	k, err := g.survey(id)
+	if err != nil || k.outcome != wire.Aborted || !k.late() {
+		return
+	}
+	g.inResources(len(k.roster), func(ctx context.Context, i int) {
+		// The sweep reports a resource that is down.
+		switch r := g.cfg.Resources[k.roster[i].Resource]; kind := r.(type) {
+		case resource.Evicter:
+			_ = kind.Evict(ctx, k.xid(i))
+		case resource.Preparer:
+			_ = r.Finish(ctx, k.xid(i), wire.Aborted)
+		}
+	})
+}

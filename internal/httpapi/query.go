@@ -1,0 +1,139 @@
+package httpapi
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+
+	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	defaultPage = 100
+	maxPage     = 1000
+)
+
+type transaction struct {
+	verdict
+	Branches []branch `json:"branches"`
+}
+
+type branch struct {
+	Resource string `json:"resource"`
+	XID      string `json:"xid"`
+	State    string `json:"state"`
+}
+
+func (g *Gateway) show(r *http.Request) (any, error) {
+	id, err := pathID(r)
+	if err != nil {
+		return nil, err
+	}
+	k, err := g.survey(id)
+	if err != nil {
+		return nil, err
+	}
+	branches := g.branches(k)
+	if !k.settled() && slices.ContainsFunc(branches, func(b branch) bool { return b.State == absent[wire.Undecided] }) {
+		// It may have been finished since the survey.
+		if again, err := g.survey(id); err == nil && again.settled() {
+			k, branches = again, g.branches(again)
+		}
+	}
+	return transaction{k.verdict(""), branches}, nil
+}
+
+// absent is the state of a branch that its store does not hold prepared.
+var absent = map[wire.Outcome]string{wire.Undecided: "working", wire.Committed: "committed", wire.Aborted: "aborted"}
+
+func (g *Gateway) branches(k knowledge) []branch {
+	if k.forgotten {
+		return []branch{}
+	}
+	branches := make([]branch, len(k.roster))
+	g.inResources(len(k.roster), func(ctx context.Context, i int) {
+		b := branch{Resource: k.roster[i].Resource, XID: k.xid(i).String(), State: "unknown"}
+		if k.finished[i] {
+			b.State = absent[wire.Committed]
+		} else if l := g.listers[b.Resource]; l != nil {
+			if held, err := l.holds(ctx, k.roster[i].Store, k.xid(i)); held {
+				b.State = "prepared"
+			} else if err == nil {
+				b.State = absent[k.outcome]
+			}
+		}
+		branches[i] = b
+	})
+	return branches
+}
+
+type page struct {
+	Transactions []doubt `json:"transactions"`
+	Next         string  `json:"next,omitempty"`
+}
+
+type doubt struct {
+	ID      string   `json:"id"`
+	Outcome string   `json:"outcome"`
+	AgeMs   int64    `json:"age_ms"`
+	Waiting []string `json:"waiting"`
+}
+
+func (g *Gateway) list(r *http.Request) (any, error) {
+	limit, after, err := parsePaging(r.URL.RawQuery)
+	if err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(g.life, nodePatience)
+	defer cancel()
+	doubts, err := g.cfg.Doubts(ctx)
+	if err != nil {
+		return nil, err
+	}
+	p := page{Transactions: []doubt{}}
+	for _, d := range doubts {
+		if after != nil && replica.CompareIDs(d.Tx, *after) <= 0 {
+			continue
+		}
+		if len(p.Transactions) == limit {
+			p.Next = p.Transactions[limit-1].ID
+			break
+		}
+		v := knowledge{id: d.Tx, outcome: d.Outcome}.verdict("")
+		p.Transactions = append(p.Transactions, doubt{v.ID, v.Outcome, d.Age.Milliseconds(), append([]string{}, d.Waiting...)})
+	}
+	return p, nil
+}
+
+func parsePaging(rawQuery string) (limit int, after *wire.TxID, err error) {
+	query, err := url.ParseQuery(rawQuery)
+	if err != nil {
+		return 0, nil, badRequest("the query cannot be read: %v", err)
+	}
+	for name, values := range query {
+		if name != "state" && name != "limit" && name != "after" {
+			return 0, nil, badRequest("unknown parameter %.80q: there are state, limit and after", name)
+		} else if len(values) > 1 {
+			return 0, nil, badRequest("the parameter %q is given twice", name)
+		}
+	}
+	if query.Get("state") != "in-doubt" {
+		return 0, nil, badRequest("only the transactions in doubt can be listed: ask for state=in-doubt")
+	}
+	if limit = defaultPage; query.Has("limit") {
+		if limit, err = strconv.Atoi(query.Get("limit")); err != nil || limit < 1 || limit > maxPage {
+			return 0, nil, badRequest(`"limit" must be a number from 1 to %d, not %.40q`, maxPage, query.Get("limit"))
+		}
+	}
+	if text := query.Get("after"); text != "" {
+		id, err := wire.ParseTxID(text)
+		if err != nil {
+			return 0, nil, badRequest(`"after" takes the "next" of the page before: %v`, err)
+		}
+		after = &id
+	}
+	return limit, after, nil
+}

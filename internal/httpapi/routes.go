@@ -1,0 +1,128 @@
+package httpapi
+
+import (
+	"bytes"
+	_ "embed"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	maxBody = 64 << 10
+	// maxInFlight holds for each route, so that new transactions cannot keep out the
+	// requests that free locks.
+	maxInFlight = 256
+
+	documentPath = "/openapi.json"
+)
+
+// Document describes the API in OpenAPI 3.1.
+//
+//go:embed openapi.json
+var Document []byte
+
+type route struct {
+	pattern string
+	success int
+	answer  func(*Gateway, *http.Request) (any, error)
+}
+
+var routes = []route{
+	{"POST /v1/transactions", http.StatusCreated, (*Gateway).begin},
+	{"POST /v1/transactions/{id}/commit", http.StatusOK, (*Gateway).commit},
+	{"POST /v1/transactions/{id}/abort", http.StatusOK, (*Gateway).abort},
+	{"GET /v1/transactions/{id}", http.StatusOK, (*Gateway).show},
+	{"GET /v1/transactions", http.StatusOK, (*Gateway).list},
+}
+
+// Register adds the API's routes to mux.
+func (g *Gateway) Register(mux *http.ServeMux) {
+	for _, rt := range routes {
+		places := make(chan struct{}, maxInFlight)
+		mux.HandleFunc(rt.pattern, func(w http.ResponseWriter, r *http.Request) {
+			if reply, err := g.serve(rt, places, w, r); err != nil {
+				Fail(w, err)
+			} else {
+				write(w, rt.success, "application/json", reply)
+			}
+		})
+	}
+	mux.HandleFunc("GET "+documentPath, func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		_, _ = w.Write(Document) // as in write
+	})
+}
+
+func (g *Gateway) serve(rt route, places chan struct{}, w http.ResponseWriter, r *http.Request) (any, error) {
+	if _, ok := g.cfg.Keys.Bearer(r); !ok {
+		detail := "the bearer token is not this cluster's"
+		if scheme, _, _ := strings.Cut(r.Header.Get("Authorization"), " "); !strings.EqualFold(scheme, "Bearer") {
+			detail = `the request needs the header "Authorization: Bearer TOKEN", with the contents of the cluster's token file`
+		}
+		return nil, &problem{Status: http.StatusUnauthorized, Detail: detail}
+	}
+	select {
+	case places <- struct{}{}:
+		defer func() { <-places }()
+	default:
+		err := fmt.Errorf("this node is at its limit of %d requests in flight for %s", maxInFlight, rt.pattern)
+		if id, bad := pathID(r); bad == nil {
+			err = unknown(id, err)
+		}
+		return nil, err
+	}
+	// Only a connection that has closed fails this. Half is for the body and the reply.
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(2 * longestRequest))
+	r.Body = http.MaxBytesReader(w, r.Body, maxBody)
+	return rt.answer(g, r)
+}
+
+func pathID(r *http.Request) (wire.TxID, error) {
+	text := r.PathValue("id")
+	if xid, err := wire.ParseXID(text); err == nil {
+		return wire.TxID{}, notFound("%s is a branch's xid; its transaction's id is %v", text, xid.Tx)
+	}
+	id, err := wire.ParseTxID(text)
+	if err != nil {
+		return wire.TxID{}, notFound("%v", err)
+	}
+	return id, nil
+}
+
+// decode reads a JSON object, whatever the Content-Type says. No body is an empty one.
+func decode(r *http.Request, into any) error {
+	body, err := io.ReadAll(r.Body)
+	if _, over := errors.AsType[*http.MaxBytesError](err); over {
+		return &problem{Status: http.StatusRequestEntityTooLarge, Detail: fmt.Sprintf("the body is over the limit of %d bytes", maxBody)}
+	} else if err != nil {
+		return badRequest("the body cannot be read: %v", err)
+	}
+	if !utf8.Valid(body) || bytes.IndexByte(body, 0) >= 0 {
+		return badRequest("the body must be JSON in UTF-8, and is in another encoding")
+	}
+	if body = bytes.TrimSpace(bytes.TrimPrefix(body, []byte("\uFEFF"))); len(body) == 0 {
+		return nil
+	}
+	in := json.NewDecoder(bytes.NewReader(body))
+	in.DisallowUnknownFields()
+	err = in.Decode(into)
+	switch mismatch, _ := errors.AsType[*json.UnmarshalTypeError](err); {
+	case mismatch != nil && mismatch.Field == "":
+		return badRequest("the body must be a JSON object, not a JSON %s", mismatch.Value)
+	case mismatch != nil:
+		return badRequest(`%q cannot hold a JSON %s there; a body looks like {"resources":["orders"],"timeout":"30s"}`, mismatch.Field, mismatch.Value)
+	case err != nil:
+		return badRequest("the body is not the JSON that this route takes: %.200s", strings.TrimPrefix(err.Error(), "json: "))
+	case in.InputOffset() < int64(len(body)):
+		return badRequest("the body goes on after its JSON object")
+	}
+	return nil
+}
