@@ -36,7 +36,6 @@ type reply struct {
 	body                              string
 	ID, Outcome, Reason, Detail, Next string
 	Branches                          []httpBranch
-	Transactions                      []struct{ ID, Outcome string }
 }
 
 type httpBranch struct {

@@ -312,12 +312,11 @@ func (c *caller) losesAResource() {
 	c.answers(1, committed, "commit", "unknown", "resource service", "another node")
 	c.shows(2, committed, "pending", "prepared", "prepared", "unknown")
 
-	var page reply
-	pcnodetest.Eventually(c.t, "both are in doubt", func() bool {
-		page = c.ask(1, listRoute+"&limit=1", "", http.StatusOK)
-		return page.Next == committed.ID
+	pcnodetest.Eventually(c.t, "both are in doubt, a page each", func() bool {
+		next := c.ask(1, listRoute+"&limit=1", "", http.StatusOK).Next
+		rest := c.ask(1, listRoute+"&after="+next, "", http.StatusOK).body
+		return next == committed.ID && !strings.Contains(rest, next) && strings.Contains(rest, aborted.ID) && strings.Contains(rest, `"waiting":["maria","postgres"]`)
 	})
-	c.ask(1, listRoute+"&after="+page.Next, "", http.StatusOK, aborted.ID, `"waiting":["maria","postgres"]`)
 	c.answers(2, aborted, "abort", "aborted")
 
 	must(c.t, c.Start(c.ctx()))
