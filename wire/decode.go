@@ -50,7 +50,7 @@ var decoders = [...]struct {
 	kindWelcome:       {5, readWelcome},
 	kindResources:     {1, func(r *pack.Reader, _ *memos) Message { return Resources{readResources(r)} }},
 	kindStatusRequest: {0, func(*pack.Reader, *memos) Message { return StatusRequest{} }},
-	kindStatus:        {9, readStatus},
+	kindStatus:        {10, readStatus},
 
 	kindProgress: {13, readProgress},
 	kindKeep:     {4, func(r *pack.Reader, _ *memos) Message { return Keep{readTx(r), readEpoch(r), readDecision(r)} }},

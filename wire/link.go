@@ -69,6 +69,7 @@ type Status struct {
 	Refusing  Refusal // as in Pulse
 	SealMs    int64
 	FloorMs   int64
+	HorizonMs int64 // how far its own clock and retention would let it forget
 }
 
 // ResourceStatus is the result of a node's last sweep of a resource.
@@ -164,12 +165,13 @@ func (m Status) encode(w *pack.Writer) {
 	w.Uint(uint64(m.Refusing))
 	w.Uint(uint64(m.SealMs))
 	w.Uint(uint64(m.FloorMs))
+	w.Uint(uint64(m.HorizonMs))
 }
 
 func readStatus(r *pack.Reader, _ *memos) Message {
 	return Status{
 		readUint32(r), pack.ReadList(r, MaxResources, readResourceStatus),
-		readEpoch(r), r.Bool(), r.Bool(), readUint32(r), readRefusal(r), readMs(r), readMs(r),
+		readEpoch(r), r.Bool(), r.Bool(), readUint32(r), readRefusal(r), readMs(r), readMs(r), readMs(r),
 	}
 }
 

@@ -112,7 +112,7 @@ func (g generator) messages() []Message {
 		Hello{g.node(0), g.incarnation()},
 		Welcome{g.node(0), members, g.flag(), g.ms(), listOf(g.IntN(3), g.resource)},
 		StatusRequest{},
-		Status{g.count(), listOf(g.IntN(3), resourceStatus), g.epoch(), g.flag(), g.flag(), g.count(), g.refusal(), g.ms(), g.ms()},
+		Status{g.count(), listOf(g.IntN(3), resourceStatus), g.epoch(), g.flag(), g.flag(), g.count(), g.refusal(), g.ms(), g.ms(), g.ms()},
 		Query{g.tx(), g.flag()},
 		g.report(0),
 		Forgotten{g.tx()},

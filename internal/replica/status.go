@@ -71,6 +71,7 @@ func (r *Replica) Status() wire.Status {
 	status := wire.Status{
 		InDoubt: uint32(len(r.Doubts())), Epoch: r.state.Members.Epoch, Whole: r.durable.Whole && r.state.Whole,
 		Fresh: !r.state.Veteran, Open: uint32(len(r.table.order)), Refusing: r.refusing(), SealMs: r.state.SealMs, FloorMs: r.state.FloorMs,
+		HorizonMs: r.horizon.ms,
 	}
 	for i, s := range r.sweeps {
 		status.Resources = append(status.Resources, s.Status(r.cfg.Resources[i]))
