@@ -3,9 +3,12 @@ package main
 import (
 	"fmt"
 	"io"
+	"maps"
 	"path/filepath"
+	"slices"
 	"strings"
 	"text/tabwriter"
+	"time"
 
 	"github.com/urfave/cli/v2"
 
@@ -17,7 +20,8 @@ func statusCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "status",
 		Usage: "show which nodes are up, and whether the cluster can commit",
-		Description: `Exits with 0 only if a majority of the nodes is up.
+		Description: `Exits with 0 only if a majority of the nodes is up. It follows the membership, so
+the file need list only one running member.
 
 Example:
   pcnode status --config cluster/client.toml --wait 10s`,
@@ -64,12 +68,9 @@ func printStatus(out io.Writer, report status.Report) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(w, "NODE\tADDRESS\tHTTP\tSTATE")
 	for _, n := range report.Nodes {
-		state := "up"
-		if !n.Up {
-			state = "down: " + n.Reason
-		}
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", n.Name, n.Address, n.HTTP, state)
+		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", n.Name, n.Address, n.HTTP, n.State())
 	}
+	printOutsiders(w, report)
 	if len(report.Resources) > 0 {
 		fmt.Fprintln(w, "\nRESOURCE\tSTATE")
 	}
@@ -84,8 +85,21 @@ func printStatus(out io.Writer, report status.Report) error {
 	if report.Up() > 0 {
 		fmt.Fprintf(w, " Transactions in doubt: %d.", report.InDoubt)
 	}
+	if report.Epoch > 0 {
+		fmt.Fprintf(w, "\nEpoch %d%s.", report.Epoch, changeNote(report))
+	}
+	if report.ForgottenBefore != nil {
+		fmt.Fprintf(w, " Forgetting lags the retention by %v.", time.Duration(report.ForgettingLag)*time.Second)
+	}
 	fmt.Fprintln(w)
 	return w.Flush()
+}
+
+func changeNote(report status.Report) string {
+	if report.Changing {
+		return "; its change has not been seen to end, so keep removed nodes running"
+	}
+	return ""
 }
 
 func resourceState(r status.Resource) string {
@@ -95,6 +109,15 @@ func resourceState(r status.Resource) string {
 	}
 	if r.ForeignBranches > 0 {
 		state += fmt.Sprintf("; prepared branches of another cluster, which this one leaves alone: %d", r.ForeignBranches)
+	}
+	if r.StoresDiffer {
+		state += "; its URL leads to different databases:"
+		for _, node := range slices.Sorted(maps.Keys(r.Stores)) {
+			state += " " + node + "=" + r.Stores[node]
+		}
+	}
+	if r.DamagedBranches > 0 {
+		state += fmt.Sprintf("; branches found finished against their outcome, which the nodes' logs name: %d", r.DamagedBranches)
 	}
 	return state
 }

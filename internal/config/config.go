@@ -81,14 +81,7 @@ func (f *File) Resource(name string) (Resource, bool) {
 }
 
 // self returns the entry of the node whose file this is.
-func (f *File) self() (Node, bool) {
-	for _, n := range f.Nodes {
-		if n.Name == f.Name {
-			return n, true
-		}
-	}
-	return Node{}, false
-}
+func (f *File) self() (Node, bool) { return f.Node(f.Name) }
 
 var (
 	namePattern = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_-]*$`)

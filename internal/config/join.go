@@ -26,7 +26,7 @@ type Joiner struct {
 // WriteJoiner writes NAME.toml, with join = true, and any certificate, beside the file f, and returns
 // it. That directory must hold the file of some node, which gives the settings.
 // The new node takes the first ports from the base on that no file there names.
-// If its file exists, the error matches ErrExists.
+// If its file exists, the error matches ErrExists. The caller holds LockDir.
 func WriteJoiner(f *File, j Joiner) (*File, error) {
 	if err := CheckName(j.Name); err != nil {
 		return nil, err
@@ -63,10 +63,18 @@ func WriteJoiner(f *File, j Joiner) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := createAll(append(certs, newFile{path, node.text(dir)})); err != nil {
+	// Each file appears whole, and the last only if it loads, so a second try can go on.
+	for _, cert := range certs {
+		if err := Replace(cert.path, cert.text); err != nil {
+			return nil, err
+		}
+	}
+	text := node.text(dir)
+	written, err := fromText(path, text)
+	if err != nil {
 		return nil, err
 	}
-	return Load(path)
+	return written, Replace(path, text)
 }
 
 // certify issues the node's certificate, unless the user has put one in place.

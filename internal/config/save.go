@@ -77,14 +77,7 @@ func (f *File) text(dir string) string {
 	f.writeTLS(w)
 
 	w.line("\n# The nodes, and where to reach each. Every file lists the same ones.")
-	for _, n := range f.Nodes {
-		w.line("[[nodes]]")
-		w.set("name", n.Name)
-		w.set("address", n.Address)
-		w.set("gossip", n.Gossip)
-		w.set("http", n.HTTP)
-		w.line("")
-	}
+	w.nodes(f.Nodes)
 
 	w.line(`# NAME = "URL", or "env:VARIABLE" or "file:PATH" to keep a password out of this file.`)
 	w.line("# Nodes finish what applications leave prepared, so every file needs every resource.")
@@ -145,6 +138,17 @@ type writer struct {
 }
 
 func (w *writer) line(s string) { w.WriteString(s + "\n") }
+
+func (w *writer) nodes(nodes []Node) {
+	for _, n := range nodes {
+		w.line("[[nodes]]")
+		w.set("name", n.Name)
+		w.set("address", n.Address)
+		w.set("gossip", n.Gossip)
+		w.set("http", n.HTTP)
+		w.line("")
+	}
+}
 
 // path keeps a path that is inside the file's directory relative to it.
 func (w *writer) path(key, path string) {

@@ -97,11 +97,15 @@ func (c *Cluster) load() (err error) {
 	if c.direct, err = config.Load(c.ClientConfig()); err != nil {
 		return err
 	}
-	for i, n := range c.direct.Nodes {
-		args := append([]string{"serve", "--config", c.NodeConfig(i), "--log-format", "json"}, c.opts.ServeArgs...)
-		c.nodes = append(c.nodes, &server{opts: &c.opts, name: n.Name, args: args})
+	for _, n := range c.direct.Nodes {
+		c.addServer(n.Name)
 	}
 	return nil
+}
+
+func (c *Cluster) addServer(name string) {
+	args := append([]string{"serve", "--config", config.NodeFile(c.opts.Dir, name), "--log-format", "json"}, c.opts.ServeArgs...)
+	c.nodes = append(c.nodes, &server{opts: &c.opts, name: name, args: args})
 }
 
 // Start starts every key-value server and node that is not running, and then
@@ -130,29 +134,30 @@ func running(p *proc.Process) bool { return p != nil && !p.Exited() }
 // which hold for this run only. It does not wait until the node is up.
 func (c *Cluster) Restart(i int, args ...string) error { return c.nodes[i].restart(args...) }
 
-// WaitReady waits until every node that is running, and not frozen, is up. It
-// fails if one of them exits with an error; a node that is killed is left out.
+// WaitReady waits until every node that is running, and not frozen, is up or
+// waiting to join. It fails if one of them exits with an error; a node that is killed is left out.
 func (c *Cluster) WaitReady(ctx context.Context) error {
 	return c.await(ctx, slices.DeleteFunc(slices.Clone(c.nodes), func(s *server) bool { return !running(s.current()) }))
 }
 
 func (c *Cluster) await(ctx context.Context, nodes []*server) error {
 	return poll(ctx, func() (pending, fatal error) {
-		asked := *c.direct
-		asked.Nodes = nil
+		var asked []config.Node
 		for _, s := range nodes {
 			switch p := s.current(); {
 			case !p.Exited() && !p.Frozen():
-				asked.Nodes = append(asked.Nodes, c.Entry(slices.Index(c.nodes, s)))
+				asked = append(asked, c.Entry(slices.Index(c.nodes, s)))
 			case p.Exited() && p.Wait() != nil && !signalled(p.Wait()):
 				return nil, s.exitError(p.Wait())
 			}
 		}
-		if len(asked.Nodes) == 0 {
+		if len(asked) == 0 {
 			return nil, errors.New("no node is running")
 		}
-		for _, n := range status.Ask(ctx, &asked).Nodes {
-			if !n.Up {
+		report := status.AskOnly(ctx, c.direct, asked)
+		for _, n := range report.Nodes {
+			if !n.Up && slices.ContainsFunc(asked, func(a config.Node) bool { return a.Name == n.Name }) &&
+				!slices.ContainsFunc(report.Outsiders, func(o status.Outsider) bool { return o.Name == n.Name && o.State == status.Waiting }) {
 				return fmt.Errorf("%s is not up: %s", n.Name, n.Reason), nil
 			}
 		}

@@ -10,7 +10,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"syscall"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/config"
@@ -72,7 +71,7 @@ func Begin(admin *config.File, opts Options) (_ *Rotation, err error) {
 		return nil, fmt.Errorf("%s has no admin key; give %s", admin.Path, config.AdminFile)
 	}
 	r := &Rotation{Options: opts, admin: admin}
-	if r.dir, err = os.Open(filepath.Dir(admin.Path)); err != nil {
+	if r.dir, err = config.LockDir(admin); err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -80,9 +79,6 @@ func Begin(admin *config.File, opts Options) (_ *Rotation, err error) {
 			r.Close()
 		}
 	}()
-	if err := syscall.Flock(int(r.dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
-		return nil, fmt.Errorf("another rotation is running in %s", r.dir.Name())
-	}
 	if r.files, err = config.Siblings(admin); err != nil {
 		return nil, err
 	}

@@ -1,21 +1,29 @@
 package status
 
 import (
-	"errors"
-	"fmt"
+	"cmp"
 	"slices"
+	"time"
 
-	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // A Report is the cluster's health. Its JSON is what `pcnode status` prints.
 type Report struct {
-	Nodes     []Node     `json:"nodes"`    // in the file's order
+	Nodes     []Node     `json:"nodes"`    // the members, in the file's order; the file's nodes if none answers
 	InDoubt   uint32     `json:"in_doubt"` // the most that any node reports
 	CanCommit bool       `json:"can_commit"`
 	Resources []Resource `json:"resources"`
+
+	Epoch     wire.Epoch `json:"epoch"`    // zero if no node answers
+	Changing  bool       `json:"changing"` // no majority is seen to hold the earlier epochs' records
+	Outsiders []Outsider `json:"outsiders,omitempty"`
+
+	// Transactions with a deadline before this are forgotten. The lag is how far that is
+	// behind what the retention allows, in whole seconds.
+	ForgottenBefore *time.Time `json:"forgotten_before,omitempty"`
+	ForgettingLag   int64      `json:"forgetting_lag_seconds"`
 }
 
 // A Node is up if it answers as a member of the cluster.
@@ -25,7 +33,26 @@ type Node struct {
 	HTTP    string `json:"http,omitempty"`
 	Address string `json:"address"`
 	Reason  string `json:"reason,omitempty"` // why it is not up
+	Store   string `json:"store,omitempty"`
+
+	Copying            bool   `json:"copying,omitempty"`
+	WaitingForMajority bool   `json:"waiting_for_majority,omitempty"`
+	Refusing           string `json:"refusing,omitempty"` // why it takes no new transactions
 }
+
+// An Outsider is listed in the file, or was found at a member's address, and is no member.
+type Outsider struct {
+	Name    string `json:"name"`
+	Address string `json:"address"`
+	State   string `json:"state"`
+}
+
+// The states of an Outsider.
+const (
+	Waiting = "waiting"
+	Removed = "removed" // and still running
+	Absent  = "absent"
+)
 
 // A Resource is what the nodes that are up found in their last sweeps of it.
 type Resource struct {
@@ -33,6 +60,10 @@ type Resource struct {
 	ReachableFrom   []string `json:"reachable_from"`
 	UnreachableFrom []string `json:"unreachable_from"`
 	ForeignBranches uint32   `json:"foreign_branches"` // the most that any node reports
+	DamagedBranches uint32   `json:"damaged_branches"` // likewise
+
+	Stores       map[string]string `json:"stores,omitempty"` // the database that each node finds
+	StoresDiffer bool              `json:"stores_differ"`
 }
 
 // Up returns how many nodes are up.
@@ -46,63 +77,81 @@ func (r Report) Up() int {
 	return up
 }
 
-func judge(nodes []config.Node, answers []answer) Report {
-	membership := bestAttended(answers)
-	report := Report{Resources: []Resource{}}
-	var counted, serving ballot.Set
-	for i, a := range answers {
-		n := Node{Name: nodes[i].Name, Address: nodes[i].Address}
-		switch seat, err := a.seat(membership); {
-		case err != nil:
+// State words how the node is.
+func (n Node) State() string {
+	if !n.Up {
+		return "down: " + n.Reason
+	}
+	state := "up"
+	if n.WaitingForMajority {
+		state += "; waiting to hear from a majority"
+	}
+	if n.Copying {
+		state += "; copying the records of earlier epochs"
+	}
+	if n.Refusing != "" {
+		state += "; takes no new transactions: " + n.Refusing
+	}
+	return state
+}
+
+// Report judges the survey. f gives the order of the nodes, and the scheme of their URLs.
+func (s Survey) Report(f *config.File) Report {
+	r := Report{CanCommit: s.CanCommit(), Resources: []Resource{}, Epoch: s.Members.Epoch, Changing: s.Members.Epoch > 1 && !s.Ended()}
+	members := slices.Clone(s.Members.Nodes)
+	position := func(m wire.Node) uint { // one that is not listed comes last
+		return uint(slices.IndexFunc(f.Nodes, func(n config.Node) bool { return n.Name == m.Name }))
+	}
+	slices.SortStableFunc(members, func(a, b wire.Node) int { return cmp.Compare(position(a), position(b)) })
+	var floorMs int64
+	var horizonsMs []int64
+	for _, m := range members {
+		a, err := s.Find(m)
+		n := Node{Name: m.Name, Up: err == nil, HTTP: f.URL(a.At), Address: a.At.Address, Store: m.Store.String()}
+		if n.Up {
+			n.Copying, n.WaitingForMajority = !s.whole(a), !a.Welcome.Serving
+			if a.Status.Refusing != 0 {
+				n.Refusing = a.Status.Refusing.String()
+			}
+			r.include(n.Name, a.Status)
+			floorMs, horizonsMs = max(floorMs, a.Status.FloorMs), append(horizonsMs, a.Status.HorizonMs)
+		} else {
 			n.Reason = err.Error()
-		case counted.Has(seat):
-			n.Reason = fmt.Sprintf("this address leads to node %q, as another does", a.welcome.Node.Name)
-		default:
-			n.Up, counted = true, counted.With(seat)
-			if a.welcome.Serving {
-				serving = serving.With(seat)
-			}
-			report.include(n.Name, a.status)
 		}
-		report.Nodes = append(report.Nodes, n)
+		r.Nodes = append(r.Nodes, n)
 	}
-	report.CanCommit = serving.IsMajority(len(membership.Nodes))
-	return report
-}
-
-// bestAttended returns the membership that the most of its own stores answered for.
-func bestAttended(answers []answer) wire.Membership {
-	var best wire.Membership
-	most := 0
-	for _, candidate := range answers {
-		var present ballot.Set
-		for _, a := range answers {
-			if seat, err := a.seat(candidate.welcome.Membership); err == nil {
-				present = present.With(seat)
-			}
-		}
-		if present.Len() > most {
-			best, most = candidate.welcome.Membership, present.Len()
+	if floorMs > 0 {
+		r.ForgottenBefore, r.ForgettingLag = new(time.UnixMilli(floorMs).UTC()), max(slices.Min(horizonsMs)-floorMs, 0)/1000
+	}
+	for _, a := range s.Answers {
+		if len(members) == 0 {
+			r.Nodes = append(r.Nodes, Node{Name: a.At.Name, HTTP: f.URL(a.At), Address: a.At.Address, Reason: a.reason()})
+		} else if state := s.outsider(a); state != "" {
+			r.Outsiders = append(r.Outsiders, Outsider{a.At.Name, a.At.Address, state})
 		}
 	}
-	return best
+	return r
 }
 
-// seat returns which of m's acceptors gave the answer.
-func (a answer) seat(m wire.Membership) (ballot.Acceptor, error) {
-	own := a.welcome.Membership
-	seat, member := own.Acceptor(a.welcome.Node.Store)
+func (a *Answer) reason() string {
+	if a.Err == nil {
+		return "it knows of no cluster"
+	}
+	return a.Err.Error()
+}
+
+func (s Survey) outsider(a *Answer) (state string) {
+	ours := a.Err == nil && a.Welcome.Membership.Cluster == s.Members.Cluster
+	_, member := s.Members.Acceptor(a.Welcome.Node.Store)
 	switch {
-	case a.err != nil:
-		return 0, a.err
-	case !member:
-		return 0, errors.New("its store is not a member of the cluster")
-	case own.Cluster != m.Cluster:
-		return 0, fmt.Errorf("it belongs to cluster %v, not %v", own.Cluster, m.Cluster)
-	case own.Epoch != m.Epoch:
-		return 0, fmt.Errorf("it is in epoch %d, not %d", own.Epoch, m.Epoch)
+	case ours && !member && a.Status.Fresh:
+		return Waiting
+	case ours && !member:
+		return Removed
+	case !slices.ContainsFunc(s.Members.Nodes, func(m wire.Node) bool { return m.Name == a.At.Name }):
+		return Absent
 	default:
-		return seat, nil
+		return ""
 	}
 }
 
@@ -112,14 +161,24 @@ func (r *Report) include(node string, s wire.Status) {
 		i := slices.IndexFunc(r.Resources, func(known Resource) bool { return known.Name == swept.Name })
 		if i < 0 {
 			i = len(r.Resources)
-			r.Resources = append(r.Resources, Resource{Name: swept.Name, ReachableFrom: []string{}, UnreachableFrom: []string{}})
+			r.Resources = append(r.Resources, Resource{Name: swept.Name, ReachableFrom: []string{}, UnreachableFrom: []string{}, Stores: map[string]string{}})
 		}
-		resource := &r.Resources[i]
-		resource.ForeignBranches = max(resource.ForeignBranches, swept.Foreign)
-		if swept.Reachable {
-			resource.ReachableFrom = append(resource.ReachableFrom, node)
-		} else {
-			resource.UnreachableFrom = append(resource.UnreachableFrom, node)
-		}
+		r.Resources[i].include(node, swept)
+	}
+}
+
+func (r *Resource) include(node string, swept wire.ResourceStatus) {
+	r.ForeignBranches, r.DamagedBranches = max(r.ForeignBranches, swept.Foreign), max(r.DamagedBranches, swept.Damaged)
+	if swept.Reachable {
+		r.ReachableFrom = append(r.ReachableFrom, node)
+	} else {
+		r.UnreachableFrom = append(r.UnreachableFrom, node)
+	}
+	if swept.Store == 0 {
+		return
+	}
+	r.Stores[node] = swept.Store.String()
+	for _, other := range r.Stores {
+		r.StoresDiffer = r.StoresDiffer || other != r.Stores[node]
 	}
 }

@@ -6,7 +6,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
+	"slices"
 	"syscall"
 	"time"
 
@@ -20,38 +20,64 @@ const (
 	// patience bounds the wait for a node that is frozen or cut off.
 	patience     = 2 * time.Second
 	pollInterval = 50 * time.Millisecond
+	// maxAsked is far more addresses than a file and a few epochs hold.
+	maxAsked = 64
 )
 
 // NotListening is the reason given for a node that is not running.
 const NotListening = "connection refused"
 
-// An answer is what one node said, or why it did not.
-type answer struct {
-	welcome wire.Welcome
-	status  wire.Status
-	err     error
+// An Answer is what the node at one address said, or why it did not.
+type Answer struct {
+	At      config.Node
+	Welcome wire.Welcome
+	Status  wire.Status
+	Err     error
 }
 
-// Ask asks all of the file's nodes at once.
-func Ask(ctx context.Context, f *config.File) Report {
+// Ask asks all of the file's nodes at once, and the members that they name.
+func Ask(ctx context.Context, f *config.File) Report { return Canvass(ctx, f, f.Nodes).Report(f) }
+
+// AskOnly asks the given nodes and no others.
+func AskOnly(ctx context.Context, f *config.File, nodes []config.Node) Report {
+	return canvass(ctx, f, nodes, len(nodes)).Report(f)
+}
+
+// Canvass asks the given nodes with f's credentials, and the members that they name.
+func Canvass(ctx context.Context, f *config.File, nodes []config.Node) Survey {
+	return canvass(ctx, f, nodes, maxAsked)
+}
+
+func canvass(ctx context.Context, f *config.File, nodes []config.Node, most int) Survey {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	answers := make([]answer, len(f.Nodes))
-	var asking sync.WaitGroup
-	for i, n := range f.Nodes {
-		asking.Go(func() {
-			a := &answers[i]
-			if err := a.ask(ctx, n.Address, f.Keys.Tool()); err != nil {
-				a.err = explain(ctx, err)
-			}
-		})
+	var answers []*Answer
+	answered := make(chan *Answer)
+	ask := func(n config.Node) {
+		if n.Address == "" || len(answers) == most || slices.ContainsFunc(answers, func(a *Answer) bool { return a.At.Address == n.Address }) {
+			return
+		}
+		a := &Answer{At: n}
+		answers = append(answers, a)
+		go func() {
+			a.ask(ctx, f.Keys.Tool())
+			answered <- a
+		}()
 	}
-	asking.Wait()
-	report := judge(f.Nodes, answers)
-	for i, n := range f.Nodes {
-		report.Nodes[i].HTTP = f.URL(n)
+	for _, n := range nodes {
+		ask(n)
 	}
-	return report
+	for i := 0; i < len(answers); i++ {
+		for _, n := range (<-answered).Welcome.Membership.Nodes {
+			ask(Entry(n))
+		}
+	}
+	return newSurvey(answers)
+}
+
+// Entry returns the addresses that a member joined with. A founder has none.
+func Entry(n wire.Node) config.Node {
+	return config.Node{Name: n.Name, Address: n.Address, Gossip: n.Gossip, HTTP: n.HTTP}
 }
 
 // Wait asks until the cluster can commit, the limit has passed or ctx ends, and
@@ -71,32 +97,44 @@ func Wait(ctx context.Context, f *config.File, limit time.Duration) Report {
 	}
 }
 
-func (a *answer) ask(ctx context.Context, address string, id credential.Identity) error {
-	conn, first, err := transport.Cluster.Dial(ctx, address, id, wire.Hello{})
+func (a *Answer) ask(ctx context.Context, id credential.Identity) {
+	var err error
+	a.Welcome, err = Exchange(ctx, a.At.Address, id, wire.Hello{}, wire.StatusRequest{}, func(m wire.Message) (ok bool) {
+		a.Status, ok = m.(wire.Status)
+		return ok
+	})
 	if err != nil {
-		return err
+		a.Err = explain(ctx, err)
+	}
+}
+
+// Exchange sends a node one request, and shows what it sends to answers until that
+// returns true.
+func Exchange(
+	ctx context.Context, address string, id credential.Identity, hello wire.Hello, request wire.Message, answers func(wire.Message) bool,
+) (wire.Welcome, error) {
+	conn, first, err := transport.Cluster.Dial(ctx, address, id, hello)
+	if err != nil {
+		return wire.Welcome{}, err
 	}
 	ctx, hangUp := context.WithCancel(ctx)
 	defer hangUp()
 	defer conn.Close()
-	var ok bool
-	if a.welcome, ok = first.(wire.Welcome); !ok {
-		return fmt.Errorf("it answered with %T, not a welcome", first)
+	welcome, ok := first.(wire.Welcome)
+	if !ok {
+		return welcome, fmt.Errorf("it answered with %T, not a welcome", first)
 	}
-	conn.Send(wire.StatusRequest{})
+	conn.Send(request)
 	answered := false
 	err = conn.Pump(ctx, func(batch []wire.Message) {
-		for _, m := range batch {
-			if s, ok := m.(wire.Status); ok {
-				a.status, answered = s, true
-				hangUp()
-			}
+		if answered = answered || slices.ContainsFunc(batch, answers); answered {
+			hangUp()
 		}
 	})
 	if answered {
-		return nil
+		return welcome, nil
 	}
-	return err
+	return welcome, err
 }
 
 // explain words the common failures for an operator.

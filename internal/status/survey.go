@@ -1,0 +1,91 @@
+package status
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A Survey is the answers from some addresses, and the membership that they show.
+type Survey struct {
+	Answers []*Answer
+	// Members is the latest epoch of the cluster that the most members answered for.
+	// It is zero if nobody answered.
+	Members wire.Membership
+}
+
+func newSurvey(answers []*Answer) Survey {
+	attending := map[wire.Tag][]wire.StoreID{}
+	for _, a := range answers {
+		own, store := a.Welcome.Membership, a.Welcome.Node.Store
+		if _, member := own.Acceptor(store); member && a.Err == nil && !slices.Contains(attending[own.Cluster], store) {
+			attending[own.Cluster] = append(attending[own.Cluster], store)
+		}
+	}
+	var best wire.Membership
+	for _, a := range answers {
+		m := a.Welcome.Membership
+		if best.Epoch == 0 || len(attending[m.Cluster]) > len(attending[best.Cluster]) || m.Cluster == best.Cluster && m.Epoch > best.Epoch {
+			best = m
+		}
+	}
+	return Survey{answers, best}
+}
+
+// Find returns a member's answer, and why it is not up, if it is not. Of a member that
+// has not answered, it returns what was found where it was expected.
+func (s Survey) Find(member wire.Node) (*Answer, error) {
+	i := slices.IndexFunc(s.Answers, func(a *Answer) bool { return a.Err == nil && a.Welcome.Node.Store == member.Store })
+	if i < 0 {
+		i = slices.IndexFunc(s.Answers, func(a *Answer) bool { return a.At.Name == member.Name })
+	}
+	if i < 0 {
+		return &Answer{At: Entry(member)}, errors.New("the file has no address for it")
+	}
+	a := s.Answers[i]
+	switch own, node := a.Welcome.Membership, a.Welcome.Node; {
+	case a.Err != nil:
+		return a, a.Err
+	case own.Cluster != s.Members.Cluster:
+		return a, fmt.Errorf("it belongs to cluster %v, not %v", own.Cluster, s.Members.Cluster)
+	case node.Name != member.Name:
+		return a, fmt.Errorf("this address leads to node %q", node.Name)
+	case node.Store != member.Store:
+		return a, fmt.Errorf("its store is not a member of the cluster; see `pcnode member replace %s`", member.Name)
+	case own.Epoch != s.Members.Epoch:
+		return a, fmt.Errorf("it is in epoch %d, not %d", own.Epoch, s.Members.Epoch)
+	default:
+		return a, nil
+	}
+}
+
+// At returns the answer from an entry that was asked.
+func (s Survey) At(n config.Node) *Answer {
+	return s.Answers[slices.IndexFunc(s.Answers, func(a *Answer) bool { return a.At.Address == n.Address })]
+}
+
+// CanCommit reports whether a majority of the members takes votes.
+func (s Survey) CanCommit() bool {
+	return s.majority(func(a *Answer) bool { return a.Welcome.Serving })
+}
+
+// Ended reports whether a majority of the members holds all that it inherits, so that
+// the previous epoch's nodes are no longer needed.
+func (s Survey) Ended() bool { return s.majority(s.whole) }
+
+// The node may have moved on between its Welcome and its Status.
+func (s Survey) whole(a *Answer) bool { return a.Status.Whole && a.Status.Epoch == s.Members.Epoch }
+
+func (s Survey) majority(holds func(*Answer) bool) bool {
+	var set ballot.Set
+	for seat, m := range s.Members.Nodes {
+		if a, err := s.Find(m); err == nil && holds(a) {
+			set = set.With(ballot.Acceptor(seat))
+		}
+	}
+	return set.IsMajority(len(s.Members.Nodes))
+}
