@@ -14,20 +14,40 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// inboxSize bounds the events that wait for the loop, and so those of one round.
-// When it is full, readers stop reading and TCP pushes back.
-const inboxSize = 256
+const (
+	// inboxSize bounds the events that wait for the loop, in each of its two queues.
+	// When one is full, readers stop reading and TCP pushes back.
+	inboxSize = 256
+	// roundSize bounds the messages and votes that a round takes from applications,
+	// so that peers and sweeps, and so recovery, never wait long behind them.
+	roundSize = 8192
+)
 
-// An event is a batch of messages from a link, or else a function for the loop to run.
+// An event is a batch of messages from a link, or a function for the loop to run.
 type event struct {
 	link     *link
 	messages []wire.Message
 	run      func()
 }
 
+func (e event) size() int {
+	size := len(e.messages)
+	for _, m := range e.messages {
+		if m, ok := m.(wire.Phase2a); ok {
+			size += len(m.Votes)
+		}
+	}
+	return size
+}
+
+// post keeps the order of each link's events.
 func (n *node) post(e event) {
+	queue := n.inbox
+	if e.link != nil && e.link.party.Initiator != 0 {
+		queue = n.requests
+	}
 	select {
-	case n.inbox <- e:
+	case queue <- e:
 	case <-n.stopped:
 	}
 }
@@ -42,6 +62,7 @@ func (n *node) loop(ctx context.Context) error {
 		if len(n.toSelf) == 0 {
 			select {
 			case first = <-n.inbox:
+			case first = <-n.requests:
 			case <-tick.C:
 			case <-ctx.Done():
 				return n.stop()
@@ -72,6 +93,11 @@ func (n *node) round(ctx context.Context, first event) {
 	n.handle(first)
 	for range len(n.inbox) {
 		n.handle(<-n.inbox)
+	}
+	for left, size := len(n.requests), 0; left > 0 && size < roundSize; left-- {
+		e := <-n.requests
+		size += e.size()
+		n.handle(e)
 	}
 	if n.replica != nil && n.failure == nil {
 		n.failure = n.carryOut(ctx)

@@ -60,6 +60,7 @@ type node struct {
 	gateway   *httpapi.Gateway
 	resources []*resource
 	inbox     chan event
+	requests  chan event    // the inbox of applications
 	stopped   chan struct{} // closed when the loop has ended
 	tasks     sync.WaitGroup
 
@@ -101,7 +102,8 @@ func open(cfg Config) (*node, error) {
 	cfg.Retention = cmp.Or(cfg.Retention, config.DefaultRetention)
 	n := &node{
 		cfg: cfg, log: cfg.Log, started: time.Now(), resources: newResources(cfg.Resources),
-		inbox: make(chan event, inboxSize), stopped: make(chan struct{}), dialers: make(map[string]context.CancelFunc),
+		inbox: make(chan event, inboxSize), requests: make(chan event, inboxSize),
+		stopped: make(chan struct{}), dialers: make(map[string]context.CancelFunc),
 		links: make(map[*link]struct{}), routes: make(map[replica.Party][]*link),
 	}
 	n.setView(view{resources: n.resourceStores()})

@@ -14,8 +14,10 @@ const (
 	turn = 200 * time.Millisecond
 	// resendEvery is how often a leader repeats its request.
 	resendEvery = 200 * time.Millisecond
-	// maxLeading bounds the recoveries that a node leads at once.
-	maxLeading = 512
+	// maxLeading bounds the recoveries that a node leads at once, by the size of their
+	// records, each taken as leastLead or more. Those that hold locks get as much again.
+	maxLeading = 256 << 10
+	leastLead  = 512
 	// These cap the growth of a node's patience with its rivals.
 	maxDefeats  = 4
 	maxSyncTime = 3 * time.Second
@@ -24,7 +26,9 @@ const (
 // A duty is a node's effort to get a transaction decided.
 type duty struct {
 	wanted  bool
+	locking bool // a sweep has found a branch prepared
 	leader  *leader.Recovery
+	size    int           // the leader's part of maxLeading
 	actAt   time.Duration // when to start a ballot, or to repeat a request
 	rival   ballot.Ballot // the highest ballot known to be somebody else's
 	defeats int
@@ -107,7 +111,8 @@ func (r *Replica) want(t *txn, delay time.Duration) {
 
 // lead starts a ballot or repeats its current request, if it is time to.
 func (r *Replica) lead(t *txn) {
-	if r.now < t.actAt || t.leader == nil && r.leading >= maxLeading {
+	full := r.leading >= 2*maxLeading || r.leading >= maxLeading && !t.locking
+	if r.now < t.actAt || t.leader == nil && full {
 		return
 	}
 	if t.leader == nil {
@@ -115,9 +120,10 @@ func (r *Replica) lead(t *txn) {
 			t.rival = t.MBal
 		}
 		t.leader = leader.NewRecovery(t.Tx, r.ballots.Next(t.rival), r.nodes)
-		r.leading++
+		t.size = max(mostBytes(&t.Record), leastLead)
+		r.leading += t.size
 	}
-	t.actAt = r.now + resendEvery
+	t.actAt = r.now + resendEvery + r.roundTrip + r.roundTrip
 	if m, ok := t.leader.Phase2a(); ok {
 		r.sendAcceptors(m)
 	} else {
@@ -128,7 +134,7 @@ func (r *Replica) lead(t *txn) {
 func (r *Replica) resign(t *txn) {
 	if t.leader != nil {
 		t.leader = nil
-		r.leading--
+		r.leading -= t.size
 	}
 }
 
@@ -147,7 +153,15 @@ func (r *Replica) yield(t *txn, rival ballot.Ballot) {
 		t.rival = rival
 	}
 	backoff := time.Duration(r.self+1) * (1<<t.defeats - 1) * turn / 2
-	t.actAt = r.now + max(r.rank(), 1)*turn + 6*r.syncTime + backoff
+	t.actAt = r.now + max(r.rank(), 1)*turn + max(6*r.syncTime, 3*r.roundTrip) + backoff
+}
+
+// timeTrip takes the time that a member took to answer a heartbeat. Under load that is
+// spent in queues, which requests that are repeated too soon would only lengthen.
+func (r *Replica) timeTrip(from ballot.Acceptor, trip time.Duration) {
+	r.trips[from] = min(max(trip, 0), maxSyncTime)
+	r.trips[r.self] = 0
+	r.roundTrip = slices.Sorted(slices.Values(r.trips[:r.nodes]))[r.nodes/2]
 }
 
 // led returns the transaction if this node is leading its recovery.

@@ -135,6 +135,9 @@ type Replica struct {
 	diskLow bool
 	// syncTime is the length of the last round that wrote, give or take a Tick.
 	syncTime time.Duration
+	// roundTrip is how long a majority takes to answer, by each member's latest trip.
+	roundTrip time.Duration
+	trips     [ballot.MaxAcceptors]time.Duration
 
 	budget   budget
 	table    table

@@ -27,7 +27,8 @@ func (r *Replica) Step(from Party, m wire.Message) {
 	case wire.Heartbeat:
 		r.pulse(from, m)
 	case wire.Pulse:
-		if _, member := r.state.Members.Acceptor(from.Store); member {
+		if a, member := r.state.Members.Acceptor(from.Store); member {
+			r.timeTrip(a, r.now-m.Sent)
 			r.clock.Pulse(r.now, from.Store, m)
 		}
 	default:

@@ -77,6 +77,7 @@ func (r *Replica) decisionToApply(id wire.TxID, since time.Duration) wire.Decisi
 		return t.Decision
 	}
 	if r.abandoned(t, since) {
+		t.locking = true
 		r.want(t, r.rank()*turn)
 	}
 	return wire.Decision{}
