@@ -69,9 +69,13 @@ type RunReport struct {
 	// Only faults that really happened count. A kind may end in :STEP or :POINT.
 	Faults     int            `json:"faults"`
 	FaultKinds map[string]int `json:"fault_kinds"`
-	Violations int            `json:"violations"`
-	Unresolved int            `json:"unresolved"` // branches left prepared; each is a violation too
-	Seconds    float64        `json:"seconds"`    // from the first commits until the last fault was undone
+	// Replaced counts the nodes that lost their store and became members again, and
+	// Forgotten the transfers that the nodes had forgotten by the end.
+	Replaced   int     `json:"replaced"`
+	Forgotten  int     `json:"forgotten"`
+	Violations int     `json:"violations"`
+	Unresolved int     `json:"unresolved"` // branches left prepared; each is a violation too
+	Seconds    float64 `json:"seconds"`    // from the first commits until the last fault was undone
 	// Failures is empty if the run passed. Each is "CHECK: what was found": the first
 	// few violations of each check, and "traffic" if the run did too little.
 	Failures []string `json:"failures"`
@@ -203,6 +207,9 @@ func (r *realRun) run(ctx context.Context) error {
 		line.Say("the faults have ended; waiting for the cluster to finish")
 		r.books, err = bed.Settle(ctx, cmp.Or(r.Settle, defaultSettle))
 	}
+	if ctx.Err() == nil && err == nil {
+		r.report.Forgotten, err = bed.AwaitForgetting(ctx, cmp.Or(r.Settle, defaultSettle))
+	}
 	closeErr := bed.Close()
 	if r.violations = bed.Violations(); ctx.Err() != nil || err != nil {
 		return errors.Join(cmp.Or(ctx.Err(), err), closeErr)
@@ -224,6 +231,7 @@ func (r *realRun) disturb(ctx context.Context, bed *rig.Rig, line *timeline.Time
 	case <-ctx.Done():
 	}
 	r.report.Seconds = time.Since(began).Round(time.Millisecond).Seconds()
+	r.report.Replaced = r.report.FaultKinds[string(faults.ReplaceNode)]
 	for _, n := range r.report.FaultKinds {
 		r.report.Faults += n
 	}

@@ -43,7 +43,9 @@ func threeDatabases(t *testing.T) []string {
 }
 
 func TestRunQuickly(t *testing.T) {
-	passingRun(t, RunOptions{Seed: 1, Duration: 4 * time.Second, Nodes: 3, Webhook: true})
+	if report := passingRun(t, RunOptions{Seed: 1, Duration: 4 * time.Second, Nodes: 3, Webhook: true}); report.Replaced != 1 {
+		t.Errorf("no node was replaced: %+v", report)
+	}
 }
 
 func TestRunQuicklyOnPostgreSQL(t *testing.T) {
@@ -68,7 +70,7 @@ func TestRunAtLength(t *testing.T) {
 		for i, nodes := range []int{3, 3, 5, 1} {
 			t.Run(fmt.Sprintf("%s with seed %d", name, i+1), func(t *testing.T) {
 				report := passingRun(t, RunOptions{Seed: uint64(i + 1), Duration: 20 * time.Second, Nodes: nodes, Resources: resources(t)})
-				if report.Aborted == 0 || report.Unknown == 0 {
+				if report.Aborted == 0 || report.Unknown == 0 || report.Forgotten == 0 || report.Replaced != min(nodes-1, 1) {
 					t.Errorf("the faults had no effect: %+v", report)
 				}
 			})

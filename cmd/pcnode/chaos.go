@@ -21,7 +21,8 @@ func chaosCommand() *cli.Command {
 		Name:  "chaos",
 		Usage: "try to break a cluster of real processes, and check that no money is lost",
 		Description: `Starts a cluster and three applications that make bank transfers. It kills, freezes
-and cuts them off on a schedule drawn from the seed, heals everything, and checks
+and cuts them off on a schedule drawn from the seed, and wipes and replaces a node,
+while the nodes forget outcomes after a second. It then heals everything, and checks
 the resources against what the applications were told. Exits with 1, and keeps
 the history and the logs, if it finds a violation or commits under 100 a second.
 
@@ -101,6 +102,9 @@ func printChaos(c *cli.Context, r chaos.RunReport) error {
 	}
 	_, err := fmt.Fprintf(c.App.Writer, "Seed %d, %d faults in %.1f s: %d committed, %d aborted, %d unknown. Violations: %d. Unresolved: %d.\n",
 		r.Seed, r.Faults, r.Seconds, r.Committed, r.Aborted, r.Unknown, r.Violations, r.Unresolved)
+	if err == nil {
+		_, err = fmt.Fprintf(c.App.Writer, "Nodes replaced: %d. Transfers forgotten after the retention: %d.\n", r.Replaced, r.Forgotten)
+	}
 	if err == nil && len(r.Failures) == 0 {
 		_, err = fmt.Fprintln(c.App.Writer, "Money is conserved, each transfer is whole, every reported outcome is true, and nothing is prepared.")
 	}

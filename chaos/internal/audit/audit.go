@@ -26,8 +26,10 @@ const (
 
 // The checks that are made while processes run.
 const (
-	Process  Check = "process"  // none ends unless a fault ends it
-	Liveness Check = "liveness" // once healed, the cluster commits and has nothing in doubt
+	Process     Check = "process"     // none ends unless a fault ends it
+	Liveness    Check = "liveness"    // once healed, the cluster commits and has nothing in doubt
+	Replacement Check = "replacement" // a wiped node becomes a member again
+	Forgetting  Check = "forgetting"  // once healed, the cluster forgets what is past the retention
 )
 
 // A Violation is a check that failed, and the evidence.

@@ -23,6 +23,9 @@ type injector struct {
 	*rig.Rig
 	say func(format string, args ...any)
 
+	// nodes is held to act on the nodes' processes, which two lanes do.
+	nodes sync.Mutex
+
 	mu       sync.Mutex
 	happened map[string]int
 }
@@ -59,8 +62,14 @@ func sleep(ctx context.Context, d time.Duration) bool {
 }
 
 func (in *injector) inject(ctx context.Context, f Fault) {
+	if slices.Contains([]Kind{KillNode, KillNodeAndApp, KillCluster, FreezeNode, CrashAcceptor, CrashLeader}, f.Kind) {
+		in.nodes.Lock()
+		defer in.nodes.Unlock()
+	}
 	app := &in.Apps[f.App].Member
 	switch f.Kind {
+	case ReplaceNode:
+		in.replace(ctx, f)
 	case KillNode:
 		in.kill(ctx, f, in.Nodes[f.Node])
 	case KillNodeAndApp:

@@ -28,6 +28,7 @@ const (
 	PartitionApp   Kind = "partition-app"
 	DelayNodes     Kind = "delay-nodes"
 	DelayApp       Kind = "delay-app"
+	ReplaceNode    Kind = "replace-node" // its store is wiped, and the new one made a member
 )
 
 const (
@@ -78,7 +79,17 @@ func Plan(seed uint64, nodes, stores int, duration time.Duration) (s Schedule) {
 		}
 		s = append(s, lane)
 	}
-	return s
+	return append(s, dealer{rand.New(rand.NewPCG(seed, uint64(len(s)))), nodes, stores}.replacements(duration))
+}
+
+// replacements come early enough in a round for the other lanes to disturb them.
+func (d dealer) replacements(duration time.Duration) (lane []Fault) {
+	for start := time.Duration(0); start < duration && d.nodes > 1; start += round {
+		if f := (Fault{Kind: ReplaceNode, At: start + d.between(round/10, round/2), Node: d.IntN(d.nodes), Hold: d.brief()}); f.At < duration {
+			lane = append(lane, f)
+		}
+	}
+	return lane
 }
 
 type dealer struct {

@@ -28,7 +28,7 @@ func TestTheSeedFixesTheSchedule(t *testing.T) {
 func TestARoundHasEveryKindStepAndPoint(t *testing.T) {
 	want := []any{
 		KillNode, KillNodeAndApp, KillCluster, CrashAcceptor, CrashLeader, FreezeNode, KillApp, FreezeApp,
-		KillResource, PartitionNodes, PartitionApp, DelayNodes, DelayApp,
+		KillResource, PartitionNodes, PartitionApp, DelayNodes, DelayApp, ReplaceNode,
 	}
 	for _, step := range bank.Steps {
 		want = append(want, step)

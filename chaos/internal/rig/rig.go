@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -94,7 +95,7 @@ func (r *Rig) configure(ctx context.Context) (err error) {
 	if opts.Resources, r.env, err = hideURLs(r.opts.Databases); err != nil {
 		return err
 	}
-	if opts.Env = r.env; len(opts.Resources) == 0 {
+	if opts.Env = append(slices.Clone(r.env), config.Variable("retention")+"="+retention.String()); len(opts.Resources) == 0 {
 		opts.KV = builtIn
 	}
 	if r.opts.Webhook {
@@ -187,7 +188,7 @@ func (r *Rig) startApps(ctx context.Context) error {
 }
 
 func (r *Rig) launchApp(app *App, job traffic.Job) (*proc.Process, error) {
-	log, err := os.OpenFile(filepath.Join(r.opts.Dir, app.Name+".log"), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
+	log, err := r.openLog(app.Name)
 	if err != nil {
 		return nil, err
 	}
@@ -199,6 +200,10 @@ func (r *Rig) launchApp(app *App, job traffic.Job) (*proc.Process, error) {
 	app.Traffic = p
 	r.watching.Go(func() { <-p.Recorded() })
 	return p.Process, nil
+}
+
+func (r *Rig) openLog(name string) (*os.File, error) {
+	return os.OpenFile(filepath.Join(r.opts.Dir, name+".log"), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 }
 
 // AwaitNodes waits until every node that is running answers.
