@@ -157,6 +157,7 @@ func TestChangesThatMustNotHappen(t *testing.T) {
 	r.operate("member remove n1 n2 n3").exits(1, "would leave 0")
 	r.operate("member replace n9 n4").exits(1, "n9 is not a member")
 	r.operate("member replace n1 n2").exits(1, "n2 is a member already")
+	r.operate("member remove n9").exits(0, "n9 is not a member", "already as asked")
 	r.operate("member replace n1").exits(1, "nothing to replace")
 
 	admin := r.file(r.AdminConfig())

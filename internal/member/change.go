@@ -84,6 +84,11 @@ func Change(ctx context.Context, admin *config.File, opts Options) (Result, erro
 	if err == nil {
 		err = c.vet(p)
 	}
+	for _, name := range c.Remove {
+		if _, member := named(p.leaving, name); !member && err == nil {
+			c.Tell(name + " is not a member.")
+		}
+	}
 	if err == nil && len(p.coming)+len(p.leaving) > 0 {
 		err = c.choose(ctx, p)
 	}

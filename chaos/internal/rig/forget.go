@@ -2,6 +2,7 @@ package rig
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -58,6 +59,8 @@ func hasForgotten(ctx context.Context, f *config.File, a *status.Answer, due tim
 	switch floor := time.UnixMilli(a.Status.FloorMs); {
 	case a.Err != nil:
 		return a.Err
+	case a.Status.FloorMs == 0:
+		return errors.New("it has forgotten nothing")
 	case floor.Before(due.Truncate(time.Millisecond)):
 		return fmt.Errorf("its forgetting is %v behind", due.Sub(floor).Round(time.Millisecond))
 	case commit == wire.TxID{}:
