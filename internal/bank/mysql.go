@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
+	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/mysql"
 )
@@ -35,8 +36,28 @@ func openMySQL(name, url, table string, conns int) (Ledger, error) {
 func (l *mysqlLedger) Name() string { return l.source.Name() }
 
 func (l *mysqlLedger) Add(ctx context.Context, tx rm.Tx, key string, delta int64) error {
-	_, err := l.source.Exec(ctx, tx, "INSERT INTO "+l.table+" VALUES (?, ?) ON DUPLICATE KEY UPDATE value = value + ?", key, delta, delta)
+	_, err := l.source.Exec(ctx, tx, l.add(), key, delta, delta)
 	return err
+}
+
+func (l *mysqlLedger) add() string {
+	return "INSERT INTO " + l.table + " VALUES (?, ?) ON DUPLICATE KEY UPDATE value = value + ?"
+}
+
+func (l *mysqlLedger) RunScript(ctx context.Context, s Script, keys []string, delta int64) error {
+	conn, err := l.pool.Conn(ctx)
+	if err != nil {
+		return err
+	}
+	exec := func(sql string, args ...any) error {
+		_, err := conn.ExecContext(ctx, sql, args...)
+		return err
+	}
+	if err := s.run(func(sql string) error { return exec(sql) }, func(key string) error { return exec(l.add(), key, delta, delta) }, keys); err != nil {
+		sqlconn.NewLoan(conn).Discard()
+		return err
+	}
+	return conn.Close()
 }
 
 func (l *mysqlLedger) Scan(ctx context.Context, prefix string, each func(string, int64) error) error {

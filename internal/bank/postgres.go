@@ -46,6 +46,17 @@ func (l *pgLedger) Add(ctx context.Context, tx rm.Tx, key string, delta int64) e
 	return err
 }
 
+// RunScript relies on the pool to close a connection that is left inside a transaction.
+func (l *pgLedger) RunScript(ctx context.Context, s Script, keys []string, delta int64) error {
+	return l.pool.AcquireFunc(ctx, func(conn *pgxpool.Conn) error {
+		exec := func(sql string, args ...any) error {
+			_, err := conn.Exec(ctx, sql, args...)
+			return err
+		}
+		return s.run(func(sql string) error { return exec(sql) }, func(key string) error { return exec(l.add, key, delta) }, keys)
+	})
+}
+
 func (l *pgLedger) Scan(ctx context.Context, prefix string, each func(string, int64) error) error {
 	rows, err := l.pool.Query(ctx, "SELECT key, value FROM "+l.table+" WHERE starts_with(key, $1)", prefix)
 	if err != nil {

@@ -324,11 +324,22 @@ func (c *caller) losesAResource() {
 	c.holds("committed")
 }
 
+// losesTheMajority holds a commit at the service, so that its votes reach one node.
 func (c *caller) losesTheMajority() {
 	tx := c.begin(0, never)
 	c.work(tx.Branches...)
-	for node := range c.Len() {
-		c.Node(node).Kill()
+	c.KV(service).Process().Freeze()
+	held := make(chan reply, 1)
+	go func() {
+		r, _ := c.try(0, http.MethodPost, "/v1/transactions/"+tx.ID+"/commit", "")
+		held <- r
+	}()
+	c.begin(0, never) // it takes longer than the commit's first question to the nodes
+	c.Node(1).Kill()
+	c.Node(2).Kill()
+	c.KV(service).Process().Thaw()
+	if r := <-held; r.Outcome != "unknown" || !strings.Contains(r.Detail, "majority") {
+		c.t.Fatalf("the commit answered %d %s", r.status, r.body)
 	}
 	must(c.t, c.Restart(0))
 	pcnodetest.Eventually(c.t, "the node answers", func() bool {
@@ -347,8 +358,9 @@ func (c *caller) losesTheMajority() {
 	}
 	requests.Wait()
 	must(c.t, c.Start(c.ctx()))
-	c.answers(0, tx, "commit", "committed")
-	c.holds("committed")
+	outcome := c.ask(1, tx.route("commit"), "", http.StatusOK).Outcome
+	c.holds(outcome)
+	c.answers(0, tx, "commit", outcome)
 }
 
 // meetsAStrayNode gives one node a database that holds a branch of the right name.

@@ -1,5 +1,5 @@
 // Package traffic is the application of a chaos run: a process that makes
-// concurrent bank transfers through the SDK, and the handle that its parent has.
+// concurrent bank transfers through the SDK or HTTP, and the handle that its parent has.
 //
 // The process writes its history to a pipe, unbuffered. What is in a pipe
 // outlives the writer, so kill -9 loses nothing that the application acted on.
@@ -45,6 +45,7 @@ func Table(tables string, i int) string { return tables + "_" + strconv.Itoa(i+1
 
 type app struct {
 	Job
+	file    *config.File
 	client  *client.Client
 	ledgers bank.Ledgers
 	haltAt  atomic.Pointer[bank.Step]
@@ -79,6 +80,9 @@ func Work(ctx context.Context, job Job, out io.Writer) error {
 		if i%busyEvery == 0 {
 			t.accounts = busyAccounts
 		}
+		if i == httpTeller && scripted(a.ledgers) {
+			t.http = bank.NewHTTPCaller(a.file)
+		}
 		working.Go(func() error { return t.run(ctx) })
 	}
 	return working.Wait()
@@ -90,6 +94,7 @@ func (a *app) connect(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	a.file = f
 	for i, r := range f.Resources {
 		l, err := bank.Open(context.WithoutCancel(ctx), r, Table(a.Tables, i), a.Tellers)
 		if err != nil {

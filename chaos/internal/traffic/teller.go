@@ -42,15 +42,20 @@ type teller struct {
 	*app
 	random   *rand.Rand
 	accounts int
+	http     *bank.HTTPCaller // nil if it uses the SDK
 	// pace is how long the last commit took. It aims a cancellation or a deadline
 	// at the middle of one, on a machine of any speed.
 	pace time.Duration
 }
 
 func (t *teller) run(stop context.Context) error {
+	transfer := t.transfer
+	if t.http != nil {
+		transfer = t.transferOverHTTP
+	}
 	for stop.Err() == nil {
-		if err := t.transfer(context.WithoutCancel(stop)); err != nil {
-			return fmt.Errorf("recording the history: %w", err)
+		if err := transfer(context.WithoutCancel(stop)); err != nil {
+			return fmt.Errorf("making or recording a transfer: %w", err)
 		}
 	}
 	return nil
@@ -59,11 +64,7 @@ func (t *teller) run(stop context.Context) error {
 // transfer fails only if it cannot record what it does.
 func (t *teller) transfer(ctx context.Context) error {
 	began := history.Entry{Kind: history.Began, Intent: t.drawIntent(), Legs: t.drawLegs()}
-	moment := time.Duration(t.random.Float64() * float64(t.pace))
-	limit := timeout
-	if began.Intent == history.Hurry {
-		limit = 2*moment + time.Millisecond
-	}
+	moment, limit := t.aim(began.Intent)
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
@@ -101,6 +102,15 @@ func (t *teller) transfer(ctx context.Context) error {
 	return t.record(ended)
 }
 
+// aim draws a moment in a commit, and returns it with the transfer's timeout.
+func (t *teller) aim(intent history.Intent) (moment, limit time.Duration) {
+	moment = time.Duration(t.random.Float64() * float64(t.pace))
+	if intent == history.Hurry {
+		return moment, 2*moment + time.Millisecond
+	}
+	return moment, timeout
+}
+
 func (t *teller) drawIntent() history.Intent {
 	switch percent := t.random.IntN(100); {
 	case percent < 2:
@@ -130,11 +140,18 @@ func (t *teller) drawLegs() []history.Leg {
 	return legs
 }
 
+func (a *app) ledger(leg history.Leg) bank.Ledger {
+	return a.ledgers[slices.IndexFunc(a.ledgers, func(l bank.Ledger) bool { return l.Name() == leg.Resource })]
+}
+
+func keys(began history.Entry, leg history.Leg) []string {
+	return []string{AccountPrefix + leg.Account, MarkerPrefix + began.Tx}
+}
+
 func (t *teller) write(ctx context.Context, tx rm.Tx, began history.Entry) error {
 	for _, leg := range began.Legs {
-		ledger := t.ledgers[slices.IndexFunc(t.ledgers, func(l bank.Ledger) bool { return l.Name() == leg.Resource })]
-		for _, key := range []string{AccountPrefix + leg.Account, MarkerPrefix + began.Tx} {
-			if err := ledger.Add(ctx, tx, key, leg.Delta); err != nil {
+		for _, key := range keys(began, leg) {
+			if err := t.ledger(leg).Add(ctx, tx, key, leg.Delta); err != nil {
 				return err
 			}
 		}
