@@ -334,7 +334,8 @@ func (c *caller) losesTheMajority() {
 		r, _ := c.try(0, http.MethodPost, "/v1/transactions/"+tx.ID+"/commit", "")
 		held <- r
 	}()
-	c.begin(0, never) // it takes longer than the commit's first question to the nodes
+	// A begin takes longer than the commit's first question to the nodes.
+	c.ask(0, beginRoute, `{"resources":["maria"]}`, http.StatusCreated)
 	c.Node(1).Kill()
 	c.Node(2).Kill()
 	c.KV(service).Process().Thaw()
