@@ -159,7 +159,7 @@ func (d dealer) nodeFaults() []Fault {
 			if d.nodes == 1 {
 				continue // it takes a peer's answer
 			}
-		case crashpoint.AfterDecide, crashpoint.AfterFinish:
+		case crashpoint.AfterDecide, crashpoint.AfterFinish, crashpoint.AfterVotes:
 		}
 		deck = append(deck, f)
 	}
