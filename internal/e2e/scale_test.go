@@ -26,19 +26,21 @@ func reportFigures(b *testing.B, figures map[string]float64) {
 	}
 }
 
-// BenchmarkTenTimesTheTransactions compares a node's peaks of memory and disk. The first
-// tenth spans several retentions and compactions.
+// BenchmarkTenTimesTheTransactions compares a node's peaks of memory and disk in the last
+// tenth with those in the first, which spans several retentions and compactions.
 func BenchmarkTenTimesTheTransactions(b *testing.B) {
 	const tenth = 200_000
 	f := &flood{site: newSite(b, 1, shortRetention, nowhere), branches: 2, timeout: 500 * time.Millisecond}
 	f.start(1, f.closedLoop)
-	var disk float64
-	sample := func() { disk = max(disk, f.diskMiB(0)) }
-	f.reach(tenth, sample)
-	earlyMemory, earlyDisk := f.peakMiB(0), disk
-	f.reach(10*tenth, sample)
+	var memory, disk [10]float64
+	for i := range disk {
+		f.reach(int64(i+1)*tenth, func() { disk[i] = max(disk[i], f.diskMiB(0)) })
+		memory[i] = f.peakMiB(0)
+	}
+	b.Logf("MiB of disk in each tenth: %.0f; of memory so far: %.0f", disk, memory)
 	reportFigures(b, map[string]float64{
-		"memory-MiB": f.peakMiB(0), "memory-ratio": f.peakMiB(0) / earlyMemory, "disk-MiB": disk, "disk-ratio": disk / earlyDisk,
+		"memory-MiB": memory[9], "memory-ratio": memory[9] / memory[0],
+		"disk-MiB": disk[9], "disk-ratio": disk[9] / disk[0], "worst-disk-ratio": slices.Max(disk[:]) / disk[0],
 	})
 }
 
@@ -101,7 +103,9 @@ func finishMany(b *testing.B, count int) (seconds, memoryMiB float64) {
 			halted.Wait()
 		}
 	}
-	pcnodetest.Eventually(b, "all are prepared", func() bool { return s.statusOf(0).Open >= uint32(count) || s.statusOf(1).Open >= uint32(count) })
+	if xids, err := s.ledgers.Prepared(s.ctx()); len(xids) < count {
+		b.Fatalf("only %d branches are prepared: %v", len(xids), err)
+	}
 	began := time.Now()
 	must(b, c.Close())
 	// A listing costs as much as is left, so the pause grows with it.
