@@ -159,6 +159,19 @@ func (r *rig) peakMiB(i int) float64 {
 	return kib / 1024
 }
 
+// cpuTicks returns the processor time that the nodes have used.
+func (r *rig) cpuTicks() (ticks float64) {
+	for i := range r.Len() {
+		text, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", r.Node(i).Pid()))
+		must(r.t, err)
+		var user, system float64
+		_, err = fmt.Sscan(strings.Join(strings.Fields(string(text))[13:], " "), &user, &system)
+		must(r.t, err)
+		ticks += user + system
+	}
+	return ticks
+}
+
 // diskMiB returns the space allocated to a node's store.
 func (r *rig) diskMiB(i int) (mib float64) {
 	paths, err := filepath.Glob(filepath.Join(r.storeOf(i), "*"))

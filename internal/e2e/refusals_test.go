@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/agent"
+	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -19,6 +21,11 @@ import (
 func TestEachRefusalNamesItsLimit(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, 1, time.Hour)
+	var many []config.Resource
+	for i := range wire.MaxBranches + 1 {
+		many = append(many, config.Resource{Name: fmt.Sprint("r", i), Value: s.KV("a").URL})
+	}
+	s.addResources(many...)
 	c := s.client(s.ClientConfig())
 	says := func(want string, got any) {
 		t.Helper()
@@ -38,20 +45,25 @@ func TestEachRefusalNamesItsLimit(t *testing.T) {
 	says("at most 24h", err)
 	says("a timeout of 24h", refusal(func(m *wire.Phase2a) { m.Tx.TimeoutMs *= 25 }))
 	says("a start 72h", refusal(func(m *wire.Phase2a) { m.Tx.StartMs += (wire.MaxLead + time.Hour).Milliseconds() }))
-	says("limit of 190 branches", refusal(func(m *wire.Phase2a) { m.Votes = nullVotes("a", 200)[1:] }))
 
-	var stores []*kv.Store
-	for i := range wire.MaxBranches + 1 {
-		store, err := kv.Open("a", s.KV("a").URL)
-		must(t, err)
-		stores = append(stores, store)
-		t.Cleanup(func() { stores[i].Close() })
+	l := s.lineTo(0)
+	crowded := l.id(1, never)
+	for votes := range slices.Chunk(nullVotes("a", 200)[1:], 50) {
+		l.Queue(wire.Phase2a{Tx: crowded, Epoch: 1, Votes: votes})
 	}
-	says("at most 64 branches", c.Run(s.ctx(), func(ctx context.Context, tx *client.Tx) (err error) {
-		for i := 0; i < len(stores) && err == nil; i++ {
-			_, err = tx.Enlist(ctx, stores[i])
+	refused, _ := among[wire.Refused](l.exchange(s.ctx(), wire.Heartbeat{}))
+	says("limit of 190 branches", refused.Reason)
+
+	says("at most 64 branches", c.Run(s.ctx(), func(ctx context.Context, tx *client.Tx) error {
+		for _, r := range many {
+			store, err := kv.Open(r.Name, r.Value)
+			must(t, err)
+			t.Cleanup(func() { store.Close() })
+			if _, err := tx.Enlist(ctx, store); err != nil {
+				return err
+			}
 		}
-		return err
+		return nil
 	}, client.Timeout(never)))
 
 	for err = nil; err == nil; {

@@ -71,12 +71,14 @@ func BenchmarkRestartWithAMillionOutcomes(b *testing.B) {
 // BenchmarkManyInDoubt measures from the loss of an application until all that it had
 // prepared is finished. Half must commit. A growth of 1 is linear.
 func BenchmarkManyInDoubt(b *testing.B) {
-	few, _ := finishMany(b, 1000)
-	many, memory := finishMany(b, 10_000)
-	reportFigures(b, map[string]float64{"1000-ms": few * 1000, "10000-ms": many * 1000, "growth": many / few / 10, "memory-MiB": memory})
+	few, fewTicks, _ := finishMany(b, 1000)
+	many, manyTicks, memory := finishMany(b, 10_000)
+	reportFigures(b, map[string]float64{
+		"1000-ms": few * 1000, "10000-ms": many * 1000, "growth": many / few / 10, "cpu-growth": manyTicks / fewTicks / 10, "memory-MiB": memory,
+	})
 }
 
-func finishMany(b *testing.B, count int) (seconds, memoryMiB float64) {
+func finishMany(b *testing.B, count int) (seconds, ticks, memoryMiB float64) {
 	s := newSite(b, 3, time.Hour)
 	defer s.Close()
 	c := s.client(s.ClientConfig())
@@ -106,7 +108,7 @@ func finishMany(b *testing.B, count int) (seconds, memoryMiB float64) {
 	if xids, err := s.ledgers.Prepared(s.ctx()); len(xids) < count {
 		b.Fatalf("only %d branches are prepared: %v", len(xids), err)
 	}
-	began := time.Now()
+	began, ticksBefore := time.Now(), s.cpuTicks()
 	must(b, c.Close())
 	// A listing costs as much as is left, so the pause grows with it.
 	for left := 2 * count; left > 0; {
@@ -117,10 +119,10 @@ func finishMany(b *testing.B, count int) (seconds, memoryMiB float64) {
 		}
 		left = len(xids)
 	}
-	seconds = time.Since(began).Seconds()
+	seconds, ticks = time.Since(began).Seconds(), s.cpuTicks()-ticksBefore
 	s.moved = int64(count / 2)
 	s.reconciles()
-	return seconds, s.peakMiB(0)
+	return seconds, ticks, s.peakMiB(0)
 }
 
 // BenchmarkOverload offers three nodes ten times what they were just seen to serve.

@@ -35,12 +35,17 @@ func newSite(t testing.TB, nodes int, retention time.Duration, more ...config.Re
 		Nodes: nodes, KV: []string{"a", "b"}, ServeArgs: []string{"--pretend", dir},
 		Env: []string{config.Variable("retention") + "=" + retention.String()},
 	})}
-	for i := 0; i < nodes && len(more) > 0; i++ {
-		must(t, localcluster.Edit(s.NodeConfig(i), func(f *config.File) { f.Resources = append(f.Resources, more...) }))
-		must(t, s.Restart(i))
+	s.addResources(more...)
+	return s
+}
+
+// addResources returns once the nodes are ready.
+func (s site) addResources(more ...config.Resource) {
+	for i := 0; i < s.Len() && len(more) > 0; i++ {
+		must(s.t, localcluster.Edit(s.NodeConfig(i), func(f *config.File) { f.Resources = append(f.Resources, more...) }))
+		must(s.t, s.Restart(i))
 	}
 	s.revive()
-	return s
 }
 
 // sideBySide runs subtests that mostly wait, all at once, however few the processors.
