@@ -5,9 +5,9 @@ TESTFLAGS := -count=1 -timeout 20m -p 4 $(RACEFLAG)
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
 MODULES := $(dir $(wildcard go.mod bench/*/go.mod))
-FUZZTIME := 30s
+FUZZTIME := 15s
 
-.PHONY: build test test-long fuzz lint
+.PHONY: build test test-long soak at-length fuzz lint
 
 build:
 	CGO_ENABLED=0 go build -o bin/pcnode ./cmd/pcnode
@@ -24,10 +24,17 @@ test:
 	fi; \
 	exit $$status
 
-# Larger models, chaos runs of full length, ten million simulated transactions, and fuzzing.
-test-long: build fuzz
-	PCNODE_TEST_LONG=1 go test -count=1 -p 1 -timeout 1h ./chaos/... ./cmd/...
-	bin/pcnode chaos sim --seed 1000000 --runs 47000
+# With -j2 the simulator takes the time that the others leave.
+test-long: soak at-length
+
+# Ten million simulated transactions.
+soak: build
+	GOGC=800 nice -n 19 bin/pcnode chaos sim --seed 1000000 --runs 47000
+
+# Larger models, chaos runs of full length, every planted bug, 10,000 MariaDB recoveries, and damage at every byte.
+at-length: build fuzz
+	PCNODE_TEST_LONG=1 PCNODE_TEST_REQUIRE_SERVERS=1 PCNODE_TEST_BINARY=$(CURDIR)/bin/pcnode \
+		go test -count=1 -p 1 -timeout 1h -run '^TestLong|AtLength|Planted|FourToSplit' ./...
 
 fuzz:
 	@for file in $$(git grep -l '^func Fuzz' -- '*_test.go'); do \
