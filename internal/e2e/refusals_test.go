@@ -9,8 +9,9 @@ import (
 	"testing"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/paxoscommit/paxoscommit/client"
-	"github.com/paxoscommit/paxoscommit/internal/agent"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
@@ -66,13 +67,18 @@ func TestEachRefusalNamesItsLimit(t *testing.T) {
 		return nil
 	}, client.Timeout(never)))
 
-	for err = nil; err == nil; {
-		var l line
-		if l, err = s.dialAs(0, agent.NewIncarnation()); err == nil {
-			go l.Pump(t.Context(), func([]wire.Message) {}) //nolint:errcheck // it ends with the test
-		}
+	var dialers errgroup.Group
+	dialers.SetLimit(32)
+	for range transport.MaxConns { // the client has one already
+		dialers.Go(func() error {
+			l, err := s.dialAs(0, 0)
+			if err == nil {
+				go l.Pump(t.Context(), func([]wire.Message) {}) //nolint:errcheck // it ends with the test
+			}
+			return err
+		})
 	}
-	says(fmt.Sprintf("the limit of %d application connections", transport.MaxConns), err)
+	says(fmt.Sprintf("the limit of %d application connections", transport.MaxConns), dialers.Wait())
 	s.moves(c)
 	s.reconciles()
 }
