@@ -124,8 +124,8 @@ func (r *Replica) noteMark(store wire.StoreID, m wire.Progress) bool {
 		return false
 	}
 	if (known.Run != m.Self.Run || known.Writes < m.Self.Writes) && slices.Contains(r.contacts(), store) {
-		peers := slices.DeleteFunc(slices.Clone(r.state.Peers), func(p PeerMark) bool { return p.Store == store })
-		r.state.Peers, r.standing.marksMove = append(peers, PeerMark{store, m.Self}), true
+		r.state.Peers = slices.DeleteFunc(slices.Clone(r.state.Peers), func(p PeerMark) bool { return p.Store == store })
+		r.state.Peers, r.standing.marksMove = append(r.state.Peers, PeerMark{store, m.Self}), true
 	}
 	return true
 }

@@ -179,13 +179,14 @@ func (o *oracle) finished(who string, x wire.XID, outcome wire.Outcome) {
 	h := o.of(x.Tx)
 	truth := h.truth()
 	want, rule := truth.Outcome, "AC1"
-	if slices.Contains(h.withdrawn, x.Branch) {
+	switch {
+	case slices.Contains(h.withdrawn, x.Branch):
 		want = wire.Aborted
-	} else if want == wire.Undecided && x.Tx.DeadlineMs() < o.floorMs {
+	case want == wire.Undecided && x.Tx.DeadlineMs() < o.floorMs:
 		want, h.doomed = wire.Aborted, true
-	} else if want == wire.Undecided {
+	case want == wire.Undecided:
 		rule = "invariant 5"
-	} else if want == wire.Committed && !slices.ContainsFunc(truth.Roster, func(m wire.Member) bool { return m.Branch == x.Branch }) {
+	case want == wire.Committed && !slices.ContainsFunc(truth.Roster, func(m wire.Member) bool { return m.Branch == x.Branch }):
 		want, rule = wire.Aborted, "invariant 6"
 	}
 	if outcome != want {
