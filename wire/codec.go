@@ -44,6 +44,7 @@ const (
 	kindChange1b
 	kindChange2a
 	kindChange2b
+	kindAside
 )
 
 // A Codec turns messages into bytes and back. A message is a msgpack array of

@@ -51,6 +51,7 @@ var decoders = [...]struct {
 	kindResources:     {1, func(r *pack.Reader, _ *memos) Message { return Resources{readResources(r)} }},
 	kindStatusRequest: {0, func(*pack.Reader, *memos) Message { return StatusRequest{} }},
 	kindStatus:        {10, readStatus},
+	kindAside:         {2, readAside},
 
 	kindProgress: {13, readProgress},
 	kindKeep:     {4, func(r *pack.Reader, _ *memos) Message { return Keep{readTx(r), readEpoch(r), readDecision(r)} }},

@@ -130,5 +130,6 @@ func (g generator) messages() []Message {
 		Change1b{g.ballot(), g.ballot(), nodes},
 		Change2a{g.ballot(), nodes},
 		Change2b{g.ballot()},
+		Aside{g.name(), []byte("." + g.name())},
 	}
 }
