@@ -123,6 +123,9 @@ func (n *node) handle(e event) {
 
 func (n *node) receive(l *link, m wire.Message) {
 	switch m := m.(type) {
+	case wire.Aside:
+		n.onAside(l, m)
+		return
 	case wire.Founding:
 		if l.isPeer() {
 			n.failure = n.onFounding(l, m)
