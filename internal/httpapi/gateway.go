@@ -143,7 +143,7 @@ func (g *Gateway) survey(id wire.TxID) (knowledge, error) {
 	var cluster wire.Tag
 	g.agent.Step(func(s *session.Session, _ time.Duration) { cluster = s.Members().Cluster })
 	if id.Cluster != cluster {
-		return knowledge{}, notFound("the transaction belongs to cluster %v, and this is cluster %v", id.Cluster, cluster)
+		return knowledge{}, NotFound("the transaction belongs to cluster %v, and this is cluster %v", id.Cluster, cluster)
 	}
 	k, ready := g.await(func(s *session.Session, now time.Duration) *session.Txn { return s.Survey(now, id) })
 	g.agent.Step(func(s *session.Session, _ time.Duration) { s.Drop(k.txn) })

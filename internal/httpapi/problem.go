@@ -24,7 +24,8 @@ func badRequest(format string, args ...any) error {
 	return &problem{Status: http.StatusBadRequest, Detail: fmt.Sprintf(format, args...)}
 }
 
-func notFound(format string, args ...any) error {
+// NotFound returns an error that Fail answers with 404.
+func NotFound(format string, args ...any) error {
 	return &problem{Status: http.StatusNotFound, Detail: fmt.Sprintf(format, args...)}
 }
 
@@ -72,7 +73,7 @@ func Problems(mux *http.ServeMux) http.Handler {
 			w.Header().Set("Allow", allowed)
 			Fail(w, &problem{Status: http.StatusMethodNotAllowed, Detail: fmt.Sprintf("%.200q takes %s, not %.20s", r.URL.Path, allowed, r.Method)})
 		} else {
-			Fail(w, notFound("there is no route %.200q; %s describes those that there are", r.URL.Path, documentPath))
+			Fail(w, NotFound("there is no route %.200q; %s describes those that there are", r.URL.Path, documentPath))
 		}
 	})
 }

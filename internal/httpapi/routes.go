@@ -46,18 +46,27 @@ var routes = []route{
 // Register adds the API's routes to mux.
 func (g *Gateway) Register(mux *http.ServeMux) {
 	for _, rt := range routes {
-		places := make(chan struct{}, maxInFlight)
-		mux.HandleFunc(rt.pattern, func(w http.ResponseWriter, r *http.Request) {
-			if reply, err := g.serve(rt, places, w, r); err != nil {
-				Fail(w, err)
-			} else {
-				write(w, rt.success, "application/json", reply)
-			}
-		})
+		g.handle(mux, rt)
 	}
 	mux.HandleFunc("GET "+documentPath, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
 		_, _ = w.Write(Document) // as in write
+	})
+}
+
+// Handle adds a route that is no part of the API, with the API's token, limits and replies.
+func (g *Gateway) Handle(mux *http.ServeMux, pattern string, answer func(*http.Request) (any, error)) {
+	g.handle(mux, route{pattern, http.StatusOK, func(_ *Gateway, r *http.Request) (any, error) { return answer(r) }})
+}
+
+func (g *Gateway) handle(mux *http.ServeMux, rt route) {
+	places := make(chan struct{}, maxInFlight)
+	mux.HandleFunc(rt.pattern, func(w http.ResponseWriter, r *http.Request) {
+		if reply, err := g.serve(rt, places, w, r); err != nil {
+			Fail(w, err)
+		} else {
+			write(w, rt.success, "application/json", reply)
+		}
 	})
 }
 
@@ -88,11 +97,11 @@ func (g *Gateway) serve(rt route, places chan struct{}, w http.ResponseWriter, r
 func pathID(r *http.Request) (wire.TxID, error) {
 	text := r.PathValue("id")
 	if xid, err := wire.ParseXID(text); err == nil {
-		return wire.TxID{}, notFound("%s is a branch's xid; its transaction's id is %v", text, xid.Tx)
+		return wire.TxID{}, NotFound("%s is a branch's xid; its transaction's id is %v", text, xid.Tx)
 	}
 	id, err := wire.ParseTxID(text)
 	if err != nil {
-		return wire.TxID{}, notFound("%v", err)
+		return wire.TxID{}, NotFound("%v", err)
 	}
 	return id, nil
 }
