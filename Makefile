@@ -6,11 +6,35 @@ LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
 MODULES := $(dir $(wildcard go.mod bench/*/go.mod))
 FUZZTIME := 15s
+# The tests in deploy/ build with the same flags, and so share the build cache.
+STATIC := CGO_ENABLED=0 go build -trimpath
+VERSION ?= $(or $(shell test -e .git && git describe --tags --always --dirty 2>/dev/null),devel)
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+DIST ?= dist
 
-.PHONY: build test test-long soak at-length fuzz lint
+.PHONY: build dist test test-long soak at-length fuzz lint
 
 build:
-	CGO_ENABLED=0 go build -o bin/pcnode ./cmd/pcnode
+	$(STATIC) -o bin/pcnode ./cmd/pcnode
+
+# An archive for each of PLATFORMS, and SHA256SUMS. GNU and BSD tools differ in name and flags.
+dist:
+	@set -e; case '$(VERSION)' in ''|*[!A-Za-z0-9.+_-]*) echo 'VERSION takes letters, digits and . + _ -' >&2; exit 2;; esac; \
+	stage=$$(mktemp -d); trap 'rm -rf "$$stage"' EXIT; archives=; mkdir -p '$(DIST)'; \
+	if tar --version | grep -q GNU; then owner='--owner=0 --group=0'; else owner='--uid 0 --gid 0'; fi; \
+	if command -v sha256sum >/dev/null; then sum=sha256sum; else sum='shasum -a 256'; fi; \
+	for platform in $(PLATFORMS); do \
+		os=$${platform%/*}; arch=$${platform#*/}; name=pcnode-$(VERSION)-$$os-$$arch; top=$$stage/$$name; \
+		mkdir -p "$$top/completions"; \
+		GOOS=$$os GOARCH=$$arch $(STATIC) -buildvcs=false -o "$$top/pcnode" \
+			-ldflags "-s -w -X $$(go list -m)/internal/version.stamp=$(VERSION)" ./cmd/pcnode; \
+		cp -R README.md docs deploy "$$top"; rm -rf "$$top"/deploy/*.go "$$top/deploy/internal" "$$top/deploy/testdata"; \
+		for shell in bash zsh fish; do cp cmd/pcnode/completion.$$shell "$$top/completions/pcnode.$$shell"; done; \
+		chmod -R u=rwX,go=rX "$$top"; \
+		COPYFILE_DISABLE=1 tar $$owner --numeric-owner -czf '$(DIST)'/$$name.tar.gz -C "$$stage" $$name; \
+		archives="$$archives $$name.tar.gz"; echo '$(DIST)'/$$name.tar.gz; \
+	done; \
+	cd '$(DIST)' && $$sum $${archives:?PLATFORMS is empty} >SHA256SUMS
 
 test:
 	@dir=$$(mktemp -d); trap 'rm -rf "$$dir"' EXIT; skipped=$$dir/skipped; : >"$$skipped"; status=0; \

@@ -9,6 +9,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/version"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -28,7 +29,7 @@ import (
 //
 // An id in a key is big-endian: deadline, epoch, initiator, counter, timeout,
 // caller. Records therefore sort by age, and what changes often after them all.
-const formatVersion = 1
+const formatVersion = version.StoreFormat
 
 const (
 	keyMeta     = 'm'
@@ -84,8 +85,8 @@ func encodeMeta(w *pack.Writer, m meta) []byte {
 func decodeMeta(r *pack.Reader, value []byte) (meta, error) {
 	r.Reset(value)
 	r.Struct(1)
-	if version := r.Uint(math.MaxUint64); version > formatVersion {
-		return meta{}, fmt.Errorf("%w: it has format %d and this program reads up to %d", ErrNewerFormat, version, formatVersion)
+	if found := r.Uint(math.MaxUint64); found > formatVersion {
+		return meta{}, fmt.Errorf("%w: it has format %d and this program reads up to %d", ErrNewerFormat, found, formatVersion)
 	}
 	m := meta{id: readStore(r), boot: uint32(r.Uint(math.MaxUint32 - 1)), cluster: wire.Tag(r.Uint(math.MaxUint64))}
 	if err := r.Finish(); err != nil {

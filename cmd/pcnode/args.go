@@ -37,7 +37,7 @@ func parseCommandLine(commands []*cli.Command, args []string) commandLine {
 		case len(arg) > 1 && arg[0] == '-':
 			name, _, hasValue := strings.Cut(strings.TrimLeft(arg, "-"), "=")
 			use := flagUse{name: name, words: []string{arg}}
-			if !hasValue && takesValue(current, name) {
+			if f := findFlag(current, name); !hasValue && f != nil && f.TakesValue() {
 				if use.incomplete = i+1 == len(args); !use.incomplete {
 					i++
 					use.words = append(use.words, args[i])
@@ -53,14 +53,28 @@ func parseCommandLine(commands []*cli.Command, args []string) commandLine {
 	return line
 }
 
-// takesValue looks in the subcommands too, since a flag may come before its command.
-func takesValue(c *cli.Command, name string) bool {
+// findFlag looks in the subcommands too, since a flag may come before its command.
+func findFlag(c *cli.Command, name string) cli.DocGenerationFlag {
 	for _, f := range c.Flags {
 		if f, ok := f.(cli.DocGenerationFlag); ok && slices.Contains(f.Names(), name) {
-			return f.TakesValue()
+			return f
 		}
 	}
-	return slices.ContainsFunc(c.Subcommands, func(sub *cli.Command) bool { return takesValue(sub, name) })
+	for _, sub := range c.Subcommands {
+		if f := findFlag(sub, name); f != nil {
+			return f
+		}
+	}
+	return nil
+}
+
+// withVersionCommand turns `pcnode --version` into `pcnode version`.
+func (l commandLine) withVersionCommand() commandLine {
+	rest := slices.DeleteFunc(slices.Clone(l.flags), func(f flagUse) bool { return f.name == "version" })
+	if len(l.path) == 0 && len(rest) < len(l.flags) {
+		l.path, l.flags = []string{"version"}, rest
+	}
+	return l
 }
 
 // ordered returns the line as urfave/cli needs it.

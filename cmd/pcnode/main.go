@@ -24,6 +24,9 @@ func commands() []*cli.Command {
 		checkCommand(),
 		chaosCommand(),
 		benchCommand(),
+		readyCommand(),
+		versionCommand(),
+		completionCommand(),
 		kvCommand(),
 		tellerCommand(),
 		coordinatorCommand(),
@@ -39,6 +42,10 @@ func main() {
 
 // run takes the arguments after the program's name, and returns the exit code.
 func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	if len(args) > 0 && args[0] == completeRequest {
+		printCompletions(stdout, commands(), args[1:])
+		return 0
+	}
 	out := &noteWrites{Writer: stdout}
 	app := &cli.App{
 		Name:      "pcnode",
@@ -52,6 +59,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 Exit codes: 0 success or committed, 1 failed or aborted, 2 wrong usage or
 configuration, 3 outcome unknown.`,
 		Commands:                  commands(),
+		Flags:                     []cli.Flag{versionFlag()},
 		Action:                    needCommand,
 		OnUsageError:              onUsageError,
 		ExitErrHandler:            func(*cli.Context, error) {}, // the default exits without running deferred calls
@@ -60,7 +68,7 @@ configuration, 3 outcome unknown.`,
 		ErrWriter:                 stderr,
 	}
 	checkUsage(app.Commands)
-	line := parseCommandLine(app.Commands, args)
+	line := parseCommandLine(app.Commands, args).withVersionCommand()
 	err := app.RunContext(ctx, line.ordered())
 	if err == nil {
 		return 0

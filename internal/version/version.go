@@ -3,7 +3,10 @@ package version
 
 import "runtime/debug"
 
-// stamp is set by the linker in `make dist`.
+// StoreFormat is the format in which this build writes a node's store.
+const StoreFormat = 1
+
+// stamp is set by the linker in `make dist` and in the Dockerfile.
 var stamp string
 
 // String returns the release's name, else the version that Go derived from the

@@ -1,0 +1,35 @@
+package status
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+
+	"github.com/paxoscommit/paxoscommit/internal/config"
+)
+
+const maxProblem = 4 << 10
+
+// Ready asks a node's /readyz, and returns why it is not ready, or nil.
+func Ready(ctx context.Context, f *config.File, n config.Node) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, f.URL(n)+"/readyz", nil)
+	if err != nil {
+		return err
+	}
+	client := f.Keys.Tool().HTTPClient()
+	response, err := client.Do(request)
+	if err != nil {
+		return explain(ctx, err)
+	}
+	defer response.Body.Close()
+	if response.StatusCode == http.StatusOK {
+		return nil
+	}
+	var problem struct{ Detail string }
+	_ = json.NewDecoder(io.LimitReader(response.Body, maxProblem)).Decode(&problem) // the status is reason enough
+	return fmt.Errorf("it answers %d, %q", response.StatusCode, problem.Detail)
+}
