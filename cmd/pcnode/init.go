@@ -24,7 +24,8 @@ With --hosts beyond loopback it also makes a CA and certificates, and all traffi
 
 Example:
   pcnode init --dir cluster --resource orders=postgres://localhost/orders --resource billing=env:BILLING_URL`,
-		Flags:  initFlags(),
+		Flags: append(initFlags(),
+			&cli.BoolFlag{Name: "same-ports", Usage: "give every node the first one's ports; each needs a host of its own", DisableDefaultText: true}),
 		Action: runInit,
 	}
 }
@@ -92,6 +93,7 @@ func runInit(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
+	spec.SamePorts = c.Bool("same-ports")
 	client, err := initCluster(c, spec)
 	if err != nil {
 		return err

@@ -25,7 +25,8 @@ type Joiner struct {
 
 // WriteJoiner writes NAME.toml, with join = true, and any certificate, beside the file f, and returns
 // it. That directory must hold the file of some node, which gives the settings.
-// The new node takes the first ports from the base on that no file there names.
+// The new node takes the first ports from the base on that no file there names,
+// or on a host of its own the ports that the cluster's nodes share.
 // If its file exists, the error matches ErrExists. The caller holds LockDir.
 func WriteJoiner(f *File, j Joiner) (*File, error) {
 	if err := CheckName(j.Name); err != nil {
@@ -115,8 +116,8 @@ func (j Joiner) place(cluster Spec, known []Node) (entry Node, err error) {
 	used := map[string]bool{}
 	for _, n := range known {
 		for _, address := range []string{n.Address, n.Gossip, n.HTTP} {
-			_, port, _ := net.SplitHostPort(address)
-			used[port] = true
+			at, port, _ := net.SplitHostPort(address)
+			used[port] = used[port] || !cluster.SamePorts || strings.EqualFold(at, host)
 		}
 	}
 	free := func(address string) bool {

@@ -48,6 +48,8 @@ type Spec struct {
 	BasePort  int
 	Hosts     []string // one for each node, or none for loopback
 	Resources []Resource
+	// SamePorts gives every node the first one's ports, as pods of one template need.
+	SamePorts bool
 
 	// By default a cluster uses TLS if it reaches beyond loopback.
 	TLS, Plaintext bool
@@ -66,6 +68,8 @@ func (f *File) Spec() Spec {
 		if s.Hosts = append(s.Hosts, host); i == 0 {
 			first, _ := strconv.Atoi(port)
 			s.BasePort = first - protocolOffset - 1
+		} else if i == 1 {
+			s.SamePorts = port == strconv.Itoa(s.BasePort+protocolOffset+1)
 		}
 	}
 	return s
@@ -91,6 +95,12 @@ func (s Spec) Check() error {
 		if err := checkHost(host); err != nil {
 			return fmt.Errorf("host %d: %w; give no scheme or port", i+1, err)
 		}
+		if s.SamePorts && slices.ContainsFunc(s.Hosts[:i], func(earlier string) bool { return strings.EqualFold(earlier, host) }) {
+			return fmt.Errorf("host %d is given twice, and two nodes on one host cannot have the same ports", i+1)
+		}
+	}
+	if s.SamePorts && len(s.Hosts) == 0 {
+		return errors.New("nodes that have the same ports need one host each")
 	}
 	if s.Plaintext && s.Secure() {
 		return errors.New("a cluster uses either TLS or plain text")
@@ -143,6 +153,10 @@ func (s Spec) host(i int) string {
 
 // node returns the addresses of node i, counted from 0, at the given host.
 func (s Spec) node(i int, host string) Node {
-	at := func(offset int) string { return net.JoinHostPort(host, strconv.Itoa(s.BasePort+offset+i+1)) }
+	first := s.BasePort + i + 1
+	if s.SamePorts {
+		first = s.BasePort + 1
+	}
+	at := func(offset int) string { return net.JoinHostPort(host, strconv.Itoa(first+offset)) }
 	return Node{Name: nodeName(i), Address: at(protocolOffset), Gossip: at(gossipOffset), HTTP: at(httpOffset)}
 }
