@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -64,6 +65,30 @@ func CompareIDs(a, b wire.TxID) int {
 	return cmp.Or(
 		cmp.Compare(a.DeadlineMs(), b.DeadlineMs()), cmp.Compare(a.Initiator, b.Initiator), cmp.Compare(a.Counter, b.Counter),
 		cmp.Compare(a.TimeoutMs, b.TimeoutMs), cmp.Compare(a.Caller, b.Caller), cmp.Compare(a.Epoch, b.Epoch))
+}
+
+// A Dossier is what a node holds about one transaction.
+type Dossier struct {
+	Report wire.Report
+	// Serves says that Report is all that the node must know, so that its votes count.
+	Serves     bool
+	Forgotten  bool
+	Recovering bool
+}
+
+// Dossier changes nothing. It may show votes that the round is yet to sync.
+func (r *Replica) Dossier(id wire.TxID) Dossier {
+	d, record := Dossier{Serves: r.serves(id)}, &acceptor.Record{Tx: id}
+	d.Forgotten = d.Serves && r.forgotten(id)
+	if t := r.table.byID[id]; t != nil {
+		record, d.Recovering = &t.Record, t.wanted
+	} else if closed, err := r.table.store.Closed(id); err != nil {
+		r.table.err = err
+	} else if closed != nil {
+		record = closed
+	}
+	d.Report = record.Report(r.state.Members.Epoch)
+	return d
 }
 
 // Status describes the node and its resources.

@@ -24,8 +24,11 @@ const (
 	maxAsked = 64
 )
 
-// NotListening is the reason given for a node that is not running.
-const NotListening = "connection refused"
+// The reasons given for a node that is not running, and for one that refuses the credential.
+const (
+	NotListening = "connection refused"
+	WrongToken   = "it does not accept this token; is the token another cluster's?"
+)
 
 // An Answer is what the node at one address said, or why it did not.
 type Answer struct {
@@ -33,6 +36,11 @@ type Answer struct {
 	Welcome wire.Welcome
 	Status  wire.Status
 	Err     error
+
+	// Reply answers Inquire's question, unless the node ignores its topic. The node made
+	// it between Asked and Replied.
+	Reply          []byte
+	Asked, Replied time.Time
 }
 
 // Ask asks all of the file's nodes at once, and the members that they name.
@@ -48,7 +56,14 @@ func Canvass(ctx context.Context, f *config.File, nodes []config.Node) Survey {
 	return canvass(ctx, f, nodes, maxAsked)
 }
 
-func canvass(ctx context.Context, f *config.File, nodes []config.Node, most int) Survey {
+// Inquire is Canvass of the file's nodes, with a question for each. A node may reply
+// in the middle of a round, but its Status follows that round's sync. So what an Answer
+// without an error says is durable.
+func Inquire(ctx context.Context, f *config.File, question wire.Aside) Survey {
+	return canvass(ctx, f, f.Nodes, maxAsked, question)
+}
+
+func canvass(ctx context.Context, f *config.File, nodes []config.Node, most int, questions ...wire.Message) Survey {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	var answers []*Answer
@@ -60,7 +75,7 @@ func canvass(ctx context.Context, f *config.File, nodes []config.Node, most int)
 		a := &Answer{At: n}
 		answers = append(answers, a)
 		go func() {
-			a.ask(ctx, f.Keys.Tool())
+			a.ask(ctx, f.Keys.Tool(), questions)
 			answered <- a
 		}()
 	}
@@ -97,9 +112,19 @@ func Wait(ctx context.Context, f *config.File, limit time.Duration) Report {
 	}
 }
 
-func (a *Answer) ask(ctx context.Context, id credential.Identity) {
+func (a *Answer) ask(ctx context.Context, id credential.Identity, questions []wire.Message) {
 	var err error
-	a.Welcome, err = Exchange(ctx, a.At.Address, id, wire.Hello{}, wire.StatusRequest{}, func(m wire.Message) (ok bool) {
+	send := func(conn *transport.Conn[wire.Message]) {
+		a.Asked = time.Now()
+		for _, q := range questions {
+			conn.Queue(q)
+		}
+		conn.Send(wire.StatusRequest{})
+	}
+	a.Welcome, err = converse(ctx, a.At.Address, id, wire.Hello{}, send, func(m wire.Message) (ok bool) {
+		if reply, ok := m.(wire.Aside); ok {
+			a.Reply, a.Replied = reply.Body, time.Now()
+		}
 		a.Status, ok = m.(wire.Status)
 		return ok
 	})
@@ -113,6 +138,12 @@ func (a *Answer) ask(ctx context.Context, id credential.Identity) {
 func Exchange(
 	ctx context.Context, address string, id credential.Identity, hello wire.Hello, request wire.Message, answers func(wire.Message) bool,
 ) (wire.Welcome, error) {
+	return converse(ctx, address, id, hello, func(conn *transport.Conn[wire.Message]) { conn.Send(request) }, answers)
+}
+
+func converse(
+	ctx context.Context, address string, id credential.Identity, hello wire.Hello, send func(*transport.Conn[wire.Message]), answers func(wire.Message) bool,
+) (wire.Welcome, error) {
 	conn, first, err := transport.Cluster.Dial(ctx, address, id, hello)
 	if err != nil {
 		return wire.Welcome{}, err
@@ -124,7 +155,7 @@ func Exchange(
 	if !ok {
 		return welcome, fmt.Errorf("it answered with %T, not a welcome", first)
 	}
-	conn.Send(request)
+	send(conn)
 	answered := false
 	err = conn.Pump(ctx, func(batch []wire.Message) {
 		if answered = answered || slices.ContainsFunc(batch, answers); answered {
@@ -143,7 +174,7 @@ func explain(ctx context.Context, err error) error {
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return errors.New(NotListening)
 	case errors.Is(err, transport.ErrCredential):
-		return errors.New("it does not accept this token; is the token another cluster's?")
+		return errors.New(WrongToken)
 	case errors.Is(ctx.Err(), context.Canceled):
 		return errors.New("interrupted before it answered")
 	case ctx.Err() != nil, errors.Is(err, context.DeadlineExceeded):

@@ -1,0 +1,122 @@
+package inspect
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// An Outcome is a transaction's fate, as far as it is established.
+type Outcome string
+
+// The outcomes.
+const (
+	Committed Outcome = "committed"
+	Aborted   Outcome = "aborted"
+	Forgotten Outcome = "forgotten" // it may have committed
+	Pending   Outcome = "pending"   // a majority has answered, and it is not known to be decided
+	Unknown   Outcome = "unknown"   // no majority has answered
+)
+
+// Settled reports whether no recovery could tell more.
+func (o Outcome) Settled() bool { return o != Pending && o != Unknown }
+
+func outcomeOf(decided wire.Outcome, forgotten, majority bool) Outcome {
+	switch {
+	case decided == wire.Committed:
+		return Committed
+	case decided == wire.Aborted:
+		return Aborted
+	case forgotten:
+		return Forgotten
+	case majority:
+		return Pending
+	default:
+		return Unknown
+	}
+}
+
+// Doubts is what the nodes have in doubt between them.
+type Doubts struct {
+	// Total is a lower bound if it is more than Transactions holds.
+	Total        int     `json:"in_doubt"`
+	Transactions []Doubt `json:"transactions"` // the oldest first
+	// Unless it is Complete more may be in doubt, and Gaps says why.
+	Complete bool     `json:"complete"`
+	Gaps     []string `json:"gaps"`
+}
+
+// A Doubt is a transaction that is left to the nodes and not finished, or has a branch
+// that has been prepared for over a second.
+type Doubt struct {
+	ID        string    `json:"id"`
+	Outcome   Outcome   `json:"outcome"`
+	AgeMs     int64     `json:"age_ms"` // the longest that a running node has seen it so
+	Began     time.Time `json:"began"`
+	Deadline  time.Time `json:"deadline"`
+	Resources []string  `json:"resources"` // those that hold a branch, or are yet to commit one
+	WaitsFor  []string  `json:"waits_for"` // in words
+}
+
+// OldestFirst is the order of Doubts.
+func OldestFirst(a, b replica.Doubt) int {
+	return cmp.Or(cmp.Compare(b.Age, a.Age), replica.CompareIDs(a.Tx, b.Tx))
+}
+
+func (p poll) doubts(limit int) Doubts {
+	all, merged := Doubts{Transactions: []Doubt{}, Gaps: p.gaps()}, map[wire.TxID]NodeDoubt{}
+	for _, m := range p.replied() {
+		all.Total = max(all.Total, m.reply.InDoubt)
+		for _, d := range m.reply.Doubts {
+			merged[d.Tx] = d.merge(merged[d.Tx])
+		}
+	}
+	all.Total, all.Complete = max(all.Total, len(merged)), len(all.Gaps) == 0
+	oldest := slices.SortedFunc(maps.Values(merged), func(a, b NodeDoubt) int { return OldestFirst(a.Doubt, b.Doubt) })
+	for _, d := range oldest[:min(len(oldest), limit)] {
+		doubt := Doubt{
+			ID: d.Tx.String(), Outcome: outcomeOf(d.Outcome, d.Forgotten, p.CanCommit()), AgeMs: d.Age.Milliseconds(),
+			Began: began(d.Tx), Deadline: deadline(d.Tx), Resources: []string{},
+		}
+		for _, name := range d.Waiting {
+			doubt.Resources = append(doubt.Resources, Printable(name))
+		}
+		doubt.WaitsFor = p.waits(d, doubt.Outcome)
+		all.Transactions = append(all.Transactions, doubt)
+	}
+	return all
+}
+
+func began(id wire.TxID) time.Time    { return time.UnixMilli(id.StartMs).UTC() }
+func deadline(id wire.TxID) time.Time { return time.UnixMilli(id.DeadlineMs()).UTC() }
+
+func (d NodeDoubt) merge(e NodeDoubt) NodeDoubt {
+	d.Outcome, d.Age = cmp.Or(d.Outcome, e.Outcome), max(d.Age, e.Age)
+	d.Forgotten, d.Recovering = d.Forgotten || e.Forgotten, d.Recovering || e.Recovering
+	d.Waiting = slices.Compact(slices.Sorted(slices.Values(slices.Concat(d.Waiting, e.Waiting))))
+	d.Unfinished = slices.Concat(d.Unfinished, e.Unfinished)
+	return d
+}
+
+// gaps says where something could be in doubt unseen.
+func (p poll) gaps() []string {
+	gaps := []string{}
+	if !p.majority(func(m member) bool { return !m.WaitingForMajority }) {
+		gaps = append(gaps, "no majority of the nodes serves: "+p.absentees())
+	} else if !p.majority(func(m member) bool { return !m.WaitingForMajority && !m.Copying }) {
+		gaps = append(gaps, "the nodes are still copying the records of earlier epochs")
+	}
+	for _, r := range p.report.Resources {
+		if s, listed := p.freshest(r.Name, 0); !listed {
+			gaps = append(gaps, fmt.Sprintf("no node can list resource %s: %s", r.Name, s.why()))
+		} else if !s.Complete {
+			gaps = append(gaps, fmt.Sprintf("resource %s holds more prepared branches than one listing takes", r.Name))
+		}
+	}
+	return gaps
+}

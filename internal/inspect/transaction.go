@@ -1,0 +1,142 @@
+package inspect
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/leader"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A Transaction is all that the members hold of one transaction.
+type Transaction struct {
+	ID       string    `json:"id"`
+	Outcome  Outcome   `json:"outcome"`
+	Caller   string    `json:"caller"` // "sdk" or "http"
+	Began    time.Time `json:"began"`
+	Deadline time.Time `json:"deadline"`
+	// Known is false if no node that answered has a record of it, or has seen a branch.
+	Known bool `json:"known"`
+	// Finished says that it is settled, and that no branch is seen or feared to wait.
+	Finished  bool       `json:"finished"`
+	WaitsFor  []string   `json:"waits_for"` // in words
+	Acceptors []Acceptor `json:"acceptors"`
+	Instances []Instance `json:"instances"` // the roster's first
+
+	// listedAge is the age of the oldest listing that Finished rests on.
+	listedAge time.Duration
+}
+
+// An Acceptor is a member, and a column of the grid.
+type Acceptor struct {
+	Name     string `json:"name"`
+	Answered bool   `json:"answered"`
+	// Note says why it has not answered, or why its votes are not counted.
+	Note string `json:"note,omitempty"`
+	// Promised is one ballot for all instances: "0", or ROUND.NODE.BOOT.
+	Promised string `json:"promised,omitempty"`
+	// Learned is the outcome that it knows. An ordinary commit tells it none.
+	Learned Outcome `json:"learned,omitempty"`
+}
+
+// A ForeignError is about a transaction of another cluster.
+type ForeignError struct{ Theirs, Ours wire.Tag }
+
+func (e ForeignError) Error() string {
+	return fmt.Sprintf("the transaction belongs to cluster %v, and this is cluster %v, which knows nothing of it and leaves its branches alone", e.Theirs, e.Ours)
+}
+
+// Show starts no ballot. Its only error is a ForeignError.
+func (c Cluster) Show(ctx context.Context, id wire.TxID) (Transaction, error) {
+	return c.ask(ctx, Question{Tx: &id}).transaction(id)
+}
+
+func (p poll) transaction(id wire.TxID) (Transaction, error) {
+	if p.Members.Epoch != 0 && p.Members.Cluster != id.Cluster {
+		return Transaction{}, ForeignError{id.Cluster, p.Members.Cluster}
+	}
+	t := Transaction{ID: id.String(), Caller: "sdk", Began: began(id), Deadline: deadline(id)}
+	if id.Caller == wire.CallerHTTP {
+		t.Caller = "http"
+	}
+	doubt, tally := NodeDoubt{Doubt: replica.Doubt{Tx: id}}, leader.NewTally(len(p.members))
+	var decision wire.Decision
+	for _, m := range p.members {
+		t.Acceptors = append(t.Acceptors, p.acceptor(m))
+		d := m.dossier()
+		if p.counts(m) {
+			tally.Reported(m.seat, d.Report)
+		}
+		if d.Report.Decision.Outcome != wire.Undecided {
+			decision = d.Report.Decision
+		}
+		doubt.Forgotten, doubt.Recovering = doubt.Forgotten || d.Forgotten, doubt.Recovering || d.Recovering
+		t.Known = t.Known || !d.Report.MBal.IsZero() || len(d.Report.Accepted) > 0
+	}
+	if decision.Outcome == wire.Undecided {
+		decision = tally.Decide()
+	}
+	t.Outcome = outcomeOf(decision.Outcome, doubt.Forgotten, p.majority(p.counts))
+	t.Instances = p.grid(id, decision)
+	t.Known = t.Known || decision.Outcome != wire.Undecided || len(t.Instances) > 1
+	p.judge(&t, doubt)
+	return t, nil
+}
+
+// judge works out what the transaction waits for.
+func (p poll) judge(t *Transaction, d NodeDoubt) {
+	for _, in := range t.Instances[1:] {
+		// Only a finished mark ends a commit: a listing may be older than the branch.
+		due := t.Outcome == Committed && in.OnRoster
+		if in.State != StateCommitted && (due || in.State != StateAbsent) && in.member.Resource != "" {
+			d.Waiting = append(d.Waiting, in.member.Resource)
+			d.Unfinished = append(d.Unfinished, in.member)
+		}
+	}
+	// With no roster, any resource may hold a branch.
+	rostered := slices.ContainsFunc(t.Instances, func(in Instance) bool { return in.OnRoster })
+	for _, r := range p.report.Resources {
+		if s, listed := p.freshest(r.Name, 0); listed {
+			t.listedAge = max(t.listedAge, s.Age)
+		} else if !rostered && t.Outcome == Aborted {
+			d.Waiting = append(d.Waiting, r.Name)
+		}
+	}
+	d.Waiting = slices.Compact(slices.Sorted(slices.Values(d.Waiting)))
+	t.WaitsFor = p.waits(d, t.Outcome)
+	t.Finished = len(t.WaitsFor) == 0
+}
+
+// dossier returns a zero one for a member that has given none.
+func (m member) dossier() replica.Dossier {
+	if m.reply == nil || m.reply.Dossier == nil {
+		return replica.Dossier{}
+	}
+	return *m.reply.Dossier
+}
+
+// counts reports whether a member's votes are those of an acceptor of the current epoch.
+func (p poll) counts(m member) bool {
+	return m.dossier().Serves && m.dossier().Report.Epoch == p.Members.Epoch
+}
+
+func (p poll) acceptor(m member) Acceptor {
+	if m.reply == nil {
+		return Acceptor{Name: m.Name, Note: cmp.Or(m.Reason, "it does not answer this question")}
+	}
+	d := m.dossier()
+	a := Acceptor{Name: m.Name, Answered: true, Promised: d.Report.MBal.String()}
+	if learned := outcomeOf(d.Report.Decision.Outcome, d.Forgotten, false); learned.Settled() {
+		a.Learned = learned
+	}
+	if m.WaitingForMajority {
+		a.Note = "its votes are not counted until it has heard from a majority"
+	} else if !p.counts(m) {
+		a.Note = "its votes are not counted until it has all records of the transaction's epoch"
+	}
+	return a
+}

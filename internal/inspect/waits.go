@@ -1,0 +1,121 @@
+package inspect
+
+import (
+	"cmp"
+	"fmt"
+	"iter"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// waits says what a transaction waits for, the first obstacle first.
+func (p poll) waits(d NodeDoubt, outcome Outcome) []string {
+	waits := []string{}
+	if !outcome.Settled() {
+		waits = append(waits, p.decider(d, outcome))
+	}
+	for _, name := range d.Waiting {
+		var store wire.StoreID
+		if i := slices.IndexFunc(d.Unfinished, func(m wire.Member) bool { return m.Resource == name }); i >= 0 {
+			store = d.Unfinished[i].Store
+		}
+		if obstacle := p.obstacle(name, store, outcome.Settled()); obstacle != "" {
+			waits = append(waits, fmt.Sprintf("resource %s, %s", Printable(name), obstacle))
+		} else if outcome.Settled() {
+			waits = append(waits, "its branch in resource "+Printable(name)+" to be finished, which a node's next sweep does")
+		}
+	}
+	if len(waits) == 0 && len(d.Unfinished) > 0 {
+		waits = append(waits, "word that its branches are finished")
+	}
+	return waits
+}
+
+// decider says who is to decide a transaction.
+func (p poll) decider(d NodeDoubt, outcome Outcome) string {
+	left := deadline(d.Tx).Sub(p.now())
+	until := fmt.Sprintf(", until its deadline in %v", (left + time.Second - 1).Truncate(time.Second))
+	switch {
+	case outcome == Unknown:
+		return "a majority of the nodes: " + p.absentees()
+	case d.Recovering:
+		return "a recovery, which has begun and needs a majority of the nodes to reach each other"
+	case left <= 0:
+		return "a recovery, which begins when a node finds a branch prepared: its deadline has passed"
+	case d.Tx.Caller == wire.CallerHTTP:
+		return "its HTTP caller to commit or abort" + until
+	default:
+		return "its application to finish it or to disconnect" + until
+	}
+}
+
+// obstacle says, as a clause, why the nodes cannot finish a branch in the given store
+// of a resource, or in any if that is zero. due says that they should have.
+func (p poll) obstacle(name string, store wire.StoreID, due bool) string {
+	s, listed := p.freshest(name, store)
+	switch {
+	case s.Resource == "":
+		return "which no node that is up has in its file: add it there, or run an application that uses it"
+	case !listed && s.Listed:
+		return fmt.Sprintf("whose URL leads to database %v, while the branch is in %v: point it back", s.Store, store)
+	case !listed:
+		return "which is unreachable: " + s.why()
+	}
+	for node, s := range p.sweeps(name) {
+		if due && s.FinishError != "" {
+			return fmt.Sprintf("in which %s cannot finish a branch: %s", node, Printable(s.FinishError))
+		}
+	}
+	if due && !p.CanCommit() && !slices.ContainsFunc(p.replied(), func(m member) bool { return !m.WaitingForMajority }) {
+		return "which the nodes leave alone until they have heard from a majority: " + p.absentees()
+	}
+	return ""
+}
+
+// absentees says how each member is that does not serve.
+func (p poll) absentees() string {
+	var states []string
+	for _, m := range p.members {
+		switch {
+		case !m.Up:
+			states = append(states, fmt.Sprintf("%s is down (%s)", m.Name, m.Reason))
+		case m.reply == nil:
+			states = append(states, m.Name+" does not answer this question")
+		case m.WaitingForMajority:
+			states = append(states, m.Name+" has not heard from a majority since it started")
+		case m.Copying:
+			states = append(states, m.Name+" is copying the records of earlier epochs")
+		}
+	}
+	return cmp.Or(strings.Join(states, ", "), "they have yet to learn of the transaction's epoch")
+}
+
+// sweeps yields each node that has the resource, and its sweep.
+func (p poll) sweeps(name string) iter.Seq2[string, Sweep] {
+	return func(yield func(string, Sweep) bool) {
+		for _, m := range p.replied() {
+			i := slices.IndexFunc(m.reply.Sweeps, func(s Sweep) bool { return s.Resource == name })
+			if i >= 0 && !yield(m.Name, m.reply.Sweeps[i]) {
+				return
+			}
+		}
+	}
+}
+
+// freshest returns the latest listing of a resource's given store, or of any if that is
+// zero. Failing that, it returns a sweep that shows why, or a zero one.
+func (p poll) freshest(name string, store wire.StoreID) (best Sweep, listed bool) {
+	for _, s := range p.sweeps(name) {
+		if s.Listed && (store == 0 || s.Store == store) && (!listed || s.Age < best.Age) {
+			best, listed = s, true
+		} else if !listed && best.Error == "" {
+			best = s
+		}
+	}
+	return best, listed
+}
+
+func (s Sweep) why() string { return cmp.Or(Printable(s.Error), "it has not answered yet") }
