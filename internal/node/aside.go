@@ -1,10 +1,15 @@
 package node
 
-import "github.com/paxoscommit/paxoscommit/wire"
+import (
+	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
 
 // asides gives each topic its handler. A handler runs on the loop, so it must not
 // block, and n.replica is nil until the node knows of a cluster.
-var asides = map[string]func(n *node, l *link, body []byte){}
+var asides = map[string]func(n *node, l *link, body []byte){
+	inspect.TopicInspect: (*node).onInspect,
+}
 
 func (n *node) onAside(l *link, m wire.Aside) {
 	if handle := asides[m.Topic]; handle != nil {

@@ -82,6 +82,7 @@ type node struct {
 	toSelf     []wire.Message
 	unflushed  []*link
 	curious    []*link // they have asked for the status
+	inquiries  inquiries
 	failure    error
 }
 

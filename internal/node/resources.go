@@ -24,6 +24,7 @@ type resource struct {
 	reachable bool // only the one listing under way touches it
 
 	store wire.StoreID // as last listed; it belongs to the loop
+	track track
 	inquest
 }
 
@@ -45,18 +46,23 @@ func (n *node) list(ctx context.Context, i int) {
 	r := n.resources[i]
 	call, cancel := context.WithTimeout(ctx, resourceTimeout)
 	defer cancel()
+	began := time.Now()
 	listing, err := r.List(call)
 	wasReachable := r.reachable
 	if r.reachable = err == nil; err != nil {
 		if ctx.Err() == nil && n.notices.due("list "+r.name) {
 			n.log.Warn("cannot sweep a resource", "resource", r.name, "error", err)
 		}
-		n.post(event{run: func() { n.replica.ListFailed(i) }})
+		n.post(event{run: func() {
+			n.replica.ListFailed(i)
+			r.track.listErr = err
+		}})
 		return
 	}
 	n.post(event{run: func() {
 		n.replica.Listed(i, listing)
 		n.noteStore(r, listing.Store)
+		r.track.listed(began, listing)
 	}})
 	n.reportForeign(r, listing)
 	if !wasReachable {
@@ -92,8 +98,11 @@ func (n *node) finish(ctx context.Context, o replica.Order) {
 		crashpoint.Reach(crashpoint.AfterFinish)
 	case errors.Is(err, rm.ErrNotPrepared), errors.Is(err, rm.ErrBusy), ctx.Err() != nil:
 		// Somebody else was quicker. The next listing tells.
-	case n.notices.due("finish " + r.name):
-		log.Warn("cannot finish a branch, and will keep trying", "error", err)
+	default:
+		if n.notices.due("finish " + r.name) {
+			log.Warn("cannot finish a branch, and will keep trying", "error", err)
+		}
+		n.post(event{run: func() { r.track.finishErr, r.track.stuck = err, o.XID }})
 	}
 	n.post(event{run: func() { n.replica.Done(o) }})
 }

@@ -1,0 +1,119 @@
+package node
+
+import (
+	"encoding/json"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/version"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	// maxReply leaves room to spare in a wire.Aside.
+	maxReply = 700 << 10
+	// Questions get one part in inquiryShare of the loop's time, and may be inquiryCredit
+	// ahead of that. Any more go unanswered.
+	inquiryShare  = 4
+	inquiryCredit = 2 * time.Second
+)
+
+// inquiries is the state of operators' questions. It belongs to the loop.
+type inquiries struct {
+	paidAt time.Time // when the time spent so far is within its share
+}
+
+// A track is what operators are told of a resource. It belongs to the loop.
+type track struct {
+	listErr  error
+	listing  rm.Listing // the last that succeeded
+	listedAt time.Time  // when that began
+
+	finishErr error
+	stuck     wire.XID // the branch that finishErr is about
+}
+
+func (t *track) listed(began time.Time, l rm.Listing) {
+	t.listErr, t.listing, t.listedAt = nil, l, began
+	if t.finishErr != nil && !slices.Contains(l.Branches, t.stuck) {
+		t.finishErr = nil
+	}
+}
+
+// onInspect replies at once. An asker waits for the round's Status before it believes that.
+func (n *node) onInspect(l *link, body []byte) {
+	var q inspect.Question
+	began := time.Now()
+	if n.replica == nil || n.inquiries.paidAt.Sub(began) > inquiryCredit || json.Unmarshal(body, &q) != nil {
+		return
+	}
+	reply := n.reply(q)
+	encoded, err := json.Marshal(reply)
+	for len(encoded) > maxReply && len(reply.Doubts) > 0 {
+		reply.Doubts = reply.Doubts[:len(reply.Doubts)/2]
+		encoded, err = json.Marshal(reply)
+	}
+	if err == nil && len(encoded) <= maxReply {
+		l.conn.Send(wire.Aside{Topic: inspect.TopicInspect, Body: encoded})
+	}
+	if n.inquiries.paidAt.Before(began) {
+		n.inquiries.paidAt = began
+	}
+	n.inquiries.paidAt = n.inquiries.paidAt.Add(min(inquiryShare*time.Since(began), inquiryCredit/2))
+}
+
+func (n *node) reply(q inspect.Question) inspect.Reply {
+	reply := inspect.Reply{Version: version.String(), WallMs: n.wallMs(time.Now())}
+	for _, r := range n.resources {
+		reply.Sweeps = append(reply.Sweeps, r.track.describe(r.name, q.Tx))
+	}
+	if q.Tx != nil && n.state.Members.Cluster == q.Tx.Cluster {
+		reply.Dossier = new(n.replica.Dossier(*q.Tx))
+	}
+	if q.Doubts > 0 {
+		doubts := n.replica.Doubts()
+		slices.SortFunc(doubts, inspect.OldestFirst)
+		reply.InDoubt = len(doubts)
+		for _, d := range doubts[:min(len(doubts), q.Doubts, inspect.MaxDoubts)] {
+			reply.Doubts = append(reply.Doubts, n.describeDoubt(d))
+		}
+	}
+	return reply
+}
+
+// describeDoubt also knows the outcome of a transaction that has left memory.
+func (n *node) describeDoubt(d replica.Doubt) inspect.NodeDoubt {
+	dossier := n.replica.Dossier(d.Tx)
+	report := dossier.Report
+	d.Outcome = report.Decision.Outcome
+	finished := func(m wire.Member) bool { return slices.Contains(report.Finished, m.Branch) }
+	return inspect.NodeDoubt{
+		Doubt: d, Forgotten: dossier.Forgotten, Recovering: dossier.Recovering,
+		Unfinished: slices.DeleteFunc(slices.Clone(report.Decision.Roster), finished),
+	}
+}
+
+func (t *track) describe(name string, tx *wire.TxID) inspect.Sweep {
+	s := inspect.Sweep{Resource: name, Error: errorText(t.listErr), FinishError: errorText(t.finishErr)}
+	if t.listedAt.IsZero() {
+		return s
+	}
+	s.Listed, s.Store, s.Complete, s.Age = t.listErr == nil, t.listing.Store, t.listing.Complete, time.Since(t.listedAt)
+	for _, xid := range t.listing.Branches {
+		if tx != nil && xid.Tx == *tx && len(s.Held) < wire.MaxInstances {
+			s.Held = append(s.Held, xid.Branch)
+		}
+	}
+	return s
+}
+
+// errorText relies on every kind of resource to keep its URL's password out of its errors.
+func errorText(err error) string {
+	if err == nil {
+		return ""
+	}
+	return inspect.Printable(err.Error())
+}
