@@ -24,6 +24,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -104,8 +105,14 @@ func (tx *Tx) run(ctx context.Context, work func(context.Context, *Tx) error, en
 	ctx, cancel := context.WithDeadline(&tx.carrier, tx.branches.Deadline)
 	defer cancel()
 	if err := work(ctx, tx); err != nil {
+		late := errors.Is(ctx.Err(), context.DeadlineExceeded)
 		cancel()
-		return tx.end(func() error { return tx.rollBack(ctx, err) })
+		return tx.end(func() error {
+			if late {
+				tx.blame(tally.AbortedByDeadline)
+			}
+			return tx.rollBack(ctx, err)
+		})
 	}
 	return end(ctx)
 }
@@ -115,6 +122,9 @@ func (tx *Tx) run(ctx context.Context, work func(context.Context, *Tx) error, en
 func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 	tx, err := c.newTx(ctx, defaultTimeout, opts)
 	if err != nil {
+		if errors.Is(err, ErrUnavailable) {
+			c.agent.Count(tally.AbortedUnavailable, 0)
+		}
 		return nil, err
 	}
 	c.agent.Step(func(s *session.Session, now time.Duration) { tx.txn = s.Begin(now, tx.timeout) })

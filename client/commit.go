@@ -10,6 +10,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/agent"
 	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
+	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -24,6 +25,7 @@ func (tx *Tx) commit(ctx context.Context) error {
 		return tx.rollBack(ctx, errJoined)
 	}
 	if err := tx.seal(ctx); err != nil {
+		tx.blameFor(ctx, err, tally.AbortedByResource)
 		return tx.rollBack(ctx, err)
 	}
 	if tx.branches.Len()+len(tx.branches.Others()) == 0 {
@@ -38,6 +40,7 @@ func (tx *Tx) commit(ctx context.Context) error {
 	if cause == nil {
 		cause = tx.await(ctx, tx.vote())
 	} else {
+		tx.blameFor(ctx, cause, tally.AbortedByResource)
 		a.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })
 	}
 	return tx.finish(ctx, cause)
@@ -65,6 +68,7 @@ func (tx *Tx) finish(ctx context.Context, cause error) error {
 			cause = errForgotten
 		} else if cause == nil && why != 0 {
 			cause = fmt.Errorf("a node refused it: %v", why)
+			tx.blame(tally.AbortedUnavailable)
 		}
 	})
 	tx.branches.Apply(ctx, func(i int) wire.Outcome { return outcomes[i] })
@@ -74,6 +78,7 @@ func (tx *Tx) finish(ctx context.Context, cause error) error {
 	case wire.Committed:
 		return nil
 	case wire.Aborted:
+		tx.blameFor(ctx, cause, tally.AbortedByRecovery)
 		return tx.aborted(cmp.Or(cause, errRecovered))
 	default:
 		if err := a.Unavailable(); err != nil {
@@ -115,7 +120,9 @@ func (tx *Tx) await(ctx context.Context, decided <-chan struct{}) error {
 // rollBack aborts a transaction that has prepared nothing here.
 func (tx *Tx) rollBack(ctx context.Context, cause error) error {
 	err := tx.aborted(cause)
-	_ = tx.branches.Seal() // there is a cause already
+	if tx.branches.Seal() != nil { // there is a cause already, which this may lie behind
+		tx.blame(tally.AbortedByResource)
+	}
 	tx.dismiss()
 	tx.branches.Apply(ctx, func(int) wire.Outcome { return wire.Aborted })
 	return err
@@ -132,7 +139,7 @@ func (tx *Tx) dismiss() {
 
 func (tx *Tx) aborted(cause error) error {
 	if !time.Now().Before(tx.branches.Deadline) {
-		cause = &lateError{tx.timeout, cause}
+		cause, tx.reason = &lateError{tx.timeout, cause}, tally.AbortedByDeadline
 	}
 	return &Error{kind: ErrAborted, ID: tx.ID(), Cause: cause}
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
@@ -47,6 +48,7 @@ type Tx struct {
 
 	once   sync.Once
 	result error
+	reason tally.Ending // of an abort
 }
 
 // ID returns the transaction's id. The name of each of its prepared branches
@@ -91,6 +93,7 @@ func (tx *Tx) Rollback() error {
 // end ends the transaction, once.
 func (tx *Tx) end(how func() error) error {
 	tx.once.Do(func() {
+		defer tx.record(time.Now())
 		// A resource that panics must not leave nil, which means committed.
 		tx.result = &Error{kind: ErrUnknown, Cause: errPanicked}
 		tx.result = how()

@@ -12,6 +12,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -27,6 +28,7 @@ type Agent struct {
 	stop        context.CancelFunc
 	tasks       sync.WaitGroup
 	wake        chan struct{} // tells the clock that the session has become busy
+	counts      tally.Counter
 
 	mu      sync.Mutex
 	session *session.Session // nil until a member has answered
@@ -38,6 +40,8 @@ type Agent struct {
 	waiting map[*session.Txn]chan<- struct{}
 	news    chan struct{} // if not nil, closed when a node is next heard of
 	dozing  bool          // the clock is waiting for the next heartbeat
+
+	reportAt time.Duration
 }
 
 // Start begins to connect to the nodes at the addresses, and to any that join later.
@@ -67,9 +71,12 @@ func NewIncarnation() (id wire.Incarnation) {
 	return id
 }
 
-// Close closes the connections.
+// Close sends the last counts, and closes the connections.
 func (a *Agent) Close() {
 	a.mu.Lock() // so that no task starts once the wait has
+	if a.session != nil {
+		a.report(a.now())
+	}
 	a.stop()
 	a.mu.Unlock()
 	a.tasks.Wait()
@@ -161,7 +168,9 @@ func (a *Agent) keepTime() {
 				if a.dozing = !s.Busy(); !a.dozing {
 					pause = session.Tick
 				}
-				s.Tick(now)
+				if s.Tick(now); now >= a.reportAt {
+					a.report(now)
+				}
 			}
 		})
 		timer.Reset(pause)

@@ -2,6 +2,7 @@ package node
 
 import (
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -9,6 +10,7 @@ import (
 // block, and n.replica is nil until the node knows of a cluster.
 var asides = map[string]func(n *node, l *link, body []byte){
 	inspect.TopicInspect: (*node).onInspect,
+	tally.Topic:          (*node).onTally,
 }
 
 func (n *node) onAside(l *link, m wire.Aside) {

@@ -175,10 +175,11 @@ func (n *node) carryOut(ctx context.Context) error {
 	}
 	if out.Writes() {
 		crashpoint.Reach(crashpoint.BeforeSync)
+		began := time.Now()
 		if err := n.write(out); err != nil {
 			return err
 		}
-		n.counters.Syncs.Add(1)
+		n.counters.Synced(time.Since(began), len(out.Records))
 		n.counters.Records.Add(int64(out.Forced))
 		crashpoint.Reach(crashpoint.AfterSync)
 		defer crashpoint.Reach(crashpoint.AfterSend)

@@ -4,7 +4,6 @@ package telemetry
 import (
 	"context"
 	"net/http"
-	"sync/atomic"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
@@ -12,12 +11,6 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	sdk "go.opentelemetry.io/otel/sdk/metric"
 )
-
-// Counters are a node's totals since it started. They are read when scraped, so
-// the commit path pays one atomic add for a batch.
-type Counters struct {
-	Syncs, Records, Received, Sent, Recoveries atomic.Int64
-}
 
 // Handler serves the counters in Prometheus's format.
 func Handler(c *Counters) (http.Handler, error) {
@@ -29,16 +22,16 @@ func Handler(c *Counters) (http.Handler, error) {
 	meter := sdk.NewMeterProvider(sdk.WithReader(exporter)).Meter("github.com/paxoscommit/paxoscommit")
 	for _, counter := range []struct {
 		name, description string
-		value             *atomic.Int64
+		value             func() int64
 	}{
-		{"pcnode.store.syncs", "Synced commits to the store.", &c.Syncs},
-		{"pcnode.store.records", "Forced writes: the records in those commits that a reply waited for.", &c.Records},
-		{"pcnode.messages.received", "Messages received, heartbeats included.", &c.Received},
-		{"pcnode.messages.sent", "Messages sent, heartbeats included.", &c.Sent},
-		{"pcnode.recoveries", "Outcomes that this node established as a recovery leader.", &c.Recoveries},
+		{"pcnode.store.syncs", "Synced commits to the store.", c.Syncs.Load},
+		{"pcnode.store.records", "Forced writes: the records in those commits that a reply waited for.", c.Records.Load},
+		{"pcnode.messages.received", "Messages received, heartbeats included.", c.Received.Load},
+		{"pcnode.messages.sent", "Messages sent, heartbeats included.", c.Sent.Load},
+		{"pcnode.recoveries", "Outcomes that this node established as a recovery leader.", c.Recoveries.Load},
 	} {
 		observe := func(_ context.Context, o metric.Int64Observer) error {
-			o.Observe(counter.value.Load())
+			o.Observe(counter.value())
 			return nil
 		}
 		if _, err := meter.Int64ObservableCounter(counter.name, metric.WithDescription(counter.description), metric.WithInt64Callback(observe)); err != nil {

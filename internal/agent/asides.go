@@ -1,0 +1,29 @@
+package agent
+
+import (
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// reportEvery lies under two heartbeats, so that every other one takes the tally along.
+const reportEvery = 400 * time.Millisecond
+
+// Count counts a transaction that began here. A node hears of it within a second.
+func (a *Agent) Count(e tally.Ending, took time.Duration) { a.counts.Count(e, took) }
+
+// report sends the counts to one node. While none answers, they add up here.
+func (a *Agent) report(now time.Duration) {
+	a.reportAt = now + reportEvery
+	reachable := a.session.Reachable(now)
+	for i, member := range a.session.Members().Nodes {
+		if reachable.Has(ballot.Acceptor(i)) {
+			if t := a.counts.Take(); t != (tally.Tally{}) {
+				a.nodes[member.Store].conns[0].Send(wire.Aside{Topic: tally.Topic, Body: t.Encode()})
+			}
+			return
+		}
+	}
+}

@@ -1,0 +1,128 @@
+// Package tally counts how transactions end. No node sees one that aborts before it
+// votes, nor how long its application waits, so whoever runs a transaction counts it
+// and sends the counts to one node. The SDK links this package, so it stays light.
+package tally
+
+import (
+	"math"
+	"sync"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/pack"
+)
+
+// Topic is that of the wire.Aside whose body is an encoded Tally.
+const Topic = "tally"
+
+// An Ending is an outcome and its reason. The numbers are sent, so new ones go last.
+type Ending uint8
+
+// The endings.
+const (
+	Committed Ending = iota
+	AbortedByApplication
+	AbortedByResource
+	AbortedByDeadline
+	AbortedUnavailable
+	AbortedByRecovery
+	UnknownUnavailable
+	UnknownInterrupted
+	endings
+)
+
+var labels = [endings]struct{ outcome, reason string }{
+	Committed:            {"committed", "none"},
+	AbortedByApplication: {"aborted", "application"},
+	AbortedByResource:    {"aborted", "resource"},
+	AbortedByDeadline:    {"aborted", "deadline"},
+	AbortedUnavailable:   {"aborted", "unavailable"},
+	AbortedByRecovery:    {"aborted", "recovery"},
+	UnknownUnavailable:   {"unknown", "unavailable"},
+	UnknownInterrupted:   {"unknown", "interrupted"},
+}
+
+// Outcome returns "committed", "aborted" or "unknown".
+func (e Ending) Outcome() string { return labels[e].outcome }
+
+// Reason returns one word for the cause.
+func (e Ending) Reason() string { return labels[e].reason }
+
+// A Tally counts transactions by their Ending, and times the commits.
+type Tally struct {
+	Endings [endings]uint64
+	Commits Histogram
+}
+
+const (
+	// maxCount bounds each count in one message, so that no sum overflows.
+	maxCount = math.MaxUint32
+	// maxEndings leaves room for those of later versions, which are dropped.
+	maxEndings = 64
+)
+
+// Encode returns the body of an Aside.
+func (t Tally) Encode() []byte {
+	var w pack.Writer
+	w.Reset(nil)
+	w.Array(3)
+	pack.WriteList(&w, t.Endings[:], (*pack.Writer).Uint)
+	pack.WriteList(&w, t.Commits.Buckets[:], (*pack.Writer).Uint)
+	w.Uint(uint64(math.Round(t.Commits.SumSeconds * 1e6)))
+	return w.Output()
+}
+
+// Decode is the inverse of Encode.
+func Decode(body []byte) (t Tally, err error) {
+	var r pack.Reader
+	r.Reset(body)
+	extra := r.Struct(3)
+	count := func(r *pack.Reader) uint64 { return r.Uint(maxCount) }
+	copy(t.Endings[:], pack.ReadList(&r, maxEndings, count))
+	copy(t.Commits.Buckets[:], pack.ReadList(&r, len(t.Commits.Buckets), count))
+	t.Commits.SumSeconds = float64(r.Uint(math.MaxInt64)) / 1e6
+	r.Skip(extra)
+	if timed := t.Commits.Count(); timed != t.Endings[Committed] {
+		r.Failf("%d commits have %d durations", t.Endings[Committed], timed)
+	}
+	return t, r.Finish()
+}
+
+// A Counter is a Tally that is safe for concurrent use.
+type Counter struct {
+	mu    sync.Mutex
+	tally Tally
+}
+
+// Count counts one transaction. took matters only if it committed.
+func (c *Counter) Count(e Ending, took time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.tally.Endings[e]++; e == Committed {
+		c.tally.Commits.Observe(took)
+	}
+}
+
+// Add counts all that t has.
+func (c *Counter) Add(t Tally) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for e, count := range t.Endings {
+		c.tally.Endings[e] += count
+	}
+	c.tally.Commits = c.tally.Commits.Add(t.Commits)
+}
+
+// Read returns the counts.
+func (c *Counter) Read() Tally {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.tally
+}
+
+// Take returns the counts, and starts again from zero.
+func (c *Counter) Take() (t Tally) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	t, c.tally = c.tally, Tally{}
+	return t
+}
