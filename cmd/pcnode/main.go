@@ -19,6 +19,7 @@ func commands() []*cli.Command {
 		devCommand(),
 		statusCommand(),
 		execCommand(),
+		txCommand(),
 		memberCommand(),
 		rotateCommand(),
 		checkCommand(),
