@@ -20,6 +20,7 @@ func commands() []*cli.Command {
 		statusCommand(),
 		execCommand(),
 		txCommand(),
+		doctorCommand(),
 		memberCommand(),
 		rotateCommand(),
 		checkCommand(),

@@ -12,14 +12,15 @@ import (
 )
 
 const (
-	expiryNotice = 30 * 24 * time.Hour
+	// ExpiryNotice is how long before a certificate expires to warn of it.
+	ExpiryNotice = 30 * 24 * time.Hour
 	remindEvery  = 24 * time.Hour
 )
 
 // Watch logs each change to the files, each fault in them, and a certificate that
 // is about to expire, until ctx ends.
 func (k *Keyring) Watch(ctx context.Context, log *slog.Logger) {
-	for _, path := range k.files.Exposed() {
+	for _, path := range k.Exposed() {
 		log.Warn("every user of this machine can read a credential; chmod 600 it", "file", path)
 	}
 	var reminded time.Time
@@ -33,7 +34,7 @@ func (k *Keyring) Watch(ctx context.Context, log *slog.Logger) {
 			seen = set
 			log.Info("the credentials have changed")
 		}
-		if c := seen.Certs; c != nil && time.Until(c.Expiry()) < expiryNotice && time.Since(reminded) > remindEvery {
+		if c := seen.Certs; c != nil && time.Until(c.Expiry()) < ExpiryNotice && time.Since(reminded) > remindEvery {
 			reminded = time.Now()
 			log.Warn("the certificate or its CA is expiring; see `pcnode rotate --help`", "expiry", c.Expiry())
 		}
@@ -45,7 +46,8 @@ func (k *Keyring) Watch(ctx context.Context, log *slog.Logger) {
 }
 
 // Exposed returns the files of secrets that every user may read.
-func (f Files) Exposed() (paths []string) {
+func (k *Keyring) Exposed() (paths []string) {
+	f := k.files
 	for _, path := range []string{f.TokenFile, f.AdminKeyFile, f.NodeKeyFile, cmp.Or(f.KeyFile, f.CertFile)} {
 		if info, err := os.Stat(path); err == nil && info.Mode()&0o004 != 0 {
 			paths = append(paths, path)

@@ -14,11 +14,8 @@ func (n *node) watchDisk(ctx context.Context) {
 	tick := time.NewTicker(diskEvery)
 	defer tick.Stop()
 	for wasLow := false; ctx.Err() == nil; {
-		used, free, err := n.store.Space()
 		n.readPretence()
-		if p := n.pretence.Load(); p != nil && p.FreeBytes != 0 {
-			free = p.FreeBytes
-		}
+		used, free, err := n.space()
 		low := err == nil && free < used+storage.Reserve
 		if low && n.notices.due("disk") {
 			n.log.Error("the disk is nearly full, so this node refuses new transactions", "free_bytes", free, "needed_bytes", used+storage.Reserve)
@@ -39,4 +36,13 @@ func (n *node) watchDisk(ctx context.Context) {
 		case <-ctx.Done():
 		}
 	}
+}
+
+// space returns the bytes that the store uses, and those that are free on its disk.
+func (n *node) space() (used, free int64, err error) {
+	used, free, err = n.store.Space()
+	if p := n.pretence.Load(); p != nil && p.FreeBytes != 0 {
+		free = p.FreeBytes
+	}
+	return used, free, err
 }

@@ -3,6 +3,7 @@ package node
 import (
 	"encoding/json"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
@@ -24,6 +25,10 @@ const (
 // inquiries is the state of operators' questions. It belongs to the loop.
 type inquiries struct {
 	paidAt time.Time // when the time spent so far is within its share
+
+	patients  []*link // they wait for the next checkup
+	examining bool
+	probing   atomic.Bool // the disk; any goroutine may use it
 }
 
 // A track is what operators are told of a resource. It belongs to the loop.

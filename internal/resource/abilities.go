@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -12,6 +13,11 @@ import (
 // A Checker names each wrong setting of its server, with the fix.
 type Checker interface {
 	Check(ctx context.Context) error
+}
+
+// An Accountant is a database in which it matters who has prepared a branch.
+type Accountant interface {
+	Account(ctx context.Context) (setup.Account, error)
 }
 
 // A Scripter is a database whose branches an HTTP caller runs by itself.

@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"regexp"
+
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
 
 // The server's settings that only Check reads, and its tables that cannot roll back.
@@ -29,17 +32,51 @@ func (r *resource) Check(ctx context.Context) error {
 			return err
 		}
 		if wrong = nil; !logSynced {
-			wrong = append(wrong, errors.New("innodb_flush_log_at_trx_commit is not 1, so a crash can undo a vote or a commit: set it to 1"))
+			wrong = append(wrong, setup.Fault{What: "innodb_flush_log_at_trx_commit is not 1, so a crash can undo a vote or a commit", Mend: "set it to 1"})
 		}
 		// MySQL recovers XA from its binary log, and MariaDB does not.
 		if !binlogSynced && !s.mariaDB() {
-			wrong = append(wrong, errors.New("sync_binlog is not 1, so a power failure can undo a vote or a commit: set it to 1"))
+			wrong = append(wrong, setup.Fault{What: "sync_binlog is not 1, so a power failure can undo a vote or a commit", Mend: "set it to 1"})
 		}
 		if tables > 0 {
-			wrong = append(wrong, fmt.Errorf("a write to the table %s cannot be rolled back, and the database has %d such: run ALTER TABLE ... ENGINE=InnoDB on each that transactions write to", first, tables))
+			wrong = append(wrong, setup.Fault{
+				What: fmt.Sprintf("a write to the table %s cannot be rolled back, and the database has %d such", first, tables),
+				Mend: "run ALTER TABLE ... ENGINE=InnoDB on each that transactions write to",
+			})
 		}
 		_, err := s.list(ctx, 0)
 		return err
 	})
 	return errors.Join(append(wrong, err)...)
+}
+
+// mayKill matches a line of SHOW GRANTS that lets its user end other users' connections.
+var mayKill = regexp.MustCompile(`^GRANT ([A-Z_ ]+, ?)*(ALL PRIVILEGES|SUPER|CONNECTION[ _]ADMIN)(, ?[A-Z_ ]+)* ON \*\.\* `)
+
+// Account returns the user of this URL. Any user can finish a branch, but may first have
+// to end the connection that prepared it.
+func (r *resource) Account(ctx context.Context) (account setup.Account, err error) {
+	err = r.with(ctx, func(s session) error {
+		if err := s.conn.QueryRowContext(ctx, "SELECT LEFT(USER(), CHAR_LENGTH(USER()) - LOCATE('@', REVERSE(USER())))").Scan(&account.User); err != nil {
+			return err
+		}
+		// Unlike information_schema, this covers the active roles.
+		grants, err := s.conn.QueryContext(ctx, "SHOW GRANTS")
+		if err != nil {
+			return err
+		}
+		defer grants.Close()
+		account.Limit = setup.Fault{What: "cannot end a connection that hangs on to one of the branches", Mend: killAdvice}
+		for grants.Next() {
+			var grant string
+			if err := grants.Scan(&grant); err != nil {
+				return err
+			}
+			if mayKill.MatchString(grant) {
+				account.Limit = setup.Fault{}
+			}
+		}
+		return grants.Err()
+	})
+	return account, err
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 
 	"github.com/go-sql-driver/mysql"
+
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
 
 // The server's error numbers.
@@ -23,7 +25,7 @@ const (
 var (
 	errEnded     = errors.New("the branch has ended")
 	errUndecided = errors.New("a branch cannot be finished without an outcome")
-	errReadOnly  = errors.New("the server is read-only, as a replica is: connect to the primary")
+	errReadOnly  = setup.Fault{What: "the server is read-only, as a replica is", Mend: "connect to the primary"}
 )
 
 // number returns the server's error number, or 0 if the error is not the server's.

@@ -14,8 +14,9 @@ import (
 )
 
 const (
-	maxListed = 100_000
-	busyPause = 2 * time.Millisecond
+	maxListed  = 100_000
+	busyPause  = 2 * time.Millisecond
+	killAdvice = "connect as the application's user, or GRANT CONNECTION ADMIN (on MySQL, CONNECTION_ADMIN) ON *.*"
 )
 
 // A session is a connection whose profile has been read.
@@ -97,7 +98,7 @@ func (s session) evict(ctx context.Context, xid wire.XID, grace time.Duration) e
 		if holder != killed && !time.Now().Before(patience) {
 			switch err := s.exec(ctx, fmt.Sprint("KILL CONNECTION ", holder)); {
 			case number(err) == killDenied:
-				return fmt.Errorf("%w; connect as the application's user, or GRANT CONNECTION ADMIN (on MySQL, CONNECTION_ADMIN) ON *.*", err)
+				return fmt.Errorf("%w; %s", err, killAdvice)
 			case err != nil && number(err) != noSuchThread:
 				return err
 			}

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -84,22 +85,22 @@ func (p *profile) check() error {
 	}
 	_, _ = fmt.Sscanf(p.version, "%d.%d.%d", &version[0], &version[1], &version[2])
 	if slices.Compare(version, oldest) < 0 {
-		wrong = append(wrong, fmt.Errorf("the server's version, %s, is too old: upgrade to MariaDB 10.6.2 or MySQL 8.0.30, or later", p.version))
+		wrong = append(wrong, setup.Fault{What: "the server's version, " + p.version + ", is too old", Mend: "upgrade to MariaDB 10.6.2 or MySQL 8.0.30, or later"})
 	}
 	if p.readOnly {
 		wrong = append(wrong, errReadOnly)
 	}
 	if p.database == "" {
-		wrong = append(wrong, errors.New("the connection has no database: name in its DSN the one that the nodes' URL names"))
+		wrong = append(wrong, setup.Fault{What: "the connection has no database", Mend: "name in its DSN the one that the nodes' URL names"})
 	}
 	if !p.autocommit {
-		wrong = append(wrong, errors.New("autocommit is off, and a prepared branch cannot be finished so: add autocommit=1 to the DSN"))
+		wrong = append(wrong, setup.Fault{What: "autocommit is off, and a prepared branch cannot be finished so", Mend: "add autocommit=1 to the DSN"})
 	}
 	if !p.detaches {
-		wrong = append(wrong, errors.New("xa_detach_on_prepare is off: run SET PERSIST xa_detach_on_prepare = ON"))
+		wrong = append(wrong, setup.Fault{What: "xa_detach_on_prepare is off", Mend: "run SET PERSIST xa_detach_on_prepare = ON"})
 	}
 	if p.row == "" {
-		wrong = append(wrong, errors.New("the table "+storeTable+" has lost its row: drop the table, and it is made again"))
+		wrong = append(wrong, setup.Fault{What: "the table " + storeTable + " has lost its row", Mend: "drop the table, and it is made again"})
 	}
 	if wrong != nil {
 		return settingError{errors.Join(wrong...)}

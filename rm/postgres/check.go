@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
 
 const oldestMajorVersion = 13
@@ -49,19 +51,36 @@ func (r *resource) Check(ctx context.Context) error {
 func (s settings) check() error {
 	var wrong []error
 	if version, _ := strconv.Atoi(s.versionNum); version/10000 < oldestMajorVersion {
-		wrong = append(wrong, fmt.Errorf("PostgreSQL %d is too old: upgrade to %d or later", version/10000, oldestMajorVersion))
+		wrong = append(wrong, setup.Fault{What: fmt.Sprintf("PostgreSQL %d is too old", version/10000), Mend: fmt.Sprintf("upgrade to %d or later", oldestMajorVersion)})
 	}
 	if s.maxPrepared == "0" {
-		wrong = append(wrong, errors.New("max_prepared_transactions is 0: run ALTER SYSTEM SET max_prepared_transactions = 100 (or as many as max_connections), and restart the server"))
+		wrong = append(wrong, setup.Fault{What: "max_prepared_transactions is 0", Mend: "run ALTER SYSTEM SET max_prepared_transactions = 100 (or as many as max_connections), and restart the server"})
 	}
 	if s.fsync != "on" {
-		wrong = append(wrong, errors.New("fsync is off, so a power failure can undo a vote or a commit: set fsync = on, and reload the server"))
+		wrong = append(wrong, setup.Fault{What: "fsync is off, so a power failure can undo a vote or a commit", Mend: "set fsync = on, and reload the server"})
 	}
 	if s.inRecovery != "f" {
 		wrong = append(wrong, errStandby)
 	}
 	if s.foreignOwner != "" {
-		wrong = append(wrong, fmt.Errorf("role %q has prepared branches that this role cannot finish: %s", s.foreignOwner, roleAdvice))
+		wrong = append(wrong, setup.Fault{What: fmt.Sprintf("role %q has prepared branches that this role cannot finish", s.foreignOwner), Mend: roleAdvice})
 	}
 	return errors.Join(wrong...)
+}
+
+// Account returns the role that would own a branch prepared through this URL.
+func (r *resource) Account(ctx context.Context) (setup.Account, error) {
+	results, err := r.query(ctx, "SELECT current_user, pg_catalog.current_setting('is_superuser')")
+	if err != nil {
+		return setup.Account{}, err
+	}
+	row, err := firstRow(results, 1, 2)
+	if err != nil {
+		return setup.Account{}, err
+	}
+	account := setup.Account{User: row[0]}
+	if row[1] != "on" {
+		account.Limit, account.Blocking = setup.Fault{What: "cannot finish the branches", Mend: roleAdvice}, true
+	}
+	return account, nil
 }

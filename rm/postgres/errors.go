@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
 
 // SQLSTATE codes.
@@ -22,7 +24,7 @@ var (
 	errEnded     = errors.New("the branch has ended")
 	errEscaped   = errors.New("the application ended the database's transaction with its own COMMIT or ROLLBACK; whatever that committed stays committed")
 	errUndecided = errors.New("a branch cannot be finished without an outcome")
-	errStandby   = errors.New("the server is a standby: connect to the primary")
+	errStandby   = setup.Fault{What: "the server is a standby", Mend: "connect to the primary"}
 )
 
 // sqlState returns the server's error code, or "" if the error is not the

@@ -1,0 +1,98 @@
+package node
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/doctor"
+	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/storage"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	maxPatients = 64
+	// checkupPause keeps askers from using up the disk's syncs or the resources' connections.
+	checkupPause = 250 * time.Millisecond
+)
+
+// onCheckup answers with a checkup that begins after the question, so that it shows what
+// was just mended. One runs at a time, off the loop, for all who were waiting.
+func (n *node) onCheckup(l *link, _ []byte) {
+	if q := &n.inquiries; len(q.patients) < maxPatients && !slices.Contains(q.patients, l) {
+		q.patients = append(q.patients, l)
+	}
+	n.nextCheckup()
+}
+
+func (n *node) nextCheckup() {
+	q := &n.inquiries
+	if q.examining || len(q.patients) == 0 {
+		return
+	}
+	patients := q.patients
+	q.patients, q.examining = nil, true
+	ctx, cancel := context.WithCancel(context.Background())
+	n.tasks.Go(func() {
+		select {
+		case <-n.stopped:
+			cancel()
+		case <-ctx.Done():
+		}
+	})
+	n.tasks.Go(func() {
+		defer cancel()
+		if body, err := json.Marshal(n.checkup(ctx)); err == nil && len(body) <= maxReply && ctx.Err() == nil {
+			for _, l := range patients {
+				l.conn.Send(wire.Aside{Topic: doctor.Topic, Body: body})
+			}
+		}
+		select {
+		case <-time.After(checkupPause):
+		case <-ctx.Done():
+		}
+		n.post(event{run: func() {
+			q.examining = false
+			n.nextCheckup()
+		}})
+	})
+}
+
+func (n *node) checkup(ctx context.Context) doctor.Checkup {
+	disk := make(chan doctor.Disk, 1)
+	go func() { disk <- n.examineDisk(ctx) }()
+	c := doctor.Examine(ctx, n.cfg.Keys, n.cfg.Resources)
+	for _, e := range c.Resources {
+		for i, f := range e.Faults {
+			e.Faults[i].What = inspect.Printable(f.What) // which bounds it
+		}
+	}
+	c.Disk = <-disk
+	return c
+}
+
+// examineDisk cannot interrupt a disk that hangs, so it leaves at most one probe behind.
+func (n *node) examineDisk(ctx context.Context) doctor.Disk {
+	hung := doctor.Disk{Error: fmt.Sprintf("a few syncs take over %v", doctor.Patience)}
+	if n.inquiries.probing.Swap(true) {
+		return hung
+	}
+	probed := make(chan doctor.Disk, 1)
+	go func() {
+		used, free, spaceErr := n.space()
+		sync, syncErr := doctor.ProbeSync(n.cfg.DataDir)
+		n.inquiries.probing.Store(false)
+		probed <- doctor.Disk{Free: free, Needed: used + storage.Reserve, Sync: sync, Error: errorText(errors.Join(spaceErr, syncErr))}
+	}()
+	select {
+	case disk := <-probed:
+		return disk
+	case <-time.After(doctor.Patience):
+	case <-ctx.Done():
+	}
+	return hung
+}

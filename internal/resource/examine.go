@@ -1,0 +1,56 @@
+package resource
+
+import (
+	"context"
+	"errors"
+
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// An Examination is how a resource looks from one machine.
+type Examination struct {
+	Store   wire.StoreID // zero if it cannot be listed
+	Faults  []setup.Fault
+	Account setup.Account // zero if its kind has none
+}
+
+// Examine lists a resource, and checks what its kind can check.
+func Examine(ctx context.Context, r rm.Resource) (e Examination) {
+	listing, err := r.List(ctx)
+	if err != nil {
+		e.Faults = faults(err, "it cannot be listed: ",
+			"unless that says otherwise, see that the server runs and can be reached from there, and that the URL's host, database, user and password are right")
+		return e
+	}
+	e.Store = listing.Store
+	if c, ok := r.(Checker); ok {
+		err = c.Check(ctx)
+	}
+	if a, ok := r.(Accountant); ok {
+		var unknown error
+		e.Account, unknown = a.Account(ctx)
+		err = errors.Join(err, unknown)
+	}
+	e.Faults = faults(err, "its check failed: ", "mend that on its server, or check again if the server was busy")
+	return e
+}
+
+// faults takes joined errors apart. One that is no Fault gets the prefix and the advice.
+func faults(err error, prefix, advice string) (all []setup.Fault) {
+	if _, named := errors.AsType[setup.Fault](err); !named && err != nil {
+		return []setup.Fault{{What: prefix + err.Error(), Mend: advice}}
+	}
+	switch err := err.(type) { //nolint:errorlint // it walks the tree itself
+	case setup.Fault:
+		all = append(all, err)
+	case interface{ Unwrap() error }:
+		all = faults(err.Unwrap(), prefix, advice)
+	case interface{ Unwrap() []error }:
+		for _, part := range err.Unwrap() {
+			all = append(all, faults(part, prefix, advice)...)
+		}
+	}
+	return all
+}

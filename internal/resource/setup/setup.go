@@ -1,0 +1,16 @@
+// Package setup is how a kind of resource describes the way that its server is set up.
+package setup
+
+// A Fault is a wrong setting, and how to mend it.
+type Fault struct{ What, Mend string }
+
+func (f Fault) Error() string { return f.What + ": " + f.Mend }
+
+// An Account is the user that a resource's URL connects as.
+type Account struct {
+	User string
+	// Limit is what the user cannot do to another user's branches, or zero.
+	Limit Fault
+	// Blocking says that the limit leaves those branches prepared for good.
+	Blocking bool
+}
