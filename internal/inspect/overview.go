@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/status"
+	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -24,7 +25,8 @@ type Overview struct {
 // A Node is a member. What this adds to its status is zero unless it is up.
 type Node struct {
 	status.Node
-	Version string `json:"version,omitempty"`
+	Version string            `json:"version,omitempty"`
+	Totals  *telemetry.Totals `json:"totals,omitempty"`
 	// Its clock is ahead of the asker's by ClockAhead, give or take ClockError.
 	ClockAhead time.Duration `json:"-"`
 	ClockError time.Duration `json:"-"`
@@ -67,7 +69,7 @@ func (m member) describe() Node {
 	n := Node{Node: m.Node}
 	if m.reply != nil {
 		half := m.answer.Replied.Sub(m.answer.Asked) / 2
-		n.Version = Printable(m.reply.Version)
+		n.Version, n.Totals = Printable(m.reply.Version), &m.reply.Totals
 		n.ClockAhead, n.ClockError = time.UnixMilli(m.reply.WallMs).Sub(m.answer.Asked.Add(half)), half+time.Millisecond
 	}
 	return n

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -26,6 +27,7 @@ type Question struct {
 type Reply struct {
 	Version string
 	WallMs  int64
+	Totals  telemetry.Totals
 	Sweeps  []Sweep
 
 	InDoubt int // counted only if the Question asks for any

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"github.com/paxoscommit/paxoscommit/internal/doctor"
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -9,6 +10,7 @@ import (
 // asides gives each topic its handler. A handler runs on the loop, so it must not
 // block, and n.replica is nil until the node knows of a cluster.
 var asides = map[string]func(n *node, l *link, body []byte){
+	doctor.Topic:         (*node).onCheckup,
 	inspect.TopicInspect: (*node).onInspect,
 	tally.Topic:          (*node).onTally,
 }

@@ -71,7 +71,7 @@ func (n *node) onInspect(l *link, body []byte) {
 }
 
 func (n *node) reply(q inspect.Question) inspect.Reply {
-	reply := inspect.Reply{Version: version.String(), WallMs: n.wallMs(time.Now())}
+	reply := inspect.Reply{Version: version.String(), WallMs: n.wallMs(time.Now()), Totals: n.totals()}
 	for _, r := range n.resources {
 		reply.Sweeps = append(reply.Sweeps, r.track.describe(r.name, q.Tx))
 	}
