@@ -20,11 +20,14 @@ import (
 	"sync/atomic"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/paxoscommit/paxoscommit/internal/agent"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -41,7 +44,8 @@ const (
 // and one is enough for a process.
 type Client struct {
 	agent *agent.Agent
-	joins atomic.Int64 // that wait for their outcomes
+	spans trace.TracerProvider // nil for the global one
+	joins atomic.Int64         // that wait for their outcomes
 }
 
 // Open connects to the cluster that a client.toml describes, as Dial does.
@@ -69,7 +73,7 @@ func Dial(ctx context.Context, cfg Config) (*Client, error) {
 }
 
 func dial(ctx context.Context, cfg Config, keys *credential.Keyring) (*Client, error) {
-	c := &Client{agent: agent.Start(cfg.Nodes, keys.As(credential.Application))}
+	c := &Client{agent: agent.Start(cfg.Nodes, keys.As(credential.Application)), spans: cfg.TracerProvider}
 	if err := c.agent.AwaitMajority(ctx, openTimeout); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
@@ -100,7 +104,7 @@ func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx)
 // run does the work, and calls end unless that fails.
 func (tx *Tx) run(ctx context.Context, work func(context.Context, *Tx) error, end func(context.Context) error) error {
 	defer tx.Rollback() //nolint:errcheck // it matters only in a panic
-	tx.carrier = carrier{ctx, tx}
+	tx.carrier = carrier{tx.branches.Span.Into(ctx), tx}
 	// Cancelling first ends any statement that work has left waiting.
 	ctx, cancel := context.WithDeadline(&tx.carrier, tx.branches.Deadline)
 	defer cancel()
@@ -120,11 +124,13 @@ func (tx *Tx) run(ctx context.Context, work func(context.Context, *Tx) error, en
 // Begin starts a transaction, which the caller must end with [Tx.Commit] or
 // [Tx.Rollback]. It sends the nodes nothing. Its errors match [ErrAborted].
 func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
-	tx, err := c.newTx(ctx, defaultTimeout, opts)
+	span := c.startSpan(ctx, "paxoscommit.transaction")
+	tx, err := c.newTx(ctx, span, defaultTimeout, opts)
 	if err != nil {
 		if errors.Is(err, ErrUnavailable) {
 			c.agent.Count(tally.AbortedUnavailable, 0)
 		}
+		span.End(err)
 		return nil, err
 	}
 	c.agent.Step(func(s *session.Session, now time.Duration) { tx.txn = s.Begin(now, tx.timeout) })
@@ -134,8 +140,9 @@ func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 	return tx, nil
 }
 
-func (c *Client) newTx(ctx context.Context, timeout time.Duration, opts []TxOption) (*Tx, error) {
+func (c *Client) newTx(ctx context.Context, span tracing.Span, timeout time.Duration, opts []TxOption) (*Tx, error) {
 	tx := &Tx{client: c, timeout: timeout}
+	tx.branches.Span = span
 	for _, opt := range opts {
 		opt.apply(tx)
 	}
@@ -151,6 +158,7 @@ func (c *Client) newTx(ctx context.Context, timeout time.Duration, opts []TxOpti
 // start begins the branches that Using names.
 func (tx *Tx) start(ctx context.Context, deadline time.Time) error {
 	tx.branches.ID, tx.branches.Deadline, tx.branches.Gate = tx.txn.ID(), deadline, tx.client.agent
+	ctx = tx.branches.Span.Of(tx.branches.ID).Into(ctx)
 	slices.SortFunc(tx.using, func(a, b rm.Source) int { return cmp.Compare(a.Name(), b.Name()) })
 	for _, src := range tx.using {
 		if _, err := tx.Enlist(ctx, src); err != nil {

@@ -298,7 +298,7 @@ func TestApplicationsLinkNoServerCode(t *testing.T) {
 	if err != nil || !strings.Contains(string(deps), "jackc/pgx") {
 		t.Fatalf("go list: %v", err)
 	}
-	for _, heavy := range []string{"badger", "memberlist", "prometheus"} {
+	for _, heavy := range []string{"badger", "memberlist", "prometheus", "otel/sdk", "otel/exporters", "grpc"} {
 		if strings.Contains(string(deps), heavy) {
 			t.Errorf("an application links %s", heavy)
 		}

@@ -11,6 +11,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -25,7 +26,6 @@ func (tx *Tx) commit(ctx context.Context) error {
 		return tx.rollBack(ctx, errJoined)
 	}
 	if err := tx.seal(ctx); err != nil {
-		tx.blameFor(ctx, err, tally.AbortedByResource)
 		return tx.rollBack(ctx, err)
 	}
 	if tx.branches.Len()+len(tx.branches.Others()) == 0 {
@@ -35,12 +35,11 @@ func (tx *Tx) commit(ctx context.Context) error {
 	if tx.branches.Shared() {
 		tx.txn.Share()
 	}
-	cause := cmp.Or(tx.branches.Prepare(ctx), a.Interrupted(ctx))
+	cause := tx.prepareBranches(ctx)
 	tx.txn.SetRoster(tx.branches.Roster(), tx.branches.Others()...)
 	if cause == nil {
-		cause = tx.await(ctx, tx.vote())
+		cause = tx.await(ctx, tx.vote(ctx))
 	} else {
-		tx.blameFor(ctx, cause, tally.AbortedByResource)
 		a.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })
 	}
 	return tx.finish(ctx, cause)
@@ -48,10 +47,26 @@ func (tx *Tx) commit(ctx context.Context) error {
 
 // seal closes the roster, and returns why its branches must not be prepared.
 func (tx *Tx) seal(ctx context.Context) error {
-	if err := tx.branches.Seal(); err != nil {
-		return err
+	err := tx.branches.Seal()
+	if err == nil {
+		err = tx.client.agent.AwaitMajority(ctx, majorityTimeout)
 	}
-	return tx.client.agent.AwaitMajority(ctx, majorityTimeout)
+	if err != nil {
+		tx.blameFor(ctx, err, tally.AbortedByResource)
+	}
+	return err
+}
+
+// prepareBranches returns why there must be no vote to commit. The nodes hear of the
+// trace first, so that a recovery can link to it even if no vote ever leaves.
+func (tx *Tx) prepareBranches(ctx context.Context) error {
+	a := tx.client.agent
+	a.Trace(tracing.Preparing, tx.branches.ID, tx.branches.Span)
+	err := cmp.Or(tx.branches.Prepare(ctx), a.Interrupted(ctx))
+	if err != nil {
+		tx.blameFor(ctx, err, tally.AbortedByResource)
+	}
+	return err
 }
 
 // finish applies what is known, and reports it. One look settles both.
@@ -73,6 +88,7 @@ func (tx *Tx) finish(ctx context.Context, cause error) error {
 	})
 	tx.branches.Apply(ctx, func(i int) wire.Outcome { return outcomes[i] })
 	a.Step(func(s *session.Session, now time.Duration) { s.End(now, tx.txn, tx.branches.Acknowledged) })
+	tx.traceEnd(outcome)
 
 	switch outcome {
 	case wire.Committed:
@@ -88,20 +104,30 @@ func (tx *Tx) finish(ctx context.Context, cause error) error {
 	}
 }
 
-func (tx *Tx) vote() (decided <-chan struct{}) {
-	_, decided = tx.client.agent.Watch(func(s *session.Session, now time.Duration) *session.Txn {
+// A poll is a vote that waits for the decision.
+type poll struct {
+	decided <-chan struct{}
+	span    tracing.Span
+}
+
+func (tx *Tx) vote(ctx context.Context) (p poll) {
+	a := tx.client.agent
+	p.span = tx.branches.Span.Vote(ctx)
+	_, p.decided = a.Watch(func(s *session.Session, now time.Duration) *session.Txn {
+		a.TraceInStep(tracing.Voting, tx.branches.ID, p.span)
 		s.Commit(now, tx.txn)
 		return tx.txn
 	})
-	return decided
+	return p
 }
 
 // await waits for the decision. It returns what, if anything, made it ask the nodes
 // to take over.
-func (tx *Tx) await(ctx context.Context, decided <-chan struct{}) error {
+func (tx *Tx) await(ctx context.Context, p poll) (err error) {
 	a := tx.client.agent
+	defer func() { p.span.End(err) }()
 	select {
-	case <-decided:
+	case <-p.decided:
 		return nil
 	case <-a.Closed():
 		return agent.ErrClosed
@@ -110,7 +136,7 @@ func (tx *Tx) await(ctx context.Context, decided <-chan struct{}) error {
 	defer a.Unwatch(tx.txn)
 	a.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })
 	select {
-	case <-decided:
+	case <-p.decided:
 	case <-a.Closed():
 	case <-time.After(recoveryTimeout):
 	}

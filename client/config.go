@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"strings"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 )
 
@@ -28,6 +30,10 @@ type Config struct {
 
 	// Plaintext allows connections without TLS beyond loopback.
 	Plaintext bool
+
+	// TracerProvider makes the spans of transactions. If it is nil, as it is after Open,
+	// OpenTelemetry's global provider does, once the application has set one.
+	TracerProvider trace.TracerProvider
 }
 
 func (cfg Config) keyring() (keys *credential.Keyring, err error) {

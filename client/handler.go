@@ -8,13 +8,14 @@ import (
 	"net/http"
 
 	"github.com/paxoscommit/paxoscommit/internal/agent"
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
 )
 
 var errFailureStatus = errors.New("the handler answered with a status of 400 or more")
 
 // Handler runs next inside [Client.Join], for requests sent through [Transport]. next
 // finds the transaction with [FromContext]. A token is no credential, so authenticate
-// the caller first.
+// the caller first. The request's W3C trace context is continued.
 //
 // The response is held back until the work is prepared. It cannot be streamed, and
 // its body has at most 8 MiB. A status of 400 or more, or a panic, rolls the work back.
@@ -30,7 +31,7 @@ func (c *Client) Handler(next http.Handler, opts ...TxOption) http.Handler {
 			return
 		}
 		held := heldResponse{header: w.Header().Clone()}
-		receipt, err := c.Join(r.Context(), tokens[0], func(ctx context.Context, tx *Tx) error {
+		receipt, err := c.Join(tracing.Extract(r), tokens[0], func(ctx context.Context, tx *Tx) error {
 			next.ServeHTTP(&held, r.WithContext(ctx))
 			switch held.WriteHeader(http.StatusOK); {
 			case held.status >= http.StatusBadRequest:

@@ -1,7 +1,6 @@
 package client
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -87,11 +86,14 @@ func (c *Client) join(ctx context.Context, token string, opts []TxOption) (*Tx, 
 	if err != nil {
 		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("%w: %w", agent.ErrNotJoinable, err)}
 	}
-	tx, err := c.newTx(ctx, wire.MaxTimeout, opts)
+	span := c.startSpan(ctx, "paxoscommit.join")
+	tx, err := c.newTx(ctx, span, wire.MaxTimeout, opts)
 	if err != nil {
+		span.End(err)
 		return nil, err
 	}
 	if tx.txn, err = c.agent.Join(ctx, majorityTimeout, id); err != nil {
+		span.End(err)
 		return nil, &Error{kind: ErrAborted, ID: id.String(), Cause: err}
 	}
 	deadline := c.agent.Time(tx.txn.Deadline())
@@ -117,20 +119,20 @@ func (tx *Tx) prepare(ctx context.Context) (receipt string, err error) {
 	if c.joins.Load() >= maxJoins {
 		return "", tx.rollBack(ctx, fmt.Errorf("%d joins of this client wait for their outcomes", maxJoins))
 	}
-	cause := cmp.Or(tx.branches.Prepare(ctx), a.Interrupted(ctx))
+	cause := tx.prepareBranches(ctx)
 	own := tx.branches.Roster()
 	if tx.txn.SetRoster(own); cause != nil {
 		a.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })
 		_ = tx.finish(ctx, cause) // the transaction's outcome is not this part's
 		return "", tx.aborted(cause)
 	}
-	decided := tx.vote()
+	vote := tx.vote(ctx)
 	c.joins.Add(1)
 	a.Go(func() {
 		defer c.joins.Add(-1)
 		ctx, cancel := tx.branches.Bound(context.Background())
 		defer cancel()
-		_ = tx.finish(ctx, tx.await(ctx, decided)) // the initiator reports the outcome
+		_ = tx.finish(ctx, tx.await(ctx, vote)) // the initiator reports the outcome
 	})
 	return ticket.Receipt(tx.branches.ID, append(own, tx.branches.Others()...)), nil
 }

@@ -7,6 +7,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/agent"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
+	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // blame notes why the transaction aborts, if it does. The first reason stands.
@@ -44,9 +46,31 @@ func (tx *Tx) ending() tally.Ending {
 	}
 }
 
-// record counts a transaction that has ended, unless another process began it.
+// record ends the span of a transaction that has ended, and counts it unless another
+// process began it.
 func (tx *Tx) record(endingSince time.Time) {
+	span := tx.branches.Span
 	if !tx.joined {
 		tx.client.agent.Count(tx.ending(), time.Since(endingSince))
 	}
+	if !tx.joined || errors.Is(tx.result, ErrAborted) { // a join that has voted knows no outcome yet
+		span.WithEnding(tx.ending())
+	}
+	span.End(nil)
+}
+
+func (c *Client) startSpan(ctx context.Context, name string) tracing.Span {
+	return tracing.Start(ctx, tracing.Tracer(c.spans), name)
+}
+
+// traceEnd lets the nodes forget the trace, unless a recovery may yet need it.
+func (tx *Tx) traceEnd(outcome wire.Outcome) {
+	if !tx.branches.Span.Sampled() || outcome == wire.Undecided {
+		return
+	}
+	finished := !tx.joined && !tx.branches.Shared()
+	for i := range tx.branches.Len() {
+		finished = finished && tx.branches.Acknowledged(i)
+	}
+	tx.client.agent.Trace(tracing.Last(finished), tx.branches.ID, tx.branches.Span)
 }

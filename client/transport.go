@@ -7,6 +7,8 @@ import (
 	"io"
 	"net/http"
 	"strings"
+
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
 )
 
 const (
@@ -20,7 +22,7 @@ var errLongBody = fmt.Errorf("the body of a response in a transaction has at mos
 
 // Transport returns a RoundTripper whose requests are part of the transaction in
 // their context, for services behind [Client.Handler]. It sends through base, or
-// through http.DefaultTransport if that is nil.
+// through http.DefaultTransport if that is nil. With tracing on, it adds the W3C trace context.
 //
 // After a status below 400, the service's work is in the transaction. After an error
 // or any other status it is not, and the caller may try again, go on without it, or
@@ -52,7 +54,7 @@ func (t transport) RoundTrip(req *http.Request) (resp *http.Response, err error)
 	}
 	defer tx.branches.Answered()
 
-	if resp, err = t.exchange(req, token); err == nil && resp.StatusCode < http.StatusBadRequest {
+	if resp, err = t.exchange(req, token, tx.branches.Span); err == nil && resp.StatusCode < http.StatusBadRequest {
 		if err := tx.includeFrom(resp); err != nil {
 			return nil, err
 		}
@@ -65,7 +67,7 @@ func (t transport) RoundTrip(req *http.Request) (resp *http.Response, err error)
 
 // exchange reads a success to its end. If the caller could fail to after the receipt
 // was included, trying again would commit the work twice.
-func (t transport) exchange(req *http.Request, token string) (*http.Response, error) {
+func (t transport) exchange(req *http.Request, token string, span tracing.Span) (*http.Response, error) {
 	if from := req.Response; from != nil {
 		if from.Request == nil || from.Request.URL.Scheme != req.URL.Scheme || !strings.EqualFold(from.Request.URL.Host, req.URL.Host) {
 			return nil, unsent(req, errors.New("a transaction does not follow a redirect to another host"))
@@ -76,6 +78,7 @@ func (t transport) exchange(req *http.Request, token string) (*http.Response, er
 		req.Header = http.Header{}
 	}
 	req.Header.Set(tokenHeader, token)
+	span.Inject(req.Context(), req.Header)
 	resp, err := t.base.RoundTrip(req)
 	if err != nil {
 		return nil, err

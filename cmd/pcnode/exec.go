@@ -13,6 +13,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/internal/textfile"
 )
 
@@ -83,8 +84,23 @@ func runExec(c *cli.Context) error {
 			return &exitError{exitUsage, fmt.Errorf("%s, %w", s.origin, err), "Nothing was run."}
 		}
 	}
+	export, err := exportSpans(c)
+	if err != nil {
+		return err
+	}
+	defer export.Close()
 	id, err := transact(c, scripts, databases)
 	return printOutcome(c, id, err)
+}
+
+// exportSpans has the SDK's spans exported, if the OTEL_* variables ask for that.
+func exportSpans(c *cli.Context) (*telemetry.Export, error) {
+	export, err := telemetry.ExportCommand(c.Command.Name, func(err error) { warnf(c, "cannot export the trace: %v", err) })
+	if err != nil {
+		return nil, configError(err)
+	}
+	export.SetGlobal()
+	return export, nil
 }
 
 // transact returns the transaction's id, or "" if none began.

@@ -12,6 +12,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 )
 
 // softMemoryLimit makes the collector work harder in a burst, instead of letting
@@ -25,6 +26,7 @@ func serveCommand() *cli.Command {
 		Description: `Runs until SIGINT or SIGTERM, and logs to stderr. A new cluster forms once
 all of its nodes have met; from then on a majority is enough. The environment
 overrides the file: PCNODE_NAME, PCNODE_DATA_DIR, PCNODE_LISTEN and so on for each key.
+Set OTEL_EXPORTER_OTLP_ENDPOINT to export metrics and traces.
 
 Example:
   pcnode serve --config cluster/n1.toml`,
@@ -68,6 +70,11 @@ func runServe(c *cli.Context) error {
 		return configError(err)
 	}
 	defer resource.CloseAll(cfg.Resources)
+	cfg.Export, err = telemetry.ExportNode(f.Name, func(err error) { log.Warn("cannot export telemetry", "error", err) })
+	if err != nil {
+		return configError(err)
+	}
+	defer cfg.Export.Close()
 	return logFailure(log, node.Run(c.Context, cfg))
 }
 

@@ -5,6 +5,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -24,6 +25,29 @@ func (a *Agent) report(now time.Duration) {
 				a.nodes[member.Store].conns[0].Send(wire.Aside{Topic: tally.Topic, Body: t.Encode()})
 			}
 			return
+		}
+	}
+}
+
+// Trace tells every node how far a transaction has come, if its span is sampled.
+func (a *Agent) Trace(stage tracing.Stage, id wire.TxID, span tracing.Span) {
+	if span.Sampled() {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		a.TraceInStep(stage, id, span)
+	}
+}
+
+// TraceInStep is Trace for use in a Step, whose messages then follow the note.
+func (a *Agent) TraceInStep(stage tracing.Stage, id wire.TxID, span tracing.Span) {
+	if !span.Sampled() {
+		return
+	}
+	m := wire.Aside{Topic: tracing.Topic, Body: tracing.Note{Stage: stage, Tx: id, Span: span.Context()}.Encode()}
+	for _, n := range a.nodes {
+		// Only this one must be out before the process can die. The others ride along.
+		if n.conns[0].Queue(m); stage == tracing.Preparing {
+			n.conns[0].Flush()
 		}
 	}
 }

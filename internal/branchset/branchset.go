@@ -11,6 +11,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -33,6 +34,7 @@ type Set struct {
 	Deadline time.Time
 	Gate     Gate          // optional
 	Base     wire.Instance // its branches are numbered from the next
+	Span     tracing.Span  // optional; the parent of each branch's spans
 
 	mu       sync.Mutex
 	branches []*branch
@@ -162,7 +164,11 @@ func (s *Set) Roster() []wire.Member {
 
 // Prepare returns nil if every branch has prepared.
 func (s *Set) Prepare(ctx context.Context) (err error) {
-	s.inParallel(func(_ int, b *branch) { b.err = b.wrap("prepare", b.work.Prepare(ctx)) })
+	s.inParallel(func(_ int, b *branch) {
+		span := s.Span.Prepare(ctx, b.source.Name(), wire.XID{Tx: s.ID, Branch: b.id})
+		b.err = b.wrap("prepare", b.work.Prepare(span.Into(ctx)))
+		span.End(b.err)
+	})
 	for _, b := range s.branches {
 		if b.err != nil {
 			err = errors.Join(err, b.err)
@@ -182,7 +188,9 @@ func (s *Set) Apply(ctx context.Context, outcome func(i int) wire.Outcome) {
 		case o == wire.Undecided:
 			b.work.Release()
 		default:
-			b.acknowledged = b.work.Finish(ctx, o) == nil
+			span := s.Span.Finish(ctx, b.source.Name(), wire.XID{Tx: s.ID, Branch: b.id}, o)
+			b.acknowledged = b.work.Finish(span.Into(ctx), o) == nil
+			span.EndOK(b.acknowledged)
 		}
 	})
 }

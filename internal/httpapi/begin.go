@@ -10,6 +10,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -34,7 +36,7 @@ type script struct {
 	Disconnect bool     `json:"disconnect"`
 }
 
-func (g *Gateway) begin(r *http.Request) (any, error) {
+func (g *Gateway) begin(c call, r *http.Request) (any, error) {
 	var req beginRequest
 	if err := decode(r, &req); err != nil {
 		return nil, err
@@ -44,17 +46,25 @@ func (g *Gateway) begin(r *http.Request) (any, error) {
 		return nil, err
 	}
 	if err := g.agent.AwaitRoom(g.life, majorityPatience); err != nil {
+		g.count(wire.TxID{}, tally.AbortedUnavailable, 0)
 		return nil, err
 	}
 	roster, err := g.roster(req.Resources)
 	if err != nil {
+		g.count(wire.TxID{}, tally.AbortedByResource, 0)
 		return nil, err
 	}
-	k, ready := g.await(func(s *session.Session, now time.Duration) *session.Txn { return s.Register(now, timeout, roster) })
-	reply := begun{ID: k.id.String()}
+	k, ready := g.await(func(s *session.Session, now time.Duration) *session.Txn {
+		t := s.Register(now, timeout, roster)
+		g.agent.TraceInStep(tracing.Preparing, t.ID(), c.span)
+		return t
+	})
+	c.span.Of(k.id)
+	reply, failure := begun{ID: k.id.String()}, tally.AbortedUnavailable
 	switch {
 	case ready && !k.settled():
 		reply.Branches, err = g.scripts(k)
+		failure = tally.AbortedByResource
 	case k.refusal != 0:
 		err = fmt.Errorf("a node refused the transaction: %v", k.refusal)
 	case ready:
@@ -69,7 +79,10 @@ func (g *Gateway) begin(r *http.Request) (any, error) {
 				s.Abandon(now, k.txn)
 			}
 			s.End(now, k.txn, nil)
+			g.agent.TraceInStep(tracing.Decided, k.id, c.span)
 		})
+		k.outcome = wire.Aborted // since nobody can commit it
+		g.record(c, k, failure)
 		return nil, err
 	}
 	return reply, nil

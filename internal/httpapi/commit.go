@@ -6,11 +6,14 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -45,7 +48,7 @@ func (k knowledge) verdict(cause string) verdict {
 	return v
 }
 
-func (g *Gateway) commit(r *http.Request) (any, error) {
+func (g *Gateway) commit(c call, r *http.Request) (any, error) {
 	k, err := g.surveyToEnd(r)
 	switch {
 	case err != nil:
@@ -53,27 +56,27 @@ func (g *Gateway) commit(r *http.Request) (any, error) {
 	case k.id.Caller != wire.CallerHTTP && !k.forgotten:
 		return nil, &problem{Status: http.StatusConflict, Detail: "the transaction was begun with the SDK, and only its own application can commit it"}
 	case k.settled():
-		return g.conclude(k, false, "")
+		return g.conclude(c, k, objection{})
 	case len(k.roster) == 0:
-		return g.conclude(k, false, "no node knows of its beginning")
+		return g.conclude(c, k, objection{tally.AbortedByApplication, "no node knows of its beginning"})
 	}
-	no, err := g.confirm(k)
+	no, err := g.confirm(c, k)
 	if no == "" && err != nil {
 		// Another node may reach the resource, and the deadline ends it otherwise.
 		return nil, unknown(k.id, fmt.Errorf("%w; ask again, here or on another node, or abort", err))
 	}
-	return g.conclude(k, no == "", no)
+	return g.conclude(c, k, objection{tally.AbortedByResource, no})
 }
 
-func (g *Gateway) abort(r *http.Request) (any, error) {
+func (g *Gateway) abort(c call, r *http.Request) (any, error) {
 	k, err := g.surveyToEnd(r)
 	if err != nil {
 		return nil, err
 	}
 	if k.settled() {
-		return g.conclude(k, false, "")
+		return g.conclude(c, k, objection{})
 	}
-	return g.conclude(k, false, "the caller asked for the abort")
+	return g.conclude(c, k, objection{tally.AbortedByApplication, "the caller asked for the abort"})
 }
 
 func (g *Gateway) surveyToEnd(r *http.Request) (knowledge, error) {
@@ -86,7 +89,7 @@ func (g *Gateway) surveyToEnd(r *http.Request) (knowledge, error) {
 
 // confirm returns nothing if each branch is prepared in its store. As soon as one is
 // shown not to be, no says which. err is for one that cannot be checked.
-func (g *Gateway) confirm(k knowledge) (no string, err error) {
+func (g *Gateway) confirm(c call, k knowledge) (no string, err error) {
 	noes, errs := make([]string, len(k.roster)), make([]error, len(k.roster))
 	hopeless, giveUp := context.WithCancel(g.life)
 	defer giveUp()
@@ -94,6 +97,7 @@ func (g *Gateway) confirm(k knowledge) (no string, err error) {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(hopeless, cancel)()
+		span := c.span.Prepare(c.ctx, k.roster[i].Resource, k.xid(i))
 		no, err := g.confirmBranch(ctx, k.roster[i], k.xid(i))
 		if err != nil {
 			errs[i] = fmt.Errorf("this node cannot tell whether the branch in resource %s is prepared: %w", k.roster[i].Resource, err)
@@ -101,6 +105,7 @@ func (g *Gateway) confirm(k knowledge) (no string, err error) {
 			noes[i] = fmt.Sprintf("the branch in resource %s is not prepared: %s", k.roster[i].Resource, no)
 			giveUp()
 		}
+		span.EndOK(err == nil && no == "")
 	})
 	return cmp.Or(noes...), cmp.Or(errs...)
 }
@@ -126,40 +131,66 @@ func (g *Gateway) confirmBranch(ctx context.Context, m wire.Member, xid wire.XID
 	return no, nil
 }
 
+// An objection is why a request will not have its transaction commit. One with no
+// text is none.
+type objection struct {
+	ending tally.Ending
+	text   string
+}
+
 // conclude has the outcome chosen, unless the survey found it, and applies it. A
 // branch that is not prepared may have been committed through another node, so only
 // the acceptors can tell the outcome.
-func (g *Gateway) conclude(survey knowledge, prepared bool, cause string) (any, error) {
-	ours := survey.id.Caller == wire.CallerHTTP
+func (g *Gateway) conclude(c call, survey knowledge, against objection) (any, error) {
+	ours, prepared := survey.id.Caller == wire.CallerHTTP, !survey.settled() && against.text == ""
 	if survey.forgotten || survey.settled() && !ours {
 		return survey.verdict(""), nil
+	}
+	var vote tracing.Span
+	if !survey.settled() {
+		vote = c.span.Vote(c.ctx)
 	}
 	k, _ := g.await(func(s *session.Session, now time.Duration) *session.Txn {
 		t := s.Resume(now, survey.txn)
 		switch {
 		case survey.settled():
 		case prepared:
+			g.agent.TraceInStep(tracing.Voting, survey.id, vote)
 			s.Commit(now, t)
 		default:
 			s.Abandon(now, t)
 		}
 		return t
 	})
+	vote.EndOK(k.settled())
 	// A roster is chosen once, so the survey's is the decision's if it has found any.
 	acknowledged := make([]bool, len(survey.roster))
 	if ours && k.outcome != wire.Undecided {
 		crashpoint.Reach(crashpoint.AfterVotes)
 		g.inResources(len(survey.roster), func(ctx context.Context, i int) {
-			acknowledged[i] = survey.finished[i] || g.finish(ctx, survey.roster[i], survey.xid(i), k.outcome, prepared)
+			if acknowledged[i] = survey.finished[i]; !acknowledged[i] {
+				span := c.span.Finish(c.ctx, survey.roster[i].Resource, survey.xid(i), k.outcome)
+				acknowledged[i] = g.finish(ctx, survey.roster[i], survey.xid(i), k.outcome, prepared)
+				span.EndOK(acknowledged[i])
+			}
 		})
 	}
 	g.agent.Step(func(s *session.Session, now time.Duration) {
 		s.End(now, k.txn, func(i int) bool { return acknowledged[i] })
+		if ours && k.settled() {
+			g.agent.TraceInStep(tracing.Last(!slices.Contains(acknowledged, false)), k.id, c.span)
+		}
 	})
+	if prepared {
+		against.ending = tally.AbortedByRecovery
+	}
+	if ours && !survey.settled() && len(survey.roster) > 0 {
+		g.record(c, k, against.ending)
+	}
 	if !k.settled() {
 		return nil, unknown(k.id, g.silence())
 	}
-	return k.verdict(cause), nil
+	return k.verdict(against.text), nil
 }
 
 // rivalPause is how long to leave a branch to somebody else who is finishing it.

@@ -16,9 +16,11 @@ const (
 	evicters   = 8
 )
 
-// Recovered takes a decision that this node has just established. It never blocks.
-func (g *Gateway) Recovered(d wire.Decided) {
+// Recovered takes a decision that this node has just established, and its wall clock.
+// It never blocks.
+func (g *Gateway) Recovered(d wire.Decided, nowMs int64) {
 	if d.Tx.Caller == wire.CallerHTTP && d.Decision.Outcome == wire.Aborted {
+		g.countExpired(d.Tx, nowMs)
 		select {
 		case g.expired <- d.Tx:
 		default:

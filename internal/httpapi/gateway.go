@@ -37,6 +37,8 @@ type Config struct {
 	Store func(resource string) wire.StoreID
 	// Doubts returns what the node has in doubt, in the order of replica.CompareIDs.
 	Doubts func(context.Context) ([]replica.Doubt, error)
+
+	Telemetry Telemetry
 }
 
 // A Gateway is safe for concurrent use.
@@ -49,6 +51,7 @@ type Gateway struct {
 	life    context.Context
 	expired chan wire.TxID
 	tasks   sync.WaitGroup
+	counted counted
 }
 
 // Start returns a gateway that works until ctx ends.
@@ -99,8 +102,10 @@ func (k knowledge) settled() bool { return k.outcome != wire.Undecided || k.forg
 
 func (k knowledge) xid(i int) wire.XID { return wire.XID{Tx: k.id, Branch: k.roster[i].Branch} }
 
-// late allows for the error in two estimates of the cluster's time.
-func (k knowledge) late() bool { return time.Until(k.deadline) < 100*time.Millisecond }
+// lateWithin allows for the error in two estimates of the cluster's time.
+const lateWithin = 100 * time.Millisecond
+
+func (k knowledge) late() bool { return time.Until(k.deadline) < lateWithin }
 
 func (k knowledge) timeout() time.Duration { return time.Duration(k.id.TimeoutMs) * time.Millisecond }
 

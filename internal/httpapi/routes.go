@@ -36,9 +36,9 @@ type route struct {
 }
 
 var routes = []route{
-	{"POST /v1/transactions", http.StatusCreated, (*Gateway).begin},
-	{"POST /v1/transactions/{id}/commit", http.StatusOK, (*Gateway).commit},
-	{"POST /v1/transactions/{id}/abort", http.StatusOK, (*Gateway).abort},
+	{"POST /v1/transactions", http.StatusCreated, traced("paxoscommit.begin", (*Gateway).begin)},
+	{"POST /v1/transactions/{id}/commit", http.StatusOK, traced("paxoscommit.commit", (*Gateway).commit)},
+	{"POST /v1/transactions/{id}/abort", http.StatusOK, traced("paxoscommit.abort", (*Gateway).abort)},
 	{"GET /v1/transactions/{id}", http.StatusOK, (*Gateway).show},
 	{"GET /v1/transactions", http.StatusOK, (*Gateway).list},
 }

@@ -4,6 +4,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/doctor"
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -13,6 +14,7 @@ var asides = map[string]func(n *node, l *link, body []byte){
 	doctor.Topic:         (*node).onCheckup,
 	inspect.TopicInspect: (*node).onInspect,
 	tally.Topic:          (*node).onTally,
+	tracing.Topic:        (*node).onTrace,
 }
 
 func (n *node) onAside(l *link, m wire.Aside) {

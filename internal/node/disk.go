@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/storage"
 )
 
@@ -16,9 +17,14 @@ func (n *node) watchDisk(ctx context.Context) {
 	for wasLow := false; ctx.Err() == nil; {
 		n.readPretence()
 		used, free, err := n.space()
-		low := err == nil && free < used+storage.Reserve
+		var disk *telemetry.Disk
+		if err == nil {
+			disk = &telemetry.Disk{Used: used, Free: free, Needed: used + storage.Reserve}
+		}
+		n.gauges.disk.Store(disk)
+		low := disk != nil && disk.Free < disk.Needed
 		if low && n.notices.due("disk") {
-			n.log.Error("the disk is nearly full, so this node refuses new transactions", "free_bytes", free, "needed_bytes", used+storage.Reserve)
+			n.log.Error("the disk is nearly full, so this node refuses new transactions", "free_bytes", free, "needed_bytes", disk.Needed)
 		}
 		if wasLow && !low && n.notices.due("room") {
 			n.log.Info("the disk has room again, so this node takes new transactions", "free_bytes", free)

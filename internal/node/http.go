@@ -16,6 +16,7 @@ import (
 
 func (n *node) startGateway(ctx context.Context) {
 	cfg := httpapi.Config{Keys: n.cfg.Keys, Resources: n.cfg.Resources, Store: n.storeOf, Doubts: n.doubts}
+	cfg.Telemetry = httpapi.Telemetry{Counts: &n.counters.Transactions, Tracer: n.cfg.Export.Tracer(), Transaction: n.traces.Transaction}
 	for _, p := range n.cfg.Peers {
 		cfg.Nodes = append(cfg.Nodes, p.Address)
 	}
@@ -61,18 +62,26 @@ func (n *node) serveHTTP(ctx context.Context, l net.Listener, metrics http.Handl
 	}
 }
 
-// readyz succeeds while this node is in touch with a majority, itself included.
 func (n *node) readyz(w http.ResponseWriter, _ *http.Request) {
+	if err := n.ready(); err != nil {
+		httpapi.Fail(w, err)
+	} else {
+		fmt.Fprintln(w, "ok")
+	}
+}
+
+// ready succeeds while this node is in touch with a majority, itself included.
+func (n *node) ready() error {
 	v := n.view.Load()
 	_, member := v.members.Acceptor(n.identity.Store)
 	switch linked, nodes := ballot.Set(n.linked.Load()), len(v.members.Nodes); {
 	case nodes == 0:
-		httpapi.Fail(w, errors.New("the cluster has not formed"))
+		return errors.New("the cluster has not formed")
 	case !member:
-		httpapi.Fail(w, errors.New("this node is not a member"))
+		return errors.New("this node is not a member")
 	case !v.serving || !linked.IsMajority(nodes):
-		httpapi.Fail(w, fmt.Errorf("no majority: in touch with %d of %d nodes", linked.Len(), nodes))
+		return fmt.Errorf("no majority: in touch with %d of %d nodes", linked.Len(), nodes)
 	default:
-		fmt.Fprintln(w, "ok")
+		return nil
 	}
 }

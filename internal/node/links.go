@@ -88,7 +88,9 @@ func (n *node) dial(ctx context.Context, peer Peer) {
 // use feeds a link's messages to the loop for as long as the link lasts.
 func (n *node) use(ctx context.Context, l *link) {
 	n.post(event{link: l, run: func() { n.linkUp(l) }})
-	err := l.conn.Pump(ctx, func(batch []wire.Message) { n.post(event{link: l, messages: slices.Clone(batch)}) })
+	err := l.conn.Pump(ctx, func(batch []wire.Message) {
+		n.post(event{link: l, messages: slices.Clone(batch), arrived: n.traces.Now()})
+	})
 	n.log.Debug("a connection closed", "from", l.conn.RemoteAddr().String(), "error", err)
 	n.post(event{link: l, run: func() { n.linkDown(l) }})
 }

@@ -27,6 +27,7 @@ const (
 type event struct {
 	link     *link
 	messages []wire.Message
+	arrived  time.Time // only if the node makes spans
 	run      func()
 }
 
@@ -102,6 +103,7 @@ func (n *node) round(ctx context.Context, first event) {
 	if n.replica != nil && n.failure == nil {
 		n.failure = n.carryOut(ctx)
 	}
+	n.gauge()
 }
 
 func (n *node) advance() {
@@ -116,6 +118,7 @@ func (n *node) handle(e event) {
 	n.counters.Received.Add(int64(len(e.messages)))
 	for _, m := range e.messages {
 		if n.failure == nil {
+			n.traces.Received(e.arrived, e.link.party, m)
 			n.receive(e.link, m)
 		}
 	}
@@ -184,6 +187,7 @@ func (n *node) carryOut(ctx context.Context) error {
 		crashpoint.Reach(crashpoint.AfterSync)
 		defer crashpoint.Reach(crashpoint.AfterSend)
 	}
+	n.traces.Synced(n.traces.Now(), out)
 	n.publish(ctx)
 	n.send(out.Sends)
 	n.answerStatus()
@@ -191,7 +195,7 @@ func (n *node) carryOut(ctx context.Context) error {
 	n.counters.Recoveries.Add(int64(len(out.Recovered)))
 	for _, d := range out.Recovered {
 		n.log.Info("recovered a transaction", "tx", d.Tx.String(), "outcome", d.Decision.Outcome.String())
-		n.gateway.Recovered(d)
+		n.gateway.Recovered(d, n.wallMs(time.Now()))
 	}
 	for _, i := range out.Lists {
 		n.tasks.Go(func() { n.list(ctx, i) })

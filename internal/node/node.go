@@ -45,6 +45,7 @@ type Config struct {
 	Keys      *credential.Keyring
 	Resources map[string]rm.Resource // the caller closes them
 	Log       *slog.Logger
+	Export    *telemetry.Export // optional; the caller closes it
 }
 
 func (c Config) self() Peer {
@@ -69,6 +70,8 @@ type node struct {
 	pretence atomic.Pointer[Pretence]
 	notices  notices
 	counters telemetry.Counters
+	gauges   gauges
+	traces   *telemetry.Traces // nil unless spans are exported
 
 	// The rest belongs to the loop.
 	store      *storage.Store
@@ -106,6 +109,7 @@ func open(cfg Config) (*node, error) {
 		inbox: make(chan event, inboxSize), requests: make(chan event, inboxSize),
 		stopped: make(chan struct{}), dialers: make(map[string]context.CancelFunc),
 		links: make(map[*link]struct{}), routes: make(map[replica.Party][]*link),
+		traces: telemetry.NewTraces(cfg.Export.Tracer()),
 	}
 	n.setView(view{resources: n.resourceStores()})
 	n.readPretence()
@@ -123,7 +127,8 @@ func (n *node) serve(ctx context.Context) (err error) {
 		return err
 	}
 	defer web.Close()
-	metrics, err := telemetry.Handler(&n.counters)
+	source := telemetry.Source{Started: n.started, Counters: &n.counters, State: n.observe}
+	metrics, err := telemetry.Handler(source)
 	if err != nil {
 		return err
 	}
@@ -140,6 +145,7 @@ func (n *node) serve(ctx context.Context) (err error) {
 	if n.round(ctx, event{}); n.failure != nil { // so that the first to connect finds the view
 		return n.failure
 	}
+	n.cfg.Export.Publish(source)
 	n.tasks.Go(func() { transport.Serve(ctx, protocol, func(raw net.Conn) { n.accept(ctx, raw) }) })
 	n.tasks.Go(func() { n.serveHTTP(ctx, web, metrics) })
 	n.tasks.Go(func() { n.watchDisk(ctx) })

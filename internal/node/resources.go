@@ -90,7 +90,9 @@ func (n *node) finish(ctx context.Context, o replica.Order) {
 	r := n.resources[o.Resource]
 	call, cancel := context.WithTimeout(ctx, resourceTimeout)
 	defer cancel()
+	span := n.traces.Finish(call, r.name, o.XID, o.Outcome)
 	err := r.Finish(call, o.XID, o.Outcome)
+	span.End(err)
 	log := n.log.With("resource", r.name, "xid", o.XID.String(), "outcome", o.Outcome.String())
 	switch {
 	case err == nil:

@@ -1,42 +1,124 @@
-// Package telemetry publishes a node's metrics through OpenTelemetry.
+// Package telemetry publishes a node's metrics and spans through OpenTelemetry.
 package telemetry
 
 import (
 	"context"
 	"net/http"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"go.opentelemetry.io/otel/attribute"
 	otelprom "go.opentelemetry.io/otel/exporters/prometheus"
-	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/sdk/instrumentation"
 	sdk "go.opentelemetry.io/otel/sdk/metric"
+	"go.opentelemetry.io/otel/sdk/metric/metricdata"
+
+	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/version"
+	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// Handler serves the counters in Prometheus's format.
-func Handler(c *Counters) (http.Handler, error) {
+// elsewhere labels the resources that a node does not have, whose names nothing bounds.
+// No resource can have this name.
+const elsewhere = "(other)"
+
+// State is how a node is at one moment.
+type State struct {
+	replica.Gauges
+	Stalled           time.Duration // how long the loop is overdue with Gauges
+	Ready             bool
+	Members, PeersUp  int
+	Disk              *Disk     // nil if it cannot be measured
+	CertificateExpiry time.Time // zero without TLS
+}
+
+// Disk is the room that the store takes, has and needs, in bytes.
+type Disk struct{ Used, Free, Needed int64 }
+
+// A Source is where metrics come from. Reading it waits for no loop and no disk.
+type Source struct {
+	Started  time.Time
+	Counters *Counters
+	State    func() State // nil for a server that has only the plain counters
+}
+
+// Handler serves the metrics in Prometheus's format.
+func Handler(s Source) (http.Handler, error) {
 	registry := prometheus.NewRegistry()
-	exporter, err := otelprom.New(otelprom.WithRegisterer(registry), otelprom.WithoutScopeInfo(), otelprom.WithoutTargetInfo())
+	exporter, err := otelprom.New(otelprom.WithRegisterer(registry), otelprom.WithProducer(s), otelprom.WithoutScopeInfo(), otelprom.WithoutTargetInfo())
 	if err != nil {
 		return nil, err
 	}
-	meter := sdk.NewMeterProvider(sdk.WithReader(exporter)).Meter("github.com/paxoscommit/paxoscommit")
-	for _, counter := range []struct {
-		name, description string
-		value             func() int64
-	}{
-		{"pcnode.store.syncs", "Synced commits to the store.", c.Syncs.Load},
-		{"pcnode.store.records", "Forced writes: the records in those commits that a reply waited for.", c.Records.Load},
-		{"pcnode.messages.received", "Messages received, heartbeats included.", c.Received.Load},
-		{"pcnode.messages.sent", "Messages sent, heartbeats included.", c.Sent.Load},
-		{"pcnode.recoveries", "Outcomes that this node established as a recovery leader.", c.Recoveries.Load},
-	} {
-		observe := func(_ context.Context, o metric.Int64Observer) error {
-			o.Observe(counter.value())
-			return nil
-		}
-		if _, err := meter.Int64ObservableCounter(counter.name, metric.WithDescription(counter.description), metric.WithInt64Callback(observe)); err != nil {
-			return nil, err
-		}
-	}
+	sdk.NewMeterProvider(sdk.WithReader(exporter)) // a reader collects only once it has a provider
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}), nil
+}
+
+// Produce makes Source an sdk.Producer. Instruments would not do, since none takes a
+// histogram that was counted elsewhere.
+func (s Source) Produce(context.Context) ([]metricdata.ScopeMetrics, error) {
+	c, out := s.Counters, &sheet{started: s.Started, now: time.Now()}
+	out.counter("pcnode.store.syncs", "Synced commits to the store.", point(c.Syncs.Load()))
+	out.counter("pcnode.store.records", "Forced writes: the records in those commits that a reply waited for.", point(c.Records.Load()))
+	out.counter("pcnode.messages.received", "Messages received, heartbeats included.", point(c.Received.Load()))
+	out.counter("pcnode.messages.sent", "Messages sent, heartbeats included.", point(c.Sent.Load()))
+	out.counter("pcnode.recoveries", "Outcomes that this node established as a recovery leader.", point(c.Recoveries.Load()))
+	if s.State != nil {
+		state := s.State()
+		out.work(c)
+		out.node(state)
+		out.resources(state.Gauges)
+	}
+	return []metricdata.ScopeMetrics{{Scope: instrumentation.Scope{Name: tracing.Scope}, Metrics: out.metrics}}, nil
+}
+
+func (out *sheet) work(c *Counters) {
+	counts, syncs := c.Transactions.Read(), c.readSyncs()
+	var endings []sample
+	for i, count := range counts.Endings {
+		e := tally.Ending(i)
+		endings = append(endings, point(count, attribute.String("outcome", e.Outcome()), attribute.String("reason", e.Reason())))
+	}
+	out.counter("pcnode.transactions", "Transactions that ended, each counted on one node.", endings...)
+	out.durations("pcnode.commit.duration", "How long applications waited for commits that succeeded.", counts.Commits)
+	out.durations("pcnode.store.sync.duration", "How long synced commits to the store took.", syncs.durations)
+	out.histogram("pcnode.store.batch.size", "", "Records in each synced commit to the store.", batchBounds[:], syncs.batches[:], float64(syncs.records))
+}
+
+func (out *sheet) node(s State) {
+	out.gauge("pcnode.build.info", "", "Always 1. Its label is the version.", point(1, attribute.String("version", version.String())))
+	out.gauge("pcnode.ready", "", "1 while this node is a member in touch with a majority.", flag(s.Ready))
+	out.gauge("pcnode.members", "", "Nodes in the latest membership that this node knows of.", point(s.Members))
+	out.gauge("pcnode.peers.up", "", "Other members that this node is in touch with.", point(s.PeersUp))
+	out.gauge("pcnode.loop.stall", "s", "How long the node's loop has been held up.", point(s.Stalled.Seconds()))
+	out.gauge("pcnode.open.transactions", "", "Transactions that this node holds in memory.", point(s.Open))
+	out.gauge("pcnode.refusing", "", "1 while this node refuses new transactions for the reason.",
+		flag(s.Refusing == wire.RefusedDisk, attribute.String("reason", "disk")), flag(s.Refusing == wire.RefusedFull, attribute.String("reason", "full")))
+	out.gauge("pcnode.forgetting.lag", "s", "How long past the retention outcomes are being kept.", point(s.ForgettingLag.Seconds()))
+	if d := s.Disk; d != nil {
+		out.gauge("pcnode.store.size", "By", "Disk space that the store takes.", point(d.Used))
+		out.gauge("pcnode.disk.free", "By", "Free space on the store's disk.", point(d.Free))
+		out.gauge("pcnode.disk.needed", "By", "Free space below which this node refuses new transactions.", point(d.Needed))
+	}
+	if !s.CertificateExpiry.IsZero() {
+		out.gauge("pcnode.certificate.expiry.timestamp", "s", "When this node's certificate or its CA expires, since 1970.", point(s.CertificateExpiry.Unix()))
+	}
+}
+
+func (out *sheet) resources(g replica.Gauges) {
+	other := attribute.String("resource", elsewhere)
+	doubts, ages := []sample{point(g.Elsewhere.Branches, other)}, []sample{point(g.Elsewhere.Oldest.Seconds(), other)}
+	var up, foreign, damaged []sample
+	for _, r := range g.Resources {
+		name := attribute.String("resource", r.Name)
+		doubts, ages = append(doubts, point(r.Branches, name)), append(ages, point(r.Oldest.Seconds(), name))
+		up, foreign, damaged = append(up, flag(r.Reachable, name)), append(foreign, point(r.Foreign, name)), append(damaged, point(r.Damaged, name))
+	}
+	out.gauge("pcnode.in_doubt", "", "Branches that have been prepared for over a second and are not finished.", doubts...)
+	out.gauge("pcnode.in_doubt.oldest_age", "s", "The age of the oldest branch in doubt, or 0.", ages...)
+	out.gauge("pcnode.resource.up", "", "1 if this node's last listing of the resource succeeded.", up...)
+	out.gauge("pcnode.resource.foreign_branches", "", "Prepared branches of other clusters, which this one leaves alone.", foreign...)
+	out.counter("pcnode.resource.damaged_branches", "Branches that somebody finished against their transaction's outcome.", damaged...)
 }

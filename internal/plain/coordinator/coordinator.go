@@ -93,7 +93,7 @@ func Run(ctx context.Context, cfg Config) (err error) {
 }
 
 func (s *server) serveMetrics(ctx context.Context, tasks *sync.WaitGroup) error {
-	handler, err := telemetry.Handler(&s.counters)
+	handler, err := telemetry.Handler(telemetry.Source{Started: time.Now(), Counters: &s.counters})
 	if err != nil {
 		return err
 	}

@@ -1,0 +1,109 @@
+package httpapi
+
+import (
+	"context"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/tracing"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// Telemetry is where a gateway's counts and spans go. Any of it may be nil.
+type Telemetry struct {
+	Counts *tally.Counter
+	Tracer trace.Tracer
+	// Transaction returns the span in which a sampled transaction began, on any node.
+	Transaction func(wire.TxID) trace.SpanContext
+}
+
+// A call is one request that begins or ends a transaction.
+type call struct {
+	ctx   context.Context // for spans only
+	span  tracing.Span
+	began time.Time
+}
+
+// newCall continues the caller's trace. Failing that, it continues the transaction's.
+func (g *Gateway) newCall(r *http.Request, name string) call {
+	c, t := call{ctx: r.Context(), began: time.Now()}, g.cfg.Telemetry
+	if t.Tracer == nil {
+		return c
+	}
+	c.ctx = tracing.Extract(r)
+	id, err := pathID(r)
+	if err == nil && !trace.SpanContextFromContext(c.ctx).IsValid() {
+		c.ctx = trace.ContextWithRemoteSpanContext(c.ctx, t.Transaction(id))
+	}
+	if c.span = tracing.Start(c.ctx, t.Tracer, name, trace.WithSpanKind(trace.SpanKindServer)); err == nil {
+		c.span.Of(id)
+	}
+	return c
+}
+
+// traced gives a route's answer its call.
+func traced(name string, answer func(*Gateway, call, *http.Request) (any, error)) func(*Gateway, *http.Request) (any, error) {
+	return func(g *Gateway, r *http.Request) (any, error) {
+		c := g.newCall(r, name)
+		reply, err := answer(g, c, r)
+		c.span.End(err)
+		return reply, err
+	}
+}
+
+// counted remembers the last transactions that were counted, since requests that run
+// at once may each see one undecided. Later ones find it decided, and count nothing.
+type counted struct {
+	mu   sync.Mutex
+	ids  [maxInFlight]wire.TxID
+	next int
+}
+
+func (c *counted) first(id wire.TxID) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if slices.Contains(c.ids[:], id) {
+		return false
+	}
+	c.ids[c.next], c.next = id, (c.next+1)%len(c.ids)
+	return true
+}
+
+// count counts a transaction, which has the zero id if it never began.
+func (g *Gateway) count(id wire.TxID, e tally.Ending, took time.Duration) {
+	if counts := g.cfg.Telemetry.Counts; counts != nil && (id == wire.TxID{} || g.counted.first(id)) {
+		counts.Count(e, took)
+	}
+}
+
+// record takes a transaction that this request found undecided and tried to end. One
+// that aborts at its deadline is left to countExpired, since no request need ever come.
+func (g *Gateway) record(c call, k knowledge, e tally.Ending) {
+	switch {
+	case k.outcome == wire.Committed:
+		e = tally.Committed
+	case k.outcome == wire.Undecided && g.agent.Unavailable() != nil:
+		e = tally.UnknownUnavailable
+	case k.outcome == wire.Undecided:
+		e = tally.UnknownInterrupted
+	case k.late():
+		c.span.WithEnding(tally.AbortedByDeadline)
+		return
+	case k.refusal != 0:
+		e = tally.AbortedUnavailable
+	}
+	c.span.WithEnding(e)
+	g.count(k.id, e, time.Since(c.began))
+}
+
+// countExpired takes a transaction that this node has aborted as a recovery leader.
+func (g *Gateway) countExpired(id wire.TxID, nowMs int64) {
+	if id.DeadlineMs()-nowMs < lateWithin.Milliseconds() {
+		g.count(id, tally.AbortedByDeadline, 0)
+	}
+}

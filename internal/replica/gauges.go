@@ -1,0 +1,93 @@
+package replica
+
+import (
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// Gauges are what a node's metrics say of its replica.
+type Gauges struct {
+	Open      int
+	Refusing  wire.Refusal
+	Resources []ResourceGauges // in the order of Config.Resources
+	Elsewhere Backlog          // in resources that the node does not have
+	// ForgettingLag is how far the floor is behind where the retention would let it be.
+	ForgettingLag time.Duration
+}
+
+// ResourceGauges describe one resource.
+type ResourceGauges struct {
+	wire.ResourceStatus
+	Backlog
+}
+
+// A Backlog is the branches that have been prepared for over a second, and are not
+// known to be finished.
+type Backlog struct {
+	Branches int
+	Oldest   time.Duration
+}
+
+func (b *Backlog) add(age time.Duration) {
+	if age > doubtAfter {
+		b.Branches, b.Oldest = b.Branches+1, max(b.Oldest, age)
+	}
+}
+
+// Gauges takes, for each resource, how long ago it was last listed. Unlike Doubts it
+// neither sorts nor allocates for each transaction, so it costs less than a review.
+func (r *Replica) Gauges(sinceListed func(resource int) time.Duration) Gauges {
+	g := Gauges{Open: len(r.table.order), Refusing: r.refusing(), Resources: make([]ResourceGauges, len(r.sweeps))}
+	if g.ForgettingLag = time.Duration(max(r.horizon.ms-r.state.FloorMs, 0)) * time.Millisecond; r.state.FloorMs == 0 {
+		g.ForgettingLag = r.now // it has never moved
+	}
+	backlogs := make(map[string]*Backlog, len(r.sweeps))
+	for i, s := range r.sweeps {
+		g.Resources[i].ResourceStatus, backlogs[r.cfg.Resources[i]] = s.Status(r.cfg.Resources[i]), &g.Resources[i].Backlog
+	}
+	if !r.member {
+		g.ForgettingLag = 0
+		return g
+	}
+	for _, t := range r.table.unfinished {
+		for _, m := range t.Decision.Roster {
+			if b := backlogs[m.Resource]; !r.overdue(t, m) {
+				continue
+			} else if b != nil {
+				b.add(r.now - t.loadedAt)
+			} else {
+				g.Elsewhere.add(r.now - t.loadedAt)
+			}
+		}
+	}
+	for i := range r.sweeps {
+		r.addListed(&g.Resources[i], i, sinceListed(i))
+	}
+	return g
+}
+
+// overdue reports whether a commit has waited for a member for long enough to count.
+func (r *Replica) overdue(t *txn, m wire.Member) bool {
+	return t.Unfinished() && r.now-t.loadedAt > doubtAfter && !slices.Contains(t.Finished, m.Branch)
+}
+
+// addListed adds the branches of a resource's last listing.
+func (r *Replica) addListed(g *ResourceGauges, resource int, sinceListed time.Duration) {
+	for xid, held := range r.sweeps[resource].Held() {
+		// Any listing catches healthy branches in passing, so these must not age with it.
+		if held <= doubtAfter && (g.Reachable || !r.orphaned(xid.Tx, r.now-held)) {
+			continue
+		}
+		age, t := held+sinceListed, r.table.byID[xid.Tx]
+		counted := t != nil && slices.ContainsFunc(t.Decision.Roster, func(m wire.Member) bool {
+			return m.Branch == xid.Branch && m.Resource == g.Name && r.overdue(t, m)
+		})
+		if counted {
+			g.Oldest = max(g.Oldest, age)
+		} else {
+			g.add(age)
+		}
+	}
+}
