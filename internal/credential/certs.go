@@ -23,13 +23,20 @@ type Certs struct {
 
 // Expiry returns when the certificate, or the authority that issued it, expires.
 func (c *Certs) Expiry() time.Time {
-	leaf := c.chain[0]
+	if end := c.AuthorityExpiry(); !end.IsZero() && end.Before(c.chain[0].NotAfter) {
+		return end
+	}
+	return c.chain[0].NotAfter
+}
+
+// AuthorityExpiry returns when the certificate's issuer expires, or zero if that is not at hand.
+func (c *Certs) AuthorityExpiry() (end time.Time) {
 	for _, issuer := range slices.Concat(c.chain[1:], c.authorities) {
-		if bytes.Equal(issuer.RawSubject, leaf.RawIssuer) && issuer.NotAfter.Before(leaf.NotAfter) {
-			return issuer.NotAfter
+		if bytes.Equal(issuer.RawSubject, c.chain[0].RawIssuer) && (end.IsZero() || issuer.NotAfter.Before(end)) {
+			end = issuer.NotAfter
 		}
 	}
-	return leaf.NotAfter
+	return end
 }
 
 // readCerts returns old itself if the files have not changed.

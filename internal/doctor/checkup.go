@@ -24,9 +24,8 @@ type Checkup struct {
 
 	Exposed []string // files of secrets that every user can read
 	Fault   string   // in its credentials' files
-	// Expiry is when its certificate stops working, or zero without TLS.
-	Expiry       time.Time
-	ExpiryIsOfCA bool
+	// When its certificate stops working, and when that one's CA does. They are zero without TLS.
+	Expiry, AuthorityExpiry time.Time
 }
 
 // Examine looks at this machine's credentials and resources, for at most Patience.
@@ -38,8 +37,7 @@ func Examine(ctx context.Context, keys *credential.Keyring, resources map[string
 		c.Fault = set.Err.Error()
 	}
 	if set.Certs != nil {
-		c.Expiry = set.Certs.Expiry()
-		c.ExpiryIsOfCA = c.Expiry.Before(set.Certs.Own.Leaf.NotAfter)
+		c.Expiry, c.AuthorityExpiry = set.Certs.Expiry(), set.Certs.AuthorityExpiry()
 	}
 	var mu sync.Mutex
 	var examining sync.WaitGroup

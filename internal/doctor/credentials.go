@@ -1,7 +1,6 @@
 package doctor
 
 import (
-	"fmt"
 	"net/url"
 	"os"
 	"slices"
@@ -42,16 +41,18 @@ func holdsPassword(r config.Resource) bool {
 	return set || u.Query().Has("password")
 }
 
+// checkExpiry puts the CA first, since a new certificate would end with it.
 func (v *visit) checkExpiry(m machine) {
-	what, mend := "its certificate", "run `pcnode rotate certificates` with admin.toml, or put a new one of your own in its place"
-	if m.ExpiryIsOfCA {
-		what, mend = "the CA of its certificate", "run `pcnode rotate ca` with admin.toml, or put a new CA and certificates of your own in place"
+	what, end, subject := "its certificate", m.Expiry, "certificates"
+	if !m.AuthorityExpiry.IsZero() && m.AuthorityExpiry.Sub(v.now) < credential.ExpiryNotice {
+		what, end, subject = "its CA", m.AuthorityExpiry, "ca"
 	}
+	mend := "run `pcnode rotate " + subject + "` with admin.toml, or put new files from your own CA in place"
 	switch about, when := v.about("certificate", m.name), m.Expiry.UTC().Format(time.RFC3339); {
 	case m.Expiry.Before(v.now):
-		about.fail(what+" expired at "+when, mend)
-	case m.Expiry.Sub(v.now) < credential.ExpiryNotice:
-		about.warn(fmt.Sprintf("%s expires at %s, in %d days", what, when, m.Expiry.Sub(v.now)/(24*time.Hour)), mend)
+		about.fail("its certificate, or that one's CA, expired at "+when, mend)
+	case end.Sub(v.now) < credential.ExpiryNotice:
+		about.warn(what+" is expiring, and its connections will fail from "+when, mend)
 	default:
 		about.otherwise("it and its CA are valid until " + m.Expiry.UTC().Format(time.DateOnly))
 	}
