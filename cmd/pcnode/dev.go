@@ -159,6 +159,9 @@ func printReady(c *cli.Context, client *config.File, cluster *localcluster.Clust
 	for _, n := range files.Nodes {
 		text += fmt.Sprintf("  %s is process %d\n", n.Name, n.Pid)
 	}
+	if page := client.URL(client.Nodes[0]); page != "" {
+		text += fmt.Sprintf("Its status page is %s/ and takes the token in %s\n", page, client.TokenFile)
+	}
 	text += fmt.Sprintf("In another terminal:\n  pcnode status --config %s\n", shellWord(files.Client))
 	scripts := ""
 	for _, r := range client.Resources {

@@ -53,6 +53,8 @@ func TestDevOutlivesANodeAndLeavesNone(t *testing.T) {
 
 	again := spawn(t, args...)
 	again.await(t, "a='SELECT 1'")
+	again.await(t, "Its status page is http://127.0.0.1:")
+	again.await(t, "the token in "+filepath.Join(dir, "token"))
 	if up := nodesUp(t, dir); up != 3 {
 		t.Errorf("ready with %d nodes up", up)
 	}

@@ -8,8 +8,11 @@ import (
 	"net/http"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/httpapi"
+	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/statuspage"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -57,9 +60,19 @@ func (n *node) serveHTTP(ctx context.Context, l net.Listener, metrics http.Handl
 	mux.HandleFunc("GET /readyz", n.readyz)
 	mux.Handle("GET /metrics", metrics)
 	n.gateway.Register(mux)
+	statuspage.Register(ctx, mux, n.gateway, n.cfg.Name, n.cluster())
 	if err := transport.ServeHTTP(ctx, l, n.cfg.Keys, httpapi.Problems(mux), n.log); err != nil {
 		n.log.Error("the HTTP server has stopped", "error", err)
 	}
+}
+
+// cluster is how the status page reaches the members, this node among them.
+func (n *node) cluster() inspect.Cluster {
+	var nodes []config.Node
+	for _, p := range n.cfg.Peers {
+		nodes = append(nodes, config.Node{Name: p.Name, Address: p.Address})
+	}
+	return inspect.New(nodes, n.cfg.Keys)
 }
 
 func (n *node) readyz(w http.ResponseWriter, _ *http.Request) {
