@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/demo"
+	"github.com/paxoscommit/paxoscommit/internal/manualtest"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/proc"
 )
@@ -60,6 +61,7 @@ func (c *tenant) descendants() (lines []string) {
 func TestDemoTellsBothStories(t *testing.T) {
 	t.Parallel()
 	story := spawnTenant(t, nil, "demo").vacate(t).expect(t, 0).stdout
+	manualtest.Read(t, "README.md").Section("paxoscommit").MustShow(t, story)
 	for _, phrase := range []string{
 		"With 3 nodes up", "2 prepared branches hold their locks", "kill -9", "learned from the acceptors that it committed",
 		"The locks were free", "With 2 nodes up", "plain two-phase commit", "kill -9", "2 branches are still prepared",

@@ -14,10 +14,7 @@ func TestHTTPExamples(t *testing.T) {
 	r := newRig(t, 1)
 	f, err := config.Load(r.ClientConfig())
 	must(t, err)
-	for i := range servers {
-		r.sql(i, "CREATE VIEW accounts AS SELECT 1 AS id, value AS balance FROM "+r.table+"; INSERT INTO "+r.table+" VALUES ('"+account+"', 0)")
-		defer r.sql(i, "DROP VIEW accounts")
-	}
+	r.showAccounts()
 	for script, tools := range map[string]string{
 		"transfer.sh": "curl --version && jq --version && psql --version",
 		"transfer.py": "/usr/bin/python3 -c 'import psycopg2'",
