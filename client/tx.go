@@ -64,8 +64,9 @@ func (tx *Tx) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
 
 // Commit prepares every branch, has the outcome chosen, and applies it.
 //
-// It returns nil if the transaction committed: its writes are then readable in
-// each resource that could be reached, and the nodes finish the rest. Any error
+// It returns nil if the transaction committed: this process's writes are then
+// readable in each resource that could be reached. Those of a service that has
+// joined follow a moment later, and the nodes finish whatever is left. Any error
 // is an [*Error] that matches [ErrAborted] or [ErrUnknown].
 //
 // If ctx ends after the votes have left, Commit asks the nodes to decide at once
