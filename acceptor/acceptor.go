@@ -6,12 +6,13 @@ import (
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // maxAtBallotZero keeps room for a recovery's votes, which are never refused
 // for want of it.
-const maxAtBallotZero = wire.MaxInstances - wire.MaxBranches - 1
+const maxAtBallotZero = limit.Instances - wire.MaxBranches - 1
 
 // A Record is one acceptor's state for one transaction: the specification's
 // aState for all of the transaction's instances. A Record with only Tx set is

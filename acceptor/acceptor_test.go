@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -60,7 +61,7 @@ func TestTranscript(t *testing.T) {
 
 func TestStrayVotesCannotBlockARecovery(t *testing.T) {
 	var r Record
-	for ins := range wire.Instance(wire.MaxInstances) {
+	for ins := range wire.Instance(limit.Instances) {
 		r.Phase2b(propose(ballot.Ballot{}, wire.Vote{Instance: 1000 + ins, Value: wire.ValuePrepared}))
 	}
 	var votes []wire.Vote
@@ -70,8 +71,8 @@ func TestStrayVotesCannotBlockARecovery(t *testing.T) {
 	if reply, _ := r.Phase2b(propose(low, votes...)); !reflect.DeepEqual(reply, wire.Phase2b(propose(low, votes...))) {
 		t.Errorf("the recovery got %#v", reply)
 	}
-	if len(r.Accepted) != wire.MaxInstances {
-		t.Errorf("the record has %d instances, and a Phase1b holds %d", len(r.Accepted), wire.MaxInstances)
+	if len(r.Accepted) != limit.Instances {
+		t.Errorf("the record has %d instances, and a Phase1b holds %d", len(r.Accepted), limit.Instances)
 	}
 }
 

@@ -9,10 +9,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/catalog"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/explore"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 )
-
-// DefaultMaxStates is the limit on one model's states when CheckOptions sets none.
-const DefaultMaxStates = 10_000_000
 
 // CheckOptions say what Check searches. The zero value checks every model within
 // its usual bounds.
@@ -133,7 +131,7 @@ func (o CheckOptions) selected() ([]catalog.Entry, error) {
 }
 
 func (m *CheckedModel) search(ctx context.Context, checker explore.Checker, opts CheckOptions) error {
-	limits := explore.Options{MaxStates: cmp.Or(opts.MaxStates, DefaultMaxStates)}
+	limits := explore.Options{MaxStates: cmp.Or(opts.MaxStates, limit.ModelStates)}
 	if opts.Progress != nil {
 		limits.Progress = func(states int) { opts.Progress(m.Name, states) }
 	}

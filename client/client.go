@@ -25,11 +25,11 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/agent"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/rm"
-	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 const (
@@ -146,8 +146,8 @@ func (c *Client) newTx(ctx context.Context, span tracing.Span, timeout time.Dura
 	for _, opt := range opts {
 		opt.apply(tx)
 	}
-	if tx.timeout <= 0 || tx.timeout > wire.MaxTimeout {
-		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("a timeout must be above zero and at most %v, not %v", wire.MaxTimeout, tx.timeout)}
+	if tx.timeout <= 0 || tx.timeout > limit.Timeout {
+		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("a timeout must be above zero and at most %v, not %v", limit.Timeout, tx.timeout)}
 	}
 	if err := c.agent.AwaitRoom(ctx, majorityTimeout); err != nil {
 		return nil, &Error{kind: ErrAborted, Cause: err}

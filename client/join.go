@@ -8,6 +8,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/agent"
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/ticket"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -87,7 +88,7 @@ func (c *Client) join(ctx context.Context, token string, opts []TxOption) (*Tx, 
 		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("%w: %w", agent.ErrNotJoinable, err)}
 	}
 	span := c.startSpan(ctx, "paxoscommit.join")
-	tx, err := c.newTx(ctx, span, wire.MaxTimeout, opts)
+	tx, err := c.newTx(ctx, span, limit.Timeout, opts)
 	if err != nil {
 		span.End(err)
 		return nil, err

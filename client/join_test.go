@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/client"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/ticket"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -204,7 +205,7 @@ func TestJoinRefuses(t *testing.T) {
 		"of cluster":    func(id *wire.TxID) { id.Cluster ^= 1 },
 		"HTTP API":      func(id *wire.TxID) { id.Caller = wire.CallerHTTP },
 		"expired":       func(id *wire.TxID) { id.StartMs -= 2 * time.Hour.Milliseconds() },
-		"further ahead": func(id *wire.TxID) { id.StartMs += 2 * wire.MaxLead.Milliseconds() },
+		"further ahead": func(id *wire.TxID) { id.StartMs += 2 * limit.Lead.Milliseconds() },
 		"nodes allow":   func(id *wire.TxID) { id.TimeoutMs *= 25 },
 		"of epoch 2":    func(id *wire.TxID) { id.Epoch++ },
 	} {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/pack"
 	"github.com/paxoscommit/paxoscommit/internal/version"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -193,7 +194,7 @@ func writeRoster(w *pack.Writer, roster []wire.Member) {
 func readRoster(r *pack.Reader) []wire.Member {
 	return pack.ReadList(r, wire.MaxBranches, func(r *pack.Reader) wire.Member {
 		r.Struct(4)
-		return wire.Member{Branch: readInstance(r), Resource: r.String(wire.MaxName), Store: readStore(r), Serial: r.Uint(math.MaxUint64)}
+		return wire.Member{Branch: readInstance(r), Resource: r.String(limit.Name), Store: readStore(r), Serial: r.Uint(math.MaxUint64)}
 	})
 }
 

@@ -28,12 +28,6 @@ var (
 // opens again once there is more.
 var ErrFull = badgerdb.ErrFull
 
-// Reserve is the free space, beyond as much again as it uses, that a store needs to
-// finish old work and to compact. A node refuses new transactions while Space gives
-// free < used + Reserve. Deleted records give their space back as later writes bring
-// compactions, so an idle store may keep some 64 MiB of them: allow it 256 MiB at least.
-const Reserve = badgerdb.MinFree + 64<<20
-
 const maxState = 16 << 10
 
 // A Store is one node's disk. It is for one goroutine: the node gathers all that

@@ -11,6 +11,7 @@ import (
 	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 )
 
 func encode(m Message) []byte { return new(Codec).Append(nil, m) }
@@ -127,13 +128,13 @@ func TestListsMayReachTheirLimitAndNoMore(t *testing.T) {
 	}{
 		{maxAccepted, func(n int) Message { return Phase1b{g.tx(), g.ballot(), accepted[:n]} }},
 		{MaxBranches + 1, func(n int) Message { return Phase2a{g.tx(), g.ballot(), listOf(n, g.vote), 1} }},
-		{MaxPage, func(n int) Message { return Page{Records: listOf(n, g.report)} }},
+		{limit.Page, func(n int) Message { return Page{Records: listOf(n, g.report)} }},
 		{MaxBranches, func(n int) Message { return Decided{g.tx(), Decision{Committed, g.roster(n)}} }},
 		{MaxBranches, func(n int) Message { return Finished{g.tx(), listOf(n, g.branch)} }},
 		{ballot.MaxAcceptors, func(n int) Message { return Founding{Founders: make([]Node, n)} }},
-		{MaxResources, func(n int) Message { return Welcome{Resources: make([]Resource, n)} }},
-		{MaxResources, func(n int) Message { return Status{Resources: make([]ResourceStatus, n)} }},
-		{MaxName, func(n int) Message { return Hello{Node: Node{Name: strings.Repeat("n", n)}} }},
+		{limit.Resources, func(n int) Message { return Welcome{Resources: make([]Resource, n)} }},
+		{limit.Resources, func(n int) Message { return Status{Resources: make([]ResourceStatus, n)} }},
+		{limit.Name, func(n int) Message { return Hello{Node: Node{Name: strings.Repeat("n", n)}} }},
 	} {
 		m := c.with(c.limit)
 		wantMessage(t, encode(m), m)

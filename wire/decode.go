@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/pack"
 )
 
@@ -74,7 +75,7 @@ var decoders = [...]struct {
 func readRefusal(r *pack.Reader) Refusal         { return Refusal(r.Uint(math.MaxUint8)) }
 func readUint32(r *pack.Reader) uint32           { return uint32(r.Uint(math.MaxUint32)) }
 func readMs(r *pack.Reader) int64                { return int64(r.Uint(max48)) }
-func readName(r *pack.Reader) string             { return r.String(MaxName) }
+func readName(r *pack.Reader) string             { return r.String(limit.Name) }
 func readEpoch(r *pack.Reader) Epoch             { return Epoch(r.Uint(math.MaxUint16)) }
 func readStore(r *pack.Reader) StoreID           { return StoreID(r.Uint(math.MaxUint64)) }
 func readInstance(r *pack.Reader) Instance       { return Instance(r.Uint(math.MaxUint64)) }

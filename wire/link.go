@@ -3,6 +3,7 @@ package wire
 import (
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/pack"
 )
 
@@ -116,7 +117,7 @@ func writeResource(w *pack.Writer, res Resource) {
 }
 
 func readResources(r *pack.Reader) []Resource {
-	return pack.ReadList(r, MaxResources, func(r *pack.Reader) Resource {
+	return pack.ReadList(r, limit.Resources, func(r *pack.Reader) Resource {
 		defer r.Skip(r.Struct(2))
 		return Resource{readName(r), readStore(r)}
 	})
@@ -170,7 +171,7 @@ func (m Status) encode(w *pack.Writer) {
 
 func readStatus(r *pack.Reader, _ *memos) Message {
 	return Status{
-		readUint32(r), pack.ReadList(r, MaxResources, readResourceStatus),
+		readUint32(r), pack.ReadList(r, limit.Resources, readResourceStatus),
 		readEpoch(r), r.Bool(), r.Bool(), readUint32(r), readRefusal(r), readMs(r), readMs(r), readMs(r),
 	}
 }

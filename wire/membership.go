@@ -6,12 +6,11 @@ import (
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/pack"
 )
 
 const (
-	// MaxPage is the most records in a Page.
-	MaxPage    = 512
 	maxAddress = 300
 	maxReason  = 1 << 10
 )
@@ -214,7 +213,7 @@ func (m Page) encode(w *pack.Writer) {
 }
 
 func readPage(r *pack.Reader, _ *memos) Message {
-	return Page{readPull(r), readCursor(r), readMs(r), readMs(r), pack.ReadList(r, MaxPage, func(r *pack.Reader) Report {
+	return Page{readPull(r), readCursor(r), readMs(r), readMs(r), pack.ReadList(r, limit.Page, func(r *pack.Reader) Report {
 		defer r.Skip(r.Struct(reportFields))
 		return readReport(r)
 	})}

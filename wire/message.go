@@ -4,6 +4,7 @@ import (
 	"fmt"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/pack"
 )
 
@@ -74,17 +75,17 @@ func (r Refusal) String() string {
 	case RefusedConflict:
 		return "it holds another vote for the same branch"
 	case RefusedFull:
-		return fmt.Sprintf("it is at its limit of %d open transactions or %d votes in them", MaxOpen, MaxOpenVotes)
+		return fmt.Sprintf("it is at its limit of %d open transactions or %d votes in them", limit.Open, limit.OpenVotes)
 	case RefusedForeign:
 		return "the transaction is another cluster's"
 	case RefusedInstances:
-		return fmt.Sprintf("the transaction is at its limit of %d branches, with those that are not on its roster", MaxInstances-MaxBranches-2)
+		return fmt.Sprintf("the transaction is at its limit of %d branches, with those that are not on its roster", limit.Instances-MaxBranches-2)
 	case RefusedDisk:
 		return "its disk is nearly full"
 	case RefusedSealed:
 		return "the transaction's deadline is further back than the retention"
 	case RefusedFuture:
-		return fmt.Sprintf("the transaction is past the limits of a start %v ahead and a timeout of %v", MaxLead, MaxTimeout)
+		return fmt.Sprintf("the transaction is past the limits of a start %v ahead and a timeout of %v", limit.Lead, limit.Timeout)
 	default:
 		return fmt.Sprintf("reason %d", uint8(r))
 	}

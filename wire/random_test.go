@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 )
 
 // A generator draws valid values, of every encoded width.
@@ -28,7 +29,7 @@ func (g generator) bits(n int) uint64 {
 }
 
 func (g generator) flag() bool               { return g.IntN(2) == 0 }
-func (g generator) name() string             { return strings.Repeat("n", g.IntN(MaxName+1)) }
+func (g generator) name() string             { return strings.Repeat("n", g.IntN(limit.Name+1)) }
 func (g generator) incarnation() Incarnation { return Incarnation(g.bits(64)) }
 func (g generator) node(int) Node            { return Node{g.name(), g.store(), g.name(), g.name(), g.name()} }
 func (g generator) store() StoreID           { return StoreID(g.bits(64)) }

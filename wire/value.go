@@ -3,37 +3,16 @@ package wire
 import (
 	"fmt"
 	"slices"
-	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 )
 
-// Limits that the codec enforces.
-const (
-	// MaxBranches is the size of the largest roster.
-	MaxBranches = 64
-	// MaxInstances bounds the instances that one acceptor votes in for one
-	// transaction, those of branches that never made the roster included.
-	MaxInstances = 256
-	// maxAccepted leaves room for those that it inherits from several others.
-	maxAccepted = 16 * MaxInstances
-	// MaxName is the longest name of a resource or a node, in bytes.
-	MaxName = 63
-	// MaxResources is the most resources that a node may have.
-	MaxResources = 1024
-)
+// MaxBranches is the size of the largest roster.
+const MaxBranches = 64
 
-// Limits past which an acceptor refuses ballot 0.
-const (
-	// MaxOpen is the most transactions that a node holds in memory.
-	MaxOpen = 50_000
-	// MaxOpenVotes is the most votes in those transactions.
-	MaxOpenVotes = 200_000
-	// MaxTimeout is the longest timeout of a transaction.
-	MaxTimeout = 24 * time.Hour
-	// MaxLead is how far ahead of the cluster's time a transaction may start.
-	MaxLead = 72 * time.Hour
-)
+// maxAccepted leaves room for the instances that an acceptor inherits from several others.
+const maxAccepted = 16 * limit.Instances
 
 // A StoreID identifies durable state: a node's store, or the database that
 // holds a branch. A store that is lost and made again has another. Zero is no

@@ -10,6 +10,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/chaos"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 )
 
 const checkProgressEvery = 2 * time.Second
@@ -36,7 +37,7 @@ Examples:
 			bound("branches", "`N` branches"),
 			bound("acceptors", "`N` acceptors"),
 			bound("ballots", "`N` ballots, counting ballot 0"),
-			&cli.IntFlag{Name: "max-states", Value: chaos.DefaultMaxStates, Usage: "give up on a model with more than `N` states; memory grows with them"},
+			&cli.IntFlag{Name: "max-states", Value: limit.ModelStates, Usage: "give up on a model with more than `N` states; memory grows with them"},
 			jsonFlag(),
 		},
 		Action: runCheck,

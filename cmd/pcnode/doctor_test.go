@@ -11,13 +11,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/doctor"
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/storage"
 )
 
 func testDoctorOnFiles(t *testing.T, s shop, client tool) {
@@ -112,7 +112,7 @@ func TestDoctorOnMachines(t *testing.T) {
 	client.variant(t, "stranger", func(f *config.File) { f.TokenFile = writeTemp(t, "token", config.NewSecret()) }).
 		until(t, "doctor", exitFailed, "does not accept this token", "copy the token")
 
-	pretend("n1", node.Pretence{FreeBytes: storage.Reserve + 512<<20})
+	pretend("n1", node.Pretence{FreeBytes: badgerdb.Reserve + 512<<20})
 	pretend("n3", node.Pretence{ClockAhead: time.Minute})
 	reissue(t, dir, "n2.pem", time.Now().Add(48*time.Hour))
 	noError(t, os.Chmod(filepath.Join(dir, "token"), 0o644))

@@ -16,6 +16,12 @@ import (
 // loses no more than a kill.
 const MinFree = 32 << 20
 
+// Reserve is the free space, beyond as much again as it uses, that a store needs to
+// finish old work and to compact. A node refuses new transactions while Space gives
+// free < used + Reserve. Deleted records give their space back as later writes bring
+// compactions, so an idle store may keep some 64 MiB of them: allow it 256 MiB at least.
+const Reserve = MinFree + 64<<20
+
 // closeFree is room for the table that Close writes.
 const closeFree = memTableSize * 5 / 4
 

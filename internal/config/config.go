@@ -16,7 +16,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
-	"github.com/paxoscommit/paxoscommit/wire"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 )
 
 // A File is a configuration file and the credentials that it names. The paths
@@ -91,8 +91,8 @@ var (
 // CheckName refuses what cannot name a node or a resource. The error does not
 // quote the name, which may be a misplaced URL.
 func CheckName(name string) error {
-	if len(name) > wire.MaxName || !namePattern.MatchString(name) {
-		return fmt.Errorf(`a name is 1 to %d ASCII letters, digits, "_" and "-", and does not start with "-"`, wire.MaxName)
+	if len(name) > limit.Name || !namePattern.MatchString(name) {
+		return fmt.Errorf(`a name is 1 to %d ASCII letters, digits, "_" and "-", and does not start with "-"`, limit.Name)
 	}
 	return nil
 }

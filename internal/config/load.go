@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/textfile"
-	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 const maxFile = 1 << 20
@@ -124,8 +124,8 @@ func readResources(t table, dir string) []Resource {
 		}
 		resources = append(resources, Resource{name, t.text(name, checkResourceValue), t.at(name), dir})
 	}
-	if len(resources) > wire.MaxResources {
-		t.failf("", "%d resources are over the limit of %d", len(resources), wire.MaxResources)
+	if len(resources) > limit.Resources {
+		t.failf("", "%d resources are over the limit of %d", len(resources), limit.Resources)
 	}
 	return resources
 }

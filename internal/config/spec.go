@@ -11,7 +11,7 @@ import (
 	"strings"
 
 	"github.com/paxoscommit/paxoscommit/internal/credential"
-	"github.com/paxoscommit/paxoscommit/wire"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 )
 
 // The files that Init writes, besides one for each node.
@@ -109,8 +109,8 @@ func (s Spec) Check() error {
 }
 
 func checkResources(resources []Resource) error {
-	if len(resources) > wire.MaxResources {
-		return fmt.Errorf("%d resources are over the limit of %d", len(resources), wire.MaxResources)
+	if len(resources) > limit.Resources {
+		return fmt.Errorf("%d resources are over the limit of %d", len(resources), limit.Resources)
 	}
 	for i, r := range resources {
 		if err := CheckName(r.Name); err != nil {

@@ -13,12 +13,13 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/agent"
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // nowhere has the longest name allowed, for the largest rosters.
-var nowhere = config.Resource{Name: strings.Repeat("n", wire.MaxName), Value: resource.NullURL}
+var nowhere = config.Resource{Name: strings.Repeat("n", limit.Name), Value: resource.NullURL}
 
 // A flood commits transactions in nowhere, far more cheaply than applications could.
 type flood struct {

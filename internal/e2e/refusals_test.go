@@ -13,6 +13,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -42,10 +43,10 @@ func TestEachRefusalNamesItsLimit(t *testing.T) {
 		return refused.Reason
 	}
 
-	_, err := s.move(c, client.Timeout(wire.MaxTimeout+time.Second))
+	_, err := s.move(c, client.Timeout(limit.Timeout+time.Second))
 	says("at most 24h", err)
 	says("a timeout of 24h", refusal(func(m *wire.Phase2a) { m.Tx.TimeoutMs *= 25 }))
-	says("a start 72h", refusal(func(m *wire.Phase2a) { m.Tx.StartMs += (wire.MaxLead + time.Hour).Milliseconds() }))
+	says("a start 72h", refusal(func(m *wire.Phase2a) { m.Tx.StartMs += (limit.Lead + time.Hour).Milliseconds() }))
 
 	l := s.lineTo(0)
 	crowded := l.id(1, never)

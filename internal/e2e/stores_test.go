@@ -14,10 +14,10 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/agent"
+	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/bank"
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/storage"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -208,7 +208,7 @@ func aFullDisk(t *testing.T) {
 	s := newSite(t, 3, time.Hour)
 	c := s.client(s.ClientConfig())
 	fill := func(i int) {
-		s.pretend(node.Pretence{FreeBytes: storage.Reserve}, i)
+		s.pretend(node.Pretence{FreeBytes: badgerdb.Reserve}, i)
 		pcnodetest.Eventually(t, "the node refuses", func() bool { return s.statusOf(i).Refusing == wire.RefusedDisk })
 	}
 	fill(0)

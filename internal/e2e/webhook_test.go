@@ -8,16 +8,16 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/bank"
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/pgtest"
-	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 func TestPostgreSQLWithAnHTTPService(t *testing.T) {
 	pgtest.Require(t)
 	must(t, startServers())
-	database, service := strings.Repeat("d", wire.MaxName), strings.Repeat("s", wire.MaxName)
+	database, service := strings.Repeat("d", limit.Name), strings.Repeat("s", limit.Name)
 	r := newRigWith(t, localcluster.Options{
 		Nodes: 3, Resources: []config.Resource{{Name: database, Value: servers[0].URL()}}, KV: []string{service}, Webhook: service,
 	})

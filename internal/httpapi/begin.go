@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
@@ -96,8 +97,8 @@ func (req beginRequest) timeout() (time.Duration, error) {
 	if err != nil {
 		return 0, badRequest(`"timeout" must be a duration with a unit, such as "30s" or "500ms", not %.40q`, *req.Timeout)
 	}
-	if d <= 0 || d > wire.MaxTimeout {
-		return 0, badRequest(`"timeout" must be above zero and at most the limit of %v, not %v`, wire.MaxTimeout, d)
+	if d <= 0 || d > limit.Timeout {
+		return 0, badRequest(`"timeout" must be above zero and at most the limit of %v, not %v`, limit.Timeout, d)
 	}
 	return d, nil
 }

@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/telemetry"
-	"github.com/paxoscommit/paxoscommit/storage"
 )
 
 const diskEvery = 250 * time.Millisecond
@@ -19,7 +19,7 @@ func (n *node) watchDisk(ctx context.Context) {
 		used, free, err := n.space()
 		var disk *telemetry.Disk
 		if err == nil {
-			disk = &telemetry.Disk{Used: used, Free: free, Needed: used + storage.Reserve}
+			disk = &telemetry.Disk{Used: used, Free: free, Needed: used + badgerdb.Reserve}
 		}
 		n.gauges.disk.Store(disk)
 		low := disk != nil && disk.Free < disk.Needed

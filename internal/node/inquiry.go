@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/version"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -108,7 +109,7 @@ func (t *track) describe(name string, tx *wire.TxID) inspect.Sweep {
 	}
 	s.Listed, s.Store, s.Complete, s.Age = t.listErr == nil, t.listing.Store, t.listing.Complete, time.Since(t.listedAt)
 	for _, xid := range t.listing.Branches {
-		if tx != nil && xid.Tx == *tx && len(s.Held) < wire.MaxInstances {
+		if tx != nil && xid.Tx == *tx && len(s.Held) < limit.Instances {
 			s.Held = append(s.Held, xid.Branch)
 		}
 	}

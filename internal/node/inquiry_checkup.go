@@ -8,9 +8,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/doctor"
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
-	"github.com/paxoscommit/paxoscommit/storage"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -86,7 +86,7 @@ func (n *node) examineDisk(ctx context.Context) doctor.Disk {
 		used, free, spaceErr := n.space()
 		sync, syncErr := doctor.ProbeSync(n.cfg.DataDir)
 		n.inquiries.probing.Store(false)
-		probed <- doctor.Disk{Free: free, Needed: used + storage.Reserve, Sync: sync, Error: errorText(errors.Join(spaceErr, syncErr))}
+		probed <- doctor.Disk{Free: free, Needed: used + badgerdb.Reserve, Sync: sync, Error: errorText(errors.Join(spaceErr, syncErr))}
 	}()
 	select {
 	case disk := <-probed:

@@ -5,6 +5,7 @@ import (
 	"math"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/pack"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/storage"
@@ -53,7 +54,7 @@ func decodeState(data []byte) (state, error) {
 	r := new(pack.Reader)
 	r.Reset(data)
 	r.Struct(stateFields)
-	s := state{name: r.String(wire.MaxName), founders: readNodes(r)}
+	s := state{name: r.String(limit.Name), founders: readNodes(r)}
 	s.Members = wire.Membership{
 		Cluster: wire.Tag(readUint64(r)), Epoch: wire.Epoch(r.Uint(math.MaxUint16)), Nodes: readNodes(r), Previous: readNodes(r), SealMs: r.Int(),
 	}

@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -123,7 +124,7 @@ func (r *Replica) refusal(id wire.TxID) wire.Refusal {
 // farAhead reports whether the floor would take too long to reach a transaction. No
 // application can have such a one stored; a sweep still frees its branches.
 func (r *Replica) farAhead(id wire.TxID) bool {
-	return id.StartMs > r.clock.LatestMs(r.now)+wire.MaxLead.Milliseconds() || int64(id.TimeoutMs) > wire.MaxTimeout.Milliseconds()
+	return id.StartMs > r.clock.LatestMs(r.now)+limit.Lead.Milliseconds() || int64(id.TimeoutMs) > limit.Timeout.Milliseconds()
 }
 
 // refusing returns why the node takes no new transactions, or zero.
@@ -131,7 +132,7 @@ func (r *Replica) refusing() wire.Refusal {
 	switch {
 	case r.diskLow:
 		return wire.RefusedDisk
-	case len(r.table.order) >= wire.MaxOpen || r.table.votes >= wire.MaxOpenVotes:
+	case len(r.table.order) >= limit.Open || r.table.votes >= limit.OpenVotes:
 		return wire.RefusedFull
 	default:
 		return 0

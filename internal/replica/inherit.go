@@ -7,6 +7,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -106,7 +107,7 @@ func (r *Replica) onPull(from Party, m wire.Pull) {
 	if !r.current(from, m.Epoch) || r.durable.Members.Epoch != m.Epoch || !r.standing.good || m.Whole && !r.durable.Whole {
 		return
 	}
-	records, err := r.cfg.Store.Scan(m.Before, wire.MaxPage)
+	records, err := r.cfg.Store.Scan(m.Before, limit.Page)
 	if err != nil {
 		r.table.err = err
 	}
@@ -124,7 +125,7 @@ func (r *Replica) onPull(from Party, m wire.Pull) {
 
 // mostBytes overestimates a record's size in a Page.
 func mostBytes(rec *acceptor.Record) int {
-	const fixed, vote, member = 100, 40, 32 + wire.MaxName
+	const fixed, vote, member = 100, 40, 32 + limit.Name
 	size := fixed + len(rec.Decision.Roster)*member
 	for _, a := range rec.Accepted {
 		size += vote + len(a.Vote.Roster)*member

@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -34,10 +35,10 @@ func TestLimitsOnIDs(t *testing.T) {
 	}{
 		"at the seal":         {func(id *wire.TxID) { id.StartMs -= 30_000 }, 0},
 		"below it":            {func(id *wire.TxID) { id.StartMs -= 30_001 }, wire.RefusedSealed},
-		"the longest lead":    {func(id *wire.TxID) { id.StartMs += wire.MaxLead.Milliseconds() }, 0},
-		"a minute more":       {func(id *wire.TxID) { id.StartMs += (wire.MaxLead + time.Minute).Milliseconds() }, wire.RefusedFuture},
-		"the longest timeout": {func(id *wire.TxID) { id.TimeoutMs = uint32(wire.MaxTimeout.Milliseconds()) }, 0},
-		"a longer one":        {func(id *wire.TxID) { id.TimeoutMs = uint32(wire.MaxTimeout.Milliseconds()) + 1 }, wire.RefusedFuture},
+		"the longest lead":    {func(id *wire.TxID) { id.StartMs += limit.Lead.Milliseconds() }, 0},
+		"a minute more":       {func(id *wire.TxID) { id.StartMs += (limit.Lead + time.Minute).Milliseconds() }, wire.RefusedFuture},
+		"the longest timeout": {func(id *wire.TxID) { id.TimeoutMs = uint32(limit.Timeout.Milliseconds()) }, 0},
+		"a longer one":        {func(id *wire.TxID) { id.TimeoutMs = uint32(limit.Timeout.Milliseconds()) + 1 }, wire.RefusedFuture},
 		"another cluster's":   {func(id *wire.TxID) { id.Cluster++ }, wire.RefusedForeign},
 	} {
 		if got := r.answer(c.change); got != c.want {
@@ -50,7 +51,7 @@ func TestAFullNodeStillFinishesWhatItHas(t *testing.T) {
 	for want, fill := range map[wire.Refusal]func(*rig){
 		wire.RefusedDisk: func(r *rig) { r.SetDiskLow(true) },
 		wire.RefusedFull: func(r *rig) {
-			for m := votes; m.Tx.Counter < wire.MaxOpen; m.Tx.Counter++ {
+			for m := votes; m.Tx.Counter < limit.Open; m.Tx.Counter++ {
 				r.Step(app, m)
 			}
 		},
@@ -58,7 +59,7 @@ func TestAFullNodeStillFinishesWhatItHas(t *testing.T) {
 		r := newRig(t, 0)
 		r.round(func() { r.Step(app, votes); fill(r) })
 		unknown := tx
-		unknown.Counter = wire.MaxOpen
+		unknown.Counter = limit.Open
 		if got := r.answer(func(id *wire.TxID) { *id = unknown }); got != want || r.Status().Refusing != want {
 			t.Errorf("a new transaction: %v, want %v", got, want)
 		}

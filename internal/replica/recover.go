@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/leader"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -87,7 +88,7 @@ func (r *Replica) reviewTransaction(t *txn) {
 // onRecover takes a request even from a node that refuses new transactions, up to
 // twice that limit. Past it, the sweeps still find whatever is prepared.
 func (r *Replica) onRecover(from Party, m wire.Recover) {
-	if len(r.table.order) >= 2*wire.MaxOpen && r.table.byID[m.Tx] == nil {
+	if len(r.table.order) >= 2*limit.Open && r.table.byID[m.Tx] == nil {
 		return
 	}
 	switch t := r.admit(from, m.Tx); {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -85,7 +86,7 @@ func TestRemindersAndSearchesAreSpreadOverRounds(t *testing.T) {
 
 func TestNoRequestStoresAnIDFarAhead(t *testing.T) {
 	r, far := newRig(t, 0), tx
-	far.StartMs += 2 * wire.MaxLead.Milliseconds()
+	far.StartMs += 2 * limit.Lead.Milliseconds()
 	if sent[wire.Phase1a](r.round(func() { r.Step(app, wire.Recover{Tx: far}) })) {
 		t.Error("it leads a recovery")
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"strings"
 
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -47,7 +48,7 @@ func (f *fixture) transact(xid wire.XID, key string, intended wire.Outcome) atte
 }
 
 func longestName(f *fixture) {
-	name := strings.Repeat("n", wire.MaxName)
+	name := strings.Repeat("n", limit.Name)
 	remote := f.via(name, f.Addr)
 	if got := remote.Source.Name(); got != name {
 		f.t.Fatalf("the source is named %q", got)

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/leader"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -96,7 +97,7 @@ func (s *Session) Join(now time.Duration, id wire.TxID) *Txn {
 
 // TooFarAhead reports whether the nodes would refuse the id for its start or its timeout.
 func (s *Session) TooFarAhead(now time.Duration, id wire.TxID) bool {
-	return id.StartMs > s.clock.LatestMs(now)+wire.MaxLead.Milliseconds() || int64(id.TimeoutMs) > wire.MaxTimeout.Milliseconds()
+	return id.StartMs > s.clock.LatestMs(now)+limit.Lead.Milliseconds() || int64(id.TimeoutMs) > limit.Timeout.Milliseconds()
 }
 
 func (s *Session) adopt(now time.Duration, id wire.TxID) *Txn {

@@ -9,6 +9,7 @@ import (
 	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -74,7 +75,7 @@ func (ts *Traces) Now() time.Time {
 func (ts *Traces) remember(now time.Time, id wire.TxID) *traced {
 	t := ts.known[id]
 	if t == nil && len(ts.known) < maxTraced {
-		t = &traced{expires: now.Add(min(time.Duration(id.TimeoutMs)*time.Millisecond, wire.MaxTimeout) + keepOpen)}
+		t = &traced{expires: now.Add(min(time.Duration(id.TimeoutMs)*time.Millisecond, limit.Timeout) + keepOpen)}
 		ts.known[id] = t
 	}
 	return t

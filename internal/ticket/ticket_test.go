@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -16,7 +17,7 @@ var (
 
 func largest() (branches []wire.Member) {
 	for i := range wire.Instance(wire.MaxBranches) {
-		branches = append(branches, wire.Member{Branch: math.MaxUint64 - i, Resource: strings.Repeat("n", wire.MaxName), Store: math.MaxUint64, Serial: math.MaxUint64})
+		branches = append(branches, wire.Member{Branch: math.MaxUint64 - i, Resource: strings.Repeat("n", limit.Name), Store: math.MaxUint64, Serial: math.MaxUint64})
 	}
 	return branches
 }

@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/kvproto"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -33,8 +34,8 @@ var (
 // Open returns a handle on the server at kv://:SECRET@HOST:PORT, which the nodes
 // know by the given name. It does not connect.
 func Open(name, url string) (*Store, error) {
-	if name == "" || len(name) > wire.MaxName {
-		return nil, fmt.Errorf("a resource's name has 1 to %d bytes, not %d", wire.MaxName, len(name))
+	if name == "" || len(name) > limit.Name {
+		return nil, fmt.Errorf("a resource's name has 1 to %d bytes, not %d", limit.Name, len(name))
 	}
 	addr, secret, err := parseURL(url)
 	if err != nil {

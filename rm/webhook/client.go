@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -26,8 +27,8 @@ type Client struct {
 // nodes know by the given name. It does not connect. The secret signs requests,
 // and is neither sent nor put in an error.
 func Open(name, url string) (*Client, error) {
-	if name == "" || len(name) > wire.MaxName {
-		return nil, fmt.Errorf("a resource's name has 1 to %d bytes, not %d", wire.MaxName, len(name))
+	if name == "" || len(name) > limit.Name {
+		return nil, fmt.Errorf("a resource's name has 1 to %d bytes, not %d", limit.Name, len(name))
 	}
 	e, err := newEndpoint(url)
 	if err != nil {
