@@ -146,8 +146,8 @@ func (tx *Tx) await(ctx context.Context, p poll) (err error) {
 // rollBack aborts a transaction that has prepared nothing here.
 func (tx *Tx) rollBack(ctx context.Context, cause error) error {
 	err := tx.aborted(cause)
-	if tx.branches.Seal() != nil { // there is a cause already, which this may lie behind
-		tx.blame(tally.AbortedByResource)
+	if failure := tx.branches.Seal(); failure != nil { // there is a cause already, which this may lie behind
+		tx.blameFor(context.Background(), failure, tally.AbortedByResource)
 	}
 	tx.dismiss()
 	tx.branches.Apply(ctx, func(int) wire.Outcome { return wire.Aborted })

@@ -23,10 +23,12 @@ func (tx *Tx) blameFor(ctx context.Context, cause error, own tally.Ending) {
 	switch {
 	case errors.Is(ctx.Err(), context.DeadlineExceeded):
 		tx.blame(tally.AbortedByDeadline)
-	case ctx.Err() != nil, errors.Is(cause, agent.ErrClosed):
+	case ctx.Err() != nil, errors.Is(cause, agent.ErrClosed), errors.Is(cause, context.Canceled):
 		tx.blame(tally.AbortedByApplication)
 	case errors.Is(cause, ErrUnavailable):
 		tx.blame(tally.AbortedUnavailable)
+	case errors.Is(cause, context.DeadlineExceeded):
+		tx.blame(tally.AbortedByDeadline)
 	default:
 		tx.blame(own)
 	}

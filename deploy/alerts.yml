@@ -31,7 +31,12 @@ groups:
           runbook: docs/operations.md#pcnodepeerunreachable
 
       - alert: PcnodeInDoubt
-        expr: max by (job, resource) (pcnode_in_doubt_oldest_age_seconds) > 60
+        # A node that has lost a resource goes by its last listing, so one that has not knows better.
+        expr: |
+          max by (job, resource) (
+            pcnode_in_doubt_oldest_age_seconds
+              unless (pcnode_resource_up == 0 and on (job, resource) pcnode_resource_up == 1)
+          ) > 60
         labels:
           severity: critical
         annotations:

@@ -261,3 +261,21 @@ tests:
             exp_annotations:
               summary: The nodes have run different versions for an hour.
               runbook: docs/operations.md#pcnodeversionsdiffer
+
+  - interval: 1m
+    input_series:
+      - series: 'pcnode_in_doubt_oldest_age_seconds{job="pcnode", instance="n1", resource="orders"}'
+        values: 120x9
+      - series: 'pcnode_resource_up{job="pcnode", instance="n1", resource="orders"}'
+        values: 0x9
+      - series: 'pcnode_resource_up{job="pcnode", instance="n2", resource="orders"}'
+        values: 1x2 0x6
+    alert_rule_test:
+      - {alertname: PcnodeInDoubt, eval_time: 2m}
+      - alertname: PcnodeInDoubt
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pcnode, resource: orders}
+            exp_annotations:
+              summary: A branch in orders has been prepared for 2m 0s, and holds its locks.
+              runbook: docs/operations.md#pcnodeindoubt

@@ -51,7 +51,7 @@ func TestTheUnitsCommandRunsANode(t *testing.T) {
 		key, value, _ := strings.Cut(strings.TrimSpace(line), "=")
 		unit[key] = append(unit[key], value)
 	}
-	command, env := strings.Fields(unit["ExecStart"][0]), append(unit["Environment"], pcnodetest.RaceEnv)
+	command, env := strings.Fields(unit["ExecStart"][0]), append([]string{pcnodetest.RaceEnv}, unit["Environment"]...)
 	node, err := proc.Start(proc.Spec{Binary: command[0], Args: command[1:], Env: env, Output: t.Output()})
 	noError(t, err)
 	defer node.Kill()

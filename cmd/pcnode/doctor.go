@@ -34,7 +34,7 @@ func runDoctor(c *cli.Context) error {
 	}
 	report := doctor.Run(c.Context, f)
 	switch {
-	case c.Context.Err() != nil:
+	case c.Err() != nil:
 		return errors.New("interrupted before the checks had ended")
 	case c.Bool("json"):
 		err = printJSON(c.App.Writer, report)

@@ -14,10 +14,10 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/doctor"
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/status"
 )
 
 func testDoctorOnFiles(t *testing.T, s shop, client tool) {
@@ -138,8 +138,9 @@ func clusterTag(t *testing.T, c *localcluster.Cluster) (tag string) {
 	f, err := config.Load(c.ClientConfig())
 	noError(t, err)
 	pcnodetest.Eventually(t, "a node answers", func() bool {
-		tag = inspect.New(f.Nodes, f.Keys).Overview(t.Context(), 1).Cluster
-		return tag != ""
+		members := status.Canvass(t.Context(), f, f.Nodes).Members
+		tag = members.Cluster.String()
+		return members.Epoch != 0
 	})
 	return tag
 }

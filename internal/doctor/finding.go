@@ -3,7 +3,7 @@ package doctor
 import (
 	"slices"
 
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/printable"
 )
 
 // A Level says how bad a finding is.
@@ -58,5 +58,5 @@ func (h heading) otherwise(message string) {
 }
 
 func (h heading) add(level Level, message, mend string) {
-	h.report.Findings = append(h.report.Findings, Finding{level, h.check, inspect.Printable(h.subject), inspect.Printable(message), inspect.Printable(mend)})
+	h.report.Findings = append(h.report.Findings, Finding{level, h.check, printable.Line(h.subject), printable.Line(message), printable.Line(mend)})
 }

@@ -65,7 +65,10 @@ func (g *Gateway) commit(c call, r *http.Request) (any, error) {
 		// Another node may reach the resource, and the deadline ends it otherwise.
 		return nil, unknown(k.id, fmt.Errorf("%w; ask again, here or on another node, or abort", err))
 	}
-	return g.conclude(c, k, objection{tally.AbortedByResource, no})
+	if no != "" {
+		return g.conclude(c, k, objection{tally.AbortedByResource, no})
+	}
+	return g.conclude(c, k, objection{})
 }
 
 func (g *Gateway) abort(c call, r *http.Request) (any, error) {
@@ -131,8 +134,8 @@ func (g *Gateway) confirmBranch(ctx context.Context, m wire.Member, xid wire.XID
 	return no, nil
 }
 
-// An objection is why a request will not have its transaction commit. One with no
-// text is none.
+// An objection is why a request will not have its transaction commit. Only the zero
+// one is none.
 type objection struct {
 	ending tally.Ending
 	text   string
@@ -142,7 +145,7 @@ type objection struct {
 // branch that is not prepared may have been committed through another node, so only
 // the acceptors can tell the outcome.
 func (g *Gateway) conclude(c call, survey knowledge, against objection) (any, error) {
-	ours, prepared := survey.id.Caller == wire.CallerHTTP, !survey.settled() && against.text == ""
+	ours, prepared := survey.id.Caller == wire.CallerHTTP, !survey.settled() && against == objection{}
 	if survey.forgotten || survey.settled() && !ours {
 		return survey.verdict(""), nil
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -71,10 +72,15 @@ func OldestFirst(a, b replica.Doubt) int {
 func (p poll) doubts(limit int) Doubts {
 	all, merged := Doubts{Transactions: []Doubt{}, Gaps: p.gaps()}, map[wire.TxID]NodeDoubt{}
 	for _, m := range p.replied() {
-		all.Total = max(all.Total, m.reply.InDoubt)
+		count := m.reply.InDoubt
 		for _, d := range m.reply.Doubts {
-			merged[d.Tx] = d.merge(merged[d.Tx])
+			if p.outdated(m, d) {
+				count--
+			} else {
+				merged[d.Tx] = d.merge(merged[d.Tx])
+			}
 		}
+		all.Total = max(all.Total, count)
 	}
 	all.Total, all.Complete = max(all.Total, len(merged)), len(all.Gaps) == 0
 	oldest := slices.SortedFunc(maps.Values(merged), func(a, b NodeDoubt) int { return OldestFirst(a.Doubt, b.Doubt) })
@@ -84,7 +90,7 @@ func (p poll) doubts(limit int) Doubts {
 			Began: began(d.Tx), Deadline: deadline(d.Tx), Resources: []string{},
 		}
 		for _, name := range d.Waiting {
-			doubt.Resources = append(doubt.Resources, Printable(name))
+			doubt.Resources = append(doubt.Resources, printable.Line(name))
 		}
 		doubt.WaitsFor = p.waits(d, doubt.Outcome)
 		all.Transactions = append(all.Transactions, doubt)
@@ -92,8 +98,23 @@ func (p poll) doubts(limit int) Doubts {
 	return all
 }
 
-func began(id wire.TxID) time.Time    { return time.UnixMilli(id.StartMs).UTC() }
-func deadline(id wire.TxID) time.Time { return time.UnixMilli(id.DeadlineMs()).UTC() }
+// outdated reports whether a member's doubt rests only on old listings of resources that
+// it has lost. Others can list those, and so report the doubt if it still holds.
+func (p poll) outdated(m member, d NodeDoubt) bool {
+	stands := func(name string) bool {
+		s, listed := p.freshest(name, 0)
+		return !listed || !s.Complete || !slices.ContainsFunc(m.reply.Sweeps, func(s Sweep) bool { return s.Resource == name && !s.Listed })
+	}
+	return !d.Recovering && len(d.Unfinished) == 0 && len(d.Waiting) > 0 && !slices.ContainsFunc(d.Waiting, stands)
+}
+
+func began(id wire.TxID) time.Time    { return moment(id.StartMs) }
+func deadline(id wire.TxID) time.Time { return moment(id.DeadlineMs()) }
+
+// moment stops where JSON's times do, which an id made by hand can pass.
+func moment(ms int64) time.Time {
+	return time.UnixMilli(min(ms, time.Date(9999, 12, 31, 0, 0, 0, 0, time.UTC).UnixMilli())).UTC()
+}
 
 func (d NodeDoubt) merge(e NodeDoubt) NodeDoubt {
 	d.Outcome, d.Age = cmp.Or(d.Outcome, e.Outcome), max(d.Age, e.Age)

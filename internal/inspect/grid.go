@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -65,7 +66,7 @@ func (p poll) grid(id wire.TxID, decision wire.Decision) []Instance {
 	var rows []Instance
 	for b, m := range branches {
 		row := Instance{
-			Kind: "branch", XID: wire.XID{Tx: id, Branch: b}.String(), Resource: Printable(m.Resource),
+			Kind: "branch", XID: wire.XID{Tx: id, Branch: b}.String(), Resource: printable.Line(m.Resource),
 			OnRoster: slices.Contains(roster, m), Votes: p.votes(b), member: m,
 		}
 		row.State = p.state(row)

@@ -7,13 +7,12 @@ import (
 	"context"
 	"encoding/json"
 	"slices"
-	"strings"
 	"time"
-	"unicode"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/internal/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -29,6 +28,7 @@ func New(nodes []config.Node, keys *credential.Keyring) Cluster {
 // A poll is the members' replies to one Question.
 type poll struct {
 	status.Survey
+	asked   time.Time
 	report  status.Report
 	members []member // in the order of report.Nodes
 }
@@ -43,13 +43,11 @@ type member struct {
 // ask takes as long as the slowest node, and at most two seconds.
 func (c Cluster) ask(ctx context.Context, q Question) poll {
 	body, _ := json.Marshal(q) // it holds only numbers
-	return newPoll(status.Inquire(ctx, c.file, wire.Aside{Topic: TopicInspect, Body: body}), c.file)
-}
-
-func newPoll(s status.Survey, f *config.File) poll {
-	p := poll{Survey: s, report: s.Report(f)}
+	asked := time.Now()
+	s := status.Inquire(ctx, c.file, wire.Aside{Topic: TopicInspect, Body: body})
+	p := poll{Survey: s, asked: asked, report: s.Report(c.file)}
 	for _, n := range p.report.Nodes {
-		n.Reason = Printable(n.Reason)
+		n.Reason = printable.Line(n.Reason)
 		m := member{Node: n}
 		if seat := slices.IndexFunc(s.Members.Nodes, func(w wire.Node) bool { return w.Name == n.Name }); n.Up {
 			m.seat = ballot.Acceptor(seat)
@@ -89,22 +87,4 @@ func (p poll) now() time.Time {
 		return time.Now()
 	}
 	return time.UnixMilli(clocks[len(clocks)/2])
-}
-
-// maxText bounds a text from a resource, in characters.
-const maxText = 600
-
-// Printable makes text from elsewhere one line of bounded length, with nothing in it
-// that a terminal would act on.
-func Printable(text string) string {
-	runes := []rune(strings.Join(strings.Fields(text), " "))
-	for i, r := range runes {
-		if !unicode.IsPrint(r) {
-			runes[i] = unicode.ReplacementChar
-		}
-	}
-	if len(runes) > maxText {
-		return string(runes[:maxText-3]) + "..."
-	}
-	return string(runes)
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/internal/status"
 	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -11,7 +12,6 @@ import (
 
 // An Overview is the cluster at one moment.
 type Overview struct {
-	Cluster   string     `json:"cluster"` // its tag; empty if no node answers
 	Epoch     wire.Epoch `json:"epoch"`
 	CanCommit bool       `json:"can_commit"`
 	Nodes     []Node     `json:"nodes"`
@@ -45,9 +45,6 @@ func (c Cluster) Overview(ctx context.Context, doubts int) Overview {
 	doubts = min(max(doubts, 1), MaxDoubts)
 	p := c.ask(ctx, Question{Doubts: doubts})
 	o := Overview{Epoch: p.report.Epoch, CanCommit: p.report.CanCommit, Resources: []Resource{}, Doubts: p.doubts(doubts), Status: p.report}
-	if o.Epoch != 0 {
-		o.Cluster = p.Members.Cluster.String()
-	}
 	for _, m := range p.members {
 		o.Nodes = append(o.Nodes, m.describe())
 	}
@@ -57,7 +54,7 @@ func (c Cluster) Overview(ctx context.Context, doubts int) Overview {
 			if !s.Listed {
 				resource.Errors[node] = s.why()
 			} else if s.FinishError != "" {
-				resource.FinishErrors[node] = Printable(s.FinishError)
+				resource.FinishErrors[node] = printable.Line(s.FinishError)
 			}
 		}
 		o.Resources = append(o.Resources, resource)
@@ -69,7 +66,7 @@ func (m member) describe() Node {
 	n := Node{Node: m.Node}
 	if m.reply != nil {
 		half := m.answer.Replied.Sub(m.answer.Asked) / 2
-		n.Version, n.Totals = Printable(m.reply.Version), &m.reply.Totals
+		n.Version, n.Totals = printable.Line(m.reply.Version), &m.reply.Totals
 		n.ClockAhead, n.ClockError = time.UnixMilli(m.reply.WallMs).Sub(m.answer.Asked.Add(half)), half+time.Millisecond
 	}
 	return n

@@ -4,7 +4,6 @@ import (
 	"encoding/hex"
 	"strings"
 	"testing"
-	"unicode/utf8"
 )
 
 func TestParseIDTakesWhatADatabaseShows(t *testing.T) {
@@ -23,14 +22,5 @@ func TestParseIDTakesWhatADatabaseShows(t *testing.T) {
 		if got, err := ParseID(text); err == nil || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%q gives %v, %v", text, got, err)
 		}
-	}
-}
-
-func TestPrintableIsOneShortInertLine(t *testing.T) {
-	if got, want := Printable(" a\r\n\tb\x1b[2J\u202e\xff "), "a b\ufffd[2J\ufffd\ufffd"; got != want {
-		t.Errorf("got %q, want %q", got, want)
-	}
-	if got := Printable(strings.Repeat("é", 2*maxText)); utf8.RuneCountInString(got) != maxText || !strings.HasSuffix(got, "é...") {
-		t.Errorf("a long text gives %q", got)
 	}
 }

@@ -23,7 +23,6 @@ func (c Cluster) Resolve(ctx context.Context, id wire.TxID, patience time.Durati
 	giveUp := time.Now().Add(patience)
 	var settledAt time.Time
 	for attempt := 0; ; attempt++ {
-		asked := time.Now()
 		p := c.ask(ctx, Question{Tx: &id})
 		latest, err := p.transaction(id)
 		if err != nil {
@@ -33,8 +32,8 @@ func (c Cluster) Resolve(ctx context.Context, id wire.TxID, patience time.Durati
 			settledAt = time.Now()
 		}
 		// An earlier listing may have missed a branch that is prepared now.
-		confirmed := t.Finished && asked.Add(-t.listedAge).After(settledAt)
-		if confirmed || attempt > 0 && asked.After(giveUp) || ctx.Err() != nil {
+		confirmed := t.Finished && t.listedAt.After(settledAt)
+		if confirmed || attempt > 0 && p.asked.After(giveUp) || ctx.Err() != nil {
 			break
 		}
 		if attempt == 0 || !slices.ContainsFunc(t.Acceptors, func(a Acceptor) bool { return a.Learned != "" }) {

@@ -27,8 +27,8 @@ type Transaction struct {
 	Acceptors []Acceptor `json:"acceptors"`
 	Instances []Instance `json:"instances"` // the roster's first
 
-	// listedAge is the age of the oldest listing that Finished rests on.
-	listedAge time.Duration
+	// listedAt is no later than the start of any listing that Finished rests on.
+	listedAt time.Time
 }
 
 // An Acceptor is a member, and a column of the grid.
@@ -99,13 +99,17 @@ func (p poll) judge(t *Transaction, d NodeDoubt) {
 	}
 	// With no roster, any resource may hold a branch.
 	rostered := slices.ContainsFunc(t.Instances, func(in Instance) bool { return in.OnRoster })
+	var oldest time.Duration
 	for _, r := range p.report.Resources {
-		if s, listed := p.freshest(r.Name, 0); listed {
-			t.listedAge = max(t.listedAge, s.Age)
-		} else if !rostered && t.Outcome == Aborted {
+		s, listed := p.freshest(r.Name, 0)
+		if listed {
+			oldest = max(oldest, s.Age)
+		}
+		if !rostered && t.Outcome.Settled() && (!listed || !s.Complete) {
 			d.Waiting = append(d.Waiting, r.Name)
 		}
 	}
+	t.listedAt = p.asked.Add(-oldest)
 	d.Waiting = slices.Compact(slices.Sorted(slices.Values(d.Waiting)))
 	t.WaitsFor = p.waits(d, t.Outcome)
 	t.Finished = len(t.WaitsFor) == 0

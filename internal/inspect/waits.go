@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -23,9 +24,9 @@ func (p poll) waits(d NodeDoubt, outcome Outcome) []string {
 			store = d.Unfinished[i].Store
 		}
 		if obstacle := p.obstacle(name, store, outcome.Settled()); obstacle != "" {
-			waits = append(waits, fmt.Sprintf("resource %s, %s", Printable(name), obstacle))
+			waits = append(waits, fmt.Sprintf("resource %s, %s", printable.Line(name), obstacle))
 		} else if outcome.Settled() {
-			waits = append(waits, "its branch in resource "+Printable(name)+" to be finished, which a node's next sweep does")
+			waits = append(waits, "its branch in resource "+printable.Line(name)+" to be finished, which a node's next sweep does")
 		}
 	}
 	if len(waits) == 0 && len(d.Unfinished) > 0 {
@@ -66,7 +67,7 @@ func (p poll) obstacle(name string, store wire.StoreID, due bool) string {
 	}
 	for node, s := range p.sweeps(name) {
 		if due && s.FinishError != "" {
-			return fmt.Sprintf("in which %s cannot finish a branch: %s", node, Printable(s.FinishError))
+			return fmt.Sprintf("in which %s cannot finish a branch: %s", node, printable.Line(s.FinishError))
 		}
 	}
 	if due && !p.CanCommit() && !slices.ContainsFunc(p.replied(), func(m member) bool { return !m.WaitingForMajority }) {
@@ -118,4 +119,4 @@ func (p poll) freshest(name string, store wire.StoreID) (best Sweep, listed bool
 	return best, listed
 }
 
-func (s Sweep) why() string { return cmp.Or(Printable(s.Error), "it has not answered yet") }
+func (s Sweep) why() string { return cmp.Or(printable.Line(s.Error), "it has not answered yet") }

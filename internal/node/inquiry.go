@@ -8,6 +8,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/limit"
+	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/version"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -15,6 +16,7 @@ import (
 )
 
 const (
+	maxQuestion = 1 << 10
 	// maxReply leaves room to spare in a wire.Aside.
 	maxReply = 700 << 10
 	// Questions get one part in inquiryShare of the loop's time, and may be inquiryCredit
@@ -53,7 +55,7 @@ func (t *track) listed(began time.Time, l rm.Listing) {
 func (n *node) onInspect(l *link, body []byte) {
 	var q inspect.Question
 	began := time.Now()
-	if n.replica == nil || n.inquiries.paidAt.Sub(began) > inquiryCredit || json.Unmarshal(body, &q) != nil {
+	if n.replica == nil || len(body) > maxQuestion || n.inquiries.paidAt.Sub(began) > inquiryCredit || json.Unmarshal(body, &q) != nil {
 		return
 	}
 	reply := n.reply(q)
@@ -121,5 +123,5 @@ func errorText(err error) string {
 	if err == nil {
 		return ""
 	}
-	return inspect.Printable(err.Error())
+	return printable.Line(err.Error())
 }

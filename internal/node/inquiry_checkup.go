@@ -10,7 +10,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/doctor"
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -68,7 +68,7 @@ func (n *node) checkup(ctx context.Context) doctor.Checkup {
 	c := doctor.Examine(ctx, n.cfg.Keys, n.cfg.Resources)
 	for _, e := range c.Resources {
 		for i, f := range e.Faults {
-			e.Faults[i].What = inspect.Printable(f.What) // which bounds it
+			e.Faults[i].What = printable.Line(f.What) // which bounds it
 		}
 	}
 	c.Disk = <-disk

@@ -77,7 +77,7 @@ func (r *Replica) overdue(t *txn, m wire.Member) bool {
 func (r *Replica) addListed(g *ResourceGauges, resource int, sinceListed time.Duration) {
 	for xid, held := range r.sweeps[resource].Held() {
 		// Any listing catches healthy branches in passing, so these must not age with it.
-		if held <= doubtAfter && (g.Reachable || !r.orphaned(xid.Tx, r.now-held)) {
+		if held <= doubtAfter {
 			continue
 		}
 		age, t := held+sinceListed, r.table.byID[xid.Tx]

@@ -50,8 +50,10 @@ func (r *Replica) Doubts() []Doubt {
 		}
 	}
 	for i, s := range r.sweeps {
+		// A listing that has grown old may have caught healthy branches in passing.
+		current := s.Status(r.cfg.Resources[i]).Reachable
 		for xid, held := range s.Held() {
-			if held > doubtAfter || r.orphaned(xid.Tx, r.now-held) {
+			if held > doubtAfter || current && r.orphaned(xid.Tx, r.now-held) {
 				note(xid.Tx, held, r.cfg.Resources[i])
 			}
 		}

@@ -14,12 +14,16 @@ const (
 	freshFor = 800 * time.Millisecond
 	// maxQuestions bounds the different questions that are open or fresh.
 	maxQuestions = 32
+	// maxAsking bounds those that are out. Each takes one of every node's connections for
+	// operators, which readers with only the token must not use up.
+	maxAsking = 2
 )
 
 // shared gives every reader who has the same question one recent answer, so the load
 // on the cluster does not grow with their number. A question is never open twice.
 type shared[Q comparable, A any] struct {
-	ask func(Q) (A, error) // must return soon, whatever the peers do
+	ask    func(Q) (A, error) // must return soon, whatever the peers do
+	asking chan struct{}
 
 	mu      sync.Mutex
 	answers map[Q]*answer[A]
@@ -42,7 +46,7 @@ func (a *answer[A]) stale() bool {
 }
 
 func share[Q comparable, A any](ask func(Q) (A, error)) *shared[Q, A] {
-	return &shared[Q, A]{ask: ask, answers: make(map[Q]*answer[A])}
+	return &shared[Q, A]{ask: ask, asking: make(chan struct{}, maxAsking), answers: make(map[Q]*answer[A])}
 }
 
 func (s *shared[Q, A]) get(ctx context.Context, q Q) (none A, err error) {
@@ -51,7 +55,9 @@ func (s *shared[Q, A]) get(ctx context.Context, q Q) (none A, err error) {
 		return none, fmt.Errorf("this node is at its limit of %d transactions shown at once", maxQuestions)
 	}
 	if first {
+		s.asking <- struct{}{}
 		a.value, a.err = s.ask(q)
+		<-s.asking
 		close(a.done)
 	}
 	select {

@@ -48,3 +48,24 @@ func TestQuestionsAreBounded(t *testing.T) {
 		}
 	})
 }
+
+func TestFewQuestionsAreOutAtOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var out atomic.Int32
+		answer := make(chan int)
+		s := share(func(int) (int, error) {
+			out.Add(1)
+			return <-answer, nil
+		})
+		for q := range maxQuestions {
+			go func() { _, _ = s.get(t.Context(), q) }()
+		}
+		if synctest.Wait(); out.Load() != maxAsking {
+			t.Errorf("%d are out", out.Load())
+		}
+		close(answer)
+		if synctest.Wait(); out.Load() != maxQuestions {
+			t.Errorf("%d were asked in the end", out.Load())
+		}
+	})
+}

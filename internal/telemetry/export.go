@@ -19,6 +19,7 @@ import (
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/trace"
 
+	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/version"
 )
@@ -27,7 +28,6 @@ const (
 	// flushTimeout is all that a collector can add to the time that it takes to stop.
 	flushTimeout = time.Second
 	warnEvery    = time.Minute
-	maxWarning   = 400
 	// A shorter word of a header is no secret, and hiding it would garble the warning.
 	leastSecret = 4
 )
@@ -69,9 +69,10 @@ func export(withMetrics bool, warn func(error), defaults ...attribute.KeyValue) 
 	if e.resource, err = resource.New(ctx, resource.WithAttributes(defaults...), resource.WithTelemetrySDK(), resource.WithFromEnv()); err != nil {
 		return nil, errors.New("OTEL_RESOURCE_ATTRIBUTES must be a list of NAME=VALUE with commas between")
 	}
-	if s.metrics == overGRPC {
+	switch s.metrics {
+	case overGRPC:
 		e.readings, err = otlpmetricgrpc.New(ctx)
-	} else if s.metrics == overHTTP {
+	case overHTTP:
 		e.readings, err = otlpmetrichttp.New(ctx)
 	}
 	if err == nil && s.traces != "" {
@@ -154,5 +155,5 @@ func (e *Export) withoutSecrets(err error) error {
 			text = strings.ReplaceAll(text, secret, "***")
 		}
 	}
-	return fmt.Errorf("%.*s", maxWarning, strings.Join(strings.Fields(text), " "))
+	return errors.New(printable.Line(text))
 }

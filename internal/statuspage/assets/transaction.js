@@ -23,11 +23,12 @@ export function showTransaction(t, failure) {
 }
 
 function grid({ acceptors, instances }) {
+  const rostered = instances.some((instance) => instance.on_roster);
   const column = (a) =>
     el("th", { scope: "col" }, el("strong", {}, a.name),
       note(a.answered ? `promised ${a.promised}${a.learned ? `, learned ${a.learned}` : ""}` : "no answer"));
   const line = (instance) =>
-    el("tr", { "data-key": instance.xid ?? "roster" }, el("th", { scope: "row" }, title(instance)),
+    el("tr", { "data-key": instance.xid ?? "roster" }, el("th", { scope: "row" }, title(instance, rostered)),
       instance.votes.map((vote, i) => el("td", {}, cell(instance, vote, acceptors[i]))));
   return el("table", { class: "grid" },
     el("thead", {}, el("tr", {}, el("th", { scope: "col" }, "Instance"), acceptors.map(column))),
@@ -36,10 +37,11 @@ function grid({ acceptors, instances }) {
 
 const places = { committed: "committed", prepared: "still prepared", absent: "not listed", unknown: "state unknown" };
 
-function title(instance) {
+function title(instance, rostered) {
   if (instance.kind === "roster") return ["roster", note("the set of branches")];
   const branch = `branch ${instance.xid.split(".").at(-1)}`;
-  return [instance.resource ?? "unnamed", note(`${branch}, ${places[instance.state] ?? instance.state}`)];
+  return [instance.resource ?? "unnamed", note(`${branch}, ${places[instance.state] ?? instance.state}`),
+    rostered && !instance.on_roster && note("not on the roster, so it rolls back")];
 }
 
 function cell(instance, vote, acceptor) {

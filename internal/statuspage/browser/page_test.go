@@ -31,7 +31,7 @@ func TestStatusPage(t *testing.T) {
 
 	t.Run("statuses and headers", c.checkRoutes)
 
-	step("no data without the token", func(t *testing.T, p tab) {
+	step("no data without the token", func(_ *testing.T, p tab) {
 		p.shows("#sign-in", "token")
 		p.enter("not the token")
 		p.shows("#refusal", "not this cluster's token")
@@ -43,7 +43,7 @@ func TestStatusPage(t *testing.T) {
 	})
 
 	var stopTraffic func()
-	step("live throughput and latency", func(t *testing.T, p tab) {
+	step("live throughput and latency", func(_ *testing.T, p tab) {
 		p.shows("#committed", "0")
 		p.keep("idle", desktop, "light")
 		stopTraffic = c.startTraffic()
@@ -54,7 +54,7 @@ func TestStatusPage(t *testing.T) {
 		linger(14 * time.Second)
 	})
 
-	step("a frozen node does not freeze the page", func(t *testing.T, p tab) {
+	step("a frozen node does not freeze the page", func(_ *testing.T, p tab) {
 		c.Node(2).Freeze()
 		p.shows(row("n3"), "down")
 		p.seesAnswers(1)
@@ -153,7 +153,7 @@ func TestStatusPage(t *testing.T) {
 		p.await("the warning goes", func() bool { return p.text("#stale") == "" })
 	})
 
-	step("a reload keeps the token, and signing out drops it", func(t *testing.T, p tab) {
+	step("a reload keeps the token, and signing out drops it", func(_ *testing.T, p tab) {
 		evaluate[any](p, `window.before = true`)
 		p.do("Page.reload", object{})
 		p.await("the page has loaded again", func() bool { return !evaluate[bool](p, `"before" in window`) })
@@ -164,7 +164,7 @@ func TestStatusPage(t *testing.T) {
 		p.holdsNoData()
 	})
 
-	step("every request stayed with the node, and nothing went wrong", func(t *testing.T, p tab) {
+	step("every request stayed with the node, and nothing went wrong", func(t *testing.T, _ tab) {
 		requests := eventsOf[struct{ Request struct{ URL string } }](t, browser, "Network.requestWillBeSent")
 		if len(requests) == 0 {
 			t.Error("no request was seen")
@@ -180,7 +180,9 @@ func TestStatusPage(t *testing.T) {
 			}
 		}
 		// Chromium itself logs the requests for data that the steps above made fail.
-		for _, e := range eventsOf[struct{ Entry struct{ Source, Level, Text, URL string } }](t, browser, "Log.entryAdded") {
+		for _, e := range eventsOf[struct {
+			Entry struct{ Source, Level, Text, URL string }
+		}](t, browser, "Log.entryAdded") {
 			route, _, _ := strings.Cut(strings.TrimPrefix(e.Entry.URL, c.origin), "?")
 			if e.Entry.Level != "verbose" && (e.Entry.Source != "network" || !slices.Contains([]string{"/ui/overview", "/ui/transaction"}, route)) {
 				t.Errorf("the console says %+v", e.Entry)

@@ -1,0 +1,25 @@
+// Package printable makes text from elsewhere fit for a terminal or a log.
+package printable
+
+import (
+	"strings"
+	"unicode"
+)
+
+// maxText is in characters.
+const maxText = 600
+
+// Line makes text one line of bounded length, with nothing in it
+// that a terminal would act on.
+func Line(text string) string {
+	runes := []rune(strings.Join(strings.Fields(text), " "))
+	for i, r := range runes {
+		if !unicode.IsPrint(r) {
+			runes[i] = unicode.ReplacementChar
+		}
+	}
+	if len(runes) > maxText {
+		return string(runes[:maxText-3]) + "..."
+	}
+	return string(runes)
+}
