@@ -92,6 +92,12 @@ func printStatus(out io.Writer, report status.Report) error {
 		fmt.Fprintf(w, " Forgetting lags the retention by %v.", time.Duration(report.ForgettingLag)*time.Second)
 	}
 	fmt.Fprintln(w)
+	if report.InDoubt > 0 {
+		fmt.Fprintln(w, "`pcnode tx list` says what those in doubt wait for.")
+	}
+	if slices.ContainsFunc(report.Resources, status.Resource.Unreached) {
+		fmt.Fprintln(w, "`pcnode doctor` says why a resource is unreachable.")
+	}
 	return w.Flush()
 }
 
@@ -104,7 +110,7 @@ func changeNote(report status.Report) string {
 
 func resourceState(r status.Resource) string {
 	state := "reachable"
-	if len(r.UnreachableFrom) > 0 {
+	if r.Unreached() {
 		state = "unreachable from " + strings.Join(r.UnreachableFrom, ", ")
 	}
 	if r.ForeignBranches > 0 {

@@ -66,6 +66,9 @@ type Resource struct {
 	StoresDiffer bool              `json:"stores_differ"`
 }
 
+// Unreached reports whether some node cannot list it.
+func (r Resource) Unreached() bool { return len(r.UnreachableFrom) > 0 }
+
 // Up returns how many nodes are up.
 func (r Report) Up() int {
 	up := 0

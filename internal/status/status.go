@@ -95,13 +95,20 @@ func Entry(n wire.Node) config.Node {
 	return config.Node{Name: n.Name, Address: n.Address, Gossip: n.Gossip, HTTP: n.HTTP}
 }
 
+// firstListing is how long nodes that have just started get to reach their resources.
+const firstListing = time.Second
+
 // Wait asks until the cluster can commit, the limit has passed or ctx ends, and
 // returns the last report. It asks at least once.
 func Wait(ctx context.Context, f *config.File, limit time.Duration) Report {
 	deadline := time.Now().Add(limit)
 	for {
 		report := Ask(ctx, f)
-		if report.CanCommit || !time.Now().Before(deadline) {
+		if soon := time.Now().Add(firstListing); report.CanCommit && soon.Before(deadline) {
+			deadline = soon
+		}
+		unreached := slices.ContainsFunc(report.Resources, Resource.Unreached)
+		if report.CanCommit && !unreached || !time.Now().Before(deadline) {
 			return report
 		}
 		select {
