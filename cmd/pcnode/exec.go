@@ -12,6 +12,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/internal/textfile"
@@ -171,7 +172,9 @@ func knownResources(f *config.File) string {
 func printOutcome(c *cli.Context, id string, err error) error {
 	result, exit := outcomeOf(id, err)
 	switch {
-	case errors.Is(err, client.ErrUnavailable), exit.code == exitUnknown:
+	case exit.code == exitUnknown:
+		exit.hint += "To learn the outcome: " + txCommandLine("show", id, c.String("config"))
+	case errors.Is(err, client.ErrUnavailable):
 		exit.hint += "See how the cluster is: pcnode status --config " + shellWord(c.String("config"))
 	case err != nil && c.Err() != nil:
 		result.Reason = "interrupted: " + result.Reason
@@ -184,7 +187,7 @@ func printOutcome(c *cli.Context, id string, err error) error {
 	} else {
 		line := strings.TrimSpace(result.Outcome + " " + id)
 		if result.Reason != "" {
-			line += ": " + result.Reason
+			line += ": " + printable.Line(result.Reason)
 		}
 		fmt.Fprintln(c.App.Writer, line)
 	}

@@ -98,6 +98,9 @@ func TestExec(t *testing.T) {
 		}
 		l.expectNotes(t)
 	})
+	t.Run("an error quotes an escape", func(t *testing.T) {
+		l.exec(t, "a=SELECT '\x1b[2J'::int").finish(t).expect(t, exitFailed, "\ufffd[2J")
+	})
 	t.Run("a prepare fails", func(t *testing.T) {
 		l.exec(t, "a="+appending("+"), "b=NOTIFY x").finish(t).expect(t, exitFailed, "aborted pc-", "resource b", "NOTIFY")
 		l.expectNotes(t)
@@ -126,6 +129,6 @@ func TestExec(t *testing.T) {
 		l.Node(1).Kill()
 		open()
 		l.exec(t, "a=SELECT 1", "--json").finish(t).expect(t, exitFailed, `"outcome":"aborted"`, "no majority", "pcnode status")
-		c.finish(t).expect(t, exitUnknown, `"outcome":"unknown"`, "may have committed")
+		c.finish(t).expect(t, exitUnknown, `"outcome":"unknown"`, "may have committed", "pcnode tx show")
 	})
 }

@@ -33,13 +33,13 @@ func printDoubts(out io.Writer, d inspect.Doubts, f *config.File) error {
 		fmt.Fprintf(w, "Transactions may be in doubt unseen, since %s.\n", gap)
 	}
 	if len(d.Transactions) > 0 {
-		fmt.Fprintln(w, "To see the oldest:", txCommandLine("show", d.Transactions[0].ID, f))
+		fmt.Fprintln(w, "To see the oldest:", txCommandLine("show", d.Transactions[0].ID, f.Path))
 	}
 	return w.Flush()
 }
 
-func txCommandLine(verb, id string, f *config.File) string {
-	return fmt.Sprintf("pcnode tx %s --config %s %s", verb, shellWord(f.Path), id)
+func txCommandLine(verb, id, file string) string {
+	return fmt.Sprintf("pcnode tx %s --config %s %s", verb, shellWord(file), id)
 }
 
 var outcomeNotes = map[inspect.Outcome]string{
@@ -72,7 +72,7 @@ func printTransaction(out io.Writer, t inspect.Transaction, f *config.File) erro
 	case t.Finished:
 		fmt.Fprintln(w, "No branch waits.")
 	case t.Outcome == inspect.Pending:
-		fmt.Fprintln(w, "To have it decided now, which may abort it:", txCommandLine("resolve", t.ID, f))
+		fmt.Fprintln(w, "To have it decided now, which may abort it:", txCommandLine("resolve", t.ID, f.Path))
 	case t.Outcome == inspect.Unknown:
 		fmt.Fprintln(w, "Bring a majority of the nodes back. Finish no branch by hand: that can split the transaction.")
 	default:
