@@ -79,7 +79,7 @@ func TestAnUnreachableResourceShowsNoPassword(t *testing.T) {
 		}
 		return true
 	})
-	pcnode(t, "status", "--config", client).expect(t, 0, "unreachable")
+	pcnode(t, "status", "--config", client, "--wait", "1m").expect(t, 0, "unreachable")
 	pcnode(t, "status", "--config", client, "--json").expect(t, 0, "hook")
 	for _, name := range []string{"pg", "query", "my"} {
 		pcnode(t, "exec", "--config", client, "--json", name+"=SELECT 1").expect(t, exitFailed, "refused")

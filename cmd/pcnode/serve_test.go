@@ -36,7 +36,8 @@ func TestServeAndStatus(t *testing.T) {
 	}
 	waiting.finish(t).expect(t, 0, "The cluster can commit")
 	pcnodetest.Eventually(t, "every node misses the resource", func() bool {
-		return strings.Contains(inProcess(t, "status").stdout, "unreachable from n1, n2, n3")
+		printed := inProcess(t, "status").stdout
+		return strings.Contains(printed, "unreachable from n1, n2, n3") && !strings.Contains(printed, "waiting")
 	})
 	pcnode(t, "serve", "--config", files.Nodes[0].Config).expect(t, exitFailed)
 

@@ -3,10 +3,12 @@ package e2e
 import (
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"hash/crc32"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -215,20 +217,29 @@ func aFullDisk(t *testing.T) {
 	s.moves(c)
 
 	teller, _ := s.teller(s.ClientConfig(), never, bank.AfterDecision)
-	begun, err := c.Begin(s.ctx(), client.Timeout(never))
-	must(t, err)
-	must(t, s.ledgers.Move(s.ctx(), begun, account+" begun", 1))
+	begun := make([]*client.Tx, 10)
+	for i := range begun {
+		tx, err := c.Begin(s.ctx(), client.Timeout(never))
+		must(t, err)
+		must(t, s.ledgers.Move(s.ctx(), tx, fmt.Sprint(account, " begun ", i), 1))
+		begun[i] = tx
+	}
 	fill(1)
 	fill(2)
-	if err := begun.Commit(s.ctx()); !errors.Is(err, client.ErrAborted) || !strings.Contains(err.Error(), named) {
-		t.Errorf("a transaction that had begun ended with: %v", err)
+	// A transaction whose branch the sweeps happen to list before it votes is open, and commits.
+	refused := func(err error) bool {
+		if err != nil && (!errors.Is(err, client.ErrAborted) || !strings.Contains(err.Error(), named)) {
+			t.Fatalf("a transaction ended with: %v", err)
+		}
+		return err != nil
+	}
+	committed := slices.DeleteFunc(begun, func(tx *client.Tx) bool { return refused(tx.Commit(s.ctx())) })
+	if s.moved += int64(len(committed)); len(committed) == len(begun) {
+		t.Error("no transaction that had begun was refused")
 	}
 	pcnodetest.Eventually(t, "a new one is refused before it begins", func() bool {
 		id, err := s.move(c, client.Timeout(never))
-		if !errors.Is(err, client.ErrAborted) || !strings.Contains(err.Error(), named) {
-			t.Fatalf("a new transaction ended with: %v", err)
-		}
-		return id == "" && errors.Is(err, client.ErrUnavailable)
+		return refused(err) && id == "" && errors.Is(err, client.ErrUnavailable)
 	})
 	teller.Kill()
 	s.moved++

@@ -4,22 +4,18 @@ import (
 	"encoding/binary"
 	"io"
 	"net"
-	"net/http"
 	"sync"
 
+	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // ready reports whether a node says that it is in touch with a majority.
 func (r *rig) ready(node int) bool {
-	req, err := http.NewRequestWithContext(r.ctx(), http.MethodGet, "http://"+r.Entry(node).HTTP+"/readyz", nil)
+	f, err := config.Load(r.ClientConfig())
 	must(r.t, err)
-	resp, err := http.DefaultClient.Do(req)
-	if err != nil {
-		return false
-	}
-	defer resp.Body.Close()
-	return resp.StatusCode == http.StatusOK
+	return status.Ready(r.ctx(), f, r.Entry(node)) == nil
 }
 
 // tap passes one connection through to a node, and closes the channel when the

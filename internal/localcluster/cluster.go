@@ -118,14 +118,17 @@ func (c *Cluster) Start(ctx context.Context) error {
 			}
 		}
 	}
+	started := 0
 	for i := range c.nodes {
 		if !running(c.Node(i)) {
 			if err := c.Restart(i); err != nil {
 				return err
 			}
+			started++
 		}
 	}
-	return c.await(ctx, c.nodes)
+	// Nodes that were running may be frozen or cut off on purpose.
+	return c.await(ctx, c.nodes, started == len(c.nodes))
 }
 
 func running(p *proc.Process) bool { return p != nil && !p.Exited() }
@@ -137,10 +140,11 @@ func (c *Cluster) Restart(i int, args ...string) error { return c.nodes[i].resta
 // WaitReady waits until every node that is running, and not frozen, is up or
 // waiting to join. It fails if one of them exits with an error; a node that is killed is left out.
 func (c *Cluster) WaitReady(ctx context.Context) error {
-	return c.await(ctx, slices.DeleteFunc(slices.Clone(c.nodes), func(s *server) bool { return !running(s.current()) }))
+	return c.await(ctx, slices.DeleteFunc(slices.Clone(c.nodes), func(s *server) bool { return !running(s.current()) }), false)
 }
 
-func (c *Cluster) await(ctx context.Context, nodes []*server) error {
+// await waits until the nodes are up and, if voting is set and they are a majority, take votes.
+func (c *Cluster) await(ctx context.Context, nodes []*server, voting bool) error {
 	return poll(ctx, func() (pending, fatal error) {
 		var asked []config.Node
 		for _, s := range nodes {
@@ -159,6 +163,9 @@ func (c *Cluster) await(ctx context.Context, nodes []*server) error {
 			if !n.Up && slices.ContainsFunc(asked, func(a config.Node) bool { return a.Name == n.Name }) &&
 				!slices.ContainsFunc(report.Outsiders, func(o status.Outsider) bool { return o.Name == n.Name && o.State == status.Waiting }) {
 				return fmt.Errorf("%s is not up: %s", n.Name, n.Reason), nil
+			}
+			if voting && n.WaitingForMajority && 2*report.Up() > len(report.Nodes) {
+				return fmt.Errorf("%s has not heard from a majority", n.Name), nil
 			}
 		}
 		return nil, nil

@@ -61,9 +61,7 @@ func TestProcessesDieAndReturn(t *testing.T) {
 		t.Error("the node did not get its further arguments")
 	}
 	check(t, c.Start(ctx))
-	if r := c.Status(ctx); !r.CanCommit {
-		t.Errorf("got %+v", r)
-	}
+	pcnodetest.Eventually(t, "n1 has heard from n3", func() bool { return c.Status(ctx).CanCommit })
 	check(t, c.Close()) // n2 is still frozen
 	for i := range c.Len() {
 		if log, _ := os.ReadFile(c.LogPath(i)); c.Node(i).Wait() != nil || !strings.HasPrefix(string(log), `{"time"`) {

@@ -21,6 +21,7 @@ func Ready(ctx context.Context, f *config.File, n config.Node) error {
 		return err
 	}
 	client := f.Keys.Tool().HTTPClient()
+	defer client.CloseIdleConnections()
 	response, err := client.Do(request)
 	if err != nil {
 		return explain(ctx, err)
