@@ -104,7 +104,7 @@ func TestCompletionInShells(t *testing.T) {
 				args, want = append(args, line[0]), want+line[1]+"\n"
 			}
 			cmd := exec.CommandContext(pcnodetest.Context(t), "zsh", args...)
-			cmd.Dir, cmd.Env = dir, []string{"HOME=" + home, "PATH=" + home + ":" + os.Getenv("PATH"), "TERM=dumb", pcnodetest.RaceEnv}
+			cmd.Dir, cmd.Env = dir, []string{"HOME=" + home, "TMPDIR=" + home, "PATH=" + home + ":" + os.Getenv("PATH"), "TERM=dumb", pcnodetest.RaceEnv}
 			if output, err := cmd.CombinedOutput(); err != nil {
 				t.Fatalf("%v: %s", err, output)
 			}

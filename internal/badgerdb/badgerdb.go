@@ -44,7 +44,8 @@ type DB struct {
 	// failed is final: after a failed sync badger serves data that is not on disk.
 	failed error
 
-	written   int // bytes since the tables were last paged out
+	nextLog   string // the path that badger will give it
+	written   int    // bytes since the tables were last paged out
 	pagingOut sync.WaitGroup
 	closeOnce sync.Once
 }
@@ -163,6 +164,7 @@ func (d *DB) write(b *Batch) error {
 	if err := checkRoom(d.dir, tableBytes); err != nil {
 		return err
 	}
+	d.keepLogPagesSmall()
 	err := d.db.Update(func(txn *badger.Txn) error {
 		if txn.ReadTs() != d.version {
 			return fmt.Errorf("badger is at version %d, and should be at %d", txn.ReadTs(), d.version)
