@@ -5,7 +5,9 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
+	"syscall"
 	"testing"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 )
@@ -101,5 +103,36 @@ func BenchmarkOpenAMillion(b *testing.B) {
 				b.StartTimer()
 			}
 		})
+	}
+}
+
+// BenchmarkALargeStore fills a store, and then replaces all of its records. It shows
+// what compaction costs once old records are being deleted.
+func BenchmarkALargeStore(b *testing.B) {
+	const retained, stage = 2_000_000, 1_000_000
+	for b.Loop() {
+		s, l := open(b, b.TempDir()), new(load)
+		var before, after syscall.Rusage
+		var read, written, micros, disk, memory, slowest []int64
+		for l.count < 2*retained {
+			must(b, syscall.Getrusage(syscall.RUSAGE_SELF, &before))
+			var longest time.Duration
+			for range stage / benchBatch {
+				began := time.Now()
+				l.step(b, s, retained)
+				longest = max(longest, time.Since(began))
+			}
+			must(b, syscall.Getrusage(syscall.RUSAGE_SELF, &after))
+			used, _, err := s.Space()
+			must(b, err)
+			read = append(read, (after.Inblock-before.Inblock)*512/stage)
+			written = append(written, (after.Oublock-before.Oublock)*512/stage)
+			micros = append(micros, (after.Utime.Nano()+after.Stime.Nano()-before.Utime.Nano()-before.Stime.Nano())/1000/stage)
+			disk, memory, slowest = append(disk, used>>20), append(memory, after.Maxrss>>10), append(slowest, longest.Milliseconds())
+		}
+		b.Logf("by millions of records:\nbytes read for each %v\nbytes written for each %v\nµs of CPU for each %v\nMiB of disk %v\nMiB of memory so far %v\nms of the slowest commit %v",
+			read, written, micros, disk, memory, slowest)
+		b.ReportMetric(float64(slices.Max(written)), "worst-bytes-written/record")
+		must(b, s.Close())
 	}
 }

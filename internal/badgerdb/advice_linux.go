@@ -1,40 +1,97 @@
 package badgerdb
 
 import (
+	"bufio"
+	"bytes"
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
+	"time"
 
 	"golang.org/x/sys/unix"
 )
 
-// advise gives the kernel advice on badger's mappings of dir's files with one extension,
-// and returns the highest of their numbers. The advice must change no contents, since an
-// address may have been given to something else since the list was read.
-func advise(dir, ext string, advice uintptr) (last int) {
-	mappings, _ := os.ReadFile("/proc/self/maps")
-	for line := range strings.Lines(string(mappings)) {
-		_, name, ours := strings.Cut(line, " "+dir+"/")
-		if !ours || !strings.HasSuffix(name, ext+"\n") {
-			continue
-		}
-		var start, end uintptr
-		var number int
-		if _, err := fmt.Sscanf(line, "%x-%x", &start, &end); err == nil {
-			_, _, _ = unix.Syscall(unix.SYS_MADVISE, start, end-start, advice)
-		}
-		if _, err := fmt.Sscanf(name, "%d", &number); err == nil {
-			last = max(last, number)
-		}
-	}
-	return last
+const (
+	shedPeriod = 50 * time.Millisecond
+	// shedSlack is how far the resident part of the process's files may grow unchecked.
+	shedSlack = 12 << 20
+	// keptKiB of a table may stay. A watch reads the head of every index several times a
+	// second, and would fetch each from the disk again.
+	keptKiB = 32
+)
+
+// A mapping is where one of badger's numbered files lies in memory.
+type mapping struct {
+	start, end  uintptr
+	number      int
+	residentKiB int // only smaps tells
 }
 
-// pageOutTables tells the kernel to reclaim the memory of dir's tables. Badger
-// writes a table through a mapping and keeps it, so resident memory would grow with
-// the store although old tables are hardly read.
-func pageOutTables(dir string) { advise(dir, ".sst", unix.MADV_PAGEOUT) }
+// mappings reads /proc/self/maps or smaps for dir's files with one extension.
+func mappings(list, dir, ext string) (found []mapping) {
+	f, err := os.Open("/proc/self/" + list)
+	if err != nil {
+		return nil
+	}
+	defer f.Close()
+	prefix, ours := []byte(" "+dir+"/"), false
+	for lines := bufio.NewScanner(f); lines.Scan(); {
+		line := lines.Bytes()
+		if _, name, inDir := bytes.Cut(line, prefix); inDir && bytes.HasSuffix(name, []byte(ext)) {
+			var m mapping
+			_, err := fmt.Sscanf(string(line[:bytes.IndexByte(line, ' ')])+" "+string(name), "%x-%x %d", &m.start, &m.end, &m.number)
+			if ours = err == nil; ours {
+				found = append(found, m)
+			}
+		} else if ours && bytes.HasPrefix(line, []byte("Rss:")) {
+			_, _ = fmt.Sscanf(string(line), "Rss: %d", &found[len(found)-1].residentKiB)
+			ours = false
+		}
+	}
+	return found
+}
+
+// advise must change no contents, since the address may have been given to something
+// else since the list was read. The call is raw so as to keep the processor: after each
+// ordinary one the goroutine would queue behind the compaction that it must keep up with.
+func (m mapping) advise(advice uintptr) {
+	_, _, _ = unix.RawSyscall(unix.SYS_MADVISE, m.start, m.end-m.start, advice)
+}
+
+// shedTables has the kernel reclaim the memory of dir's tables, until quit is closed.
+// Badger writes and compacts tables through mappings that it keeps, so resident memory
+// would grow with the store although old tables are hardly read.
+func shedTables(dir string, quit <-chan struct{}) {
+	least := 0
+	for tick := time.Tick(shedPeriod); ; {
+		select {
+		case <-quit:
+			return
+		case <-tick:
+		}
+		if resident := residentFileBytes(); resident < least+shedSlack {
+			least = min(least, resident)
+			continue
+		}
+		pageOutTables(dir)
+		least = residentFileBytes()
+	}
+}
+
+func pageOutTables(dir string) {
+	for _, m := range mappings("smaps", dir, ".sst") {
+		if m.residentKiB > keptKiB {
+			m.advise(unix.MADV_PAGEOUT)
+		}
+	}
+}
+
+func residentFileBytes() int {
+	var size, resident, files int // in pages
+	statm, _ := os.ReadFile("/proc/self/statm")
+	_, _ = fmt.Sscan(string(statm), &size, &resident, &files)
+	return files * os.Getpagesize()
+}
 
 // keepLogPagesSmall turns off reading ahead in each new log. That would cache the log in
 // large folios, and each sync would write the whole of one: thirty times the bytes.
@@ -42,5 +99,10 @@ func (d *DB) keepLogPagesSmall() {
 	if d.nextLog != "" && unix.Access(d.nextLog, unix.F_OK) != nil {
 		return
 	}
-	d.nextLog = filepath.Join(d.dir, fmt.Sprintf("%05d.mem", advise(d.dir, ".mem", unix.MADV_RANDOM)+1))
+	last := 0
+	for _, m := range mappings("maps", d.dir, ".mem") {
+		m.advise(unix.MADV_RANDOM)
+		last = max(last, m.number)
+	}
+	d.nextLog = filepath.Join(d.dir, fmt.Sprintf("%05d.mem", last+1))
 }

@@ -3,6 +3,7 @@ package badgerdb
 import (
 	"fmt"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -39,5 +40,30 @@ func TestNoLogIsReadAhead(t *testing.T) {
 		if !slices.Contains(strings.Fields(m[2]), "rr") {
 			t.Errorf("log %s has the flags%s", m[1], m[2])
 		}
+	}
+}
+
+func TestMappingsListEveryTableAndWhatIsResident(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "a 7 b")
+	for batch := range 2 { // closing writes a table
+		db := open(t, dir)
+		var b Batch
+		b.Put(part(batch, 0))
+		check(t, db.Commit(&b))
+		check(t, db.Close())
+	}
+	db := open(t, dir)
+	defer db.Close()
+	var want, got []int
+	for _, table := range db.db.Tables() { // this reads each one's index
+		want = append(want, int(table.ID))
+	}
+	for _, m := range mappings("smaps", db.dir, ".sst") {
+		if got = append(got, m.number); m.residentKiB == 0 || m.residentKiB > int(m.end-m.start)>>10 {
+			t.Errorf("%+v", m)
+		}
+	}
+	if slices.Sort(got); len(want) != 2 || !slices.Equal(got, want) {
+		t.Errorf("tables %v are mapped, and badger has %v", got, want)
 	}
 }

@@ -2,9 +2,9 @@
 
 package badgerdb
 
-// pageOutTables does nothing here: the kernel reclaims old tables' memory when it
+// shedTables does nothing here: the kernel reclaims old tables' memory when it
 // needs it.
-func pageOutTables(string) {}
+func shedTables(string, <-chan struct{}) {}
 
 // keepLogPagesSmall does nothing here: only Linux caches a file in large folios.
 func (*DB) keepLogPagesSmall() {}

@@ -45,8 +45,8 @@ type DB struct {
 	failed error
 
 	nextLog   string // the path that badger will give it
-	written   int    // bytes since the tables were last paged out
-	pagingOut sync.WaitGroup
+	closing   chan struct{}
+	shedding  sync.WaitGroup
 	closeOnce sync.Once
 }
 
@@ -84,7 +84,8 @@ func (d *DB) open() error {
 	if d.mark, err = createMark(d.dir, d.version); err != nil {
 		return errors.Join(err, d.db.Close())
 	}
-	d.tables = startWatch(d.db, d.dir)
+	d.tables, d.closing = startWatch(d.db, d.dir), make(chan struct{})
+	d.shedding.Go(func() { shedTables(d.dir, d.closing) })
 	return nil
 }
 
@@ -131,7 +132,8 @@ func makeDir(dir string) (string, error) {
 // would write, it leaves the files as a kill would, locked until the process ends.
 func (d *DB) Close() (err error) {
 	d.closeOnce.Do(func() {
-		d.pagingOut.Wait()
+		close(d.closing)
+		d.shedding.Wait()
 		err = errors.Join(d.tables.stop(), d.mark.Sync(), d.mark.Close())
 		if free, unknown := freeSpace(d.dir); unknown == nil && free < closeFree {
 			err = errors.Join(err, ErrFull)
@@ -147,10 +149,6 @@ func (d *DB) Close() (err error) {
 func (d *DB) Commit(b *Batch) error {
 	if d.failed = cmp.Or(d.failed, d.tables.err()); d.failed == nil && len(b.entries) > 0 {
 		d.failed = d.write(b)
-	}
-	if d.written += b.bytes; d.written > memTableSize/2 {
-		d.written = 0
-		d.pagingOut.Go(func() { pageOutTables(d.dir) })
 	}
 	*b = Batch{entries: b.entries[:0]}
 	return d.failed
