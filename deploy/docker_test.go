@@ -28,6 +28,10 @@ func TestContainers(t *testing.T) {
 		needs.Server(t, fmt.Errorf("docker is not usable: %w: %s", err, strings.Join(strings.Fields(output), " ")))
 	}
 	img := buildImage(t)
+	t.Run("Demo", func(t *testing.T) {
+		t.Parallel()
+		runDemo(t, "docker", "run", "--rm", "--network", "none", img.name)
+	})
 	t.Run("Compose", func(t *testing.T) { t.Parallel(); testCompose(t, img) })
 	t.Run("Kubernetes", func(t *testing.T) { t.Parallel(); testKubernetes(t, img) })
 }

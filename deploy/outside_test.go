@@ -33,10 +33,10 @@ func clone(t *testing.T) string {
 	return dir
 }
 
-func runDemo(t *testing.T, binary string) {
+func runDemo(t *testing.T, pcnode ...string) {
 	t.Helper()
 	var report demo.Report
-	noError(t, json.Unmarshal([]byte(shell{dir: t.TempDir()}.run(t, binary, "demo", "--json")), &report))
+	noError(t, json.Unmarshal([]byte(shell{dir: t.TempDir()}.run(t, append(pcnode, "demo", "--json")...)), &report))
 	if report.Outcome != "committed" || report.Total != 1000 || report.Prepared != 0 {
 		t.Errorf("the demo reports %+v", report)
 	}

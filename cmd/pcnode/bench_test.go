@@ -117,7 +117,7 @@ func TestBenchWithEtcd(t *testing.T) {
 	_, missing := exec.LookPath("etcd")
 	needs.Server(t, missing)
 	t.Parallel()
-	c := startBench(t, nil, "--workload null --clients 1 --duration 100ms --delay 10ms --protocols 2pc-etcd")
+	c := startBench(t, []string{"ETCD_NAME=another"}, "--workload null --clients 1 --duration 100ms --delay 10ms --protocols 2pc-etcd")
 	<-c.Done() // the first build of its driver takes long
 	// One round trip to the leader, and one from there to a follower.
 	if r := c.rows(t, 1)["2pc-etcd"]; r.Messages < 1 || r.P50 < 19.9 {

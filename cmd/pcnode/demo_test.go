@@ -74,10 +74,15 @@ func TestDemoTellsBothStories(t *testing.T) {
 	}
 }
 
-func TestDemoPrintsJSON(t *testing.T) {
+func TestDemoPrintsJSONAndIgnoresARealNodesVariables(t *testing.T) {
 	t.Parallel()
 	var r demo.Report
-	spawnTenant(t, nil, "demo", "--json").vacate(t).expect(t, 0, `"locks_freed_ms":`, `"two_phase_commit":`).decode(t, &r)
+	store := t.TempDir()
+	env := []string{"PCNODE_DATA_DIR=" + store, "PCNODE_NAME=n9", "PCNODE_JOIN=true", "PCNODE_CONFIG=/absent"}
+	spawnTenant(t, env, "demo", "--json").vacate(t).expect(t, 0, `"locks_freed_ms":`, `"two_phase_commit":`).decode(t, &r)
+	if files, _ := os.ReadDir(store); len(files) > 0 {
+		t.Errorf("the demo wrote %v in the other node's store", files)
+	}
 	if r.Outcome != "committed" || r.RecoveredBy == "" || r.RecoveredBy == "n1" || r.LocksFreedMs <= 0 ||
 		!slices.Equal(r.Balances, []int64{300, 700}) || r.Total != 1000 || r.Prepared != 0 {
 		t.Errorf("%+v", r)

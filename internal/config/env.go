@@ -11,6 +11,11 @@ import (
 // Variable returns the name of the environment variable that overrides a key.
 func Variable(key string) string { return "PCNODE_" + strings.ToUpper(key) }
 
+// Overrides reports whether an environment variable overrides a key.
+func Overrides(variable string) bool {
+	return slices.ContainsFunc(slices.Concat(sharedKeys, nodeOnlyKeys), func(key string) bool { return Variable(key) == variable })
+}
+
 // OwnKeys are those whose values no two nodes on one machine can share.
 var OwnKeys = []string{"name", "data_dir", "listen", "gossip_listen", "http_listen", "cert_file", "key_file"}
 

@@ -34,6 +34,8 @@ type Options struct {
 	// Output returns the writer for a new process's log. If Output is nil, logs
 	// are appended to Dir/NAME.log.
 	Output func(name string) io.Writer
+
+	withhold func(variable string) bool
 }
 
 // A Cluster is safe for concurrent use.
@@ -64,6 +66,8 @@ func New(opts Options) (*Cluster, error) {
 	if err != nil {
 		return nil, err
 	}
+	// The environment may describe a real node, whose store and name are not ours to use.
+	opts.withhold = config.Overrides
 	c := &Cluster{opts: opts, ports: ports}
 	if err := c.create(); err != nil {
 		ports.Release()

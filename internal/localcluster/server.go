@@ -45,7 +45,7 @@ func (s *server) restart(extra ...string) error {
 	if s.process != nil {
 		s.process.Kill()
 	}
-	spec := proc.Spec{Binary: s.opts.Binary, Args: slices.Concat(s.args, extra), Env: s.opts.Env}
+	spec := proc.Spec{Binary: s.opts.Binary, Args: slices.Concat(s.args, extra), Env: s.opts.Env, Withhold: s.opts.withhold}
 	if s.opts.Output != nil {
 		spec.Output = s.opts.Output(s.name)
 	} else {

@@ -8,6 +8,8 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
+	"strings"
 	"sync/atomic"
 	"syscall"
 	"time"
@@ -23,6 +25,8 @@ type Spec struct {
 	Env    []string  // KEY=VALUE, on top of the parent's environment
 	Output io.Writer // stdout, and stderr unless Stderr is set; nil discards
 	Stderr io.Writer
+	// Withhold, unless nil, names the parent's variables that the child does not get.
+	Withhold func(name string) bool
 }
 
 // A Process is a child in a process group of its own, so that a terminal's Ctrl-C
@@ -38,7 +42,11 @@ type Process struct {
 // Start starts a child.
 func Start(s Spec) (*Process, error) {
 	cmd := exec.Command(s.Binary, s.Args...)
-	cmd.Env = append(os.Environ(), s.Env...)
+	inherited := slices.DeleteFunc(os.Environ(), func(entry string) bool {
+		name, _, _ := strings.Cut(entry, "=")
+		return s.Withhold != nil && s.Withhold(name)
+	})
+	cmd.Env = append(inherited, s.Env...)
 	cmd.Stdout, cmd.Stderr = s.Output, s.Output
 	if s.Stderr != nil {
 		cmd.Stderr = s.Stderr

@@ -100,7 +100,8 @@ func (c *Cluster) startMember(i int, peer, founders string) error {
 	}
 	defer log.Close()
 	address := c.ports.Address(1 + i)
-	process, err := proc.Start(proc.Spec{Binary: binary, Output: log, Env: []string{"ETCD_UNSUPPORTED_ARCH=" + runtime.GOARCH}, Args: []string{
+	env := []string{"ETCD_UNSUPPORTED_ARCH=" + runtime.GOARCH}
+	process, err := proc.Start(proc.Spec{Binary: binary, Output: log, Env: env, Withhold: setsEtcd, Args: []string{
 		"--name", name(i), "--data-dir", filepath.Join(c.dir, name(i)), "--initial-cluster", founders,
 		"--listen-client-urls", "http://" + address, "--advertise-client-urls", "http://" + address,
 		"--listen-peer-urls", "http://" + c.ports.Address(1+size+i), "--initial-advertise-peer-urls", "http://" + peer,
@@ -110,6 +111,9 @@ func (c *Cluster) startMember(i int, peer, founders string) error {
 	}
 	return err
 }
+
+// setsEtcd reports whether a variable is a setting, and so meant for some other etcd.
+func setsEtcd(variable string) bool { return strings.HasPrefix(variable, "ETCD_") }
 
 func (c *Cluster) awaitLeader(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
