@@ -188,12 +188,13 @@ func TestStateAndWritesLastAndBadCommitsChangeNeither(t *testing.T) {
 		t.Errorf("a new store has the state %q and %d writes", s.State(), s.Writes())
 	}
 	must(t, s.Commit([]*acceptor.Record{record(1)}, []byte("first")))
-	must(t, s.Commit(nil, state))
+	must(t, s.Commit(nil, []byte("between")))
+	must(t, s.SaveState(state))
 	clear(state)
 	commit(t, s)
 	foreign := record(3)
 	foreign.Tx.Cluster++
-	if s.Commit(nil, make([]byte, maxState+1)) == nil || s.Commit([]*acceptor.Record{record(2), foreign}, state) == nil {
+	if large := make([]byte, maxState+1); s.Commit(nil, large) == nil || s.SaveState(large) == nil || s.Commit([]*acceptor.Record{record(2), foreign}, state) == nil {
 		t.Error("took too large a state, or another cluster's record")
 	}
 	for range 2 {

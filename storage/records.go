@@ -48,12 +48,27 @@ func (s *Store) Commit(records []*acceptor.Record, state []byte) error {
 		}
 		s.stage(rec)
 	}
+	s.stageState(state)
+	s.progress.writes++
+	return s.commit()
+}
+
+// SaveState is a Commit of the state alone that does not add to Writes.
+func (s *Store) SaveState(state []byte) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err := s.admit(nil, state); err != nil {
+		return err
+	}
+	s.stageState(state)
+	return s.commit()
+}
+
+func (s *Store) stageState(state []byte) {
 	if state != nil {
 		s.state = bytes.Clone(state)
 		s.batch.Put([]byte{keyState}, s.state)
 	}
-	s.progress.writes++
-	return s.commit()
 }
 
 // admit checks a Commit's arguments, and takes the cluster from the first record.

@@ -131,7 +131,7 @@ func (s *Store) Close() error {
 	return s.db.Close()
 }
 
-// State returns the last state given to Commit, or nil. It must not be modified.
+// State returns the last state given to Commit or SaveState, or nil. It must not be modified.
 func (s *Store) State() []byte { return s.state }
 
 // Writes returns how many times Commit has succeeded in the store's life. Nothing

@@ -39,7 +39,7 @@ func (n *node) openStore() (err error) {
 }
 
 func (n *node) resume() (err error) {
-	n.identity, n.bootWrites, n.state = wire.Node{Name: n.cfg.Name, Store: n.store.ID()}, n.store.Writes(), state{name: n.cfg.Name}
+	n.identity, n.state = wire.Node{Name: n.cfg.Name, Store: n.store.ID()}, state{name: n.cfg.Name}
 	if stored := n.store.State(); stored != nil {
 		if n.state, err = decodeState(stored); err != nil {
 			return n.cfg.unfit(err)
@@ -86,7 +86,7 @@ func (n *node) recordFormation() error {
 	f := n.formation
 	if len(f.founders) > len(n.state.founders) {
 		n.state.founders = f.founders
-		if err := n.store.Commit(nil, n.state.encode()); err != nil {
+		if err := n.store.SaveState(n.state.encode()); err != nil {
 			return err
 		}
 		for l := range n.links {
@@ -144,7 +144,7 @@ func (n *node) compareClusters(l *link, m wire.Membership) error {
 // belong ties the store to a cluster, for good.
 func (n *node) belong(s replica.State) error {
 	n.state.State, n.formation = s, nil
-	if err := n.store.Commit(nil, n.state.encode()); err != nil {
+	if err := n.store.SaveState(n.state.encode()); err != nil {
 		return err
 	}
 	n.startReplica()
@@ -160,7 +160,7 @@ func (n *node) startReplica() {
 		n.log.Warn("the store knows a cluster of one node and the file lists others: waiting to hear from one of them, in case the store is an old copy")
 	}
 	n.replica = replica.New(replica.Config{
-		Self: n.identity.Store, Boot: n.store.Boot(), Run: agent.NewIncarnation(), Writes: n.bootWrites, Retention: n.cfg.Retention,
+		Self: n.identity.Store, Boot: n.store.Boot(), Run: agent.NewIncarnation(), Writes: n.store.Writes(), Retention: n.cfg.Retention,
 		Resources: n.resourceNames(), State: n.state.State, Live: live, Store: n.store, Wary: wary,
 	})
 	n.advance()

@@ -215,7 +215,13 @@ func (n *node) write(out replica.Output) error {
 		n.state.State = *out.State
 		encoded = n.state.encode()
 	}
-	if err := n.store.Commit(out.Records, encoded); err != nil {
+	var err error
+	if out.Counts {
+		err = n.store.Commit(out.Records, encoded)
+	} else {
+		err = n.store.SaveState(encoded)
+	}
+	if err != nil {
 		return n.storeError("writing", err)
 	}
 	if n.state.RolledBack {

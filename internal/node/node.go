@@ -74,19 +74,18 @@ type node struct {
 	traces   *telemetry.Traces // nil unless spans are exported
 
 	// The rest belongs to the loop.
-	store      *storage.Store
-	bootWrites uint64
-	state      state            // as stored
-	formation  *formation       // nil unless the node is founding a cluster
-	replica    *replica.Replica // nil until it knows of one
-	dialers    map[string]context.CancelFunc
-	links      map[*link]struct{}
-	routes     map[replica.Party][]*link // the newest last
-	toSelf     []wire.Message
-	unflushed  []*link
-	curious    []*link // they have asked for the status
-	inquiries  inquiries
-	failure    error
+	store     *storage.Store
+	state     state            // as stored
+	formation *formation       // nil unless the node is founding a cluster
+	replica   *replica.Replica // nil until it knows of one
+	dialers   map[string]context.CancelFunc
+	links     map[*link]struct{}
+	routes    map[replica.Party][]*link // the newest last
+	toSelf    []wire.Message
+	unflushed []*link
+	curious   []*link // they have asked for the status
+	inquiries inquiries
+	failure   error
 }
 
 // Run runs a node until ctx ends, and then returns nil. It returns an error if

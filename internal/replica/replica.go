@@ -31,7 +31,7 @@ type Config struct {
 	Self      wire.StoreID
 	Boot      uint32           // durable, and greater than at any earlier start
 	Run       wire.Incarnation // random: a store that was rolled back repeats its Boot
-	Writes    uint64           // the store's count before this start wrote anything
+	Writes    uint64           // the store's count
 	Retention time.Duration
 	Resources []string
 	// Wary says that there may be other nodes, although State has this one alone.
@@ -100,6 +100,7 @@ type Vanished struct {
 type Output struct {
 	Records []*acceptor.Record
 	State   *State // nil if it need not be written
+	Counts  bool   // the write adds to the store's count; if not, it has no Records
 	Forced  int    // how many of the round's replies needed a write
 
 	Sends  []Send
@@ -169,7 +170,7 @@ const (
 func New(cfg Config) *Replica {
 	r := &Replica{
 		cfg: cfg, state: cfg.State, durable: cfg.State,
-		table: newTable(cfg.Live, cfg.Store), watch: newWatch(), standing: standing{writes: cfg.Writes, shown: cfg.Writes},
+		table: newTable(cfg.Live, cfg.Store), watch: newWatch(), standing: standing{writes: cfg.Writes},
 	}
 	r.cfg.Live, r.followed = nil, make([][]followed, len(cfg.Resources))
 	for range cfg.Resources {

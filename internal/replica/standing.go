@@ -20,16 +20,15 @@ type PeerMark struct {
 type standing struct {
 	good     bool
 	vouchers ballot.Set
-	writes   uint64 // at most the store's own count
-	// shown leaves out later writes of nothing but marks, or idle nodes would keep
-	// each other writing.
-	shown uint64
+	writes   uint64 // the store's count
 
 	marksAt   time.Duration // when Peers was last written
 	marksMove bool          // it has changed since
 }
 
-// saveState ends a round. Peers' marks wait a while for another write to ride on.
+// saveState ends a round. Peers' marks wait a while for another write to ride on, and
+// do not count alone, or idle nodes would keep each other writing. Nor does state count
+// before the node is in good standing, or an old copy could work its way up to its mark.
 func (r *Replica) saveState() {
 	s := &r.standing
 	matters, waited := r.unsaved || len(r.out.Records) > 0, r.now-s.marksAt
@@ -37,11 +36,8 @@ func (r *Replica) saveState() {
 		state := r.state
 		r.out.State, r.unsaved, s.marksAt, s.marksMove = &state, false, r.now, false
 	}
-	if r.out.Writes() {
+	if r.out.Counts = len(r.out.Records) > 0 || matters && s.good; r.out.Counts {
 		s.writes++
-	}
-	if matters {
-		s.shown = s.writes
 	}
 }
 
@@ -65,7 +61,7 @@ func (r *Replica) sendProgress() {
 func (r *Replica) progress(to wire.StoreID, answer bool) wire.Progress {
 	p := wire.Progress{
 		Epoch: r.state.Members.Epoch, Whole: r.state.Whole, Fresh: !r.state.Veteran, SealMs: r.state.SealMs, FloorMs: r.state.FloorMs,
-		Self: wire.Mark{Run: r.cfg.Run, Writes: r.standing.shown}, BootWrites: r.cfg.Writes, Seen: r.markOf(to), Answer: answer,
+		Self: wire.Mark{Run: r.cfg.Run, Writes: r.standing.writes}, BootWrites: r.cfg.Writes, Seen: r.markOf(to), Answer: answer,
 	}
 	if r.Serving() {
 		p.HorizonMs, p.SettledMs = r.peers[r.self].HorizonMs, r.peers[r.self].SettledMs
@@ -133,7 +129,7 @@ func (r *Replica) noteMark(store wire.StoreID, m wire.Progress) bool {
 func (r *Replica) vouch(a ballot.Acceptor) {
 	s := &r.standing
 	if s.vouchers = s.vouchers.With(a); s.vouchers.IsMajority(r.nodes) && !s.good && !r.state.RolledBack {
-		s.good = true
+		s.good, r.unsaved = true, true // so that what it has written meanwhile counts
 		r.hurrySweeps()
 	}
 }

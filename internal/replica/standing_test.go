@@ -21,12 +21,28 @@ func TestANodeThatTakesNoVotesStoresItsPeersMarks(t *testing.T) {
 	if len(stored) != 1 || stored[0].Mark != mark {
 		t.Errorf("it stored %v", stored)
 	}
-	if shown := r.progress(1, false).Self.Writes; shown != 0 {
-		t.Errorf("that write would make its peers write: it shows %d", shown)
+	if shown := r.progress(1, false).Self.Writes; shown != 1 {
+		t.Errorf("only coming into good standing counts, and it shows %d", shown)
 	}
 	r.round(func() { r.Step(app, votes) })
 	if shown := r.progress(1, false).Self.Writes; shown != 2 {
-		t.Errorf("after a vote it shows %d of its 2 writes", shown)
+		t.Errorf("after a vote it shows %d", shown)
+	}
+}
+
+// An old copy could otherwise reach its mark by starting often enough.
+func TestNoWriteCountsUntilAMajorityHasVouched(t *testing.T) {
+	r := &rig{t: t}
+	cfg := config(0, &r.store)
+	cfg.State.Veteran = false
+	r.Replica = New(cfg)
+	for i, m := range []wire.Progress{{Epoch: 1}, {Epoch: 1, SealMs: 5}} {
+		if out := r.round(func() { r.Step(peer(1), m) }); !out.Writes() || out.Counts || r.Serving() {
+			t.Errorf("round %d: writes %v, counts %v, serving %v", i, out.Writes(), out.Counts, r.Serving())
+		}
+	}
+	if out := r.round(func() { r.Step(peer(2), vouching) }); out.State == nil || !out.Counts || !r.Serving() {
+		t.Errorf("once vouched for: state %v, counts %v, serving %v", out.State, out.Counts, r.Serving())
 	}
 }
 

@@ -120,8 +120,9 @@ func (n *node) round() {
 		if !n.survives() {
 			return
 		}
-		n.sync()
-		n.disk.writes++
+		if n.sync(); out.Counts {
+			n.disk.writes++
+		}
 		if n.syncing = false; n.disk.state.RolledBack {
 			n.retire()
 		} else if n.carryOut(out); n.up && len(n.inbox) > 0 {

@@ -20,6 +20,17 @@ func TestSameSeedSameTrace(t *testing.T) {
 	}
 }
 
+// A change to the code may change what a seed does, so each fault has a test of its own too.
+func TestSeedsThatOnceFailed(t *testing.T) {
+	for seed, fault := range map[uint64]string{
+		1024750: "an old copy's write at start-up brought its count up to its mark",
+	} {
+		if r := Run(seed, nil); r.Violation != "" {
+			t.Errorf("seed %d, in which %s: %s", seed, fault, r.Violation)
+		}
+	}
+}
+
 // The quick run must also show that the faults bite, or passing would mean little.
 func TestQuickRun(t *testing.T) {
 	var sum Result
