@@ -46,7 +46,7 @@ func Start(s Spec) (*Process, error) {
 		name, _, _ := strings.Cut(entry, "=")
 		return s.Withhold != nil && s.Withhold(name)
 	})
-	cmd.Env = append(inherited, s.Env...)
+	cmd.Env = slices.Concat(inherited, s.Env)
 	cmd.Stdout, cmd.Stderr = s.Output, s.Output
 	if s.Stderr != nil {
 		cmd.Stderr = s.Stderr
