@@ -23,6 +23,7 @@ type node struct {
 
 	replica *replica.Replica
 	inbox   []func()
+	asked   int // requests for a change that it has yet to read
 	syncing bool
 	sealMs  int64 // as synced before the round
 
@@ -48,7 +49,7 @@ func (n *node) boots() {
 	for _, r := range n.w.public() {
 		cfg.Resources = append(cfg.Resources, r.name)
 	}
-	n.replica, n.inbox, n.syncing = replica.New(cfg), nil, false
+	n.replica, n.inbox, n.asked, n.syncing = replica.New(cfg), nil, 0, false
 	n.every(replica.Tick, n.round)
 }
 

@@ -41,8 +41,10 @@ func (w *world) requestChange(n *node) {
 	if len(change.Nodes) < w.plan.least || len(change.Nodes) > ballot.MaxAcceptors {
 		return
 	}
+	n.asked++
 	n.after(w.anyScale(200*time.Millisecond), func() {
 		n.post(func() {
+			n.asked--
 			err := n.replica.Change(change)
 			if w.logf("%s is asked for %v: %v", n.name, change, err); err == nil {
 				w.requestedAt = w.now

@@ -109,6 +109,8 @@ func (w *world) changing() string {
 	switch {
 	case 2*whole <= len(members):
 		return fmt.Sprintf("%d of %d members hold their inheritance", whole, len(members))
+	case slices.ContainsFunc(w.nodes, func(n *node) bool { return n.up && n.asked > 0 }):
+		return "a node has yet to read a request"
 	case w.requestedAt > 0 && w.now < w.requestedAt+requestLife:
 		return "a request may be open"
 	}

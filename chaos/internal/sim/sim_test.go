@@ -23,6 +23,7 @@ func TestSameSeedSameTrace(t *testing.T) {
 // A change to the code may change what a seed does, so each fault has a test of its own too.
 func TestSeedsThatOnceFailed(t *testing.T) {
 	for seed, fault := range map[uint64]string{
+		1001252: "a frozen node read a request for a change after the simulator had stopped the spares",
 		1024750: "an old copy's write at start-up brought its count up to its mark",
 	} {
 		if r := Run(seed, nil); r.Violation != "" {
