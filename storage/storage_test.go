@@ -10,6 +10,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
+	"github.com/paxoscommit/paxoscommit/internal/pack"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -187,5 +189,19 @@ func TestOpenRefuses(t *testing.T) {
 		if _, err := Open(dir); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
 		}
+	}
+}
+
+func TestARecordOfTheLargestRosterFitsInABlock(t *testing.T) {
+	rec := record(1)
+	rec.Accepted, rec.Finished, rec.Decision.Roster = rec.Accepted[:1], nil, nil
+	for i := range wire.Instance(wire.MaxBranches) {
+		m := wire.Member{Branch: 1<<63 + i, Resource: strings.Repeat("r", limit.Name), Store: 1 << 63, Serial: 1 << 63}
+		rec.Accepted = append(rec.Accepted, wire.Accepted{Bal: rec.MBal, Vote: wire.Vote{Instance: m.Branch, Value: wire.ValuePrepared}})
+		rec.Finished, rec.Decision.Roster = append(rec.Finished, m.Branch), append(rec.Decision.Roster, m)
+	}
+	rec.Accepted[0].Vote.Roster = rec.Decision.Roster
+	if size := len(appendRecord(new(pack.Writer), nil, rec)); size > badgerdb.BlockSize {
+		t.Errorf("the record takes %d bytes, and a block has %d", size, badgerdb.BlockSize)
 	}
 }

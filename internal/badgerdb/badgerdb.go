@@ -31,6 +31,12 @@ import (
 // tables, and has them all in use once old keys are being deleted.
 const memTableSize = 4 << 20
 
+// BlockSize should exceed every usual value. Badger builds a block that a value overflows
+// at three times the size, and the buffers that it keeps never shrink.
+const BlockSize = 32 << 10
+
+var blockSize = BlockSize // each table records its own, so tests may lower it
+
 // A DB has one writer. Reads wait for a commit in flight, so owners keep what is
 // live in memory.
 type DB struct {
@@ -98,6 +104,7 @@ func settings(dir string) badger.Options {
 		WithValueLogFileSize(1 << 20).
 		WithValueThreshold(maxValue + 1).
 		WithCompression(options.None).
+		WithBlockSize(blockSize).
 		WithBlockCacheSize(0).
 		WithNumCompactors(2).
 		WithDetectConflicts(false).

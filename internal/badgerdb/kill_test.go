@@ -24,6 +24,7 @@ func TestMain(m *testing.M) {
 		fmt.Fprintln(os.Stderr, writeUntilKilled(dir, first))
 		os.Exit(1)
 	}
+	blockSize = 4 << 10 // tables that are small enough to damage at every byte must have several blocks
 	m.Run()
 }
 
