@@ -2,9 +2,12 @@ package main
 
 import (
 	"bytes"
+	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -58,14 +61,33 @@ func (c *tenant) descendants() (lines []string) {
 	return lines
 }
 
+// movedIn adds up the story's two spells of transfers, which are shorter on a slow
+// machine, and the 250 of each crash.
+func movedIn(t *testing.T, story string) int64 {
+	t.Helper()
+	spells := regexp.MustCompile(`to savings ([1-9]\d*) times`).FindAllStringSubmatch(story, -1)
+	if len(spells) != 2 {
+		t.Fatalf("%d spells of transfers in:\n%s", len(spells), story)
+	}
+	moved := int64(2 * 250)
+	for _, spell := range spells {
+		transfers, err := strconv.ParseInt(spell[1], 10, 64)
+		noError(t, err)
+		moved += transfers
+	}
+	return moved
+}
+
 func TestDemoTellsBothStories(t *testing.T) {
 	t.Parallel()
 	story := spawnTenant(t, nil, "demo").vacate(t).expect(t, 0).stdout
 	manualtest.Read(t, "README.md").Section("paxoscommit").MustShow(t, story)
+	moved := movedIn(t, story)
+	audit := fmt.Sprintf("checking %d + savings %d = 1000, and 0 branches", 1000-moved, moved)
 	for _, phrase := range []string{
 		"With 3 nodes up", "2 prepared branches hold their locks", "kill -9", "learned from the acceptors that it committed",
 		"The locks were free", "With 2 nodes up", "plain two-phase commit", "kill -9", "2 branches are still prepared",
-		"Restarting the coordinator", "the coordinator committed the branch in", "checking 300 + savings 700 = 1000, and 0 branches",
+		"Restarting the coordinator", "the coordinator committed the branch in", audit,
 	} {
 		var found bool
 		if _, story, found = strings.Cut(story, phrase); !found {
@@ -79,12 +101,14 @@ func TestDemoPrintsJSONAndIgnoresARealNodesVariables(t *testing.T) {
 	var r demo.Report
 	store := t.TempDir()
 	env := []string{"PCNODE_DATA_DIR=" + store, "PCNODE_NAME=n9", "PCNODE_JOIN=true", "PCNODE_CONFIG=/absent"}
-	spawnTenant(t, env, "demo", "--json").vacate(t).expect(t, 0, `"locks_freed_ms":`, `"two_phase_commit":`).decode(t, &r)
+	run := spawnTenant(t, env, "demo", "--json").vacate(t).expect(t, 0, `"locks_freed_ms":`, `"two_phase_commit":`)
+	run.decode(t, &r)
+	moved := movedIn(t, run.stderr)
 	if files, _ := os.ReadDir(store); len(files) > 0 {
 		t.Errorf("the demo wrote %v in the other node's store", files)
 	}
 	if r.Outcome != "committed" || r.RecoveredBy == "" || r.RecoveredBy == "n1" || r.LocksFreedMs <= 0 ||
-		!slices.Equal(r.Balances, []int64{300, 700}) || r.Total != 1000 || r.Prepared != 0 {
+		!slices.Equal(r.Balances, []int64{1000 - moved, moved}) || r.Total != 1000 || r.Prepared != 0 {
 		t.Errorf("%+v", r)
 	}
 	if p := r.TwoPhase; p.Outcome != "committed" || p.Prepared != 2 || p.LocksHeldMs < 2000 || p.LocksFreedMs < p.LocksHeldMs {

@@ -17,11 +17,8 @@ import (
 )
 
 const (
-	account   = "balance"
-	opening   = 1000
-	transfers = 100
-	// limit ends a demo that has gone wrong.
-	limit = 25 * time.Second
+	account = "balance"
+	opening = 1000
 )
 
 // A Report holds what the demo measured.
@@ -39,6 +36,7 @@ type Report struct {
 
 type demo struct {
 	binary  string
+	dir     string
 	story   io.Writer
 	cluster *localcluster.Cluster
 	ledgers bank.Ledgers
@@ -53,10 +51,17 @@ func Run(ctx context.Context, binary string, story io.Writer) (Report, error) {
 	if err != nil {
 		return Report{}, err
 	}
-	d := &demo{binary: binary, story: story}
-	bounded, cancel := context.WithTimeout(ctx, limit)
-	defer cancel()
-	if err = d.run(bounded, dir); ctx.Err() != nil {
+	d := &demo{binary: binary, dir: dir, story: story}
+	err = errors.Join(perform(ctx,
+		act{"starting the cluster", d.start},
+		act{"opening the account", d.open},
+		act{"transfers with every node", d.trade},
+		act{"the crash", d.crash},
+		act{"transfers after the crash", d.trade},
+		act{"the crash of two-phase commit", d.block},
+		act{"the audit", d.audit},
+	), d.stop())
+	if ctx.Err() != nil {
 		err = errors.New("interrupted")
 	}
 	if err := errors.Join(err, os.RemoveAll(dir)); err != nil {
@@ -66,27 +71,28 @@ func Run(ctx context.Context, binary string, story io.Writer) (Report, error) {
 	return d.report, nil
 }
 
-func (d *demo) run(ctx context.Context, dir string) (err error) {
-	d.cluster, err = localcluster.Start(ctx, localcluster.Options{Binary: d.binary, Dir: dir, Nodes: 3, KV: []string{"checking", "savings"}})
+func (d *demo) start(ctx context.Context) (err error) {
+	d.cluster, err = localcluster.Start(ctx, localcluster.Options{Binary: d.binary, Dir: d.dir, Nodes: 3, KV: []string{"checking", "savings"}})
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, d.cluster.Close()) }()
 	if d.ledgers, err = bank.OpenAll(ctx, d.cluster.ClientConfig(), "", 1); err != nil {
 		return err
 	}
-	defer d.ledgers.Close()
-	if d.client, err = client.Open(ctx, d.cluster.ClientConfig()); err != nil {
-		return err
-	}
-	defer d.client.Close()
+	d.client, err = client.Open(ctx, d.cluster.ClientConfig())
+	return err
+}
 
-	for _, act := range []func(context.Context) error{d.open, d.trade, d.crash, d.trade, d.block, d.audit} {
-		if err := act(ctx); err != nil {
-			return err
-		}
+// stop undoes as much as start did.
+func (d *demo) stop() error {
+	if d.client != nil {
+		d.client.Close()
 	}
-	return nil
+	d.ledgers.Close()
+	if d.cluster == nil {
+		return nil
+	}
+	return d.cluster.Close()
 }
 
 func (d *demo) say(format string, args ...any) { fmt.Fprintf(d.story, format+"\n", args...) }
@@ -105,14 +111,13 @@ func (d *demo) open(ctx context.Context) error {
 }
 
 func (d *demo) trade(ctx context.Context) error {
-	began := time.Now()
-	for range transfers {
-		if err := d.client.Run(ctx, func(ctx context.Context, tx *client.Tx) error { return d.ledgers.Move(ctx, tx, account, 1) }); err != nil {
-			return err
-		}
-		d.moved++
+	transfers, each, err := spell(func() error {
+		return d.client.Run(ctx, func(ctx context.Context, tx *client.Tx) error { return d.ledgers.Move(ctx, tx, account, 1) })
+	})
+	if err != nil {
+		return err
 	}
-	each := time.Since(began) / transfers
+	d.moved += int64(transfers)
 	d.say("With %d nodes up, moved 1 from %s to %s %d times: %.1f ms a commit.",
 		d.cluster.Status(ctx).Up(), d.ledgers[0].Name(), d.ledgers[1].Name(), transfers, milliseconds(each))
 	return nil
@@ -132,7 +137,7 @@ func (d *demo) audit(ctx context.Context) error {
 	d.say("Audit: %s %d + %s %d = %d, and %d branches are prepared.",
 		d.ledgers[0].Name(), balances[0], d.ledgers[1].Name(), balances[1], d.report.Total, len(prepared))
 	if d.report.Total != opening || balances[1] != d.moved || len(prepared) > 0 {
-		return fmt.Errorf("the audit failed: it should be %d + %d, with nothing prepared", opening-d.moved, d.moved)
+		return fmt.Errorf("it should be %d + %d, with nothing prepared", opening-d.moved, d.moved)
 	}
 	return nil
 }
