@@ -58,6 +58,7 @@ func TestCompletionOffersAndNeverRuns(t *testing.T) {
 
 // typeInto runs a shell on a terminal, loads the completion, and types each further
 // argument and a tab. It then has the shell write the line that results to a file.
+// It reads until the terminal closes, since a shell saves its history as it exits.
 const typeInto = `
 zmodload zsh/zpty
 zpty shell $1
@@ -67,7 +68,8 @@ for line in "${@[3,-1]}"; do
 	zpty -w shell "$line"$'\t\C-a'"echo >>../lines "$'\C-e'"; echo typ''ed"
 	zpty -r -m shell seen '*typed*' || exit 1
 done
-zpty -d shell`
+zpty -w shell exit
+while zpty -r shell seen; do :; done`
 
 func TestCompletionInShells(t *testing.T) {
 	t.Parallel()
