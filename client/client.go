@@ -45,7 +45,7 @@ const (
 type Client struct {
 	agent *agent.Agent
 	spans trace.TracerProvider // nil for the global one
-	joins atomic.Int64         // that wait for their outcomes
+	joins atomic.Int64         // that prepare or wait for their outcomes
 }
 
 // Open connects to the cluster that a client.toml describes, as Dial does.

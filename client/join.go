@@ -15,7 +15,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// maxJoins bounds the joins of one Client that wait for their outcomes.
+// maxJoins bounds the joins of one Client that prepare or wait for their outcomes.
 const maxJoins = 10_000
 
 // Token returns the text with which another service can [Client.Join] the
@@ -117,18 +117,19 @@ func (tx *Tx) prepare(ctx context.Context) (receipt string, err error) {
 	if tx.branches.Len() == 0 {
 		return ticket.Receipt(tx.branches.ID, tx.branches.Others()), nil
 	}
-	if c.joins.Load() >= maxJoins {
+	if c.joins.Add(1) > maxJoins {
+		c.joins.Add(-1)
 		return "", tx.rollBack(ctx, fmt.Errorf("%d joins of this client wait for their outcomes", maxJoins))
 	}
 	cause := tx.prepareBranches(ctx)
 	own := tx.branches.Roster()
 	if tx.txn.SetRoster(own); cause != nil {
+		c.joins.Add(-1)
 		a.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })
 		_ = tx.finish(ctx, cause) // the transaction's outcome is not this part's
 		return "", tx.aborted(cause)
 	}
 	vote := tx.vote(ctx)
-	c.joins.Add(1)
 	a.Go(func() {
 		defer c.joins.Add(-1)
 		ctx, cancel := tx.branches.Bound(context.Background())

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/client"
+	"github.com/paxoscommit/paxoscommit/internal/bank"
 	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/ticket"
@@ -215,6 +216,39 @@ func TestJoinRefuses(t *testing.T) {
 		_, err = f.Join(f.ctx, ticket.Token(id), f.both)
 		f.wantAborted(err, want)
 	}
+}
+
+func TestJoinsAreBounded(t *testing.T) {
+	f := newFixture(t)
+	tx, token := f.begin()
+	service := f.service()
+	service.LeaveRoomForJoins(1)
+	_, err := service.Join(f.ctx, token, func(ctx context.Context, tx *client.Tx) error {
+		return f.move(ctx, unreliableTx{tx, true})
+	})
+	f.wantAborted(err, "prepare on resource")
+	must(t, tx.Rollback())
+
+	// The second comes while the first prepares.
+	tx, token = f.begin()
+	second := f.twin()
+	var refusal error
+	receipt, err := service.Join(f.ctx, token, func(ctx context.Context, tx *client.Tx) error {
+		return f.move(ctx, bank.Stepwise(tx, func(step bank.Step) {
+			if step == bank.BetweenPrepares {
+				_, refusal = service.Join(f.ctx, token, second.both)
+			}
+		}))
+	})
+	second.wantAborted(refusal, "10000 joins")
+	must(t, errors.Join(err, tx.Include(receipt), tx.Commit(f.ctx)))
+	f.wantMoved(1)
+
+	_, token = f.begin()
+	pcnodetest.Eventually(t, "there is room again", func() bool {
+		_, err := service.Join(f.ctx, token, second.both)
+		return err == nil
+	})
 }
 
 func TestAFailedIncludeAbortsEvenIfIgnored(t *testing.T) {
