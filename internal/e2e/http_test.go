@@ -13,12 +13,14 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/client"
+	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/httpapi"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/mariatest"
+	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/pgtest"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -60,6 +62,7 @@ func TestHTTP(t *testing.T) {
 		{"a resource down", (*caller).losesAResource},
 		{"no majority", (*caller).losesTheMajority},
 		{"a node in another database", (*caller).meetsAStrayNode},
+		{"a full node", (*caller).meetsAFullNode},
 		{"forgotten", (*caller).outlivesTheRetention},
 		{"all that the document promises", func(c *caller) {
 			// A decided transaction is in doubt too briefly to catch here. httpapi's tests list some.
@@ -378,6 +381,26 @@ func (c *caller) meetsAStrayNode() {
 	c.ask(2, beginRoute, `{"resources":["postgres"]}`, http.StatusServiceUnavailable, "disagrees")
 	c.answers(2, tx, "abort", "aborted")
 	c.comesToHold("aborted")
+}
+
+func (c *caller) meetsAFullNode() {
+	s := site{pretences: c.t.TempDir()}
+	s.rig = newRigWith(c.t, localcluster.Options{
+		Nodes: 1, ServeArgs: []string{"--pretend", s.pretences}, Resources: []config.Resource{{Name: "a", Value: servers[0].URL()}},
+	})
+	c = newCaller(s.rig, c.contract)
+	const body = `{"resources":["a"]}`
+	awaitBegin := func(status int) {
+		pcnodetest.Eventually(c.t, fmt.Sprint("a begin answers ", status), func() bool {
+			r, err := c.try(0, http.MethodPost, "/v1/transactions", body)
+			return err == nil && r.status == status
+		})
+	}
+	s.pretend(node.Pretence{FreeBytes: badgerdb.Reserve}, 0)
+	awaitBegin(http.StatusServiceUnavailable)
+	c.ask(0, beginRoute, body, http.StatusServiceUnavailable, "its disk is nearly full")
+	s.pretend(node.Pretence{}, 0)
+	awaitBegin(http.StatusCreated)
 }
 
 func (c *caller) outlivesTheRetention() {

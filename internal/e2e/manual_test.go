@@ -1,14 +1,18 @@
 package e2e
 
 import (
+	"encoding/json"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 
+	"github.com/paxoscommit/paxoscommit/internal/bank"
+	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/manualtest"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
@@ -93,5 +97,45 @@ func TestGettingStarted(t *testing.T) {
 	page.MustShow(t, out)
 	if !strings.Contains(out, "balance 800\nbalance 1200\n") {
 		t.Errorf("the balances are not the page's:\n%s", out)
+	}
+}
+
+// The steps are those of "The loss of a majority" in docs/operations.md.
+func TestAnOperatorOutlivesTheLossOfAMajority(t *testing.T) {
+	r := newRig(t, 3)
+	for step, outcome := range map[bank.Step]string{bank.BeforeVotes: "aborted", bank.BetweenCommits: "committed"} {
+		kill, id := r.haltAt(step)
+		r.Node(1).Kill()
+		r.Node(2).Kill()
+		kill()
+
+		gid := r.prepared(0, 1)[0]
+		if listed, _, _ := strings.Cut(gid, "."); listed != id {
+			t.Fatalf("%s does not start with the id %s", gid, id)
+		}
+		show := r.operate("tx show --json " + id)
+		show.wait() // its code says that there is no majority
+		var shown inspect.Transaction
+		if err := json.Unmarshal(show.stdout.Bytes(), &shown); err != nil || shown.ID != id || shown.Outcome != "unknown" && string(shown.Outcome) != outcome {
+			t.Fatalf("%s: tx show printed %s%s: %v", step, &show.stdout, show.said(), err)
+		}
+		must(t, r.Node(0).Stop(pcnodetest.Patience))
+
+		verb := "ROLLBACK"
+		if visible := !slices.Equal(r.balances(), []int64{-r.moved, r.moved}); visible || shown.Outcome == "committed" {
+			verb = "COMMIT"
+		}
+		for server := range servers {
+			for _, gid := range r.prepared(server) {
+				r.sql(server, verb+" PREPARED '"+gid+"'")
+			}
+		}
+
+		for i := range r.Len() {
+			must(t, os.Rename(r.storeOf(i), filepath.Join(t.TempDir(), "aside")))
+		}
+		r.revive()
+		r.settles(outcome)
+		r.commits(r.client(r.ClientConfig()))
 	}
 }

@@ -1,15 +1,19 @@
 package e2e
 
 import (
+	"context"
+	"errors"
 	"slices"
 	"testing"
 
+	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/bank"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/mariatest"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/pgtest"
+	"github.com/paxoscommit/paxoscommit/rm/mysql"
 )
 
 func TestATransactionSpansPostgreSQLAndMariaDB(t *testing.T) {
@@ -67,4 +71,49 @@ func TestATransactionSpansPostgreSQLAndMariaDB(t *testing.T) {
 		settles("committed")
 	})
 	pcnodetest.Eventually(t, "nothing is in doubt", func() bool { return r.Status(r.ctx()).InDoubt == 0 })
+}
+
+func TestAServiceKeepsAMariaDBThatTheNodesCannotReach(t *testing.T) {
+	maria, r := mariatest.Start(t), newKVRig(t, 1, false)
+	own, err := mysql.Open(maria.URL())
+	must(t, err)
+	t.Cleanup(func() { own.Close() })
+	private, err := bank.Open(r.ctx(), config.Resource{Name: "private", Value: maria.URL()}, r.table, 2)
+	must(t, err)
+	r.ledgers = slices.Insert(r.ledgers, 1, private)
+	must(t, private.Create(r.ctx()))
+	initiator := r.client(r.ClientConfig())
+	startService := func() *client.Client {
+		c := r.client(r.ClientConfig())
+		must(t, c.Keep(r.ctx(), "private", own))
+		return c
+	}
+
+	service := startService()
+	for _, outcome := range []string{"aborted", "committed"} {
+		tx, err := initiator.Begin(r.ctx(), client.Timeout(never))
+		must(t, err)
+		token, err := tx.Token()
+		must(t, errors.Join(err, r.ledgers[0].Add(r.ctx(), tx, account, -1)))
+		receipt, err := service.Join(r.ctx(), token, func(ctx context.Context, tx *client.Tx) error { return private.Add(ctx, tx, account, 1) })
+		must(t, errors.Join(err, tx.Include(receipt), maria.Crash()))
+		if outcome == "aborted" {
+			must(t, tx.Rollback())
+		} else {
+			must(t, tx.Commit(r.ctx()))
+			r.moved++
+		}
+		must(t, errors.Join(service.Close(), maria.Restart(r.ctx())))
+		pcnodetest.Eventually(t, "the branch is left prepared", func() bool {
+			left, err := own.List(r.ctx())
+			return err == nil && len(left.Branches) == 1
+		})
+
+		service = startService()
+		must(t, r.ledgers.AwaitLocks(r.ctx(), account))
+		if got := r.balances(); !slices.Equal(got, []int64{-r.moved, r.moved, 0}) {
+			t.Fatalf("%s: the balances are %v, want %d moved", outcome, got, r.moved)
+		}
+		pcnodetest.Eventually(t, "nothing is in doubt", func() bool { return r.Status(r.ctx()).InDoubt == 0 })
+	}
 }
