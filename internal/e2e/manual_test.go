@@ -103,7 +103,11 @@ func TestGettingStarted(t *testing.T) {
 // The steps are those of "The loss of a majority" in docs/operations.md.
 func TestAnOperatorOutlivesTheLossOfAMajority(t *testing.T) {
 	r := newRig(t, 3)
-	for step, outcome := range map[bank.Step]string{bank.BeforeVotes: "aborted", bank.BetweenCommits: "committed"} {
+	for _, loss := range []struct {
+		step    bank.Step
+		outcome string
+	}{{bank.BeforeVotes, "aborted"}, {bank.BetweenCommits, "committed"}} {
+		step, outcome := loss.step, loss.outcome
 		kill, id := r.haltAt(step)
 		r.Node(1).Kill()
 		r.Node(2).Kill()

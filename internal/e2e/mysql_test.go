@@ -20,17 +20,9 @@ func TestATransactionSpansPostgreSQLAndMariaDB(t *testing.T) {
 	pgtest.Require(t)
 	must(t, startServers())
 	maria := mariatest.Start(t)
-	r := &rig{t: t, table: "spanning"}
-	r.Cluster = pcnodetest.StartCluster(t, localcluster.Options{Nodes: 3, Resources: []config.Resource{
+	r := newRigWith(t, localcluster.Options{Nodes: 3, Resources: []config.Resource{
 		{Name: "a", Value: servers[0].URL()}, {Name: "b", Value: maria.URL()},
 	}})
-	var err error
-	r.ledgers, err = bank.OpenAll(t.Context(), r.ClientConfig(), r.table, 4)
-	must(t, err)
-	defer r.ledgers.Close()
-	for _, l := range r.ledgers {
-		must(t, l.Create(r.ctx()))
-	}
 	// A lock is free only once its branch has been finished.
 	settles := func(outcome string) {
 		r.t.Helper()
@@ -70,7 +62,7 @@ func TestATransactionSpansPostgreSQLAndMariaDB(t *testing.T) {
 		must(t, maria.Restart(r.ctx()))
 		settles("committed")
 	})
-	pcnodetest.Eventually(t, "nothing is in doubt", func() bool { return r.Status(r.ctx()).InDoubt == 0 })
+	r.awaitNoDoubt()
 }
 
 func TestAServiceKeepsAMariaDBThatTheNodesCannotReach(t *testing.T) {
@@ -114,6 +106,6 @@ func TestAServiceKeepsAMariaDBThatTheNodesCannotReach(t *testing.T) {
 		if got := r.balances(); !slices.Equal(got, []int64{-r.moved, r.moved, 0}) {
 			t.Fatalf("%s: the balances are %v, want %d moved", outcome, got, r.moved)
 		}
-		pcnodetest.Eventually(t, "nothing is in doubt", func() bool { return r.Status(r.ctx()).InDoubt == 0 })
+		r.awaitNoDoubt()
 	}
 }

@@ -225,6 +225,11 @@ func (r *rig) settles(outcome string) {
 		r.moved++
 	}
 	r.audit()
+	r.awaitNoDoubt()
+}
+
+func (r *rig) awaitNoDoubt() {
+	r.t.Helper()
 	pcnodetest.Eventually(r.t, "nothing is in doubt", func() bool { return r.Status(r.ctx()).InDoubt == 0 })
 }
 
