@@ -104,7 +104,8 @@ func grow(fields []any, path []int) []any {
 
 func TestFieldsAppendedToANestedStructureAreSkipped(t *testing.T) {
 	g := seeded(t)
-	accepted := []Accepted{{g.ballot(), Vote{RosterInstance, ValuePrepared, g.roster(2)}}, {g.ballot(), g.vote(1)}}
+	accepted := []Accepted{{g.ballot(), Vote{RosterInstance, ValuePrepared, g.roster(2), Origin{1, 2}}}, {g.ballot(), g.vote(1)}}
+	accepted[0].Vote.Roster[0].Origin = Origin{3, 4} // later fields follow the optional ones
 	for _, c := range []struct {
 		m     Message
 		paths [][]int
@@ -156,12 +157,12 @@ func TestValuesOutOfRangeAreRefused(t *testing.T) {
 		{Pulse{WallMs: max48 + 1}, "over the limit"},
 		{Phase1a{tx, ballot.Ballot{Round: 1 << 63}}, "over the limit"},
 		{Phase1a{tx, ballot.Ballot{Node: ballot.MaxAcceptors}}, "over the limit"},
-		{votes(Vote{1, 0, nil}), "vote none"},
-		{votes(Vote{1, ValueAborted + 1, nil}), "over the limit"},
-		{votes(Vote{1, ValuePrepared, one}), "with 1 members"},
-		{votes(Vote{RosterInstance, ValueAborted, one}), "with 1 members"},
-		{votes(Vote{RosterInstance, ValuePrepared, nil}), "with 0 members"},
-		{votes(Vote{1, ValuePrepared, nil}, Vote{1, ValueAborted, nil}), "two votes"},
+		{votes(Vote{1, 0, nil, Origin{}}), "vote none"},
+		{votes(Vote{1, ValueAborted + 1, nil, Origin{}}), "over the limit"},
+		{votes(Vote{1, ValuePrepared, one, Origin{}}), "with 1 members"},
+		{votes(Vote{RosterInstance, ValueAborted, one, Origin{}}), "with 1 members"},
+		{votes(Vote{RosterInstance, ValuePrepared, nil, Origin{}}), "with 0 members"},
+		{votes(Vote{1, ValuePrepared, nil, Origin{}}, Vote{1, ValueAborted, nil, Origin{}}), "two votes"},
 		{Decided{tx, Decision{}}, "decision undecided"},
 		{Decided{tx, Decision{Aborted + 1, nil}}, "over the limit"},
 		{Decided{tx, Decision{Aborted, one}}, "with 1 members"},

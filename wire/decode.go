@@ -137,8 +137,8 @@ func readAccepted(r *pack.Reader) Accepted {
 }
 
 func readVote(r *pack.Reader) Vote {
-	defer r.Skip(r.Struct(3))
-	v := Vote{readInstance(r), Value(r.Uint(uint64(ValueAborted))), readRoster(r)}
+	extra := r.Struct(3)
+	v := Vote{readInstance(r), Value(r.Uint(uint64(ValueAborted))), readRoster(r), readOrigin(r, extra)}
 	needsRoster := v.Instance == RosterInstance && v.Value == ValuePrepared
 	if v.Value == 0 || needsRoster != (len(v.Roster) > 0) {
 		r.Failf("vote %v for instance %d with %d members", v.Value, v.Instance, len(v.Roster))
@@ -171,12 +171,21 @@ func readRoster(r *pack.Reader) []Member {
 }
 
 func readMember(r *pack.Reader) Member {
-	defer r.Skip(r.Struct(4))
-	m := Member{readInstance(r), readName(r), readStore(r), r.Uint(math.MaxUint64)}
+	extra := r.Struct(4)
+	m := Member{readInstance(r), readName(r), readStore(r), r.Uint(math.MaxUint64), readOrigin(r, extra)}
 	if m.Branch == RosterInstance {
 		r.Failf("the roster is its own member")
 	}
 	return m
+}
+
+// readOrigin reads to the end of a structure that has so many fields left.
+func readOrigin(r *pack.Reader, fields int) (o Origin) {
+	if fields >= originFields {
+		o, fields = Origin{r.Uint(math.MaxUint64), r.Uint(math.MaxUint64)}, fields-originFields
+	}
+	r.Skip(fields)
+	return o
 }
 
 func repeats[T any](items []T, key func(T) Instance) bool {

@@ -119,16 +119,35 @@ func writeBallot(w *pack.Writer, b ballot.Ballot) {
 }
 
 func writeVote(w *pack.Writer, v Vote) {
-	w.Array(3)
+	w.Array(3 + v.Origin.fields())
 	w.Uint(uint64(v.Instance))
 	w.Uint(uint64(v.Value))
 	pack.WriteList(w, v.Roster, writeMember)
+	writeOrigin(w, v.Origin)
 }
 
 func writeMember(w *pack.Writer, m Member) {
-	w.Array(4)
+	w.Array(4 + m.Origin.fields())
 	w.Uint(uint64(m.Branch))
 	w.String(m.Resource)
 	w.Uint(uint64(m.Store))
 	w.Uint(m.Serial)
+	writeOrigin(w, m.Origin)
+}
+
+// An origin is the last two fields of a vote or a member, and is left out if it is zero.
+const originFields = 2
+
+func (o Origin) fields() int {
+	if o == (Origin{}) {
+		return 0
+	}
+	return originFields
+}
+
+func writeOrigin(w *pack.Writer, o Origin) {
+	if o.fields() > 0 {
+		w.Uint(o.Term)
+		w.Uint(o.Position)
+	}
 }

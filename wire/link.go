@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"math"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/limit"
@@ -26,6 +27,8 @@ type Welcome struct {
 type Resource struct {
 	Name  string
 	Store StoreID // as its last listing said; zero if there has been none
+	Term  uint64  // the highest in which the node has listed that store
+	Role  string  // that the node finishes branches as, where that matters
 }
 
 // Resources replaces those of the sender's Welcome.
@@ -111,15 +114,28 @@ func (m Resources) encode(w *pack.Writer) {
 }
 
 func writeResource(w *pack.Writer, res Resource) {
-	w.Array(2)
+	if res.Term == 0 && res.Role == "" {
+		w.Array(2)
+		w.String(res.Name)
+		w.Uint(uint64(res.Store))
+		return
+	}
+	w.Array(4)
 	w.String(res.Name)
 	w.Uint(uint64(res.Store))
+	w.Uint(res.Term)
+	w.String(res.Role)
 }
 
 func readResources(r *pack.Reader) []Resource {
 	return pack.ReadList(r, limit.Resources, func(r *pack.Reader) Resource {
-		defer r.Skip(r.Struct(2))
-		return Resource{readName(r), readStore(r)}
+		extra := r.Struct(2)
+		res := Resource{Name: readName(r), Store: readStore(r)}
+		if extra >= 2 {
+			res.Term, res.Role, extra = r.Uint(math.MaxUint64), r.String(limit.Role), extra-2
+		}
+		r.Skip(extra)
+		return res
 	})
 }
 

@@ -38,7 +38,8 @@ func (g generator) ms() int64                { return int64(g.bits(48)) }
 func (g generator) count() uint32            { return uint32(g.bits(32)) }
 func (g generator) refusal() Refusal         { return Refusal(g.bits(8)) }
 func (g generator) mark() Mark               { return Mark{g.incarnation(), g.bits(64)} }
-func (g generator) resource(int) Resource    { return Resource{g.name(), g.store()} }
+func (g generator) resource(int) Resource    { return Resource{g.name(), g.store(), g.bits(64), g.name()} }
+func (g generator) origin() Origin           { return []Origin{{}, {g.bits(64), g.bits(64)}}[g.IntN(2)] }
 
 func listOf[T any](n int, item func(i int) T) (items []T) {
 	for i := range n {
@@ -62,15 +63,15 @@ func (g generator) ballot() ballot.Ballot {
 }
 
 func (g generator) roster(n int) []Member {
-	return listOf(n, func(i int) Member { return Member{g.branch(i), g.name(), g.store(), g.bits(64)} })
+	return listOf(n, func(i int) Member { return Member{g.branch(i), g.name(), g.store(), g.bits(64), g.origin()} })
 }
 
 func (g generator) vote(i int) Vote {
 	switch {
 	case i > 0:
-		return Vote{Instance: g.branch(i), Value: ValuePrepared + Value(g.IntN(2))}
+		return Vote{Instance: g.branch(i), Value: ValuePrepared + Value(g.IntN(2)), Origin: g.origin()}
 	case g.flag():
-		return Vote{RosterInstance, ValuePrepared, g.roster(1 + g.IntN(3))}
+		return Vote{Value: ValuePrepared, Roster: g.roster(1 + g.IntN(3))}
 	default:
 		return Vote{Instance: RosterInstance, Value: ValueAborted}
 	}

@@ -28,6 +28,23 @@ type Member struct {
 	Resource string
 	Store    StoreID // only this store can show that the branch is finished
 	Serial   uint64
+	Origin   Origin // in a Decision, as the branch's vote gave it
+}
+
+// sameAs leaves out the origin, which a node of protocol version 1 does not pass on.
+func (m Member) sameAs(n Member) bool {
+	m.Origin = n.Origin
+	return m == n
+}
+
+// An Origin says where in its store's history a branch was prepared, in the terms of
+// rm.History. It is zero if that is not known.
+type Origin struct {
+	Term uint64
+	// Position is a place in the log of that term. A server whose copy of the log ends
+	// before it does not have the branch's commit. One whose copy reaches it has the
+	// branch or, if the branch has a serial, tells the truth about that serial.
+	Position uint64
 }
 
 // A Value is what an instance chooses.
@@ -57,11 +74,12 @@ type Vote struct {
 	Instance Instance
 	Value    Value
 	Roster   []Member // shared, and never modified
+	Origin   Origin   // of a prepared branch. It is evidence, and no part of the value
 }
 
 // Equal reports whether v and w are the same value for the same instance.
 func (v Vote) Equal(w Vote) bool {
-	return v.Instance == w.Instance && v.Value == w.Value && slices.Equal(v.Roster, w.Roster)
+	return v.Instance == w.Instance && v.Value == w.Value && slices.EqualFunc(v.Roster, w.Roster, Member.sameAs)
 }
 
 // Accepted is the last vote that an acceptor accepted in an instance: the
@@ -101,5 +119,5 @@ type Decision struct {
 
 // Equal reports whether d and e are the same decision.
 func (d Decision) Equal(e Decision) bool {
-	return d.Outcome == e.Outcome && slices.Equal(d.Roster, e.Roster)
+	return d.Outcome == e.Outcome && slices.EqualFunc(d.Roster, e.Roster, Member.sameAs)
 }

@@ -20,8 +20,8 @@ func TestAClusterFormedAgainDisownsItsPredecessor(t *testing.T) {
 func TestEqualLooksAtEveryField(t *testing.T) {
 	votes := func() []Vote {
 		return []Vote{
-			{0, ValueAborted, nil}, {1, ValueAborted, nil}, {1, ValuePrepared, nil},
-			{0, ValuePrepared, []Member{{Branch: 1, Resource: "a", Store: 1}}}, {0, ValuePrepared, []Member{{Branch: 1, Resource: "a", Store: 2}}},
+			{0, ValueAborted, nil, Origin{}}, {1, ValueAborted, nil, Origin{}}, {1, ValuePrepared, nil, Origin{}},
+			{0, ValuePrepared, []Member{{Branch: 1, Resource: "a", Store: 1}}, Origin{}}, {0, ValuePrepared, []Member{{Branch: 1, Resource: "a", Store: 2}}, Origin{}},
 		}
 	}
 	for i, v := range votes() {

@@ -30,16 +30,17 @@ type Agent struct {
 	wake        chan struct{} // tells the clock that the session has become busy
 	counts      tally.Counter
 
-	mu      sync.Mutex
-	session *session.Session // nil until a member has answered
-	dialers []*dialer
-	dialed  wire.Epoch // the latest membership whose addresses are among them
-	nodes   map[wire.StoreID]*node
-	known   map[string]bool         // the resources that some node can finish
-	kept    map[string]wire.StoreID // those that this agent finishes
-	waiting map[*session.Txn]chan<- struct{}
-	news    chan struct{} // if not nil, closed when a node is next heard of
-	dozing  bool          // the clock is waiting for the next heartbeat
+	mu        sync.Mutex
+	session   *session.Session // nil until a member has answered
+	dialers   []*dialer
+	dialed    wire.Epoch // the latest membership whose addresses are among them
+	nodes     map[wire.StoreID]*node
+	known     map[string]bool      // the resources that some node can finish
+	kept      map[string]keptStore // those that this agent finishes
+	finishers map[string][]string  // the roles of the nodes in each resource
+	waiting   map[*session.Txn]chan<- struct{}
+	news      chan struct{} // if not nil, closed when a node is next heard of
+	dozing    bool          // the clock is waiting for the next heartbeat
 
 	reportAt time.Duration
 }
@@ -48,7 +49,7 @@ type Agent struct {
 func Start(addresses []string, identity credential.Identity) *Agent {
 	a := &Agent{
 		identity: identity, incarnation: NewIncarnation(), started: time.Now(), wake: make(chan struct{}, 1),
-		nodes: make(map[wire.StoreID]*node), known: make(map[string]bool), kept: make(map[string]wire.StoreID),
+		nodes: make(map[wire.StoreID]*node), known: make(map[string]bool), kept: make(map[string]keptStore),
 		waiting: make(map[*session.Txn]chan<- struct{}),
 	}
 	a.life, a.stop = context.WithCancel(context.Background())

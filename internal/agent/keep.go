@@ -29,6 +29,19 @@ type keeper struct {
 	warnAt   atomic.Int64 // a time of the session's
 }
 
+// A keptStore is what the last listing of a kept resource said of it.
+type keptStore struct {
+	store wire.StoreID
+	roles []string // the keeper's own, where that matters
+}
+
+func keptAs(l rm.Listing) keptStore {
+	if l.Role == "" {
+		return keptStore{store: l.Store}
+	}
+	return keptStore{l.Store, []string{l.Role}}
+}
+
 // Keep finishes the branches that are left prepared in r, until Close. It lists r
 // first, so that a wrong URL is an error and not a line in a log.
 func (a *Agent) Keep(ctx context.Context, name string, r rm.Resource) error {
@@ -44,7 +57,7 @@ func (a *Agent) Keep(ctx context.Context, name string, r rm.Resource) error {
 		if _, kept := a.kept[name]; kept {
 			err = errors.New("this client keeps a resource of that name already")
 		} else if err = a.Interrupted(ctx); err == nil {
-			a.kept[name], k.state = listing.Store, s.Keep(name)
+			a.kept[name], k.state = keptAs(listing), s.Keep(name)
 			k.state.Hurry()
 			a.tasks.Go(k.run)
 		}
@@ -94,10 +107,8 @@ func (k *keeper) list(ctx context.Context) {
 			return
 		}
 		k.state.Listed(now, listing)
-		if a.kept[k.name] != listing.Store {
-			a.kept[k.name] = listing.Store
-			a.announce()
-		}
+		a.kept[k.name] = keptAs(listing)
+		a.announce()
 	})
 	if err != nil {
 		k.warn("cannot sweep a kept resource", err)

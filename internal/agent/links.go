@@ -27,6 +27,7 @@ type node struct {
 	name   string
 	conns  []conn
 	stores map[string]wire.StoreID // of its resources
+	roles  map[string]string       // that it finishes their branches as
 }
 
 func (a *Agent) dial(address string, configured bool) {

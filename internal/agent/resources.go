@@ -19,9 +19,32 @@ var errUnlisted = errors.New("no node has listed the resource")
 
 func (a *Agent) noteResources(n *node, resources []wire.Resource) {
 	n.stores = make(map[string]wire.StoreID, len(resources))
+	n.roles = make(map[string]string, len(resources))
 	for _, r := range resources {
-		n.stores[r.Name], a.known[r.Name] = r.Store, true
+		n.stores[r.Name], n.roles[r.Name], a.known[r.Name] = r.Store, r.Role, true
 	}
+	a.finishers = make(map[string][]string)
+	for _, n := range a.nodes {
+		for name, role := range n.roles {
+			if role != "" && !slices.Contains(a.finishers[name], role) {
+				a.finishers[name] = append(a.finishers[name], role)
+			}
+		}
+	}
+	for _, roles := range a.finishers {
+		slices.Sort(roles)
+	}
+}
+
+// Finishers returns the roles that a resource's branches would be finished as after a
+// crash, as far as they are known. The slice must not be modified.
+func (a *Agent) Finishers(name string) []string {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if k, ok := a.kept[name]; ok {
+		return k.roles
+	}
+	return a.finishers[name]
 }
 
 // CheckResource refuses a resource whose locks nobody would free after a crash.
@@ -43,7 +66,7 @@ func (a *Agent) CheckResource(name string) error {
 func (a *Agent) CheckStore(ctx context.Context, name string, store wire.StoreID) error {
 	err := a.await(ctx, listingPatience, func() (hopeless bool, err error) {
 		if kept, ok := a.kept[name]; ok {
-			return false, checkKept(kept, store)
+			return false, checkKept(kept.store, store)
 		}
 		agree, differ := 0, []string(nil)
 		for _, n := range a.nodes {

@@ -25,7 +25,21 @@ var errSealed = errors.New("the transaction has ended")
 type Gate interface {
 	CheckResource(name string) error
 	CheckStore(ctx context.Context, name string, store wire.StoreID) error
+	// Finishers returns the roles that the nodes would finish a resource's branches as.
+	// The slice must not be modified.
+	Finishers(name string) []string
 }
+
+// These are what an rm.Work may be able to do beyond its interface.
+type (
+	// A numbered branch has the store's own number for it, once it is prepared.
+	numbered interface{ Serial() uint64 }
+	// A located branch knows where it was prepared, once it is.
+	located interface{ Origin() wire.Origin }
+	// An owned branch can be finished only by some roles. It refuses to prepare unless
+	// each of those given here, before Prepare, could finish it.
+	owned interface{ RequireFinishers(roles []string) }
+)
 
 // A Set is an rm.Tx. Enlist is safe for concurrent use; the other methods are for
 // one goroutine, after Seal.
@@ -150,13 +164,16 @@ func (s *Set) Seal() error {
 // Len returns the number of branches.
 func (s *Set) Len() int { return len(s.branches) }
 
-// Roster describes the branches, in order. Their serials are known after Prepare.
+// Roster describes the branches, in order. Their serials and origins are known after Prepare.
 func (s *Set) Roster() []wire.Member {
 	roster := make([]wire.Member, len(s.branches))
 	for i, b := range s.branches {
 		roster[i] = wire.Member{Branch: b.id, Resource: b.source.Name(), Store: b.work.Store()}
-		if w, ok := b.work.(interface{ Serial() uint64 }); ok {
+		if w, ok := b.work.(numbered); ok {
 			roster[i].Serial = w.Serial()
+		}
+		if w, ok := b.work.(located); ok {
+			roster[i].Origin = w.Origin()
 		}
 	}
 	return roster
@@ -165,6 +182,9 @@ func (s *Set) Roster() []wire.Member {
 // Prepare returns nil if every branch has prepared.
 func (s *Set) Prepare(ctx context.Context) (err error) {
 	s.inParallel(func(_ int, b *branch) {
+		if w, ok := b.work.(owned); ok && s.Gate != nil {
+			w.RequireFinishers(s.Gate.Finishers(b.source.Name()))
+		}
 		span := s.Span.Prepare(ctx, b.source.Name(), wire.XID{Tx: s.ID, Branch: b.id})
 		b.err = b.wrap("prepare", b.work.Prepare(span.Into(ctx)))
 		span.End(b.err)

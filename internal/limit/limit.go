@@ -11,6 +11,8 @@ const (
 	Instances = 256
 	// Name is the longest name of a resource or a node, in bytes.
 	Name = 63
+	// Role is the longest name of a database's user, in bytes.
+	Role = 255
 	// Resources is the most that a node may have.
 	Resources = 1024
 	// Page is the most records in a wire.Page.

@@ -24,6 +24,7 @@ type resource struct {
 	reachable bool // only the one listing under way touches it
 
 	store wire.StoreID // as last listed; it belongs to the loop
+	role  string       // likewise
 	track track
 	inquest
 }
@@ -61,7 +62,7 @@ func (n *node) list(ctx context.Context, i int) {
 	}
 	n.post(event{run: func() {
 		n.replica.Listed(i, listing)
-		n.noteStore(r, listing.Store)
+		n.noteStore(r, listing.Store, listing.Role)
 		r.track.listed(began, listing)
 	}})
 	n.reportForeign(r, listing)

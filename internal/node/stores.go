@@ -3,6 +3,7 @@ package node
 import (
 	"slices"
 
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -11,20 +12,23 @@ import (
 
 func (n *node) resourceStores() (stores []wire.Resource) {
 	for _, r := range n.resources {
-		stores = append(stores, wire.Resource{Name: r.name, Store: r.store})
+		stores = append(stores, wire.Resource{Name: r.name, Store: r.store, Role: r.role})
 	}
 	return stores
 }
 
-func (n *node) noteStore(r *resource, store wire.StoreID) {
-	if r.store == store {
+func (n *node) noteStore(r *resource, store wire.StoreID, role string) {
+	if len(role) > limit.Role {
+		role = "" // no frame could carry it
+	}
+	if r.store == store && r.role == role {
 		return
 	}
-	if r.store != 0 && n.notices.due("swap "+r.name) {
+	if r.store != 0 && r.store != store && n.notices.due("swap "+r.name) {
 		n.log.Error("a resource's URL now leads to another database; commits that wait for the old one are kept",
 			"resource", r.name, "store", store.String(), "old_store", r.store.String())
 	}
-	r.store = store
+	r.store, r.role = store, role
 	v := *n.view.Load()
 	v.resources = n.resourceStores()
 	n.setView(v)

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
+	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -38,6 +39,13 @@ type Evicter interface {
 // Several nodes may ask, and more than once.
 type Preparer interface {
 	Prepare(ctx context.Context, xid wire.XID) error
+}
+
+// A Peeker is a replicated store, in which List costs a write that waits for the
+// synchronous standbys. Peek is List without that write: if the server has such
+// standbys, the listing is Tentative. Routine sweeps use it.
+type Peeker interface {
+	Peek(ctx context.Context) (rm.Listing, error)
 }
 
 // A Witness tells what became of a branch that it no longer holds, by the serial
