@@ -67,6 +67,21 @@ func (w steppedWork) Serial() uint64 {
 	return 0
 }
 
+// Origin passes on where the branch was prepared, if it knows.
+func (w steppedWork) Origin() wire.Origin {
+	if located, ok := w.Work.(interface{ Origin() wire.Origin }); ok {
+		return located.Origin()
+	}
+	return wire.Origin{}
+}
+
+// RequireFinishers passes on the nodes' roles, if the branch has an owner.
+func (w steppedWork) RequireFinishers(roles []string) {
+	if owned, ok := w.Work.(interface{ RequireFinishers([]string) }); ok {
+		owned.RequireFinishers(roles)
+	}
+}
+
 func (w steppedWork) Prepare(ctx context.Context) error {
 	w.s.mu.Lock()
 	defer w.s.mu.Unlock()

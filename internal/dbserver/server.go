@@ -29,7 +29,8 @@ type Spec struct {
 	Name  string            // of the product
 	User  string            // whom to run as in place of root
 	Files map[string]string // put in the directory first
-	// Install is the command that makes the data, and Serve the one that serves it.
+	// Install is the command that makes the data, in the subdirectory "data", or nil
+	// if there is none. Serve is the command that serves it.
 	Install func(dir string) []string
 	Serve   func(dir string, port int) []string
 	// Ready goes by what the server publishes. A probe of the port could be
@@ -49,6 +50,8 @@ type Server struct {
 
 	mu      sync.Mutex
 	running *process // nil while the server is down
+	frozen  []int    // the processes that Freeze has stopped
+	backups int
 	closed  bool
 }
 
@@ -68,6 +71,9 @@ func Start(ctx context.Context, spec Spec) (*Server, error) {
 
 // Addr returns the server's host and port.
 func (s *Server) Addr() string { return s.port.LocalAddr().String() }
+
+// Port returns the server's port.
+func (s *Server) Port() int { return s.port.LocalAddr().(*net.UDPAddr).Port }
 
 // Crash stops the server at once, with no checkpoint. It does nothing to a
 // server that is down.
@@ -89,7 +95,7 @@ func (s *Server) Restart(ctx context.Context) error {
 		return err
 	}
 	var err error
-	if s.running, err = s.run(s.spec.Serve(s.dir, s.port.LocalAddr().(*net.UDPAddr).Port)); err != nil {
+	if s.running, err = s.run(s.spec.Serve(s.dir, s.Port())); err != nil {
 		return err
 	}
 	if err := s.awaitReady(ctx); err != nil {
@@ -122,6 +128,9 @@ func (s *Server) stop() error {
 		return nil
 	}
 	s.running = nil
+	// Frozen processes get the signal first, so that they do no more work when they wake.
+	signalAll(s.frozen, s.spec.Crash)
+	s.thaw()
 	return p.quit(s.spec.Crash)
 }
 
@@ -132,8 +141,10 @@ func (s *Server) create(ctx context.Context) (err error) {
 	if err := s.makeDir(); err != nil {
 		return fmt.Errorf("making a directory for %s: %w", s.spec.Name, err)
 	}
-	if err := s.install(ctx); err != nil {
-		return fmt.Errorf("making the data of %s: %w", s.spec.Name, err)
+	if s.spec.Install != nil {
+		if err := s.runToEnd(ctx, s.spec.Install(s.dir)...); err != nil {
+			return fmt.Errorf("making the data of %s: %w", s.spec.Name, err)
+		}
 	}
 	s.port, err = reservePort()
 	return err
@@ -151,25 +162,21 @@ func (s *Server) makeDir() error {
 		return err
 	}
 	for name, text := range s.spec.Files {
-		path := filepath.Join(s.dir, name)
-		if err := errors.Join(os.WriteFile(path, []byte(text), 0o600), s.handOver(path)); err != nil {
+		if err := s.WriteFile(name, text); err != nil {
 			return err
 		}
 	}
-	return s.handOver(s.dir)
-}
-
-func (s *Server) handOver(path string) error {
 	if s.user == nil {
 		return nil
 	}
-	return os.Chown(path, int(s.user.Uid), int(s.user.Gid))
+	return os.Chown(s.dir, int(s.user.Uid), int(s.user.Gid))
 }
 
-func (s *Server) install(ctx context.Context) error {
+// runToEnd runs a command while the server is down, and waits for it.
+func (s *Server) runToEnd(ctx context.Context, command ...string) error {
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
-	p, err := s.run(s.spec.Install(s.dir))
+	p, err := s.run(command)
 	if err != nil {
 		return err
 	}

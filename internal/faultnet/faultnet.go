@@ -1,4 +1,4 @@
-// Package faultnet is a TCP proxy on loopback that delays or partitions the
+// Package faultnet is a TCP proxy on loopback that delays, partitions or redirects the
 // connections through it, with no need for root.
 package faultnet
 
@@ -22,12 +22,12 @@ const (
 // A Proxy forwards each connection to one target. It is safe for concurrent use.
 type Proxy struct {
 	listener net.Listener
-	target   string
 	delay    atomic.Int64
 	running  sync.WaitGroup
 	control  sync.Mutex // held for the whole of Cut, Heal and Close
 
 	mu     sync.Mutex
+	target string
 	links  map[*link]struct{}
 	cut    bool
 	closed bool
@@ -43,8 +43,9 @@ type marker struct {
 
 // A link is one connection through the proxy.
 type link struct {
-	stop  context.CancelFunc
-	conns []net.Conn // guarded by Proxy.mu
+	target string
+	stop   context.CancelFunc
+	conns  []net.Conn // guarded by Proxy.mu
 }
 
 // Listen starts a proxy for target, a host and port, on a free loopback port.
@@ -68,6 +69,24 @@ func (p *Proxy) Addr() string { return p.listener.Addr().String() }
 // SetDelay sets the time that bytes spend in the proxy from now on, in each
 // direction. Timers may add a millisecond or so to any delay but zero.
 func (p *Proxy) SetDelay(d time.Duration) { p.delay.Store(int64(d)) }
+
+// SetTarget sends new connections to another host and port. Those that are open
+// stay where they are, as when a DNS name moves.
+func (p *Proxy) SetTarget(target string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.target = target
+}
+
+// CloseConnections closes the connections that are open. After SetTarget, that is
+// how a virtual IP address moves.
+func (p *Proxy) CloseConnections() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for l := range p.links {
+		p.closeLink(l)
+	}
+}
 
 // Cut starts a partition. Nothing is delivered, not even a close, and new
 // connections hang. Bytes that are in the proxy or sent meanwhile are lost.
@@ -168,7 +187,7 @@ func (p *Proxy) admit(client net.Conn) {
 		return
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	l := &link{stop: stop, conns: []net.Conn{client}}
+	l := &link{target: p.target, stop: stop, conns: []net.Conn{client}}
 	p.links[l] = struct{}{}
 	if !p.cut {
 		p.running.Go(func() { p.forward(ctx, l, client) })
@@ -179,7 +198,7 @@ func (p *Proxy) admit(client net.Conn) {
 // sockets open, for Heal to close.
 func (p *Proxy) forward(ctx context.Context, l *link, client net.Conn) {
 	defer p.unlessStopped(ctx, func() { p.closeLink(l) })
-	server, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, "tcp", p.target)
+	server, err := (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, "tcp", l.target)
 	if err != nil {
 		return
 	}

@@ -228,3 +228,19 @@ func TestListenRefusesATargetWithNoPort(t *testing.T) {
 		t.Fatal("no error")
 	}
 }
+
+func TestANewTargetGetsOnlyNewConnections(t *testing.T) {
+	r := newRig(t)
+	client, server := r.pair()
+	r.target = must(net.Listen("tcp", "127.0.0.1:0")).(*net.TCPListener)
+	defer r.target.Close()
+	r.SetTarget(r.target.Addr().String())
+	r.pair()
+	r.pass(client, server, "still here")
+
+	r.CloseConnections()
+	if _, err := client.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+		t.Errorf("reading a connection that was closed: %v", err)
+	}
+	r.pair()
+}

@@ -58,3 +58,12 @@ func majorVersion(binDir string) int {
 	major, _ := strconv.Atoi(digits.FindString(filepath.Base(filepath.Dir(binDir))))
 	return major
 }
+
+// besideServer returns the path of another of PostgreSQL's programs. A directory
+// on the PATH may hold links to only some of them.
+func besideServer(binDir, name string) string {
+	if server, err := filepath.EvalSymlinks(filepath.Join(binDir, "postgres")); err == nil && !hasProgram(binDir, name) {
+		return filepath.Join(filepath.Dir(server), name)
+	}
+	return filepath.Join(binDir, name)
+}
