@@ -3,12 +3,12 @@ package resource
 import (
 	"context"
 	"database/sql"
-	"errors"
 	"fmt"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
+	"github.com/paxoscommit/paxoscommit/internal/pgurl"
 	"github.com/paxoscommit/paxoscommit/internal/sqlscript"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/mysql"
@@ -31,15 +31,9 @@ type postgresSQL struct {
 }
 
 func openPostgresSQL(name, url string) (SQL, error) {
-	// Open refuses the URLs whose passwords the driver's errors would disclose.
-	checked, err := postgres.Open(url)
+	config, _, err := pgurl.Parse(url)
 	if err != nil {
 		return nil, err
-	}
-	checked.Close()
-	config, err := pgxpool.ParseConfig(url)
-	if err != nil {
-		return nil, errors.New("the PostgreSQL URL is not valid")
 	}
 	// By default the server takes a script to be in the database's own encoding.
 	config.ConnConfig.RuntimeParams["client_encoding"] = "UTF8"

@@ -33,13 +33,23 @@ const (
 type branch struct {
 	source   lender
 	xid      wire.XID
-	store    wire.StoreID
 	deadline time.Time
 
 	slot    sqlconn.Slot // locked for each use of the connection
 	session session
 	phase   phase
-	serial  uint64
+
+	profile   *profile
+	role      string   // that the connection had when the branch began
+	finishers []string // the roles that must be able to finish it
+
+	// These are known once it is prepared.
+	serial     uint64
+	origin     wire.Origin
+	replicated bool // the server has synchronous standbys
+	waits      bool // see waitsExpr; only other drivers than pgx need it
+	pinned     bool // see pinSQL
+
 	// spoiled is a failure that the server knows nothing of. The server's own are
 	// the guard's business, since a savepoint can undo them; cause is the last.
 	spoiled error
@@ -47,7 +57,7 @@ type branch struct {
 	vetoed  error // why some SQL was not sent
 }
 
-func (b *branch) Store() wire.StoreID { return b.store }
+func (b *branch) Store() wire.StoreID { return b.profile.store }
 
 func (b *branch) Prepare(ctx context.Context) error {
 	b.slot.Lock()
@@ -67,6 +77,8 @@ func (b *branch) Prepare(ctx context.Context) error {
 		return nil
 	case strings.Contains(err.Error(), guardFailure):
 		return errEscaped
+	case unfinishable(err) != nil:
+		return unfinishable(err)
 	case b.cause != nil && sqlState(err) == inFailedTransaction:
 		return earlier(b.cause)
 	default:
@@ -111,12 +123,12 @@ func (b *branch) Release() {
 // leave ends the branch without a word to the server.
 func (b *branch) leave() {
 	b.slot.Cancel(b.named(errEnded))
-	switch b.phase {
-	case prepared:
+	switch {
+	case b.phase == ended:
+	case b.phase == prepared && !b.pinned:
 		b.session.release()
-	case working, preparing:
+	default:
 		b.session.discard()
-	case ended:
 	}
 	b.phase = ended
 }
@@ -133,7 +145,7 @@ func (b *branch) rollBackUnprepared(ctx context.Context) {
 // finishPrepared tries once more if the connection is lost, so that the writes
 // are readable on return wherever the server can be reached.
 func (b *branch) finishPrepared(ctx context.Context, sql string, outcome wire.Outcome) error {
-	err := finishOn(ctx, b.session, sql)
+	err := b.finishOn(ctx, b.session, sql)
 	// Absence counts only here, where the branch was prepared, and never for a
 	// commit: that takes an acknowledgement or a node's listing.
 	if outcome == wire.Aborted && errors.Is(err, rm.ErrNotPrepared) {
@@ -148,12 +160,15 @@ func (b *branch) finishPrepared(ctx context.Context, sql string, outcome wire.Ou
 	if borrowErr != nil {
 		return err
 	}
-	return finishOn(ctx, s, sql)
+	return b.finishOn(ctx, s, sql)
 }
 
 // rollBackInDoubt does not judge by the error that PREPARE gave. Only an answer
 // to a later statement on the same connection shows that it is not in flight.
 func (b *branch) rollBackInDoubt(ctx context.Context, sql string) error {
+	if b.pinned { // the statement after the PREPARE has been answered
+		return b.finishPrepared(ctx, sql, wire.Aborted)
+	}
 	if err := b.session.exec(ctx, "ROLLBACK"); err != nil {
 		b.session.discard()
 		return fmt.Errorf("the connection was lost, and the branch may be prepared: %w", err)
@@ -163,9 +178,9 @@ func (b *branch) rollBackInDoubt(ctx context.Context, sql string) error {
 
 // finishOn runs a statement from finishSQL, waits for whoever else is finishing
 // the branch, and ends the session.
-func finishOn(ctx context.Context, s session, sql string) error {
+func (b *branch) finishOn(ctx context.Context, s session, sql string) error {
 	for {
-		err := finishError(s.exec(ctx, sql))
+		err := b.finish(ctx, s, sql)
 		if errors.Is(err, rm.ErrBusy) {
 			select {
 			case <-time.After(busyPause):

@@ -6,41 +6,43 @@ import (
 	"fmt"
 	"strconv"
 
+	"github.com/paxoscommit/paxoscommit/internal/pgurl"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
 
 const oldestMajorVersion = 13
 
 // settingsQuery uses nothing that a server too old would lack.
-const settingsQuery = `SELECT
+var settingsQuery = `SELECT
 	pg_catalog.current_setting('server_version_num'),
 	pg_catalog.current_setting('max_prepared_transactions'),
 	pg_catalog.current_setting('fsync'),
 	pg_catalog.pg_is_in_recovery(),
-	(SELECT min(owner::text) FROM ` + ourBranches + `
-		AND owner <> current_user AND pg_catalog.current_setting('is_superuser') = 'off')`
+	(SELECT min(pg_catalog.quote_ident(owner)) FROM ` + ourBranches + ` AND NOT ` + canBecomeExpr("session_user", "owner") + `),
+	pg_catalog.quote_ident(session_user)`
 
 // settings is the result of settingsQuery.
 type settings struct {
-	versionNum   string
-	maxPrepared  string
-	fsync        string
-	inRecovery   string
-	foreignOwner string // of a branch that this role cannot finish
+	versionNum     string
+	maxPrepared    string
+	fsync          string
+	inRecovery     string
+	foreignOwner   string // of a branch that this role cannot finish, quoted
+	user           string // quoted
+	acceptFsyncOff bool
 }
 
 // Check returns an error that names each wrong setting and its fix, or that says
 // why the server could not be asked.
 func (r *resource) Check(ctx context.Context) error {
-	results, err := r.query(ctx, settingsQuery)
+	row, err := r.query(ctx, settingsQuery).row(6)
 	if err != nil {
 		return storeError(err)
 	}
-	row, err := firstRow(results, 1, 5)
-	if err != nil {
-		return err
+	s := settings{
+		versionNum: row[0], maxPrepared: row[1], fsync: row[2], inRecovery: row[3], foreignOwner: row[4], user: row[5],
+		acceptFsyncOff: r.options.AcceptFsyncOff,
 	}
-	s := settings{versionNum: row[0], maxPrepared: row[1], fsync: row[2], inRecovery: row[3], foreignOwner: row[4]}
 	if err := s.check(); err != nil {
 		return err
 	}
@@ -56,25 +58,27 @@ func (s settings) check() error {
 	if s.maxPrepared == "0" {
 		wrong = append(wrong, setup.Fault{What: "max_prepared_transactions is 0", Mend: "run ALTER SYSTEM SET max_prepared_transactions = 100 (or as many as max_connections), and restart the server"})
 	}
-	if s.fsync != "on" {
-		wrong = append(wrong, setup.Fault{What: "fsync is off, so a power failure can undo a vote or a commit", Mend: "set fsync = on, and reload the server"})
+	if s.fsync != "on" && !s.acceptFsyncOff {
+		wrong = append(wrong, setup.Fault{
+			What: "fsync is off, so a power failure can undo a vote or a commit",
+			Mend: "set fsync = on, and reload the server; on a service whose storage syncs for it, such as Neon, add " + pgurl.AcceptFsyncOff + "=true to the URL",
+		})
 	}
 	if s.inRecovery != "f" {
 		wrong = append(wrong, errStandby)
 	}
 	if s.foreignOwner != "" {
-		wrong = append(wrong, setup.Fault{What: fmt.Sprintf("role %q has prepared branches that this role cannot finish", s.foreignOwner), Mend: roleAdvice})
+		wrong = append(wrong, setup.Fault{
+			What: fmt.Sprintf("role %s has prepared branches that this role cannot finish", s.foreignOwner),
+			Mend: fmt.Sprintf("run GRANT %s TO %s, or %s", s.foreignOwner, s.user, roleAdvice),
+		})
 	}
 	return errors.Join(wrong...)
 }
 
 // Account returns the role that would own a branch prepared through this URL.
 func (r *resource) Account(ctx context.Context) (setup.Account, error) {
-	results, err := r.query(ctx, "SELECT current_user, pg_catalog.current_setting('is_superuser')")
-	if err != nil {
-		return setup.Account{}, err
-	}
-	row, err := firstRow(results, 1, 2)
+	row, err := r.query(ctx, "SELECT current_user, pg_catalog.current_setting('is_superuser')").row(2)
 	if err != nil {
 		return setup.Account{}, err
 	}

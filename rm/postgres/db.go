@@ -22,7 +22,8 @@ type DB struct {
 
 // FromDB returns the resource that the nodes know by name. Each transaction that
 // uses it holds one of db's connections until it ends. Any PostgreSQL driver will
-// do; with one other than pgx's, beginning a branch takes one more query.
+// do; with one other than pgx's, beginning and preparing a branch each take one
+// more query, and docs/postgres.md lists what is weaker with standbys or a pooler.
 func FromDB(name string, db *sql.DB) *DB { return &DB{name: name, db: db} }
 
 // Name returns the name that the nodes know the resource by.
@@ -78,13 +79,15 @@ func (s *dbSession) queryText(ctx context.Context, sql string) (text string, err
 	return text, err
 }
 
-func (s *dbSession) inspect(f func(*pgconn.PgConn)) {
+func (s *dbSession) inspect(f func(*pgconn.PgConn)) (called bool) {
 	_ = s.conn.Raw(func(driverConn any) error {
 		if c, ok := driverConn.(interface{ Conn() *pgx.Conn }); ok {
 			f(c.Conn().PgConn())
+			called = true
 		}
 		return nil
 	})
+	return called
 }
 
 func (s *dbSession) release() { s.loan.Release() }

@@ -40,6 +40,9 @@ func sqlState(err error) string {
 // disconnected reports whether err is the loss of the connection, as opposed to
 // the refusal of a statement.
 func disconnected(err error) bool {
+	if errors.Is(err, errWaitCancelled) || errors.Is(err, errUnconfirmed) {
+		return false
+	}
 	code := sqlState(err)
 	return err != nil && (code == "" || strings.HasPrefix(code, "08") || strings.HasPrefix(code, "57P"))
 }

@@ -72,18 +72,13 @@ func (s *poolSession) exec(ctx context.Context, sql string) error {
 }
 
 func (s *poolSession) queryText(ctx context.Context, sql string) (string, error) {
-	results, err := s.conn.PgConn().Exec(ctx, sql).ReadAll()
-	if err != nil {
-		return "", err
-	}
-	row, err := firstRow(results, 1, 1)
-	if err != nil {
-		return "", err
-	}
-	return row[0], nil
+	return askText(ctx, s.conn.PgConn(), sql)
 }
 
-func (s *poolSession) inspect(f func(*pgconn.PgConn)) { f(s.conn.PgConn()) }
+func (s *poolSession) inspect(f func(*pgconn.PgConn)) bool {
+	f(s.conn.PgConn())
+	return true
+}
 
 func (s *poolSession) release() { s.lease.Release() }
 

@@ -2,19 +2,20 @@ package postgres
 
 import (
 	"context"
+	"errors"
 	"fmt"
-	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/paxoscommit/paxoscommit/internal/pgurl"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 const (
-	maxListed      = 100_000
 	maxConns       = 4
 	maxConnIdle    = 10 * time.Second
 	connectTimeout = 5 * time.Second
@@ -22,16 +23,26 @@ const (
 
 // A resource is a database as a node sees it.
 type resource struct {
-	pool *pgxpool.Pool
+	options pgurl.Options
+	finder  *finder
+	lineage lineage
+	// waiting has a place for each call that may wait for standbys. It leaves one
+	// connection over, so that a stalled standby cannot hold up Peek.
+	waiting chan struct{}
+	// owners holds the branches of the last listing that take a SET ROLE to finish.
+	owners atomic.Pointer[map[wire.XID]string]
 }
 
 // Open returns the database at a postgres:// URL, for a node. It does not
 // connect, so the server may be down. No error holds the URL's password.
 //
+// Once it has been used, and until it is closed, the resource looks every few
+// seconds for a newer primary among the URL's hosts.
+//
 // The resource also has the method Check(context.Context) error, which names
 // each wrong setting of the server and its fix.
 func Open(url string) (rm.Resource, error) {
-	config, err := parseURL(url)
+	config, options, err := pgurl.Parse(url)
 	if err != nil {
 		return nil, err
 	}
@@ -45,93 +56,86 @@ func Open(url string) (rm.Resource, error) {
 	if params := config.ConnConfig.RuntimeParams; params["application_name"] == "" {
 		params["application_name"] = "pcnode"
 	}
-	pool, err := pgxpool.NewWithConfig(context.Background(), config)
-	if err != nil {
-		return nil, err
-	}
-	return &resource{pool: pool}, nil
+	return &resource{options: options, finder: newFinder(config), waiting: make(chan struct{}, maxConns-1)}, nil
 }
 
-func (r *resource) List(ctx context.Context) (rm.Listing, error) { return r.list(ctx, maxListed) }
-
-// list asks whether the server is a standby before it reads the rows. A standby
-// can be promoted between the two, but a primary cannot become a standby.
-func (r *resource) list(ctx context.Context, limit int) (rm.Listing, error) {
-	results, err := r.query(ctx, `SELECT pg_catalog.pg_is_in_recovery(), `+storeExpr+`,
-		pg_catalog.pg_snapshot_xmax(pg_catalog.pg_current_snapshot());
-		SELECT gid, transaction FROM `+ourBranches+` LIMIT `+strconv.Itoa(limit+1))
-	if err != nil {
-		return rm.Listing{}, storeError(err)
-	}
-	server, err := firstRow(results, 2, 3)
-	if err != nil {
-		return rm.Listing{}, err
-	}
-	if server[0] != "f" {
-		// After a failover the name leads to the new primary, but only new connections follow it.
-		r.pool.Reset()
-		return rm.Listing{}, errStandby
-	}
-	rows := results[1].Rows
-	l := rm.Listing{Store: storeID(server[1]), Complete: len(rows) <= limit, Serials: map[wire.XID]uint64{}}
-	for _, row := range rows[:min(len(rows), limit)] {
-		if xid, err := wire.ParseXID(string(row[0])); err == nil {
-			l.Branches = append(l.Branches, xid)
-			l.Serials[xid] = widen(parseSerial(string(row[1])), parseSerial(server[2]))
-		}
-	}
-	return l, nil
-}
-
-// ourBranches leaves out other databases, whose branches cannot be finished from
-// this one, and what cannot be an XID.
-const ourBranches = `pg_catalog.pg_prepared_xacts
-	WHERE database = pg_catalog.current_database() AND gid LIKE 'pc-%-%-%-%-%-%.%'`
-
+// Finish takes the role of the branch's owner where it must, and can.
 func (r *resource) Finish(ctx context.Context, xid wire.XID, outcome wire.Outcome) error {
 	sql, err := finishSQL(xid, outcome)
 	if err != nil {
 		return err
 	}
-	_, err = r.query(ctx, sql)
-	return finishError(err)
+	f := finisher{sql: sql, replicated: true}
+	if owners := r.owners.Load(); owners != nil {
+		f.role = (*owners)[xid]
+	}
+	return r.useToWait(ctx, func(ctx context.Context, c *pgconn.PgConn) error {
+		refusal := f.run(ctx, c)
+		if sqlState(refusal) != insufficientPrivilege {
+			return refusal
+		}
+		owner, err := askRow(ctx, c, "SELECT (SELECT owner FROM "+ourBranches+" AND gid = '"+xid.String()+"')", 1)
+		if err != nil {
+			return refusal
+		}
+		if owner[0] == f.role && f.role != "" {
+			return fmt.Errorf("the branch belongs to role %q: %w", f.role, refusal)
+		}
+		f.role = owner[0]
+		return f.run(ctx, c)
+	})
 }
 
 func (r *resource) Close() error {
-	r.pool.Close()
+	r.finder.close()
 	return nil
 }
 
-// query runs statements that are safe to repeat, on one connection. It repeats
-// them once if that turns out to be dead, as all are after a restart.
-func (r *resource) query(ctx context.Context, sql string) ([]*pgconn.Result, error) {
+// A task uses one connection, and is safe to repeat.
+type task func(context.Context, *pgconn.PgConn) error
+
+// use runs a task on the primary. It repeats the task once if the connection turns out to be
+// dead, as all are after a restart, or if a newer primary is found meanwhile.
+func (r *resource) use(ctx context.Context, do task) (*primary, error) {
 	for retried := false; ; retried = true {
-		conn, err := r.pool.Acquire(ctx)
+		p, err := r.finder.primary(ctx)
 		if err != nil {
 			return nil, err
 		}
-		results, err := conn.Conn().PgConn().Exec(ctx, sql).ReadAll()
-		if !conn.Conn().IsClosed() {
-			conn.Release()
-			return results, err
+		lost, err := p.run(ctx, do)
+		switch {
+		case !lost || errors.Is(err, errNotAcked):
+			return p, err
+		case ctx.Err() != nil:
+			// If the network has dropped this connection in silence, it has dropped the others.
+			p.pool.Reset()
+			return p, err
 		}
-		// The pool would keep the place taken while it waits for the server to hang up.
-		_ = conn.Hijack().PgConn().Conn().Close()
-		r.pool.Reset()
-		if retried || ctx.Err() != nil {
-			return nil, err
+		r.finder.forget(p)
+		if retried {
+			return p, err
 		}
 	}
 }
 
-// firstRow returns the only row of the first statement's result.
-func firstRow(results []*pgconn.Result, statements, columns int) ([]string, error) {
-	if len(results) != statements || len(results[0].Rows) != 1 || len(results[0].Rows[0]) != columns {
-		return nil, fmt.Errorf("the server did not answer with one row of %d columns", columns)
+// useToWait is use for a task that may wait for the synchronous standbys.
+func (r *resource) useToWait(ctx context.Context, do task) error {
+	select {
+	case r.waiting <- struct{}{}:
+		defer func() { <-r.waiting }()
+	case <-ctx.Done():
+		return fmt.Errorf("earlier calls still wait for the server or its synchronous standbys: %w", ctx.Err())
 	}
-	row := make([]string, columns)
-	for i, value := range results[0].Rows[0] {
-		row[i] = string(value)
-	}
-	return row, nil
+	_, err := r.use(ctx, do)
+	return err
+}
+
+// query runs statements that are safe to repeat.
+func (r *resource) query(ctx context.Context, sql string) (answer reply) {
+	_, err := r.use(ctx, func(ctx context.Context, c *pgconn.PgConn) (err error) {
+		answer, err = ask(ctx, c, sql)
+		return err
+	})
+	answer.err = err
+	return answer
 }

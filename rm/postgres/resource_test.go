@@ -108,7 +108,7 @@ func TestWrongServers(t *testing.T) {
 	must(t, s.Restart(ctx))
 	_, err := node.List(ctx)
 	wantError(t, err, "standby")
-	if node.pool.Stat().IdleConns() > 0 {
+	if node.finder.current != nil {
 		t.Error("the node stays connected to a standby, wherever the name leads next")
 	}
 	_, err = node.Fate(ctx, 3)

@@ -12,13 +12,9 @@ import (
 // marker holds the xid, so one branch's work is never prepared as another's.
 func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Duration) (begin, prepare []string, disconnect bool, err error) {
 	deadline := time.Now().Add(timeout)
-	results, err := r.query(ctx, profileQuery)
+	row, err := r.query(ctx, profileQuery+", current_user").row(2)
 	if err != nil {
 		return nil, nil, false, storeError(err)
-	}
-	row, err := firstRow(results, 1, 1)
-	if err != nil {
-		return nil, nil, false, err
 	}
 	p, err := parseProfile(row[0])
 	if err != nil {
@@ -31,13 +27,16 @@ func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Du
 	mark := xid.String()
 	// Other sessions can see this one setting. It has room for 63 bytes, as an id needs.
 	begin = append(strings.Split(p.beginSQL(mark, time.Until(deadline)), "; "), "SET LOCAL application_name = '"+xid.Tx.String()+"'")
-	return begin, strings.Split(prepareSQL(mark, xid), "; "), false, nil
+	// The caller's role is left as it is, since a statement that noted the one to go back to would
+	// take a snapshot. The node takes that role to finish the branch. The caller may miss a
+	// cancelled wait for the standbys, but the node's listing waits for them before the vote.
+	prepare = []string{"SELECT " + guardExpr(mark, row[1:]) + ", " + makeWaitExpr, prepareSQL(xid)}
+	return begin, prepare, false, nil
 }
 
 // Evict ends the sessions that are still inside the branch's transaction. One that
 // has prepared, failed or rolled back has its own name again.
 func (r *resource) Evict(ctx context.Context, xid wire.XID) error {
-	_, err := r.query(ctx, `SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
-		WHERE datname = pg_catalog.current_database() AND application_name = '`+xid.Tx.String()+`'`)
-	return err
+	return r.query(ctx, `SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
+		WHERE datname = pg_catalog.current_database() AND application_name = '`+xid.Tx.String()+`'`).err
 }

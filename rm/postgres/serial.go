@@ -4,35 +4,8 @@ import (
 	"context"
 	"strconv"
 
-	"github.com/jackc/pgx/v5/pgconn"
-
 	"github.com/paxoscommit/paxoscommit/wire"
 )
-
-// Serial returns the server's 64-bit transaction id for a prepared branch. It is
-// 0 with a driver other than pgx, which would need a round trip to read it.
-func (b *branch) Serial() uint64 {
-	b.slot.Lock()
-	defer b.slot.Unlock()
-	return b.serial
-}
-
-// sendPrepare goes below database/sql, which cannot read the results of two statements.
-func (b *branch) sendPrepare(ctx context.Context) (err error) {
-	sql, sent := prepareSQL(sdkMark, b.xid), false
-	b.session.inspect(func(c *pgconn.PgConn) {
-		var results []*pgconn.Result
-		results, err = c.Exec(ctx, sql).ReadAll()
-		if row, missing := firstRow(results, 2, 1); missing == nil {
-			b.serial = parseSerial(row[0])
-		}
-		sent = true
-	})
-	if !sent {
-		return b.session.exec(ctx, sql)
-	}
-	return err
-}
 
 // parseSerial returns 0, which no transaction has, for what is not a number.
 func parseSerial(text string) uint64 {
@@ -53,14 +26,10 @@ func (r *resource) Fate(ctx context.Context, serial uint64) (wire.Outcome, error
 	if serial < firstOrdinary {
 		return wire.Undecided, nil
 	}
-	results, err := r.query(ctx, "SELECT pg_catalog.pg_is_in_recovery(), pg_catalog.pg_xact_status('"+strconv.FormatUint(serial, 10)+"')")
-	if sqlState(err) == invalidParameterValue { // the server has not come that far
-		return wire.Undecided, nil
-	} else if err != nil {
-		return wire.Undecided, err
-	}
-	row, err := firstRow(results, 1, 2)
+	row, err := r.query(ctx, "SELECT pg_catalog.pg_is_in_recovery(), pg_catalog.pg_xact_status('"+strconv.FormatUint(serial, 10)+"')").row(2)
 	switch {
+	case sqlState(err) == invalidParameterValue: // the server has not come that far
+		return wire.Undecided, nil
 	case err != nil:
 		return wire.Undecided, err
 	case row[0] != "f":

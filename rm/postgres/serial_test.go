@@ -1,7 +1,6 @@
 package postgres
 
 import (
-	"strings"
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -26,12 +25,8 @@ func TestFateOfABranchFinishedByHand(t *testing.T) {
 			l, err := node.List(ctx)
 			must(t, err)
 			serial := l.Serials[b.xid]
-			want := serial
-			if strings.HasSuffix(t.Name(), "OtherDriver") {
-				want = 0
-			}
-			if got := b.Work.(*branch).Serial(); got != want {
-				t.Fatalf("the branch's serial is %d, want %d", got, want)
+			if got := b.Work.(*branch).Serial(); got != serial {
+				t.Fatalf("the branch's serial is %d, want %d", got, serial)
 			}
 			wantFate(serial, wire.Undecided)
 			query(t, url, verb+" PREPARED '"+b.xid.String()+"'")

@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -24,8 +25,8 @@ type session interface {
 	exec(ctx context.Context, sql string) error
 	// queryText returns the one value that a query yields.
 	queryText(ctx context.Context, sql string) (string, error)
-	// inspect calls f with the connection, unless the driver is not pgx.
-	inspect(f func(*pgconn.PgConn))
+	// inspect calls f with the connection, and reports true, unless the driver is not pgx.
+	inspect(f func(*pgconn.PgConn)) bool
 	// release returns the connection, which must be outside a transaction.
 	release()
 	// discard closes the connection, which rolls back unprepared work.
@@ -57,30 +58,68 @@ func begin(ctx context.Context, src lender, xid wire.XID, timeout time.Duration)
 	}
 }
 
-func (b *branch) start(ctx context.Context) error {
-	p, err := profileOf(ctx, b.session)
-	if err != nil {
+func (b *branch) start(ctx context.Context) (err error) {
+	if b.session.inspect(func(c *pgconn.PgConn) { err = b.startWithPgx(ctx, c) }) {
 		return err
 	}
-	b.store = p.store
-	return b.session.exec(ctx, p.beginSQL(sdkMark, time.Until(b.deadline)))
+	if b.profile, err = readProfile(b.session.queryText(ctx, profileQuery)); err != nil {
+		return err
+	}
+	b.role = b.profile.role
+	return b.session.exec(ctx, b.beginSQL())
 }
 
-func profileOf(ctx context.Context, s session) (*profile, error) {
-	var p *profile
-	s.inspect(func(c *pgconn.PgConn) { p, _ = c.CustomData()[profileKey].(*profile) })
-	if p != nil {
-		return p, nil
-	}
-	text, err := s.queryText(ctx, profileQuery)
+func (b *branch) beginSQL() string { return b.profile.beginSQL(sdkMark, time.Until(b.deadline)) }
+
+func readProfile(text string, err error) (*profile, error) {
 	if err != nil {
 		return nil, storeError(err)
 	}
-	if p, err = parseProfile(text); err != nil {
-		return nil, err
+	return parseProfile(text)
+}
+
+// startWithPgx takes one round trip, except on a connection's first use.
+func (b *branch) startWithPgx(ctx context.Context, c *pgconn.PgConn) (err error) {
+	if b.profile, _ = c.CustomData()[profileKey].(*profile); b.profile == nil {
+		if b.profile, err = readProfile(askText(ctx, c, profileQuery)); err != nil {
+			return err
+		}
+		b.profile.pooled = relayed(c, b.profile.pid)
+		c.CustomData()[profileKey] = b.profile
 	}
-	s.inspect(func(c *pgconn.PgConn) { c.CustomData()[profileKey] = p })
-	return p, nil
+	if b.profile.pooled {
+		return b.startBehindPooler(ctx, c)
+	}
+	// The application may set a role each time it takes the connection. SHOW takes no snapshot.
+	b.role, err = askText(ctx, c, "SHOW role; "+b.beginSQL())
+	return err
+}
+
+// startBehindPooler reads the profile anew, since the connection can outlive the server behind
+// it. The reading has a transaction of its own, so that the branch has no snapshot yet, and is
+// in the same query as the BEGIN, so that the pooler gives both to one server. The last profile
+// serves only as a guess at which timeouts to set.
+func (b *branch) startBehindPooler(ctx context.Context, c *pgconn.PgConn) error {
+	const attempts = 3
+	opening := "BEGIN; "
+	for range attempts {
+		answer, beginErr := ask(ctx, c, opening+profileQuery+"; ROLLBACK; "+b.beginSQL())
+		if len(answer.rows) == 0 {
+			return storeError(cmp.Or(beginErr, errServerChanged))
+		}
+		fresh, err := parseProfile(answer.rows[0][0])
+		if err != nil {
+			return err
+		}
+		guess := b.profile
+		fresh.pooled = true
+		b.profile, b.role, c.CustomData()[profileKey] = fresh, fresh.role, fresh
+		if fresh.ownMs == guess.ownMs {
+			return beginErr
+		}
+		opening = "ROLLBACK; BEGIN; "
+	}
+	return errServerChanged
 }
 
 func enlist(ctx context.Context, tx rm.Tx, src lender) (*branch, error) {

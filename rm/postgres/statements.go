@@ -10,7 +10,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -28,14 +27,17 @@ func storeID(name string) wire.StoreID {
 
 // storeError explains the failure of a query that uses storeExpr.
 func storeError(err error) error {
+	var advice string
 	switch sqlState(err) {
 	case undefinedFunction:
-		return fmt.Errorf("%w; the server is too old: upgrade to PostgreSQL %d or later", err, oldestMajorVersion)
+		advice = fmt.Sprintf("the server is too old: upgrade to PostgreSQL %d or later", oldestMajorVersion)
 	case insufficientPrivilege:
-		return fmt.Errorf("%w; the role needs EXECUTE ON FUNCTION pg_control_system() and SELECT ON pg_database, pg_prepared_xacts: GRANT them in this database", err)
-	default:
+		advice = "the role needs EXECUTE ON FUNCTION pg_control_system() and SELECT ON pg_database, pg_prepared_xacts: GRANT them in this database"
+	}
+	if advice == "" || strings.Contains(err.Error(), advice) {
 		return err
 	}
+	return fmt.Errorf("%w; %s", err, advice)
 }
 
 // timeouts are the settings with which the server drops unprepared work.
@@ -56,33 +58,42 @@ var timeouts = [...]struct {
 	{name: "statement_timeout"},
 }
 
-// A profile is what is read once from each connection.
+// A profile describes a connection and the server behind it.
 type profile struct {
-	store wire.StoreID
+	store   wire.StoreID
+	started string // the server's startedExpr
+	pid     string // of the backend
+	waits   bool   // see waitsExpr
+	role    string // as SET ROLE takes it
 	// ownMs holds the connection's own timeouts: 0 if off, -1 if the server has
 	// no such setting.
 	ownMs [len(timeouts)]int64
+	// pooled says that a pooler may put another server behind the connection.
+	// It is known only with pgx.
+	pooled bool
 }
 
 // profileKey is where a pgx connection keeps its profile.
 const profileKey = "github.com/paxoscommit/paxoscommit/rm/postgres"
 
+// profileQuery has the role last, since a name may hold spaces.
 var profileQuery = func() string {
-	query := "SELECT pg_catalog.concat_ws(' ', " + storeExpr
+	query := "SELECT pg_catalog.concat_ws(' ', " + storeExpr + ", " + startedExpr + ", pg_catalog.pg_backend_pid(), " + waitsExpr
 	for _, t := range timeouts {
 		ms := cmp.Or(t.ownMs, "1000 * extract(epoch FROM pg_catalog.current_setting('"+t.name+"', true)::interval)")
 		query += ", coalesce((" + ms + ")::bigint, -1)"
 	}
-	return query + ")"
+	return query + ", pg_catalog.current_setting('role'))"
 }()
 
 func parseProfile(text string) (*profile, error) {
-	fields := strings.Fields(text)
-	if len(fields) != 1+len(timeouts) {
+	const first, last = 4, 4 + len(timeouts) // the timeouts are between these
+	fields := strings.SplitN(text, " ", last+1)
+	if len(fields) != last+1 {
 		return nil, fmt.Errorf("the server describes itself as %.80q", text)
 	}
-	p := &profile{store: storeID(fields[0])}
-	for i, field := range fields[1:] {
+	p := &profile{store: storeID(fields[0]), started: fields[1], pid: fields[2], waits: fields[3] == "t", role: fields[last]}
+	for i, field := range fields[first:last] {
 		var err error
 		if p.ownMs[i], err = strconv.ParseInt(field, 10, 64); err != nil {
 			return nil, fmt.Errorf("reading %s: %w", timeouts[i].name, err)
@@ -103,53 +114,4 @@ func (p *profile) beginSQL(mark string, timeout time.Duration) string {
 		}
 	}
 	return string(sql)
-}
-
-const (
-	marker       = "paxoscommit.branch"
-	guardFailure = "not the transaction of this branch"
-	// sdkMark is enough where a branch has its connection to itself.
-	sdkMark = "open"
-)
-
-// prepareSQL yields the branch's serial, and prepares it.
-//
-// PREPARE TRANSACTION succeeds, and prepares nothing, in a transaction that has
-// failed or ended. After a new BEGIN it prepares only a part of the work. The
-// first statement fails in all of these cases, since the marker lasts as long as
-// the transaction that set it. The PREPARE is then skipped or, if it is sent by
-// itself, finds a failed transaction. The text of an XID never needs quoting.
-func prepareSQL(mark string, xid wire.XID) string {
-	return "SELECT (CASE pg_catalog.current_setting('" + marker + "', true) WHEN '" + mark +
-		"' THEN pg_catalog.pg_current_xact_id()::text ELSE '" + guardFailure + "' END)::bigint" +
-		"; PREPARE TRANSACTION '" + xid.String() + "'"
-}
-
-// finishSQL returns a statement that flushes its log record before it answers,
-// whatever synchronous_commit says. So does PREPARE TRANSACTION.
-func finishSQL(xid wire.XID, outcome wire.Outcome) (string, error) {
-	switch outcome {
-	case wire.Committed:
-		return "COMMIT PREPARED '" + xid.String() + "'", nil
-	case wire.Aborted:
-		return "ROLLBACK PREPARED '" + xid.String() + "'", nil
-	default:
-		return "", errUndecided
-	}
-}
-
-const roleAdvice = "connect as the role that the application prepares with, or as a superuser"
-
-// finishError translates the failure of a statement from finishSQL.
-func finishError(err error) error {
-	switch sqlState(err) {
-	case undefinedObject:
-		return fmt.Errorf("%w: %w", rm.ErrNotPrepared, err)
-	case notInRequiredState:
-		return fmt.Errorf("%w: %w", rm.ErrBusy, err)
-	case insufficientPrivilege:
-		return fmt.Errorf("%w; %s", err, roleAdvice)
-	default:
-		return err
-	}
 }

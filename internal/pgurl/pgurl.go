@@ -1,14 +1,41 @@
-package postgres
+// Package pgurl reads the URL of a PostgreSQL resource.
+package pgurl
 
 import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"strconv"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 )
+
+// AcceptFsyncOff is the parameter that sets Options.AcceptFsyncOff. With a dot in its name,
+// PostgreSQL ignores it if an application gives the same URL to its own driver.
+const AcceptFsyncOff = "paxoscommit.accept_fsync_off"
+
+// Options are the URL's parameters that are not for the server.
+type Options struct {
+	// AcceptFsyncOff says that the server's storage makes writes durable by itself.
+	AcceptFsyncOff bool
+}
+
+// Parse returns the driver's configuration, and the options that it has taken out of that.
+func Parse(url string) (config *pgxpool.Config, options Options, err error) {
+	if config, err = parseURL(url); err != nil {
+		return nil, options, err
+	}
+	params := config.ConnConfig.RuntimeParams
+	if text, given := params[AcceptFsyncOff]; given {
+		delete(params, AcceptFsyncOff)
+		if options.AcceptFsyncOff, err = strconv.ParseBool(text); err != nil {
+			return nil, options, errors.New("in the PostgreSQL URL, " + AcceptFsyncOff + " must be true or false")
+		}
+	}
+	return config, options, nil
+}
 
 // parseURL returns errors that quote no part of the URL, since nobody can tell
 // where the password is in a malformed one.

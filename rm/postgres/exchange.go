@@ -1,0 +1,122 @@
+package postgres
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
+)
+
+// A reply is the server's answer to one query, which may have several statements.
+type reply struct {
+	rows [][]string // of all its statements
+	// err is the server's refusal, or errWaitCancelled.
+	err error
+}
+
+// row returns the reply's first row, which must have so many columns.
+func (r reply) row(columns int) ([]string, error) {
+	if r.err != nil {
+		return nil, r.err
+	}
+	if len(r.rows) == 0 || len(r.rows[0]) != columns {
+		return nil, fmt.Errorf("the server did not answer with a row of %d columns", columns)
+	}
+	return r.rows[0], nil
+}
+
+// exchange sends queries in one write, and returns a reply to each. A query runs even if
+// an earlier one failed, and PgBouncer runs them all on one server connection.
+//
+// It reads the protocol's messages itself, because pgx passes warnings only to a handler
+// that belongs to the application. After an error the connection must not be used again.
+func exchange(ctx context.Context, c *pgconn.PgConn, queries ...string) ([]reply, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
+	if c.IsClosed() || c.IsBusy() {
+		return nil, errors.New("the connection is closed or in use")
+	}
+	stop := context.AfterFunc(ctx, func() { _ = c.Conn().SetDeadline(time.Now()) })
+	for _, sql := range queries {
+		c.Frontend().SendQuery(&pgproto3.Query{String: sql})
+	}
+	err := c.Frontend().Flush()
+	replies := make([]reply, len(queries))
+	for i := 0; i < len(replies) && err == nil; i++ {
+		replies[i], err = receive(c)
+	}
+	if interrupted := !stop(); interrupted || err != nil {
+		abandon(c)
+	}
+	if err != nil {
+		return nil, cmp.Or(ctx.Err(), err)
+	}
+	return replies, nil
+}
+
+// ask is exchange for one query. Its error may be the server's.
+func ask(ctx context.Context, c *pgconn.PgConn, sql string) (reply, error) {
+	replies, err := exchange(ctx, c, sql)
+	if err != nil {
+		return reply{err: err}, err
+	}
+	return replies[0], replies[0].err
+}
+
+// askRow returns the first row of a query.
+func askRow(ctx context.Context, c *pgconn.PgConn, sql string, columns int) ([]string, error) {
+	r, _ := ask(ctx, c, sql) // the reply holds the error too
+	return r.row(columns)
+}
+
+// askText returns the one value that a query yields.
+func askText(ctx context.Context, c *pgconn.PgConn, sql string) (string, error) {
+	row, err := askRow(ctx, c, sql, 1)
+	if err != nil {
+		return "", err
+	}
+	return row[0], nil
+}
+
+func receive(c *pgconn.PgConn) (r reply, err error) {
+	for {
+		message, err := c.ReceiveMessage(context.Background())
+		if err != nil {
+			// A pooler gives its reason as an ordinary error, and then hangs up.
+			if disconnected(r.err) {
+				err = r.err
+			}
+			return r, err
+		}
+		switch m := message.(type) {
+		case *pgproto3.DataRow:
+			row := make([]string, len(m.Values))
+			for i, value := range m.Values {
+				row[i] = string(value)
+			}
+			r.rows = append(r.rows, row)
+		case *pgproto3.ErrorResponse:
+			r.err = pgconn.ErrorResponseToPgError(m)
+		case *pgproto3.NoticeResponse:
+			// The warning has no code of its own, and its text may be translated.
+			if m.Routine == "SyncRepWaitForLSN" {
+				r.err = errWaitCancelled
+			}
+		case *pgproto3.ReadyForQuery:
+			return r, nil
+		}
+	}
+}
+
+// abandon closes a connection without blocking, and ends whatever its backend waits for.
+// pgx does both in the background when a write fails, and offers no other way to ask for it.
+func abandon(c *pgconn.PgConn) {
+	_ = c.Conn().SetDeadline(time.Now())
+	_ = c.Exec(context.Background(), "").Close()
+	_ = c.Close(context.Background())
+}

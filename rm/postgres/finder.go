@@ -1,0 +1,266 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+const (
+	// searchEvery is how often a new connection is made to each address. Nothing else shows
+	// that a name, a virtual IP or a proxy has moved while the old primary keeps answering.
+	searchEvery = 3 * time.Second
+	// searchGrace is how long the first primary to answer waits for a newer one.
+	searchGrace = 500 * time.Millisecond
+	// hangUpTimeout bounds the goodbye to a server that may be gone.
+	hangUpTimeout = time.Second
+)
+
+var errClosed = errors.New("the resource is closed")
+
+// A finder keeps a resource connected to the newest primary that its URL leads to.
+type finder struct {
+	config *pgxpool.Config
+	life   context.Context
+	stop   context.CancelFunc
+	tasks  sync.WaitGroup
+
+	mu       sync.Mutex
+	watching bool
+	current  *primary      // nil if none is known
+	found    chan struct{} // closed once current is set
+	urgent   *search       // under way for callers who have no primary
+}
+
+// A search asks every address once.
+type search struct {
+	done chan struct{}
+	err  error // why it found no primary; it is set before done is closed
+}
+
+// A primary is a server in use, with connections of its own, so that those to
+// an earlier one neither answer in its name nor take up its places.
+type primary struct {
+	sighting
+	chosen time.Time
+	pool   *pgxpool.Pool
+	finder *finder
+	// life ends when another server is found to have taken this one's place.
+	life    context.Context
+	replace context.CancelFunc
+	shared  atomic.Bool // a listing has found sharedBackendExpr true
+}
+
+func newFinder(config *pgxpool.Config) *finder {
+	f := &finder{config: config, found: make(chan struct{})}
+	f.life, f.stop = context.WithCancel(context.Background())
+	return f
+}
+
+func (f *finder) close() {
+	f.mu.Lock()
+	f.stop()
+	f.retire()
+	f.mu.Unlock()
+	f.tasks.Wait()
+}
+
+// primary returns the server to use, and looks for one if none is known.
+func (f *finder) primary(ctx context.Context) (*primary, error) {
+	for {
+		p, s, found := f.primaryOrSearch()
+		if p != nil {
+			return p, nil
+		}
+		if s == nil {
+			return nil, errClosed
+		}
+		select {
+		case <-found:
+		case <-s.done:
+			if s.err != nil {
+				return nil, s.err
+			}
+		case <-ctx.Done():
+			return nil, fmt.Errorf("no primary has answered: %w", ctx.Err())
+		}
+	}
+}
+
+func (f *finder) primaryOrSearch() (*primary, *search, <-chan struct{}) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.current != nil || f.life.Err() != nil {
+		return f.current, nil, nil
+	}
+	if !f.watching {
+		f.watching = true
+		f.tasks.Go(f.watch)
+	}
+	if f.urgent == nil {
+		s := &search{done: make(chan struct{})}
+		f.urgent = s
+		f.tasks.Go(func() {
+			s.err = f.search()
+			f.mu.Lock()
+			defer f.mu.Unlock()
+			if f.urgent == s {
+				f.urgent = nil
+			}
+			close(s.done)
+		})
+	}
+	return nil, f.urgent, f.found
+}
+
+// watch lets searches overlap, so that a host that hangs delays none. The connection's
+// timeout bounds how many do.
+func (f *finder) watch() {
+	ticker := time.NewTicker(searchEvery)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			f.tasks.Go(func() { _ = f.search() }) // whoever lacks a primary searches too, and is told why
+		case <-f.life.Done():
+			return
+		}
+	}
+}
+
+// search asks all addresses side by side. It returns an error if none is a primary.
+func (f *finder) search() error {
+	began := time.Now()
+	ctx, cancel := context.WithTimeout(f.life, f.config.ConnConfig.ConnectTimeout)
+	defer cancel()
+	answers := probeAll(ctx, &f.config.ConnConfig.Config)
+	var (
+		primaries []sighting
+		failures  []error
+		grace     <-chan time.Time
+	)
+	for {
+		select {
+		case a, more := <-answers:
+			switch {
+			case !more && len(primaries) == 0:
+				return errors.Join(failures...)
+			case !more:
+				return f.choose(primaries, began, true)
+			case a.err != nil:
+				failures = append(failures, a.err)
+			default:
+				primaries, grace = append(primaries, a.sighting), time.After(searchGrace)
+			}
+		case <-grace:
+			_ = f.choose(primaries, began, false) // the end of the search reports it
+		}
+	}
+}
+
+// choose moves to the best of the primaries that a search has found, if there is a reason to.
+// complete says that no more will answer.
+func (f *finder) choose(primaries []sighting, began time.Time, complete bool) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.life.Err() != nil {
+		return errClosed
+	}
+	now := f.current
+	best := newest(primaries, now)
+	switch {
+	case now == nil || best.supersedes(now.identity):
+	case !complete || now.chosen.After(began) || now.supersedes(best.identity) || slices.Contains(primaries, now.sighting):
+		return nil
+	}
+	config := f.config.Copy()
+	best.address.confine(&config.ConnConfig.Config)
+	pool, err := pgxpool.NewWithConfig(f.life, config)
+	if err != nil {
+		return err
+	}
+	if now != nil && now.identity != best.identity {
+		now.replace()
+	}
+	f.retire()
+	p := &primary{sighting: best, chosen: time.Now(), pool: pool, finder: f}
+	p.life, p.replace = context.WithCancel(f.life)
+	f.current, f.urgent = p, nil
+	close(f.found)
+	return nil
+}
+
+// newest returns the highest timeline of one store: the store in use if that has answered,
+// and otherwise that of the first host in the URL.
+func newest(primaries []sighting, inUse *primary) sighting {
+	best := slices.MinFunc(primaries, func(a, b sighting) int { return a.address.rank - b.address.rank })
+	for _, s := range primaries {
+		backInUse := inUse != nil && s.store == inUse.store && best.store != inUse.store
+		if backInUse || s.supersedes(best.identity) {
+			best = s
+		}
+	}
+	return best
+}
+
+// forget makes the next call search again, unless p has been replaced already.
+func (f *finder) forget(p *primary) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.current == p {
+		f.retire()
+	}
+}
+
+// retire closes the connections of the current primary as their calls end. It needs the lock.
+func (f *finder) retire() {
+	if p := f.current; p != nil {
+		f.current, f.found = nil, make(chan struct{})
+		f.tasks.Go(func() {
+			p.pool.Close()
+			p.replace()
+		})
+	}
+}
+
+// run runs a task on one of the server's connections. lost says that it failed for want of one.
+func (p *primary) run(ctx context.Context, do task) (lost bool, err error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(p.life, cancel)()
+	lease, err := p.pool.Acquire(ctx)
+	if err != nil {
+		return disconnected(err), err
+	}
+	c := lease.Conn().PgConn()
+	err = do(ctx, c)
+	if lost = c.IsClosed() || p.life.Err() != nil; !c.IsClosed() {
+		lease.Release()
+	} else {
+		// The pool would keep the place taken while it waits for the server to hang up.
+		// It counts as in use until then, so closing the finder waits for this goodbye.
+		p.finder.tasks.Go(func() { hangUp(c) })
+		lease.Hijack()
+	}
+	if err != nil && p.life.Err() != nil && p.finder.life.Err() == nil && errors.Is(err, context.Canceled) {
+		err = errServerChanged
+	}
+	return lost && err != nil, err
+}
+
+// hangUp gives pgx time to cancel what the backend waits for. A pooler passes that request on
+// only while the connection is open.
+func hangUp(c *pgconn.PgConn) {
+	select {
+	case <-c.CleanupDone():
+	case <-time.After(hangUpTimeout):
+	}
+	_ = c.Conn().Close()
+}

@@ -1,0 +1,154 @@
+package postgres
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	marker       = "paxoscommit.branch"
+	guardFailure = "not the transaction of this branch"
+	// sdkMark is enough where a branch has its connection to itself.
+	sdkMark = "open"
+
+	// pinSQL follows PREPARE behind a pooler. In transaction mode a pooler would give the
+	// server connection to somebody who then waits for the branch's locks, and the finish
+	// would queue behind all such waiters. An open transaction keeps the connection. The
+	// timeout takes it from an application that has frozen.
+	pinSQL = "; BEGIN; SET LOCAL idle_in_transaction_session_timeout = '5s'"
+
+	// longWait is a wait for the standbys that a watchdog or an operator may have cancelled.
+	longWait = time.Second
+)
+
+// guardExpr yields the branch's serial, or fails.
+//
+// PREPARE TRANSACTION succeeds, and prepares nothing, in a transaction that has
+// failed or ended. After a new BEGIN it prepares only a part of the work. The
+// guard fails in all of these cases, since the marker lasts as long as the
+// transaction that set it. The PREPARE is then skipped or, if it is sent by
+// itself, finds a failed transaction. The guard also fails if one of the
+// finishers could not finish the branch.
+func guardExpr(mark string, finishers []string) string {
+	return "(CASE WHEN pg_catalog.current_setting('" + marker + "', true) IS DISTINCT FROM '" + mark + "' THEN '" + guardFailure + "'" +
+		finishersCases(finishers) + " ELSE pg_catalog.pg_current_xact_id()::text END)::bigint"
+}
+
+// The text of an XID never needs quoting.
+func prepareSQL(xid wire.XID) string { return "PREPARE TRANSACTION '" + xid.String() + "'" }
+
+// originExpr is the server's timeline and position, and whether it has synchronous standbys.
+// All of the branch's writes lie before that position, so a standby that has got that far
+// never gives the branch's serial to another transaction.
+const originExpr = walFileExpr + ", pg_catalog.pg_current_wal_insert_lsn(), " + replicatedExpr
+
+// Serial returns the server's 64-bit transaction id for a prepared branch.
+func (b *branch) Serial() uint64 {
+	b.slot.Lock()
+	defer b.slot.Unlock()
+	return b.serial
+}
+
+// Origin returns the timeline of a prepared branch, and the log's position just before it.
+func (b *branch) Origin() wire.Origin {
+	b.slot.Lock()
+	defer b.slot.Unlock()
+	return b.origin
+}
+
+// prepareQuery gives the branch to the role that the connection came with, which can then
+// finish it, and undoes a plain SET ROLE. Deferred triggers run before that, as the role that
+// the branch left, and free of statement_timeout as they would be in a COMMIT.
+func (b *branch) prepareQuery() string {
+	return "SET LOCAL statement_timeout = 0; SET CONSTRAINTS ALL IMMEDIATE; " + setRoleSQL(b.role) +
+		"; SELECT " + guardExpr(sdkMark, b.finishers) + ", " + originExpr + ", " + makeWaitExpr + ", " + makeWarnExpr +
+		"; " + prepareSQL(b.xid)
+}
+
+// sendPrepare returns nil once the synchronous standbys have acknowledged the PREPARE.
+func (b *branch) sendPrepare(ctx context.Context) (err error) {
+	if !b.session.inspect(func(c *pgconn.PgConn) { err = b.prepareWithPgx(ctx, c) }) {
+		return b.prepareWithOtherDriver(ctx)
+	}
+	return err
+}
+
+// prepareWithPgx goes below database/sql, which gives neither warnings nor the results of
+// several statements.
+func (b *branch) prepareWithPgx(ctx context.Context, c *pgconn.PgConn) error {
+	sql := b.prepareQuery()
+	if b.profile.pooled {
+		sql += pinSQL
+	}
+	row, err := askRow(ctx, c, sql, 6)
+	b.pinned = b.profile.pooled && !c.IsClosed() && c.TxStatus() == 'T'
+	if err != nil {
+		return err
+	}
+	return b.noteOrigin(row)
+}
+
+// noteOrigin takes the values of guardExpr and originExpr.
+func (b *branch) noteOrigin(values []string) (err error) {
+	b.serial, b.replicated = parseSerial(values[0]), values[3] == "t"
+	if b.origin.Term, err = parseTimeline(values[1]); err != nil {
+		return err
+	}
+	b.origin.Position, err = parseLSN(values[2])
+	return err
+}
+
+// prepareWithOtherDriver cannot see the warning that a cancelled wait gives. So a barrier
+// follows the PREPARE, and no single cancellation passes for an acknowledgement. The barrier
+// is repeated until one is too short for a watchdog to have ended it.
+func (b *branch) prepareWithOtherDriver(ctx context.Context) error {
+	if err := b.readOrigin(ctx); err != nil {
+		return err
+	}
+	sql := b.prepareQuery()
+	if b.replicated {
+		sql += "; " + barrierQuery
+	}
+	began := time.Now()
+	if err := b.session.exec(ctx, sql); err != nil {
+		return err
+	}
+	for b.replicated && time.Since(began) > longWait {
+		if began = time.Now(); began.After(b.deadline) {
+			return fmt.Errorf("waiting for the synchronous standbys: %w", context.DeadlineExceeded)
+		}
+		started, err := b.session.queryText(ctx, barrierQuery)
+		if err != nil {
+			return barrierError(err)
+		}
+		if started != b.profile.started {
+			return errServerChanged
+		}
+	}
+	// A driver may cancel the wait when the context ends, and then report success.
+	return ctx.Err()
+}
+
+// readOrigin also checks that a pooler gave the branch to the server that the profile is of.
+func (b *branch) readOrigin(ctx context.Context) error {
+	text, err := b.session.queryText(ctx,
+		"SELECT pg_catalog.concat_ws(' ', "+guardExpr(sdkMark, nil)+", "+originExpr+", "+waitsExpr+", "+startedExpr+")")
+	if err != nil {
+		return err
+	}
+	values := strings.Fields(text)
+	if len(values) != 6 {
+		return fmt.Errorf("the server describes the branch as %.80q", text)
+	}
+	if values[5] != b.profile.started {
+		return errServerChanged
+	}
+	b.waits = b.profile.waits && values[4] == "t"
+	return b.noteOrigin(values)
+}

@@ -1,0 +1,131 @@
+package postgres
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"slices"
+	"strconv"
+	"sync"
+
+	"github.com/jackc/pgx/v5/pgconn"
+)
+
+// maxAddresses bounds the addresses of one name that are tried.
+const maxAddresses = 16
+
+// An address is one of the places that a URL leads to.
+type address struct {
+	rank int // of its host in the URL
+	host string
+	port uint16
+	ip   string // empty for a Unix socket
+}
+
+// A sighting is a primary that answered at an address.
+type sighting struct {
+	address address
+	identity
+}
+
+type probeResult struct {
+	sighting
+	err error
+}
+
+// attempts returns each host of a configuration, once for each kind of TLS to try with it.
+func attempts(config *pgconn.Config) []*pgconn.FallbackConfig {
+	first := &pgconn.FallbackConfig{Host: config.Host, Port: config.Port, TLSConfig: config.TLSConfig}
+	return append([]*pgconn.FallbackConfig{first}, config.Fallbacks...)
+}
+
+// confine makes a configuration connect to this address alone. The host keeps its name,
+// which its certificate is checked against.
+func (a address) confine(config *pgconn.Config) {
+	own := slices.DeleteFunc(attempts(config), func(f *pgconn.FallbackConfig) bool { return f.Host != a.host || f.Port != a.port })
+	config.Host, config.Port, config.TLSConfig, config.Fallbacks = a.host, a.port, own[0].TLSConfig, own[1:]
+	config.LookupFunc = func(context.Context, string) ([]string, error) { return []string{a.ip}, nil }
+}
+
+// probeAll asks every address of every host whether it is a primary. It closes the channel,
+// which must be read to its end, after the last result.
+func probeAll(ctx context.Context, config *pgconn.Config) <-chan probeResult {
+	var hosts []address
+	for _, f := range attempts(config) {
+		if !slices.ContainsFunc(hosts, func(a address) bool { return a.host == f.Host && a.port == f.Port }) {
+			hosts = append(hosts, address{rank: len(hosts), host: f.Host, port: f.Port})
+		}
+	}
+	results := make(chan probeResult)
+	var probes sync.WaitGroup
+	for _, host := range hosts {
+		probes.Go(func() {
+			addresses, err := host.resolve(ctx, config.LookupFunc)
+			if err != nil {
+				results <- probeResult{err: err}
+			}
+			for _, a := range addresses {
+				probes.Go(func() {
+					id, err := a.probe(ctx, config)
+					if err != nil && len(hosts) > 1 {
+						err = fmt.Errorf("%s: %w", net.JoinHostPort(a.host, strconv.Itoa(int(a.port))), err)
+					}
+					results <- probeResult{sighting{a, id}, err}
+				})
+			}
+		})
+	}
+	go func() {
+		probes.Wait()
+		close(results)
+	}()
+	return results
+}
+
+func (a address) resolve(ctx context.Context, lookup pgconn.LookupFunc) (addresses []address, err error) {
+	if network, _ := pgconn.NetworkAddress(a.host, a.port); network == "unix" {
+		return []address{a}, nil
+	}
+	ips, err := lookup(ctx, a.host)
+	if err != nil {
+		return nil, err
+	}
+	if len(ips) == 0 {
+		return nil, fmt.Errorf("the host %s has no address", a.host)
+	}
+	for _, a.ip = range ips[:min(len(ips), maxAddresses)] {
+		addresses = append(addresses, a)
+	}
+	return addresses, nil
+}
+
+// visit runs a task on a new connection to the address.
+func (a address) visit(ctx context.Context, config *pgconn.Config, do task) error {
+	config = config.Copy()
+	a.confine(config)
+	c, err := pgconn.ConnectConfig(ctx, config)
+	if err != nil {
+		return err
+	}
+	defer hangUp(c)
+	defer c.Close(ctx)
+	return do(ctx, c)
+}
+
+const probeQuery = "SELECT " + storeExpr + ", " + startedExpr + ", CASE WHEN NOT pg_catalog.pg_is_in_recovery() THEN " + walFileExpr + " END"
+
+func (a address) probe(ctx context.Context, config *pgconn.Config) (id identity, err error) {
+	err = a.visit(ctx, config, func(ctx context.Context, c *pgconn.PgConn) error {
+		row, err := askRow(ctx, c, probeQuery, 3)
+		if err != nil {
+			return err
+		}
+		if row[2] == "" {
+			return errStandby
+		}
+		id = identity{store: storeID(row[0]), started: row[1]}
+		id.timeline, err = parseTimeline(row[2])
+		return err
+	})
+	return id, storeError(err)
+}

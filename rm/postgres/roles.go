@@ -1,0 +1,72 @@
+package postgres
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+)
+
+// A prepared branch belongs to the role that was current at PREPARE. Only that role or a
+// superuser can finish it, so a member of the role has to SET ROLE first.
+
+const roleAdvice = "connect as the role that the application prepares with, as a member of that role, or as a superuser"
+
+// canBecomeExpr returns an expression that is true if member may SET ROLE to role. From
+// PostgreSQL 16 a membership can be granted without that right.
+func canBecomeExpr(member, role string) string {
+	return "pg_catalog.pg_has_role(" + member + ", " + role +
+		", CASE WHEN pg_catalog.current_setting('server_version_num')::int < 160000 THEN 'MEMBER' ELSE 'SET' END)"
+}
+
+func setRoleSQL(role string) string { return "SET ROLE " + literal(role) }
+
+// literal quotes text as a string. All ASCII punctuation is escaped, so no setting of the
+// server, and no driver's placeholders or splitting of statements, can change its meaning.
+func literal(text string) string {
+	quoted := []byte("E'")
+	for _, c := range []byte(text) {
+		letter := c >= 'a' && c <= 'z' || c >= 'A' && c <= 'Z' || c >= 0x80
+		if letter || c >= '0' && c <= '9' || c == '_' {
+			quoted = append(quoted, c)
+		} else {
+			quoted = fmt.Appendf(quoted, `\x%02x`, c)
+		}
+	}
+	return string(quoted) + "'"
+}
+
+// The guard's text for a role that could not finish the branch is between these.
+const (
+	unfinishableStart = "the nodes could not finish this branch, because of the role that would own it: run GRANT "
+	unfinishableEnd   = ", and try again"
+)
+
+// finishersCases returns the arms of a CASE that yield a text for the first of the roles
+// that could not finish a branch of the current role.
+func finishersCases(roles []string) string {
+	var arms strings.Builder
+	for _, role := range roles {
+		name := literal(role) + "::name"
+		arms.WriteString(" WHEN current_user <> " + name + " AND NOT " + canBecomeExpr(name, "current_user") +
+			" THEN '" + unfinishableStart + "' || pg_catalog.quote_ident(current_user) || ' TO ' || pg_catalog.quote_ident(" + name + ") || '" + unfinishableEnd + "'")
+	}
+	return arms.String()
+}
+
+// unfinishable returns the text from finishersCases that err holds, or nil.
+func unfinishable(err error) error {
+	text := err.Error()
+	start, end := strings.Index(text, unfinishableStart), strings.LastIndex(text, unfinishableEnd)
+	if start < 0 || end < start {
+		return nil
+	}
+	return errors.New(text[start : end+len(unfinishableEnd)])
+}
+
+// RequireFinishers makes Prepare fail, with nothing prepared, unless each of the roles
+// could finish the branch.
+func (b *branch) RequireFinishers(roles []string) {
+	b.slot.Lock()
+	defer b.slot.Unlock()
+	b.finishers = roles
+}
