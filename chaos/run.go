@@ -29,6 +29,9 @@ const (
 	// A run proves too little with less than 2,000 commits and 5 faults in 20 s.
 	commitEvery = 10 * time.Millisecond
 	faultEvery  = 4 * time.Second
+	// With failovers, some resource is unable to commit for most of the time.
+	commitEveryWithFailovers = 100 * time.Millisecond
+	failoverEvery            = 20 * time.Second
 
 	// The checker holds the whole history in memory.
 	shortestRun, longestRun = time.Second, time.Hour
@@ -49,11 +52,15 @@ type RunOptions struct {
 	Resources []string
 	// Webhook makes one of the run's own stores an HTTP service, reached through rm/webhook.
 	Webhook bool
+	// Failover makes the run's own stores throwaway PostgreSQL servers, each with a
+	// synchronous standby and PgBouncer, which it crashes, stalls and fails over.
+	// Both programs must be installed.
+	Failover bool
 	// Dir, if set, gets the run's files and keeps them. It must be empty or missing.
 	Dir string
 	// Timeline, if set, gets a line for each fault and each second.
 	Timeline io.Writer
-	// MinCommitted, if set, replaces the least of 100 commits for each second.
+	// MinCommitted, if set, replaces the least of 100 commits for each second, or 10 with Failover.
 	MinCommitted int
 	// Settle, if set, replaces the 15 s that a healed cluster has to finish its work.
 	Settle time.Duration
@@ -66,9 +73,12 @@ type RunReport struct {
 	Committed int `json:"committed"`
 	Aborted   int `json:"aborted"`
 	Unknown   int `json:"unknown"`
-	// Only faults that really happened count. A kind may end in :STEP or :POINT.
+	// Only faults that really happened count. A kind may end in :STEP or :POINT,
+	// and a failover in what became of the old primary.
 	Faults     int            `json:"faults"`
 	FaultKinds map[string]int `json:"fault_kinds"`
+	// Failovers counts the standbys that were promoted under load. Each is a fault too.
+	Failovers int `json:"failovers"`
 	// Replaced counts the nodes that lost their store and became members again, and
 	// Forgotten the transfers that the nodes had forgotten by the end.
 	Replaced   int     `json:"replaced"`
@@ -91,6 +101,8 @@ func (o RunOptions) Check() error {
 		return errors.New("neither the least number of commits nor the time to settle can be negative")
 	case o.Webhook && len(o.Resources) > 0:
 		return errors.New("the webhook is one of the built-in resources, so it cannot go with databases")
+	case o.Failover && (o.Webhook || len(o.Resources) > 0):
+		return errors.New("a run with failovers starts its own PostgreSQL servers, so it cannot go with the webhook or with databases")
 	case len(o.Resources) == 1:
 		return errors.New("a transfer needs at least two resources; give none to use the built-in ones")
 	}
@@ -195,7 +207,8 @@ func (r *realRun) run(ctx context.Context) error {
 
 	line.Say("seed %d: starting %d nodes and %d applications", r.Seed, r.Nodes, rig.Apps)
 	bed, err := rig.Start(ctx, rig.Options{
-		Binary: r.Binary, Dir: r.Dir, Seed: r.Seed, Nodes: r.Nodes, Databases: r.databases(), Webhook: r.Webhook, History: log, Say: line.Say,
+		Binary: r.Binary, Dir: r.Dir, Seed: r.Seed, Nodes: r.Nodes, Databases: r.databases(), Webhook: r.Webhook, Failover: r.Failover,
+		History: log, Say: line.Say,
 	})
 	if err != nil {
 		r.started = errors.Is(err, rig.ErrNoTraffic)
@@ -225,13 +238,18 @@ func (r *realRun) run(ctx context.Context) error {
 func (r *realRun) disturb(ctx context.Context, bed *rig.Rig, line *timeline.Timeline, log *history.Log) {
 	defer line.ShowThroughput(log.Reported)()
 	began := time.Now()
-	r.report.FaultKinds = faults.Inject(ctx, bed, faults.Plan(r.Seed, r.Nodes, len(bed.Stores), r.Duration), line.Say)
+	schedule := faults.Plan(r.Seed, r.Nodes, len(bed.Stores), r.Duration)
+	if r.Failover {
+		schedule = faults.PlanFailovers(r.Seed, r.Nodes, len(bed.Replicated), r.Duration)
+	}
+	r.report.FaultKinds = faults.Inject(ctx, bed, schedule, line.Say)
 	select {
 	case <-time.After(r.Duration - time.Since(began)):
 	case <-ctx.Done():
 	}
 	r.report.Seconds = time.Since(began).Round(time.Millisecond).Seconds()
 	r.report.Replaced = r.report.FaultKinds[string(faults.ReplaceNode)]
+	r.report.Failovers = faults.Failovers(r.report.FaultKinds)
 	for _, n := range r.report.FaultKinds {
 		r.report.Faults += n
 	}
@@ -251,12 +269,24 @@ func (r *realRun) judge(transfers []history.Transfer) {
 	}
 	report.Committed, report.Aborted, report.Unknown = told.Committed, told.Aborted, told.Unknown
 	report.Violations, report.Unresolved = len(r.violations), found[audit.Unresolved]
+	r.judgeTraffic()
+}
 
-	leastCommits := cmp.Or(r.MinCommitted, int(r.Duration/commitEvery))
+// judgeTraffic fails a run that did too little to prove anything.
+func (r *realRun) judgeTraffic() {
+	report, every := &r.report, commitEvery
+	if r.Failover {
+		every = commitEveryWithFailovers
+	}
+	leastCommits := cmp.Or(r.MinCommitted, int(r.Duration/every))
 	leastFaults := int(math.Ceil(float64(r.Duration) / float64(faultEvery)))
 	if report.Committed < leastCommits || report.Faults < leastFaults {
 		report.Failures = append(report.Failures, fmt.Sprintf("traffic: %d commits through %d faults prove too little; a run of %v needs %d through %d (is the machine busy?)",
 			report.Committed, report.Faults, r.Duration, leastCommits, leastFaults))
+	}
+	if least := int(r.Duration / failoverEvery); r.Failover && report.Failovers < least {
+		report.Failures = append(report.Failures, fmt.Sprintf("traffic: %d failovers under load prove too little; a run of %v needs %d (is the machine busy?)",
+			report.Failovers, r.Duration, least))
 	}
 }
 

@@ -52,6 +52,41 @@ func TestRunQuicklyOnPostgreSQL(t *testing.T) {
 	passingRun(t, RunOptions{Seed: 2, Duration: 3 * time.Second, Nodes: 3, Resources: threeDatabases(t)})
 }
 
+// The seed begins with two faults that strike both resources: a failover after a
+// stall that outlasts the retention, and one that leaves the old primaries running.
+func TestRunQuicklyWithFailovers(t *testing.T) {
+	pgtest.Require(t)
+	pgtest.RequireBouncer(t)
+	if report := passingRun(t, RunOptions{Seed: 43, Duration: 7 * time.Second, Nodes: 3, Failover: true}); report.Failovers < 2 {
+		t.Errorf("too few failovers: %+v", report)
+	}
+}
+
+// Two runs make over 100 failovers on two idle cores. A slower machine skips some
+// faults, and takes more runs.
+func TestLongRunThroughAHundredFailovers(t *testing.T) {
+	if os.Getenv("PCNODE_TEST_LONG") != "1" {
+		t.Skip("set PCNODE_TEST_LONG=1")
+	}
+	pgtest.Require(t)
+	pgtest.RequireBouncer(t)
+	const wanted, mostRuns = 100, 6
+	failovers := 0
+	for seed := uint64(1); seed <= mostRuns && failovers < wanted && !t.Failed(); seed++ {
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
+			report := passingRun(t, RunOptions{Seed: seed, Duration: 140 * time.Second, Nodes: 3, Failover: true})
+			if report.Aborted == 0 || report.Forgotten == 0 {
+				t.Errorf("the faults had no effect: %+v", report)
+			}
+			t.Logf("%+v", report)
+			failovers += report.Failovers
+		})
+	}
+	if failovers < wanted {
+		t.Errorf("%d failovers under load, want %d", failovers, wanted)
+	}
+}
+
 func TestLongRunKillsTheWebhook(t *testing.T) {
 	if os.Getenv("PCNODE_TEST_LONG") != "1" {
 		t.Skip("set PCNODE_TEST_LONG=1")
@@ -98,6 +133,21 @@ func TestARunWithTooLittleTrafficFails(t *testing.T) {
 		}
 		if r.judge(transfers); (len(r.report.Failures) == 0) != c.passes || r.report.Committed != c.commits {
 			t.Errorf("%+v: %+v", c, r.report)
+		}
+	}
+}
+
+func TestARunWithTooFewFailoversFails(t *testing.T) {
+	for _, c := range []struct {
+		commits, failovers int
+		passes             bool
+	}{{600, 3, true}, {599, 3, false}, {600, 2, false}} {
+		r := realRun{
+			RunOptions: RunOptions{Duration: time.Minute, Failover: true},
+			report:     RunReport{Committed: c.commits, Faults: 15, Failovers: c.failovers},
+		}
+		if r.judgeTraffic(); (len(r.report.Failures) == 0) != c.passes {
+			t.Errorf("%+v: %v", c, r.report.Failures)
 		}
 	}
 }

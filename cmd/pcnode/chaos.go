@@ -30,9 +30,15 @@ With --resource, given at least twice, the transfers go to your PostgreSQL, Mari
 or MySQL databases. Each gets about 25 connections and 15 prepared transactions,
 and one new table that is dropped afterwards. No fault is aimed at their servers.
 
+With --failover it starts two PostgreSQL resources of its own, each with a synchronous
+standby, and the applications go through PgBouncer. It also crashes the primaries,
+stalls the standbys and promotes them, so 10 commits a second are enough. PostgreSQL
+and PgBouncer must be installed.
+
 Example:
   pcnode chaos --seed 1 --duration 20s
   pcnode chaos --resource a=postgres://localhost/a --resource b=env:B_URL
+  pcnode chaos --failover --duration 1m
   pcnode chaos sim`,
 		Flags: []cli.Flag{
 			seedFlag("the seed of the faults' schedule, `N`"),
@@ -40,6 +46,7 @@ Example:
 			&cli.IntFlag{Name: "nodes", Value: 3, Base: 10, Usage: "the `NUMBER` of nodes: 1, 3, 5 or 7"},
 			&cli.StringSliceFlag{Name: "resource", KeepSpace: true, Usage: "a database, as `NAME=URL`, NAME=env:VARIABLE or NAME=file:PATH"},
 			&cli.BoolFlag{Name: "webhook", Usage: "make one of the two built-in resources an HTTP service"},
+			&cli.BoolFlag{Name: "failover", Usage: "run on throwaway PostgreSQL servers behind PgBouncer, and fail them over"},
 			&cli.StringFlag{Name: "dir", Usage: "keep the run's files in this new `DIRECTORY`, even if it passes"},
 			&cli.IntFlag{Name: "min-committed", Hidden: true, Base: 10, Usage: "the fewest commits that pass, `N`"},
 			&cli.DurationFlag{Name: "settle", Hidden: true, Usage: "the `TIME` that a healed cluster has to finish"},
@@ -64,7 +71,7 @@ func runChaos(c *cli.Context) error {
 	opts := chaos.RunOptions{
 		Seed: seedOf(c), Duration: c.Duration("duration"), Nodes: c.Int("nodes"), Resources: c.StringSlice("resource"),
 		Dir: c.String("dir"), Timeline: c.App.ErrWriter, MinCommitted: c.Int("min-committed"), Settle: c.Duration("settle"),
-		Webhook: c.Bool("webhook"),
+		Webhook: c.Bool("webhook"), Failover: c.Bool("failover"),
 	}
 	if err := opts.Check(); err != nil {
 		return usageErrorf(c, "%w", err)
@@ -105,6 +112,9 @@ func printChaos(c *cli.Context, r chaos.RunReport) error {
 	if err == nil {
 		_, err = fmt.Fprintf(c.App.Writer, "Nodes replaced: %d. Transfers forgotten after the retention: %d.\n", r.Replaced, r.Forgotten)
 	}
+	if err == nil && c.Bool("failover") {
+		_, err = fmt.Fprintf(c.App.Writer, "Failovers under load: %d.\n", r.Failovers)
+	}
 	if err == nil && len(r.Failures) == 0 {
 		_, err = fmt.Fprintln(c.App.Writer, "Money is conserved, each transfer is whole, every reported outcome is true, and nothing is prepared.")
 	}
@@ -117,6 +127,9 @@ func chaosAgain(opts chaos.RunOptions, resources []config.Resource) string {
 	line := fmt.Sprintf("pcnode chaos --seed %d --duration %v --nodes %d", opts.Seed, opts.Duration, opts.Nodes)
 	if opts.Webhook {
 		line += " --webhook"
+	}
+	if opts.Failover {
+		line += " --failover"
 	}
 	for _, r := range resources {
 		if !r.Indirect() {

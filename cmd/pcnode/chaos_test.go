@@ -106,6 +106,26 @@ func TestChaosLeavesNothingAfterCtrlC(t *testing.T) {
 	expectNoTrace(t, server)
 }
 
+func TestChaosLeavesNoServerAfterCtrlCInAFailover(t *testing.T) {
+	pgtest.Require(t)
+	pgtest.RequireBouncer(t)
+	pcnodetest.Binary(t)
+	// Servers that root starts run as another user, who must be able to get here.
+	dir, err := os.MkdirTemp("", "pcnode-test-")
+	noError(t, err)
+	defer os.RemoveAll(dir)
+	noError(t, os.Chmod(dir, 0o711))
+	t.Setenv("TMPDIR", dir)
+
+	c := spawn(t, "chaos", "--failover", "--seed", "13", "--duration", "1h", "--nodes", "1")
+	pcnodetest.Eventually(t, "a failover begins", func() bool { return strings.Contains(c.stderr.String(), "promoting") || c.Exited() })
+	c.Signal(syscall.SIGINT)
+	c.finish(t).expect(t, exitFailed, "pcnode: interrupted\n")
+	if left, _ := os.ReadDir(dir); len(left) > 0 {
+		t.Errorf("left behind: %v", left)
+	}
+}
+
 func TestChaosRefusesADatabaseThatCannotPrepare(t *testing.T) {
 	server := pgtest.StartWith(t, pgserver.Options{Settings: map[string]string{"max_prepared_transactions": "0"}})
 	expectEmpty := ownTempDir(t)
@@ -143,6 +163,8 @@ func TestChaosWrongUsage(t *testing.T) {
 		"--nodes 4":                              "odd number",
 		"--settle -1s":                           "negative",
 		"--dir " + writeTemp(t, "file", ""):      "not a directory",
+		"--failover --webhook":                   "starts its own PostgreSQL servers",
+		"--failover " + a:                        "starts its own PostgreSQL servers",
 		"smi":                                    "no arguments",
 		a:                                        "at least two resources",
 		a + a:                                    "given twice",

@@ -104,6 +104,22 @@ func (s *Server) Restart(ctx context.Context) error {
 	return nil
 }
 
+// Died returns an error, with the last line of the log, if the server has stopped unasked.
+func (s *Server) Died() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.running == nil {
+		return nil
+	}
+	select {
+	case <-s.running.exited:
+		log := s.logTail()
+		return fmt.Errorf("%s has stopped, and its log ends: %s", s.spec.Name, log[strings.LastIndexByte(log, '\n')+1:])
+	default:
+		return nil
+	}
+}
+
 // Close stops the server and removes its directory.
 func (s *Server) Close() error {
 	s.mu.Lock()

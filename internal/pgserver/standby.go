@@ -50,12 +50,10 @@ func (s *Server) StartStandby(ctx context.Context, mode Mode) (*Standby, error) 
 		return nil, err
 	}
 	standby := &Standby{Name: "standby_" + strings.ToLower(rand.Text()[:8]), primary: s, link: link}
-	backup := []string{besideServer(s.binDir, "pg_basebackup"), "--pgdata=data", "--host=" + dbserver.Host, "--port=" + strconv.Itoa(s.Port()),
-		"--dbname=user=postgres passfile=pgpass sslmode=disable", "--checkpoint=fast", "--no-sync", "--no-manifest", "--write-recovery-conf"}
 	host, port, _ := net.SplitHostPort(link.Addr())
 	// The server runs in its data directory, one below the password file.
 	source := fmt.Sprintf("host=%s port=%s user=postgres passfile=../pgpass sslmode=disable application_name=%s", host, port, standby.Name)
-	standby.Server, err = s.start(ctx, map[string]string{"pgpass": "*:*:*:postgres:" + s.password}, backup,
+	standby.Server, err = s.start(ctx, map[string]string{"pgpass": "*:*:*:postgres:" + s.password}, s.baseBackup(),
 		"-c", "primary_conninfo="+source, "-c", "wal_retrieve_retry_interval=50ms")
 	if err != nil {
 		link.Close()
@@ -67,8 +65,17 @@ func (s *Server) StartStandby(ctx context.Context, mode Mode) (*Standby, error) 
 	return standby, nil
 }
 
+// baseBackup returns the command that makes a standby's data. The standby starts
+// with fsync off, or it would first sync every file, and attach turns it on again.
+func (s *Server) baseBackup() []string {
+	return []string{"/bin/sh", "-c", `"$@" && echo "fsync = off" >> data/postgresql.auto.conf`, "base-backup",
+		besideServer(s.binDir, "pg_basebackup"), "--pgdata=data", "--host=" + dbserver.Host, "--port=" + strconv.Itoa(s.Port()),
+		"--dbname=user=postgres passfile=pgpass sslmode=disable", "--checkpoint=fast", "--wal-method=fetch", "--no-sync", "--no-manifest",
+		"--write-recovery-conf"}
+}
+
 func (s *Standby) attach(ctx context.Context, mode Mode) error {
-	if err := s.Exec(ctx, "ALTER SYSTEM RESET synchronous_standby_names", "SELECT pg_reload_conf()"); err != nil {
+	if err := s.Exec(ctx, "ALTER SYSTEM RESET fsync", "ALTER SYSTEM RESET synchronous_standby_names", "SELECT pg_reload_conf()"); err != nil {
 		return err
 	}
 	if mode == Synchronous {

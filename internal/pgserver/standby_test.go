@@ -41,16 +41,16 @@ func TestAStalledStandbyIsPromotedWithoutTheLaterWrites(t *testing.T) {
 	check(t, primary.SetSynchronousStandbys(ctx, ""))
 	query(t, role.URL(primary.Addr()), "INSERT INTO t VALUES (2) RETURNING n")
 	check(t, standby.Promote(ctx))
-	const state = "SELECT concat_ws(' ', sum(n), left(pg_walfile_name(pg_current_wal_lsn()), 8)) FROM t"
-	if got, want := query(t, role.URL(standby.Addr()), "INSERT INTO t VALUES (10); "+state), "11 00000002"; got != want {
-		t.Errorf("the promoted server has the sum and timeline %q, want %q", got, want)
+	const state = "SELECT concat_ws(' ', sum(n), left(pg_walfile_name(pg_current_wal_lsn()), 8), current_setting('fsync')) FROM t"
+	if got, want := query(t, role.URL(standby.Addr()), "INSERT INTO t VALUES (10); "+state), "11 00000002 on"; got != want {
+		t.Errorf("the promoted server has the sum, timeline and fsync %q, want %q", got, want)
 	}
 
 	next := pgtest.StartStandby(t, standby.Server, pgserver.Synchronous)
 	query(t, role.URL(standby.Addr()), "INSERT INTO t VALUES (100) RETURNING n")
 	check(t, standby.Crash())
 	check(t, next.Promote(ctx))
-	if got, want := query(t, role.URL(next.Addr()), state), "111 00000003"; got != want {
+	if got, want := query(t, role.URL(next.Addr()), state), "111 00000003 on"; got != want {
 		t.Errorf("after a second failover: %q, want %q", got, want)
 	}
 }

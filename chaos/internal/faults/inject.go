@@ -92,6 +92,12 @@ func (in *injector) inject(ctx context.Context, f Fault) {
 	case PartitionApp, DelayApp:
 		far, _ := in.split(f.Nodes)
 		in.disturb(ctx, f, []string{app.Name}, far)
+	case CrashPrimary:
+		in.strikeServers(ctx, f, in.crashPrimary)
+	case StallStandby:
+		in.strikeServers(ctx, f, in.stallStandby)
+	case Failover:
+		in.strikeServers(ctx, f, in.failOver)
 	}
 }
 

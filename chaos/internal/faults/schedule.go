@@ -29,6 +29,9 @@ const (
 	DelayNodes     Kind = "delay-nodes"
 	DelayApp       Kind = "delay-app"
 	ReplaceNode    Kind = "replace-node" // its store is wiped, and the new one made a member
+	CrashPrimary   Kind = "crash-primary"
+	StallStandby   Kind = "stall-standby"
+	Failover       Kind = "failover"
 )
 
 const (
@@ -58,6 +61,12 @@ type Fault struct {
 	Point            crashpoint.Point
 	Count            int // the crash comes when the point is reached this often
 	Delay            time.Duration
+
+	Servers []int // the replicated resources that it strikes at once
+	Ending  Ending
+	Stall   time.Duration // how long the standby gets no WAL while the primary is up
+	Lag     time.Duration // how long the nodes' new connections still go to the old primary
+	Linger  time.Duration // how long the old primary stays after that
 }
 
 // A Schedule is lanes of faults. Those of a lane come one after another, and
@@ -69,17 +78,21 @@ type Schedule [][]Fault
 func Plan(seed uint64, nodes, stores int, duration time.Duration) (s Schedule) {
 	for i, deck := range []func(dealer) []Fault{dealer.nodeFaults, dealer.appFaults, dealer.networkFaults, dealer.storeFaults} {
 		d := dealer{rand.New(rand.NewPCG(seed, uint64(i))), nodes, stores}
-		var lane []Fault
-		for start := time.Duration(0); start < duration; start += round {
-			for _, f := range d.spread(deck(d)) {
-				if f.At += start; f.At < duration {
-					lane = append(lane, f)
-				}
-			}
-		}
-		s = append(s, lane)
+		s = append(s, d.lane(deck, duration))
 	}
 	return append(s, dealer{rand.New(rand.NewPCG(seed, uint64(len(s)))), nodes, stores}.replacements(duration))
+}
+
+// lane deals a new deck for each round.
+func (d dealer) lane(deck func(dealer) []Fault, duration time.Duration) (lane []Fault) {
+	for start := time.Duration(0); start < duration; start += round {
+		for _, f := range d.spread(deck(d)) {
+			if f.At += start; f.At < duration {
+				lane = append(lane, f)
+			}
+		}
+	}
+	return lane
 }
 
 // replacements come early enough in a round for the other lanes to disturb them.
@@ -124,8 +137,10 @@ func (f Fault) length() time.Duration {
 		return f.Hold + 3*restartTime
 	case CrashAcceptor:
 		return f.Hold + 2*restartTime
+	case Failover:
+		return f.Stall + f.Hold + f.Lag + failoverTime
 	default:
-		return f.Hold + restartTime
+		return f.Stall + f.Hold + restartTime
 	}
 }
 

@@ -26,12 +26,12 @@ const (
 	undefinedTable = "42P01"
 )
 
-// A database is one of the user's, and the table that the run has in it.
+// A database is one of the user's or a replicated one, and the table that the run has in it.
 type database struct {
 	rm.Resource
-	ledger  bank.Ledger
-	table   string
-	created bool // or may have been
+	ledger bank.Ledger
+	table  string
+	toDrop bool // the table may have been created, and its server outlives the run
 }
 
 // hideURLs returns the resources as the run's files name them, and the
@@ -42,11 +42,13 @@ func hideURLs(resources []config.Resource) (hidden []config.Resource, env []stri
 		if err != nil {
 			return nil, nil, err
 		}
-		variable := "PCNODE_CHAOS_URL_" + strconv.Itoa(i+1)
+		variable := urlVariable(i)
 		hidden, env = append(hidden, config.Resource{Name: r.Name, Value: "env:" + variable}), append(env, variable+"="+url)
 	}
 	return hidden, env, nil
 }
+
+func urlVariable(i int) string { return "PCNODE_CHAOS_URL_" + strconv.Itoa(i+1) }
 
 // addDatabase makes the run's table in a database whose settings are right.
 func (r *Rig) addDatabase(ctx context.Context, configured config.Resource) error {
@@ -70,7 +72,8 @@ func (r *Rig) addDatabase(ctx context.Context, configured config.Resource) error
 	r.ledgers = append(r.ledgers, db.ledger)
 	err = db.ledger.Create(ctx)
 	refused := errors.As(err, new(*pgconn.PgError)) || errors.As(err, new(*mysql.MySQLError))
-	if db.created = !refused; err != nil {
+	db.toDrop = !refused && !r.opts.Failover
+	if err != nil {
 		return configured.Wrap(fmt.Errorf("creating the table %s: %w", db.table, err))
 	}
 	r.opts.Say("created the table %s in %s", db.table, configured.Name)
@@ -82,7 +85,7 @@ func (r *Rig) addDatabase(ctx context.Context, configured config.Resource) error
 // locks its table, so a drop that succeeds shows that none is left or on its way.
 func (db *database) remove(cluster wire.Tag) error {
 	defer db.Close()
-	if !db.created {
+	if !db.toDrop {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), removeTimeout)

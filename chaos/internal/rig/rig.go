@@ -47,6 +47,7 @@ type Options struct {
 	Nodes     int
 	Databases []config.Resource
 	Webhook   bool // the second built-in resource is an HTTP service
+	Failover  bool // the built-in resources are replicated PostgreSQL servers
 	History   *history.Log
 	Say       func(format string, args ...any) // safe for concurrent use
 }
@@ -57,9 +58,11 @@ type Rig struct {
 	Apps   []*App
 	Stores []*Member // the built-in resources
 	Links  []Link
+	// Replicated are the resources of a run with failovers.
+	Replicated []*Replicated
 
 	opts      Options
-	env       []string
+	appEnv    []string
 	tables    string
 	cluster   *localcluster.Cluster
 	tag       wire.Tag
@@ -77,7 +80,7 @@ func Start(ctx context.Context, opts Options) (*Rig, error) {
 	r := &Rig{opts: opts, tables: "pcnode_chaos_" + config.NewSecret()[:12]}
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
-	for _, step := range []func(context.Context) error{r.configure, r.startCluster, r.learnTag, r.startApps, r.awaitCommits} {
+	for _, step := range []func(context.Context) error{r.startReplicated, r.configure, r.startCluster, r.learnTag, r.startApps, r.awaitCommits} {
 		if err := step(ctx); err != nil {
 			return nil, errors.Join(err, r.Close())
 		}
@@ -92,10 +95,14 @@ func (r *Rig) configure(ctx context.Context) (err error) {
 		}
 	}
 	opts := localcluster.Options{Binary: r.opts.Binary, Dir: r.opts.Dir, Nodes: r.opts.Nodes}
-	if opts.Resources, r.env, err = hideURLs(r.opts.Databases); err != nil {
+	if opts.Resources, opts.Env, err = hideURLs(r.opts.Databases); err != nil {
 		return err
 	}
-	if opts.Env = append(slices.Clone(r.env), config.Variable("retention")+"="+retention.String()); len(opts.Resources) == 0 {
+	r.appEnv = slices.Clone(opts.Env)
+	for i, db := range r.Replicated {
+		r.appEnv[i] = urlVariable(i) + "=" + db.appURL()
+	}
+	if opts.Env = append(opts.Env, config.Variable("retention")+"="+retention.String()); len(opts.Resources) == 0 {
 		opts.KV = builtIn
 	}
 	if r.opts.Webhook {
@@ -166,6 +173,7 @@ func (r *Rig) startApps(ctx context.Context) error {
 			return err
 		}
 		job := traffic.Job{Name: name, Tables: r.tables, OrderFile: filepath.Join(r.opts.Dir, name+".halt"), Seed: r.opts.Seed, Run: uint64(i)}
+		job.MixTimeouts = r.opts.Failover
 		if job.Tellers = tellers; len(r.databases) > 0 {
 			job.Tellers = databaseTellers
 		}
@@ -193,7 +201,7 @@ func (r *Rig) launchApp(app *App, job traffic.Job) (*proc.Process, error) {
 		return nil, err
 	}
 	defer log.Close()
-	p, err := traffic.Start(proc.Spec{Binary: r.opts.Binary, Env: r.env, Stderr: log}, job, r.opts.History)
+	p, err := traffic.Start(proc.Spec{Binary: r.opts.Binary, Env: r.appEnv, Stderr: log}, job, r.opts.History)
 	if err != nil {
 		return nil, err
 	}

@@ -1,6 +1,7 @@
 package rig
 
 import (
+	"log/slog"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -64,6 +65,19 @@ func TestADeathThatNoFaultAskedForIsAViolation(t *testing.T) {
 	}
 	if slices.Sort(blamed); !slices.Equal(blamed, []string{"process app2", "process kv-checking", "process n1"}) {
 		t.Errorf("the violations are %v", r.Violations())
+	}
+}
+
+func TestAReportOfDamageIsAViolationAfterARestartToo(t *testing.T) {
+	r := start(t)
+	log, err := r.openLog(r.Nodes[0].Name)
+	must(t, err)
+	defer log.Close()
+	slog.New(slog.NewJSONHandler(log, nil)).Error("DAMAGE: a branch was lost")
+	r.Nodes[0].Start(t.Context())
+	must(t, r.Close())
+	if found := r.Violations(); len(found) != 1 || found[0].Check != audit.Damage {
+		t.Errorf("the violations are %v", found)
 	}
 }
 

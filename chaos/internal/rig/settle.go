@@ -62,6 +62,17 @@ func (r *Rig) awaitCommits(ctx context.Context) error {
 	return nil
 }
 
+// AwaitLoad reports whether that many more transfers commit before ctx ends.
+func (r *Rig) AwaitLoad(ctx context.Context, commits int) bool {
+	wanted := r.opts.History.Reported().Committed + commits
+	return poll(ctx, func() error {
+		if r.opts.History.Reported().Committed < wanted {
+			return ErrNoTraffic
+		}
+		return nil
+	}) == nil
+}
+
 // Settle is for when the faults have ended. The cluster gets patience to commit
 // again, and as much, once the applications have stopped, to finish what is left.
 // Settle then returns what the resources hold.
@@ -70,6 +81,9 @@ func (r *Rig) Settle(ctx context.Context, patience time.Duration) (audit.Books, 
 		if !m.Running() {
 			m.Start(ctx)
 		}
+	}
+	for _, db := range r.Replicated {
+		db.retiring.Wait() // an old primary that is still there is a fault too
 	}
 	within := func(wait func(context.Context) error) {
 		bounded, cancel := context.WithTimeout(ctx, patience)
@@ -145,6 +159,7 @@ func (r *Rig) Close() error {
 		}
 	}
 	r.watching.Wait()
+	r.checkDamage()
 	for _, link := range r.Links {
 		link.Close()
 	}
@@ -152,5 +167,9 @@ func (r *Rig) Close() error {
 	for _, db := range r.databases {
 		errs = append(errs, db.remove(r.tag))
 	}
-	return errors.Join(append(errs, r.ledgers.Close())...)
+	errs = append(errs, r.ledgers.Close())
+	for _, db := range r.Replicated {
+		errs = append(errs, db.close())
+	}
+	return errors.Join(errs...)
 }

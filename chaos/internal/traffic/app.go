@@ -38,6 +38,8 @@ type Job struct {
 	OrderFile string // names a step to halt at, when SIGUSR1 comes
 	Tellers   int    // how many transfers it makes at once
 	Seed, Run uint64
+	// MixTimeouts gives half of the transfers a short timeout.
+	MixTimeouts bool
 }
 
 // Table names the table of the i-th resource. Two resources may share a database.

@@ -33,6 +33,9 @@ const (
 	maxAmount = 1000
 	// timeout is longer than a freeze, so that both kinds of recovery happen.
 	timeout = 4 * time.Second
+	// The retention counts from the deadline, so a transfer with shortTimeout can
+	// be forgotten while a standby is stalled.
+	shortTimeout = time.Second
 )
 
 var errOnPurpose = errors.New("failed on purpose")
@@ -107,6 +110,9 @@ func (t *teller) aim(intent history.Intent) (moment, limit time.Duration) {
 	moment = time.Duration(t.random.Float64() * float64(t.pace))
 	if intent == history.Hurry {
 		return moment, 2*moment + time.Millisecond
+	}
+	if t.MixTimeouts && t.random.IntN(2) == 0 {
+		return moment, shortTimeout
 	}
 	return moment, timeout
 }

@@ -1,0 +1,242 @@
+package rig
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
+	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/pgbouncer"
+	"github.com/paxoscommit/paxoscommit/internal/pgserver"
+)
+
+// poolerSize is below the number of tellers, so that they queue for server connections.
+const poolerSize = 8
+
+// A Replicated is a resource on throwaway PostgreSQL servers: a primary and its
+// synchronous standby. Applications reach the primary through PgBouncer, and the
+// nodes through a proxy that moves as a DNS name would.
+//
+// Every server requires a synchronous standby from its first moment as a primary,
+// so no failover can lose a write that was acknowledged.
+//
+// It is for one goroutine at a time. A method that returns false has reported a
+// violation, unless its context ended, and the servers take no further faults.
+type Replicated struct {
+	Name string
+
+	rig      *Rig
+	role     pgserver.Role
+	primary  *pgserver.Server
+	owner    io.Closer // closes the primary, which may have begun as a standby
+	standby  *pgserver.Standby
+	pooler   *pgbouncer.Pooler
+	direct   *faultnet.Proxy
+	broken   bool
+	retiring sync.WaitGroup // until the old primaries have gone
+
+	supervising     sync.WaitGroup
+	stopSupervising context.CancelFunc
+}
+
+func (db *Replicated) start(ctx context.Context) (err error) {
+	db.primary, err = pgserver.Start(ctx, pgserver.Options{SmallWAL: true, Settings: map[string]string{
+		"synchronous_standby_names": "*", "max_connections": "100", "shared_buffers": "16MB",
+	}})
+	if err != nil {
+		return err
+	}
+	db.owner = db.primary
+	// The role needs the standby to acknowledge it.
+	if err := db.attachStandby(ctx); err != nil {
+		return err
+	}
+	if db.role, err = db.primary.CreateRole(ctx, "bank"); err != nil {
+		return err
+	}
+	// Without the templates each base backup has half as many files to copy.
+	for _, template := range []string{"template0", "template1"} {
+		if err := db.primary.Exec(ctx, "ALTER DATABASE "+template+" IS_TEMPLATE false", "DROP DATABASE "+template); err != nil {
+			return err
+		}
+	}
+	if db.direct, err = faultnet.Listen(db.primary.Addr()); err != nil {
+		return err
+	}
+	db.pooler, err = pgbouncer.Start(ctx, pgbouncer.Options{Target: db.primary.Addr(), Roles: []pgserver.Role{db.role}, PoolSize: poolerSize})
+	if err != nil {
+		return err
+	}
+	supervised, stop := context.WithCancel(context.WithoutCancel(ctx))
+	db.stopSupervising = stop
+	db.supervising.Go(func() { db.supervisePooler(supervised) })
+	return nil
+}
+
+// supervisePooler restarts PgBouncer if it dies, as a service manager would. Version
+// 1.18 can die of a cancel request, which is no fault of the cluster's.
+func (db *Replicated) supervisePooler(ctx context.Context) {
+	for ctx.Err() == nil {
+		if death := db.pooler.Died(); death != nil {
+			db.rig.opts.Say("restarting the pooler of %s: %v", db.Name, death)
+			if err := db.pooler.Restart(ctx); err != nil && ctx.Err() == nil {
+				db.rig.violate(audit.Process, "the pooler of %s did not restart: %v", db.Name, err)
+			}
+		}
+		pause(ctx, pollInterval)
+	}
+}
+
+func (db *Replicated) nodeURL() string { return db.role.URL(db.direct.Addr()) }
+
+// appURL turns off pgx's named prepared statements, which PgBouncer lacks before 1.21.
+func (db *Replicated) appURL() string {
+	return db.role.URL(db.pooler.Addr()) + "&default_query_exec_mode=exec"
+}
+
+// do runs one step of a fault, unless an earlier one has failed.
+func (db *Replicated) do(ctx context.Context, what string, step func(context.Context) error) bool {
+	if db.broken || ctx.Err() != nil {
+		return false
+	}
+	bounded, cancel := context.WithTimeout(ctx, startTimeout)
+	defer cancel()
+	err := step(bounded)
+	if err != nil && ctx.Err() == nil {
+		db.rig.violate(audit.Process, "could not %s of %s: %v", what, db.Name, err)
+	}
+	db.broken = err != nil
+	return !db.broken
+}
+
+// Crash stops the primary at once.
+func (db *Replicated) Crash(ctx context.Context) bool {
+	return db.do(ctx, "crash the primary", func(context.Context) error { return db.primary.Crash() })
+}
+
+// Freeze leaves the primary's connections open and unanswered.
+func (db *Replicated) Freeze(ctx context.Context) bool {
+	return db.do(ctx, "freeze the primary", func(context.Context) error { return db.primary.Freeze() })
+}
+
+// Restart crashes the primary if it is up, and starts it again.
+func (db *Replicated) Restart(ctx context.Context) bool {
+	return db.do(ctx, "restart the primary", db.primary.Restart)
+}
+
+// Stall keeps the WAL from the standby, until Resume or Promote.
+func (db *Replicated) Stall(ctx context.Context) bool {
+	return db.do(ctx, "stall the standby", func(context.Context) error {
+		db.standby.Stall()
+		return nil
+	})
+}
+
+// Resume ends a stall, and waits until the standby has caught up.
+func (db *Replicated) Resume(ctx context.Context) bool {
+	return db.do(ctx, "resume the standby", func(ctx context.Context) error {
+		db.standby.Resume()
+		return db.standby.AwaitStreaming(ctx)
+	})
+}
+
+// Promote makes the standby the primary, points PgBouncer at it, and gives it a
+// standby of its own. The old primary stays as it is, for linger after that, and
+// keeps the connections that the nodes have to it. Their new ones go there too,
+// until lag after the new primary has begun to commit.
+func (db *Replicated) Promote(ctx context.Context, lag, linger time.Duration) bool {
+	if !db.do(ctx, "promote the standby", func(ctx context.Context) error { return db.standby.Promote(ctx) }) {
+		return false
+	}
+	old := db.owner
+	db.primary, db.owner, db.standby = db.standby.Server, db.standby, nil
+	defer db.retire(ctx, old, linger)
+	if lag == 0 {
+		db.direct.SetTarget(db.primary.Addr())
+	}
+	ok := db.do(ctx, "repoint the pooler", db.repointPooler) && db.do(ctx, "attach a new standby", db.attachStandby)
+	pause(ctx, lag)
+	db.direct.SetTarget(db.primary.Addr())
+	return ok
+}
+
+// repointPooler tries again if PgBouncer is being restarted.
+func (db *Replicated) repointPooler(ctx context.Context) error {
+	return poll(ctx, func() error { return db.pooler.SetTarget(ctx, db.primary.Addr()) })
+}
+
+// attachStandby leaves synchronous_standby_names alone, since "*" names any standby.
+func (db *Replicated) attachStandby(ctx context.Context) (err error) {
+	db.standby, err = db.primary.StartStandby(ctx, pgserver.Asynchronous)
+	return err
+}
+
+// retire removes an old primary after a while, or as soon as ctx ends.
+func (db *Replicated) retire(ctx context.Context, old io.Closer, after time.Duration) {
+	db.retiring.Go(func() {
+		pause(ctx, after)
+		if err := old.Close(); err != nil {
+			db.rig.violate(audit.Process, "an old primary of %s did not stop cleanly: %v", db.Name, err)
+		}
+	})
+}
+
+func pause(ctx context.Context, d time.Duration) {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+}
+
+// close removes whatever start and the faults have left.
+func (db *Replicated) close() (err error) {
+	db.retiring.Wait()
+	if db.pooler != nil {
+		db.stopSupervising()
+		db.supervising.Wait()
+		err = db.pooler.Close()
+	}
+	if db.direct != nil {
+		db.direct.Close()
+	}
+	if db.standby != nil {
+		err = errors.Join(err, db.standby.Close())
+	}
+	if db.owner != nil {
+		err = errors.Join(err, db.owner.Close())
+	}
+	return err
+}
+
+// startReplicated starts the servers of a run with failovers, and makes them its databases.
+func (r *Rig) startReplicated(ctx context.Context) error {
+	if !r.opts.Failover {
+		return nil
+	}
+	_, noServer := pgserver.Find()
+	_, noPooler := pgbouncer.Find()
+	if err := errors.Join(noServer, noPooler); err != nil {
+		return fmt.Errorf("a run with failovers starts its own servers, but %w", err)
+	}
+	r.opts.Say("starting a primary, a synchronous standby and PgBouncer for each of %d resources", len(builtIn))
+	starting, ctx := errgroup.WithContext(ctx)
+	for _, name := range builtIn {
+		db := &Replicated{Name: name, rig: r}
+		r.Replicated = append(r.Replicated, db)
+		starting.Go(func() error { return db.start(ctx) })
+	}
+	if err := starting.Wait(); err != nil {
+		return err
+	}
+	for _, db := range r.Replicated {
+		r.opts.Databases = append(r.opts.Databases, config.Resource{Name: db.Name, Value: db.nodeURL()})
+	}
+	return nil
+}
