@@ -43,7 +43,7 @@ test:
 		PCNODE_TEST_BINARY=$$dir/pcnode PCNODE_TEST_SKIP_LOG=$$skipped go -C $$m test $(TESTFLAGS) ./... || status=1; \
 	done; \
 	if [ -s "$$skipped" ]; then \
-		printf '\n*** %d TESTS WERE SKIPPED, for want of a server: ***\n' $$(wc -l <"$$skipped"); \
+		printf '\n*** %d TESTS WERE SKIPPED, for want of a server, a tool or git history: ***\n' $$(wc -l <"$$skipped"); \
 		cut -d: -f2- "$$skipped" | sort | uniq -c; \
 	fi; \
 	exit $$status
