@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/agent"
@@ -86,7 +87,7 @@ func (tx *Tx) finish(ctx context.Context, cause error) error {
 			tx.blame(tally.AbortedUnavailable)
 		}
 	})
-	tx.branches.Apply(ctx, func(i int) wire.Outcome { return outcomes[i] })
+	tx.apply(ctx, func(i int) wire.Outcome { return outcomes[i] })
 	a.Step(func(s *session.Session, now time.Duration) { s.End(now, tx.txn, tx.branches.Acknowledged) })
 	tx.traceEnd(outcome)
 
@@ -145,13 +146,23 @@ func (tx *Tx) await(ctx context.Context, p poll) (err error) {
 
 // rollBack aborts a transaction that has prepared nothing here.
 func (tx *Tx) rollBack(ctx context.Context, cause error) error {
-	err := tx.aborted(cause)
+	err := tx.aborted(cause)                           // before the rollback, which may outlast the deadline
 	if failure := tx.branches.Seal(); failure != nil { // there is a cause already, which this may lie behind
 		tx.blameFor(context.Background(), failure, tally.AbortedByResource)
 	}
 	tx.dismiss()
-	tx.branches.Apply(ctx, func(int) wire.Outcome { return wire.Aborted })
+	tx.apply(ctx, func(int) wire.Outcome { return wire.Aborted })
+	err.leftovers = tx.branches.Leftovers()
 	return err
+}
+
+// apply ends the branches. A join's partial rollback is logged, since Join may have
+// returned long before, and the initiator does not hear of it.
+func (tx *Tx) apply(ctx context.Context, outcome func(i int) wire.Outcome) {
+	tx.branches.Apply(ctx, outcome)
+	if err := tx.branches.Leftovers(); err != nil && tx.joined {
+		slog.ErrorContext(ctx, "work that joined a transaction was rolled back only in part", "tx", tx.ID(), "error", err)
+	}
 }
 
 // dismiss tells the acceptors that no roster will come, so that whoever has joined
@@ -163,11 +174,11 @@ func (tx *Tx) dismiss() {
 	}
 }
 
-func (tx *Tx) aborted(cause error) error {
+func (tx *Tx) aborted(cause error) *Error {
 	if !time.Now().Before(tx.branches.Deadline) {
 		cause, tx.reason = &lateError{tx.timeout, cause}, tally.AbortedByDeadline
 	}
-	return &Error{kind: ErrAborted, ID: tx.ID(), Cause: cause}
+	return &Error{kind: ErrAborted, ID: tx.ID(), Cause: cause, leftovers: tx.branches.Leftovers()}
 }
 
 // A lateError is a failure at or after the deadline, whichever timer fired first.

@@ -7,8 +7,11 @@ import (
 )
 
 var (
-	// ErrAborted means that none of the transaction's writes has happened or ever
-	// will. It is safe to try again.
+	// ErrAborted means that the transaction has not committed and never will. None of
+	// its writes stays and it is safe to try again, unless it wrote to a table that
+	// cannot roll back, such as a MyISAM one. The error then also matches
+	// [rm.ErrPartialRollback] and names the resource, if the database could be asked.
+	// Such writes by a service that has joined are reported to that service.
 	ErrAborted = errors.New("transaction aborted")
 	// ErrUnknown means that the outcome could not be learned in time. The nodes
 	// will commit every branch or none once a majority is back. Do not try again
@@ -32,24 +35,33 @@ type Error struct {
 	ID    string // empty if the transaction never began
 	Cause error
 	kind  error // ErrAborted or ErrUnknown
+
+	leftovers error // names the resources whose rollback was partial
 }
 
 // Error names the outcome, the transaction and the cause.
 func (e *Error) Error() string {
-	if e.ID == "" {
-		return e.kind.Error() + ": " + e.Cause.Error()
+	text := e.kind.Error()
+	if e.ID != "" {
+		text += " (" + e.ID + ")"
 	}
-	return e.kind.Error() + " (" + e.ID + "): " + e.Cause.Error()
+	text += ": " + e.Cause.Error()
+	if e.leftovers != nil {
+		text += "; " + e.leftovers.Error()
+	}
+	return text
 }
 
-// Is matches the outcome, or the cause. There is no Unwrap, because the cause may
-// be another transaction's Error, whose outcome must not pass for this one's.
+// Is matches the outcome, a partial rollback, or the cause. There is no Unwrap, because
+// the cause may be another transaction's Error, whose outcome must not pass for this one's.
 func (e *Error) Is(target error) bool {
 	if target == ErrAborted || target == ErrUnknown {
 		return target == e.kind
 	}
-	return errors.Is(e.Cause, target)
+	return errors.Is(e.leftovers, target) || errors.Is(e.Cause, target)
 }
 
 // As looks in the cause.
-func (e *Error) As(target any) bool { return errors.As(e.Cause, target) }
+func (e *Error) As(target any) bool {
+	return errors.As(e.Cause, target) || errors.As(e.leftovers, target)
+}

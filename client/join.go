@@ -57,7 +57,7 @@ func (tx *Tx) Include(receipt string) error {
 // a receipt for that process to [Tx.Include]. It does not wait for the outcome: the
 // Client applies that when it is known.
 //
-// Any error matches [ErrAborted], and means that none of this work will happen. The
+// Any error matches [ErrAborted], and means that this work is rolled back. The
 // transaction may still commit without it.
 //
 // work must not call Commit. It may hand on a token and include receipts, which then

@@ -77,14 +77,14 @@ func (tx *Tx) Commit(ctx context.Context) error {
 	return tx.end(func() error { return tx.commit(ctx) })
 }
 
-// Rollback aborts the transaction, and returns nil if it is aborted. After a
-// Commit it changes nothing, so it suits a defer.
+// Rollback aborts the transaction, and returns nil if it is aborted and none of its
+// writes stays; see [ErrAborted]. After a Commit it changes nothing, so it suits a defer.
 func (tx *Tx) Rollback() error {
 	err := tx.end(func() error { return tx.rollBack(context.Background(), errRolledBack) })
 	switch {
 	case err == nil:
 		return errCommitted
-	case errors.Is(err, ErrAborted):
+	case errors.Is(err, ErrAborted) && tx.branches.Leftovers() == nil:
 		return nil
 	default:
 		return err

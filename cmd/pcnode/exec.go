@@ -11,6 +11,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/client"
+	"github.com/paxoscommit/paxoscommit/internal/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
@@ -58,6 +59,8 @@ type execResult struct {
 	ID      string `json:"id,omitempty"` // absent if no transaction began
 	Outcome string `json:"outcome"`
 	Reason  string `json:"reason,omitempty"`
+	// PartialRollback names the resources that may keep writes of an aborted transaction.
+	PartialRollback []string `json:"partial_rollback,omitempty"`
 }
 
 func runExec(c *cli.Context) error {
@@ -174,6 +177,8 @@ func printOutcome(c *cli.Context, id string, err error) error {
 	switch {
 	case exit.code == exitUnknown:
 		exit.hint += "To learn the outcome: " + txCommandLine("show", id, c.String("config"))
+	case result.PartialRollback != nil:
+		exit.hint = "See what stayed before you run it again. ALTER TABLE ... ENGINE=InnoDB lets a table roll back."
 	case errors.Is(err, client.ErrUnavailable):
 		exit.hint += "See how the cluster is: pcnode status --config " + shellWord(c.String("config"))
 	case err != nil && c.Err() != nil:
@@ -207,8 +212,13 @@ func outcomeOf(id string, err error) (execResult, *exitError) {
 		reason = failure.Cause.Error()
 	}
 	if id == "" || errors.Is(err, client.ErrAborted) && !errors.Is(err, client.ErrUnknown) {
-		return execResult{id, "aborted", reason}, &exitError{code: exitFailed}
+		result := execResult{ID: id, Outcome: "aborted", Reason: reason}
+		if partial, ok := errors.AsType[*branchset.PartialRollback](err); ok {
+			result.Reason += "; " + partial.Error()
+			result.PartialRollback = partial.Resources
+		}
+		return result, &exitError{code: exitFailed}
 	}
 	hint := "It may have committed, so do not just run it again. The nodes will commit it everywhere or nowhere.\n"
-	return execResult{id, "unknown", reason}, &exitError{code: exitUnknown, hint: hint}
+	return execResult{ID: id, Outcome: "unknown", Reason: reason}, &exitError{code: exitUnknown, hint: hint}
 }

@@ -39,6 +39,9 @@ type (
 	// An owned branch can be finished only by some roles. It refuses to prepare unless
 	// each of those given here, before Prepare, could finish it.
 	owned interface{ RequireFinishers(roles []string) }
+	// An irreversible branch may have written where its resource cannot undo. Once it
+	// has ended, it says so even if its rollback was left to the nodes.
+	irreversible interface{ Leftovers() error }
 )
 
 // A Set is an rm.Tx. Enlist is safe for concurrent use; the other methods are for
@@ -67,6 +70,7 @@ type branch struct {
 	work         rm.Work // nil if it could not begin
 	err          error
 	acknowledged bool
+	leftovers    error // what its rollback could not undo
 }
 
 // Enlist returns the branch on src, and begins it on first use.
@@ -209,7 +213,7 @@ func (s *Set) Apply(ctx context.Context, outcome func(i int) wire.Outcome) {
 			b.work.Release()
 		default:
 			span := s.Span.Finish(ctx, b.source.Name(), wire.XID{Tx: s.ID, Branch: b.id}, o)
-			b.acknowledged = b.work.Finish(span.Into(ctx), o) == nil
+			b.finish(span.Into(ctx), o)
 			span.EndOK(b.acknowledged)
 		}
 	})

@@ -38,8 +38,9 @@ type Server struct {
 	password string
 }
 
-// setup runs at every start.
-const setup = `CREATE DATABASE IF NOT EXISTS app CHARACTER SET utf8mb4;
+// setup runs at every start. It is not logged, since each server of a pair runs its own.
+const setup = `SET sql_log_bin = 0;
+CREATE DATABASE IF NOT EXISTS app CHARACTER SET utf8mb4;
 CREATE USER IF NOT EXISTS admin IDENTIFIED BY '%s';
 GRANT ALL ON *.* TO admin WITH GRANT OPTION;
 `

@@ -25,12 +25,16 @@ func Start(t testing.TB, options ...string) *mariaserver.Server {
 	if err != nil {
 		t.Fatal(err)
 	}
+	closeAtEnd(t, s)
+	return s
+}
+
+func closeAtEnd(t testing.TB, s *mariaserver.Server) {
 	t.Cleanup(func() {
 		if err := s.Close(); err != nil {
 			t.Error(err)
 		}
 	})
-	return s
 }
 
 // Open returns a pool that is closed when the test ends.

@@ -37,27 +37,15 @@ type branch struct {
 	phase   phase
 	failure error // of one of the application's statements
 	vetoed  error // why some SQL was not sent
+
+	origin    wire.Origin
+	used      bool  // the application has sent a statement
+	inspected bool  // the server has told whether the branch has leftovers
+	leftovers error // what a rollback cannot undo
+	unfit     bool  // the connection must not go back to its pool
 }
 
 func (b *branch) Store() wire.StoreID { return b.store() }
-
-func (b *branch) Prepare(ctx context.Context) error {
-	b.slot.Lock()
-	defer b.slot.Unlock()
-	b.slot.Drain(ctx, b.named(errEnded))
-	if err := b.refusal(); err != nil {
-		return err
-	}
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	b.phase = preparing
-	if err := b.exec(ctx, takeMarker(b.xid), b.endSQL(b.xid), b.prepareSQL(b.xid), assertDetached, b.restoreSQL(b.xid)); err != nil {
-		return err
-	}
-	b.phase = prepared
-	return nil
-}
 
 func (b *branch) Release() {
 	b.slot.Lock()
@@ -70,12 +58,21 @@ func (b *branch) leave() {
 	b.slot.Cancel(b.named(errEnded))
 	switch b.phase {
 	case prepared:
-		b.loan.Release()
+		b.giveBack()
 	case working, preparing:
 		b.loan.Discard()
 	case ended:
 	}
 	b.phase = ended
+}
+
+// giveBack ends the loan of a connection that is outside any transaction.
+func (b *branch) giveBack() {
+	if b.unfit {
+		b.loan.Discard()
+	} else {
+		b.loan.Release()
+	}
 }
 
 func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
@@ -94,31 +91,74 @@ func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
 	}
 	b.slot.Drain(ctx, b.named(errEnded))
 	b.phase = ended
+	if err := b.end(ctx, was, outcome); err != nil || outcome == wire.Committed {
+		return err
+	}
+	return b.leftovers
+}
+
+// end applies the outcome, and ends the loan.
+func (b *branch) end(ctx context.Context, was phase, outcome wire.Outcome) (err error) {
 	if was == prepared {
 		err = b.settle(ctx, b.session, outcome)
 	} else {
-		err = b.rollBack(ctx)
+		err = b.rollBack(ctx, was)
 	}
 	if err == nil || errors.Is(err, rm.ErrNotPrepared) {
-		b.loan.Release()
+		b.giveBack()
 		return err
 	}
 	b.loan.Discard()
-	if err = b.settleElsewhere(ctx, outcome); was == working {
-		return nil // closing the connection rolls back just as well
+	if errors.Is(err, errUnacknowledged) {
+		return err
 	}
-	return err
+	retried := b.settleElsewhere(ctx, outcome)
+	switch {
+	case was == working:
+		return nil // closing the connection rolls back just as well
+	case retried == nil && b.semiSync && outcome == wire.Aborted:
+		// The retry takes absence for a rollback, which the replicas may not have.
+		return fmt.Errorf("the connection was lost, and the branch may be prepared on a replica: %w", err)
+	default:
+		return retried
+	}
 }
 
 // rollBack ends a branch that may be in any state, and restores the session.
-func (b *branch) rollBack(ctx context.Context) error {
+func (b *branch) rollBack(ctx context.Context, was phase) error {
+	if b.failure != nil {
+		// After a deadlock the server has rolled back already, and warned then.
+		if err := b.noteWarnings(ctx); err != nil {
+			return err
+		}
+	}
 	if err := b.exec(ctx, b.endSQL(b.xid)); disconnected(err) {
 		return err
+	}
+	if was == working {
+		b.semiSync = false // no replica has heard of the branch
 	}
 	if err := b.settle(ctx, b.session, wire.Aborted); err != nil {
 		return err
 	}
+	if !b.inspected {
+		if err := b.inspectRolledBack(ctx); err != nil {
+			return err
+		}
+	}
 	return b.exec(ctx, b.restoreSQL(b.xid))
+}
+
+// inspectRolledBack is inspect for a branch that has just been rolled back.
+func (b *branch) inspectRolledBack(ctx context.Context) error {
+	if err := b.noteWarnings(ctx); err != nil {
+		return err
+	}
+	b.inspected = true
+	var state string
+	err := b.conn.QueryRowContext(ctx, "SELECT "+sessionColumn+" LIMIT 1").Scan(&state)
+	b.unfit = state != b.state
+	return err
 }
 
 // settle finishes a branch that no other connection can still be preparing.
@@ -152,6 +192,7 @@ func (b *branch) settleElsewhere(ctx context.Context, outcome wire.Outcome) erro
 		if err := s.evict(soon, b.xid, 0); err != nil {
 			return err
 		}
+		b.suspectLeftovers(soon, s)
 		return b.settle(ctx, s, outcome)
 	})
 	if err != nil {

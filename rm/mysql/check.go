@@ -9,13 +9,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
 
-// The server's settings that only Check reads, and its tables that cannot roll back.
-const (
-	durabilityQuery = "SELECT @@innodb_flush_log_at_trx_commit IN (1, 3), NOT @@log_bin OR @@sync_binlog = 1"
-	enginesQuery    = `SELECT COUNT(*), IFNULL(MIN(CONCAT(t.table_name, ' (', t.engine, ')')), '')
-		FROM information_schema.tables t JOIN information_schema.engines e USING (engine)
-		WHERE t.table_schema = DATABASE() AND t.table_type <> 'SEQUENCE' AND IFNULL(e.xa, 'NO') <> 'YES'`
-)
+const durabilityQuery = "SELECT @@innodb_flush_log_at_trx_commit IN (1, 3), NOT @@log_bin OR @@sync_binlog = 1"
 
 // Check returns an error that names each wrong setting and its fix, or that says
 // why the server could not be asked.
@@ -23,12 +17,11 @@ func (r *resource) Check(ctx context.Context) error {
 	var wrong []error
 	err := r.with(ctx, func(s session) error {
 		var logSynced, binlogSynced bool
-		var tables int
-		var first string
 		if err := s.conn.QueryRowContext(ctx, durabilityQuery).Scan(&logSynced, &binlogSynced); err != nil {
 			return err
 		}
-		if err := s.conn.QueryRowContext(ctx, enginesQuery).Scan(&tables, &first); err != nil {
+		tables, first, err := s.tablesWithoutRollback(ctx)
+		if err != nil {
 			return err
 		}
 		if wrong = nil; !logSynced {
@@ -44,9 +37,11 @@ func (r *resource) Check(ctx context.Context) error {
 				Mend: "run ALTER TABLE ... ENGINE=InnoDB on each that transactions write to",
 			})
 		}
-		_, err := s.list(ctx, 0)
-		return err
+		return nil
 	})
+	if err == nil {
+		_, err = r.List(ctx) // for the privileges that it needs
+	}
 	return errors.Join(append(wrong, err)...)
 }
 

@@ -8,5 +8,9 @@
 //
 // A branch may use savepoints. SQL that begins or ends a transaction, commits
 // implicitly or makes a temporary table is refused unsent, and aborts the
-// transaction. A SET or USE stays on the connection once the branch has ended.
+// transaction. A connection on which a branch has changed the database, the role or
+// autocommit is closed when the branch ends. Most other SETs stay on it.
+//
+// With semi-synchronous replication, a prepare or a commit counts only once a replica
+// has acknowledged it.
 package mysql

@@ -10,16 +10,18 @@ import (
 
 // The server's error numbers.
 const (
-	serverShutdown   = 1053
-	noSuchThread     = 1094
-	killDenied       = 1095
-	tableDenied      = 1142
-	noSuchTable      = 1146
-	xaUnknownID      = 1397 // XAER_NOTA
-	xaWrongState     = 1399 // XAER_RMFAIL
-	xaRolledBack     = 1402 // XA_RBROLLBACK
-	connectionKilled = 1927
-	idleTooLong      = 4031
+	serverShutdown     = 1053
+	noSuchThread       = 1094
+	killDenied         = 1095
+	tableDenied        = 1142
+	noSuchTable        = 1146
+	noSavepoints       = 1178
+	incompleteRollback = 1196 // a warning
+	xaUnknownID        = 1397 // XAER_NOTA
+	xaWrongState       = 1399 // XAER_RMFAIL
+	xaRolledBack       = 1402 // XA_RBROLLBACK
+	connectionKilled   = 1927
+	idleTooLong        = 4031
 )
 
 var (

@@ -78,7 +78,11 @@ func (s session) holds(ctx context.Context, xid wire.XID) (bool, error) {
 
 // holder returns the id of the connection that has the branch's marker, or 0.
 func (s session) holder(ctx context.Context, xid wire.XID) (id uint64, err error) {
-	err = s.conn.QueryRowContext(ctx, "SELECT IFNULL(IS_USED_LOCK("+marker(xid)+"), 0)").Scan(&id)
+	return s.lockHolder(ctx, marker(xid))
+}
+
+func (s session) lockHolder(ctx context.Context, lock string) (id uint64, err error) {
+	err = s.conn.QueryRowContext(ctx, "SELECT IFNULL(IS_USED_LOCK("+lock+"), 0) LIMIT 1").Scan(&id)
 	return id, err
 }
 
@@ -121,16 +125,26 @@ func pause(ctx context.Context) error {
 
 // finish commits or rolls back a branch whose marker no other connection has. The
 // server lets one connection at a time at it, and tells the others that there is none.
+// It goes ahead even if no replica can acknowledge, since that frees the locks.
 func (s session) finish(ctx context.Context, xid wire.XID, outcome wire.Outcome) error {
 	verb := "XA ROLLBACK "
 	if outcome == wire.Committed {
 		verb = "XA COMMIT "
+	}
+	var before ackCounts
+	if s.semiSync {
+		var err error
+		if before, err = s.ackCounts(ctx); err != nil {
+			return err
+		}
 	}
 	switch err := s.exec(ctx, verb+s.xaID(xid)); {
 	case number(err) == xaUnknownID:
 		return fmt.Errorf("%w: %w", rm.ErrNotPrepared, err)
 	case number(err) == xaRolledBack && (s.mariaDB() || outcome == wire.Aborted):
 		return nil // MariaDB's answer for a prepared branch that wrote nothing
+	case err == nil && s.semiSync:
+		return s.confirm(ctx, before)
 	default:
 		return err
 	}

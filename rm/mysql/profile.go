@@ -21,9 +21,19 @@ const (
 	createStore = "CREATE TABLE IF NOT EXISTS " + storeTable + " (id CHAR(36) PRIMARY KEY) ENGINE=InnoDB SELECT UUID() AS id"
 )
 
-// MariaDB skips the comments that are for MySQL 8.
-const profileColumns = `SELECT VERSION(), IFNULL(DATABASE(), ''), CONCAT(@@read_only) NOT IN ('0', 'OFF') OR @@innodb_read_only,
-	@@autocommit, 1 /*!80029 AND @@xa_detach_on_prepare */, CONCAT(@@server_id /*!80029 , '/', @@server_uuid */), `
+// MariaDB skips the comments that are for MySQL 8, and MySQL those that begin with M.
+const (
+	// sessionColumn holds the settings that a branch can change, and that would send later
+	// branches to another store, or keep them from running or finishing.
+	sessionColumn = `CONCAT_WS(' ', QUOTE(DATABASE()), QUOTE(CURRENT_ROLE()), @@autocommit, @@sql_log_bin, @@server_id,
+		@@character_set_results /*M! , @@pseudo_slave_mode, @@tx_read_only */ /*!80029 , @@transaction_read_only */)`
+	semiSyncColumn = "0 /*M! OR @@log_bin AND @@rpl_semi_sync_master_enabled */"
+	lastGTIDColumn = "CONCAT_WS('', '' /*M! , @@last_gtid */)"
+	profileColumns = `SELECT VERSION(), IFNULL(DATABASE(), ''), CONCAT(@@read_only) NOT IN ('0', 'OFF') OR @@innodb_read_only,
+		@@autocommit, 1 /*!80029 AND @@xa_detach_on_prepare */, CONCAT(@@server_id /*!80029 , '/', @@server_uuid */),
+		@@log_bin, ` + replicatedColumn + `, 0 /*M! + @@GLOBAL.gtid_domain_id */, ` + semiSyncColumn + ", " + sessionColumn + ", "
+	replicatedColumn = "@@sql_log_bin /*M! AND NOT @@skip_replication */"
+)
 
 // A profile is what a connection says of itself, its server and its database.
 type profile struct {
@@ -34,14 +44,21 @@ type profile struct {
 	detaches   bool
 	server     string // tells a replica from its primary, whose row it has
 	row        string // of storeTable
+	state      string // of sessionColumn
+
+	logBin     bool
+	replicated bool   // the session does not keep its writes from the replicas
+	domain     uint64 // of the server's own gtids
+	semiSync   bool   // a write counts only once a replica has acknowledged it
 }
 
 // readProfile fails unless branches can be run and finished on the connection.
 func readProfile(ctx context.Context, conn *sql.Conn) (*profile, error) {
 	var p profile
 	read := func(row string) error {
-		return conn.QueryRowContext(ctx, profileColumns+row).
-			Scan(&p.version, &p.database, &p.readOnly, &p.autocommit, &p.detaches, &p.server, &p.row)
+		return conn.QueryRowContext(ctx, profileColumns+row+" LIMIT 1").
+			Scan(&p.version, &p.database, &p.readOnly, &p.autocommit, &p.detaches, &p.server,
+				&p.logBin, &p.replicated, &p.domain, &p.semiSync, &p.state, &p.row)
 	}
 	const row = "(SELECT IFNULL(MIN(id), '') FROM " + storeTable + ")"
 	err := read(row)
@@ -64,9 +81,22 @@ func readProfile(ctx context.Context, conn *sql.Conn) (*profile, error) {
 		return nil, fmt.Errorf("%w; have an administrator run %s in this database, and GRANT SELECT on that table", err, createStore)
 	case err != nil:
 		return nil, err
-	default:
-		return &p, p.check()
 	}
+	if err := (session{&p, conn}).readMySQLSemiSync(ctx); err != nil {
+		return nil, err
+	}
+	return &p, p.check()
+}
+
+// readMySQLSemiSync stands in for semiSyncColumn. MySQL has the variable only while a
+// plugin is loaded, and under one of two names.
+func (s session) readMySQLSemiSync(ctx context.Context) error {
+	if s.mariaDB() || !s.logBin {
+		return nil
+	}
+	settings, err := s.semiSyncSettings(ctx)
+	s.semiSync = settings["rpl_semi_sync_master_enabled"] == "ON"
+	return err
 }
 
 func (p *profile) mariaDB() bool { return strings.Contains(p.version, "MariaDB") }
@@ -99,6 +129,9 @@ func (p *profile) check() error {
 	if !p.detaches {
 		wrong = append(wrong, setup.Fault{What: "xa_detach_on_prepare is off", Mend: "run SET PERSIST xa_detach_on_prepare = ON"})
 	}
+	if p.semiSync && !p.replicated {
+		wrong = append(wrong, errUnlogged)
+	}
 	if p.row == "" {
 		wrong = append(wrong, setup.Fault{What: "the table " + storeTable + " has lost its row", Mend: "drop the table, and it is made again"})
 	}
@@ -108,9 +141,11 @@ func (p *profile) check() error {
 	return nil
 }
 
-// store is kept in rosters, so its derivation must never change.
-func (p *profile) store() wire.StoreID {
-	return wire.StoreID(max(hash("mysql/"+p.row+"/"+p.server), 1))
+func (p *profile) store() wire.StoreID { return storeID(p.row, p.server) }
+
+// storeID is kept in rosters, so its derivation must never change.
+func storeID(row, server string) wire.StoreID {
+	return wire.StoreID(max(hash("mysql/"+row+"/"+server), 1))
 }
 
 func hash(text string) uint64 {

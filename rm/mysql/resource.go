@@ -14,8 +14,10 @@ import (
 )
 
 const (
-	maxConns    = 4
-	maxConnIdle = 10 * time.Second
+	maxConns = 4
+	// maxConnAge is how soon a node follows a name or a proxy to a new primary, while
+	// the old one still answers on the connections that are open.
+	maxConnAge = 3 * time.Second
 	// preparerGrace is how long a connection that has prepared a branch gets to
 	// let go of it.
 	preparerGrace = 250 * time.Millisecond
@@ -23,7 +25,8 @@ const (
 
 // A resource is a database as a node sees it.
 type resource struct {
-	db *sql.DB
+	db          *sql.DB
+	barrierLock string
 }
 
 // Open returns the database at a mysql:// or mariadb:// URL, for a node. It does
@@ -38,19 +41,55 @@ func Open(url string) (rm.Resource, error) {
 	}
 	db.SetMaxOpenConns(maxConns)
 	db.SetMaxIdleConns(maxConns)
-	db.SetConnMaxIdleTime(maxConnIdle)
-	return &resource{db: db}, nil
+	db.SetConnMaxLifetime(maxConnAge)
+	return &resource{db: db, barrierLock: newBarrierLock()}, nil
 }
 
 func (r *resource) Close() error { return r.db.Close() }
 
-// List has asked whether the server is a replica before it reads the rows, since
-// a replica can be promoted between the two.
+// List is Peek, and then a barrier if the server has semi-synchronous replicas.
 func (r *resource) List(ctx context.Context) (l rm.Listing, err error) {
+	b := barrier{lock: r.barrierLock}
 	err = r.with(ctx, func(s session) (err error) {
-		l, err = s.list(ctx, maxListed)
+		if l, err = s.peek(ctx); err != nil || !l.Tentative {
+			return err
+		}
+		l.Tentative = false
+		return b.pass(ctx, s)
+	})
+	if err == nil {
+		return l, nil
+	}
+	if b.waiter != 0 {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), reconnectTimeout)
+		defer cancel()
+		_ = r.with(ctx, func(s session) error { return b.endWait(ctx, s) }) // at worst one connection goes on waiting
+	}
+	return rm.Listing{}, err
+}
+
+// Peek lists the branches, and writes nothing.
+func (r *resource) Peek(ctx context.Context) (l rm.Listing, err error) {
+	err = r.with(ctx, func(s session) (err error) {
+		l, err = s.peek(ctx)
 		return err
 	})
+	return l, err
+}
+
+// peek has asked whether the server is a replica, and what it has applied, before it
+// reads the rows, since a replica can be promoted between the two.
+func (s session) peek(ctx context.Context) (rm.Listing, error) {
+	before, err := s.serverState(ctx)
+	if err != nil {
+		return rm.Listing{}, err
+	}
+	l, err := s.list(ctx, maxListed)
+	if err != nil {
+		return rm.Listing{}, err
+	}
+	l.Tentative = s.semiSync
+	l.History, err = s.history(ctx, before)
 	return l, err
 }
 
@@ -72,7 +111,7 @@ func (r *resource) Finish(ctx context.Context, xid wire.XID, outcome wire.Outcom
 				return err
 			}
 		}
-		return s.finish(ctx, xid, outcome)
+		return s.withinAckTimeout(ctx, func(ctx context.Context) error { return s.finish(ctx, xid, outcome) })
 	})
 }
 

@@ -29,6 +29,7 @@ func (b *branch) Use(statement func() error) error {
 	if b.slot.Busy() {
 		return b.Note(sqlconn.ErrRowsOpen)
 	}
+	b.used = true
 	return b.Note(statement())
 }
 
@@ -68,6 +69,10 @@ func (b *branch) undo(ctx context.Context, query string) (_ sql.Result, undone b
 	b.slot.Lock()
 	defer b.slot.Unlock()
 	if b.phase != working || b.failure == nil || disconnected(b.failure) || !sqlscript.RollsBackToSavepoint(query) {
+		return nil, false
+	}
+	// If the server has rolled back the whole branch, this statement would clear its warning.
+	if b.noteWarnings(ctx) != nil {
 		return nil, false
 	}
 	res, err := b.conn.ExecContext(ctx, query)

@@ -1,0 +1,57 @@
+package branchset
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A PartialRollback names the resources that keep some writes of branches that were
+// rolled back. It matches rm.ErrPartialRollback.
+type PartialRollback struct {
+	Resources []string
+	causes    []error // one for each resource
+}
+
+func (p *PartialRollback) Error() string {
+	parts := make([]string, len(p.Resources))
+	for i, name := range p.Resources {
+		parts[i] = "in resource " + name + ", " + p.causes[i].Error()
+	}
+	return strings.Join(parts, "; ")
+}
+
+// Unwrap returns what each resource said.
+func (p *PartialRollback) Unwrap() []error { return p.causes }
+
+// finish counts a partial rollback as acknowledged, since nobody could undo more.
+func (b *branch) finish(ctx context.Context, outcome wire.Outcome) {
+	err := b.work.Finish(ctx, outcome)
+	b.acknowledged = err == nil
+	if outcome != wire.Aborted {
+		return
+	}
+	if errors.Is(err, rm.ErrPartialRollback) {
+		b.acknowledged, b.leftovers = true, err
+	} else if w, ok := b.work.(irreversible); ok {
+		b.leftovers = w.Leftovers()
+	}
+}
+
+// Leftovers returns, after Apply, a *PartialRollback if a rollback left writes behind.
+func (s *Set) Leftovers() error {
+	var resources []string
+	var causes []error
+	for _, b := range s.branches {
+		if b.leftovers != nil {
+			resources, causes = append(resources, b.source.Name()), append(causes, b.leftovers)
+		}
+	}
+	if resources == nil {
+		return nil
+	}
+	return &PartialRollback{resources, causes}
+}

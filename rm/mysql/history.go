@@ -1,0 +1,162 @@
+package mysql
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+)
+
+// maxAncestors bounds a History, since a server remembers every primary there has been.
+const maxAncestors = 32
+
+// A gtid is one of MariaDB's global transaction ids. Sequence numbers rise within a
+// domain, across changes of the primary too, and say nothing about another domain.
+type gtid struct{ domain, server, sequence uint64 }
+
+// parseGTIDs reads a list such as "0-1-17,0-2-40", and leaves out what is not a gtid.
+func parseGTIDs(list string) (all []gtid) {
+	for text := range strings.SplitSeq(list, ",") {
+		var g gtid
+		if _, err := fmt.Sscanf(text, "%d-%d-%d", &g.domain, &g.server, &g.sequence); err == nil {
+			all = append(all, g)
+		}
+	}
+	return all
+}
+
+// wrote reports whether the gtid is of this server, in the domain that it logs branches in.
+func (p *profile) wrote(g gtid) bool {
+	return g.domain == p.domain && strconv.FormatUint(g.server, 10) == p.server
+}
+
+// A logState is which transactions a server has applied.
+type logState struct {
+	// logged has the last of each domain and server in the server's own binary log.
+	// On MySQL it is gtid_executed.
+	logged string
+	// replicated has the last of each domain that it has applied as a replica.
+	replicated string
+}
+
+const logStateColumns = "@@gtid_binlog_state, @@gtid_slave_pos"
+
+// last returns the last gtid of each domain and server, newest first.
+func (l logState) last() (last []gtid) {
+	all := parseGTIDs(l.logged + "," + l.replicated)
+	slices.SortFunc(all, func(a, b gtid) int {
+		return cmp.Or(cmp.Compare(b.sequence, a.sequence), cmp.Compare(a.domain, b.domain), cmp.Compare(a.server, b.server))
+	})
+	seen := map[gtid]bool{}
+	for _, g := range all {
+		if source := (gtid{domain: g.domain, server: g.server}); !seen[source] {
+			last, seen[source] = append(last, g), true
+		}
+	}
+	return last
+}
+
+// A serverState is what a listing needs to know of the server, besides its profile.
+type serverState struct {
+	logState
+	now, uptime uint64 // in seconds; the server takes both from the start of the statement
+	replicating bool
+	logsUpdates bool // what it applies as a replica goes into its own binary log
+}
+
+const (
+	mariaDBStateQuery = `SELECT UNIX_TIMESTAMP(), CAST(SUM(IF(variable_name = 'UPTIME', variable_value, 0)) AS UNSIGNED),
+		SUM(IF(variable_name = 'SLAVES_RUNNING', variable_value, 0)) > 0, @@log_bin AND @@log_slave_updates, ` + logStateColumns + `
+		FROM information_schema.global_status WHERE variable_name IN ('UPTIME', 'SLAVES_RUNNING')`
+	mySQLStateQuery = `SELECT UNIX_TIMESTAMP(), CAST(variable_value AS UNSIGNED), 0, 1, @@GLOBAL.gtid_executed, ''
+		FROM performance_schema.global_status WHERE variable_name = 'Uptime'`
+)
+
+// serverState waits out the first second of a server. Its start is known only to the
+// second, so one that has run for less could share it with the next.
+func (s session) serverState(ctx context.Context) (state serverState, err error) {
+	query := mariaDBStateQuery
+	if !s.mariaDB() {
+		query = mySQLStateQuery
+	}
+	read := func() error {
+		return s.conn.QueryRowContext(ctx, query).
+			Scan(&state.now, &state.uptime, &state.replicating, &state.logsUpdates, &state.logged, &state.replicated)
+	}
+	if err = read(); err == nil && state.uptime == 0 {
+		if err = s.exec(ctx, "DO SLEEP(1.01 - MICROSECOND(NOW(6)) / 1e6)"); err == nil {
+			err = read()
+		}
+	}
+	if !s.mariaDB() && !disconnected(err) && err != nil {
+		return serverState{}, nil // without the performance schema its run is unknown
+	}
+	return state, err
+}
+
+// history completes what was read before a listing with what is read after it.
+func (s session) history(ctx context.Context, before serverState) (rm.History, error) {
+	after := before.logState
+	if s.mariaDB() && (s.logBin || before.replicated != "") {
+		if err := s.conn.QueryRowContext(ctx, "SELECT "+logStateColumns).Scan(&after.logged, &after.replicated); err != nil {
+			return rm.History{}, err
+		}
+	}
+	h := rm.History{Run: s.run(before)}
+	for _, g := range after.last() {
+		if s.wrote(g) {
+			h.Position = g.sequence
+		}
+	}
+	// A server that still replicates may yet receive a branch that it lacks, and one
+	// that is finished there is not finished on its primary. So it speaks for no other.
+	if inherited := s.inherited(before.logState); !before.replicating && slices.Equal(inherited, s.inherited(after)) {
+		h.Ancestors = s.ancestors(inherited)
+	}
+	return h, nil
+}
+
+// inherited returns the last gtids that came from other servers, newest first.
+func (p *profile) inherited(l logState) []gtid {
+	return slices.DeleteFunc(l.last(), func(g gtid) bool { return strconv.FormatUint(g.server, 10) == p.server })
+}
+
+// ancestors leaves out a server that has written in several domains, since a branch's
+// origin does not say which of them its sequence number is from.
+func (p *profile) ancestors(inherited []gtid) (all []rm.Ancestor) {
+	domains := map[uint64]int{}
+	for _, g := range inherited {
+		domains[g.server]++
+	}
+	for _, g := range inherited {
+		if domains[g.server] == 1 && len(all) < maxAncestors {
+			all = append(all, rm.Ancestor{Store: storeID(p.row, strconv.FormatUint(g.server, 10)), End: g.sequence})
+		}
+	}
+	return all
+}
+
+// run identifies the server's start, and what it has taken from other servers. A primary
+// can become a replica and be promoted again with no restart, and a branch that was
+// finished on the primary in between may then be prepared on this one.
+func (p *profile) run(state serverState) uint64 {
+	if state.uptime == 0 {
+		return 0
+	}
+	var taken string
+	switch {
+	case !p.mariaDB():
+		_, uuid, _ := strings.Cut(p.server, "/")
+		sets := strings.Split(strings.ReplaceAll(state.logged, "\n", ""), ",")
+		taken = strings.Join(slices.DeleteFunc(sets, func(set string) bool { return strings.HasPrefix(set, uuid) }), ",")
+	case state.logsUpdates:
+		taken = fmt.Sprint(p.inherited(state.logState))
+	default:
+		taken = state.replicated
+	}
+	return max(hash(fmt.Sprint(p.server, "/", state.now-state.uptime, "/", taken)), 1)
+}

@@ -1,0 +1,66 @@
+package mysql
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+)
+
+// The server warns when it rolls back a transaction that wrote to a table which cannot
+// be rolled back. It forgets that when a branch prepares, so the branch asks before: going
+// back to a savepoint that was just set undoes nothing, and gives the same warning.
+const (
+	probeSet  = "SAVEPOINT pc_probe"
+	probeUndo = "ROLLBACK TO pc_probe"
+)
+
+var (
+	errLeftovers = fmt.Errorf("%w: it wrote to a table that is not transactional, such as a MyISAM, Aria or MEMORY one", rm.ErrPartialRollback)
+	// Aria refuses the savepoint after a read as after a write.
+	errMaybeAria = fmt.Errorf("%w, if it wrote to the Aria table that it used; the server does not tell", rm.ErrPartialRollback)
+)
+
+// Leftovers returns an error that matches rm.ErrPartialRollback if some of the branch's
+// writes stay whoever rolls it back.
+func (b *branch) Leftovers() error { return b.leftovers }
+
+// noteWarnings looks for that warning among those of the last statements.
+func (b *branch) noteWarnings(ctx context.Context) error {
+	rows, err := b.conn.QueryContext(ctx, "SHOW WARNINGS LIMIT 65535")
+	if err != nil {
+		return err
+	}
+	defer rows.Close()
+	for rows.Next() {
+		var code int
+		if err := rows.Scan(new(any), &code, new(any)); err != nil {
+			return err
+		}
+		if code == incompleteRollback {
+			b.leftovers = errLeftovers
+		}
+	}
+	return rows.Err()
+}
+
+// suspectLeftovers is for a branch whose connection closed before it could be asked.
+// All that another connection can tell is whether the database has such a table.
+func (b *branch) suspectLeftovers(ctx context.Context, s session) {
+	if b.inspected || !b.used || b.leftovers != nil {
+		return
+	}
+	if tables, first, err := s.tablesWithoutRollback(ctx); err == nil && tables > 0 {
+		b.leftovers = fmt.Errorf("%w, if it wrote to a table such as %s; its connection closed before the server could tell", rm.ErrPartialRollback, first)
+	}
+}
+
+const enginesQuery = `SELECT COUNT(*), IFNULL(MIN(CONCAT(t.table_name, ' (', t.engine, ')')), '')
+	FROM information_schema.tables t JOIN information_schema.engines e USING (engine)
+	WHERE t.table_schema = DATABASE() AND t.table_type <> 'SEQUENCE' AND IFNULL(e.xa, 'NO') <> 'YES'`
+
+// tablesWithoutRollback counts the database's tables that cannot roll back, and names one.
+func (s session) tablesWithoutRollback(ctx context.Context) (count int, first string, err error) {
+	err = s.conn.QueryRowContext(ctx, enginesQuery).Scan(&count, &first)
+	return count, first, err
+}

@@ -1,0 +1,107 @@
+package mysql
+
+import (
+	"context"
+
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// Origin returns where the branch's XA PREPARE is in the binary log. It is zero if
+// nothing was logged, as for a branch that wrote nothing.
+func (b *branch) Origin() wire.Origin { return b.origin }
+
+func (b *branch) Prepare(ctx context.Context) error {
+	b.slot.Lock()
+	defer b.slot.Unlock()
+	b.slot.Drain(ctx, b.named(errEnded))
+	if err := b.refusal(); err != nil {
+		return err
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	earlier, err := b.inspect(ctx)
+	if err != nil {
+		return err
+	}
+	before, err := b.awaitedReplica(ctx)
+	if err != nil {
+		b.unfit = true // the pool's next connection may lead to a new primary
+		return err
+	}
+	b.phase = preparing
+	if err := b.exec(ctx, b.endSQL(b.xid), b.prepareSQL(b.xid), assertDetached, b.restoreSQL(b.xid)); err != nil {
+		return err
+	}
+	logged, err := b.locate(ctx, earlier)
+	if err == nil && logged && b.semiSync {
+		err = b.confirm(ctx, before)
+	}
+	if err != nil {
+		b.unfit = true
+		return err
+	}
+	b.phase = prepared
+	return nil
+}
+
+// inspect takes the marker again, and notes what the work has done that a rollback would
+// not undo, to tables and to the session. On MariaDB that is one round trip. It returns
+// the session's last gtid.
+func (b *branch) inspect(ctx context.Context) (last string, err error) {
+	var state string
+	var warnings int
+	query := "SELECT @@warning_count, GET_LOCK(" + marker(b.xid) + ", 0), " + sessionColumn + ", " + semiSyncColumn + ", " + lastGTIDColumn + " LIMIT 1"
+	read := func(query string) error {
+		return b.conn.QueryRowContext(ctx, query).Scan(&warnings, new(any), &state, &b.semiSync, &last)
+	}
+	if b.mariaDB() {
+		err = read("IF 1 THEN " + probeSet + "; " + probeUndo + "; " + query + "; END IF")
+	} else if err = b.exec(ctx, probeSet, probeUndo); err == nil {
+		err = read(query)
+	}
+	if number(err) == noSavepoints {
+		b.leftovers = errMaybeAria
+		err = read(query)
+	}
+	if err == nil && warnings > 0 {
+		err = b.noteWarnings(ctx)
+	}
+	if err != nil {
+		return "", err
+	}
+	b.inspected, b.unfit = true, state != b.state
+	return last, b.readMySQLSemiSync(ctx)
+}
+
+// awaitedReplica fails unless the prepare could be acknowledged, where it has to be.
+func (b *branch) awaitedReplica(ctx context.Context) (ackCounts, error) {
+	if !b.semiSync {
+		return ackCounts{}, nil
+	}
+	if !b.replicated {
+		return ackCounts{}, errUnlogged
+	}
+	counts, err := b.ackCounts(ctx)
+	if err != nil {
+		return ackCounts{}, err
+	}
+	return counts, counts.ready()
+}
+
+// locate notes the branch's origin, and reports whether XA PREPARE was logged, as
+// MySQL's always is. earlier is the session's last gtid before it.
+func (b *branch) locate(ctx context.Context, earlier string) (logged bool, err error) {
+	if !b.logBin || !b.mariaDB() {
+		return b.logBin, nil
+	}
+	var last string
+	if err := b.conn.QueryRowContext(ctx, "SELECT "+lastGTIDColumn+" LIMIT 1").Scan(&last); err != nil || last == earlier {
+		return false, err
+	}
+	// A number from a domain of the session's own could not be compared with a History.
+	if g := parseGTIDs(last); len(g) == 1 && b.wrote(g[0]) {
+		b.origin.Position = g[0].sequence
+	}
+	return true, nil
+}
