@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -26,7 +27,7 @@ func (s *Server) Freeze() error {
 	signalAll([]int{parent}, syscall.SIGSTOP)
 	children, err := childrenOf(parent)
 	signalAll(children, syscall.SIGSTOP)
-	s.frozen = append(children, parent)
+	s.frozen = slices.Concat(children, []int{parent})
 	return err
 }
 
