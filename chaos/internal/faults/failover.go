@@ -31,6 +31,8 @@ const (
 	// fault, and loadCommits more transfers have then committed.
 	loadTime    = 300 * time.Millisecond
 	loadCommits = 20
+	// loadTimeout bounds the wait for those commits, with room for a busy machine.
+	loadTimeout = 30 * time.Second
 	// keepOneIn is the share of the other faults that a run with failovers has.
 	keepOneIn = 3
 )
@@ -95,11 +97,11 @@ func Failovers(happened map[string]int) (n int) {
 // strikeServers waits for load first, since an idle server has nothing to lose.
 func (in *injector) strikeServers(ctx context.Context, f Fault, strike func(context.Context, Fault, *rig.Replicated)) {
 	sleep(ctx, loadTime)
-	bounded, cancel := context.WithTimeout(ctx, maxLate)
+	bounded, cancel := context.WithTimeout(ctx, loadTimeout)
 	defer cancel()
 	if !in.AwaitLoad(bounded, loadCommits) {
 		if ctx.Err() == nil {
-			in.say("skipped %s, since under %d transfers committed in %v", f.Kind, loadCommits, maxLate)
+			in.say("skipped %s, since under %d transfers committed in %v", f.Kind, loadCommits, loadTimeout)
 		}
 		return
 	}
