@@ -114,7 +114,9 @@ func testNoMajority(t *testing.T, s shop, client tool) {
 }
 
 func testStuckCommit(t *testing.T, s shop, client tool) {
-	patient, hasty := s.prepare(t, "postgres"), s.prepare(t, "postgres") // the nodes' role cannot finish these
+	s.inPostgres(t, "GRANT postgres TO app")
+	patient, hasty := s.prepare(t, "postgres"), s.prepare(t, "postgres")
+	s.inPostgres(t, "REVOKE postgres FROM app") // now the nodes' role cannot finish these
 	for _, id := range []string{patient, hasty} {
 		if outcome := s.commit(t, id); outcome != "committed" {
 			t.Fatalf("the outcome is %s", outcome)

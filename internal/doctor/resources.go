@@ -23,6 +23,9 @@ func (v *visit) checkResources() {
 		stores := v.checkExaminations(about, name)
 		v.checkCoverage(about, name)
 		v.checkAccounts(about, name)
+		v.checkTerms(about, name)
+		v.checkPools(about, name)
+		v.checkAdvice(about, name)
 		if i := slices.IndexFunc(v.overview.Resources, func(r inspect.Resource) bool { return r.Name == name }); i >= 0 {
 			checkSweeps(about, v.overview.Resources[i])
 		}
@@ -58,9 +61,7 @@ func (v *visit) checkExaminations(about heading, name string) (stores groups[wir
 			stores.add(e.Store, m.name)
 		}
 	}
-	for _, g := range faults {
-		about.fail(fmt.Sprintf("from %s: %s", g.who(), g.found.What), g.found.Mend)
-	}
+	reportFaults(about.fail, faults)
 	if len(stores) > 1 {
 		about.fail("its URL leads to different databases: "+stores.String(),
 			"make the URL lead to one database in every file, and restart the nodes that you change; a node can finish only the branches in its own")
@@ -87,22 +88,32 @@ func (v *visit) checkCoverage(about heading, name string) {
 
 // checkAccounts takes this file's user for the applications', unless the file is a node's.
 func (v *visit) checkAccounts(about heading, name string) {
-	ours := v.local.Resources[name].Account.User
-	if ours == "" || v.file.Name != "" {
+	ours := v.local.Resources[name].Account
+	if ours.User == "" || v.file.Name != "" {
 		return
 	}
-	var limited groups[setup.Account]
+	type limit struct {
+		setup.Fault
+		user     string
+		blocking bool
+	}
+	var limited groups[limit]
 	for _, m := range v.nodes {
-		if a := m.Resources[name].Account; a.User != ours && a.Limit != (setup.Fault{}) {
-			limited.add(a, m.name)
+		a := m.Resources[name].Account
+		if a.User == ours.User || a.Limit == (setup.Fault{}) || slices.Contains(a.Roles, ours.User) {
+			continue
 		}
+		if a.Identifier != "" && ours.Identifier != "" {
+			a.Limit.Mend = fmt.Sprintf("run GRANT %s TO %s, or %s", ours.Identifier, a.Identifier, a.Limit.Mend)
+		}
+		limited.add(limit{a.Limit, a.User, a.Blocking}, m.name)
 	}
 	for _, g := range limited {
 		report := about.warn
-		if g.found.Blocking {
+		if g.found.blocking {
 			report = about.fail
 		}
-		report(fmt.Sprintf("from %s: the user %q %s that this file's user %q prepares", g.who(), g.found.User, g.found.Limit.What, ours), g.found.Limit.Mend)
+		report(fmt.Sprintf("from %s: the user %q %s that this file's user %q prepares", g.who(), g.found.user, g.found.What, ours.User), g.found.Mend)
 	}
 }
 

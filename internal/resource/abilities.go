@@ -55,3 +55,9 @@ type Peeker interface {
 type Witness interface {
 	Fate(ctx context.Context, serial uint64) (wire.Outcome, error)
 }
+
+// An Adviser finds the risks in its server's set-up that are no reason to refuse it, as
+// the faults from Check are.
+type Adviser interface {
+	Advise(ctx context.Context) (setup.Advice, error)
+}

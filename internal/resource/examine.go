@@ -14,6 +14,8 @@ type Examination struct {
 	Store   wire.StoreID // zero if it cannot be listed
 	Faults  []setup.Fault
 	Account setup.Account // zero if its kind has none
+	Term    uint64        // as in rm.History
+	Advice  setup.Advice
 }
 
 // Examine lists a resource, and checks what its kind can check.
@@ -22,9 +24,16 @@ func Examine(ctx context.Context, r rm.Resource) (e Examination) {
 	if err != nil {
 		e.Faults = faults(err, "it cannot be listed: ",
 			"unless that says otherwise, see that the server runs and can be reached from there, and that the URL's host, database, user and password are right")
-		return e
+		// If only its standbys are at fault, the rest can still be checked.
+		p, ok := r.(Peeker)
+		if _, named := errors.AsType[setup.Fault](err); !ok || !named {
+			return e
+		}
+		if listing, err = p.Peek(ctx); err != nil {
+			return e
+		}
 	}
-	e.Store = listing.Store
+	e.Store, e.Term = listing.Store, listing.History.Term
 	if c, ok := r.(Checker); ok {
 		err = c.Check(ctx)
 	}
@@ -33,7 +42,13 @@ func Examine(ctx context.Context, r rm.Resource) (e Examination) {
 		e.Account, unknown = a.Account(ctx)
 		err = errors.Join(err, unknown)
 	}
-	e.Faults = faults(err, "its check failed: ", "mend that on its server, or check again if the server was busy")
+	if a, ok := r.(Adviser); ok {
+		var unknown error
+		e.Advice, unknown = a.Advise(ctx)
+		e.Advice.Warnings = append(e.Advice.Warnings, faults(unknown, "its standbys and its pooler could not be checked: ",
+			"let the user read what the error names, or check again if the server was busy")...)
+	}
+	e.Faults = append(e.Faults, faults(err, "its check failed: ", "mend that on its server, or check again if the server was busy")...)
 	return e
 }
 

@@ -13,6 +13,9 @@ func TestPostgresHasItsAbilities(t *testing.T) {
 		Scripter
 		Evicter
 		Witness
+		Peeker
+		Accountant
+		Adviser
 	}); !ok {
 		t.Fatalf("%T lacks a method", r)
 	}

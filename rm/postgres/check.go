@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/paxoscommit/paxoscommit/internal/pgurl"
@@ -18,8 +19,8 @@ var settingsQuery = `SELECT
 	pg_catalog.current_setting('max_prepared_transactions'),
 	pg_catalog.current_setting('fsync'),
 	pg_catalog.pg_is_in_recovery(),
-	(SELECT min(pg_catalog.quote_ident(owner)) FROM ` + ourBranches + ` AND NOT ` + canBecomeExpr("session_user", "owner") + `),
-	pg_catalog.quote_ident(session_user)`
+	foreign_owner, pg_catalog.quote_ident(foreign_owner) || ' TO ' || pg_catalog.quote_ident(session_user)
+	FROM (SELECT min(owner::text) FROM ` + ourBranches + ` AND NOT ` + canBecomeExpr("session_user", "owner") + `) AS f (foreign_owner)`
 
 // settings is the result of settingsQuery.
 type settings struct {
@@ -27,8 +28,8 @@ type settings struct {
 	maxPrepared    string
 	fsync          string
 	inRecovery     string
-	foreignOwner   string // of a branch that this role cannot finish, quoted
-	user           string // quoted
+	foreignOwner   string // of a branch that this role cannot finish
+	grant          string // the roles of the GRANT that would let it
 	acceptFsyncOff bool
 }
 
@@ -40,7 +41,7 @@ func (r *resource) Check(ctx context.Context) error {
 		return storeError(err)
 	}
 	s := settings{
-		versionNum: row[0], maxPrepared: row[1], fsync: row[2], inRecovery: row[3], foreignOwner: row[4], user: row[5],
+		versionNum: row[0], maxPrepared: row[1], fsync: row[2], inRecovery: row[3], foreignOwner: row[4], grant: row[5],
 		acceptFsyncOff: r.options.AcceptFsyncOff,
 	}
 	if err := s.check(); err != nil {
@@ -69,22 +70,33 @@ func (s settings) check() error {
 	}
 	if s.foreignOwner != "" {
 		wrong = append(wrong, setup.Fault{
-			What: fmt.Sprintf("role %s has prepared branches that this role cannot finish", s.foreignOwner),
-			Mend: fmt.Sprintf("run GRANT %s TO %s, or %s", s.foreignOwner, s.user, roleAdvice),
+			What: fmt.Sprintf("role %q has prepared branches that this role cannot finish", s.foreignOwner),
+			Mend: fmt.Sprintf("run GRANT %s, or %s", s.grant, roleAdvice),
 		})
 	}
 	return errors.Join(wrong...)
 }
 
+// maxRoles bounds Account.Roles.
+const maxRoles = 200
+
+// accountQuery yields a row about the current role, and then the others that it can become.
+// Applications' roles come first, since they can log in.
+var accountQuery = `SELECT current_user, pg_catalog.quote_ident(current_user), pg_catalog.current_setting('is_superuser');
+	SELECT rolname FROM pg_catalog.pg_roles WHERE rolname <> current_user AND ` + canBecomeExpr("current_user", "oid") + `
+		ORDER BY rolcanlogin DESC, rolname LIMIT ` + strconv.Itoa(maxRoles)
+
 // Account returns the role that would own a branch prepared through this URL.
 func (r *resource) Account(ctx context.Context) (setup.Account, error) {
-	row, err := r.query(ctx, "SELECT current_user, pg_catalog.current_setting('is_superuser')").row(2)
+	answer := r.query(ctx, accountQuery)
+	row, err := answer.row(3)
 	if err != nil {
 		return setup.Account{}, err
 	}
-	account := setup.Account{User: row[0]}
-	if row[1] != "on" {
+	account := setup.Account{User: row[0], Identifier: row[1]}
+	if row[2] != "on" {
 		account.Limit, account.Blocking = setup.Fault{What: "cannot finish the branches", Mend: roleAdvice}, true
+		account.Roles = slices.Concat(answer.rows[1:]...)
 	}
 	return account, nil
 }

@@ -25,11 +25,13 @@ type tap struct {
 
 func (tp *tap) config(t *testing.T) *pgxpool.Config {
 	config := oneConn(t, server(t).URL())
-	config.ConnConfig.DialFunc = func(ctx context.Context, network, addr string) (net.Conn, error) {
-		conn, err := new(net.Dialer).DialContext(ctx, network, addr)
-		return &tappedConn{Conn: conn, tap: tp}, err
-	}
+	config.ConnConfig.DialFunc = tp.dial
 	return config
+}
+
+func (tp *tap) dial(ctx context.Context, network, addr string) (net.Conn, error) {
+	conn, err := new(net.Dialer).DialContext(ctx, network, addr)
+	return &tappedConn{Conn: conn, tap: tp}, err
 }
 
 type tappedConn struct {

@@ -6,10 +6,8 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
@@ -19,8 +17,6 @@ const (
 	searchEvery = 3 * time.Second
 	// searchGrace is how long the first primary to answer waits for a newer one.
 	searchGrace = 500 * time.Millisecond
-	// hangUpTimeout bounds the goodbye to a server that may be gone.
-	hangUpTimeout = time.Second
 )
 
 var errClosed = errors.New("the resource is closed")
@@ -37,25 +33,13 @@ type finder struct {
 	current  *primary      // nil if none is known
 	found    chan struct{} // closed once current is set
 	urgent   *search       // under way for callers who have no primary
+	old      string        // a superseded primary that answered the last search
 }
 
 // A search asks every address once.
 type search struct {
 	done chan struct{}
 	err  error // why it found no primary; it is set before done is closed
-}
-
-// A primary is a server in use, with connections of its own, so that those to
-// an earlier one neither answer in its name nor take up its places.
-type primary struct {
-	sighting
-	chosen time.Time
-	pool   *pgxpool.Pool
-	finder *finder
-	// life ends when another server is found to have taken this one's place.
-	life    context.Context
-	replace context.CancelFunc
-	shared  atomic.Bool // a listing has found sharedBackendExpr true
 }
 
 func newFinder(config *pgxpool.Config) *finder {
@@ -175,6 +159,10 @@ func (f *finder) choose(primaries []sighting, began time.Time, complete bool) er
 	}
 	now := f.current
 	best := newest(primaries, now)
+	f.old = ""
+	if i := slices.IndexFunc(primaries, func(s sighting) bool { return best.supersedes(s.identity) }); i >= 0 {
+		f.old = primaries[i].address.String()
+	}
 	switch {
 	case now == nil || best.supersedes(now.identity):
 	case !complete || now.chosen.After(began) || now.supersedes(best.identity) || slices.Contains(primaries, now.sighting):
@@ -210,6 +198,12 @@ func newest(primaries []sighting, inUse *primary) sighting {
 	return best
 }
 
+func (f *finder) supersededHost() string {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.old
+}
+
 // forget makes the next call search again, unless p has been replaced already.
 func (f *finder) forget(p *primary) {
 	f.mu.Lock()
@@ -228,39 +222,4 @@ func (f *finder) retire() {
 			p.replace()
 		})
 	}
-}
-
-// run runs a task on one of the server's connections. lost says that it failed for want of one.
-func (p *primary) run(ctx context.Context, do task) (lost bool, err error) {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	defer context.AfterFunc(p.life, cancel)()
-	lease, err := p.pool.Acquire(ctx)
-	if err != nil {
-		return disconnected(err), err
-	}
-	c := lease.Conn().PgConn()
-	err = do(ctx, c)
-	if lost = c.IsClosed() || p.life.Err() != nil; !c.IsClosed() {
-		lease.Release()
-	} else {
-		// The pool would keep the place taken while it waits for the server to hang up.
-		// It counts as in use until then, so closing the finder waits for this goodbye.
-		p.finder.tasks.Go(func() { hangUp(c) })
-		lease.Hijack()
-	}
-	if err != nil && p.life.Err() != nil && p.finder.life.Err() == nil && errors.Is(err, context.Canceled) {
-		err = errServerChanged
-	}
-	return lost && err != nil, err
-}
-
-// hangUp gives pgx time to cancel what the backend waits for. A pooler passes that request on
-// only while the connection is open.
-func hangUp(c *pgconn.PgConn) {
-	select {
-	case <-c.CleanupDone():
-	case <-time.After(hangUpTimeout):
-	}
-	_ = c.Conn().Close()
 }

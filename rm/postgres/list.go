@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strconv"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -96,7 +97,7 @@ func (r *resource) survey(ctx context.Context, limit int) (s survey, err error) 
 	s.History.Ancestors = r.lineage.ancestors(s.server, s.switchPoint)
 	r.owners.Store(&s.owners)
 	if s.shared {
-		from.shared.Store(true)
+		r.sharedAt.Store(new(time.Now()))
 	}
 	return s, nil
 }

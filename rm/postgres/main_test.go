@@ -65,7 +65,7 @@ func server(t *testing.T) *pgserver.Server {
 
 func newName() string { return fmt.Sprint("n", names.Add(1)) }
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -84,7 +84,7 @@ func wantError(t *testing.T, err error, parts ...string) {
 	}
 }
 
-func eventually(t *testing.T, what string, holds func() bool) {
+func eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
@@ -95,10 +95,10 @@ func eventually(t *testing.T, what string, holds func() bool) {
 
 // query runs statements on a connection of their own, and returns the first
 // value of the last one.
-func query(t *testing.T, url, sql string) string {
+func query(t testing.TB, url, sql string) string {
 	t.Helper()
 	ctx := context.WithoutCancel(t.Context())
-	conn, err := pgconn.Connect(ctx, url)
+	conn, err := pgconn.ConnectConfig(ctx, &oneConn(t, url).ConnConfig.Config)
 	must(t, err)
 	defer conn.Close(ctx)
 	results, err := conn.Exec(ctx, sql).ReadAll()
@@ -227,7 +227,7 @@ func forEachKind(t *testing.T, test func(*testing.T, appMaker)) {
 }
 
 // oneConn configures a pool in which each user gets what the last one left.
-func oneConn(t *testing.T, url string) *pgxpool.Config {
+func oneConn(t testing.TB, url string) *pgxpool.Config {
 	config, err := pgxpool.ParseConfig(url)
 	must(t, err)
 	config.MaxConns = 1

@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net"
@@ -20,6 +21,10 @@ type address struct {
 	host string
 	port uint16
 	ip   string // empty for a Unix socket
+}
+
+func (a address) String() string {
+	return net.JoinHostPort(cmp.Or(a.ip, a.host), strconv.Itoa(int(a.port)))
 }
 
 // A sighting is a primary that answered at an address.
@@ -68,7 +73,7 @@ func probeAll(ctx context.Context, config *pgconn.Config) <-chan probeResult {
 				probes.Go(func() {
 					id, err := a.probe(ctx, config)
 					if err != nil && len(hosts) > 1 {
-						err = fmt.Errorf("%s: %w", net.JoinHostPort(a.host, strconv.Itoa(int(a.port))), err)
+						err = fmt.Errorf("%v: %w", a, err)
 					}
 					results <- probeResult{sighting{a, id}, err}
 				})

@@ -31,6 +31,8 @@ type resource struct {
 	waiting chan struct{}
 	// owners holds the branches of the last listing that take a SET ROLE to finish.
 	owners atomic.Pointer[map[wire.XID]string]
+	// sharedAt is when a listing last found sharedBackendExpr true.
+	sharedAt atomic.Pointer[time.Time]
 }
 
 // Open returns the database at a postgres:// URL, for a node. It does not

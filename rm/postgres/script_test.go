@@ -15,7 +15,7 @@ import (
 // careless returns a caller that sends statements one at a time, as queries with
 // parameters are sent, and ignores their errors.
 func careless(t *testing.T, url string) func(statements ...[]string) {
-	conn, err := pgconn.Connect(t.Context(), url)
+	conn, err := pgconn.ConnectConfig(t.Context(), &oneConn(t, url).ConnConfig.Config)
 	must(t, err)
 	t.Cleanup(func() { _ = conn.Close(context.Background()) })
 	return func(statements ...[]string) {

@@ -13,4 +13,8 @@ type Account struct {
 	Limit Fault
 	// Blocking says that the limit leaves those branches prepared for good.
 	Blocking bool
+	// Roles are the other users that it can act as. The limit does not hold for their branches.
+	Roles []string
+	// Identifier is User as it is written in a GRANT, where that is what lifts the limit.
+	Identifier string
 }
