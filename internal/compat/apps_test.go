@@ -50,8 +50,8 @@ func (c *cluster) startService(sdk build, credits string, args ...string) *servi
 
 // A plan says how a service makes a transfer.
 type plan struct {
-	via     *service    // if set, it joins and makes the credit
-	confirm func() bool // if set, it runs before the commit, and aborts by returning false
+	via     *service             // if set, it joins and makes the credit
+	confirm func(id string) bool // if set, it runs before the commit, and aborts by returning false
 }
 
 // transfer records the result in the book. It is safe for concurrent use.
@@ -63,8 +63,8 @@ func (s *service) transfer(p plan) (r result, err error) {
 		query.Set("via", p.via.url)
 	}
 	if p.confirm != nil {
-		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-			if !p.confirm() {
+		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if !p.confirm(r.FormValue("id")) {
 				w.WriteHeader(http.StatusConflict)
 			}
 		}))

@@ -1,14 +1,18 @@
 package compat
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/bank"
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // Each SDK meets the release's nodes, this build's, and both mixtures of the two. Resource a
@@ -51,7 +55,32 @@ type diagnosis struct {
 
 func (d diagnosis) passed() bool { return d.Failures == 0 && len(d.Findings) > 0 }
 
-func refuse() bool { return false }
+func refuse(string) bool { return false }
+
+// killJoiner returns a plan in which the joiner dies before the commit or the abort. A join
+// returns before its vote has arrived, so the kill waits until a majority holds that.
+func (c *cluster) killJoiner(joiner *service, outcome string) plan {
+	f, err := config.Load(c.ClientConfig())
+	must(c.t, err)
+	ctx, cluster := c.ctx(), inspect.New(f.Nodes, f.Keys)
+	accepted := func(in inspect.Instance) bool {
+		return len(slices.DeleteFunc(in.Votes, func(v inspect.Vote) bool { return v.Value != "prepared" })) > nodes/2
+	}
+	return plan{via: joiner, confirm: func(text string) bool {
+		id, err := wire.ParseTxID(text)
+		for err == nil {
+			var tx inspect.Transaction
+			if tx, err = cluster.Show(ctx, id); slices.ContainsFunc(tx.Instances, accepted) {
+				joiner.Kill()
+				return outcome == committed
+			}
+			time.Sleep(20 * time.Millisecond)
+			err = cmp.Or(err, ctx.Err())
+		}
+		c.t.Errorf("the nodes never showed the joiner's vote: %v", err)
+		return false
+	}}
+}
 
 // refused checks that a transfer aborts because the application wanted it to.
 func (s *service) refused(p plan) {
@@ -72,7 +101,7 @@ func (c *cluster) isJoined(s *service, sdk build) {
 	s.ends(committed, plan{via: joiner})
 	s.refused(plan{via: joiner, confirm: refuse})
 	// The nodes finish the branch of a service that dies once it has voted.
-	s.ends(committed, plan{via: joiner, confirm: func() bool { joiner.Kill(); return true }})
+	s.ends(committed, c.killJoiner(joiner, committed))
 }
 
 // isJoinedByAKeeper leaves a commit and an abort in a database that only the joiner can
@@ -81,7 +110,7 @@ func (c *cluster) isJoinedByAKeeper(s *service, sdk build) {
 	keeper := c.startService(sdk, "kept", "-keep")
 	s.ends(committed, plan{via: keeper})
 	for _, outcome := range []string{committed, aborted} {
-		r := s.ends(outcome, plan{via: keeper, confirm: func() bool { keeper.Kill(); return outcome == committed }})
+		r := s.ends(outcome, c.killJoiner(keeper, outcome))
 		if !slices.Contains(c.book.prepared(), r.ID) {
 			c.t.Fatalf("%s has no branch left prepared", r.ID)
 		}

@@ -3,7 +3,7 @@
 //
 //	/transfer?key=K   writes -1 under the key in resource a and 1 in b, in one transaction
 //	   &via=URL       has the service at URL write to b, by joining
-//	   &confirm=URL   then asks URL, and aborts unless that answers 200
+//	   &confirm=URL   then asks URL?id=ID, and aborts unless that answers 200
 //	/credit?key=K     joins the caller's transaction, and writes 1 in b
 package main
 
@@ -100,7 +100,7 @@ func (s service) transfer(w http.ResponseWriter, r *http.Request) {
 			err = s.credit(ctx, tx, key, 1)
 		}
 		if confirm := r.FormValue("confirm"); err == nil && confirm != "" {
-			err = get(ctx, http.DefaultTransport, confirm)
+			err = get(ctx, http.DefaultTransport, confirm+"?id="+tx.ID())
 		}
 		return err
 	})
