@@ -4,9 +4,12 @@
 // statements in a transaction through what they return. A node uses [Open].
 //
 // The server must be PostgreSQL 13 or later, with max_prepared_transactions above
-// 0. PostgreSQL lets only a superuser, or the role that was current when a branch
-// was prepared, finish it. So nodes connect as the application's role, and a
-// branch that uses SET ROLE sets it back before the commit.
+// 0. Nodes connect as the application's role, as a member of it, or as a superuser.
+// A branch may use SET ROLE, which lasts until it is prepared.
+//
+// Votes and commits wait for the server's synchronous standbys, whatever
+// synchronous_commit says. Applications may go through PgBouncer in transaction
+// mode. docs/postgres.md says which failovers are safe, and what a pooler needs.
 //
 // A branch may begin with SET TRANSACTION, and may use savepoints. It cannot use
 // temporary tables, LISTEN or NOTIFY, which PostgreSQL cannot prepare. SQL with

@@ -160,6 +160,13 @@ func TestNodesWithARoleOfTheirOwn(t *testing.T) {
 	}
 	must(t, node.Finish(ctx, xid, wire.Committed))
 	s.wantWrittenByTenant(t, key)
+
+	xid, statements = script(newName())
+	careless(t, s.url)(statements[:len(statements)-1])
+	must(t, node.Evict(ctx, xid))
+	eventually(t, "the caller's session ended", func() bool {
+		return query(t, s.url, "SELECT count(*) FROM pg_stat_activity WHERE application_name = '"+xid.Tx.String()+"'") == "0"
+	})
 	if role := peek(t, node).Role; role != nodeRole {
 		t.Fatalf("the node's connection was left with the role %q", role)
 	}

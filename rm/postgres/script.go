@@ -35,8 +35,13 @@ func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Du
 }
 
 // Evict ends the sessions that are still inside the branch's transaction. One that
-// has prepared, failed or rolled back has its own name again.
+// has prepared, failed or rolled back has its own name again. A node that is a member
+// of the session's role takes that role first, since it may not inherit its privileges.
 func (r *resource) Evict(ctx context.Context, xid wire.XID) error {
-	return r.query(ctx, `SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_stat_activity
+	return r.query(ctx, `SELECT
+			CASE WHEN NOT pg_catalog.pg_has_role(usesysid, 'USAGE') AND `+canBecomeExpr("session_user", "usesysid")+`
+				THEN pg_catalog.set_config('role', usename, true) END,
+			pg_catalog.pg_terminate_backend(pid)
+		FROM pg_catalog.pg_stat_activity
 		WHERE datname = pg_catalog.current_database() AND application_name = '`+xid.Tx.String()+`'`).err
 }

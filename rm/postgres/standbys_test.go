@@ -129,7 +129,7 @@ func TestVotesAndCommitsWaitForTheStandby(t *testing.T) {
 		s.unanswered(t, func() {
 			vote := inBackground(func() error { caller(begin, insert(newName()), prepare); return nil })
 			s.cancelWait(t, vote)
-			<-vote
+			must(t, <-vote)
 		})
 		must(t, node.Finish(ctx, xid, wire.Aborted))
 	})
