@@ -1,6 +1,7 @@
 package leader
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
@@ -57,7 +58,10 @@ func (t *Tally) find(a wire.Accepted) *count {
 	if i < 0 {
 		i, t.counts = len(t.counts), append(t.counts, count{Accepted: a})
 	}
-	return &t.counts[i]
+	c := &t.counts[i]
+	// An acceptor of protocol version 1 reports a vote without its origin.
+	c.Vote.Origin = cmp.Or(c.Vote.Origin, a.Vote.Origin)
+	return c
 }
 
 // Decide returns Committed if the roster chose a set and each member chose
@@ -78,9 +82,23 @@ func (t *Tally) Decide() wire.Decision {
 		}
 	}
 	if roster.Value == wire.ValuePrepared && prepared == len(roster.Roster) {
-		return wire.Decision{Outcome: wire.Committed, Roster: roster.Roster}
+		return wire.Decision{Outcome: wire.Committed, Roster: t.withOrigins(roster.Roster)}
 	}
 	return wire.Decision{}
+}
+
+// withOrigins returns the roster with each member's origin from its chosen vote.
+func (t *Tally) withOrigins(roster []wire.Member) []wire.Member {
+	shared := true
+	for i, m := range roster {
+		if origin := t.chosen(m.Branch).Origin; origin != (wire.Origin{}) {
+			if shared {
+				roster, shared = slices.Clone(roster), false
+			}
+			roster[i].Origin = origin
+		}
+	}
+	return roster
 }
 
 // RosterChosen reports whether the roster's instance has chosen a set.

@@ -45,6 +45,10 @@ const (
 	kindChange2a
 	kindChange2b
 	kindAside
+	kindRecall
+	kindRecalled
+	kindSwept
+	kindOverride
 )
 
 // A Codec turns messages into bytes and back. A message is a msgpack array of

@@ -112,7 +112,7 @@ func TestFieldsAppendedToANestedStructureAreSkipped(t *testing.T) {
 	}{
 		{Phase1b{g.tx(), g.ballot(), accepted}, [][]int{{1}, {2}, {3, 0}, {3, 0, 0}, {3, 0, 1}, {3, 0, 1, 2, 0}}},
 		{Welcome{Node: g.node(0), Membership: Membership{Nodes: listOf(2, g.node)}}, [][]int{{1}, {2}, {2, 2, 0}}},
-		{Status{Resources: []ResourceStatus{{Name: "a"}, {Name: "b"}}}, [][]int{{2, 0}}},
+		{Status{Resources: []ResourceStatus{{Name: "a", Held: 1}, {Name: "b"}}}, [][]int{{2, 0}}},
 	} {
 		for _, path := range c.paths {
 			wantMessage(t, marshal(t, grow(tree(t, c.m), path)), c.m)

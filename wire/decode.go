@@ -63,13 +63,18 @@ var decoders = [...]struct {
 	kindPull:          {3, func(r *pack.Reader, _ *memos) Message { return readPull(r) }},
 	kindPage:          {7, readPage},
 	kindChange:        {2, func(r *pack.Reader, _ *memos) Message { return Change{readEpoch(r), readNodes(r)} }},
-	kindChangeRefused: {1, func(r *pack.Reader, _ *memos) Message { return ChangeRefused{r.String(maxReason)} }},
+	kindChangeRefused: {1, func(r *pack.Reader, _ *memos) Message { return ChangeRefused{r.String(limit.Reason)} }},
 	kindChange1a:      {1, func(r *pack.Reader, _ *memos) Message { return Change1a{readBallot(r)} }},
 	kindChange1b: {3, func(r *pack.Reader, _ *memos) Message {
 		return Change1b{readBallot(r), readBallot(r), readNodes(r)}
 	}},
 	kindChange2a: {2, func(r *pack.Reader, _ *memos) Message { return Change2a{readBallot(r), readNodes(r)} }},
 	kindChange2b: {1, func(r *pack.Reader, _ *memos) Message { return Change2b{readBallot(r)} }},
+
+	kindRecall:   {2, func(r *pack.Reader, _ *memos) Message { return Recall{readTx(r), readName(r)} }},
+	kindRecalled: {6, readRecalled},
+	kindSwept:    {4, readSwept},
+	kindOverride: {4, readOverride},
 }
 
 func readRefusal(r *pack.Reader) Refusal         { return Refusal(r.Uint(math.MaxUint8)) }

@@ -10,13 +10,17 @@ import (
 	"testing"
 )
 
-// Each line of the file is a frame of protocol version 1, and what it means. Every
-// later version must read it so, and write the same fields first. Add lines for new
-// kinds, and change none.
+// Each line of a file is a frame of that protocol version, and what it means. Every
+// later version must read it so, and write the same fields first. Add a file for a new
+// version, and change none.
 func TestGoldenFrames(t *testing.T) {
-	text, err := os.ReadFile("testdata/frames-v1.txt")
-	if err != nil {
-		t.Fatal(err)
+	var text []byte
+	for _, name := range []string{"frames-v1.txt", "frames-v2.txt"} {
+		frames, err := os.ReadFile("testdata/" + name)
+		if err != nil {
+			t.Fatal(err)
+		}
+		text = append(text, frames...)
 	}
 	kinds := make(map[string]bool)
 	for line := range strings.Lines(string(text)) {
@@ -39,6 +43,6 @@ func TestGoldenFrames(t *testing.T) {
 		kinds[fields[0]] = true
 	}
 	if len(kinds) != len(decoders)-1 {
-		t.Errorf("the file has %d kinds of %d", len(kinds), len(decoders)-1)
+		t.Errorf("the files have %d kinds of %d", len(kinds), len(decoders)-1)
 	}
 }

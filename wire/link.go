@@ -83,6 +83,7 @@ type ResourceStatus struct {
 	Foreign   uint32 // prepared branches of other clusters, which the node leaves alone
 	Store     StoreID
 	Damaged   uint32 // branches found finished against their outcome since the node started
+	Held      uint32 // cases that wait for an operator
 }
 
 func (m Hello) encode(w *pack.Writer) {
@@ -168,12 +169,15 @@ func (m Status) encode(w *pack.Writer) {
 	begin(w, kindStatus)
 	w.Uint(uint64(m.InDoubt))
 	pack.WriteList(w, m.Resources, func(w *pack.Writer, s ResourceStatus) {
-		w.Array(5)
+		w.Array(5 + int(min(s.Held, 1)))
 		w.String(s.Name)
 		w.Bool(s.Reachable)
 		w.Uint(uint64(s.Foreign))
 		w.Uint(uint64(s.Store))
 		w.Uint(uint64(s.Damaged))
+		if s.Held > 0 {
+			w.Uint(uint64(s.Held))
+		}
 	})
 	w.Uint(uint64(m.Epoch))
 	w.Bool(m.Whole)
@@ -193,6 +197,11 @@ func readStatus(r *pack.Reader, _ *memos) Message {
 }
 
 func readResourceStatus(r *pack.Reader) ResourceStatus {
-	defer r.Skip(r.Struct(5))
-	return ResourceStatus{readName(r), r.Bool(), readUint32(r), readStore(r), readUint32(r)}
+	extra := r.Struct(5)
+	s := ResourceStatus{Name: readName(r), Reachable: r.Bool(), Foreign: readUint32(r), Store: readStore(r), Damaged: readUint32(r)}
+	if extra > 0 {
+		s.Held, extra = readUint32(r), extra-1
+	}
+	r.Skip(extra)
+	return s
 }

@@ -10,10 +10,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/pack"
 )
 
-const (
-	maxAddress = 300
-	maxReason  = 1 << 10
-)
+const maxAddress = 300
 
 // A Node is one acceptor of a membership. Its store is its identity.
 type Node struct {
@@ -70,7 +67,7 @@ type Change struct {
 	Nodes []Node
 }
 
-// ChangeRefused says that the node has not proposed a Change.
+// ChangeRefused says that the node has not proposed a Change, or has refused an Override.
 type ChangeRefused struct {
 	Reason string
 }

@@ -126,8 +126,8 @@ type Report struct {
 	Finished []Instance
 }
 
-// Forgotten says that no node has the outcome any more, and that no branch is left
-// to commit: one that is still prepared rolls back. It is not an outcome.
+// Forgotten says that the nodes no longer run Paxos for a transaction, and know of no
+// branch that is left to commit. It is not an outcome.
 type Forgotten struct {
 	Tx TxID
 }

@@ -96,7 +96,10 @@ func (g generator) pull() Pull { return Pull{g.epoch(), g.flag(), []TxID{{}, g.t
 func (g generator) messages() []Message {
 	nodes := listOf(g.IntN(3), g.node)
 	members := Membership{Tag(g.bits(48)), g.epoch(), nodes, listOf(g.IntN(2), g.node), g.ms()}
-	resourceStatus := func(int) ResourceStatus { return ResourceStatus{g.name(), g.flag(), g.count(), g.store(), g.count()} }
+	resourceStatus := func(int) ResourceStatus {
+		return ResourceStatus{g.name(), g.flag(), g.count(), g.store(), g.count(), g.count()}
+	}
+	openCase := func(int) Case { return Case{g.tx(), CaseHeld + CaseKind(g.IntN(3))} }
 	return []Message{
 		Phase1a{g.tx(), g.ballot()},
 		Phase1b{g.tx(), g.ballot(), listOf(g.IntN(4), g.accepted)},
@@ -133,5 +136,9 @@ func (g generator) messages() []Message {
 		Change2a{g.ballot(), nodes},
 		Change2b{g.ballot()},
 		Aside{g.name(), []byte("." + g.name())},
+		Recall{g.tx(), g.name()},
+		Recalled{g.tx(), g.name(), g.epoch(), []Decision{{}, g.decision()}[g.IntN(2)], g.flag()},
+		Swept{g.name(), g.store(), g.ms(), listOf(g.IntN(3), openCase)},
+		Override{g.tx(), g.name(), Committed + Outcome(g.IntN(2)), g.name()},
 	}
 }

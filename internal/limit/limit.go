@@ -15,6 +15,10 @@ const (
 	Role = 255
 	// Resources is the most that a node may have.
 	Resources = 1024
+	// Cases is the most that the keeper of a resource reports at once.
+	Cases = 256
+	// Reason is the longest reason for a refusal or an override, in bytes.
+	Reason = 1 << 10
 	// Page is the most records in a wire.Page.
 	Page = 512
 )

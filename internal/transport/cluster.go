@@ -8,9 +8,19 @@ import (
 // Cluster is the protocol that nodes speak, to each other and to applications.
 var Cluster = Protocol[wire.Message]{
 	Name:          "paxoscommit",
-	Version:       1,
+	Version:       2,
 	OldestVersion: 1,
 	NewCodec:      func() Codec[wire.Message] { return new(wire.Codec) },
+	Since:         firstVersion,
+}
+
+func firstVersion(m wire.Message) uint32 {
+	switch m.(type) {
+	case wire.Recall, wire.Recalled, wire.Swept, wire.Override:
+		return 2
+	default:
+		return 1
+	}
 }
 
 // The roles of the Cluster protocol.

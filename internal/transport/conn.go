@@ -57,6 +57,7 @@ type Conn[M any] struct {
 	// A codec may keep the last buffer that it saw, so it goes when a large one does.
 	newCodec func() Codec[M]
 	decoder  Codec[M]
+	tooNew   func(M) bool // nil unless the peer speaks an older version
 	in       *bufio.Reader
 	heard    atomic.Bool // since the last beat
 
@@ -115,8 +116,12 @@ func (c *Conn[M]) Send(m M) {
 	c.Flush()
 }
 
-// Queue queues m to leave with the next Send or Flush, or within a second.
+// Queue queues m to leave with the next Send or Flush, or within a second. It drops
+// a message that the peer's version of the protocol lacks.
 func (c *Conn[M]) Queue(m M) {
+	if c.tooNew != nil && c.tooNew(m) {
+		return
+	}
 	if crowded := c.queue(m); crowded {
 		c.room.shed()
 	}

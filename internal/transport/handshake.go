@@ -48,6 +48,7 @@ type shake struct {
 	net.Conn
 	*pact
 	dialect
+	peerVersion uint32
 }
 
 func (s *shake) greet(hello []byte) (welcome []byte, err error) {
@@ -153,18 +154,20 @@ func (d dialect) opening() []byte {
 	return framed([]byte(d.name), strconv.AppendUint(nil, uint64(d.version), 10), nonce)
 }
 
-func (d dialect) checkOpening(opening []byte) error {
+func (s *shake) checkOpening(opening []byte) error {
 	var name, digits, nonce []byte
 	if err := unpack(opening, &name, &digits, &nonce); err != nil {
 		return err
 	}
 	switch version, err := strconv.ParseUint(string(digits), 10, 32); {
-	case !bytes.Equal(name, []byte(d.name)):
-		return fmt.Errorf("the peer speaks %.64q, not %q", name, d.name)
+	case !bytes.Equal(name, []byte(s.name)):
+		return fmt.Errorf("the peer speaks %.64q, not %q", name, s.name)
 	case err != nil || len(nonce) != nonceSize:
 		return errors.New("a malformed opening")
-	case version < uint64(d.oldest):
-		return fmt.Errorf("protocol version %d is too old: this side speaks %d to %d", version, d.oldest, d.version)
+	case version < uint64(s.oldest):
+		return fmt.Errorf("protocol version %d is too old: this side speaks %d to %d", version, s.oldest, s.version)
+	default:
+		s.peerVersion = uint32(version)
+		return nil
 	}
-	return nil
 }

@@ -75,7 +75,7 @@ func must[T any](v T, err error) T {
 }
 
 func speaking(name string, oldest, version uint32) Protocol[string] {
-	return Protocol[string]{name, version, oldest, text.NewCodec}
+	return Protocol[string]{name, version, oldest, text.NewCodec, nil}
 }
 
 func TestPeersWithAKeyAndAVersionInCommonConnect(t *testing.T) {

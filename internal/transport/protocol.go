@@ -15,6 +15,19 @@ type Protocol[M any] struct {
 	// Peers speak the lower of their versions, if neither finds that too old.
 	Version, OldestVersion uint32
 	NewCodec               func() Codec[M]
+	// Since, if set, returns the first version that has a message's kind. An older peer
+	// would close the connection on it, so it is not sent to one.
+	Since func(M) uint32
+}
+
+// open returns the connection that a handshake has made.
+func (p Protocol[M]) open(s *shake, r *room) *Conn[M] {
+	c := newConn(s.Conn, p.NewCodec, s.pact, r)
+	if p.Since != nil && s.peerVersion < p.Version {
+		version := s.peerVersion
+		c.tooNew = func(m M) bool { return p.Since(m) > version }
+	}
+	return c
 }
 
 // A Role names one of a server's keys, and so what its holder may do.
@@ -23,7 +36,7 @@ type Role = credential.Role
 var errAnswered = errors.New("an inquiry, which has been answered")
 
 func (p Protocol[M]) shake(raw net.Conn, terms *pact) *shake {
-	return &shake{raw, terms, dialect{p.Name, p.Version, p.OldestVersion}}
+	return &shake{Conn: raw, pact: terms, dialect: dialect{p.Name, p.Version, p.OldestVersion}}
 }
 
 // Dial connects to addr, resolving its host anew, and returns the server's
@@ -38,7 +51,7 @@ func (p Protocol[M]) Dial(ctx context.Context, addr string, id credential.Identi
 		s.Close()
 		return nil, welcome, fmt.Errorf("handshake with %s: %w", addr, err)
 	}
-	return newConn(s.Conn, p.NewCodec, s.pact, newRoom()), welcome, nil
+	return p.open(s, newRoom()), welcome, nil
 }
 
 func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identity, hello []byte) (s *shake, answer []byte, err error) {
@@ -97,7 +110,7 @@ func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys *credential.
 		g.Close()
 		return nil, errAnswered
 	}
-	return newConn(s.Conn, p.NewCodec, s.pact, g.room.Load()), nil
+	return p.open(s, g.room.Load()), nil
 }
 
 // within runs a handshake, and closes raw if that fails or outlasts ctx.
