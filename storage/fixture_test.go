@@ -3,9 +3,12 @@ package storage
 import (
 	"archive/zip"
 	"flag"
+	"fmt"
 	"io/fs"
 	"os"
 	"reflect"
+	"slices"
+	"strconv"
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
@@ -13,11 +16,11 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// The fixture is a store in format 1 as a kill left it, with a table and a log. Users
-// have such stores: if its test fails, mend the program, and never the fixture.
+// A fixture is a store in one format as a kill left it, with a table and a log. Users
+// have such stores: if its test fails, fix the program, and never the fixture.
+var fixtureIDs = map[int]string{1: "e2fc4b0df2fcc25c", 2: "997ce4a712336496"}
+
 const (
-	fixturePath    = "testdata/format1.zip"
-	fixtureID      = "e2fc4b0df2fcc25c"
 	fixtureState   = "whatever the node keeps"
 	fixtureFloorMs = 1_800_000_000_000
 )
@@ -25,17 +28,22 @@ const (
 var writeFixture = flag.String("write-fixture", "", "write a store in today's format to this zip file")
 
 // fixtureRecords returns, in the order of Scan, the records that are open and closed.
-func fixtureRecords() (all, open []*acceptor.Record) {
+func fixtureRecords(format int) (all, open []*acceptor.Record) {
 	bal := ballot.Ballot{Round: 7, Epoch: 2, Node: 1, Boot: 3}
 	roster := []wire.Member{{Branch: 1, Resource: "orders", Store: 21, Serial: 31}, {Branch: 2, Resource: "billing", Store: 1 << 63, Serial: 1 << 40}}
+	var origin wire.Origin
+	if format >= 2 {
+		origin = wire.Origin{Term: 3, Position: 1 << 41}
+	}
 	votes := func(bal ballot.Ballot) []wire.Accepted {
 		return []wire.Accepted{
 			{Bal: bal, Vote: wire.Vote{Value: wire.ValuePrepared, Roster: roster}},
-			{Bal: bal, Vote: wire.Vote{Instance: 1, Value: wire.ValuePrepared}},
+			{Bal: bal, Vote: wire.Vote{Instance: 1, Value: wire.ValuePrepared, Origin: origin}},
 			{Bal: bal, Vote: wire.Vote{Instance: 2, Value: wire.ValuePrepared}},
 		}
 	}
-	committed := wire.Decision{Outcome: wire.Committed, Roster: roster}
+	committed := wire.Decision{Outcome: wire.Committed, Roster: slices.Clone(roster)}
+	committed.Roster[0].Origin = origin
 	all = []*acceptor.Record{
 		{Accepted: votes(ballot.Ballot{})},
 		{MBal: bal},
@@ -53,16 +61,29 @@ func fixtureRecords() (all, open []*acceptor.Record) {
 	return all, []*acceptor.Record{all[5], all[1], all[0]}
 }
 
-func TestAStoreInFormat1Opens(t *testing.T) {
-	archive, err := zip.OpenReader(fixturePath)
+// sparedRecord is closed and far below the floor. Fixtures have it from format 2 on.
+func sparedRecord() *acceptor.Record {
+	all, _ := fixtureRecords(2)
+	all[4].Tx.StartMs = 2
+	return all[4]
+}
+
+func TestAStoreOfEachFormatOpens(t *testing.T) {
+	for format := 1; format <= formatVersion; format++ {
+		t.Run(strconv.Itoa(format), func(t *testing.T) { fixtureOpens(t, format) })
+	}
+}
+
+func fixtureOpens(t *testing.T, format int) {
+	archive, err := zip.OpenReader(fmt.Sprintf("testdata/format%d.zip", format))
 	must(t, err)
 	defer archive.Close()
 	dir := t.TempDir()
 	must(t, os.CopyFS(dir, archive))
-	all, live := fixtureRecords()
+	all, live := fixtureRecords(format)
 	for boot := range uint32(2) {
 		s := open(t, dir)
-		if s.ID().String() != fixtureID || s.Boot() != 3+boot || s.Writes() != uint64(6+boot) || string(s.State()) != fixtureState {
+		if s.ID().String() != fixtureIDs[format] || s.Boot() != 3+boot || s.Writes() != uint64(6+boot) || string(s.State()) != fixtureState {
 			t.Errorf("id %v, boot %d, %d writes, state %q", s.ID(), s.Boot(), s.Writes(), s.State())
 		}
 		if got := s.Live(); !reflect.DeepEqual(got, live) {
@@ -76,6 +97,11 @@ func TestAStoreInFormat1Opens(t *testing.T) {
 				t.Errorf("closed: got %+v, %v, want %+v", got, err, want)
 			}
 		}
+		// Nothing spares it now, so the first write deletes it.
+		got, err := s.Closed(sparedRecord().Tx)
+		if must(t, err); reflect.DeepEqual(got, sparedRecord()) != (format >= 2 && boot == 0) {
+			t.Errorf("at start %d the spared record reads as %+v", boot, got)
+		}
 		commit(t, s)
 		must(t, s.Close())
 	}
@@ -87,11 +113,11 @@ func TestWriteFixture(t *testing.T) {
 		t.Skip("needs -write-fixture")
 	}
 	dir := t.TempDir()
-	all, _ := fixtureRecords()
+	all, _ := fixtureRecords(formatVersion)
 	forgotten, unfinished := *all[4], *all[2]
 	forgotten.Tx.StartMs, unfinished.Finished = 1, nil
 	s := open(t, dir)
-	must(t, s.Commit([]*acceptor.Record{&forgotten, all[5], all[4]}, []byte("an older state")))
+	must(t, s.Commit([]*acceptor.Record{&forgotten, sparedRecord(), all[5], all[4]}, []byte("an older state")))
 	commit(t, s, &unfinished)
 	must(t, s.Close())
 
@@ -99,6 +125,7 @@ func TestWriteFixture(t *testing.T) {
 	commit(t, s, all[3], all[2])
 	commit(t, s, all[1])
 	must(t, s.Commit(all[:1], []byte(fixtureState)))
+	s.Spare(func(rec *acceptor.Record) bool { return rec.Tx == sparedRecord().Tx })
 	s.Forget(fixtureFloorMs)
 	commit(t, s)
 

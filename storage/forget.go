@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/internal/pack"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -23,6 +25,51 @@ func (s *Store) Forget(floorMs int64) {
 	s.collectLater()
 }
 
+// Spare exempts from Forget the records that keep accepts, in place of those of an
+// earlier call. It is not remembered: after Open, call it before the first Commit. keep
+// may be nil, and otherwise must be safe to call from another goroutine.
+func (s *Store) Spare(keep func(*acceptor.Record) bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.keep = keep
+	s.progress.reconsiderSpared()
+}
+
+// reconsiderSpared has the deletion pass over the spared records once more.
+func (p *progress) reconsiderSpared() {
+	if len(p.spared) > 0 && bytes.Compare(p.spared, p.swept) < 0 {
+		p.swept = p.spared
+	}
+	p.spared = nil
+}
+
+// spares reports whether a closed record below the floor stays, and if so notes its key.
+func (s *Store) spares(rec *acceptor.Record, key []byte) bool {
+	if s.keep == nil || !s.keep(rec) {
+		return false
+	}
+	if len(s.progress.spared) == 0 || bytes.Compare(key, s.progress.spared) < 0 {
+		s.progress.spared = bytes.Clone(key)
+	}
+	return true
+}
+
+// discard stages the deletion of a stored record, unless it is open or spared.
+func (s *Store) discard(key, value []byte) error {
+	id := parseKey(key, s.meta.cluster)
+	if _, open := s.open[id]; open {
+		return nil
+	}
+	if s.keep != nil {
+		var r pack.Reader // the store's own is in use by reads, which do not take the lock
+		if rec, err := decodeRecord(&r, id, value); err != nil || s.spares(rec, key) {
+			return err
+		}
+	}
+	s.batch.Delete(key)
+	return nil
+}
+
 func (s *Store) belowFloor(id wire.TxID) bool { return id.DeadlineMs() < s.progress.floorMs }
 
 func (s *Store) hasGarbage() bool {
@@ -38,14 +85,14 @@ func (s *Store) collect(limit int) error {
 	}
 	floor := appendDeadline(nil, s.progress.floorMs)
 	next := floor
-	err := s.db.Ascend(s.progress.swept, floor, func(key, _ []byte) (bool, error) {
+	err := s.db.Ascend(s.progress.swept, floor, func(key, value []byte) (bool, error) {
 		if key = bytes.Clone(key); limit == 0 {
 			next = key
 			return false, nil
 		}
 		limit--
-		if _, open := s.open[parseKey(key, s.meta.cluster)]; !open {
-			s.batch.Delete(key)
+		if err := s.discard(key, value); err != nil {
+			return false, err
 		}
 		return true, s.makeRoom()
 	})

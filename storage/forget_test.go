@@ -223,3 +223,34 @@ func TestStateIsNotDurableBeforeItsRecords(t *testing.T) {
 		t.Errorf("want some records and no state; got the state %q after %d writes", s.State(), s.Writes())
 	}
 }
+
+func TestSparedRecordsStayUntilTheyAreReleased(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir)
+	early, other, late := finished(voted(1, 100_000)), finished(voted(2, 100_001)), voted(3, 100_002)
+	odd := func(rec *acceptor.Record) bool { return rec.Tx.Counter%2 == 1 }
+	commit(t, s, early, other, late)
+	s.Spare(odd)
+	s.Forget(200_000)
+	awaitCollection(t, s)
+	commit(t, s, finished(late)) // it closes below the floor
+	for range 2 {
+		awaitCollection(t, s)
+		if got := stored(t, s); !slices.Equal(got, []wire.TxID{early.Tx, late.Tx}) {
+			t.Fatalf("the store holds %v, want the two that are spared", got)
+		}
+		if got, err := s.Closed(late.Tx); err != nil || !reflect.DeepEqual(got, late) {
+			t.Fatalf("a spared record reads as %+v, %v", got, err)
+		}
+		must(t, s.Close())
+		s = open(t, dir)
+		s.Spare(odd)
+		s.Forget(200_000)
+	}
+	s.Spare(nil)
+	s.Forget(200_000)
+	if awaitCollection(t, s); len(stored(t, s)) > 0 {
+		t.Errorf("the store still holds %v", stored(t, s))
+	}
+	must(t, s.Close())
+}

@@ -22,7 +22,8 @@ import (
 //	'r' + id      a record
 //	's'           the node's state
 //	'u' + number  a page: the keys, end to end, of the records that one batch opened
-//	'w'           the count of commits, the floor, the key at which deletion goes on
+//	'w'           the count of commits, the floor, the key at which deletion goes on,
+//	              and the lowest key below that which it has spared
 //
 // A page lasts until all of its records are closed, and only those on pages are read
 // at start. Any other is closed: if it does not say why, all its branches committed.
@@ -30,6 +31,9 @@ import (
 //
 // An id in a key is big-endian: deadline, epoch, initiator, counter, timeout,
 // caller. Records therefore sort by age, and what changes often after them all.
+//
+// Format 2 only appends fields to the arrays of format 1: the spared key, and the origin
+// of a vote or a member that has one. So the values of format 1 are read as they are.
 const formatVersion = version.StoreFormat
 
 const (
@@ -45,22 +49,27 @@ const (
 type progress struct {
 	writes  uint64
 	floorMs int64
-	swept   []byte // every record below this key is open or deleted
+	swept   []byte // every record below this key is open, deleted or spared
+	spared  []byte // no record below this key is spared; empty if none is at all
 }
 
 func appendProgress(w *pack.Writer, b []byte, p progress) []byte {
 	w.Reset(b)
-	w.Array(3)
+	w.Array(4)
 	w.Uint(p.writes)
 	w.Int(p.floorMs)
 	w.Bytes(p.swept)
+	w.Bytes(p.spared)
 	return w.Output()
 }
 
 func decodeProgress(r *pack.Reader, value []byte) (progress, error) {
 	r.Reset(value)
-	r.Struct(3)
+	extra := r.Struct(3)
 	p := progress{writes: r.Uint(math.MaxUint64), floorMs: r.Int(), swept: bytes.Clone(r.Bytes(keySize))}
+	if extra > 0 {
+		p.spared = bytes.Clone(r.Bytes(keySize))
+	}
 	if err := r.Finish(); err != nil {
 		return progress{}, fmt.Errorf("%w: its count of writes: %w", ErrDamaged, err)
 	}
@@ -127,11 +136,12 @@ func appendRecord(w *pack.Writer, b []byte, rec *acceptor.Record) []byte {
 	w.Array(5)
 	writeBallot(w, rec.MBal)
 	pack.WriteList(w, rec.Accepted, func(w *pack.Writer, a wire.Accepted) {
-		w.Array(4)
+		w.Array(4 + originFields(a.Vote.Origin))
 		writeBallot(w, a.Bal)
 		w.Uint(uint64(a.Vote.Instance))
 		w.Uint(uint64(a.Vote.Value))
 		writeRoster(w, a.Vote.Roster)
+		writeOrigin(w, a.Vote.Origin)
 	})
 	w.Uint(uint64(rec.Decision.Outcome))
 	writeRoster(w, rec.Decision.Roster)
@@ -144,10 +154,10 @@ func decodeRecord(r *pack.Reader, id wire.TxID, value []byte) (*acceptor.Record,
 	r.Struct(5)
 	rec := &acceptor.Record{Tx: id, MBal: readBallot(r)}
 	rec.Accepted = pack.ReadList(r, math.MaxInt, func(r *pack.Reader) wire.Accepted {
-		r.Struct(4)
+		extra := r.Struct(4)
 		bal := readBallot(r)
 		return wire.Accepted{Bal: bal, Vote: wire.Vote{
-			Instance: readInstance(r), Value: wire.Value(r.Uint(uint64(wire.ValueAborted))), Roster: readRoster(r),
+			Instance: readInstance(r), Value: wire.Value(r.Uint(uint64(wire.ValueAborted))), Roster: readRoster(r), Origin: readOrigin(r, extra),
 		}}
 	})
 	rec.Decision = wire.Decision{Outcome: wire.Outcome(r.Uint(uint64(wire.Aborted))), Roster: readRoster(r)}
@@ -183,19 +193,43 @@ func readBallot(r *pack.Reader) ballot.Ballot {
 
 func writeRoster(w *pack.Writer, roster []wire.Member) {
 	pack.WriteList(w, roster, func(w *pack.Writer, m wire.Member) {
-		w.Array(4)
+		w.Array(4 + originFields(m.Origin))
 		w.Uint(uint64(m.Branch))
 		w.String(m.Resource)
 		w.Uint(uint64(m.Store))
 		w.Uint(m.Serial)
+		writeOrigin(w, m.Origin)
 	})
 }
 
 func readRoster(r *pack.Reader) []wire.Member {
 	return pack.ReadList(r, wire.MaxBranches, func(r *pack.Reader) wire.Member {
-		r.Struct(4)
-		return wire.Member{Branch: readInstance(r), Resource: r.String(limit.Name), Store: readStore(r), Serial: r.Uint(math.MaxUint64)}
+		extra := r.Struct(4)
+		return wire.Member{
+			Branch: readInstance(r), Resource: r.String(limit.Name), Store: readStore(r), Serial: r.Uint(math.MaxUint64), Origin: readOrigin(r, extra),
+		}
 	})
+}
+
+func originFields(o wire.Origin) int {
+	if o == (wire.Origin{}) {
+		return 0
+	}
+	return 2
+}
+
+func writeOrigin(w *pack.Writer, o wire.Origin) {
+	if originFields(o) > 0 {
+		w.Uint(o.Term)
+		w.Uint(o.Position)
+	}
+}
+
+func readOrigin(r *pack.Reader, fields int) wire.Origin {
+	if fields == 0 {
+		return wire.Origin{}
+	}
+	return wire.Origin{Term: r.Uint(math.MaxUint64), Position: r.Uint(math.MaxUint64)}
 }
 
 func readInstance(r *pack.Reader) wire.Instance { return wire.Instance(r.Uint(math.MaxUint64)) }

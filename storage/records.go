@@ -105,7 +105,7 @@ func (s *Store) stage(rec *acceptor.Record) {
 			delete(s.open, rec.Tx)
 			s.pages.Drop(was.page)
 		}
-		if s.belowFloor(rec.Tx) {
+		if s.belowFloor(rec.Tx) && !s.spares(rec, appendKey(nil, rec.Tx)) {
 			s.batch.Delete(appendKey(nil, rec.Tx)) // collect may have passed it
 			return
 		}

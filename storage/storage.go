@@ -28,7 +28,7 @@ var (
 // opens again once there is more.
 var ErrFull = badgerdb.ErrFull
 
-const maxState = 16 << 10
+const maxState = 240 << 10
 
 // A Store is one node's disk. It is for one goroutine: the node gathers all that
 // has arrived into one Commit. After any error the node must stop.
@@ -39,7 +39,8 @@ type Store struct {
 	meta       meta
 	state      []byte
 	progress   progress
-	collecting bool // that timer is set
+	keep       func(*acceptor.Record) bool // as given to Spare
+	collecting bool                        // that timer is set
 	closed     bool
 
 	open  map[wire.TxID]openRecord
@@ -110,7 +111,8 @@ func (s *Store) load() error {
 	if err != nil {
 		return err
 	}
-	// Below swept, a record is open until this boot closes it.
+	// Below swept, a record is then open until this boot closes it.
+	s.progress.reconsiderSpared()
 	err = s.db.Descend(s.progress.swept, []byte{keyRecord + 1}, func(key, _ []byte) (bool, error) {
 		s.fresh.lastKey = bytes.Clone(key)
 		return false, nil

@@ -175,7 +175,7 @@ func TestEveryClosedRecordIsFound(t *testing.T) {
 
 func TestOpenRefuses(t *testing.T) {
 	for want, c := range map[string]struct{ key, value string }{
-		"a newer pcnode":        {"m", "\x91\x02"},
+		"a newer pcnode":        {"m", "\x91\x03"},
 		"damaged: its identity": {"m", "\x95\x01\x07"},
 		"no node's identity":    {"somebody else's", "data"},
 	} {
@@ -197,7 +197,8 @@ func TestARecordOfTheLargestRosterFitsInABlock(t *testing.T) {
 	rec.Accepted, rec.Finished, rec.Decision.Roster = rec.Accepted[:1], nil, nil
 	for i := range wire.Instance(wire.MaxBranches) {
 		m := wire.Member{Branch: 1<<63 + i, Resource: strings.Repeat("r", limit.Name), Store: 1 << 63, Serial: 1 << 63}
-		rec.Accepted = append(rec.Accepted, wire.Accepted{Bal: rec.MBal, Vote: wire.Vote{Instance: m.Branch, Value: wire.ValuePrepared}})
+		origin := wire.Origin{Term: 1 << 63, Position: 1 << 63}
+		rec.Accepted = append(rec.Accepted, wire.Accepted{Bal: rec.MBal, Vote: wire.Vote{Instance: m.Branch, Value: wire.ValuePrepared, Origin: origin}})
 		rec.Finished, rec.Decision.Roster = append(rec.Finished, m.Branch), append(rec.Decision.Roster, m)
 	}
 	rec.Accepted[0].Vote.Roster = rec.Decision.Roster

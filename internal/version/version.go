@@ -4,7 +4,7 @@ package version
 import "runtime/debug"
 
 // StoreFormat is the format in which this build writes a node's store.
-const StoreFormat = 1
+const StoreFormat = 2
 
 // stamp is set by the linker in `make dist` and in the Dockerfile.
 var stamp string
