@@ -106,3 +106,48 @@ func TestAHurriedSweepSlowsDownAgain(t *testing.T) {
 		t.Errorf("listed at %v ms, want %v", got, want)
 	}
 }
+
+// failingSweep runs a sweep in which the first 40 branches fail after the given time, and
+// a healthy one is listed behind them from a given moment on. It returns how long that
+// one waited, and how often the others were tried in the last minute of two.
+func failingSweep(takes, healthyFrom time.Duration) (waited time.Duration, tries int) {
+	s, healthy, ends := NewSweep(members.Cluster), xid(99, 1), map[wire.XID]time.Duration{}
+	waited = -1
+	for now := time.Duration(0); now < 2*time.Minute; now += 10 * time.Millisecond {
+		for x, end := range ends {
+			if now >= end {
+				s.Done(x)
+				delete(ends, x)
+			}
+		}
+		if s.Begin(now) {
+			var l Listing
+			for i := range uint64(40) {
+				l.Branches = append(l.Branches, xid(i, 1))
+			}
+			if now >= healthyFrom && waited < 0 {
+				l.Branches = append(l.Branches, healthy)
+			}
+			s.Listed(now, l, func(wire.TxID, time.Duration) wire.Decision { return wire.Decision{Outcome: wire.Aborted} })
+		}
+		for _, o := range orders(s) {
+			if ends[o.XID] = now + takes; o.XID == healthy {
+				waited = now - healthyFrom
+			} else if now >= time.Minute {
+				tries++
+			}
+		}
+	}
+	return waited, tries
+}
+
+func TestFailingBranchesDelayNoOther(t *testing.T) {
+	for _, takes := range []time.Duration{10 * time.Millisecond, 2 * time.Second, 5 * time.Second} {
+		for _, from := range []time.Duration{0, 5 * time.Second, 30 * time.Second} {
+			waited, tries := failingSweep(takes, from)
+			if waited < 0 || waited > time.Second || tries == 0 || tries > 40*int(time.Minute/mostBackoff) {
+				t.Errorf("with failures that take %v, a branch listed at %v waited %v, and the others had %d tries in a minute", takes, from, waited, tries)
+			}
+		}
+	}
+}

@@ -15,8 +15,6 @@ const (
 	mostPause  = 500 * time.Millisecond
 	// pausePerBranch keeps the share of time spent on long listings constant.
 	pausePerBranch = 20 * time.Microsecond
-	// maxFinishing bounds the orders that are out at once.
-	maxFinishing = 8
 )
 
 // An Order says to finish a prepared branch.
@@ -53,8 +51,7 @@ type Sweep struct {
 	foreign   int
 	damaged   uint32
 
-	queue     []Order
-	finishing []wire.XID
+	orders orderQueue
 }
 
 // NewSweep returns a Sweep that touches only the cluster's transactions.
@@ -69,7 +66,7 @@ func (s *Sweep) Hurry() { s.hurried = true }
 // with Listed or Failed.
 func (s *Sweep) Begin(now time.Duration) bool {
 	due := s.due
-	if len(s.finishing) > 0 {
+	if s.orders.now = now; s.orders.prompt() > 0 {
 		// A listing now would show branches that are about to go.
 		due = s.begun + mostPause
 	} else if s.hurried {
@@ -87,17 +84,19 @@ func (s *Sweep) Begin(now time.Duration) bool {
 
 // Failed ends a listing that gave no result.
 func (s *Sweep) Failed(now time.Duration) {
-	s.listing, s.reachable, s.queue = false, false, nil
+	s.listing, s.reachable = false, false
+	s.orders.reset()
 	s.earliest = now + mostPause/5
 	s.schedule(now)
 }
 
 // Listed ends a listing, and queues an order for each branch whose transaction
 // has a decision. decision is told since when the branch has been listed. An
-// order that fails is queued again by a later listing. It returns what has gone
-// since the listing before.
+// order that fails is queued again by a later listing, and backs off if it keeps
+// failing. It returns what has gone since the listing before.
 func (s *Sweep) Listed(now time.Duration, l Listing, decision func(tx wire.TxID, since time.Duration) wire.Decision) (gone []Gone) {
-	s.listing, s.reachable, s.queue = false, true, nil
+	s.listing, s.reachable = false, true
+	var orders []Order
 	s.earliest = now + leastPause + time.Duration(len(l.Branches))*pausePerBranch
 	s.schedule(now)
 
@@ -116,10 +115,11 @@ func (s *Sweep) Listed(now time.Duration, l Listing, decision func(tx wire.TxID,
 
 		b := FoundPrepared(xid.Branch)
 		b.Receive(decision(xid.Tx, first))
-		if b.Outcome() != wire.Undecided && !slices.Contains(s.finishing, xid) {
-			s.queue = append(s.queue, Order{XID: xid, Outcome: b.Outcome()})
+		if b.Outcome() != wire.Undecided {
+			orders = append(orders, Order{XID: xid, Outcome: b.Outcome()})
 		}
 	}
+	s.orders.replace(now, orders)
 	for _, xid := range last.Branches {
 		if _, held := s.since[xid]; !held && last.Serials[xid] != 0 {
 			gone = append(gone, Gone{xid, last.Store, last.Serials[xid], max(lastBegun-before[xid], 0)})
@@ -135,19 +135,10 @@ func (s *Sweep) schedule(now time.Duration) {
 
 // Next returns an order to carry out now, if there is one. The caller must
 // answer with Done, whatever came of it.
-func (s *Sweep) Next() (Order, bool) {
-	if len(s.queue) == 0 || len(s.finishing) == maxFinishing {
-		return Order{}, false
-	}
-	o := s.queue[0]
-	s.queue, s.finishing = s.queue[1:], append(s.finishing, o.XID)
-	return o, true
-}
+func (s *Sweep) Next() (Order, bool) { return s.orders.next() }
 
 // Done ends an order. Only a later listing tells whether the branch has gone.
-func (s *Sweep) Done(xid wire.XID) {
-	s.finishing = slices.DeleteFunc(s.finishing, func(x wire.XID) bool { return x == xid })
-}
+func (s *Sweep) Done(xid wire.XID) { s.orders.done(xid) }
 
 // ShowsFinished reports whether the last listing proves that a member of a
 // committed transaction is finished. The member was prepared before the
