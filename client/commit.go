@@ -36,8 +36,8 @@ func (tx *Tx) commit(ctx context.Context) error {
 	if tx.branches.Shared() {
 		tx.txn.Share()
 	}
-	cause := tx.prepareBranches(ctx)
-	tx.txn.SetRoster(tx.branches.Roster(), tx.branches.Others()...)
+	own, cause := tx.prepareBranches(ctx)
+	tx.txn.SetRoster(own, tx.branches.Others()...)
 	if cause == nil {
 		cause = tx.await(ctx, tx.vote(ctx))
 	} else {
@@ -58,16 +58,17 @@ func (tx *Tx) seal(ctx context.Context) error {
 	return err
 }
 
-// prepareBranches returns why there must be no vote to commit. The nodes hear of the
-// trace first, so that a recovery can link to it even if no vote ever leaves.
-func (tx *Tx) prepareBranches(ctx context.Context) error {
+// prepareBranches returns the branches, and why there must be no vote to commit. The nodes
+// hear of the trace first, so that a recovery can link to it even if no vote ever leaves.
+func (tx *Tx) prepareBranches(ctx context.Context) ([]wire.Member, error) {
 	a := tx.client.agent
 	a.Trace(tracing.Preparing, tx.branches.ID, tx.branches.Span)
 	err := cmp.Or(tx.branches.Prepare(ctx), a.Interrupted(ctx))
-	if err != nil {
+	own := tx.branches.Roster()
+	if err = cmp.Or(err, a.CheckTerms(own)); err != nil {
 		tx.blameFor(ctx, err, tally.AbortedByResource)
 	}
-	return err
+	return own, err
 }
 
 // finish applies what is known, and reports it. One look settles both.

@@ -121,8 +121,7 @@ func (tx *Tx) prepare(ctx context.Context) (receipt string, err error) {
 		c.joins.Add(-1)
 		return "", tx.rollBack(ctx, fmt.Errorf("%d joins of this client wait for their outcomes", maxJoins))
 	}
-	cause := tx.prepareBranches(ctx)
-	own := tx.branches.Roster()
+	own, cause := tx.prepareBranches(ctx)
 	if tx.txn.SetRoster(own); cause != nil {
 		c.joins.Add(-1)
 		a.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })

@@ -8,7 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/listing"
 	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -45,7 +47,7 @@ func keptAs(l rm.Listing) keptStore {
 // Keep finishes the branches that are left prepared in r, until Close. It lists r
 // first, so that a wrong URL is an error and not a line in a log.
 func (a *Agent) Keep(ctx context.Context, name string, r rm.Resource) error {
-	listing, err := r.List(ctx)
+	first, err := listing.Peek(ctx, r)
 	if c, ok := r.(interface{ Check(context.Context) error }); ok && err == nil {
 		err = c.Check(ctx)
 	}
@@ -53,11 +55,11 @@ func (a *Agent) Keep(ctx context.Context, name string, r rm.Resource) error {
 		return err
 	}
 	k := &keeper{agent: a, name: name, resource: r, wake: make(chan struct{}, 1)}
-	a.Step(func(s *session.Session, _ time.Duration) {
+	a.Step(func(s *session.Session, now time.Duration) {
 		if _, kept := a.kept[name]; kept {
 			err = errors.New("this client keeps a resource of that name already")
 		} else if err = a.Interrupted(ctx); err == nil {
-			a.kept[name], k.state = keptAs(listing), s.Keep(name)
+			a.kept[name], k.state = keptAs(first), s.Keep(now, name)
 			k.state.Hurry()
 			a.tasks.Go(k.run)
 		}
@@ -73,8 +75,8 @@ func (k *keeper) run() {
 			for o, ok := k.state.Next(); ok; o, ok = k.state.Next() {
 				k.call(func(ctx context.Context) { k.finish(ctx, o) })
 			}
-			if k.state.Begin(now) {
-				k.call(k.list)
+			if request, due := k.state.Begin(now); due {
+				k.call(func(ctx context.Context) { k.list(ctx, request) })
 			}
 		})
 		select {
@@ -98,20 +100,23 @@ func (k *keeper) call(use func(context.Context)) {
 	})
 }
 
-func (k *keeper) list(ctx context.Context) {
+func (k *keeper) list(ctx context.Context, request sweep.Request) {
 	a := k.agent
-	listing, err := k.resource.List(ctx)
+	result, err := listing.Fetch(ctx, k.resource, request)
+	var opened []wire.Case
 	a.Step(func(_ *session.Session, now time.Duration) {
 		if err != nil {
 			k.state.Failed(now)
-			return
+		} else if opened, err = k.state.Listed(now, result); err == nil {
+			a.kept[k.name] = keptAs(result.Listing)
+			a.announce()
 		}
-		k.state.Listed(now, listing)
-		a.kept[k.name] = keptAs(listing)
-		a.announce()
 	})
 	if err != nil {
 		k.warn("cannot sweep a kept resource", err)
+	}
+	for _, c := range opened {
+		slog.Error("a branch of a kept resource needs an operator: see `pcnode tx show`", "resource", k.name, "tx", c.Tx.String(), "case", c.Kind.String())
 	}
 }
 

@@ -91,3 +91,20 @@ func (a *Agent) CheckStore(ctx context.Context, name string, store wire.StoreID)
 	}
 	return err
 }
+
+// LatestTerm returns the highest term in which the nodes have listed a resource's store.
+func (a *Agent) LatestTerm(name string, store wire.StoreID) uint64 {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.session == nil {
+		return 0
+	}
+	return a.session.LatestTerm(name, store)
+}
+
+// CheckTerms refuses branches that were prepared on a server that has been superseded.
+func (a *Agent) CheckTerms(branches []wire.Member) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.session.CheckTerms(branches)
+}

@@ -3,13 +3,12 @@ package httpapi
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
-	"slices"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
+	"github.com/paxoscommit/paxoscommit/internal/gateway"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
@@ -55,20 +54,13 @@ func (g *Gateway) commit(c call, r *http.Request) (any, error) {
 		return nil, err
 	case k.id.Caller != wire.CallerHTTP && !k.forgotten:
 		return nil, &problem{Status: http.StatusConflict, Detail: "the transaction was begun with the SDK, and only its own application can commit it"}
-	case k.settled():
-		return g.conclude(c, k, objection{})
-	case len(k.roster) == 0:
-		return g.conclude(c, k, objection{tally.AbortedByApplication, "no node knows of its beginning"})
 	}
-	no, err := g.confirm(c, k)
-	if no == "" && err != nil {
-		// Another node may reach the resource, and the deadline ends it otherwise.
+	req := gateway.Commit(k.survey(), g.isService)
+	g.confirm(c, req)
+	if err := req.Unknown(); err != nil {
 		return nil, unknown(k.id, fmt.Errorf("%w; ask again, here or on another node, or abort", err))
 	}
-	if no != "" {
-		return g.conclude(c, k, objection{tally.AbortedByResource, no})
-	}
-	return g.conclude(c, k, objection{})
+	return g.conclude(c, k, req)
 }
 
 func (g *Gateway) abort(c call, r *http.Request) (any, error) {
@@ -76,10 +68,7 @@ func (g *Gateway) abort(c call, r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	if k.settled() {
-		return g.conclude(c, k, objection{})
-	}
-	return g.conclude(c, k, objection{tally.AbortedByApplication, "the caller asked for the abort"})
+	return g.conclude(c, k, gateway.Abort(k.survey()))
 }
 
 func (g *Gateway) surveyToEnd(r *http.Request) (knowledge, error) {
@@ -90,62 +79,38 @@ func (g *Gateway) surveyToEnd(r *http.Request) (knowledge, error) {
 	return g.survey(id)
 }
 
-// confirm returns nothing if each branch is prepared in its store. As soon as one is
-// shown not to be, no says which. err is for one that cannot be checked.
-func (g *Gateway) confirm(c call, k knowledge) (no string, err error) {
-	noes, errs := make([]string, len(k.roster)), make([]error, len(k.roster))
-	hopeless, giveUp := context.WithCancel(g.life)
-	defer giveUp()
-	g.inResources(len(k.roster), func(ctx context.Context, i int) {
+func (k knowledge) survey() gateway.Survey {
+	return gateway.Survey{Tx: k.id, Settled: k.settled(), Roster: k.roster, Finished: k.finished}
+}
+
+func (g *Gateway) isService(name string) bool {
+	_, service := g.cfg.Resources[name].(resource.Preparer)
+	return service
+}
+
+// confirm looks for each branch in its store, until one is shown not to be prepared.
+func (g *Gateway) confirm(c call, req *gateway.Request) {
+	refused, stop := context.WithCancel(g.life)
+	defer stop()
+	g.inResources(len(req.Branches), func(ctx context.Context, i int) {
+		b := &req.Branches[i]
+		if b.Next() == gateway.Done {
+			return
+		}
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
-		defer context.AfterFunc(hopeless, cancel)()
-		span := c.span.Prepare(c.ctx, k.roster[i].Resource, k.xid(i))
-		no, err := g.confirmBranch(ctx, k.roster[i], k.xid(i))
-		if err != nil {
-			errs[i] = fmt.Errorf("this node cannot tell whether the branch in resource %s is prepared: %w", k.roster[i].Resource, err)
-		} else if no != "" {
-			noes[i] = fmt.Sprintf("the branch in resource %s is not prepared: %s", k.roster[i].Resource, no)
-			giveUp()
+		defer context.AfterFunc(refused, cancel)()
+		span := c.span.Prepare(c.ctx, b.Member().Resource, b.XID())
+		if g.drive(ctx, b); b.Refused() {
+			stop()
 		}
-		span.EndOK(err == nil && no == "")
+		span.EndOK(b.Succeeded())
 	})
-	return cmp.Or(noes...), cmp.Or(errs...)
 }
 
-func (g *Gateway) confirmBranch(ctx context.Context, m wire.Member, xid wire.XID) (no string, err error) {
-	l, err := g.resource(m.Resource)
-	if err != nil {
-		return "", err
-	}
-	no = `one of its statements failed, its "prepare" statements were not run on the connection that ran "begin", ` +
-		"or the caller is connected to another database than the nodes are"
-	if service, ok := l.Resource.(resource.Preparer); ok {
-		if err := service.Prepare(ctx, xid); errors.Is(err, rm.ErrNotPrepared) {
-			return err.Error() + "; a call failed, none was made with the branch's xid, or the calls went to another service than the nodes' do", nil
-		} else if err != nil {
-			return "", err
-		}
-		no = "the service answered that it was, and does not list it"
-	}
-	if held, err := l.holds(ctx, m.Store, xid); held || err != nil {
-		return "", err
-	}
-	return no, nil
-}
-
-// An objection is why a request will not have its transaction commit. Only the zero
-// one is none.
-type objection struct {
-	ending tally.Ending
-	text   string
-}
-
-// conclude has the outcome chosen, unless the survey found it, and applies it. A
-// branch that is not prepared may have been committed through another node, so only
-// the acceptors can tell the outcome.
-func (g *Gateway) conclude(c call, survey knowledge, against objection) (any, error) {
-	ours, prepared := survey.id.Caller == wire.CallerHTTP, !survey.settled() && against == objection{}
+// conclude has the outcome chosen, unless the survey found it, and applies it.
+func (g *Gateway) conclude(c call, survey knowledge, req *gateway.Request) (any, error) {
+	ours := survey.id.Caller == wire.CallerHTTP
 	if survey.forgotten || survey.settled() && !ours {
 		return survey.verdict(""), nil
 	}
@@ -154,70 +119,84 @@ func (g *Gateway) conclude(c call, survey knowledge, against objection) (any, er
 		vote = c.span.Vote(c.ctx)
 	}
 	k, _ := g.await(func(s *session.Session, now time.Duration) *session.Txn {
-		t := s.Resume(now, survey.txn)
-		switch {
-		case survey.settled():
-		case prepared:
+		if req.Votes() {
 			g.agent.TraceInStep(tracing.Voting, survey.id, vote)
-			s.Commit(now, t)
-		default:
-			s.Abandon(now, t)
 		}
-		return t
+		return req.Submit(s, now, survey.txn)
 	})
 	vote.EndOK(k.settled())
-	// A roster is chosen once, so the survey's is the decision's if it has found any.
-	acknowledged := make([]bool, len(survey.roster))
-	if ours && k.outcome != wire.Undecided {
-		crashpoint.Reach(crashpoint.AfterVotes)
-		g.inResources(len(survey.roster), func(ctx context.Context, i int) {
-			if acknowledged[i] = survey.finished[i]; !acknowledged[i] {
-				span := c.span.Finish(c.ctx, survey.roster[i].Resource, survey.xid(i), k.outcome)
-				acknowledged[i] = g.finish(ctx, survey.roster[i], survey.xid(i), k.outcome, prepared)
-				span.EndOK(acknowledged[i])
-			}
-		})
-	}
+	finished := g.apply(c, k, req)
 	g.agent.Step(func(s *session.Session, now time.Duration) {
-		s.End(now, k.txn, func(i int) bool { return acknowledged[i] })
+		s.End(now, k.txn, req.Acknowledged)
 		if ours && k.settled() {
-			g.agent.TraceInStep(tracing.Last(!slices.Contains(acknowledged, false)), k.id, c.span)
+			g.agent.TraceInStep(tracing.Last(finished), k.id, c.span)
 		}
 	})
-	if prepared {
-		against.ending = tally.AbortedByRecovery
-	}
+	objection, byResource := req.Objection()
 	if ours && !survey.settled() && len(survey.roster) > 0 {
-		g.record(c, k, against.ending)
+		g.record(c, k, ifAborted(objection, byResource))
 	}
 	if !k.settled() {
 		return nil, unknown(k.id, g.silence())
 	}
-	return k.verdict(against.text), nil
+	return k.verdict(objection), nil
+}
+
+// ifAborted returns how to count a request's transaction, should it abort.
+func ifAborted(objection string, byResource bool) tally.Ending {
+	switch {
+	case byResource:
+		return tally.AbortedByResource
+	case objection != "":
+		return tally.AbortedByApplication
+	default:
+		return tally.AbortedByRecovery
+	}
+}
+
+// apply finishes the branches if the outcome is known, and reports whether all are finished.
+func (g *Gateway) apply(c call, k knowledge, req *gateway.Request) bool {
+	if req.Apply(k.outcome, k.roster); k.id.Caller == wire.CallerHTTP && k.outcome != wire.Undecided {
+		crashpoint.Reach(crashpoint.AfterVotes)
+	}
+	g.inResources(len(req.Branches), func(ctx context.Context, i int) {
+		if b := &req.Branches[i]; b.Next() != gateway.Done {
+			span := c.span.Finish(c.ctx, b.Member().Resource, b.XID(), b.Outcome())
+			g.drive(ctx, b)
+			span.EndOK(b.Succeeded())
+		}
+	})
+	for i := range req.Branches {
+		if !req.Acknowledged(i) {
+			return false
+		}
+	}
+	return true
 }
 
 // rivalPause is how long to leave a branch to somebody else who is finishing it.
 const rivalPause = 5 * time.Millisecond
 
-// finish applies an outcome, and reports whether the branch's own store has shown it
-// done. seen says that this request has found the branch in that store already.
-func (g *Gateway) finish(ctx context.Context, m wire.Member, xid wire.XID, outcome wire.Outcome, seen bool) bool {
-	l, err := g.resource(m.Resource)
-	if err != nil {
-		return false
-	}
-	// A rollback is right in any store, and drops a service's unprepared work too.
-	for look := !seen && outcome == wire.Committed; ; look = true {
-		if look {
-			if held, err := l.holds(ctx, m.Store, xid); !held {
-				return err == nil
-			}
-		}
-		if err := l.Finish(ctx, xid, outcome); !errors.Is(err, rm.ErrBusy) && !errors.Is(err, rm.ErrNotPrepared) {
-			return err == nil
-		}
-		if look {
+// drive carries out a branch's calls until it has no more.
+func (g *Gateway) drive(ctx context.Context, b *gateway.Branch) {
+	name := b.Member().Resource
+	l, missing := g.resource(name)
+	for {
+		if b.Contended() {
 			time.Sleep(rivalPause)
+		}
+		switch call := b.Next(); {
+		case call == gateway.Done:
+			return
+		case missing != nil:
+			b.Listed(rm.Listing{}, 0, missing)
+		case call == gateway.Prepare:
+			b.Prepared(l.Resource.(resource.Preparer).Prepare(ctx, b.XID()))
+		case call == gateway.List:
+			listing, err := l.fresh(ctx)
+			b.Listed(listing, g.agent.LatestTerm(name, listing.Store), err)
+		default:
+			b.Finished(l.Finish(ctx, b.XID(), b.Outcome()))
 		}
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"testing/synctest"
 
 	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/gateway"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -167,12 +168,11 @@ func TestOnlyABranchsOwnStoreCanTell(t *testing.T) {
 		{rm.Listing{Store: 1, Branches: []wire.XID{xid}}, true, true},
 		{rm.Listing{Store: 1, Complete: true}, false, true},
 		{rm.Listing{Store: 1}, false, false},
+		{rm.Listing{Store: 1, Branches: []wire.XID{xid}, Tentative: true}, false, false},
 		{rm.Listing{Store: 2, Complete: true}, false, false},
 		{rm.Listing{Store: 2, Branches: []wire.XID{xid}}, false, false},
 	} {
-		resource := stepped{listings: make(chan rm.Listing, 1)}
-		resource.listings <- c.listing
-		if held, err := (&lister{Resource: resource, life: t.Context()}).holds(t.Context(), 1, xid); held != c.held || (err == nil) != c.told {
+		if held, err := gateway.Holds(c.listing, 0, 1, xid); held != c.held || (err == nil) != c.told {
 			t.Errorf("%+v: got %v, %v", c.listing, held, err)
 		}
 	}

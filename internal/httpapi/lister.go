@@ -2,13 +2,10 @@ package httpapi
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"slices"
 	"sync"
 
 	"github.com/paxoscommit/paxoscommit/rm"
-	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // A lister shares a resource's listings among requests. One runs at a time, and
@@ -61,23 +58,5 @@ func (l *lister) run() {
 		r.listing, r.err = l.List(ctx)
 		cancel()
 		close(r.done)
-	}
-}
-
-// holds reports whether the given store holds a branch prepared now. It fails unless
-// that very store has shown it one way or the other.
-func (l *lister) holds(ctx context.Context, store wire.StoreID, xid wire.XID) (bool, error) {
-	listing, err := l.fresh(ctx)
-	switch {
-	case err != nil:
-		return false, err
-	case listing.Store != store:
-		return false, fmt.Errorf("this node's URL for it leads to store %v, and the transaction began in store %v", listing.Store, store)
-	case slices.Contains(listing.Branches, xid):
-		return true, nil
-	case !listing.Complete:
-		return false, errors.New("it holds more prepared branches than it can list")
-	default:
-		return false, nil
 	}
 }

@@ -2,12 +2,15 @@ package httpapi
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"net/url"
 	"slices"
 	"strconv"
 
+	"github.com/paxoscommit/paxoscommit/internal/gateway"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -59,7 +62,7 @@ func (g *Gateway) branches(k knowledge) []branch {
 		if k.finished[i] {
 			b.State = absent[wire.Committed]
 		} else if l := g.listers[b.Resource]; l != nil {
-			if held, err := l.holds(ctx, k.roster[i].Store, k.xid(i)); held {
+			if held, err := g.holds(ctx, l, k.roster[i], k.xid(i)); held {
 				b.State = "prepared"
 			} else if err == nil {
 				b.State = absent[k.outcome]
@@ -68,6 +71,20 @@ func (g *Gateway) branches(k knowledge) []branch {
 		branches[i] = b
 	})
 	return branches
+}
+
+// holds reports whether a member's store holds it prepared now. It fails if it cannot
+// tell, or the branch of a commit may be absent because the store has lost it.
+func (g *Gateway) holds(ctx context.Context, l *lister, m wire.Member, xid wire.XID) (bool, error) {
+	listing, err := l.fresh(ctx)
+	if err != nil {
+		return false, err
+	}
+	held, err := gateway.Holds(listing, g.agent.LatestTerm(m.Resource, m.Store), m.Store, xid)
+	if err == nil && !held && sweep.Weigh(listing, m) != sweep.Finished {
+		err = errors.New("the server may never have had the branch")
+	}
+	return held, err
 }
 
 type page struct {

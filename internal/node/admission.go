@@ -153,7 +153,7 @@ func (n *node) belong(s replica.State) error {
 
 func (n *node) startReplica() {
 	live := n.store.Live()
-	n.store.Forget(n.state.FloorMs)
+	n.forget()
 	known := nodeNames(slices.Concat(n.state.Members.Nodes, n.state.Members.Previous))
 	wary := len(n.state.Members.Nodes) == 1 && slices.ContainsFunc(n.cfg.Peers, func(p Peer) bool { return !slices.Contains(known, p.Name) })
 	if wary {

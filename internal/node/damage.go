@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/listing"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
-	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -15,8 +15,9 @@ const (
 	maxUnexamined = 1 << 16
 	maxReported   = 1 << 14
 	// An inquest asks about up to examineAtOnce branches between two listings.
-	examineAtOnce = 4096
-	examineEvery  = 250 * time.Millisecond
+	examineAtOnce  = 4096
+	examineTimeout = 2 * time.Minute
+	examineEvery   = 250 * time.Millisecond
 )
 
 // An inquest finds the branches of one resource that were finished against their outcome.
@@ -31,7 +32,7 @@ type inquest struct {
 // suspect takes a branch that has gone with no word of how.
 func (n *node) suspect(ctx context.Context, v replica.Vanished) {
 	r := n.resources[v.Resource]
-	if _, ok := r.Resource.(kinds.Witness); !ok || v.Member.Serial == 0 {
+	if _, ok := r.Resource.(listing.Witness); !ok || v.Member.Serial == 0 {
 		return
 	}
 	if len(r.waiting) < maxUnexamined {
@@ -68,40 +69,32 @@ func (n *node) examineNext(ctx context.Context, r *resource) {
 	})
 }
 
-// examine believes a fate only from the store that gave the serial, since any server
-// has an answer for it.
+// examine believes a fate only from the store and the term that gave the serial, since
+// any server has an answer for it.
 func (n *node) examine(ctx context.Context, r *resource, batch []replica.Vanished) (damaged uint32, err error) {
-	before, err := r.identify(ctx)
+	ctx, cancel := context.WithTimeout(ctx, examineTimeout)
+	defer cancel()
+	server, err := listing.Peek(ctx, r.Resource)
 	if err != nil {
 		return 0, err
 	}
-	fates := make([]wire.Outcome, len(batch))
+	serials := make([]uint64, len(batch))
 	for i, v := range batch {
-		call, cancel := context.WithTimeout(ctx, resourceTimeout)
-		fates[i], err = r.Resource.(kinds.Witness).Fate(call, v.Member.Serial)
-		if cancel(); err != nil {
-			return 0, err
-		}
+		serials[i] = v.Member.Serial
 	}
-	after, err := r.identify(ctx)
+	fates, err := listing.Fates(ctx, r.Resource, server, serials)
 	if err != nil {
 		return 0, err
 	}
-	for i, v := range batch {
-		xid := wire.XID{Tx: v.Tx, Branch: v.Member.Branch}
-		if v.Member.Store == before && before == after && fates[i] != wire.Undecided && fates[i] != v.Due && !r.reported[xid] {
-			n.reportDamage(r, xid, v.Due, fates[i])
+	for _, v := range batch {
+		xid, fate := wire.XID{Tx: v.Tx, Branch: v.Member.Branch}, fates[v.Member.Serial]
+		sameHistory := v.Member.Store == server.Store && v.Term == server.History.Term
+		if sameHistory && fate != wire.Undecided && fate != v.Due && !r.reported[xid] {
+			n.reportDamage(r, xid, v.Due, fate)
 			damaged++
 		}
 	}
 	return damaged, nil
-}
-
-func (r *resource) identify(ctx context.Context) (wire.StoreID, error) {
-	call, cancel := context.WithTimeout(ctx, resourceTimeout)
-	defer cancel()
-	listing, err := r.List(call)
-	return listing.Store, err
 }
 
 func (n *node) reportDamage(r *resource, xid wire.XID, due, fate wire.Outcome) {

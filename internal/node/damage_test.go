@@ -14,11 +14,12 @@ import (
 type witness struct {
 	rm.Resource
 	stores []wire.StoreID
+	term   uint64
 	fate   wire.Outcome
 }
 
 func (w *witness) List(context.Context) (l rm.Listing, _ error) {
-	l.Store, w.stores = w.stores[0], w.stores[1:]
+	l.Store, l.History.Term, w.stores = w.stores[0], w.term, w.stores[1:]
 	return l, nil
 }
 
@@ -34,11 +35,13 @@ func TestDamageIsCountedOnceAndOnlyOnTheWordOfTheRightStore(t *testing.T) {
 		"in agreement":        {witness{stores: []wire.StoreID{5, 5}, fate: wire.Committed}, 0},
 		"it cannot tell":      {witness{stores: []wire.StoreID{5, 5}}, 0},
 		"another store":       {witness{stores: []wire.StoreID{6, 6}, fate: wire.Aborted}, 0},
+		"another term":        {witness{stores: []wire.StoreID{5, 5}, term: 2, fate: wire.Aborted}, 0},
 		"another before":      {witness{stores: []wire.StoreID{6, 5}, fate: wire.Aborted}, 0},
 		"another after":       {witness{stores: []wire.StoreID{5, 6}, fate: wire.Aborted}, 0},
 	} {
 		n, r := node{log: slog.New(slog.DiscardHandler)}, resource{Resource: &c.witness}
-		if got, err := n.examine(t.Context(), &r, []replica.Vanished{gone, gone}); err != nil || got != c.want {
+		changes := c.stores[0] != c.stores[1] // which fails the examination, so that it is repeated
+		if got, err := n.examine(t.Context(), &r, []replica.Vanished{gone, gone}); (err != nil) != changes || got != c.want {
 			t.Errorf("%s: %d are counted, want %d: %v", name, got, c.want, err)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
@@ -150,6 +151,8 @@ func (n *node) receive(l *link, m wire.Message) {
 		if err := n.change(l, m); err != nil {
 			l.conn.Send(wire.ChangeRefused{Reason: err.Error()})
 		}
+	case wire.Override:
+		n.onOverride(l, m)
 	case wire.Phase1b:
 		crashpoint.Reach(crashpoint.AfterPhase1a)
 	case wire.Phase2b:
@@ -197,8 +200,9 @@ func (n *node) carryOut(ctx context.Context) error {
 		n.log.Info("recovered a transaction", "tx", d.Tx.String(), "outcome", d.Decision.Outcome.String())
 		n.gateway.Recovered(d, n.wallMs(time.Now()))
 	}
-	for _, i := range out.Lists {
-		n.tasks.Go(func() { n.list(ctx, i) })
+	n.reportCases(out)
+	for _, l := range out.Lists {
+		n.tasks.Go(func() { n.list(ctx, l) })
 	}
 	for _, v := range out.Vanished {
 		n.suspect(ctx, v)
@@ -228,9 +232,22 @@ func (n *node) write(out replica.Output) error {
 		return n.cfg.unfit(errRolledBack)
 	}
 	if out.State != nil {
-		n.store.Forget(n.state.FloorMs)
+		n.forget()
 	}
 	return nil
+}
+
+// forget lets the store delete what the durable state no longer needs.
+func (n *node) forget() {
+	if held := n.state.HeldArchives(); !slices.Equal(held, n.archives) {
+		n.archives = held
+		if len(held) == 0 {
+			n.store.Spare(nil)
+		} else {
+			n.store.Spare(func(rec *acceptor.Record) bool { return replica.Archived(held, rec) })
+		}
+	}
+	n.store.Forget(n.state.FloorMs)
 }
 
 func (n *node) storeError(doing string, err error) error {

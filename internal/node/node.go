@@ -75,9 +75,10 @@ type node struct {
 
 	// The rest belongs to the loop.
 	store     *storage.Store
-	state     state            // as stored
-	formation *formation       // nil unless the node is founding a cluster
-	replica   *replica.Replica // nil until it knows of one
+	state     state             // as stored
+	archives  []replica.Archive // that the store spares
+	formation *formation        // nil unless the node is founding a cluster
+	replica   *replica.Replica  // nil until it knows of one
 	dialers   map[string]context.CancelFunc
 	links     map[*link]struct{}
 	routes    map[replica.Party][]*link // the newest last

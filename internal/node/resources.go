@@ -5,11 +5,14 @@ import (
 	"errors"
 	"maps"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
+	"github.com/paxoscommit/paxoscommit/internal/listing"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -18,20 +21,24 @@ import (
 // a resource that hangs delays no other.
 const resourceTimeout = 5 * time.Second
 
+// checkEvery is how often a resource's settings are checked while nothing else changes.
+const checkEvery = 10 * time.Minute
+
 type resource struct {
 	name string
 	rm.Resource
-	reachable bool // only the one listing under way touches it
+	checking atomic.Bool
 
-	store wire.StoreID // as last listed; it belongs to the loop
-	role  string       // likewise
-	track track
+	// The rest belongs to the loop.
+	announced wire.Resource // what peers and applications have been told
+	checkedAt time.Time
+	track     track
 	inquest
 }
 
 func newResources(byName map[string]rm.Resource) (resources []*resource) {
 	for _, name := range slices.Sorted(maps.Keys(byName)) {
-		resources = append(resources, &resource{name: name, Resource: byName[name]})
+		resources = append(resources, &resource{name: name, Resource: byName[name], announced: wire.Resource{Name: name}})
 	}
 	return resources
 }
@@ -43,36 +50,54 @@ func (n *node) resourceNames() (names []string) {
 	return names
 }
 
-func (n *node) list(ctx context.Context, i int) {
-	r := n.resources[i]
+func (n *node) list(ctx context.Context, l replica.List) {
 	call, cancel := context.WithTimeout(ctx, resourceTimeout)
 	defer cancel()
 	began := time.Now()
-	listing, err := r.List(call)
-	wasReachable := r.reachable
-	if r.reachable = err == nil; err != nil {
-		if ctx.Err() == nil && n.notices.due("list "+r.name) {
+	result, err := listing.Fetch(call, n.resources[l.Resource].Resource, l.Request)
+	if ctx.Err() == nil {
+		n.post(event{run: func() { n.listed(ctx, l.Resource, began, result, err) }})
+	}
+}
+
+// listed takes the result of a listing, on the loop.
+func (n *node) listed(ctx context.Context, i int, began time.Time, result sweep.Result, err error) {
+	r := n.resources[i]
+	if err != nil {
+		n.replica.ListFailed(i)
+	} else {
+		err = n.replica.Listed(i, result)
+	}
+	if err != nil {
+		if r.track.listErr = err; n.notices.due("list " + r.name) {
 			n.log.Warn("cannot sweep a resource", "resource", r.name, "error", err)
 		}
-		n.post(event{run: func() {
-			n.replica.ListFailed(i)
-			r.track.listErr = err
-		}})
 		return
 	}
-	n.post(event{run: func() {
-		n.replica.Listed(i, listing)
-		n.noteStore(r, listing.Store, listing.Role)
-		r.track.listed(began, listing)
-	}})
-	n.reportForeign(r, listing)
-	if !wasReachable {
-		n.log.Info("reached a resource", "resource", r.name, "store", listing.Store.String())
-		if c, ok := r.Resource.(kinds.Checker); ok {
-			if err := c.Check(call); err != nil && ctx.Err() == nil {
-				n.log.Error("a resource is set up wrongly", "resource", r.name, "error", err)
-			}
-		}
+	reached := r.track.listErr != nil || r.track.listedAt.IsZero() || r.track.listing.History.Run != result.History.Run
+	n.noteStore(r, result.Listing)
+	r.track.listed(began, result.Listing)
+	n.reportForeign(r, result.Listing)
+	if reached {
+		n.log.Info("reached a resource", "resource", r.name, "store", result.Store.String(), "term", result.History.Term)
+	}
+	if reached || time.Since(r.checkedAt) > checkEvery {
+		r.checkedAt = time.Now()
+		n.tasks.Go(func() { n.check(ctx, r) })
+	}
+}
+
+// check logs what is wrong with the way that a resource is set up.
+func (n *node) check(ctx context.Context, r *resource) {
+	c, ok := r.Resource.(kinds.Checker)
+	if !ok || r.checking.Swap(true) {
+		return
+	}
+	defer r.checking.Store(false)
+	call, cancel := context.WithTimeout(ctx, resourceTimeout)
+	defer cancel()
+	if err := c.Check(call); err != nil && ctx.Err() == nil {
+		n.log.Error("a resource is set up wrongly", "resource", r.name, "error", err)
 	}
 }
 

@@ -20,12 +20,13 @@ type state struct {
 	replica.State
 }
 
+// stateFields is the number in format 1. Format 2 adds the archives.
 const stateFields = 16
 
 func (s state) encode() []byte {
 	var w pack.Writer
 	w.Reset(nil)
-	w.Array(stateFields)
+	w.Array(stateFields + 1)
 	w.String(s.name)
 	pack.WriteList(&w, s.founders, writeNode)
 	w.Uint(uint64(s.Members.Cluster))
@@ -47,13 +48,20 @@ func (s state) encode() []byte {
 		w.Uint(p.Writes)
 	})
 	w.Bool(s.RolledBack)
+	pack.WriteList(&w, s.Archives, func(w *pack.Writer, a replica.Archive) {
+		w.Array(4)
+		w.String(a.Resource)
+		w.Uint(uint64(a.Store))
+		w.Int(a.FromMs)
+		w.Int(a.UntilMs)
+	})
 	return w.Output()
 }
 
 func decodeState(data []byte) (state, error) {
 	r := new(pack.Reader)
 	r.Reset(data)
-	r.Struct(stateFields)
+	extra := r.Struct(stateFields)
 	s := state{name: r.String(limit.Name), founders: readNodes(r)}
 	s.Members = wire.Membership{
 		Cluster: wire.Tag(readUint64(r)), Epoch: wire.Epoch(r.Uint(math.MaxUint16)), Nodes: readNodes(r), Previous: readNodes(r), SealMs: r.Int(),
@@ -66,6 +74,12 @@ func decodeState(data []byte) (state, error) {
 		return replica.PeerMark{Store: wire.StoreID(readUint64(r)), Mark: wire.Mark{Run: wire.Incarnation(readUint64(r)), Writes: readUint64(r)}}
 	})
 	s.RolledBack = r.Bool()
+	if extra > 0 {
+		s.Archives = pack.ReadList(r, math.MaxInt, func(r *pack.Reader) replica.Archive {
+			r.Struct(4)
+			return replica.Archive{Resource: r.String(limit.Name), Store: wire.StoreID(readUint64(r)), FromMs: r.Int(), UntilMs: r.Int()}
+		})
+	}
 	if err := r.Finish(); err != nil {
 		return state{}, fmt.Errorf("%w: its state: %w", storage.ErrDamaged, err)
 	}

@@ -12,7 +12,7 @@ import (
 )
 
 // Every later version must read these bytes so.
-func TestTheStateOfFormatOne(t *testing.T) {
+func TestTheStateOfEachFormat(t *testing.T) {
 	const founder, joiner = "\x91\x95\xa2n1\x01\xa0\xa0\xa0", "\x91\x95\xa2n2\x02\xa1a\xa1g\xa1h"
 	const stored = "\xdc\x00\x10\xa2n1" + founder + "\x03\x04" + joiner + founder + "\x05\xc2\xc3" +
 		"\x94\x06\x04\x01\x07\x94\x08\x04\x02\x09" + joiner + "\x0b\x0a" + "\x91\x93\x02\x0c\x0d" + "\xc3"
@@ -28,6 +28,11 @@ func TestTheStateOfFormatOne(t *testing.T) {
 		if got, err := decodeState(data); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%x reads as %+v, %v", data, got, err)
 		}
+	}
+	want.Archives = []replica.Archive{{Resource: "a", Store: 14, FromMs: 15, UntilMs: 16}}
+	formatTwo := "\xdc\x00\x11" + stored[3:] + "\x91\x94\xa1a\x0e\x0f\x10"
+	if got, err := decodeState([]byte(formatTwo)); err != nil || !reflect.DeepEqual(got, want) || string(want.encode()) != formatTwo {
+		t.Errorf("format 2 reads as %+v, %v, and is written as %x", got, err, want.encode())
 	}
 	if _, err := decodeState([]byte(stored[:20])); !errors.Is(err, storage.ErrDamaged) {
 		t.Errorf("a short state gives %v", err)

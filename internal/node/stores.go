@@ -4,6 +4,8 @@ import (
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/internal/limit"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
+	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -12,23 +14,30 @@ import (
 
 func (n *node) resourceStores() (stores []wire.Resource) {
 	for _, r := range n.resources {
-		stores = append(stores, wire.Resource{Name: r.name, Store: r.store, Role: r.role})
+		stores = append(stores, r.announced)
 	}
 	return stores
 }
 
-func (n *node) noteStore(r *resource, store wire.StoreID, role string) {
-	if len(role) > limit.Role {
-		role = "" // no frame could carry it
+// noteStore is given only listings that the sweep has accepted, so a store's term never falls.
+func (n *node) noteStore(r *resource, l rm.Listing) {
+	was, is := r.announced, wire.Resource{Name: r.name, Store: l.Store, Term: l.History.Term, Role: l.Role}
+	if len(is.Role) > limit.Role {
+		is.Role = "" // no frame could carry it
 	}
-	if r.store == store && r.role == role {
+	switch {
+	case is == was:
 		return
+	case was.Store == 0:
+	case !sweep.Continues(l, was.Store):
+		if n.notices.due("swap " + r.name) {
+			n.log.Error("a resource's URL now leads to another database; commits that wait for the old one are kept",
+				"resource", r.name, "store", is.Store.String(), "old_store", was.Store.String())
+		}
+	case is.Store != was.Store || is.Term != was.Term:
+		n.log.Warn("a resource has failed over", "resource", r.name, "store", is.Store.String(), "term", is.Term)
 	}
-	if r.store != 0 && r.store != store && n.notices.due("swap "+r.name) {
-		n.log.Error("a resource's URL now leads to another database; commits that wait for the old one are kept",
-			"resource", r.name, "store", store.String(), "old_store", r.store.String())
-	}
-	r.store, r.role = store, role
+	r.announced = is
 	v := *n.view.Load()
 	v.resources = n.resourceStores()
 	n.setView(v)
@@ -44,7 +53,7 @@ func (n *node) compareResources(l *link) {
 		if i < 0 || theirs.Store == 0 {
 			continue
 		}
-		if ours := n.resources[i].store; ours != 0 && ours != theirs.Store && n.notices.due("differ "+theirs.Name) {
+		if ours := n.resources[i].announced.Store; ours != 0 && ours != theirs.Store && n.notices.due("differ "+theirs.Name) {
 			n.log.Error("a resource's URL leads to one database here and to another on a peer",
 				"resource", theirs.Name, "store", ours.String(), "peer", l.peer.Name, "peer_store", theirs.Store.String())
 		}

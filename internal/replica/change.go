@@ -213,6 +213,7 @@ func (r *Replica) takeSeat() {
 	r.nodes, r.alive = len(members.Nodes), ballot.All(len(members.Nodes))
 	r.ballots = ballot.NewSource(r.self, r.cfg.Boot).InEpoch(uint16(members.Epoch))
 	r.peers, r.election, r.heartbeatAt = [ballot.MaxAcceptors]wire.Progress{}, election{heardAt: make(map[wire.StoreID]time.Duration)}, r.now
+	r.listedBy = [ballot.MaxAcceptors][]wire.Resource{}
 	r.heritage = newHeritage(members, r.cfg.Self, r.now)
 	r.clock.Follow(members)
 	r.watch.seat(r.self, r.nodes)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -54,7 +55,9 @@ func timeToFree(t *testing.T, syncTime time.Duration) time.Duration {
 				to.inbox = append(to.inbox, event{n.busyUntil, func(r *Replica) { r.Step(peer(a), s.Message) }})
 			}
 			for range out.Lists {
-				n.inbox = append(n.inbox, event{n.busyUntil, func(r *Replica) { r.Listed(0, rm.Listing{Branches: slices.Collect(maps.Keys(held))}) }})
+				n.inbox = append(n.inbox, event{n.busyUntil, func(r *Replica) {
+					_ = r.Listed(0, sweep.Result{Listing: rm.Listing{Branches: slices.Collect(maps.Keys(held))}}) // it has no terms to refuse
+				}})
 			}
 			for _, o := range out.Orders {
 				n.inbox = append(n.inbox, event{n.busyUntil, func(r *Replica) { delete(held, o.XID); r.Done(o) }})

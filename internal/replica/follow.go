@@ -1,9 +1,11 @@
 package replica
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -25,6 +27,7 @@ type followed struct {
 	tx wire.TxID
 	wire.Member
 	since      time.Duration // it had been prepared by then
+	term       uint64        // in which it had its serial
 	unattended bool          // it went while this node could start no recovery
 }
 
@@ -41,20 +44,21 @@ func (r *Replica) followRoster(t *txn) {
 	for _, m := range t.Roster() {
 		if i := slices.Index(r.cfg.Resources, m.Resource); i >= 0 && m.Serial != 0 {
 			t.followed = true
-			r.follow(i, followed{tx: t.Tx, Member: m, since: r.now})
+			term := cmp.Or(origin(&t.Record, m).Term, r.sweeps[i].Last().History.Term)
+			r.follow(i, followed{tx: t.Tx, Member: m, since: r.now, term: term})
 		}
 	}
 }
 
 // followGone takes a branch that the last listing has lost. A healthy transaction's
 // goes within a moment, with no node at work on it.
-func (r *Replica) followGone(resource int, g rm.Gone) {
+func (r *Replica) followGone(resource int, g rm.Gone, term uint64) {
 	id := g.XID.Tx
 	t, unattended := r.table.byID[id], !r.serves(id)
 	if g.Held <= doubtAfter && !unattended && (t == nil || !t.wanted && t.Decision.Outcome == wire.Undecided) {
 		return
 	}
-	f := followed{id, wire.Member{Branch: g.XID.Branch, Store: g.Store, Serial: g.Serial}, 0, unattended}
+	f := followed{id, wire.Member{Branch: g.XID.Branch, Store: g.Store, Serial: g.Serial}, 0, term, unattended}
 	if !r.conclude(resource, f) {
 		r.follow(resource, f)
 	}
@@ -67,6 +71,9 @@ func (r *Replica) conclude(resource int, f followed) bool {
 	}
 	if r.forgotten(f.tx) {
 		return true // there is no outcome to compare with
+	}
+	if term := r.sweeps[resource].Last().History.Term; term != f.term {
+		return term > f.term // a promoted standby may have given the serial to another transaction
 	}
 	t, due := r.table.load(r.now, f.tx), wire.Aborted
 	switch i := slices.IndexFunc(t.Decision.Roster, func(m wire.Member) bool { return m.Branch == f.Branch }); {
@@ -83,6 +90,16 @@ func (r *Replica) conclude(resource int, f followed) bool {
 		}
 		return !t.wanted && !f.unattended && r.clock.EarliestMs(r.now) > f.tx.DeadlineMs()+followPast.Milliseconds()
 	}
-	r.out.Vanished = append(r.out.Vanished, Vanished{resource, f.tx, f.Member, due})
+	r.out.Vanished = append(r.out.Vanished, Vanished{resource, f.tx, f.Member, due, f.term})
 	return true
+}
+
+// origin returns where a member of a record's roster was prepared, as far as it knows.
+func origin(rec *acceptor.Record, m wire.Member) wire.Origin {
+	for _, a := range rec.Accepted {
+		if a.Vote.Instance == m.Branch {
+			return cmp.Or(m.Origin, a.Vote.Origin)
+		}
+	}
+	return m.Origin
 }

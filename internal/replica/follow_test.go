@@ -64,7 +64,7 @@ func TestWhichVanishedBranchesAreExamined(t *testing.T) {
 			r.now += 9 * Tick
 			out := r.round(func() {
 				r.Step(app, wire.Heartbeat{})
-				r.Listed(0, rm.Listing{Store: 5, Complete: true, Branches: held, Serials: map[wire.XID]uint64{xid: serial}})
+				r.list(rm.Listing{Store: 5, Complete: true, Branches: held, Serials: map[wire.XID]uint64{xid: serial}})
 			})
 			for _, v := range out.Vanished {
 				if v.Member.Serial == serial && v.Member.Store == 5 {

@@ -16,7 +16,8 @@ import (
 // transaction that it holds there is closed, or is a commit that all members have
 // stored. Any commit's roster was accepted at ballot 0 by somebody. So below the
 // floor, where all members have settled, each commit is finished or stored on all:
-// Paxos stops, the other records go, and a prepared branch with no record rolls back.
+// Paxos stops, and the other records go. What becomes of a branch that is prepared there
+// with no record is for package sweep to say, with the help of the archives.
 
 const (
 	// remindEvery is how often nodes compare notes on a commit that is not finished.
@@ -102,11 +103,12 @@ func (r *Replica) forgotten(id wire.TxID) bool {
 	return t == nil || !t.Unfinished()
 }
 
-// drop ends a forgotten transaction. Its record may go only once the floor is durable.
+// drop ends a forgotten transaction. Its record may go only once the floor is durable,
+// and no archive needs it.
 func (r *Replica) drop(t *txn) {
 	r.resign(t)
 	t.duty = duty{}
-	if t.Tx.DeadlineMs() < r.durable.FloorMs && !t.Closed() && !t.blank() {
+	if t.Tx.DeadlineMs() < r.durable.FloorMs && !t.Closed() && !t.blank() && !Archived(r.durable.Archives, &t.Record) {
 		t.Record = acceptor.Record{Tx: t.Tx, Forgotten: true}
 		r.table.note(r.now, t)
 	}

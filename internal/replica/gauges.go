@@ -11,8 +11,9 @@ import (
 type Gauges struct {
 	Open      int
 	Refusing  wire.Refusal
-	Resources []ResourceGauges // in the order of Config.Resources
-	Elsewhere Backlog          // in resources that the node does not have
+	Resources []ResourceGauges      // in the order of Config.Resources
+	Elsewhere Backlog               // in resources that the node does not have
+	Kept      []wire.ResourceStatus // those of them that have cases
 	// ForgettingLag is how far the floor is behind where the retention would let it be.
 	ForgettingLag time.Duration
 }
@@ -44,8 +45,12 @@ func (r *Replica) Gauges(sinceListed func(resource int) time.Duration) Gauges {
 		g.ForgettingLag = r.now // it has never moved
 	}
 	backlogs := make(map[string]*Backlog, len(r.sweeps))
-	for i, s := range r.sweeps {
-		g.Resources[i].ResourceStatus, backlogs[r.cfg.Resources[i]] = s.Status(r.cfg.Resources[i]), &g.Resources[i].Backlog
+	for i, status := range r.resourceStatuses() {
+		if i < len(r.sweeps) {
+			g.Resources[i].ResourceStatus, backlogs[status.Name] = status, &g.Resources[i].Backlog
+		} else {
+			g.Kept = append(g.Kept, status)
+		}
 	}
 	if !r.member {
 		g.ForgettingLag = 0

@@ -15,7 +15,7 @@ func TestOfALostResourceOnlyWhatWasInDoubtStaysSo(t *testing.T) {
 			r.now += 9 * Tick
 			r.round(func() {
 				r.Step(app, wire.Heartbeat{})
-				r.Listed(0, rm.Listing{Store: 5, Complete: true, Branches: []wire.XID{{Tx: tx, Branch: 1}}})
+				r.list(rm.Listing{Store: 5, Complete: true, Branches: []wire.XID{{Tx: tx, Branch: 1}}})
 			})
 			r.round(r.hurrySweeps)
 		}

@@ -86,6 +86,7 @@ func (r *Replica) inherit() {
 	}
 	if h.advance(); h.frontierMs == copied {
 		r.state.Whole, r.unsaved, r.heartbeatAt = true, true, r.now
+		r.restartArchives()
 		r.hurrySweeps()
 		return
 	}
@@ -125,7 +126,7 @@ func (r *Replica) onPull(from Party, m wire.Pull) {
 
 // mostBytes overestimates a record's size in a Page.
 func mostBytes(rec *acceptor.Record) int {
-	const fixed, vote, member = 100, 40, 32 + limit.Name
+	const fixed, vote, member = 100, 60, 50 + limit.Name
 	size := fixed + len(rec.Decision.Roster)*member
 	for _, a := range rec.Accepted {
 		size += vote + len(a.Vote.Roster)*member

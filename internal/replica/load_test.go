@@ -34,7 +34,7 @@ func TestABacklogOfRecoveriesFloodsNoPeerAndHoldsUpNoLock(t *testing.T) {
 
 	late := tx
 	late.StartMs -= time.Minute.Milliseconds()
-	if led := asked(r.round(func() { r.Listed(0, rm.Listing{Branches: []wire.XID{{Tx: late, Branch: 1}}}) })); !led[late] {
+	if led := asked(r.round(func() { r.list(rm.Listing{Branches: []wire.XID{{Tx: late, Branch: 1}}}) })); !led[late] {
 		t.Error("a prepared branch waits behind them")
 	}
 	if again := r.leadsAfter(func() {}); again < time.Second {

@@ -60,7 +60,9 @@ func (r *Replica) orphaned(id wire.TxID, knownSince time.Duration) bool {
 // will finish it.
 func (r *Replica) abandoned(t *txn, preparedSince time.Duration) bool {
 	givenUp := t.Closed() && len(t.Finished) == 0
-	return givenUp || r.orphaned(t.Tx, preparedSince)
+	// Its application has seen every branch commit, so a failover has brought this one back.
+	cameBack := t.Closed() && r.now-preparedSince >= turn
+	return givenUp || cameBack || r.orphaned(t.Tx, preparedSince)
 }
 
 // deserted reports whether somebody who has voted is gone, and has left a branch

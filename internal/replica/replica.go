@@ -13,6 +13,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/clustertime"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -59,6 +60,7 @@ type State struct {
 	Next    NextEpoch
 
 	SealMs, FloorMs int64
+	Archives        []Archive
 
 	Peers      []PeerMark
 	RolledBack bool // a peer has shown this store to be an old copy
@@ -86,6 +88,18 @@ type Order struct {
 	rm.Order
 }
 
+// A List is a sweep's request for the resource at an index of Config.Resources.
+type List struct {
+	Resource int
+	sweep.Request
+}
+
+// A Case is a transaction whose branch in the named resource needs an operator.
+type Case struct {
+	Resource string
+	wire.Case
+}
+
 // A Vanished is a branch in doubt that a listing has shown to be gone, with no word
 // from anybody that they finished it as was due. It may come more than once.
 type Vanished struct {
@@ -93,6 +107,7 @@ type Vanished struct {
 	Tx       wire.TxID
 	Member   wire.Member
 	Due      wire.Outcome
+	Term     uint64 // in which the member's serial is known to be this branch's
 }
 
 // Output is the result of a round, valid until the next begins. Nothing else in
@@ -104,11 +119,13 @@ type Output struct {
 	Forced  int    // how many of the round's replies needed a write
 
 	Sends  []Send
-	Lists  []int   // resources to list; answer with Listed or ListFailed
+	Lists  []List  // answer with Listed or ListFailed
 	Orders []Order // answer with Done
 
 	Recovered []wire.Decided // the decisions that this node has just established
 	Vanished  []Vanished
+	Cases     []Case // that have just opened
+	Losses    []Case // finished commits whose branches a failover has just been found to have lost
 }
 
 // Writes reports whether the round needs a sync.
@@ -140,11 +157,16 @@ type Replica struct {
 	roundTrip time.Duration
 	trips     [ballot.MaxAcceptors]time.Duration
 
-	budget   budget
-	table    table
-	leading  int
-	watch    watch
-	sweeps   []*rm.Sweep
+	budget    budget
+	table     table
+	leading   int
+	watch     watch
+	sweeps    []*sweep.Sweep
+	audits    []audit // for each resource
+	kept      []keptResource
+	overrides []wire.Override // the latest
+	// listedBy holds what each member has said of its resources, in this epoch.
+	listedBy [ballot.MaxAcceptors][]wire.Resource
 	followed [][]followed // for each resource
 	horizon  horizon
 	standing standing
@@ -174,8 +196,9 @@ func New(cfg Config) *Replica {
 	}
 	r.cfg.Live, r.followed = nil, make([][]followed, len(cfg.Resources))
 	for range cfg.Resources {
-		r.sweeps = append(r.sweeps, rm.NewSweep(cfg.State.Members.Cluster))
+		r.sweeps = append(r.sweeps, sweep.New(cfg.State.Members.Cluster))
 	}
+	r.audits = make([]audit, len(cfg.Resources))
 	r.takeSeat()
 	return r
 }
@@ -204,7 +227,7 @@ func (r *Replica) Advance(now time.Duration, wallMs int64, alive ballot.Set) {
 	o := &r.out
 	*o = Output{
 		Records: o.Records[:0], Sends: o.Sends[:0], Lists: o.Lists[:0], Orders: o.Orders[:0],
-		Recovered: o.Recovered[:0], Vanished: o.Vanished[:0],
+		Recovered: o.Recovered[:0], Vanished: o.Vanished[:0], Cases: o.Cases[:0], Losses: o.Losses[:0],
 	}
 }
 
@@ -229,7 +252,8 @@ func (r *Replica) Ready() (Output, error) {
 	} else {
 		r.watch.review(r.now, func(wire.Incarnation) {}) // so that its entries expire
 	}
-	if r.now >= r.heartbeatAt {
+	heartbeat := r.now >= r.heartbeatAt
+	if heartbeat {
 		r.heartbeatAt = r.now + heartbeatEvery
 		r.sendPeers(wire.Heartbeat{Sent: r.now})
 		r.raiseMarks()
@@ -237,6 +261,9 @@ func (r *Replica) Ready() (Output, error) {
 	}
 	if r.member {
 		r.runSweeps()
+	}
+	if heartbeat || r.state.FloorMs != r.durable.FloorMs {
+		r.trimArchives()
 	}
 	if r.table.err != nil {
 		return Output{}, r.table.err
@@ -258,6 +285,7 @@ func (r *Replica) review() {
 		r.table.review(r.now, r.reviewTransaction)
 		r.campaign()
 		r.inherit()
+		r.runAudits()
 	}
 }
 

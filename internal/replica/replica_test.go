@@ -8,6 +8,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -67,6 +68,13 @@ func (r *rig) round(events func()) Output {
 		r.t.Fatal(err)
 	}
 	return out
+}
+
+func (r *rig) list(l rm.Listing) {
+	r.t.Helper()
+	if err := r.Listed(0, sweep.Result{Listing: l}); err != nil {
+		r.t.Fatal(err)
+	}
 }
 
 func sent[M wire.Message](out Output) bool {
@@ -148,7 +156,7 @@ func TestAnApplicationCannotActAsANode(t *testing.T) {
 		overHTTP := votes
 		overHTTP.Tx.Caller = wire.CallerHTTP
 		r.Step(app, overHTTP)
-		r.Listed(0, rm.Listing{Store: 5, Branches: []wire.XID{{Tx: tx, Branch: 1}}})
+		r.list(rm.Listing{Store: 5, Branches: []wire.XID{{Tx: tx, Branch: 1}}})
 	})
 	if out.Writes() || len(out.Sends)+len(out.Orders) > 0 {
 		t.Errorf("it acted: %+v", out)

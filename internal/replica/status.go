@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -19,6 +19,7 @@ type Doubt struct {
 	Outcome wire.Outcome // as far as this node knows
 	Age     time.Duration
 	Waiting []string // the resources that hold a branch, or are yet to commit one
+	Cases   []Case   `json:",omitempty"`
 }
 
 // Doubts returns what is in doubt, by deadline and then by id.
@@ -58,6 +59,11 @@ func (r *Replica) Doubts() []Doubt {
 			}
 		}
 	}
+	for c, age := range r.cases() {
+		note(c.Tx, age, c.Resource)
+		d := &doubts[index[c.Tx]]
+		d.Cases = append(d.Cases, c)
+	}
 	slices.SortFunc(doubts, func(a, b Doubt) int { return CompareIDs(a.Tx, b.Tx) })
 	return doubts
 }
@@ -76,20 +82,21 @@ type Dossier struct {
 	Serves     bool
 	Forgotten  bool
 	Recovering bool
+	Cases      []Case `json:",omitempty"`
 }
 
 // Dossier changes nothing. It may show votes that the round is yet to sync.
 func (r *Replica) Dossier(id wire.TxID) Dossier {
-	d, record := Dossier{Serves: r.serves(id)}, &acceptor.Record{Tx: id}
+	d := Dossier{Report: r.table.peek(id).Report(r.state.Members.Epoch), Serves: r.serves(id)}
 	d.Forgotten = d.Serves && r.forgotten(id)
 	if t := r.table.byID[id]; t != nil {
-		record, d.Recovering = &t.Record, t.wanted
-	} else if closed, err := r.table.store.Closed(id); err != nil {
-		r.table.err = err
-	} else if closed != nil {
-		record = closed
+		d.Recovering = t.wanted
 	}
-	d.Report = record.Report(r.state.Members.Epoch)
+	for c := range r.cases() {
+		if c.Tx == id {
+			d.Cases = append(d.Cases, c)
+		}
+	}
 	return d
 }
 
@@ -100,8 +107,23 @@ func (r *Replica) Status() wire.Status {
 		Fresh: !r.state.Veteran, Open: uint32(len(r.table.order)), Refusing: r.refusing(), SealMs: r.state.SealMs, FloorMs: r.state.FloorMs,
 		HorizonMs: r.horizon.ms,
 	}
-	for i, s := range r.sweeps {
-		status.Resources = append(status.Resources, s.Status(r.cfg.Resources[i]))
-	}
+	status.Resources = r.resourceStatuses()
 	return status
+}
+
+// resourceStatuses describes the node's own resources in their order, and then the kept
+// ones that have cases.
+func (r *Replica) resourceStatuses() (statuses []wire.ResourceStatus) {
+	cases := r.countCases()
+	for i, s := range r.sweeps {
+		status := s.Status(r.cfg.Resources[i])
+		status.Held = cases[status.Name]
+		statuses = append(statuses, status)
+	}
+	for _, k := range r.kept {
+		if cases[k.Resource] > 0 && !slices.Contains(r.cfg.Resources, k.Resource) && len(statuses) < limit.Resources {
+			statuses = append(statuses, wire.ResourceStatus{Name: k.Resource, Reachable: true, Store: k.Store, Held: cases[k.Resource]})
+		}
+	}
+	return statuses
 }

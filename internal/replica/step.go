@@ -26,6 +26,10 @@ func (r *Replica) Step(from Party, m wire.Message) {
 		r.onPage(from, m)
 	case wire.Heartbeat:
 		r.pulse(from, m)
+	case wire.Resources:
+		if a, member := r.state.Members.Acceptor(from.Store); member {
+			r.listedBy[a] = m.Resources
+		}
 	case wire.Pulse:
 		if a, member := r.state.Members.Acceptor(from.Store); member {
 			r.timeTrip(a, r.now-m.Sent)
@@ -54,6 +58,10 @@ func (r *Replica) stepApplication(from Party, m wire.Message) {
 		r.onQuery(from, m)
 	case wire.Unfinished:
 		r.onUnfinished(from, m)
+	case wire.Recall:
+		r.onRecall(from, m)
+	case wire.Swept:
+		r.onSwept(from, m)
 	case wire.Heartbeat:
 		r.pulse(from, m)
 	}
@@ -81,6 +89,10 @@ func (r *Replica) stepMember(from Party, a ballot.Acceptor, m wire.Message) {
 		r.onKept(a, m)
 	case wire.Forgotten:
 		r.onForgotten(m)
+	case wire.Recall:
+		r.onRecall(from, m)
+	case wire.Recalled:
+		r.onRecalled(a, m)
 	case wire.Suspect:
 		r.send(from, wire.Sighting{Initiator: m.Initiator, Alive: r.watch.sees(r.now, m.Initiator)})
 		r.watch.report(r.now, a, wire.Sighting{Initiator: m.Initiator})

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -19,29 +19,65 @@ func (r *Replica) runSweeps() {
 		for o, ok := s.Next(); ok; o, ok = s.Next() {
 			r.out.Orders = append(r.out.Orders, Order{i, o})
 		}
-		if s.Begin(r.now) {
-			r.out.Lists = append(r.out.Lists, i)
+		if request, due := s.Begin(r.now, r.clock.EarliestMs(r.now)); due {
+			r.out.Lists = append(r.out.Lists, List{i, request})
 		}
 	}
 }
 
-// Listed takes the listing of a resource.
-func (r *Replica) Listed(resource int, l rm.Listing) {
-	s := r.sweeps[resource]
-	gone := s.Listed(r.now, l, r.decisionToApply)
+// Listed takes the listing of a resource. It refuses one from a server that has been
+// superseded, which then counts as failed.
+func (r *Replica) Listed(resource int, l sweep.Result) error {
+	s, name := r.sweeps[resource], r.cfg.Resources[resource]
+	termBefore := s.Last().History.Term
+	gone, err := s.Listed(r.now, l, r.latestTerm(name, l.Store), r.decisionToApply)
+	if err != nil {
+		return err
+	}
 	r.followed[resource] = slices.DeleteFunc(r.followed[resource], func(f followed) bool { return r.conclude(resource, f) })
 	for _, g := range gone {
-		r.followGone(resource, g)
+		r.followGone(resource, g, termBefore)
 	}
-	if !r.Serving() {
-		return
+	if r.Serving() {
+		r.closeFinished(resource)
 	}
+	found := s.Drain()
+	for _, id := range found.Recall {
+		r.sendAcceptors(wire.Recall{Tx: id, Resource: name})
+	}
+	for _, c := range found.Opened {
+		if r.out.Cases = append(r.out.Cases, Case{name, c}); c.Kind == wire.CaseLost {
+			s.Damaged(1)
+		}
+	}
+	if found.Failover.Store != 0 {
+		r.audits[resource] = audit{replaced: found.Failover, startAt: r.now + auditAfter}
+	}
+	return nil
+}
+
+// latestTerm returns the highest term in which a peer has listed a resource's store.
+func (r *Replica) latestTerm(name string, store wire.StoreID) (term uint64) {
+	for _, resources := range r.listedBy {
+		for _, theirs := range resources {
+			if theirs.Name == name && theirs.Store == store {
+				term = max(term, theirs.Term)
+			}
+		}
+	}
+	return term
+}
+
+// closeFinished notes the branches of commits that a resource's last listing shows finished.
+func (r *Replica) closeFinished(resource int) {
+	s := r.sweeps[resource]
 	for _, t := range r.table.unfinished {
 		news := false
 		for _, m := range t.Decision.Roster {
 			// The name counts too: copies of one server have one store id.
-			if m.Resource == r.cfg.Resources[resource] && s.ShowsFinished(t.Tx, m, t.decidedAt) && t.Finish(m.Branch) {
-				news, r.out.Vanished = true, append(r.out.Vanished, Vanished{resource, t.Tx, m, wire.Committed})
+			waits := m.Resource == r.cfg.Resources[resource] && !slices.Contains(t.Finished, m.Branch)
+			if waits && s.Finished(r.now, t.Tx, m, t.decidedAt) && t.Finish(m.Branch) {
+				news, r.out.Vanished = true, append(r.out.Vanished, Vanished{resource, t.Tx, m, wire.Committed, s.Last().History.Term})
 			}
 		}
 		if news {
@@ -62,23 +98,23 @@ func (r *Replica) Done(o Order) { r.sweeps[o.Resource].Done(o.XID) }
 
 // decisionToApply answers a sweep that has found a prepared branch, and starts a
 // recovery if nobody else will finish it.
-func (r *Replica) decisionToApply(id wire.TxID, since time.Duration) wire.Decision {
+func (r *Replica) decisionToApply(id wire.TxID, since time.Duration) (d wire.Decision, forgotten bool) {
 	if !r.serves(id) {
-		return wire.Decision{}
+		return wire.Decision{}, false
 	}
 	if r.forgotten(id) {
-		return wire.Decision{Outcome: wire.Aborted} // an order for the branch, and no outcome
+		return wire.Decision{}, true
 	}
 	t := r.table.load(r.now, id)
 	if t.Decision.Outcome != wire.Undecided {
 		if r.now < t.applyAt {
-			return wire.Decision{}
+			return wire.Decision{}, false
 		}
-		return t.Decision
+		return t.Decision, false
 	}
 	if r.abandoned(t, since) {
 		t.locking = true
 		r.want(t, r.rank()*turn)
 	}
-	return wire.Decision{}
+	return wire.Decision{}, false
 }

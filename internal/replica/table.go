@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -76,6 +77,19 @@ func (tb *table) load(now time.Duration, id wire.TxID) *txn {
 		return tb.add(now, acceptor.Record{Tx: id})
 	}
 	return tb.add(now, *rec)
+}
+
+// peek returns a transaction's record without bringing it into memory. It must not be
+// modified. A failed read sets err.
+func (tb *table) peek(id wire.TxID) *acceptor.Record {
+	if t := tb.byID[id]; t != nil {
+		return &t.Record
+	}
+	rec, err := tb.store.Closed(id)
+	if err != nil {
+		tb.err = err
+	}
+	return cmp.Or(rec, &acceptor.Record{Tx: id})
 }
 
 // force has t written in this round.

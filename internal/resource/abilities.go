@@ -5,11 +5,11 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
-	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// These are what an rm.Resource may be able to do beyond its interface.
+// These are what an rm.Resource may be able to do beyond its interface. Package listing
+// has two more, which keepers use as well.
 
 // A Checker names each wrong setting of its server, with the fix.
 type Checker interface {
@@ -39,21 +39,6 @@ type Evicter interface {
 // Several nodes may ask, and more than once.
 type Preparer interface {
 	Prepare(ctx context.Context, xid wire.XID) error
-}
-
-// A Peeker is a replicated store, in which List costs a write that waits for the
-// synchronous standbys. Peek is List without that write: if the server has such
-// standbys, the listing is Tentative. Routine sweeps use it.
-type Peeker interface {
-	Peek(ctx context.Context) (rm.Listing, error)
-}
-
-// A Witness tells what became of a branch that it no longer holds, by the serial
-// from a listing or from the branch's Work, which then has the method
-// Serial() uint64. Undecided means that it cannot tell, as for serial 0. Any
-// store has an answer, so the caller must know that this one gave the serial.
-type Witness interface {
-	Fate(ctx context.Context, serial uint64) (wire.Outcome, error)
 }
 
 // An Adviser finds the risks in its server's set-up that are no reason to refuse it, as

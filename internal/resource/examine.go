@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/paxoscommit/paxoscommit/internal/listing"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -20,20 +21,20 @@ type Examination struct {
 
 // Examine lists a resource, and checks what its kind can check.
 func Examine(ctx context.Context, r rm.Resource) (e Examination) {
-	listing, err := r.List(ctx)
+	l, err := r.List(ctx)
 	if err != nil {
 		e.Faults = faults(err, "it cannot be listed: ",
 			"unless that says otherwise, see that the server runs and can be reached from there, and that the URL's host, database, user and password are right")
 		// If only its standbys are at fault, the rest can still be checked.
-		p, ok := r.(Peeker)
+		p, ok := r.(listing.Peeker)
 		if _, named := errors.AsType[setup.Fault](err); !ok || !named {
 			return e
 		}
-		if listing, err = p.Peek(ctx); err != nil {
+		if l, err = p.Peek(ctx); err != nil {
 			return e
 		}
 	}
-	e.Store, e.Term = listing.Store, listing.History.Term
+	e.Store, e.Term = l.Store, l.History.Term
 	if c, ok := r.(Checker); ok {
 		err = c.Check(ctx)
 	}

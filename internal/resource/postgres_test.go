@@ -1,6 +1,10 @@
 package resource
 
-import "testing"
+import (
+	"testing"
+
+	"github.com/paxoscommit/paxoscommit/internal/listing"
+)
 
 func TestPostgresHasItsAbilities(t *testing.T) {
 	r, err := Open("a", "postgres://u@127.0.0.1:1/d")
@@ -12,8 +16,8 @@ func TestPostgresHasItsAbilities(t *testing.T) {
 		Checker
 		Scripter
 		Evicter
-		Witness
-		Peeker
+		listing.Witness
+		listing.Peeker
 		Accountant
 		Adviser
 	}); !ok {

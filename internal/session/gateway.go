@@ -51,7 +51,7 @@ func (t *Txn) Finished(branch wire.Instance) bool { return slices.Contains(t.fin
 func (s *Session) Resume(now time.Duration, survey *Txn) *Txn {
 	t := s.adopt(now, survey.id)
 	t.part = gateway
-	t.SetRoster(survey.Roster())
+	t.SetRoster(slices.Clone(survey.Roster()))
 	if survey.Decision() != wire.Undecided {
 		t.decision, t.nodesKnow = survey.decision, survey.nodesKnow
 		for i := range t.branches {

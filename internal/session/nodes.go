@@ -1,6 +1,7 @@
 package session
 
 import (
+	"fmt"
 	"slices"
 	"time"
 
@@ -9,9 +10,10 @@ import (
 )
 
 type link struct {
-	store    wire.StoreID
-	heardAt  time.Duration
-	refusing wire.Refusal
+	store     wire.StoreID
+	heardAt   time.Duration
+	refusing  wire.Refusal
+	resources []wire.Resource
 }
 
 func (s *Session) link(store wire.StoreID) *link {
@@ -85,6 +87,37 @@ func (s *Session) Reachable(now time.Duration) ballot.Set {
 // willing returns the reachable members that take new transactions.
 func (s *Session) willing(now time.Duration) ballot.Set {
 	return s.linked(func(l link) bool { return now-l.heardAt < silence && l.refusing == 0 })
+}
+
+// LatestTerm returns the highest term in which a node, or a keeper of this session, has
+// listed a resource's store. A server in a lower one has been superseded.
+func (s *Session) LatestTerm(name string, store wire.StoreID) (term uint64) {
+	if k := s.keeper(name); k != nil && k.Last().Store == store {
+		term = k.Last().History.Term
+	}
+	for _, l := range s.links {
+		for _, r := range l.resources {
+			if r.Name == name && r.Store == store {
+				term = max(term, r.Term)
+			}
+		}
+	}
+	return term
+}
+
+// CheckTerms refuses branches that were prepared on a server that has been superseded.
+// Its successor does not have them, so they must not vote.
+func (s *Session) CheckTerms(branches []wire.Member) error {
+	for _, m := range branches {
+		if m.Origin.Term == 0 {
+			continue
+		}
+		if latest := s.LatestTerm(m.Resource, m.Store); m.Origin.Term < latest {
+			return fmt.Errorf("the branch in resource %s is on a former primary: its server is on timeline %d, and the nodes have found one on timeline %d",
+				m.Resource, m.Origin.Term, latest)
+		}
+	}
+	return nil
 }
 
 // CanCommit reports whether a majority is reachable.

@@ -91,7 +91,11 @@ func (s *Session) Tick(now time.Duration) {
 		if t.tracked && now >= t.retryAt {
 			s.retry(now, t)
 		}
-		t.listed = t.tracked
+		if t.applying && now >= t.handOverAt {
+			t.applying = false
+			s.askRecovery(now, t)
+		}
+		t.listed = t.tracked || t.applying
 		return !t.listed
 	})
 }
@@ -122,7 +126,7 @@ func (s *Session) Step(now time.Duration, node wire.StoreID, m wire.Message) {
 	case wire.Decided:
 		s.each(m.Tx, func(t *Txn) {
 			t.nodesKnow = true
-			s.decide(t, m.Decision)
+			s.decide(now, t, m.Decision)
 		})
 		for _, k := range s.keepers {
 			k.onDecided(now, m)
@@ -132,6 +136,16 @@ func (s *Session) Step(now time.Duration, node wire.StoreID, m wire.Message) {
 			t.nodesKnow, t.forgotten = true, true
 			s.wake(t)
 		})
+	case wire.Recalled:
+		if k := s.keeper(m.Resource); k != nil && m.Epoch == s.members.Epoch {
+			k.Recalled(from, s.nodes, m)
+		}
+	case wire.Override:
+		if k := s.keeper(m.Resource); k != nil {
+			k.Override(m.Tx, m.Outcome)
+		}
+	case wire.Resources:
+		l.resources = m.Resources
 	case wire.Pulse:
 		l.refusing = m.Refusing
 		s.clock.Pulse(now, node, m)
@@ -157,6 +171,11 @@ func (s *Session) track(t *Txn) {
 	if !t.tracked {
 		t.tracked, t.sibling, s.byID[t.id] = true, s.byID[t.id], t
 	}
+	s.list(t)
+}
+
+// list has Tick look at t.
+func (s *Session) list(t *Txn) {
 	if !t.listed {
 		t.listed, s.open = true, append(s.open, t)
 	}

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -104,6 +105,7 @@ func TestAbandon(t *testing.T) {
 	if early.Decision() != wire.Aborted || early.Outcome(0) != wire.Aborted || len(s.Drain().Sends) != 2 {
 		t.Errorf("before the vote: %v, %v", early.Decision(), early.Outcome(0))
 	}
+	s.End(0, early, func(int) bool { return true })
 
 	s.Commit(0, late)
 	s.Abandon(0, late)
@@ -118,6 +120,43 @@ func TestAbandon(t *testing.T) {
 	s.Step(retryEvery, 1, wire.Decided{Tx: late.ID(), Decision: late.decision})
 	if s.Tick(2 * retryEvery); s.Busy() {
 		t.Error("it goes on after a node has taken over")
+	}
+}
+
+func TestAnOwnerThatIsSlowToApplyHandsOver(t *testing.T) {
+	s := connected(3)
+	prompt, slow := begin(s, 0), begin(s, 0)
+	for _, txn := range []*Txn{prompt, slow} {
+		s.Commit(0, txn)
+		accept(s, ms, txn, 0, 1)
+	}
+	s.End(2*ms, prompt, func(int) bool { return true })
+	s.Tick(handOverAfter)
+	expect[wire.Recover](t, s, "while it may still be prompt", 0)
+	s.Tick(handOverAfter + ms)
+	asked := slices.DeleteFunc(s.Drain().Sends, func(sent Send) bool { _, ok := sent.Message.(wire.Recover); return !ok })
+	if len(asked) != 1 || asked[0].Message != (wire.Recover{Tx: slow.ID()}) {
+		t.Fatalf("it sent %v, want one request for the slow transaction", asked)
+	}
+	s.Step(handOverAfter+ms, 1, wire.Decided{Tx: slow.ID(), Decision: slow.decision})
+	if s.Tick(2 * handOverAfter); s.Busy() {
+		t.Error("it goes on after a node has taken over")
+	}
+}
+
+func TestABranchOnAFormerPrimaryMustNotVote(t *testing.T) {
+	s := connected(3)
+	s.Step(0, 2, wire.Resources{Resources: []wire.Resource{{Name: "a", Store: 5, Term: 2}}})
+	for m, refused := range map[wire.Member]bool{
+		{Resource: "a", Store: 5, Origin: wire.Origin{Term: 1}}: true,
+		{Resource: "a", Store: 5, Origin: wire.Origin{Term: 2}}: false,
+		{Resource: "a", Store: 5, Origin: wire.Origin{Term: 3}}: false,
+		{Resource: "a", Store: 5}:                               false,
+		{Resource: "b", Store: 5, Origin: wire.Origin{Term: 1}}: false,
+	} {
+		if err := s.CheckTerms([]wire.Member{m}); (err != nil) != refused {
+			t.Errorf("%+v: %v", m, err)
+		}
 	}
 }
 

@@ -40,6 +40,7 @@ type Txn struct {
 	shared   bool          // others may vote in it too
 	roster   []wire.Member // its own branches come first
 	branches []rm.Branch
+	origins  []wire.Origin // of branches; nil if none has any
 
 	decision  wire.Decision
 	forgotten bool
@@ -56,6 +57,8 @@ type Txn struct {
 	holding    bool // its queries say that it has a prepared branch
 	retryAt    time.Duration
 	ended      bool
+	applying   bool // its owner has the outcome, and has until handOverAt to apply it unaided
+	handOverAt time.Duration
 
 	tracked bool // in Session.byID
 	listed  bool // in Session.open
@@ -115,12 +118,24 @@ func (t *Txn) Deadline() time.Duration { return t.deadline }
 func (t *Txn) Share() { t.shared = true }
 
 // SetRoster names the owner's branches, and those that others have prepared, once.
-// The Txn keeps the slice.
+// The Txn keeps the slice, and moves the origins from it to the branches' votes.
 func (t *Txn) SetRoster(own []wire.Member, others ...wire.Member) {
 	t.roster, t.branches = append(slices.Clip(own), others...), make([]rm.Branch, len(own))
 	for i, m := range own {
 		t.branches[i] = rm.NewBranch(m.Branch)
+		if m.Origin != (wire.Origin{}) {
+			t.SetOrigin(i, m.Origin)
+			t.roster[i].Origin = wire.Origin{}
+		}
 	}
+}
+
+// SetOrigin says, before Commit, where the i-th of the owner's branches was prepared.
+func (t *Txn) SetOrigin(i int, origin wire.Origin) {
+	if t.origins == nil {
+		t.origins = make([]wire.Origin, len(t.branches))
+	}
+	t.origins[i] = origin
 }
 
 // Decision returns the transaction's outcome, which is Undecided until it is known.
@@ -148,6 +163,9 @@ func (s *Session) Commit(now time.Duration, t *Txn) {
 	}
 	for i := range t.branches {
 		if v, ok := t.branches[i].RMPrepare(); ok {
+			if t.origins != nil {
+				v.Origin = t.origins[i]
+			}
 			votes = append(votes, v)
 		}
 	}
@@ -177,6 +195,7 @@ func (s *Session) Abandon(now time.Duration, t *Txn) {
 	case t.votes == nil:
 		s.propose(now, t, votes)
 		t.decision = wire.Decision{Outcome: wire.Aborted}
+		s.startApplying(now, t)
 	case t.Decision() == wire.Undecided:
 		s.askRecovery(now, t)
 	}
@@ -185,7 +204,7 @@ func (s *Session) Abandon(now time.Duration, t *Txn) {
 // End takes, for each of the owner's branches, whether its resource acknowledged its
 // Outcome. It reports the commits, and hands the other branches over to the nodes.
 func (s *Session) End(now time.Duration, t *Txn, acknowledged func(i int) bool) {
-	t.ended = true
+	t.ended, t.applying = true, false
 	finished := make([]wire.Instance, 0, len(t.branches))
 	for i := range t.branches {
 		if !acknowledged(i) {

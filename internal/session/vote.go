@@ -13,6 +13,8 @@ const (
 	// A vote is late after leastPatience and three times the usual first answer.
 	leastPatience = 10 * time.Millisecond
 	retryEvery    = 250 * time.Millisecond
+	// handOverAfter is how long an owner that has the outcome gets to apply it unaided.
+	handOverAfter = 500 * time.Millisecond
 )
 
 // propose sends to every acceptor if others vote too, so that some majority has
@@ -103,7 +105,7 @@ func (s *Session) onPhase2b(now time.Duration, from ballot.Acceptor, t *Txn, m w
 		if late := t.sent &^ t.answered; late != 0 && !t.shared {
 			s.demote(late)
 		}
-		s.decide(t, d)
+		s.decide(now, t, d)
 	} else if t.goal == forRoster && t.tally.RosterChosen() {
 		s.wake(t)
 	}
@@ -118,19 +120,19 @@ func (s *Session) onReport(now time.Duration, from ballot.Acceptor, t *Txn, m wi
 	}
 	switch d := t.tally.Decide(); {
 	case m.Decision.Outcome != wire.Undecided:
-		s.decide(t, m.Decision)
+		s.decide(now, t, m.Decision)
 	case d.Outcome != wire.Undecided:
-		s.decide(t, d)
+		s.decide(now, t, d)
 	case rec.Closed() && len(m.Finished) > 0:
-		s.decide(t, wire.Decision{Outcome: wire.Committed, Roster: rec.Roster()})
+		s.decide(now, t, wire.Decision{Outcome: wire.Committed, Roster: rec.Roster()})
 	case rec.Closed():
-		s.decide(t, wire.Decision{Outcome: wire.Aborted})
+		s.decide(now, t, wire.Decision{Outcome: wire.Aborted})
 	case t.goal == forReports:
 		s.countReport(now, from, t)
 	}
 }
 
-func (s *Session) decide(t *Txn, d wire.Decision) {
+func (s *Session) decide(now time.Duration, t *Txn, d wire.Decision) {
 	news := t.Decision() == wire.Undecided
 	if news {
 		t.decision = d
@@ -138,9 +140,19 @@ func (s *Session) decide(t *Txn, d wire.Decision) {
 			t.branches[i].Receive(d)
 		}
 		s.out.Ready = append(s.out.Ready, t)
+		s.startApplying(now, t)
 	}
 	// Once its owner has gone, knowing the decision here finishes nothing.
-	if t.nodesKnow || !t.ended {
+	if t.nodesKnow || !t.ended && (news || !t.recovering) {
 		s.Drop(t)
+	}
+}
+
+// startApplying has the nodes asked to finish t's branches if its owner is slow to, as it
+// is when those who wait for the branches' locks have used up a pooler's connections.
+func (s *Session) startApplying(now time.Duration, t *Txn) {
+	if len(t.branches) > 0 && !t.ended && !t.nodesKnow {
+		t.applying, t.handOverAt = true, now+handOverAfter
+		s.list(t)
 	}
 }

@@ -110,15 +110,20 @@ func (out *sheet) node(s State) {
 func (out *sheet) resources(g replica.Gauges) {
 	other := attribute.String("resource", elsewhere)
 	doubts, ages := []sample{point(g.Elsewhere.Branches, other)}, []sample{point(g.Elsewhere.Oldest.Seconds(), other)}
-	var up, foreign, damaged []sample
+	var up, foreign, damaged, held []sample
+	for _, r := range g.Kept {
+		held = append(held, point(r.Held, attribute.String("resource", r.Name)))
+	}
 	for _, r := range g.Resources {
 		name := attribute.String("resource", r.Name)
 		doubts, ages = append(doubts, point(r.Branches, name)), append(ages, point(r.Oldest.Seconds(), name))
 		up, foreign, damaged = append(up, flag(r.Reachable, name)), append(foreign, point(r.Foreign, name)), append(damaged, point(r.Damaged, name))
+		held = append(held, point(r.Held, name))
 	}
 	out.gauge("pcnode.in_doubt", "", "Branches that have been prepared for over a second and are not finished.", doubts...)
 	out.gauge("pcnode.in_doubt.oldest_age", "s", "The age of the oldest branch in doubt, or 0.", ages...)
 	out.gauge("pcnode.resource.up", "", "1 if this node's last listing of the resource succeeded.", up...)
 	out.gauge("pcnode.resource.foreign_branches", "", "Prepared branches of other clusters, which this one leaves alone.", foreign...)
-	out.counter("pcnode.resource.damaged_branches", "Branches that somebody finished against their transaction's outcome.", damaged...)
+	out.gauge("pcnode.resource.held_branches", "", "Branches that wait for an operator after a failover or a restore.", held...)
+	out.counter("pcnode.resource.damaged_branches", "Branches that were lost, or finished against their transaction's outcome.", damaged...)
 }

@@ -6,7 +6,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/session"
-	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -57,18 +57,19 @@ func (a *app) boots() {
 
 // keep finishes the branches of a resource that the nodes cannot reach.
 func (a *app) keep(r *resource) {
-	k := a.session.Keep(r.name)
+	k := a.session.Keep(a.clock(), r.name)
+	a.flush()
 	a.every(5*session.Tick, func() {
 		for o, ok := k.Next(); ok; o, ok = k.Next() {
-			r.call(&a.process, func() bool { return r.finish(a.name, o.XID, o.Outcome) }, func(bool) { k.Done(o.XID) })
+			r.finishFor(&a.process, o.XID, o.Outcome, func(error) { k.Done(o.XID) })
 		}
-		if k.Begin(a.clock()) {
-			r.listFor(&a.process, func(listing rm.Listing, ok bool) {
+		if request, due := k.Begin(a.clock()); due {
+			r.listFor(&a.process, request, func(result sweep.Result, ok bool) {
 				if !ok {
 					k.Failed(a.clock())
-					return
+				} else if _, err := k.Listed(a.clock(), result); err != nil {
+					a.w.logf("%s refuses a listing of %s: %v", a.name, r.name, err)
 				}
-				k.Listed(a.clock(), listing)
 				a.flush()
 			})
 		}

@@ -12,7 +12,7 @@ import (
 
 func (o *oracle) nodeSent(n *node, m wire.Message) {
 	switch m.(type) {
-	case wire.Progress, wire.Heartbeat, wire.Pulse, wire.Membership:
+	case wire.Progress, wire.Heartbeat, wire.Pulse, wire.Membership, wire.Resources:
 	default:
 		if n.oldCopy {
 			violate("invariant 8: %s, on an old copy of its store, sent %T", n.name, m)
@@ -43,6 +43,8 @@ func (o *oracle) nodeSent(n *node, m wire.Message) {
 		}
 	case wire.Forgotten:
 		o.forgot(n, o.of(m.Tx))
+	case wire.Recalled:
+		o.decided(n, m.Tx, m.Decision)
 	case wire.Change2a:
 		o.proposedChange(m)
 	case wire.Change2b:
@@ -94,7 +96,7 @@ func (o *oracle) forgot(n *node, h *history) {
 	truth := h.truth()
 	h.doomed = h.doomed || truth.Outcome == wire.Undecided
 	for _, m := range truth.Roster {
-		if h.branches[m.Branch] != wire.Committed {
+		if !h.done(m.Branch) {
 			violate("%s has forgotten %v, and branch %d is yet to commit", n.name, h.id, m.Branch)
 		}
 	}
@@ -115,8 +117,8 @@ func (o *oracle) stored(n *node, before, rec *record) {
 		}
 	}
 	for _, b := range rec.Finished {
-		if h.branches[b] != wire.Committed {
-			violate("%s takes branch %d of %v for finished, and it has not committed", n.name, b, rec.Tx)
+		if !h.done(b) {
+			violate("%s takes branch %d of %v for finished, and it has not safely committed", n.name, b, rec.Tx)
 		}
 	}
 }
@@ -149,7 +151,7 @@ func (o *oracle) raiseFloor(w *world, s replica.State) {
 		if deadline := h.id.DeadlineMs(); deadline < o.floorMs || deadline >= s.FloorMs {
 			continue
 		}
-		if !slices.ContainsFunc(h.truth().Roster, func(m wire.Member) bool { return h.branches[m.Branch] != wire.Committed }) {
+		if !slices.ContainsFunc(h.truth().Roster, func(m wire.Member) bool { return !h.done(m.Branch) }) {
 			continue
 		}
 		for _, m := range s.Members.Nodes {

@@ -67,7 +67,7 @@ func (d *disk) forgotten(id wire.TxID) bool {
 
 func (d *disk) collect() {
 	d.keys = slices.DeleteFunc(d.keys, func(id wire.TxID) bool {
-		gone := d.forgotten(id)
+		gone := d.forgotten(id) && !replica.Archived(d.state.Archives, d.records[id])
 		if gone {
 			delete(d.records, id)
 		}

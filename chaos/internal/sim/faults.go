@@ -25,6 +25,9 @@ const (
 	fullDisk
 	lostDisk
 	oldCopy
+	stallStandby
+	failOver
+	reviveBranch
 	faultKinds
 )
 
@@ -87,9 +90,31 @@ func (w *world) strike(f fault) {
 		}
 	case oldCopy:
 		w.restore(n)
+	case stallStandby, failOver:
+		w.strikeStandby(r, f, lasts)
+	case reviveBranch:
+		r.revive()
 	default:
 		r.impostorUntil = w.now + lasts
 		w.struck("another store answers listings for %s for %v", r.name, lasts)
+	}
+}
+
+// strikeStandby often ends a stall with a failover, since that is what loses writes.
+func (w *world) strikeStandby(r *resource, f fault, lasts time.Duration) {
+	switch {
+	case w.plan.replication == noStandby:
+	case f == failOver:
+		r.failOver(lasts)
+	default:
+		r.stall(lasts)
+		if slices.Contains(w.plan.faults, failOver) && w.chance(500) {
+			w.after(w.upTo(lasts+1), func() {
+				if !w.calm {
+					r.failOver(w.anyScale(8 * time.Second))
+				}
+			})
+		}
 	}
 }
 

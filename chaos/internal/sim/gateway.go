@@ -1,9 +1,11 @@
 package sim
 
 import (
-	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/gateway"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
+	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -11,7 +13,7 @@ import (
 // itself, and asks for the commit. It may also ask other gateways, too early or far
 // too late, or vanish.
 func (a *app) register() {
-	w, roster := a.w, a.w.drawBranches(a.w.public(), 1)
+	w, roster := a.w, a.drawBranches(a.w.public(), 1)
 	t := a.newTransaction(a.session.Register(a.clock(), w.drawTimeout(), roster), a.rest)
 	w.result.Transactions++
 	t.hold(roster)
@@ -52,7 +54,7 @@ func (t *transaction) awaitBriefly(then func(ready bool)) {
 	t.flush()
 }
 
-// request serves a commit or an abort. It believes the resources, not the caller.
+// request serves a commit or an abort, as package httpapi does.
 func (a *app) request(id wire.TxID, abort bool, then func()) {
 	t := a.newTransaction(a.session.Survey(a.clock(), id), then)
 	t.awaitBriefly(func(ready bool) {
@@ -62,25 +64,73 @@ func (a *app) request(id wire.TxID, abort bool, then func()) {
 			t.end()
 			return
 		}
-		t.txn = a.session.Resume(a.clock(), survey)
-		if t.hold(survey.Roster()); t.txn.Decision() != wire.Undecided {
-			t.apply()
-			return
+		found := gateway.Survey{Tx: id, Settled: survey.Decision() != wire.Undecided, Roster: survey.Roster()}
+		for _, m := range found.Roster {
+			found.Finished = append(found.Finished, survey.Finished(m.Branch))
 		}
-		t.forEach(t.confirm, func() {
-			if abort || t.refused || len(t.own) == 0 {
-				t.askRecovery()
-			} else {
-				t.vote()
+		req := gateway.Commit(found, func(string) bool { return false })
+		if abort {
+			req = gateway.Abort(found)
+		}
+		t.hold(found.Roster)
+		t.serve(req, func() {
+			if req.Unknown() != nil {
+				t.report(wire.Undecided)
+				t.end()
+				return
 			}
+			t.txn = req.Submit(a.session, a.clock(), survey)
+			t.conclude(req)
 		})
 	})
 }
 
-func (t *transaction) confirm(i int, done func()) {
-	r := t.holders[i]
-	r.call(&t.process, func() bool { return slices.Contains(r.prepared, t.xid(i)) }, func(ok bool) {
-		t.refused = t.refused || !ok
-		done()
-	})
+// conclude waits a while for the outcome, and applies it if it has come.
+func (t *transaction) conclude(req *gateway.Request) {
+	apply := func() {
+		if t.applying {
+			return
+		}
+		t.applying = true
+		t.report(t.txn.Decision())
+		req.Apply(t.txn.Decision(), t.txn.Roster())
+		t.serve(req, func() {
+			t.session.End(t.clock(), t.txn, req.Acknowledged)
+			t.flush()
+			t.end()
+		})
+	}
+	if t.txn.Decision() != wire.Undecided {
+		apply()
+		return
+	}
+	t.waiting[t.txn] = apply
+	t.flush()
+	t.after(3*time.Second, apply)
+}
+
+// serve carries out the calls of every branch.
+func (t *transaction) serve(req *gateway.Request, then func()) {
+	var step func(i int, done func())
+	step = func(i int, done func()) {
+		switch r, b := t.holders[i], &req.Branches[i]; b.Next() {
+		case gateway.List:
+			r.listFor(&t.process, sweep.Request{Confirm: true}, func(result sweep.Result, ok bool) {
+				if ok {
+					b.Listed(result.Listing, t.session.LatestTerm(r.name, result.Store), nil)
+				} else {
+					b.Listed(rm.Listing{}, 0, errCall)
+				}
+				step(i, done)
+			})
+		case gateway.Finish:
+			r.finishFor(&t.process, b.XID(), b.Outcome(), func(err error) {
+				b.Finished(err)
+				step(i, done)
+			})
+		default:
+			done()
+		}
+	}
+	t.forEach(step, then)
 }

@@ -38,10 +38,10 @@ func (a *app) join(id wire.TxID, reply func([]wire.Member)) {
 		return
 	}
 	t := a.newTransaction(a.session.Join(a.clock(), id), nil)
-	t.hold(a.w.drawBranches(a.w.resources, wire.Instance(a.w.rng.Uint64()>>1|1<<32)))
-	t.txn.SetRoster(t.own)
+	t.hold(a.drawBranches(a.w.resources, wire.Instance(a.w.rng.Uint64()>>1|1<<32)))
 	t.forEach(t.prepare, func() {
-		if !t.refused {
+		t.checkTerms()
+		if t.txn.SetRoster(t.own); !t.refused {
 			reply(t.own)
 			t.after(t.w.upTo(time.Millisecond), t.vote)
 			return

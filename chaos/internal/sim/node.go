@@ -7,7 +7,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
-	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -22,6 +22,7 @@ type node struct {
 	rumour uint32 // the nodes that its gossip is wrong about
 
 	replica *replica.Replica
+	listed  []wire.Resource // what it tells others of its resources
 	inbox   []func()
 	asked   int // requests for a change that it has yet to read
 	syncing bool
@@ -42,15 +43,34 @@ func (w *world) node(store wire.StoreID) *node { return w.nodes[store-1] }
 
 func (n *node) boots() {
 	n.disk.boot++
+	n.listed = nil
 	cfg := replica.Config{
 		Self: n.store, Boot: n.disk.boot, Run: wire.Incarnation(n.life), Writes: n.disk.writes, Retention: n.w.plan.retention,
 		State: n.disk.state, Live: n.disk.live(), Store: n.disk,
 	}
 	for _, r := range n.w.public() {
-		cfg.Resources = append(cfg.Resources, r.name)
+		cfg.Resources, n.listed = append(cfg.Resources, r.name), append(n.listed, wire.Resource{Name: r.name})
 	}
 	n.replica, n.inbox, n.asked, n.syncing = replica.New(cfg), nil, 0, false
 	n.every(replica.Tick, n.round)
+	if n.w.plan.terms && slices.Contains(n.w.plan.faults, failOver) {
+		n.every(announceEvery, n.announce)
+	}
+}
+
+// announceEvery stands in for a message at each change, which this network might lose.
+const announceEvery = 500 * time.Millisecond
+
+func (n *node) announce() {
+	m := wire.Resources{Resources: n.listed}
+	for _, peer := range n.disk.state.Members.Nodes {
+		if peer.Store != n.store {
+			n.send(replica.Send{To: replica.Party{Store: peer.Store}, Message: m})
+		}
+	}
+	for _, a := range n.w.apps {
+		n.send(replica.Send{To: replica.Party{Initiator: a.incarnation}, Message: m})
+	}
 }
 
 // dies keeps any part of the write that was under way, and its state only with all.
@@ -148,20 +168,22 @@ func (n *node) carryOut(out replica.Output) {
 		return
 	}
 	n.w.result.Recovered += len(out.Recovered)
-	for _, i := range out.Lists {
-		n.w.resources[i].listFor(&n.process, func(listing rm.Listing, ok bool) {
+	for _, c := range slices.Concat(out.Cases, out.Losses) {
+		n.w.oracle.opened(n, c)
+	}
+	for _, l := range out.Lists {
+		n.w.resources[l.Resource].listFor(&n.process, l.Request, func(result sweep.Result, ok bool) {
 			n.post(func() {
-				if ok {
-					n.replica.Listed(i, listing)
-				} else {
-					n.replica.ListFailed(i)
+				if !ok {
+					n.replica.ListFailed(l.Resource)
+				} else if n.replica.Listed(l.Resource, result) == nil {
+					n.listed[l.Resource].Store, n.listed[l.Resource].Term = result.Store, result.History.Term
 				}
 			})
 		})
 	}
 	for _, o := range out.Orders {
-		r := n.w.resources[o.Resource]
-		r.call(&n.process, func() bool { return r.finish(n.name, o.XID, o.Outcome) }, func(bool) {
+		n.w.resources[o.Resource].finishFor(&n.process, o.XID, o.Outcome, func(error) {
 			n.post(func() { n.replica.Done(o) })
 		})
 	}

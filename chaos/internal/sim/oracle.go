@@ -26,7 +26,11 @@ type history struct {
 	doomed    bool                           // it was forgotten undecided, and so may never commit
 	withdrawn []wire.Instance                // joined, and never voted
 	gaveUp    bool                           // the initiator will never propose a roster
-	branches  map[wire.Instance]wire.Outcome // those that were ever prepared
+	branches  map[wire.Instance]wire.Outcome // those that were ever prepared, as last finished on any server
+	holders   map[wire.Instance]*resource
+	closed    []wire.Instance // rightly taken for finished: the operator said so, or they were before they came back
+	// disturbed says that a branch was prepared late or came back, and so may be held.
+	disturbed bool
 }
 
 type proposal struct {
@@ -55,7 +59,7 @@ func (o *oracle) members() wire.Membership { return o.epochs[len(o.epochs)-1] }
 func (o *oracle) of(id wire.TxID) *history {
 	h := o.byID[id]
 	if h == nil {
-		h = &history{id: id, branches: make(map[wire.Instance]wire.Outcome)}
+		h = &history{id: id, branches: make(map[wire.Instance]wire.Outcome), holders: make(map[wire.Instance]*resource)}
 		o.byID[id], o.all = h, append(o.all, h)
 	}
 	return h
@@ -68,7 +72,11 @@ func (o *oracle) withdrew(x wire.XID) {
 	h.withdrawn = append(h.withdrawn, x.Branch)
 }
 
-func (o *oracle) prepared(x wire.XID) { o.of(x.Tx).branches[x.Branch] = wire.Undecided }
+func (o *oracle) prepared(r *resource, x wire.XID) {
+	h := o.of(x.Tx)
+	h.branches[x.Branch], h.holders[x.Branch] = wire.Undecided, r
+	h.disturbed = h.disturbed || x.Tx.DeadlineMs() < epochMs+r.w.now.Milliseconds()
+}
 
 func (o *oracle) appSent(m wire.Message) {
 	if m, ok := m.(wire.Phase2a); ok {
@@ -195,12 +203,24 @@ func (o *oracle) finished(who string, x wire.XID, outcome wire.Outcome) {
 	h.branches[x.Branch] = outcome
 }
 
-// audit checks, when all is quiet, that no commit lacks a branch.
+// done reports whether the nodes may take a branch of a commit for finished.
+func (h *history) done(b wire.Instance) bool {
+	committed := h.branches[b] == wire.Committed && h.holders[b].safelyCommitted(wire.XID{Tx: h.id, Branch: b})
+	return committed || slices.Contains(h.closed, b)
+}
+
+// audit checks, when all is quiet, that no commit lacks a branch. Only an asynchronous
+// standby may lose one. Unless the branch had committed on the former primary, the nodes
+// must then have reported it to the operator, who closes nothing else.
 func (o *oracle) audit() {
 	for _, h := range o.all {
 		for _, m := range h.truth().Roster {
-			if h.branches[m.Branch] != wire.Committed {
+			if !h.done(m.Branch) {
 				violate("AC1: %v has committed without branch %d", h.id, m.Branch)
+			}
+			r := h.holders[m.Branch]
+			if outcome := r.primary.outcomes[wire.XID{Tx: h.id, Branch: m.Branch}]; outcome != wire.Committed && r.w.plan.replication != asynchronous {
+				violate("invariant 11: %v has committed, and branch %d is %v on the primary", h.id, m.Branch, outcome)
 			}
 		}
 	}

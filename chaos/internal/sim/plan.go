@@ -18,6 +18,8 @@ type plan struct {
 
 	latency, syncTime time.Duration
 	clones            bool // the resources are copies of one server, and share its store id
+	replication       replication
+	terms             bool // the resources count terms and give serials
 
 	retention time.Duration
 	gateways  int  // further applications, which serve HTTP callers
@@ -56,6 +58,7 @@ func drawPlan(rng *rand.Rand) plan {
 	p.retention = pick(rng, 100*ms, 100*ms, time.Second, time.Hour)
 	p.gateways, p.joins, p.private = pick(rng, 0, 0, 2), pick(rng, 0, 100, 700), rng.IntN(5) == 0
 	p.spares, p.least = pick(rng, 0, 0, 0, 2, 4), pick(rng, 1, min(p.nodes, 3))
+	p.replication, p.terms = pick(rng, noStandby, synchronous, synchronous, asynchronous), rng.IntN(3) > 0
 	if rng.IntN(20) == 0 {
 		return p
 	}

@@ -26,7 +26,13 @@ func (w *world) settle() {
 	w.startAll()
 	// Late messages and late prepares must have landed before quiet means anything.
 	w.runUntil(w.now + longestDelay)
-	w.await("AC5", w.unfinished)
+	for _, r := range w.resources {
+		w.runUntil(max(w.now, r.misledUntil+longestDelay))
+	}
+	w.await("AC5", func() string {
+		w.closeCases()
+		return w.unfinished()
+	})
 	wrongClocks := slices.Contains(w.plan.faults, clockJump) || slices.Contains(w.plan.faults, everyClockJumps)
 	if everyMember && !wrongClocks && w.plan.retention < time.Minute {
 		w.await("forgetting stalls", w.remembered)
@@ -125,8 +131,8 @@ func (w *world) unfinished() string {
 		}
 	}
 	for _, r := range w.resources {
-		if len(r.prepared) > 0 {
-			return fmt.Sprintf("%s still holds %v prepared", r.name, r.prepared[0])
+		if s := r.primary; len(s.prepared) > 0 {
+			return fmt.Sprintf("%s still holds %v prepared", r.name, s.prepared[0])
 		}
 	}
 	for _, n := range w.nodes {

@@ -27,6 +27,8 @@ type Result struct {
 	Recovered                   int // decisions that a node established
 	Forgotten                   int // transactions below the floor at the end
 	Changes                     int // of membership
+	Failovers                   int
+	Closed                      int // cases that were left to the operator
 	Faults                      int
 	Events                      int
 	Digest                      uint64 // of every message and its time of arrival

@@ -32,17 +32,18 @@ func (w *world) drawTimeout() time.Duration {
 }
 
 // drawBranches picks some of the resources, and numbers their branches from first.
-func (w *world) drawBranches(among []*resource, first wire.Instance) (members []wire.Member) {
-	for _, i := range w.rng.Perm(len(among))[:1+w.rng.IntN(len(among))] {
-		members = append(members, wire.Member{Branch: first + wire.Instance(len(members)), Resource: among[i].name, Store: among[i].store})
+func (a *app) drawBranches(among []*resource, first wire.Instance) (members []wire.Member) {
+	for _, i := range a.w.rng.Perm(len(among))[:1+a.w.rng.IntN(len(among))] {
+		r := among[i]
+		members = append(members, wire.Member{Branch: first + wire.Instance(len(members)), Resource: r.name, Store: r.serverFor(&a.process).store})
 	}
 	return members
 }
 
 func (t *transaction) hold(members []wire.Member) {
-	t.own = members
+	t.own = slices.Clone(members)
 	for _, m := range members {
-		t.holders = append(t.holders, t.w.resources[slices.IndexFunc(t.w.resources, func(r *resource) bool { return r.name == m.Resource })])
+		t.holders = append(t.holders, t.w.resource(m.Resource))
 	}
 }
 
@@ -51,11 +52,11 @@ func (t *transaction) xid(i int) wire.XID { return wire.XID{Tx: t.txn.ID(), Bran
 func (a *app) begin() {
 	t := a.newTransaction(a.session.Begin(a.clock(), a.w.drawTimeout()), a.rest)
 	a.w.result.Transactions++
-	t.hold(a.w.drawBranches(a.w.resources, 1))
+	t.hold(a.drawBranches(a.w.resources, 1))
 	commit := func(others []wire.Member) {
-		t.txn.SetRoster(t.own, others...)
 		t.forEach(t.prepare, func() {
-			if t.refused {
+			t.checkTerms()
+			if t.txn.SetRoster(t.own, others...); t.refused {
 				t.w.oracle.gaveUp(t.txn.ID())
 				t.giveUp()
 			} else {
@@ -89,13 +90,20 @@ func (t *transaction) forEach(step func(i int, done func()), then func()) {
 }
 
 func (t *transaction) prepare(i int, done func()) {
-	r := t.holders[i]
-	r.working[t.xid(i)] = r.up
-	r.call(&t.process, func() bool { return r.prepare(t.xid(i)) }, func(ok bool) {
-		t.refused = t.refused || !ok
+	r, m := t.holders[i], t.own[i]
+	if r.up {
+		r.working[t.xid(i)] = r.serverFor(&t.process)
+		m.Store = r.working[t.xid(i)].store
+	}
+	r.call(&t.process, func() bool { return r.prepare(t.xid(i), &m) }, func(ok bool) {
+		if t.refused = t.refused || !ok; ok {
+			t.own[i] = m
+		}
 		done()
 	})
 }
+
+func (t *transaction) checkTerms() { t.refused = t.refused || t.session.CheckTerms(t.own) != nil }
 
 func (t *transaction) giveUp() {
 	t.session.Abandon(t.clock(), t.txn)
@@ -137,8 +145,8 @@ func (t *transaction) apply() {
 			done()
 			return
 		}
-		r.call(&t.process, func() bool { return r.finish(t.name, t.xid(i), outcome) }, func(ok bool) {
-			acknowledged[i] = ok
+		r.finishFor(&t.process, t.xid(i), outcome, func(err error) {
+			acknowledged[i] = err == nil
 			done()
 		})
 	}, func() {

@@ -1,0 +1,133 @@
+// Package gateway decides an HTTP caller's request to commit or abort: what to ask each
+// resource, whether to vote, and which branches count as finished. It believes the
+// resources, and never the caller. It has no goroutine, socket or clock, so a node's HTTP
+// API and the simulator both run it.
+//
+// The owner surveys the transaction and makes a Request. It carries out the calls of each
+// Branch until that is Done, and then calls Submit unless Unknown gives an error. Once the
+// outcome is known it calls Apply, carries out the branches' calls again, and ends the
+// session's Txn with Acknowledged.
+package gateway
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A Survey is what the acceptors have said of a transaction.
+type Survey struct {
+	Tx       wire.TxID
+	Settled  bool // it is decided, or forgotten
+	Roster   []wire.Member
+	Finished []bool // for each of Roster
+}
+
+// A Request is one commit or abort.
+type Request struct {
+	// Branches follows the roster. Each may be used by a goroutine of its own.
+	Branches []Branch
+
+	survey    Survey
+	objection string
+}
+
+// Commit returns a request to commit. isService tells the resources that a node must ask
+// to prepare from the databases in which the caller has done so.
+func Commit(survey Survey, isService func(resource string) bool) *Request {
+	r := newRequest(survey, "")
+	switch {
+	case survey.Settled:
+	case len(survey.Roster) == 0:
+		r.objection = "no node knows of its beginning"
+	default:
+		for i := range r.Branches {
+			b := &r.Branches[i]
+			b.confirm(isService(b.member.Resource))
+		}
+	}
+	return r
+}
+
+// Abort returns a request to abort.
+func Abort(survey Survey) *Request { return newRequest(survey, "the caller asked for the abort") }
+
+func newRequest(survey Survey, objection string) *Request {
+	r := &Request{survey: survey, Branches: make([]Branch, len(survey.Roster))}
+	if !survey.Settled {
+		r.objection = objection
+	}
+	for i, m := range survey.Roster {
+		r.Branches[i] = Branch{member: m, xid: wire.XID{Tx: survey.Tx, Branch: m.Branch}, acknowledged: survey.Finished[i]}
+	}
+	return r
+}
+
+// Objection returns why the request will not have the transaction commit, or "", and
+// whether the reason is a branch that is not prepared.
+func (r *Request) Objection() (why string, byResource bool) {
+	for _, b := range r.Branches {
+		if b.refusal != "" {
+			return fmt.Sprintf("the branch in resource %s is not prepared: %s", b.member.Resource, b.refusal), true
+		}
+	}
+	return r.objection, false
+}
+
+// Unknown returns why the request can neither vote nor object, or nil. Another node may
+// reach the resource, and otherwise the deadline ends the transaction.
+func (r *Request) Unknown() error {
+	if why, _ := r.Objection(); why != "" {
+		return nil
+	}
+	for _, b := range r.Branches {
+		if b.err != nil {
+			return fmt.Errorf("this node cannot tell whether the branch in resource %s is prepared: %w", b.member.Resource, b.err)
+		}
+	}
+	return nil
+}
+
+// Votes reports whether Submit votes: every branch has been found prepared.
+func (r *Request) Votes() bool {
+	return len(r.Branches) > 0 && !slices.ContainsFunc(r.Branches, func(b Branch) bool { return !b.prepared })
+}
+
+// Submit has the outcome chosen, unless the survey found it, and returns the Txn to wait
+// for. A branch that is not prepared may have been committed through another node, so
+// even after an objection only the acceptors can tell the outcome.
+func (r *Request) Submit(s *session.Session, now time.Duration, survey *session.Txn) *session.Txn {
+	t := s.Resume(now, survey)
+	switch {
+	case r.survey.Settled:
+	case r.Votes():
+		for i, b := range r.Branches {
+			t.SetOrigin(i, b.member.Origin)
+		}
+		s.Commit(now, t)
+	default:
+		s.Abandon(now, t)
+	}
+	return t
+}
+
+// Apply takes the outcome, and the roster as the session now has it. The branches of an
+// SDK's transaction are not a gateway's to finish.
+func (r *Request) Apply(outcome wire.Outcome, roster []wire.Member) {
+	if outcome == wire.Undecided || r.survey.Tx.Caller != wire.CallerHTTP {
+		return
+	}
+	for i := range r.Branches {
+		// A roster is chosen once, so this is the survey's, perhaps with the origins added.
+		b := &r.Branches[i]
+		b.member.Origin = cmp.Or(roster[i].Origin, b.member.Origin)
+		b.apply(outcome)
+	}
+}
+
+// Acknowledged reports whether the i-th branch's own store has shown it finished.
+func (r *Request) Acknowledged(i int) bool { return r.Branches[i].acknowledged }

@@ -1,0 +1,71 @@
+// Package listing carries out a sweep's request to list a resource, for nodes and keepers.
+package listing
+
+import (
+	"context"
+	"errors"
+
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A Peeker is a replicated store, in which List costs a write that waits for the
+// synchronous standbys. Peek is List without that write: if the server has such
+// standbys, the listing is Tentative.
+type Peeker interface {
+	Peek(ctx context.Context) (rm.Listing, error)
+}
+
+// A Witness tells what became of a branch that it no longer holds, by the serial
+// from a listing or from the branch's Work, which then has the method
+// Serial() uint64. Undecided means that it cannot tell, as for serial 0. Any
+// server has an answer, so the caller must know that this one holds the serial's history.
+type Witness interface {
+	Fate(ctx context.Context, serial uint64) (wire.Outcome, error)
+}
+
+// Peek lists a resource in the cheapest way.
+func Peek(ctx context.Context, r rm.Resource) (rm.Listing, error) {
+	if p, ok := r.(Peeker); ok {
+		return p.Peek(ctx)
+	}
+	return r.List(ctx)
+}
+
+// Fetch answers a sweep's request.
+func Fetch(ctx context.Context, r rm.Resource, req sweep.Request) (result sweep.Result, err error) {
+	if req.Confirm {
+		result.Listing, err = r.List(ctx)
+	} else {
+		result.Listing, err = Peek(ctx, r)
+	}
+	if err == nil && len(req.Serials) > 0 {
+		result.Fates, err = Fates(ctx, r, result.Listing, req.Serials)
+	}
+	return result, err
+}
+
+// Fates asks the server that has just given the listing what became of the serials. It
+// fails if another server may have answered.
+func Fates(ctx context.Context, r rm.Resource, before rm.Listing, serials []uint64) (map[uint64]wire.Outcome, error) {
+	fates := make(map[uint64]wire.Outcome, len(serials))
+	for _, serial := range serials {
+		fates[serial] = wire.Undecided
+		if witness, ok := r.(Witness); ok {
+			fate, err := witness.Fate(ctx, serial)
+			if err != nil {
+				return nil, err
+			}
+			fates[serial] = fate
+		}
+	}
+	after, err := Peek(ctx, r)
+	if err != nil {
+		return nil, err
+	}
+	if after.Store != before.Store || after.History.Run != before.History.Run {
+		return nil, errors.New("the server restarted or changed while it was being asked")
+	}
+	return fates, nil
+}

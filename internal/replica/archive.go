@@ -1,0 +1,144 @@
+package replica
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/limit"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A resource that has been out of reach for longer than the retention may come back with
+// prepared branches of forgotten transactions. Most never committed, and must roll back.
+// One may be a commit that was finished, and that a failover or a restore has undone.
+//
+// To tell them apart, a node goes on storing the commits of a resource that is not being
+// swept, although they are below the floor. A commit's roster was accepted by a majority.
+// So if a majority holds no such vote, and would not have deleted one, there was no commit.
+
+const (
+	// archiveAhead is how far past the start of an outage an archive reaches. It bounds
+	// what is stored if applications go on committing in a resource that the node cannot list.
+	archiveAhead = time.Hour
+	// archiveLife is how long an archive outlasts a resource that is gone.
+	archiveLife = 30 * 24 * time.Hour
+	maxArchives = 2 * limit.Resources
+)
+
+// An Archive is a node's promise to store each vote for a roster that names the resource
+// or its store, if the deadline is from FromMs up to UntilMs. While the resource is
+// swept, FromMs follows the floor, and so the archive is empty.
+type Archive struct {
+	Resource        string
+	Store           wire.StoreID // as last listed, since two names may lead to one database
+	FromMs, UntilMs int64
+}
+
+func (a Archive) covers(id wire.TxID) bool {
+	return a.FromMs <= id.DeadlineMs() && id.DeadlineMs() < a.UntilMs
+}
+
+// Archived reports whether a record must not be deleted, even below the floor.
+func Archived(archives []Archive, rec *acceptor.Record) bool {
+	return slices.ContainsFunc(archives, func(a Archive) bool {
+		named := func(m wire.Member) bool { return m.Resource == a.Resource || m.Store == a.Store }
+		return a.covers(rec.Tx) && slices.ContainsFunc(rec.Roster(), named)
+	})
+}
+
+// HeldArchives returns the archives that reach below the floor.
+func (s State) HeldArchives() []Archive {
+	return slices.DeleteFunc(slices.Clone(s.Archives), func(a Archive) bool { return a.FromMs >= s.FloorMs })
+}
+
+// trimArchives gives up what no sweep needs any more, and starts an archive for each
+// resource that has none.
+func (r *Replica) trimArchives() {
+	archives := slices.DeleteFunc(slices.Clone(r.state.Archives), func(a Archive) bool {
+		return r.state.FloorMs > a.UntilMs+archiveLife.Milliseconds()
+	})
+	index := make(map[string]int, len(archives))
+	for i, a := range archives {
+		index[a.Resource] = i
+	}
+	trim := func(name string, store wire.StoreID, needsFromMs int64) {
+		if i, known := index[name]; known {
+			archives[i].Store = cmp.Or(store, archives[i].Store)
+			r.trim(&archives[i], needsFromMs)
+		} else if len(archives) < maxArchives {
+			archives = append(archives, Archive{name, store, r.state.FloorMs, r.wallMs + archiveAhead.Milliseconds()})
+		}
+	}
+	for i, s := range r.sweeps {
+		trim(r.cfg.Resources[i], s.Last().Store, s.NeedsFromMs())
+	}
+	r.kept = slices.DeleteFunc(r.kept, func(k keptResource) bool { return r.now-k.heardAt > keeperSilence })
+	for _, k := range r.kept {
+		// A node that has the resource too goes by its own sweep.
+		if !slices.Contains(r.cfg.Resources, k.Resource) {
+			trim(k.Resource, k.Store, k.BeforeMs)
+		}
+	}
+	if r.diskLow {
+		for i := range archives {
+			r.trim(&archives[i], r.state.FloorMs) // the branches that needed them will be held
+		}
+	}
+	if r.Serving() && !slices.Equal(archives, r.state.Archives) {
+		r.state.Archives, r.unsaved = archives, true
+	}
+}
+
+// trim moves an archive on, for a sweep that needs nothing below needsFromMs.
+func (r *Replica) trim(a *Archive, needsFromMs int64) {
+	a.FromMs = max(a.FromMs, min(needsFromMs, r.state.FloorMs))
+	// Records between UntilMs and the floor are gone, so it cannot grow across those.
+	unbroken := r.durable.FloorMs <= max(a.UntilMs, a.FromMs)
+	if ahead := archiveAhead.Milliseconds(); needsFromMs > 0 && unbroken && a.UntilMs < r.wallMs+ahead/2 {
+		a.UntilMs = r.wallMs + ahead
+	}
+}
+
+// restartArchives is for when the node has inherited the records of earlier epochs,
+// which it has done only above the floor.
+func (r *Replica) restartArchives() {
+	r.state.Archives = slices.Clone(r.state.Archives)
+	for i := range r.state.Archives {
+		r.state.Archives[i].FromMs = r.state.FloorMs
+	}
+}
+
+// knownDecision returns what a record says of its transaction, which may be nothing.
+// Only a branch of a commit is ever noted as finished.
+func knownDecision(rec *acceptor.Record) wire.Decision {
+	switch {
+	case rec.Decision.Outcome != wire.Undecided:
+		return rec.Decision
+	case len(rec.Finished) > 0:
+		return wire.Decision{Outcome: wire.Committed, Roster: rec.Roster()}
+	case rec.Closed() && !rec.Forgotten:
+		return wire.Decision{Outcome: wire.Aborted}
+	default:
+		return wire.Decision{}
+	}
+}
+
+func (r *Replica) onRecall(from Party, m wire.Recall) {
+	if !r.serves(m.Tx) || !r.state.Whole {
+		return
+	}
+	rec := r.table.peek(m.Tx)
+	archived := slices.ContainsFunc(r.state.Archives, func(a Archive) bool { return a.Resource == m.Resource && a.covers(m.Tx) })
+	answer := wire.Recalled{Tx: m.Tx, Resource: m.Resource, Epoch: r.state.Members.Epoch, Decision: knownDecision(rec)}
+	answer.Absent = rec.Roster() == nil && (archived || m.Tx.DeadlineMs() >= r.state.FloorMs)
+	r.send(from, answer)
+}
+
+func (r *Replica) onRecalled(from ballot.Acceptor, m wire.Recalled) {
+	if i := slices.Index(r.cfg.Resources, m.Resource); i >= 0 && m.Epoch == r.state.Members.Epoch {
+		r.sweeps[i].Recalled(from, r.nodes, m)
+	}
+}

@@ -1,0 +1,267 @@
+// Package sweep decides what a resource's listings prove when its server can restart,
+// fail over or be restored. Nodes and keepers both run it, around an rm.Sweep. It has no
+// goroutine, socket or clock: every now is the owner's monotonic time.
+//
+// It upholds two rules. A committed branch is finished only if the current primary has
+// had it, no longer has it, and the synchronous standbys agree. A prepared branch whose
+// transaction is forgotten rolls back only if it cannot be a committed one that has come
+// back. Whatever meets neither rule becomes a case for an operator.
+package sweep
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	// confirmEvery is how often a sweep that needs no proof still asks the synchronous
+	// standbys, so that it notices a stall and the nodes can go on deleting records.
+	confirmEvery = 5 * time.Second
+	// longestGap is how long a server that names no run may go unlisted before the
+	// sweep assumes that it has restarted.
+	longestGap = 3 * time.Second
+	// maxSerials bounds the fates that one listing asks for, and maxFates those kept.
+	maxSerials = 256
+	maxFates   = 1 << 16
+	// maxStores bounds the stores whose highest term is remembered.
+	maxStores = 16
+)
+
+// A Request says how to list the resource.
+type Request struct {
+	// Confirm asks for a listing that the synchronous standbys hold too. Without it a
+	// Tentative one will do.
+	Confirm bool
+	Serials []uint64 // whose fates to ask the same server for, after the listing
+}
+
+// A Result answers a Request.
+type Result struct {
+	rm.Listing
+	Fates map[uint64]wire.Outcome
+}
+
+// A SupersededError is the refusal of a listing from a former primary.
+type SupersededError struct{ Term, Latest uint64 }
+
+func (e SupersededError) Error() string {
+	return fmt.Sprintf("the server is on timeline %d, and one on timeline %d has replaced it: lead the URL to that one. "+
+		"If you have gone back to the older one on purpose, restart the nodes one at a time", e.Term, e.Latest)
+}
+
+// A Sweep looks after one resource. The owner lists it whenever Begin says so, and
+// answers with Listed or Failed. After Listed it calls Finished for each member of a
+// commit that waits for the resource, and then carries out what Drain returns.
+type Sweep struct {
+	*rm.Sweep
+	cluster wire.Tag
+
+	next    Request
+	begun   time.Duration // of the listing under way
+	begunMs int64         // the same, in cluster time
+
+	last      rm.Listing // without the branches of other clusters
+	lastBegun time.Duration
+	failed    bool // a listing has failed since last
+	round     int  // counts the listings that succeeded
+	terms     map[wire.StoreID]uint64
+
+	confirmedAt time.Duration
+	// No branch that may need a record has a deadline below confirmedMs, by the last
+	// listing that was complete and confirmed.
+	confirmedMs int64
+
+	run run
+	out Output
+}
+
+// A run is what holds for as long as the server neither restarts nor changes.
+type run struct {
+	// inherited holds the branches that may have been prepared before the run began:
+	// all that were listed until a listing was complete.
+	inherited map[wire.XID]bool
+	surveyed  bool
+	fates     map[uint64]wire.Outcome
+	docket
+}
+
+// Output is what a Sweep has found since the last Drain.
+type Output struct {
+	Recall []wire.TxID // to ask every member about; answer with Recalled
+	Opened []wire.Case
+	// Failover, if its Store is not zero, is the primary that the last listing's server
+	// has just been seen to replace.
+	Failover rm.Ancestor
+}
+
+// A Decider returns a transaction's decision, or that the nodes have forgotten it. It
+// is told since when a branch of the transaction has been listed.
+type Decider func(tx wire.TxID, since time.Duration) (d wire.Decision, forgotten bool)
+
+// New returns a Sweep that touches only the cluster's transactions.
+func New(cluster wire.Tag) *Sweep {
+	return &Sweep{Sweep: rm.NewSweep(cluster), cluster: cluster, terms: make(map[wire.StoreID]uint64)}
+}
+
+// Begin reports whether to list the resource now, and how. nowMs is the cluster's time.
+func (s *Sweep) Begin(now time.Duration, nowMs int64) (Request, bool) {
+	if !s.Sweep.Begin(now) {
+		return Request{}, false
+	}
+	s.begun, s.begunMs = now, nowMs
+	if s.last.Tentative && (s.confirmedMs == 0 || now-s.confirmedAt >= confirmEvery) {
+		s.next.Confirm = true
+	}
+	return s.next, true
+}
+
+// Failed ends a listing that gave no result. The next one repeats its request.
+func (s *Sweep) Failed(now time.Duration) {
+	s.failed = true
+	s.Sweep.Failed(now)
+}
+
+// Listed ends a listing, as rm.Sweep's does. latestTerm is the highest term that others
+// have listed the store in. A listing from an earlier one counts as failed.
+func (s *Sweep) Listed(now time.Duration, r Result, latestTerm uint64, decide Decider) ([]rm.Gone, error) {
+	if latest := max(latestTerm, s.terms[r.Store]); r.History.Term < latest {
+		s.Failed(now)
+		return nil, SupersededError{r.History.Term, latest}
+	}
+	s.take(r)
+	inherited := make(map[wire.TxID]bool)
+	for _, xid := range s.last.Branches {
+		if s.run.inherited[xid] {
+			inherited[xid.Tx] = true
+		}
+	}
+	gone := s.Sweep.Listed(now, r.Listing, func(tx wire.TxID, since time.Duration) wire.Decision {
+		d, forgotten := decide(tx, since)
+		if forgotten {
+			return s.orphanDecision(now, tx, inherited[tx])
+		}
+		return d
+	})
+	if r.Complete && !r.Tentative {
+		s.confirmedAt, s.confirmedMs = now, s.oldestNeededMs(s.begunMs)
+	}
+	return gone, nil
+}
+
+// take makes a listing the last one.
+func (s *Sweep) take(r Result) {
+	if s.startsRun(r.Listing) {
+		s.run = run{inherited: make(map[wire.XID]bool), fates: make(map[uint64]wire.Outcome), docket: s.run.carriedOver()}
+		if replaced, ok := ancestorOf(r.History, s.last.Store, s.last.History.Term); ok {
+			s.out.Failover = replaced
+		}
+	}
+	if len(s.terms) == maxStores {
+		clear(s.terms)
+	}
+	s.terms[r.Store] = r.History.Term
+	s.last, s.lastBegun, s.failed, s.next = r.Listing, s.begun, false, Request{}
+	s.last.Branches = slices.DeleteFunc(slices.Clone(r.Branches), func(x wire.XID) bool { return x.Tx.Cluster != s.cluster })
+	if !s.run.surveyed {
+		for _, xid := range s.last.Branches {
+			s.run.inherited[xid] = true
+		}
+		s.run.surveyed = r.Complete
+	}
+	if len(s.run.fates) >= maxFates {
+		clear(s.run.fates)
+	}
+	maps.Copy(s.run.fates, r.Fates)
+	s.run.prune(s.round)
+	s.round++
+}
+
+// startsRun reports whether a finished branch may have come back since the last listing.
+func (s *Sweep) startsRun(l rm.Listing) bool {
+	was, is := s.last.History, l.History
+	if is.Run == 0 && (s.failed || s.begun-s.lastBegun > longestGap) {
+		return true
+	}
+	return s.round == 0 || l.Store != s.last.Store || is.Run != was.Run || is.Term != was.Term || is.Position < was.Position
+}
+
+// Finished reports whether the last listing proves that a member of a commit is
+// finished. If a better listing could prove it, the next one is such, and comes at once.
+func (s *Sweep) Finished(now time.Duration, tx wire.TxID, m wire.Member, decidedAt time.Duration) bool {
+	if m.Store == 0 || !s.ShowsFinished(tx, wire.Member{Branch: m.Branch, Store: s.last.Store}, decidedAt) {
+		return false
+	}
+	finding := Weigh(s.last, m)
+	if finding != Elsewhere && finding != Superseded && s.run.inherited[wire.XID{Tx: tx, Branch: m.Branch}] {
+		finding = Finished // this very server has been seen to hold it
+	}
+	if finding == FinishedIfCommitted {
+		finding = s.byFate(m.Serial)
+	}
+	switch {
+	case finding == Lost:
+		s.suspect(now, wire.Case{Tx: tx, Kind: wire.CaseLost})
+	case finding == Unproven:
+		s.suspect(now, wire.Case{Tx: tx, Kind: wire.CaseUnproven})
+	case finding == Finished && s.last.Tentative:
+		s.next.Confirm = true
+		s.Hurry()
+	case finding == Finished:
+		return true
+	}
+	return false
+}
+
+// byFate returns FinishedIfCommitted until the server has told the fate.
+func (s *Sweep) byFate(serial uint64) Finding {
+	switch fate, told := s.run.fates[serial]; {
+	case !told:
+		if len(s.next.Serials) < maxSerials && !slices.Contains(s.next.Serials, serial) {
+			s.next.Serials = append(s.next.Serials, serial)
+		}
+		s.Hurry()
+		return FinishedIfCommitted
+	case fate == wire.Committed:
+		return Finished
+	default:
+		return Lost
+	}
+}
+
+// Last returns the last listing that succeeded, without the branches of other clusters.
+func (s *Sweep) Last() rm.Listing { return s.last }
+
+// Inherited reports whether the server held the branch when it was first listed in its
+// current run.
+func (s *Sweep) Inherited(xid wire.XID) bool { return s.run.inherited[xid] }
+
+// NeedsFromMs returns the deadline below which no record is needed to finish a branch
+// that this resource holds, or may hold after a failover. It is zero while the resource
+// cannot be listed.
+func (s *Sweep) NeedsFromMs() int64 {
+	if s.failed {
+		return 0
+	}
+	return s.oldestNeededMs(s.confirmedMs)
+}
+
+func (s *Sweep) oldestNeededMs(atMost int64) int64 {
+	for _, xid := range s.last.Branches {
+		if o := s.run.orphans[xid.Tx]; o == nil || !o.inconclusive {
+			atMost = min(atMost, xid.Tx.DeadlineMs())
+		}
+	}
+	return atMost
+}
+
+// Drain returns what the calls since the last Drain have found.
+func (s *Sweep) Drain() Output {
+	out := s.out
+	s.out = Output{}
+	return out
+}
