@@ -57,8 +57,16 @@ groups:
         labels:
           severity: critical
         annotations:
-          summary: "A branch in {{ $labels.resource }} was finished against its transaction's outcome."
+          summary: "A branch in {{ $labels.resource }} was lost, or finished against its transaction's outcome."
           runbook: docs/operations.md#pcnodedamage
+
+      - alert: PcnodeBranchHeld
+        expr: max by (job, resource) (pcnode_resource_held_branches) > 0
+        labels:
+          severity: critical
+        annotations:
+          summary: "A branch in {{ $labels.resource }} waits for an operator, after a failover or a restore."
+          runbook: docs/operations.md#pcnodebranchheld
 
       - alert: PcnodeForeignBranches
         # Another cluster that is alive has branches in passing, and seldom in every listing.

@@ -107,8 +107,23 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: pcnode, resource: a}
             exp_annotations:
-              summary: A branch in a was finished against its transaction's outcome.
+              summary: A branch in a was lost, or finished against its transaction's outcome.
               runbook: docs/operations.md#pcnodedamage
+
+  - interval: 1m
+    input_series:
+      - series: 'pcnode_resource_held_branches{job="pcnode", instance="n1", resource="a"}'
+        values: 0 1x4 0x4
+    alert_rule_test:
+      - {alertname: PcnodeBranchHeld, eval_time: 0m}
+      - alertname: PcnodeBranchHeld
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pcnode, resource: a}
+            exp_annotations:
+              summary: A branch in a waits for an operator, after a failover or a restore.
+              runbook: docs/operations.md#pcnodebranchheld
+      - {alertname: PcnodeBranchHeld, eval_time: 8m}
 
   - interval: 1m
     input_series:

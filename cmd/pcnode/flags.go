@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"io/fs"
 	"log/slog"
 	"os"
@@ -12,6 +13,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/credential"
 )
 
 const defaultDir = "cluster"
@@ -87,4 +89,11 @@ func logFailure(log *slog.Logger, err error) error {
 	}
 	log.Error("cannot go on", "error", err)
 	return &exitError{code: exitFailed}
+}
+
+func requireAdminKey(f *config.File) error {
+	if !f.Keys.Has(credential.Admin) {
+		return configError(fmt.Errorf("%s has no admin key; give %s", f.Path, config.AdminFile))
+	}
+	return nil
 }

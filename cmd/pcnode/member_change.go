@@ -80,8 +80,8 @@ func runChange(c *cli.Context, add, remove []string) error {
 	if err != nil {
 		return err
 	}
-	if !admin.Keys.Has(credential.Admin) {
-		return configError(fmt.Errorf("%s has no admin key; give %s", admin.Path, config.AdminFile))
+	if err := requireAdminKey(admin); err != nil {
+		return err
 	}
 	result, err := member.Change(c.Context, admin, opts)
 	switch {

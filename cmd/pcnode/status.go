@@ -122,6 +122,9 @@ func resourceState(r status.Resource) string {
 			state += " " + node + "=" + r.Stores[node]
 		}
 	}
+	if r.HeldBranches > 0 {
+		state += fmt.Sprintf("; branches that wait for an operator: %d", r.HeldBranches)
+	}
 	if r.DamagedBranches > 0 {
 		state += fmt.Sprintf("; branches found finished against their outcome, which the nodes' logs name: %d", r.DamagedBranches)
 	}

@@ -18,7 +18,7 @@ func anyConfigFlag() cli.Flag {
 func txCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "tx",
-		Usage: "see what is in doubt and why, and run a recovery",
+		Usage: "see what is in doubt and why, run a recovery, and close a case",
 		Description: `Example:
   pcnode tx list --config cluster/client.toml`,
 		Subcommands: []*cli.Command{{
@@ -60,7 +60,7 @@ Example:
 				jsonFlag(),
 			},
 			Action: runTxResolve,
-		}},
+		}, txCloseCommand()},
 	}
 }
 
@@ -85,7 +85,7 @@ func runTxList(c *cli.Context) error {
 }
 
 func runTxShow(c *cli.Context) error {
-	f, id, err := txOperands(c)
+	f, id, err := txOperands(c, config.ClientFile)
 	if err != nil {
 		return err
 	}
@@ -103,7 +103,7 @@ func runTxResolve(c *cli.Context) error {
 	if c.Duration("wait") < 0 {
 		return usageErrorf(c, "--wait must not be negative")
 	}
-	f, id, err := txOperands(c)
+	f, id, err := txOperands(c, config.ClientFile)
 	if err != nil {
 		return err
 	}
@@ -122,7 +122,7 @@ func runTxResolve(c *cli.Context) error {
 }
 
 // txOperands joins the arguments, which a shell has split if a pasted xid held a space.
-func txOperands(c *cli.Context) (*config.File, wire.TxID, error) {
+func txOperands(c *cli.Context, usualFile string) (*config.File, wire.TxID, error) {
 	if !c.Args().Present() {
 		return nil, wire.TxID{}, usageErrorf(c, "give a transaction's id or a branch's xid")
 	}
@@ -134,7 +134,7 @@ func txOperands(c *cli.Context) (*config.File, wire.TxID, error) {
 	if err != nil {
 		return nil, id, usageErrorf(c, "%v", err)
 	}
-	f, err := loadConfig(c, config.ClientFile)
+	f, err := loadConfig(c, usualFile)
 	return f, id, err
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 func printDoubts(out io.Writer, d inspect.Doubts, f *config.File) error {
@@ -45,7 +46,7 @@ func txCommandLine(verb, id, file string) string {
 var outcomeNotes = map[inspect.Outcome]string{
 	inspect.Pending:   " (not known to be decided)",
 	inspect.Unknown:   " (it may have committed)",
-	inspect.Forgotten: " (older than the retention; it may have committed, and no branch is left to commit)",
+	inspect.Forgotten: " (older than the retention; it may have committed)",
 }
 
 func printTransaction(out io.Writer, t inspect.Transaction, f *config.File) error {
@@ -71,6 +72,8 @@ func printTransaction(out io.Writer, t inspect.Transaction, f *config.File) erro
 	switch {
 	case t.Finished:
 		fmt.Fprintln(w, "No branch waits.")
+	case len(t.Cases) > 0:
+		printCases(w, t)
 	case t.Outcome == inspect.Pending:
 		fmt.Fprintln(w, "To have it decided now, which may abort it:", txCommandLine("resolve", t.ID, f.Path))
 	case t.Outcome == inspect.Unknown:
@@ -79,6 +82,16 @@ func printTransaction(out io.Writer, t inspect.Transaction, f *config.File) erro
 		fmt.Fprintln(w, "The nodes keep trying, and finish each branch as soon as they can.")
 	}
 	return w.Flush()
+}
+
+func printCases(w io.Writer, t inspect.Transaction) {
+	for _, c := range t.Cases {
+		advice, as := "Make its writes in "+c.Resource+" again if they are missing", "committed"
+		if c.Kind == wire.CaseHeld.String() {
+			advice, as = "Find out from the other resources, or the application, whether it committed", "committed|aborted"
+		}
+		fmt.Fprintf(w, "%s. Then: pcnode tx close --config %s --resource %s --as %s --reason TEXT %s\n", advice, config.AdminFile, c.Resource, as, t.ID)
+	}
 }
 
 func printBranches(w io.Writer, t inspect.Transaction) {

@@ -62,6 +62,23 @@ type Doubt struct {
 	Deadline  time.Time `json:"deadline"`
 	Resources []string  `json:"resources"` // those that hold a branch, or are yet to commit one
 	WaitsFor  []string  `json:"waits_for"` // in words
+	Cases     []Case    `json:"cases,omitempty"`
+}
+
+// A Case is a branch that needs an operator.
+type Case struct {
+	Resource string `json:"resource"`
+	Kind     string `json:"kind"` // "held", "lost" or "unproven"
+}
+
+// describeCases names each case once, however many nodes report it.
+func describeCases(cases []replica.Case) (described []Case) {
+	for _, c := range cases {
+		if d := (Case{printable.Line(c.Resource), c.Kind.String()}); !slices.Contains(described, d) {
+			described = append(described, d)
+		}
+	}
+	return described
 }
 
 // OldestFirst is the order of Doubts.
@@ -87,7 +104,7 @@ func (p poll) doubts(limit int) Doubts {
 	for _, d := range oldest[:min(len(oldest), limit)] {
 		doubt := Doubt{
 			ID: d.Tx.String(), Outcome: outcomeOf(d.Outcome, d.Forgotten, p.CanCommit()), AgeMs: d.Age.Milliseconds(),
-			Began: began(d.Tx), Deadline: deadline(d.Tx), Resources: []string{},
+			Began: began(d.Tx), Deadline: deadline(d.Tx), Resources: []string{}, Cases: describeCases(d.Cases),
 		}
 		for _, name := range d.Waiting {
 			doubt.Resources = append(doubt.Resources, printable.Line(name))
@@ -120,7 +137,7 @@ func (d NodeDoubt) merge(e NodeDoubt) NodeDoubt {
 	d.Outcome, d.Age = cmp.Or(d.Outcome, e.Outcome), max(d.Age, e.Age)
 	d.Forgotten, d.Recovering = d.Forgotten || e.Forgotten, d.Recovering || e.Recovering
 	d.Waiting = slices.Compact(slices.Sorted(slices.Values(slices.Concat(d.Waiting, e.Waiting))))
-	d.Unfinished = slices.Concat(d.Unfinished, e.Unfinished)
+	d.Unfinished, d.Cases = slices.Concat(d.Unfinished, e.Unfinished), slices.Concat(d.Cases, e.Cases)
 	return d
 }
 

@@ -24,6 +24,7 @@ type Transaction struct {
 	// Finished says that it is settled, and that no branch is seen or feared to wait.
 	Finished  bool       `json:"finished"`
 	WaitsFor  []string   `json:"waits_for"` // in words
+	Cases     []Case     `json:"cases,omitempty"`
 	Acceptors []Acceptor `json:"acceptors"`
 	Instances []Instance `json:"instances"` // the roster's first
 
@@ -75,6 +76,7 @@ func (p poll) transaction(id wire.TxID) (Transaction, error) {
 			decision = d.Report.Decision
 		}
 		doubt.Forgotten, doubt.Recovering = doubt.Forgotten || d.Forgotten, doubt.Recovering || d.Recovering
+		doubt.Cases = append(doubt.Cases, d.Cases...)
 		t.Known = t.Known || !d.Report.MBal.IsZero() || len(d.Report.Accepted) > 0
 	}
 	if decision.Outcome == wire.Undecided {
@@ -97,6 +99,10 @@ func (p poll) judge(t *Transaction, d NodeDoubt) {
 			d.Unfinished = append(d.Unfinished, in.member)
 		}
 	}
+	for _, c := range d.Cases {
+		d.Waiting = append(d.Waiting, c.Resource)
+	}
+	t.Cases = describeCases(d.Cases)
 	// With no roster, any resource may hold a branch.
 	rostered := slices.ContainsFunc(t.Instances, func(in Instance) bool { return in.OnRoster })
 	var oldest time.Duration

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/printable"
+	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -19,6 +20,10 @@ func (p poll) waits(d NodeDoubt, outcome Outcome) []string {
 		waits = append(waits, p.decider(d, outcome))
 	}
 	for _, name := range d.Waiting {
+		if i := slices.IndexFunc(d.Cases, func(c replica.Case) bool { return c.Resource == name }); i >= 0 {
+			waits = append(waits, fmt.Sprintf("an operator, since its branch in resource %s %s", printable.Line(name), explain(d.Cases[i].Kind)))
+			continue
+		}
 		var store wire.StoreID
 		if i := slices.IndexFunc(d.Unfinished, func(m wire.Member) bool { return m.Resource == name }); i >= 0 {
 			store = d.Unfinished[i].Store
@@ -33,6 +38,18 @@ func (p poll) waits(d NodeDoubt, outcome Outcome) []string {
 		waits = append(waits, "word that its branches are finished")
 	}
 	return waits
+}
+
+// explain says, as a clause, what is the matter with a branch.
+func explain(kind wire.CaseKind) string {
+	switch kind {
+	case wire.CaseHeld:
+		return "is held: it may be a committed one that a failover or a restore has brought back"
+	case wire.CaseLost:
+		return "is lost: the server has taken over, or been restored, from before the branch was prepared"
+	default:
+		return "is unproven: it is absent after a failover, and the server cannot show that it ever had it"
+	}
 }
 
 // decider says who is to decide a transaction.

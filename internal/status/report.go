@@ -61,6 +61,7 @@ type Resource struct {
 	UnreachableFrom []string `json:"unreachable_from"`
 	ForeignBranches uint32   `json:"foreign_branches"` // the most that any node reports
 	DamagedBranches uint32   `json:"damaged_branches"` // likewise
+	HeldBranches    uint32   `json:"held_branches"`    // likewise; they wait for an operator
 
 	Stores       map[string]string `json:"stores,omitempty"` // the database that each node finds
 	StoresDiffer bool              `json:"stores_differ"`
@@ -172,6 +173,7 @@ func (r *Report) include(node string, s wire.Status) {
 
 func (r *Resource) include(node string, swept wire.ResourceStatus) {
 	r.ForeignBranches, r.DamagedBranches = max(r.ForeignBranches, swept.Foreign), max(r.DamagedBranches, swept.Damaged)
+	r.HeldBranches = max(r.HeldBranches, swept.Held)
 	if swept.Reachable {
 		r.ReachableFrom = append(r.ReachableFrom, node)
 	} else {

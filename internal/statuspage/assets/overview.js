@@ -84,6 +84,7 @@ function notes(r) {
     ...byText(r.errors).map(([text, nodes]) => `${nodes}: ${text}`),
     ...byText(r.finish_errors).map(([text, nodes]) => `${nodes} cannot finish a branch: ${text}`),
     r.stores_differ && `The nodes find different databases under this name: ${byText(r.stores).map(([store, nodes]) => `${store} from ${nodes}`).join("; ")}`,
+    r.held_branches > 0 && `${count(r.held_branches, "branch waits", "branches wait")} for an operator`,
     r.damaged_branches > 0 && `${count(r.damaged_branches, "branch was", "branches were")} found finished against the outcome; see the nodes' logs`,
     r.foreign_branches > 0 && `${count(r.foreign_branches, "branch", "branches")} of another cluster, which this one leaves alone`,
   ].filter(Boolean);
