@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/listing"
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -62,6 +63,7 @@ func (a *Agent) Keep(ctx context.Context, name string, r rm.Resource) error {
 			a.kept[name], k.state = keptAs(first), s.Keep(now, name)
 			k.state.Hurry()
 			a.tasks.Go(k.run)
+			k.call(k.advise)
 		}
 	})
 	return err
@@ -98,6 +100,20 @@ func (k *keeper) call(use func(context.Context)) {
 		default:
 		}
 	})
+}
+
+// advise logs the risks in the resource's set-up that are no reason to refuse it.
+func (k *keeper) advise(ctx context.Context) {
+	adviser, ok := k.resource.(interface {
+		Advise(context.Context) (setup.Advice, error)
+	})
+	if !ok {
+		return
+	}
+	advice, _ := adviser.Advise(ctx) // the sweep reports a resource that does not answer
+	for _, risk := range advice.Faults() {
+		slog.Warn("a kept resource is set up in a risky way", "resource", k.name, "risk", risk.What, "fix", risk.Mend)
+	}
 }
 
 func (k *keeper) list(ctx context.Context, request sweep.Request) {

@@ -89,15 +89,22 @@ func (n *node) listed(ctx context.Context, i int, began time.Time, result sweep.
 
 // check logs what is wrong with the way that a resource is set up.
 func (n *node) check(ctx context.Context, r *resource) {
-	c, ok := r.Resource.(kinds.Checker)
-	if !ok || r.checking.Swap(true) {
+	if r.checking.Swap(true) {
 		return
 	}
 	defer r.checking.Store(false)
 	call, cancel := context.WithTimeout(ctx, resourceTimeout)
 	defer cancel()
-	if err := c.Check(call); err != nil && ctx.Err() == nil {
-		n.log.Error("a resource is set up wrongly", "resource", r.name, "error", err)
+	if c, ok := r.Resource.(kinds.Checker); ok {
+		if err := c.Check(call); err != nil && ctx.Err() == nil {
+			n.log.Error("a resource is set up wrongly", "resource", r.name, "error", err)
+		}
+	}
+	if a, ok := r.Resource.(kinds.Adviser); ok {
+		advice, _ := a.Advise(call) // doctor reports what cannot be checked
+		for _, risk := range advice.Faults() {
+			n.log.Warn("a resource is set up in a risky way", "resource", r.name, "risk", risk.What, "fix", risk.Mend)
+		}
 	}
 }
 
