@@ -30,7 +30,7 @@ const (
 	Liveness    Check = "liveness"    // once healed, the cluster commits and has nothing in doubt
 	Replacement Check = "replacement" // a wiped node becomes a member again
 	Forgetting  Check = "forgetting"  // once healed, the cluster forgets what is past the retention
-	Damage      Check = "damage"      // no node reports a branch as lost, or finished against its outcome
+	Damage      Check = "damage"      // no node reports a branch as lost, held, or finished against its outcome
 )
 
 // A Violation is a check that failed, and the evidence.

@@ -7,9 +7,10 @@ import (
 	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
 )
 
-// checkDamage reads the logs, because a node's count of damaged branches ends with
-// its process. No fault of a run loses acknowledged data, so a report of damage
-// is a violation whether it is true or false.
+// checkDamage looks for the log lines that ask an operator for a repair: a branch
+// that is damaged, lost, held or unproven. No fault of a run loses acknowledged
+// data, so each is a violation, even if it was a false alarm that passed. A node's
+// status would not show those, nor what an earlier process of it had found.
 func (r *Rig) checkDamage() {
 	for i, node := range r.Nodes {
 		log, err := os.ReadFile(r.cluster.LogPath(i))
@@ -18,12 +19,12 @@ func (r *Rig) checkDamage() {
 		}
 		var reports [][]byte
 		for line := range bytes.Lines(log) {
-			if bytes.Contains(line, []byte(`"DAMAGE`)) {
+			if bytes.Contains(line, []byte(`"repair":`)) {
 				reports = append(reports, line)
 			}
 		}
 		if len(reports) > 0 {
-			r.violate(audit.Damage, "%s.log has %d reports of damage, the first of them %s", node.Name, len(reports), bytes.TrimSpace(reports[0]))
+			r.violate(audit.Damage, "%s.log has %d calls for a repair, the first of them %s", node.Name, len(reports), bytes.TrimSpace(reports[0]))
 		}
 	}
 }

@@ -68,12 +68,12 @@ func TestADeathThatNoFaultAskedForIsAViolation(t *testing.T) {
 	}
 }
 
-func TestAReportOfDamageIsAViolationAfterARestartToo(t *testing.T) {
+func TestACallForARepairIsAViolationAfterARestartToo(t *testing.T) {
 	r := start(t)
 	log, err := r.openLog(r.Nodes[0].Name)
 	must(t, err)
 	defer log.Close()
-	slog.New(slog.NewJSONHandler(log, nil)).Error("DAMAGE: a branch was lost")
+	slog.New(slog.NewJSONHandler(log, nil)).Error("a branch is held", "repair", "close the case")
 	r.Nodes[0].Start(t.Context())
 	must(t, r.Close())
 	if found := r.Violations(); len(found) != 1 || found[0].Check != audit.Damage {
