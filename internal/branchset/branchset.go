@@ -42,6 +42,9 @@ type (
 	// An irreversible branch may have written where its resource cannot undo. Once it
 	// has ended, it says so even if its rollback was left to the nodes.
 	irreversible interface{ Leftovers() error }
+	// A pooled branch can keep its connection from being used again, so that a pool that
+	// leads to a server which the nodes do not use, such as an old primary, moves on.
+	pooled interface{ RetireConnection() }
 )
 
 // A Set is an rm.Tx. Enlist is safe for concurrent use; the other methods are for
@@ -130,6 +133,9 @@ func (s *Set) begin(ctx context.Context, b *branch) {
 		if b.work = work; s.Gate != nil {
 			err = s.Gate.CheckStore(ctx, b.source.Name(), work.Store())
 		}
+	}
+	if w, ok := b.work.(pooled); ok && err != nil {
+		w.RetireConnection()
 	}
 	b.err = b.wrap("begin", err)
 }

@@ -1,6 +1,11 @@
 package resource
 
-import "testing"
+import (
+	"context"
+	"testing"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+)
 
 func TestMySQLHasItsAbilities(t *testing.T) {
 	for _, url := range []string{"mysql://u@127.0.0.1:1/d", "mariadb://u@127.0.0.1:1/d"} {
@@ -12,6 +17,8 @@ func TestMySQLHasItsAbilities(t *testing.T) {
 			Checker
 			Scripter
 			Evicter
+			Peek(context.Context) (rm.Listing, error)
+			Adviser
 		}); !ok {
 			t.Errorf("%T lacks a method", r)
 		}

@@ -66,6 +66,13 @@ func (b *branch) leave() {
 	b.phase = ended
 }
 
+// RetireConnection has the connection closed when the branch ends.
+func (b *branch) RetireConnection() {
+	b.slot.Lock()
+	defer b.slot.Unlock()
+	b.unfit = true
+}
+
 // giveBack ends the loan of a connection that is outside any transaction.
 func (b *branch) giveBack() {
 	if b.unfit {
@@ -157,7 +164,7 @@ func (b *branch) inspectRolledBack(ctx context.Context) error {
 	b.inspected = true
 	var state string
 	err := b.conn.QueryRowContext(ctx, "SELECT "+sessionColumn+" LIMIT 1").Scan(&state)
-	b.unfit = state != b.state
+	b.unfit = b.unfit || state != b.state
 	return err
 }
 

@@ -29,10 +29,11 @@ func parseGTIDs(list string) (all []gtid) {
 	return all
 }
 
+// numbered reports whether the gtid is of this server.
+func (p *profile) numbered(g gtid) bool { return strconv.FormatUint(g.server, 10) == p.server }
+
 // wrote reports whether the gtid is of this server, in the domain that it logs branches in.
-func (p *profile) wrote(g gtid) bool {
-	return g.domain == p.domain && strconv.FormatUint(g.server, 10) == p.server
-}
+func (p *profile) wrote(g gtid) bool { return p.numbered(g) && g.domain == p.domain }
 
 // A logState is which transactions a server has applied.
 type logState struct {
@@ -93,7 +94,7 @@ func (s session) serverState(ctx context.Context) (state serverState, err error)
 		}
 	}
 	if !s.mariaDB() && !disconnected(err) && err != nil {
-		return serverState{}, nil // without the performance schema its run is unknown
+		return serverState{}, nil //nolint:nilerr // without the performance schema its run is unknown
 	}
 	return state, err
 }
@@ -122,7 +123,7 @@ func (s session) history(ctx context.Context, before serverState) (rm.History, e
 
 // inherited returns the last gtids that came from other servers, newest first.
 func (p *profile) inherited(l logState) []gtid {
-	return slices.DeleteFunc(l.last(), func(g gtid) bool { return strconv.FormatUint(g.server, 10) == p.server })
+	return slices.DeleteFunc(l.last(), p.numbered)
 }
 
 // ancestors leaves out a server that has written in several domains, since a branch's

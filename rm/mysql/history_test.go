@@ -42,6 +42,7 @@ func TestAPromotedReplicaSpeaksForItsPrimary(t *testing.T) {
 	if l := follow(s.Replica, first.Store); l.History.Ancestors != nil {
 		t.Errorf("a writable server that still replicates speaks for %+v", l.History.Ancestors)
 	}
+	wantError(t, advice(t, node), "replicates from another server", "STOP SLAVE")
 	s.Promote()
 	second, err := node.List(ctx)
 	must(t, err)

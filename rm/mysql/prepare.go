@@ -70,7 +70,8 @@ func (b *branch) inspect(ctx context.Context) (last string, err error) {
 	if err != nil {
 		return "", err
 	}
-	b.inspected, b.unfit = true, state != b.state
+	b.inspected = true
+	b.unfit = b.unfit || state != b.state
 	return last, b.readMySQLSemiSync(ctx)
 }
 

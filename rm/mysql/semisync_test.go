@@ -3,6 +3,7 @@ package mysql
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
 
@@ -107,6 +108,7 @@ func TestSemiSynchronousReplication(t *testing.T) {
 			t.Run(point+"/"+name, func(t *testing.T) { test(siteOnPair(t, p)) })
 		}
 	}
+	t.Run("advice", func(t *testing.T) { eachRiskIsNamed(siteOnPair(t, p)) })
 }
 
 func anAcknowledgedBranchIsOnTheReplica(s pairSite) {
@@ -236,6 +238,48 @@ func theBarrierNamesItsPrivileges(s pairSite) {
 	_, err = node.List(ctx)
 	must(t, err)
 	s.wantSettled("k", 1)
+}
+
+// advice returns the warnings as one error.
+func advice(t *testing.T, r *resource) (all error) {
+	t.Helper()
+	a, err := r.Advise(t.Context())
+	must(t, err)
+	for _, warning := range a.Warnings {
+		all = errors.Join(all, warning)
+	}
+	return all
+}
+
+func eachRiskIsNamed(s pairSite) {
+	t := s.t
+	s.sql("SET GLOBAL sync_binlog = 1")
+	for _, c := range []struct{ setting, wrong, right, says string }{
+		{"rpl_semi_sync_master_timeout", "10000", "3600000", "after a wait of 10s"},
+		{"rpl_semi_sync_master_wait_no_slave", "0", "1", "while no replica is connected"},
+		{"binlog_format", "STATEMENT", "ROW", "set it to ROW"},
+		{"sync_binlog", "0", "1", "sync_binlog is not 1"},
+		{"gtid_domain_id", "5", "0", "more than one GTID domain"},
+		{"rpl_semi_sync_master_enabled", "0", "1", "does not wait for them"},
+	} {
+		must(t, advice(t, s.resource))
+		s.sql("SET GLOBAL " + c.setting + " = " + c.wrong)
+		wantError(t, advice(t, s.resource), c.says)
+		s.sql("SET GLOBAL " + c.setting + " = " + c.right)
+	}
+	s.Replica.Exec("STOP SLAVE", "SET GLOBAL rpl_semi_sync_slave_enabled = 0", "START SLAVE")
+	s.Primary.Await("the asynchronous replica is named", func() bool { return strings.Contains(fmt.Sprint(advice(t, s.resource)), "only 0 of its 1 replicas") })
+}
+
+func TestAServerWithNoReplicaIsNotWrittenTo(t *testing.T) {
+	s := newSite(t)
+	s.list()
+	before := text(t, s.admin.QueryRow("SELECT @@gtid_binlog_pos"))
+	peeked, err := s.resource.Peek(t.Context())
+	must(t, errors.Join(err, advice(t, s.resource)))
+	if l := s.list(); peeked.Tentative || l.Tentative || text(t, s.admin.QueryRow("SELECT @@gtid_binlog_pos")) != before {
+		t.Errorf("Peek gives %+v and List %+v; neither may be tentative, or write", peeked, l)
+	}
 }
 
 func TestMySQLsCountsAreReadUnderBothNames(t *testing.T) {
