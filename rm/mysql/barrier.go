@@ -19,7 +19,8 @@ const ackTimeout = 2 * time.Second
 // binlog_format and changes nothing. Only KILL ends its wait, and not always, so it runs
 // under a lock: a stalled replica cannot make one resource fill the server with waiters.
 type barrier struct {
-	lock string // as SQL
+	lock    string // as SQL
+	timeout time.Duration
 	// waiter is the id of the connection, if it was given up while it had the lock.
 	waiter uint64
 }
@@ -27,7 +28,7 @@ type barrier struct {
 func newBarrierLock() string { return "'pc-barrier-" + rand.Text() + "'" }
 
 func (b *barrier) pass(ctx context.Context, s session) error {
-	err := s.withinAckTimeout(ctx, func(ctx context.Context) error { return b.write(ctx, s) })
+	err := s.awaitReplica(ctx, b.timeout, func(ctx context.Context) error { return b.write(ctx, s) })
 	if number(err) == tableDenied {
 		return settingError{setup.Fault{
 			What: "the user cannot make the write that shows what the semi-synchronous replicas have (" + err.Error() + ")",
@@ -37,7 +38,9 @@ func (b *barrier) pass(ctx context.Context, s session) error {
 	return err
 }
 
-var errNoAnswer = unacknowledged(fmt.Sprint("a write has waited for the replica for ", ackTimeout))
+func noAnswer(timeout time.Duration) error {
+	return unacknowledged(fmt.Sprint("a write has waited for the replica for ", timeout))
+}
 
 func (b *barrier) write(ctx context.Context, s session) error {
 	before, err := s.ackCounts(ctx)
@@ -47,12 +50,12 @@ func (b *barrier) write(ctx context.Context, s session) error {
 	if err := before.ready(); err != nil {
 		return err
 	}
-	lock := fmt.Sprintf("SELECT IF(GET_LOCK(%s, %.0f), CONNECTION_ID(), 0)", b.lock, ackTimeout.Seconds())
+	lock := fmt.Sprintf("SELECT IF(GET_LOCK(%s, %.0f), CONNECTION_ID(), 0)", b.lock, b.timeout.Seconds())
 	if err := s.conn.QueryRowContext(ctx, lock).Scan(&b.waiter); err != nil {
 		return err
 	}
 	if b.waiter == 0 {
-		return errNoAnswer
+		return noAnswer(b.timeout)
 	}
 	// The id sorts after any UUID, so not even a dirty read takes it for the store's.
 	id := "'z" + rand.Text() + "'"
@@ -83,17 +86,17 @@ func (b *barrier) endWait(ctx context.Context, s session) error {
 	return s.exec(ctx, fmt.Sprint("KILL CONNECTION ", holder))
 }
 
-// withinAckTimeout runs a statement that waits for a replica, so that a stalled one, or
+// awaitReplica limits a statement that waits for a replica, so that a stalled one, or
 // a superseded primary, cannot hold all of a node's connections.
-func (s session) withinAckTimeout(ctx context.Context, statement func(context.Context) error) error {
+func (s session) awaitReplica(ctx context.Context, timeout time.Duration, statement func(context.Context) error) error {
 	if !s.semiSync {
 		return statement(ctx)
 	}
-	soon, cancel := context.WithTimeout(ctx, ackTimeout)
+	soon, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	err := statement(soon)
 	if lost(err) && soon.Err() != nil && ctx.Err() == nil {
-		return errNoAnswer
+		return noAnswer(timeout)
 	}
 	return err
 }

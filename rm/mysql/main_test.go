@@ -136,6 +136,7 @@ func open(t *testing.T, url string) *resource {
 	r, err := Open(url)
 	must(t, err)
 	t.Cleanup(func() { r.Close() })
+	r.(*resource).ackTimeout = long // a busy machine must not pass for a stalled replica
 	return r.(*resource)
 }
 

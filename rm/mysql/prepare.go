@@ -24,7 +24,7 @@ func (b *branch) Prepare(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	before, err := b.awaitedReplica(ctx)
+	before, err := b.requireReplica(ctx)
 	if err != nil {
 		b.unfit = true // the pool's next connection may lead to a new primary
 		return err
@@ -75,8 +75,8 @@ func (b *branch) inspect(ctx context.Context) (last string, err error) {
 	return last, b.readMySQLSemiSync(ctx)
 }
 
-// awaitedReplica fails unless the prepare could be acknowledged, where it has to be.
-func (b *branch) awaitedReplica(ctx context.Context) (ackCounts, error) {
+// requireReplica fails unless the prepare could be acknowledged, where it has to be.
+func (b *branch) requireReplica(ctx context.Context) (ackCounts, error) {
 	if !b.semiSync {
 		return ackCounts{}, nil
 	}

@@ -27,6 +27,7 @@ const (
 type resource struct {
 	db          *sql.DB
 	barrierLock string
+	ackTimeout  time.Duration
 }
 
 // Open returns the database at a mysql:// or mariadb:// URL, for a node. It does
@@ -42,14 +43,14 @@ func Open(url string) (rm.Resource, error) {
 	db.SetMaxOpenConns(maxConns)
 	db.SetMaxIdleConns(maxConns)
 	db.SetConnMaxLifetime(maxConnAge)
-	return &resource{db: db, barrierLock: newBarrierLock()}, nil
+	return &resource{db: db, barrierLock: newBarrierLock(), ackTimeout: ackTimeout}, nil
 }
 
 func (r *resource) Close() error { return r.db.Close() }
 
 // List is Peek, and then a barrier if the server has semi-synchronous replicas.
 func (r *resource) List(ctx context.Context) (l rm.Listing, err error) {
-	b := barrier{lock: r.barrierLock}
+	b := barrier{lock: r.barrierLock, timeout: r.ackTimeout}
 	err = r.with(ctx, func(s session) (err error) {
 		if l, err = s.peek(ctx); err != nil || !l.Tentative {
 			return err
@@ -111,7 +112,7 @@ func (r *resource) Finish(ctx context.Context, xid wire.XID, outcome wire.Outcom
 				return err
 			}
 		}
-		return s.withinAckTimeout(ctx, func(ctx context.Context) error { return s.finish(ctx, xid, outcome) })
+		return s.awaitReplica(ctx, r.ackTimeout, func(ctx context.Context) error { return s.finish(ctx, xid, outcome) })
 	})
 }
 

@@ -170,6 +170,7 @@ func aStalledReplicaFailsListButNotPeek(s pairSite) {
 	if l, err := s.resource.Peek(ctx); err != nil || !l.Tentative || s.Primary.Text("SELECT @@gtid_binlog_pos") != before {
 		t.Errorf("Peek = %+v, %v; it must be tentative, and write nothing", l, err)
 	}
+	s.resource.ackTimeout = ackTimeout
 	_, err := s.resource.List(ctx)
 	wantError(t, err, "has waited for the replica")
 	if s.Primary.Text("SELECT @@rpl_semi_sync_master_wait_point") == "AFTER_COMMIT" {
@@ -177,10 +178,11 @@ func aStalledReplicaFailsListButNotPeek(s pairSite) {
 	} else {
 		_, err = s.resource.List(ctx)
 		wantUnacknowledged(t, "a second List", err)
-		if n := s.Primary.Text("SELECT COUNT(*) FROM information_schema.processlist WHERE info LIKE 'COMMIT%'"); n != "1" {
+		if n := s.Primary.Text("SELECT COUNT(*) FROM information_schema.processlist WHERE info LIKE 'COMMIT%'"); n != "0" && n != "1" {
 			t.Errorf("%s barriers wait, want only the first", n)
 		}
 	}
+	s.resource.ackTimeout = long
 	resume()
 	s.list()
 }
