@@ -65,14 +65,14 @@ func (l logState) last() (last []gtid) {
 type serverState struct {
 	logState
 	now, uptime uint64 // in seconds; the server takes both from the start of the statement
-	replicating bool
-	logsUpdates bool // what it applies as a replica goes into its own binary log
+	replicating bool   // it applies another server's log, or acknowledges it
+	logsUpdates bool   // what it applies as a replica goes into its own binary log
 }
 
 const (
 	mariaDBStateQuery = `SELECT UNIX_TIMESTAMP(), CAST(SUM(IF(variable_name = 'UPTIME', variable_value, 0)) AS UNSIGNED),
-		SUM(IF(variable_name = 'SLAVES_RUNNING', variable_value, 0)) > 0, @@log_bin AND @@log_slave_updates, ` + logStateColumns + `
-		FROM information_schema.global_status WHERE variable_name IN ('UPTIME', 'SLAVES_RUNNING')`
+		SUM(variable_name <> 'UPTIME' AND variable_value NOT IN ('0', 'OFF')) > 0, @@log_bin AND @@log_slave_updates, ` + logStateColumns + `
+		FROM information_schema.global_status WHERE variable_name IN ('UPTIME', 'SLAVES_RUNNING', 'RPL_SEMI_SYNC_SLAVE_STATUS')`
 	mySQLStateQuery = `SELECT UNIX_TIMESTAMP(), CAST(variable_value AS UNSIGNED), 0, 1, @@GLOBAL.gtid_executed, ''
 		FROM performance_schema.global_status WHERE variable_name = 'Uptime'`
 )

@@ -43,6 +43,10 @@ func TestAPromotedReplicaSpeaksForItsPrimary(t *testing.T) {
 		t.Errorf("a writable server that still replicates speaks for %+v", l.History.Ancestors)
 	}
 	wantError(t, advice(t, node), "replicates from another server", "STOP SLAVE")
+	s.Replica.Exec("STOP SLAVE SQL_THREAD") // as after an error
+	if l, err := node.Peek(ctx); err != nil || l.History.Ancestors != nil {
+		t.Errorf("a server that still acknowledges lists %+v, %v", l, err)
+	}
 	s.Promote()
 	second, err := node.List(ctx)
 	must(t, err)
