@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"fmt"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -47,7 +48,8 @@ func (s pooledSite) at(addr string) []config.Resource {
 // pooledRig starts nodes with those resources, for applications that go through the pooler. It
 // returns the applications' file.
 func (s pooledSite) pooledRig(t *testing.T, forNodes []config.Resource) (*rig, *config.File) {
-	r := &rig{t: t, table: "ledger", Cluster: pcnodetest.StartCluster(t, localcluster.Options{Nodes: 3, Resources: forNodes})}
+	r := &rig{t: t, table: fmt.Sprint("ledger_", tables.Add(1))}
+	r.Cluster = pcnodetest.StartCluster(t, localcluster.Options{Nodes: 3, Resources: forNodes})
 	must(t, localcluster.Edit(r.ClientConfig(), func(f *config.File) { f.Resources = s.at(s.pooler.Addr()) }))
 	f, err := config.Load(r.ClientConfig())
 	must(t, err)
@@ -108,14 +110,12 @@ func TestApplicationsBehindPgBouncer(t *testing.T) {
 	t.Run("nodes in the same pool", func(t *testing.T) {
 		r, f := s.pooledRig(t, s.at(s.pooler.Addr()))
 		r.awaitFindings(f, "failure a: from n1, n2, n3: it shares a pooler's connections", "name the server itself, or a pool that no application uses")
+		pcnodetest.Eventually(t, "the nodes log the fix", func() bool { return len(r.logged("a pool that no application uses")) > 0 })
 		// A node's file does not say where applications connect, but their branches leave a trace.
 		own, err := config.Load(filepath.Join(filepath.Dir(r.ClientConfig()), "n1.toml"))
 		must(t, err)
 		must(t, r.transfer(r.client(r.ClientConfig())))
 		r.awaitFindings(own, "it shares a pooler's connections")
-		for _, l := range r.ledgers {
-			must(t, l.Drop(r.ctx()))
-		}
 	})
 
 	t.Run("nodes with a role of their own", func(t *testing.T) {
@@ -126,11 +126,10 @@ func TestApplicationsBehindPgBouncer(t *testing.T) {
 		r.crowd(c, 5)()
 		r.awaitMoved()
 
-		// The application dies after the decision, and lock waiters fill its pool.
-		teller, _ := r.teller(r.ClientConfig(), never, bank.AfterDecision)
-		r.moved++
+		// The application dies with its branches prepared, and lock waiters have the rest of its pool.
+		teller, _ := r.teller(r.ClientConfig(), never, bank.BeforeVotes)
 		wait := r.crowd(c, 1)
-		must(t, s.Await(r.ctx(), "SELECT count(*) >= $1 FROM pg_stat_activity WHERE wait_event_type = 'Lock'", serverConnections))
+		must(t, s.Await(r.ctx(), "SELECT count(*) >= $1 FROM pg_stat_activity WHERE wait_event_type = 'Lock'", serverConnections-1))
 		teller.Kill()
 		wait()
 		r.awaitMoved()
@@ -142,9 +141,6 @@ func TestApplicationsBehindPgBouncer(t *testing.T) {
 			t.Fatalf("a transfer that the nodes could not finish gave %v", err)
 		}
 		r.awaitMoved()
-		for _, l := range r.ledgers {
-			must(t, l.Drop(r.ctx()))
-		}
 	})
 
 	// pg_upgrade leaves the same roles and tables under another system identifier.
