@@ -110,8 +110,8 @@ var bugs = []struct {
 		[]catch{bySim("AC5"), byChaos("unresolved: ")},
 	},
 	{
-		"any store's listing shows a branch finished", "rm/sweep.go",
-		" && s.last.Store == m.Store", "",
+		"any store's listing shows a branch finished", "internal/sweep/evidence.go",
+		"l.Store == m.Store && m.Store != 0", "true",
 		[]catch{bySim("for finished")},
 	},
 	{
@@ -168,6 +168,51 @@ var bugs = []struct {
 		"an old copy of a store votes", "internal/replica/standing.go",
 		"s.vouchers.IsMajority(r.nodes) && ", "",
 		[]catch{bySim("invariant 8")},
+	},
+	{
+		"a listing that the standbys have not confirmed shows a branch finished", "internal/sweep/sweep.go",
+		"finding == Finished && s.last.Tentative", "false",
+		[]catch{bySim("for finished")},
+	},
+	{
+		"a former primary's listing shows a branch finished", "internal/sweep/evidence.go",
+		"origin.Term == h.Term || origin.Term == 0) {\n\t\tif h.Position < origin.Position", "origin.Term >= h.Term || origin.Term == 0) {\n\t\tif false",
+		[]catch{bySim("for finished")},
+	},
+	{
+		"a branch that a lagging standby never had counts as finished", "internal/sweep/evidence.go",
+		"descends && ancestor.End < origin.Position", "descends && ancestor.End < 0",
+		[]catch{bySim("for finished")},
+	},
+	{
+		"a forgotten branch that has come back rolls back", "internal/sweep/sweep.go",
+		"inherited[xid.Tx] = true", "inherited[xid.Tx] = false",
+		[]catch{bySim("aborted, and it must be committed")},
+	},
+	{
+		"a node that has deleted a record says that it had none", "internal/replica/archive.go",
+		"(archived || m.Tx", "(archived || true || m.Tx",
+		[]catch{bySim("aborted, and it must be committed")},
+	},
+	{
+		"a branch from a long outage is left to the operator", "internal/replica/archive.go",
+		"(archived || m.Tx", "(archived && false || m.Tx",
+		[]catch{bySim("cannot have come back").slowly()},
+	},
+	{
+		"the gateway takes a failed listing for finished", "internal/gateway/branch.go",
+		"// The branch is left to the nodes.", "b.acknowledged = true",
+		[]catch{bySim("for finished")},
+	},
+	{
+		"the node passes a constant boot count", "internal/node/admission.go",
+		"Self: n.identity.Store, Boot: n.store.Boot()", "Self: n.identity.Store, Boot: 1",
+		[]catch{{"unit", []string{"./internal/node", "-run", "NoBallotIsUsedAgain"}, "and again at start", false}},
+	},
+	{
+		"a new member is sent records before the epoch is durable", "internal/replica/inherit.go",
+		" || r.durable.Members.Epoch != m.Epoch", "",
+		[]catch{{"unit", []string{"./internal/replica", "-run", "NewMemberGetsEveryVote"}, "lacks votes that were acknowledged", false}},
 	},
 }
 

@@ -32,6 +32,7 @@ func (n *node) publish(ctx context.Context) {
 	if now.members.Epoch != old.members.Epoch {
 		n.log.Info("membership", "epoch", now.members.Epoch, "nodes", nodeNames(now.members.Nodes))
 		n.broadcast(now.members)
+		n.broadcast(wire.Resources{Resources: now.resources}) // a new epoch starts without the peers' terms
 		n.countLinks()
 		n.findPeers(ctx)
 	}

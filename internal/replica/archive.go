@@ -66,8 +66,10 @@ func (r *Replica) trimArchives() {
 	}
 	trim := func(name string, store wire.StoreID, needsFromMs int64) {
 		if i, known := index[name]; known {
-			archives[i].Store = cmp.Or(store, archives[i].Store)
-			r.trim(&archives[i], needsFromMs)
+			a := &archives[i]
+			if r.trim(a, needsFromMs); a.FromMs >= r.state.FloorMs || a.Store == 0 {
+				a.Store = cmp.Or(store, a.Store) // not while records are kept by the former one
+			}
 		} else if len(archives) < maxArchives {
 			archives = append(archives, Archive{name, store, r.state.FloorMs, r.wallMs + archiveAhead.Milliseconds()})
 		}
@@ -97,7 +99,10 @@ func (r *Replica) trim(a *Archive, needsFromMs int64) {
 	a.FromMs = max(a.FromMs, min(needsFromMs, r.state.FloorMs))
 	// Records between UntilMs and the floor are gone, so it cannot grow across those.
 	unbroken := r.durable.FloorMs <= max(a.UntilMs, a.FromMs)
-	if ahead := archiveAhead.Milliseconds(); needsFromMs > 0 && unbroken && a.UntilMs < r.wallMs+ahead/2 {
+	// Nor does it grow for ever behind a branch that cannot be finished.
+	ahead := archiveAhead.Milliseconds()
+	keepingUp := needsFromMs > 0 && a.FromMs >= r.state.FloorMs-ahead
+	if keepingUp && unbroken && a.UntilMs < r.wallMs+ahead/2 {
 		a.UntilMs = r.wallMs + ahead
 	}
 }

@@ -27,14 +27,15 @@ type Keeper struct {
 	name    string
 
 	surveys []*Txn // one for each transaction of the last listing
-	commits []commit
+	commits []*commit
 	fetchAt time.Duration
 	tellAt  time.Duration
 }
 
 // A commit is one whose branches in the resource the nodes take for unfinished.
 type commit struct {
-	wire.Decided
+	tx      wire.TxID
+	waiting []wire.Member
 	heardAt time.Duration
 }
 
@@ -84,7 +85,8 @@ func (k *Keeper) Listed(now time.Duration, l sweep.Result) (opened []wire.Case, 
 			t = k.pursue(now, id, t, since)
 			answers[id], k.surveys = t, append(k.surveys, t)
 		}
-		return t.decision, t.Forgotten()
+		// Out of touch with the nodes, their silence about the transaction means nothing.
+		return t.decision, t.Forgotten() && s.CanCommit(now)
 	})
 	for _, t := range before {
 		if answers[t.id] != t {
@@ -135,24 +137,26 @@ func (k *Keeper) pursue(now time.Duration, id wire.TxID, t *Txn, since time.Dura
 }
 
 func (k *Keeper) reportFinished(now time.Duration) {
-	k.commits = slices.DeleteFunc(k.commits, func(c commit) bool {
+	k.commits = slices.DeleteFunc(k.commits, func(c *commit) bool {
 		var finished []wire.Instance
-		for _, m := range c.Decision.Roster {
-			if m.Resource == k.name && k.Finished(now, c.Tx, m, c.heardAt) {
-				finished = append(finished, m.Branch)
+		c.waiting = slices.DeleteFunc(c.waiting, func(m wire.Member) bool {
+			if !k.Finished(now, c.tx, m, c.heardAt) {
+				return false
 			}
-		}
+			finished = append(finished, m.Branch)
+			return true
+		})
 		if finished != nil {
-			k.session.sendTo(k.session.connected, wire.Finished{Tx: c.Tx, Branches: finished}, false)
+			k.session.sendTo(k.session.connected, wire.Finished{Tx: c.tx, Branches: finished}, false)
 		}
-		return finished != nil || now-c.heardAt > 2*fetchEvery
+		return len(c.waiting) == 0 || now-c.heardAt > 2*fetchEvery
 	})
 }
 
 func (k *Keeper) onDecided(now time.Duration, m wire.Decided) {
-	ours := slices.ContainsFunc(m.Decision.Roster, func(b wire.Member) bool { return b.Resource == k.name })
-	if ours && len(k.commits) < maxSurveys {
-		k.commits = append(k.commits, commit{m, now})
+	ours := slices.DeleteFunc(slices.Clone(m.Decision.Roster), func(b wire.Member) bool { return b.Resource != k.name })
+	if len(ours) > 0 && len(k.commits) < maxSurveys {
+		k.commits = append(k.commits, &commit{m.Tx, ours, now})
 	}
 }
 

@@ -17,7 +17,10 @@ const (
 	// The members are asked about an orphan at every listing until a majority has
 	// answered, and then every recallEvery, in case one that knows has come back.
 	recallEvery = 5 * time.Second
-	maxRecalls  = 512 // for each listing
+	// Nodes of protocol version 1 never answer. After recallTimeout with no answer at all,
+	// a late branch rolls back as it would under them.
+	recallTimeout = 5 * time.Second
+	maxRecalls    = 512 // for each listing
 )
 
 // A docket holds what a sweep cannot settle from its listings alone.
@@ -31,7 +34,8 @@ type docket struct {
 // An orphan is a forgotten transaction with a prepared branch.
 type orphan struct {
 	since    time.Duration
-	round    int // of the last listing that showed it
+	round    int  // of the last listing that showed it
+	late     bool // the sweep saw its branches arrive, just before it found them forgotten
 	decision wire.Decision
 	override wire.Outcome
 
@@ -45,7 +49,8 @@ type orphan struct {
 type suspect struct {
 	wire.Case
 	since time.Duration
-	round int // of the last listing that bore it out
+	round int          // of the last listing that bore it out
+	store wire.StoreID // of that listing
 	open  bool
 }
 
@@ -77,26 +82,24 @@ func (d *docket) drop(matches func(*suspect) bool) {
 }
 
 // orphanDecision says what to do with the listed branches of a forgotten transaction.
-// inherited says that one of them may be from before the server's current run.
-func (s *Sweep) orphanDecision(now time.Duration, tx wire.TxID, inherited bool) wire.Decision {
+// arrived says that the sweep has just seen them arrive, in the server's current run.
+func (s *Sweep) orphanDecision(now time.Duration, tx wire.TxID, arrived bool) wire.Decision {
 	o := s.run.orphans[tx]
 	if o == nil {
-		o = &orphan{since: now}
+		o = &orphan{since: now, late: arrived}
 		s.run.orphans[tx] = o
 	}
 	o.round = s.round
+	unopposed := o.inconclusive || o.answered == 0 && now-o.since >= recallTimeout
 	switch {
-	case o.override != wire.Undecided:
-		return s.overridden(tx, o.override)
 	case o.decision.Outcome != wire.Undecided:
 		return o.decision
-	case !inherited && s.lastBegun > o.since:
-		// A commit is forgotten only after its branches are finished. This one was
-		// prepared in this run, in which nothing comes back, and is prepared still.
+	case o.override != wire.Undecided:
+		return s.overridden(tx, o.override)
+	case o.late && unopposed && s.lastBegun > o.since:
+		// A commit is forgotten only after its branches are finished. This one was prepared
+		// in this run, in which nothing comes back, and is prepared after the forgetting.
 		return wire.Decision{Outcome: wire.Aborted}
-	case !inherited:
-		s.Hurry() // the listing may be older than the forgetting
-		return wire.Decision{}
 	}
 	if now >= o.askAt && len(s.out.Recall) < maxRecalls {
 		s.out.Recall, o.askAt = append(s.out.Recall, tx), now+1
@@ -104,7 +107,9 @@ func (s *Sweep) orphanDecision(now time.Duration, tx wire.TxID, inherited bool) 
 			o.askAt = now + recallEvery
 		}
 	}
-	s.suspect(now, wire.Case{Tx: tx, Kind: wire.CaseHeld})
+	if asked := o.askAt != 0; asked && !o.late {
+		s.suspect(now, wire.Case{Tx: tx, Kind: wire.CaseHeld})
+	}
 	return wire.Decision{}
 }
 
@@ -136,7 +141,7 @@ func (s *Sweep) Recalled(from ballot.Acceptor, members int, m wire.Recalled) {
 		o.decision.Outcome = wire.Aborted // an order for the branch, and no outcome
 	}
 	settled := o.decision.Outcome != wire.Undecided
-	if o.inconclusive = !settled && o.answered.IsMajority(members); settled {
+	if o.inconclusive = !settled && o.answered.IsMajority(members); settled || o.late && o.inconclusive {
 		s.Hurry()
 	}
 }
@@ -147,7 +152,8 @@ func (s *Sweep) suspect(now time.Duration, c wire.Case) {
 		known = &suspect{Case: c, since: now}
 		s.run.byCase[c], s.run.suspects = known, append(s.run.suspects, known)
 	}
-	if known.round = s.round; !known.open && now-known.since >= caseAfter {
+	known.round, known.store = s.round, s.last.Store
+	if !known.open && now-known.since >= caseAfter {
 		known.open, s.out.Opened = true, append(s.out.Opened, c)
 	}
 }

@@ -22,12 +22,14 @@ const (
 	// confirmEvery is how often a sweep that needs no proof still asks the synchronous
 	// standbys, so that it notices a stall and the nodes can go on deleting records.
 	confirmEvery = 5 * time.Second
-	// longestGap is how long a server that names no run may go unlisted before the
-	// sweep assumes that it has restarted.
+	// longestGap is how long the sweep may go without a listing, or a listed branch
+	// without a decision, before it no longer knows what has happened meanwhile.
 	longestGap = 3 * time.Second
 	// maxSerials bounds the fates that one listing asks for, and maxFates those kept.
-	maxSerials = 256
+	maxSerials = 32
 	maxFates   = 1 << 16
+	// maxInherited is where the branches of earlier listings make way for those of a new one.
+	maxInherited = 1 << 18
 	// maxStores bounds the stores whose highest term is remembered.
 	maxStores = 16
 )
@@ -65,25 +67,39 @@ type Sweep struct {
 	begun   time.Duration // of the listing under way
 	begunMs int64         // the same, in cluster time
 
-	last      rm.Listing // without the branches of other clusters
-	lastBegun time.Duration
-	failed    bool // a listing has failed since last
-	round     int  // counts the listings that succeeded
-	terms     map[wire.StoreID]uint64
+	last        rm.Listing // without the branches of other clusters
+	lastBegun   time.Duration
+	lastBegunMs int64
+	failed      bool // a listing has failed since last
+	round       int  // counts the listings that succeeded
+	terms       map[wire.StoreID]uint64
 
 	confirmedAt time.Duration
 	// No branch that may need a record has a deadline below confirmedMs, by the last
 	// listing that was complete and confirmed.
 	confirmedMs int64
 
-	run run
-	out Output
+	rewind rewind
+	run    run
+	out    Output
+}
+
+// A rewind is a restore that took a server back within its term. Its log then grows over
+// the same positions again, so the listings soon stop showing what it lost.
+type rewind struct {
+	store          wire.StoreID
+	term, position uint64
+	afterMs        int64 // when the server was last seen before it
+}
+
+func (w rewind) lost(tx wire.TxID, m wire.Member) bool {
+	return m.Store == w.store && m.Origin.Term == w.term && m.Origin.Position > w.position && tx.StartMs < w.afterMs
 }
 
 // A run is what holds for as long as the server neither restarts nor changes.
 type run struct {
-	// inherited holds the branches that may have been prepared before the run began:
-	// all that were listed until a listing was complete.
+	// inherited holds the branches that the sweep did not see arrive: all that were
+	// listed, from the start of the run or an interruption, until a listing was complete.
 	inherited map[wire.XID]bool
 	surveyed  bool
 	fates     map[uint64]wire.Outcome
@@ -120,9 +136,10 @@ func (s *Sweep) Begin(now time.Duration, nowMs int64) (Request, bool) {
 	return s.next, true
 }
 
-// Failed ends a listing that gave no result. The next one repeats its request.
+// Failed ends a listing that gave no result. The next one repeats its request, with
+// fewer serials in case those took too long.
 func (s *Sweep) Failed(now time.Duration) {
-	s.failed = true
+	s.failed, s.next.Serials = true, s.next.Serials[:len(s.next.Serials)/2]
 	s.Sweep.Failed(now)
 }
 
@@ -143,7 +160,7 @@ func (s *Sweep) Listed(now time.Duration, r Result, latestTerm uint64, decide De
 	gone := s.Sweep.Listed(now, r.Listing, func(tx wire.TxID, since time.Duration) wire.Decision {
 		d, forgotten := decide(tx, since)
 		if forgotten {
-			return s.orphanDecision(now, tx, inherited[tx])
+			return s.orphanDecision(now, tx, !inherited[tx] && now-since <= longestGap)
 		}
 		return d
 	})
@@ -155,7 +172,11 @@ func (s *Sweep) Listed(now time.Duration, r Result, latestTerm uint64, decide De
 
 // take makes a listing the last one.
 func (s *Sweep) take(r Result) {
-	if s.startsRun(r.Listing) {
+	interrupted := s.failed || s.begun-s.lastBegun > longestGap
+	if was, is := s.last.History, r.History; r.Store == s.last.Store && is.Term == was.Term && is.Position < was.Position {
+		s.rewind = rewind{r.Store, is.Term, is.Position, s.lastBegunMs}
+	}
+	if s.startsRun(r.Listing, interrupted) {
 		s.run = run{inherited: make(map[wire.XID]bool), fates: make(map[uint64]wire.Outcome), docket: s.run.carriedOver()}
 		if replaced, ok := ancestorOf(r.History, s.last.Store, s.last.History.Term); ok {
 			s.out.Failover = replaced
@@ -165,9 +186,12 @@ func (s *Sweep) take(r Result) {
 		clear(s.terms)
 	}
 	s.terms[r.Store] = r.History.Term
-	s.last, s.lastBegun, s.failed, s.next = r.Listing, s.begun, false, Request{}
+	s.last, s.lastBegun, s.lastBegunMs, s.failed, s.next = r.Listing, s.begun, s.begunMs, false, Request{}
 	s.last.Branches = slices.DeleteFunc(slices.Clone(r.Branches), func(x wire.XID) bool { return x.Tx.Cluster != s.cluster })
-	if !s.run.surveyed {
+	if interrupted || !s.run.surveyed {
+		if len(s.run.inherited) > maxInherited {
+			clear(s.run.inherited)
+		}
 		for _, xid := range s.last.Branches {
 			s.run.inherited[xid] = true
 		}
@@ -182,9 +206,9 @@ func (s *Sweep) take(r Result) {
 }
 
 // startsRun reports whether a finished branch may have come back since the last listing.
-func (s *Sweep) startsRun(l rm.Listing) bool {
+func (s *Sweep) startsRun(l rm.Listing, interrupted bool) bool {
 	was, is := s.last.History, l.History
-	if is.Run == 0 && (s.failed || s.begun-s.lastBegun > longestGap) {
+	if is.Run == 0 && interrupted {
 		return true
 	}
 	return s.round == 0 || l.Store != s.last.Store || is.Run != was.Run || is.Term != was.Term || is.Position < was.Position
@@ -196,7 +220,11 @@ func (s *Sweep) Finished(now time.Duration, tx wire.TxID, m wire.Member, decided
 	if m.Store == 0 || !s.ShowsFinished(tx, wire.Member{Branch: m.Branch, Store: s.last.Store}, decidedAt) {
 		return false
 	}
-	finding := Weigh(s.last, m)
+	finding, lost := Weigh(s.last, m), wire.Case{Tx: tx, Kind: wire.CaseLost}
+	// New writes cannot bring back what a server was once found to lack.
+	if earlier := s.run.byCase[lost]; finding == Finished && (earlier != nil && earlier.store == s.last.Store || s.rewind.lost(tx, m)) {
+		finding = Lost
+	}
 	if finding != Elsewhere && finding != Superseded && s.run.inherited[wire.XID{Tx: tx, Branch: m.Branch}] {
 		finding = Finished // this very server has been seen to hold it
 	}
@@ -205,7 +233,7 @@ func (s *Sweep) Finished(now time.Duration, tx wire.TxID, m wire.Member, decided
 	}
 	switch {
 	case finding == Lost:
-		s.suspect(now, wire.Case{Tx: tx, Kind: wire.CaseLost})
+		s.suspect(now, lost)
 	case finding == Unproven:
 		s.suspect(now, wire.Case{Tx: tx, Kind: wire.CaseUnproven})
 	case finding == Finished && s.last.Tentative:

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"slices"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -16,9 +17,30 @@ func (o *oracle) opened(n *node, c replica.Case) {
 	if c.Kind != wire.CaseHeld && h.truth().Outcome != wire.Committed {
 		violate("%s reports a branch of %v as %v, and it has not committed", n.name, c.Tx, c.Kind)
 	}
-	if c.Kind == wire.CaseLost && w.plan.replication != asynchronous {
-		violate("%s reports a branch of %v as lost, with no failover that could lose one", n.name, c.Tx)
+	// A gateway knows only roughly where a branch was prepared, so it may raise a false alarm.
+	rough := c.Tx.Caller == wire.CallerHTTP && w.plan.replication == asynchronous
+	lacks := func(m wire.Member) bool {
+		_, has := w.resource(c.Resource).primary.outcomes[wire.XID{Tx: c.Tx, Branch: m.Branch}]
+		return m.Resource == c.Resource && !has
 	}
+	if c.Kind == wire.CaseLost && !rough && !slices.ContainsFunc(h.truth().Roster, lacks) {
+		violate("%s reports a branch of %v as lost, and the primary of %s has it", n.name, c.Tx, c.Resource)
+	}
+}
+
+// giveUp has the operator close the commits that have waited long, in the belief that their
+// resources are gone for good. They are not, so the branches come back.
+func (w *world) giveUp(n *node) {
+	n.after(0, func() {
+		n.post(func() {
+			for _, d := range n.replica.Doubts() {
+				if d.Outcome == wire.Committed && d.Age > 4*time.Second && len(d.Waiting) > 0 {
+					w.oracle.of(d.Tx).disturbed = true
+					w.closeCase(n, replica.Case{Resource: d.Waiting[0], Case: wire.Case{Tx: d.Tx, Kind: wire.CaseLost}})
+				}
+			}
+		})
+	})
 }
 
 // closeCases has the operator, who knows the truth, close whatever the nodes show.

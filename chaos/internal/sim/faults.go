@@ -28,6 +28,7 @@ const (
 	stallStandby
 	failOver
 	reviveBranch
+	giveUp
 	faultKinds
 )
 
@@ -94,6 +95,8 @@ func (w *world) strike(f fault) {
 		w.strikeStandby(r, f, lasts)
 	case reviveBranch:
 		r.revive()
+	case giveUp:
+		w.giveUp(n)
 	default:
 		r.impostorUntil = w.now + lasts
 		w.struck("another store answers listings for %s for %v", r.name, lasts)

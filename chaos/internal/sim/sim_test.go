@@ -23,6 +23,7 @@ func TestSameSeedSameTrace(t *testing.T) {
 // A change to the code may change what a seed does, so each fault has a test of its own too.
 func TestSeedsThatOnceFailed(t *testing.T) {
 	for seed, fault := range map[uint64]string{
+		207:     "a keeper dropped a commit when one of its two branches was finished, and never reported the other lost",
 		1001252: "a frozen node read a request for a change after the simulator had stopped the spares",
 		1024750: "an old copy's write at start-up brought its count up to its mark",
 	} {
@@ -50,9 +51,11 @@ func TestQuickRun(t *testing.T) {
 		sum.Forgotten += r.Forgotten
 		sum.Changes += r.Changes
 		sum.Faults += r.Faults
+		sum.Failovers += r.Failovers
+		sum.Closed += r.Closed
 	}
 	t.Logf("%+v", sum)
-	if len(sizes) != 3 || min(sum.Committed, sum.Aborted, sum.Unknown, sum.Recovered, sum.Forgotten, sum.Faults) < 500 || sum.Changes < 20 {
+	if len(sizes) != 3 || min(sum.Committed, sum.Aborted, sum.Unknown, sum.Recovered, sum.Forgotten, sum.Faults) < 500 || min(sum.Changes, sum.Failovers, sum.Closed) < 20 {
 		t.Errorf("too tame: cluster sizes %v, %+v", sizes, sum)
 	}
 }
