@@ -90,6 +90,9 @@ func (c *Client) list(ctx context.Context, limit int) (rm.Listing, error) {
 		return rm.Listing{}, err
 	}
 	l := rm.Listing{Store: c.noteStore(r.Store)}
+	if r.Run != "" {
+		l.History.Run = hash(r.Run)
+	}
 	for _, name := range r.XIDs[:min(len(r.XIDs), limit)] {
 		if xid, err := wire.ParseXID(name); err == nil {
 			l.Branches = append(l.Branches, xid)

@@ -59,15 +59,18 @@ type reply struct {
 	Result   result   `json:"result"`
 	Reason   string   `json:"reason,omitempty"`
 	Store    string   `json:"store,omitempty"`
+	Run      string   `json:"run,omitempty"`
 	XIDs     []string `json:"xids,omitzero"`
 	Complete bool     `json:"complete,omitempty"`
 }
 
 // storeID hashes a service's name for its store. Rosters hold the result, so it
 // must never change.
-func storeID(name string) wire.StoreID {
+func storeID(name string) wire.StoreID { return wire.StoreID(hash(name)) }
+
+func hash(name string) uint64 {
 	sum := sha256.Sum256([]byte("webhook/" + name))
-	return wire.StoreID(max(binary.BigEndian.Uint64(sum[:]), 1))
+	return max(binary.BigEndian.Uint64(sum[:]), 1)
 }
 
 func readAtMost(r io.Reader, limit int) ([]byte, error) {

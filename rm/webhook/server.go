@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"strconv"
 
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -121,6 +122,9 @@ func (s *Server) finish(ctx context.Context, xid wire.XID, outcome wire.Outcome)
 func (s *Server) list(ctx context.Context, limit int) (reply, error) {
 	l, err := s.resource.List(ctx)
 	r := reply{Result: resultListed, Store: l.Store.String(), XIDs: []string{}, Complete: l.Complete && len(l.Branches) <= limit}
+	if l.History.Run != 0 {
+		r.Run = strconv.FormatUint(l.History.Run, 16)
+	}
 	for _, xid := range l.Branches[:min(len(l.Branches), limit)] {
 		r.XIDs = append(r.XIDs, xid.String())
 	}
