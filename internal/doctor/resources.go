@@ -122,8 +122,12 @@ func checkSweeps(about heading, r inspect.Resource) {
 		about.fail(fmt.Sprintf("a branch cannot be finished from %s: %s", strings.Join(nodes, ", "), r.FinishErrors[nodes[0]]),
 			"mend what the error names; the nodes keep trying")
 	}
+	if r.HeldBranches > 0 {
+		about.fail(fmt.Sprintf("branches wait for an operator, after a failover or a restore: %d", r.HeldBranches),
+			"`pcnode tx list` names them, and `pcnode tx show` says how to close each")
+	}
 	if r.DamagedBranches > 0 {
-		about.fail(fmt.Sprintf("branches were finished against their transaction's outcome, by hand or by a restore: %d", r.DamagedBranches),
+		about.fail(fmt.Sprintf("branches were finished against their transaction's outcome, by hand or by a restore, or lost in a failover: %d", r.DamagedBranches),
 			"search the nodes' logs for DAMAGE, which names each branch and its repair; a node's count lasts until it restarts")
 	}
 	if r.ForeignBranches > 0 {
