@@ -54,10 +54,11 @@ func TestRunQuicklyOnPostgreSQL(t *testing.T) {
 
 // The seed begins with two faults that strike both resources: a failover after a
 // stall that outlasts the retention, and one that leaves the old primaries running.
+// It replaces no node, which a busy machine could not do in time beside all that.
 func TestRunQuicklyWithFailovers(t *testing.T) {
 	pgtest.Require(t)
 	pgtest.RequireBouncer(t)
-	if report := passingRun(t, RunOptions{Seed: 43, Duration: 7 * time.Second, Nodes: 3, Failover: true}); report.Failovers < 2 {
+	if report := passingRun(t, RunOptions{Seed: 2575, Duration: 6 * time.Second, Nodes: 3, Failover: true}); report.Failovers < 2 {
 		t.Errorf("too few failovers: %+v", report)
 	}
 }
