@@ -48,7 +48,7 @@ func TestAnAbortThatLeavesWritesSaysSo(t *testing.T) {
 		join := func(work func(context.Context, *client.Tx) error) error {
 			tx, err := c.Begin(r.ctx(), client.Timeout(never))
 			must(t, err)
-			defer tx.Rollback()
+			defer tx.Rollback() //nolint:errcheck // it has no branch of its own
 			token, err := tx.Token()
 			must(t, err)
 			_, err = c.Join(r.ctx(), token, work)
