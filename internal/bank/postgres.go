@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/paxoscommit/paxoscommit/internal/pgurl"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/postgres"
 )
@@ -26,7 +27,7 @@ func openPostgres(ctx context.Context, name, url, table string, conns int) (Ledg
 	}
 	l := &pgLedger{Resource: resource, table: pgx.Identifier{table}.Sanitize()}
 	l.add = "INSERT INTO " + l.table + " AS t VALUES ($1, $2) ON CONFLICT (key) DO UPDATE SET value = t.value + $2"
-	cfg, err := pgxpool.ParseConfig(url)
+	cfg, _, err := pgurl.Parse(url)
 	if err == nil {
 		cfg.MaxConns = int32(conns)
 		l.pool, err = pgxpool.NewWithConfig(ctx, cfg)

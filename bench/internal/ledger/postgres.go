@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/paxoscommit/paxoscommit/internal/pgurl"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/postgres"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -37,13 +38,8 @@ type pgLedger struct {
 }
 
 func parseURL(url string) (*pgxpool.Config, error) {
-	// Open refuses the URLs whose passwords the driver's errors would disclose.
-	checked, err := postgres.Open(url)
-	if err != nil {
-		return nil, err
-	}
-	checked.Close()
-	return pgxpool.ParseConfig(url)
+	config, _, err := pgurl.Parse(url)
+	return config, err
 }
 
 // CheckURL refuses what is not a PostgreSQL URL, and quotes no part of it.
