@@ -5,13 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 )
 
-// A reply is the server's answer to one query, which may have several statements.
+// A reply is the server's answer to one request.
 type reply struct {
 	rows [][]string // of all its statements
 	// err is the server's refusal, or errWaitCancelled.
@@ -29,12 +30,31 @@ func (r reply) row(columns int) ([]string, error) {
 	return r.rows[0], nil
 }
 
-// exchange sends queries in one write, and returns a reply to each. A query runs even if
-// an earlier one failed, and PgBouncer runs them all on one server connection.
+// A request is one or more statements, to which the server gives one reply. It stops at the
+// first that fails.
+type request []pgproto3.FrontendMessage
+
+// simpleQuery returns a request whose statements share a transaction, unless they say otherwise.
+func simpleQuery(sql string) request { return request{&pgproto3.Query{String: sql}} }
+
+// pipeline returns a request that may hold a statement which cannot run in a transaction block.
+// That one must come first, or follow a COMMIT or a ROLLBACK.
+func pipeline(statements ...string) request {
+	r := make(request, 0, 3*len(statements)+1)
+	for _, sql := range statements {
+		r = append(r, &pgproto3.Parse{Query: sql}, &pgproto3.Bind{}, &pgproto3.Execute{})
+	}
+	return append(r, &pgproto3.Sync{})
+}
+
+// exchange sends requests in one write, and returns a reply to each.
+//
+// What may take time must be in the first. If a client dies after one reply, PgBouncer 1.18
+// takes the server connection for idle, and gives the remaining replies to its next client.
 //
 // It reads the protocol's messages itself, because pgx passes warnings only to a handler
 // that belongs to the application. After an error the connection must not be used again.
-func exchange(ctx context.Context, c *pgconn.PgConn, queries ...string) ([]reply, error) {
+func exchange(ctx context.Context, c *pgconn.PgConn, requests ...request) ([]reply, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
@@ -42,11 +62,11 @@ func exchange(ctx context.Context, c *pgconn.PgConn, queries ...string) ([]reply
 		return nil, errors.New("the connection is closed or in use")
 	}
 	stop := context.AfterFunc(ctx, func() { _ = c.Conn().SetDeadline(time.Now()) })
-	for _, sql := range queries {
-		c.Frontend().SendQuery(&pgproto3.Query{String: sql})
+	for _, message := range slices.Concat(requests...) {
+		c.Frontend().Send(message)
 	}
 	err := c.Frontend().Flush()
-	replies := make([]reply, len(queries))
+	replies := make([]reply, len(requests))
 	for i := 0; i < len(replies) && err == nil; i++ {
 		replies[i], err = receive(c)
 	}
@@ -61,7 +81,7 @@ func exchange(ctx context.Context, c *pgconn.PgConn, queries ...string) ([]reply
 
 // ask is exchange for one query. Its error may be the server's.
 func ask(ctx context.Context, c *pgconn.PgConn, sql string) (reply, error) {
-	replies, err := exchange(ctx, c, sql)
+	replies, err := exchange(ctx, c, simpleQuery(sql))
 	if err != nil {
 		return reply{err: err}, err
 	}

@@ -2,7 +2,6 @@ package postgres
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -51,7 +50,7 @@ const (
 // standbys have that.
 type finisher struct {
 	sql string // from finishSQL
-	// role, unless it is empty, is the one to take for that statement.
+	// role, unless it is empty, is the one to take for that statement. It needs replicated.
 	role string
 	// replicated says that the server is expected to have synchronous standbys. A wrong
 	// guess costs time, and is safe.
@@ -64,61 +63,52 @@ type finisher struct {
 // run takes one round trip, and a second for a barrier if there are synchronous standbys
 // that the statement itself cannot be shown to have waited for.
 func (f finisher) run(ctx context.Context, c *pgconn.PgConn) error {
-	queries, at := f.queries(c.TxStatus() != 'I')
-	replies, err := exchange(ctx, c, queries...)
+	replies, err := exchange(ctx, c, f.requests(c.TxStatus() != 'I')...)
 	if err != nil {
 		return err
 	}
-	if f.role != "" && replies[at+1].err != nil {
-		abandon(c) // it may still have the role
+	if c.TxStatus() != 'I' || f.role != "" && replies[1].err != nil {
+		abandon(c) // it is still in a transaction, or may still have the role
 	}
-	if err := replies[at].err; err != nil {
+	if err := replies[0].err; err != nil {
 		return finishError(err)
 	}
-	last := replies[len(replies)-1]
-	if !f.replicated {
-		names, err := last.row(1)
-		if err != nil || names[0] == "" {
-			return err
+	switch rows := replies[0].rows; {
+	case !f.replicated && len(rows) == 1 && len(rows[0]) == 1:
+		if rows[0][0] == "" {
+			return nil
 		}
 		return barrier(ctx, c, f.started)
-	}
-	// The settings are read on both sides of the statement, since a reload can change them.
-	before, errBefore := replies[at-1].row(3)
-	after, errAfter := last.row(3)
-	switch {
-	case errBefore != nil || errAfter != nil:
-		return errors.Join(errBefore, errAfter)
-	case before[2] != after[2]:
-		return errServerChanged
-	case after[0] == "f":
-		return nil
-	case before[0] == "t" && before[1] == "t" && after[1] == "t":
-		return nil
-	default:
+	case f.replicated && len(rows) == 2 && len(rows[0]) == 3 && len(rows[1]) == 3:
+		// The settings are read on both sides of the statement, since a reload can change them.
+		before, after := rows[0], rows[1]
+		waited := before[0] == "t" && before[1] == "t" && after[1] == "t"
+		if after[0] == "f" || waited {
+			return nil
+		}
 		return barrier(ctx, c, after[2])
+	default:
+		return fmt.Errorf("the server answered a finish with %d rows of another shape", len(rows))
 	}
 }
 
-// queries returns what to send in one write, and the place of f.sql in that.
-func (f finisher) queries(pinned bool) (queries []string, at int) {
+// requests returns the finish as one pipeline, which a pooler has to give to one server
+// connection. A second request resets the role, since that must happen after an error too.
+func (f finisher) requests(pinned bool) []request {
+	var opening []string
 	if pinned {
-		queries = append(queries, "ROLLBACK")
+		opening = []string{"ROLLBACK"}
 	}
-	if f.role != "" {
-		queries = append(queries, setRoleSQL(f.role))
+	switch {
+	case f.role != "":
+		// The last BEGIN keeps a pooler from lending the connection while it has the role.
+		statements := append(opening, "BEGIN", setRoleSQL(f.role), waitQuery, "COMMIT", f.sql, "BEGIN", waitQuery)
+		return []request{pipeline(statements...), simpleQuery("ROLLBACK; RESET ROLE")}
+	case f.replicated:
+		return []request{pipeline(append(opening, "BEGIN", waitQuery, "COMMIT", f.sql, waitQuery)...)}
+	default:
+		return []request{pipeline(append(opening, f.sql, standbysQuery)...)}
 	}
-	check := standbysQuery
-	if f.replicated {
-		check = waitQuery
-		queries = append(queries, check)
-	}
-	at = len(queries)
-	queries = append(queries, f.sql)
-	if f.role != "" {
-		queries = append(queries, "RESET ROLE")
-	}
-	return append(queries, check), at
 }
 
 // finish runs a statement from finishSQL on one of the application's connections.

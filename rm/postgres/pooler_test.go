@@ -10,6 +10,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/paxoscommit/paxoscommit/internal/pgserver"
 	"github.com/paxoscommit/paxoscommit/internal/pgtest"
 	"github.com/paxoscommit/paxoscommit/internal/rmtest"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -179,4 +180,45 @@ func TestANodeFindsOutWhoSharesItsPool(t *testing.T) {
 	must(t, sharing.Check(t.Context()))
 	wantText(t, advised(t, direct))
 	wantText(t, advised(t, apart))
+}
+
+// A pooler gives a server connection to the next client once the server has said that it is ready.
+// If queries of the last client are still running then, the next one gets their replies.
+func TestAFinisherThatDiesLeavesNoRepliesBehind(t *testing.T) {
+	t.Parallel()
+	s, ctx := newSite(t, nil), t.Context()
+	own := pgtest.CreateRole(t, s.Server, "node")
+	must(t, s.Exec(ctx, "GRANT app TO node"))
+	pooler, _ := s.pooler(t, 1, own)
+	for _, role := range []pgserver.Role{s.role, own} {
+		link := proxyTo(t, pooler.Addr())
+		url := func(addr string) string { return role.URL(addr) + "&dbname=app&default_query_exec_mode=exec" }
+		var finish func() error
+		if role == own {
+			b, node := poolApp(t, oneConn(t, s.url)).write(t), open(t, url(link.Addr()))
+			must(t, b.Prepare(ctx))
+			peek(t, node)
+			finish = func() error { return node.Finish(ctx, b.xid, wire.Committed) }
+		} else {
+			b := poolApp(t, oneConn(t, url(link.Addr()))).write(t)
+			must(t, b.Prepare(ctx))
+			finish = func() error { return b.Finish(ctx, wire.Committed) }
+		}
+		must(t, s.SetSynchronousStandbys(ctx, "absent"))
+		finished := inBackground(finish)
+		s.awaitWaiters(t, "1")
+		backend := query(t, s.URL(), "SELECT pid FROM pg_stat_activity WHERE wait_event = 'SyncRep'")
+		link.Close()
+		wantError(t, <-finished)
+
+		// The commit still waits, so only another backend can answer.
+		patient, cancel := context.WithTimeout(ctx, time.Minute)
+		var answered string
+		err := poolApp(t, oneConn(t, url(pooler.Addr()))).outside(patient, "SELECT pg_backend_pid()::text").Scan(&answered)
+		if cancel(); err != nil || answered == backend {
+			t.Fatalf("the next client of %s was given the backend that still commits: %v", role.Name, err)
+		}
+		must(t, s.SetSynchronousStandbys(ctx, ""))
+		s.awaitWaiters(t, "0")
+	}
 }
