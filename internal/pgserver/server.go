@@ -28,6 +28,8 @@ type Options struct {
 	Settings map[string]string
 	// SmallWAL makes WAL segments of 1 MB in place of 16, so that standbys start sooner.
 	SmallWAL bool
+	// CheapLogins checks passwords by MD5 in place of SCRAM, which is slow by design.
+	CheapLogins bool
 }
 
 // A Server is a PostgreSQL server. It is safe for concurrent use.
@@ -52,8 +54,12 @@ func Start(ctx context.Context, opts Options) (*Server, error) {
 	}
 	in := installation{binDir: binDir, password: rand.Text(), settings: maps.Clone(defaultSettings)}
 	maps.Copy(in.settings, opts.Settings)
+	auth := "scram-sha-256"
+	if opts.CheapLogins {
+		auth = "md5"
+	}
 	initdb := []string{filepath.Join(binDir, "initdb"), "--pgdata=data", "--username=postgres", "--pwfile=password",
-		"--auth=scram-sha-256", "--encoding=UTF8", "--locale=C", "--no-sync"}
+		"--auth=" + auth, "--encoding=UTF8", "--locale=C", "--no-sync"}
 	if opts.SmallWAL {
 		initdb = append(initdb, "--wal-segsize=1")
 	}

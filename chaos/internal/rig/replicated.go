@@ -47,7 +47,9 @@ type Replicated struct {
 }
 
 func (db *Replicated) start(ctx context.Context) (err error) {
-	db.primary, err = pgserver.Start(ctx, pgserver.Options{SmallWAL: true, Settings: map[string]string{
+	// Each transfer that times out costs its connections. On a busy machine, costly
+	// logins would then make the next transfers time out too, and so on for ever.
+	db.primary, err = pgserver.Start(ctx, pgserver.Options{SmallWAL: true, CheapLogins: true, Settings: map[string]string{
 		"synchronous_standby_names": "*", "max_connections": "100", "shared_buffers": "16MB",
 	}})
 	if err != nil {
@@ -70,7 +72,9 @@ func (db *Replicated) start(ctx context.Context) (err error) {
 	if db.direct, err = faultnet.Listen(db.primary.Addr()); err != nil {
 		return err
 	}
-	db.pooler, err = pgbouncer.Start(ctx, pgbouncer.Options{Target: db.primary.Addr(), Roles: []pgserver.Role{db.role}, PoolSize: poolerSize})
+	db.pooler, err = pgbouncer.Start(ctx, pgbouncer.Options{
+		Target: db.primary.Addr(), Roles: []pgserver.Role{db.role}, PoolSize: poolerSize, Settings: map[string]string{"auth_type": "md5"},
+	})
 	if err != nil {
 		return err
 	}
