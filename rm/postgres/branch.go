@@ -7,6 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgconn"
+
 	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -38,8 +40,10 @@ type branch struct {
 	slot    sqlconn.Slot // locked for each use of the connection
 	session session
 	phase   phase
+	retired bool // see RetireConnection
 
 	profile   *profile
+	hidden    bool     // the store hides its log; see walTrialQuery
 	role      string   // that the connection had when the branch began
 	finishers []string // the roles that must be able to finish it
 
@@ -126,11 +130,31 @@ func (b *branch) leave() {
 	switch {
 	case b.phase == ended:
 	case b.phase == prepared && !b.pinned:
-		b.session.release()
+		b.giveBack(b.session)
 	default:
 		b.session.discard()
 	}
 	b.phase = ended
+}
+
+// RetireConnection has the connection closed when the branch ends.
+func (b *branch) RetireConnection() {
+	b.slot.Lock()
+	defer b.slot.Unlock()
+	b.retired = true
+}
+
+// giveBack ends a session that is outside any transaction.
+func (b *branch) giveBack(s session) {
+	if !b.retired {
+		s.release()
+		return
+	}
+	// A pgx pool would keep a connection that works.
+	ctx, cancel := context.WithTimeout(context.Background(), hangUpTimeout)
+	defer cancel()
+	s.inspect(func(c *pgconn.PgConn) { _ = c.Close(ctx) })
+	s.discard()
 }
 
 // rollBackUnprepared cannot fail: closing the connection rolls back just as well.
@@ -139,7 +163,7 @@ func (b *branch) rollBackUnprepared(ctx context.Context) {
 		b.session.discard()
 		return
 	}
-	b.session.release()
+	b.giveBack(b.session)
 }
 
 // finishPrepared tries once more if the connection is lost, so that the writes
@@ -191,7 +215,7 @@ func (b *branch) finishOn(ctx context.Context, s session, sql string) error {
 		if disconnected(err) {
 			s.discard()
 		} else {
-			s.release()
+			b.giveBack(s)
 		}
 		return err
 	}

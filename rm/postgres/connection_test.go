@@ -213,3 +213,24 @@ func TestBeginGivesUpWithItsContext(t *testing.T) {
 		}
 	})
 }
+
+func TestARetiredConnectionIsNotUsedAgain(t *testing.T) {
+	url, ctx := server(t).URL(), t.Context()
+	forEachKind(t, func(t *testing.T, newApp appMaker) {
+		a := newApp(t, oneConn(t, url))
+		for _, prepare := range []bool{false, true} {
+			b := a.write(t)
+			var retired, next int
+			must(t, a.queryRow(ctx, b.Work, "SELECT pg_backend_pid()").Scan(&retired))
+			if prepare {
+				must(t, b.Prepare(ctx))
+			}
+			b.Work.(interface{ RetireConnection() }).RetireConnection()
+			must(t, b.Finish(ctx, wire.Aborted))
+			if must(t, a.outside(ctx, "SELECT pg_backend_pid()").Scan(&next)); next == retired {
+				t.Fatal("the pool kept the connection")
+			}
+			a.wantEnded(t, b, 0)
+		}
+	})
+}

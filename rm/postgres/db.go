@@ -18,13 +18,14 @@ import (
 type DB struct {
 	name string
 	db   *sql.DB
+	wal  *walAccess
 }
 
 // FromDB returns the resource that the nodes know by name. Each transaction that
 // uses it holds one of db's connections until it ends. Any PostgreSQL driver will
 // do; with one other than pgx's, beginning and preparing a branch each take one
 // more query, and docs/postgres.md lists what is weaker with standbys or a pooler.
-func FromDB(name string, db *sql.DB) *DB { return &DB{name: name, db: db} }
+func FromDB(name string, db *sql.DB) *DB { return &DB{name: name, db: db, wal: new(walAccess)} }
 
 // Name returns the name that the nodes know the resource by.
 func (d *DB) Name() string { return d.name }
@@ -62,6 +63,8 @@ func (d *DB) borrow(ctx context.Context) (session, error) {
 }
 
 func (d *DB) idleConns() int { return d.db.Stats().Idle }
+
+func (d *DB) walAccess() *walAccess { return d.wal }
 
 type dbSession struct {
 	conn *sql.Conn

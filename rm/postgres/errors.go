@@ -12,6 +12,7 @@ import (
 
 // SQLSTATE codes.
 const (
+	featureNotSupported   = "0A000"
 	invalidParameterValue = "22023"
 	inFailedTransaction   = "25P02"
 	insufficientPrivilege = "42501"

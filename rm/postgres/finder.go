@@ -27,6 +27,7 @@ type finder struct {
 	life   context.Context
 	stop   context.CancelFunc
 	tasks  sync.WaitGroup
+	wal    walAccess
 
 	mu       sync.Mutex
 	watching bool
@@ -124,7 +125,7 @@ func (f *finder) search() error {
 	began := time.Now()
 	ctx, cancel := context.WithTimeout(f.life, f.config.ConnConfig.ConnectTimeout)
 	defer cancel()
-	answers := probeAll(ctx, &f.config.ConnConfig.Config)
+	answers := probeAll(ctx, &f.config.ConnConfig.Config, &f.wal)
 	var (
 		primaries []sighting
 		failures  []error

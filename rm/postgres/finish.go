@@ -102,8 +102,10 @@ func (f finisher) requests(pinned bool) []request {
 	switch {
 	case f.role != "":
 		// The last BEGIN keeps a pooler from lending the connection while it has the role.
-		statements := append(opening, "BEGIN", setRoleSQL(f.role), waitQuery, "COMMIT", f.sql, "BEGIN", waitQuery)
-		return []request{pipeline(statements...), simpleQuery("ROLLBACK; RESET ROLE")}
+		return []request{
+			pipeline(append(opening, "BEGIN", setRoleSQL(f.role), waitQuery, "COMMIT", f.sql, "BEGIN", waitQuery)...),
+			simpleQuery("ROLLBACK; RESET ROLE"),
+		}
 	case f.replicated:
 		return []request{pipeline(append(opening, "BEGIN", waitQuery, "COMMIT", f.sql, waitQuery)...)}
 	default:

@@ -43,7 +43,7 @@ func parseLSN(text string) (uint64, error) {
 // An identity tells one primary from another.
 type identity struct {
 	store    wire.StoreID
-	timeline uint64
+	timeline uint64 // 0 if the store hides its log
 	started  string // its startedExpr
 }
 

@@ -26,11 +26,15 @@ const otherOwnerExpr = `CASE WHEN owner <> current_user AND pg_catalog.current_s
 // listQuery asks whether the server is a standby before it reads the rows. A standby can be
 // promoted between the two, but a primary cannot become a standby. It reads the log's
 // position after the rows, so that the position covers them.
-func listQuery(limit int) string {
+func listQuery(limit int, hidden bool) string {
+	position := walFileExpr + ", pg_catalog.pg_current_wal_flush_lsn(), " + switchPointExpr
+	if hidden {
+		position = noPositionExpr + ", NULL"
+	}
 	return `SELECT pg_catalog.pg_is_in_recovery(), ` + storeExpr + `, ` + startedExpr + `,
 			pg_catalog.pg_snapshot_xmax(pg_catalog.pg_current_snapshot()), current_user, ` + sharedBackendExpr + `;
 		SELECT gid, transaction, ` + otherOwnerExpr + ` FROM ` + ourBranches + ` LIMIT ` + strconv.Itoa(limit+1) + `;
-		SELECT ` + walFileExpr + `, pg_catalog.pg_current_wal_flush_lsn(), ` + switchPointExpr + `, ` + replicatedExpr + `
+		SELECT ` + position + `, ` + replicatedExpr + `
 			WHERE NOT pg_catalog.pg_is_in_recovery()`
 }
 
@@ -79,8 +83,13 @@ func (r *resource) confirm(ctx context.Context, server identity) error {
 }
 
 func (r *resource) survey(ctx context.Context, limit int) (s survey, err error) {
+	expected, err := r.finder.primary(ctx)
+	if err != nil {
+		return survey{}, err
+	}
+	hidden := expected.timeline == 0
 	from, err := r.use(ctx, func(ctx context.Context, c *pgconn.PgConn) error {
-		answer, err := ask(ctx, c, listQuery(limit))
+		answer, err := ask(ctx, c, listQuery(limit, hidden))
 		if err != nil {
 			return storeError(err)
 		}
@@ -93,6 +102,9 @@ func (r *resource) survey(ctx context.Context, limit int) (s survey, err error) 
 	}
 	if err != nil {
 		return survey{}, err
+	}
+	if hidden && s.Store != expected.store {
+		return survey{}, errServerChanged // this one may have a timeline
 	}
 	s.History.Ancestors = r.lineage.ancestors(s.server, s.switchPoint)
 	r.owners.Store(&s.owners)

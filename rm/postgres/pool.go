@@ -17,11 +17,14 @@ import (
 type Pool struct {
 	name string
 	pool *pgxpool.Pool
+	wal  *walAccess
 }
 
 // FromPool returns the resource that the nodes know by name. Each transaction
 // that uses it holds one of the pool's connections until it ends.
-func FromPool(name string, pool *pgxpool.Pool) *Pool { return &Pool{name: name, pool: pool} }
+func FromPool(name string, pool *pgxpool.Pool) *Pool {
+	return &Pool{name: name, pool: pool, wal: new(walAccess)}
+}
 
 // Name returns the name that the nodes know the resource by.
 func (p *Pool) Name() string { return p.name }
@@ -59,6 +62,8 @@ func (p *Pool) borrow(ctx context.Context) (session, error) {
 }
 
 func (p *Pool) idleConns() int { return int(p.pool.Stat().IdleConns()) }
+
+func (p *Pool) walAccess() *walAccess { return p.wal }
 
 // A poolSession goes below pgx's statement cache, which statements that name a
 // branch would only flood.

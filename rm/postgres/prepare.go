@@ -46,7 +46,12 @@ func prepareSQL(xid wire.XID) string { return "PREPARE TRANSACTION '" + xid.Stri
 // originExpr is the server's timeline and position, and whether it has synchronous standbys.
 // All of the branch's writes lie before that position, so a standby that has got that far
 // never gives the branch's serial to another transaction.
-const originExpr = walFileExpr + ", pg_catalog.pg_current_wal_insert_lsn(), " + replicatedExpr
+func (b *branch) originExpr() string {
+	if b.hidden {
+		return noPositionExpr + ", " + replicatedExpr
+	}
+	return walFileExpr + ", pg_catalog.pg_current_wal_insert_lsn(), " + replicatedExpr
+}
 
 // Serial returns the server's 64-bit transaction id for a prepared branch.
 func (b *branch) Serial() uint64 {
@@ -67,7 +72,7 @@ func (b *branch) Origin() wire.Origin {
 // the branch left, and free of statement_timeout as they would be in a COMMIT.
 func (b *branch) prepareQuery() string {
 	return "SET LOCAL statement_timeout = 0; SET CONSTRAINTS ALL IMMEDIATE; " + setRoleSQL(b.role) +
-		"; SELECT " + guardExpr(sdkMark, b.finishers) + ", " + originExpr + ", " + makeWaitExpr + ", " + makeWarnExpr +
+		"; " + makeWaitSQL + "; " + makeWarnSQL + "; SELECT " + guardExpr(sdkMark, b.finishers) + ", " + b.originExpr() +
 		"; " + prepareSQL(b.xid)
 }
 
@@ -86,7 +91,7 @@ func (b *branch) prepareWithPgx(ctx context.Context, c *pgconn.PgConn) error {
 	if b.profile.pooled {
 		sql += pinSQL
 	}
-	row, err := askRow(ctx, c, sql, 6)
+	row, err := askRow(ctx, c, sql, 4)
 	b.pinned = b.profile.pooled && !c.IsClosed() && c.TxStatus() == 'T'
 	if err != nil {
 		return err
@@ -138,7 +143,7 @@ func (b *branch) prepareWithOtherDriver(ctx context.Context) error {
 // readOrigin also checks that a pooler gave the branch to the server that the profile is of.
 func (b *branch) readOrigin(ctx context.Context) error {
 	text, err := b.session.queryText(ctx,
-		"SELECT pg_catalog.concat_ws(' ', "+guardExpr(sdkMark, nil)+", "+originExpr+", "+waitsExpr+", "+startedExpr+")")
+		"SELECT pg_catalog.concat_ws(' ', "+guardExpr(sdkMark, nil)+", "+b.originExpr()+", "+waitsExpr+", "+startedExpr+")")
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,8 @@ import (
 	"sync"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // maxAddresses bounds the addresses of one name that are tried.
@@ -54,7 +56,7 @@ func (a address) confine(config *pgconn.Config) {
 
 // probeAll asks every address of every host whether it is a primary. It closes the channel,
 // which must be read to its end, after the last result.
-func probeAll(ctx context.Context, config *pgconn.Config) <-chan probeResult {
+func probeAll(ctx context.Context, config *pgconn.Config, wal *walAccess) <-chan probeResult {
 	var hosts []address
 	for _, f := range attempts(config) {
 		if !slices.ContainsFunc(hosts, func(a address) bool { return a.host == f.Host && a.port == f.Port }) {
@@ -71,7 +73,7 @@ func probeAll(ctx context.Context, config *pgconn.Config) <-chan probeResult {
 			}
 			for _, a := range addresses {
 				probes.Go(func() {
-					id, err := a.probe(ctx, config)
+					id, err := a.probe(ctx, config, wal)
 					if err != nil && len(hosts) > 1 {
 						err = fmt.Errorf("%v: %w", a, err)
 					}
@@ -117,20 +119,37 @@ func (a address) visit(ctx context.Context, config *pgconn.Config, do task) erro
 	return do(ctx, c)
 }
 
-const probeQuery = "SELECT " + storeExpr + ", " + startedExpr + ", CASE WHEN NOT pg_catalog.pg_is_in_recovery() THEN " + walFileExpr + " END"
+const probeQuery = "SELECT " + storeExpr + ", " + startedExpr + ", pg_catalog.pg_is_in_recovery()"
 
-func (a address) probe(ctx context.Context, config *pgconn.Config) (id identity, err error) {
+func (a address) probe(ctx context.Context, config *pgconn.Config, wal *walAccess) (id identity, err error) {
 	err = a.visit(ctx, config, func(ctx context.Context, c *pgconn.PgConn) error {
 		row, err := askRow(ctx, c, probeQuery, 3)
 		if err != nil {
 			return err
 		}
-		if row[2] == "" {
+		if row[2] != "f" {
 			return errStandby
 		}
 		id = identity{store: storeID(row[0]), started: row[1]}
-		id.timeline, err = parseTimeline(row[2])
+		id.timeline, err = askTimeline(ctx, c, id.store, wal)
 		return err
 	})
 	return id, storeError(err)
+}
+
+// askTimeline returns a primary's timeline, or 0 if its store hides its log.
+func askTimeline(ctx context.Context, c *pgconn.PgConn, store wire.StoreID, wal *walAccess) (timeline uint64, err error) {
+	hidden, known := wal.hidden(store)
+	if !known {
+		_, result := ask(ctx, c, walTrialQuery)
+		hidden, err = wal.learn(store, result)
+	}
+	if err != nil || hidden {
+		return 0, err
+	}
+	walFile, err := askText(ctx, c, "SELECT "+walFileExpr)
+	if err != nil {
+		return 0, err
+	}
+	return parseTimeline(walFile)
 }

@@ -85,9 +85,9 @@ func TestOrdinaryRoles(t *testing.T) {
 	must(t, node.Finish(ctx, b.xid, wire.Committed))
 
 	query(t, admin, "REVOKE EXECUTE ON FUNCTION pg_control_system() FROM PUBLIC")
-	wantError(t, node.Check(ctx), "GRANT", "pg_control_system()")
+	wantError(t, node.Check(ctx), "GRANT", "pg_control_system")
 	_, err := dbApp(t, oneConn(t, ownerURL)).Begin(ctx, rmtest.NewXID(), long)
-	wantError(t, err, "GRANT", "pg_control_system()")
+	wantError(t, err, "GRANT", "pg_control_system")
 }
 
 func TestWrongServers(t *testing.T) {

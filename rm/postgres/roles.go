@@ -42,15 +42,21 @@ const (
 )
 
 // finishersCases returns the arms of a CASE that yield a text for the first of the roles
-// that could not finish a branch of the current role.
+// that could not finish a branch of the current role. A role that has been dropped belongs
+// to a node that is gone, so it is an error only if none of the others exists.
 func finishersCases(roles []string) string {
-	var arms strings.Builder
-	for _, role := range roles {
-		name := literal(role) + "::name"
-		arms.WriteString(" WHEN current_user <> " + name + " AND NOT " + canBecomeExpr(name, "current_user") +
-			" THEN '" + unfinishableStart + "' || pg_catalog.quote_ident(current_user) || ' TO ' || pg_catalog.quote_ident(" + name + ") || '" + unfinishableEnd + "'")
+	if len(roles) == 0 {
+		return ""
 	}
-	return arms.String()
+	var arms strings.Builder
+	var oids []string
+	for _, role := range roles {
+		name := "pg_catalog.quote_ident(" + literal(role) + ")"
+		oids = append(oids, "pg_catalog.to_regrole("+name+")::oid")
+		arms.WriteString(" WHEN NOT " + canBecomeExpr(oids[len(oids)-1], "current_user") +
+			" THEN '" + unfinishableStart + "' || pg_catalog.quote_ident(current_user) || ' TO ' || " + name + " || '" + unfinishableEnd + "'")
+	}
+	return arms.String() + " WHEN coalesce(" + strings.Join(oids, ", ") + ") IS NULL THEN 'the role of the nodes does not exist on this server'"
 }
 
 // unfinishable returns the text from finishersCases that err holds, or nil.

@@ -171,3 +171,20 @@ func TestNodesWithARoleOfTheirOwn(t *testing.T) {
 		t.Fatalf("the node's connection was left with the role %q", role)
 	}
 }
+
+// An application remembers the role of a node that is down, and that role may be dropped meanwhile.
+func TestTheDroppedRoleOfANode(t *testing.T) {
+	url, ctx := server(t).URL(), t.Context()
+	forEachKind(t, func(t *testing.T, newApp appMaker) {
+		a := newApp(t, oneConn(t, url))
+		b := a.write(t)
+		b.Work.(*branch).RequireFinishers([]string{nodeRole, "postgres"})
+		b.commit(t)
+
+		b = a.write(t)
+		b.Work.(*branch).RequireFinishers([]string{nodeRole})
+		wantError(t, b.Prepare(ctx), "does not exist")
+		must(t, b.Finish(ctx, wire.Aborted))
+		a.wantEnded(t, b, 0)
+	})
+}

@@ -26,11 +26,11 @@ func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Du
 	}
 	mark := xid.String()
 	// Other sessions can see this one setting. It has room for 63 bytes, as an id needs.
-	begin = append(strings.Split(p.beginSQL(mark, time.Until(deadline)), "; "), "SET LOCAL application_name = '"+xid.Tx.String()+"'")
+	begin = append(strings.Split(p.beginSQL(mark, time.Until(deadline)), "; "), makeWaitSQL, "SET LOCAL application_name = '"+xid.Tx.String()+"'")
 	// The caller's role is left as it is, since a statement that noted the one to go back to would
-	// take a snapshot. The node takes that role to finish the branch. The caller may miss a
-	// cancelled wait for the standbys, but the node's listing waits for them before the vote.
-	prepare = []string{"SELECT " + guardExpr(mark, row[1:]) + ", " + makeWaitExpr, prepareSQL(xid)}
+	// take a snapshot. The node takes that role to finish the branch. The caller may turn off or
+	// cancel its wait for the standbys, but the node's listing waits for them before the vote.
+	prepare = []string{"SELECT " + guardExpr(mark, row[1:]), prepareSQL(xid)}
 	return begin, prepare, false, nil
 }
 

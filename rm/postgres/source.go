@@ -17,6 +17,7 @@ type lender interface {
 	rm.Source
 	borrow(ctx context.Context) (session, error)
 	idleConns() int
+	walAccess() *walAccess
 }
 
 // A session is a borrowed connection. One call of release or discard ends it.
@@ -58,7 +59,26 @@ func begin(ctx context.Context, src lender, xid wire.XID, timeout time.Duration)
 	}
 }
 
-func (b *branch) start(ctx context.Context) (err error) {
+// start opens the transaction. The first branch of a source in a store opens it twice, since
+// it learns the store that way, and then has to try the log's functions outside of it.
+func (b *branch) start(ctx context.Context) error {
+	const attempts = 3
+	for range attempts {
+		if err := b.open(ctx); err != nil {
+			return err
+		}
+		var known bool
+		if b.hidden, known = b.source.walAccess().hidden(b.profile.store); known {
+			return nil
+		}
+		if _, err := b.source.walAccess().learn(b.profile.store, b.session.exec(ctx, "ROLLBACK; "+walTrialQuery)); err != nil {
+			return err
+		}
+	}
+	return errServerChanged
+}
+
+func (b *branch) open(ctx context.Context) (err error) {
 	if b.session.inspect(func(c *pgconn.PgConn) { err = b.startWithPgx(ctx, c) }) {
 		return err
 	}

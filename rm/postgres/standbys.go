@@ -34,16 +34,17 @@ const (
 	// warnsExpr is true if the session is told when that wait is cancelled.
 	warnsExpr = "pg_catalog.current_setting('client_min_messages') <> 'error'"
 
-	// makeWaitExpr and makeWarnExpr make those true until the end of the transaction.
-	makeWaitExpr = "CASE WHEN NOT " + waitsExpr + " THEN pg_catalog.set_config('synchronous_commit', 'on', true) END"
-	makeWarnExpr = "pg_catalog.set_config('client_min_messages', 'warning', true)"
+	// makeWaitSQL and makeWarnSQL make those true until the end of the transaction. They do
+	// without set_config, which a database with row-level security may have revoked.
+	makeWaitSQL = "SET LOCAL synchronous_commit = on"
+	makeWarnSQL = "SET LOCAL client_min_messages = warning"
 
 	// barrierQuery commits a write that needs no table and no privilege. The log is
 	// replicated in order, so once the standbys acknowledge that write they hold all
 	// that the server did before it. The query yields startedExpr.
 	barrierQuery = "SELECT " + startedExpr + " FROM pg_catalog.concat(" +
-		"pg_catalog.set_config('synchronous_commit', 'on', true), " + makeWarnExpr +
-		", pg_catalog.pg_logical_emit_message(true, 'paxoscommit', ''::text))"
+		"pg_catalog.set_config('synchronous_commit', 'on', true), pg_catalog.set_config('client_min_messages', 'warning', true), " +
+		"pg_catalog.pg_logical_emit_message(true, 'paxoscommit', ''::text))"
 )
 
 // barrier returns nil once the synchronous standbys hold all that the server has done so
@@ -67,6 +68,6 @@ func barrierError(err error) error {
 	// It is not wrapped, or it would pass for a refusal to finish another role's branch.
 	return setup.Fault{
 		What: fmt.Sprintf("the role cannot make the write that waits for the synchronous standbys (%v)", err),
-		Mend: "in this database, GRANT it EXECUTE ON FUNCTION pg_logical_emit_message, in the form that takes text",
+		Mend: "in this database, GRANT it EXECUTE on the function named there: set_config, or pg_logical_emit_message in the form that takes text",
 	}
 }

@@ -32,7 +32,7 @@ func storeError(err error) error {
 	case undefinedFunction:
 		advice = fmt.Sprintf("the server is too old: upgrade to PostgreSQL %d or later", oldestMajorVersion)
 	case insufficientPrivilege:
-		advice = "the role needs EXECUTE ON FUNCTION pg_control_system() and SELECT ON pg_database, pg_prepared_xacts: GRANT them in this database"
+		advice = "the role needs EXECUTE on the function, or SELECT on the table or view, that is named there: GRANT it in this database"
 	}
 	if advice == "" || strings.Contains(err.Error(), advice) {
 		return err
