@@ -40,7 +40,11 @@ func (r *resource) Check(ctx context.Context) error {
 		return nil
 	})
 	if err == nil {
-		_, err = r.List(ctx) // for the privileges that it needs
+		// List shows a missing privilege. A replica that is away is no wrong setting, and
+		// must not keep an application that keeps this resource from starting.
+		if _, err = r.List(ctx); errors.Is(err, errUnacknowledged) {
+			err = nil
+		}
 	}
 	return errors.Join(append(wrong, err)...)
 }

@@ -101,13 +101,17 @@ func (s session) serverState(ctx context.Context) (state serverState, err error)
 
 // history completes what was read before a listing with what is read after it.
 func (s session) history(ctx context.Context, before serverState) (rm.History, error) {
+	h := rm.History{Run: s.run(before)}
+	if !s.mariaDB() {
+		// MySQL's gtids do not give an earlier primary's server_id, which its store's id needs.
+		return h, nil
+	}
 	after := before.logState
-	if s.mariaDB() && (s.logBin || before.replicated != "") {
+	if s.logBin || before.replicated != "" {
 		if err := s.conn.QueryRowContext(ctx, "SELECT "+logStateColumns).Scan(&after.logged, &after.replicated); err != nil {
 			return rm.History{}, err
 		}
 	}
-	h := rm.History{Run: s.run(before)}
 	for _, g := range after.last() {
 		if s.wrote(g) {
 			h.Position = g.sequence

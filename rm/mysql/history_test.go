@@ -107,3 +107,11 @@ func TestAncestorsComeFromBothGTIDLists(t *testing.T) {
 		t.Errorf("of a hundred primaries, the ancestors are %+v", got)
 	}
 }
+
+func TestAMySQLServerSpeaksForNoOther(t *testing.T) {
+	s := session{profile: &profile{version: "8.4.0", row: "r", server: "2/3e11fa47-71ca-11e1-9e33-c80aa9429562"}}
+	state := serverState{logState: logState{logged: "12345678-0001-11ee-9e33-c80aa9429562:1-5"}, now: 100, uptime: 10}
+	if h, err := s.history(t.Context(), state); err != nil || h.Run == 0 || h.Position != 0 || h.Ancestors != nil {
+		t.Errorf("a UUID that begins like one of MariaDB's gtids gives %+v, %v", h, err)
+	}
+}

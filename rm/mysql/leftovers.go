@@ -25,6 +25,31 @@ var (
 // writes stay whoever rolls it back.
 func (b *branch) Leftovers() error { return b.leftovers }
 
+// probe asks whether the branch has leftovers, and then runs a query, which on MariaDB
+// shares the round trip. Its first column is @@warning_count, and the others go to dest.
+func (b *branch) probe(ctx context.Context, query string, dest ...any) (err error) {
+	var warnings int
+	read := func(query string) error {
+		return b.conn.QueryRowContext(ctx, query).Scan(append([]any{&warnings}, dest...)...)
+	}
+	if !b.mariaDB() {
+		// On MySQL any other statement clears the warnings, even one that only counts them.
+		if err = b.exec(ctx, probeSet, probeUndo); err == nil {
+			err = b.noteWarnings(ctx)
+		}
+		if err == nil {
+			err = read(query)
+		}
+	} else if err = read("IF 1 THEN " + probeSet + "; " + probeUndo + "; " + query + "; END IF"); err == nil && warnings > 0 {
+		err = b.noteWarnings(ctx)
+	}
+	if number(err) == noSavepoints {
+		b.leftovers = errMaybeAria
+		return read(query)
+	}
+	return err
+}
+
 // noteWarnings looks for that warning among those of the last statements.
 func (b *branch) noteWarnings(ctx context.Context) error {
 	rows, err := b.conn.QueryContext(ctx, "SHOW WARNINGS LIMIT 65535")
@@ -55,7 +80,7 @@ func (b *branch) suspectLeftovers(ctx context.Context, s session) {
 	}
 }
 
-const enginesQuery = `SELECT COUNT(*), IFNULL(MIN(CONCAT(t.table_name, ' (', t.engine, ')')), '')
+const enginesQuery = `SELECT COUNT(*), IFNULL(MIN(CONCAT(t.table_name, ' (', t.engine, ')')), 'none')
 	FROM information_schema.tables t JOIN information_schema.engines e USING (engine)
 	WHERE t.table_schema = DATABASE() AND t.table_type <> 'SEQUENCE' AND IFNULL(e.xa, 'NO') <> 'YES'`
 

@@ -106,3 +106,17 @@ func TestABranchThatLostItsConnectionSaysWhatMayStay(t *testing.T) {
 		t.Errorf("Finish = %v", err)
 	}
 }
+
+// MySQL clears a statement's warnings at the next one, whatever that is, and MariaDB only
+// if the next has a warning of its own, as a truncated cast has.
+func TestMySQLsFormOfTheProbeReadsItsWarningAtOnce(t *testing.T) {
+	s, ctx := siteWithOldTables(t), t.Context()
+	b, c := s.working("k")
+	_, err := c.ExecContext(ctx, "INSERT INTO inMyISAM VALUES (1)")
+	must(t, err)
+	b.version = "8.4.0"
+	must(t, b.probe(ctx, "SELECT @@warning_count, CAST('1x' AS UNSIGNED)", new(any)))
+	if !errors.Is(b.leftovers, errLeftovers) {
+		t.Errorf("the branch's leftovers are %v", b.leftovers)
+	}
+}

@@ -50,24 +50,8 @@ func (b *branch) Prepare(ctx context.Context) error {
 // the session's last gtid.
 func (b *branch) inspect(ctx context.Context) (last string, err error) {
 	var state string
-	var warnings int
 	query := "SELECT @@warning_count, GET_LOCK(" + marker(b.xid) + ", 0), " + sessionColumn + ", " + semiSyncColumn + ", " + lastGTIDColumn + " LIMIT 1"
-	read := func(query string) error {
-		return b.conn.QueryRowContext(ctx, query).Scan(&warnings, new(any), &state, &b.semiSync, &last)
-	}
-	if b.mariaDB() {
-		err = read("IF 1 THEN " + probeSet + "; " + probeUndo + "; " + query + "; END IF")
-	} else if err = b.exec(ctx, probeSet, probeUndo); err == nil {
-		err = read(query)
-	}
-	if number(err) == noSavepoints {
-		b.leftovers = errMaybeAria
-		err = read(query)
-	}
-	if err == nil && warnings > 0 {
-		err = b.noteWarnings(ctx)
-	}
-	if err != nil {
+	if err := b.probe(ctx, query, new(any), &state, &b.semiSync, &last); err != nil {
 		return "", err
 	}
 	b.inspected = true

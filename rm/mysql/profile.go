@@ -28,7 +28,7 @@ const (
 	sessionColumn = `CONCAT_WS(' ', QUOTE(DATABASE()), QUOTE(CURRENT_ROLE()), @@autocommit, @@sql_log_bin, @@server_id,
 		@@character_set_results /*M! , @@pseudo_slave_mode, @@tx_read_only */ /*!80029 , @@transaction_read_only */)`
 	semiSyncColumn = "0 /*M! OR @@log_bin AND @@rpl_semi_sync_master_enabled */"
-	lastGTIDColumn = "CONCAT_WS('', '' /*M! , @@last_gtid */)"
+	lastGTIDColumn = "COALESCE(/*M! @@last_gtid, */ 'none')"
 	profileColumns = `SELECT VERSION(), IFNULL(DATABASE(), ''), CONCAT(@@read_only) NOT IN ('0', 'OFF') OR @@innodb_read_only,
 		@@autocommit, 1 /*!80029 AND @@xa_detach_on_prepare */, CONCAT(@@server_id /*!80029 , '/', @@server_uuid */),
 		@@log_bin, ` + replicatedColumn + `, 0 /*M! + @@GLOBAL.gtid_domain_id */, ` + semiSyncColumn + ", " + sessionColumn + ", "

@@ -195,6 +195,9 @@ func aMissingReplicaIsNoAcknowledgement(s pairSite) {
 	for name, call := range calls {
 		wantUnacknowledged(s.t, name, call(s.t.Context()))
 	}
+	if err := s.resource.Check(s.t.Context()); err != nil {
+		s.t.Errorf("Check = %v, so no keeper could start until the replica is back", err)
+	}
 	s.sql("SET GLOBAL rpl_semi_sync_master_wait_no_slave = 1")
 	s.Replica.Exec("START SLAVE")
 	s.AwaitReplica()

@@ -77,3 +77,26 @@ func TestACallerGetsItsDatabaseAndRoleBack(t *testing.T) {
 		}
 	}
 }
+
+// In this mode the server reads an empty string as NULL, in the resource's own SQL too.
+func TestEmptyStringsMayBeNull(t *testing.T) {
+	s, ctx := newSite(t), t.Context()
+	s.list()
+	mode := text(t, s.admin.QueryRow("SELECT @@GLOBAL.sql_mode"))
+	s.sql("SET GLOBAL sql_mode = 'EMPTY_STRING_IS_NULL'")
+	defer s.sql("SET GLOBAL sql_mode = '" + mode + "'")
+	s.resource = open(t, s.url)
+
+	b, _ := s.working("k")
+	if err := errors.Join(b.Prepare(ctx), b.Finish(ctx, wire.Committed)); err != nil || b.Origin().Position == 0 {
+		t.Errorf("the SDK's branch is from %+v: %v", b.Origin(), err)
+	}
+	if err := s.resource.Check(ctx); err != nil {
+		t.Errorf("Check = %v", err)
+	}
+	xid, begin, prepare := s.statements(long)
+	must(t, s.caller().run(begin, insert("other"), prepare))
+	must(t, s.resource.Finish(ctx, xid, wire.Committed))
+	s.wantSettled("k", 1)
+	s.wantSettled("other", 1)
+}
