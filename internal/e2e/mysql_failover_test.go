@@ -30,11 +30,16 @@ func TestMariaDBFailsOver(t *testing.T) {
 }
 
 func (m *mariaFailover) diesInMidCommit() {
+	keeper := m.commitInDoubtInKept()
+	defer keeper.Close()
 	m.commitInDoubt()
 	m.pair.AwaitReplica()
 	must(m.t, m.pair.Primary.Crash())
 	m.promote()
 	m.settlesAt(2)
+	if got := m.pair.Primary.Text("SELECT COUNT(*) FROM kept.payments"); got != "1" {
+		m.t.Fatalf("the kept resource has %s rows, want the one that was committed", got)
+	}
 }
 
 // The connections to the old primary stay open, and it answers on them. The application

@@ -80,9 +80,7 @@ func (m *mariaFailover) commitInDoubt() (all []*payment, release func()) {
 	must(m.t, err)
 	release = sqlconn.NewLoan(admin).Discard
 	m.t.Cleanup(release)
-	pin := func(xid string) {
-		m.api.run(admin, "DO GET_LOCK(CONCAT('pc-', LEFT(SHA2('"+xid+"', 256), 32)), 60)")
-	}
+	pin := func(xid string) { m.api.run(admin, pinSQL(xid)) }
 
 	teller, id := m.teller(m.ClientConfig(), transferTimeout, bank.BeforeVotes, bank.AfterDecision)
 	pin(id + ".1")
@@ -99,6 +97,11 @@ func (m *mariaFailover) commitInDoubt() (all []*payment, release func()) {
 	m.askToCommit(tx)
 	m.api.awaitOutcome(1, tx, "committed")
 	return []*payment{{account: account, credits: "b", id: id}, {account: overHTTP, credits: "b", id: tx.ID}}, release
+}
+
+// pinSQL takes the lock that a sweep waits for before it finishes the branch.
+func pinSQL(xid string) string {
+	return "DO GET_LOCK(CONCAT('pc-', LEFT(SHA2('" + xid + "', 256), 32)), 60)"
 }
 
 const overHTTP = account + " over HTTP"
