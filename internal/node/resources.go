@@ -75,8 +75,8 @@ func (n *node) listed(ctx context.Context, i int, began time.Time, result sweep.
 		return
 	}
 	reached := r.track.listErr != nil || r.track.listedAt.IsZero() || r.track.listing.History.Run != result.History.Run
-	n.noteStore(r, result.Listing)
 	r.track.listed(began, result.Listing)
+	n.noteStore(r, result.Listing)
 	n.reportForeign(r, result.Listing)
 	if reached {
 		n.log.Info("reached a resource", "resource", r.name, "store", result.Store.String(), "term", result.History.Term)

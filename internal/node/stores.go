@@ -50,10 +50,11 @@ func (n *node) noteStore(r *resource, l rm.Listing) {
 func (n *node) compareResources(l *link) {
 	for _, theirs := range l.resources {
 		i := slices.IndexFunc(n.resources, func(r *resource) bool { return r.name == theirs.Name })
-		if i < 0 || theirs.Store == 0 {
+		// After a failover, a peer may take a moment longer to find the new primary.
+		if i < 0 || theirs.Store == 0 || sweep.Continues(n.resources[i].track.listing, theirs.Store) {
 			continue
 		}
-		if ours := n.resources[i].announced.Store; ours != 0 && ours != theirs.Store && n.notices.due("differ "+theirs.Name) {
+		if ours := n.resources[i].announced.Store; ours != 0 && n.notices.due("differ "+theirs.Name) {
 			n.log.Error("a resource's URL leads to one database here and to another on a peer",
 				"resource", theirs.Name, "store", ours.String(), "peer", l.peer.Name, "peer_store", theirs.Store.String())
 		}
