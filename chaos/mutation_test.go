@@ -122,7 +122,7 @@ var bugs = []struct {
 	{
 		"a listing from before the decision shows a branch finished", "rm/sweep.go",
 		" && s.lastBegun > decidedAt", "",
-		[]catch{bySim("for finished")},
+		[]catch{bySim("for finished|as lost")},
 	},
 	{
 		"a node votes below its seal", "internal/replica/accept.go",

@@ -96,7 +96,7 @@ func (n *node) check(ctx context.Context, r *resource) {
 	call, cancel := context.WithTimeout(ctx, resourceTimeout)
 	defer cancel()
 	if c, ok := r.Resource.(kinds.Checker); ok {
-		if err := c.Check(call); err != nil && ctx.Err() == nil {
+		if err := c.Check(call); err != nil && call.Err() == nil {
 			n.log.Error("a resource is set up wrongly", "resource", r.name, "error", err)
 		}
 	}

@@ -70,7 +70,7 @@ func (r *Replica) trimArchives() {
 			if r.trim(a, needsFromMs); a.FromMs >= r.state.FloorMs || a.Store == 0 {
 				a.Store = cmp.Or(store, a.Store) // not while records are kept by the former one
 			}
-		} else if len(archives) < maxArchives {
+		} else if r.state.Whole && len(archives) < maxArchives { // until then it lacks records above the floor
 			archives = append(archives, Archive{name, store, r.state.FloorMs, r.wallMs + archiveAhead.Milliseconds()})
 		}
 	}
@@ -107,13 +107,12 @@ func (r *Replica) trim(a *Archive, needsFromMs int64) {
 	}
 }
 
-// restartArchives is for when the node has inherited the records of earlier epochs,
-// which it has done only above the floor.
-func (r *Replica) restartArchives() {
-	r.state.Archives = slices.Clone(r.state.Archives)
-	for i := range r.state.Archives {
-		r.state.Archives[i].FromMs = r.state.FloorMs
-	}
+// archivesOutlast reports whether this node's archives still count in the next membership.
+// New members inherit nothing below the floor, so only those that stay can speak of it, and
+// a majority of the next epoch must then be a majority of this one too.
+func (r *Replica) archivesOutlast(next wire.Membership) bool {
+	now := r.state.Members
+	return r.member && r.state.Whole && next.Epoch == now.Epoch+1 && len(next.Nodes)/2 >= len(now.Nodes)/2
 }
 
 // knownDecision returns what a record says of its transaction, which may be nothing.

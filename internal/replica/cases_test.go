@@ -14,7 +14,7 @@ import (
 // recalls returns what the node says of tx after its floor has passed it.
 func (r *rig) recalls(id wire.TxID) (answer wire.Recalled) {
 	r.t.Helper()
-	for _, s := range r.round(func() { r.Step(peer(1), wire.Recall{Tx: id, Resource: "a"}) }).Sends {
+	for _, s := range r.round(func() { r.Step(app, wire.Recall{Tx: id, Resource: "a"}) }).Sends {
 		if m, ok := s.Message.(wire.Recalled); ok {
 			return m
 		}
@@ -70,6 +70,27 @@ func TestAnArchiveCoversAnOutageAndNoMore(t *testing.T) {
 	}
 	if r.sweepsUntil(7*time.Hour, empty); len(r.state.HeldArchives()) > 0 || r.recalls(at(3*time.Hour)).Absent {
 		t.Errorf("after the outage, the archive is %+v", r.state.Archives)
+	}
+}
+
+func TestAnArchiveOutlastsAChangeOnlyIfTheMajoritiesMustMeet(t *testing.T) {
+	for name, c := range map[string]struct {
+		epoch wire.Epoch
+		nodes []wire.Node
+		want  bool
+	}{
+		"a replacement":     {2, []wire.Node{{Store: 1}, {Store: 2}, {Store: 4}}, true},
+		"a smaller cluster": {2, members.Nodes[:1], false},
+		"a missed epoch":    {3, members.Nodes, false},
+	} {
+		r := newRig(t, 0)
+		r.sweepsUntil(10*time.Minute, nil)
+		r.round(func() {
+			r.Step(peer(1), wire.Membership{Cluster: members.Cluster, Epoch: c.epoch, Nodes: c.nodes, Previous: members.Nodes[:1]})
+		})
+		if r.sweepsUntil(20*time.Minute, nil); r.recalls(tx).Absent != c.want {
+			t.Errorf("%s: the archives are %+v", name, r.state.Archives)
+		}
 	}
 }
 

@@ -195,6 +195,9 @@ func (r *Replica) enter(members wire.Membership) {
 	if members.Cluster != s.Members.Cluster || members.Epoch <= s.Members.Epoch {
 		return
 	}
+	if !r.archivesOutlast(members) {
+		s.Archives = nil
+	}
 	s.Members, s.Whole, s.Next, r.unsaved = members, false, NextEpoch{}, true
 	r.adopt(members.SealMs, 0)
 	contacts := r.contacts()

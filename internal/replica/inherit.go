@@ -86,7 +86,6 @@ func (r *Replica) inherit() {
 	}
 	if h.advance(); h.frontierMs == copied {
 		r.state.Whole, r.unsaved, r.heartbeatAt = true, true, r.now
-		r.restartArchives()
 		r.hurrySweeps()
 		return
 	}
