@@ -87,6 +87,11 @@ func (b *branch) sendPrepare(ctx context.Context) (err error) {
 // prepareWithPgx goes below database/sql, which gives neither warnings nor the results of
 // several statements.
 func (b *branch) prepareWithPgx(ctx context.Context, c *pgconn.PgConn) error {
+	// The server has to plan the check of the finishers each time. It is needless if
+	// they are the branch's own role.
+	if len(b.finishers) == 1 && b.finishers[0] == b.owner(c) {
+		b.finishers = nil
+	}
 	sql := b.prepareQuery()
 	if b.profile.pooled {
 		sql += pinSQL
@@ -97,6 +102,14 @@ func (b *branch) prepareWithPgx(ctx context.Context, c *pgconn.PgConn) error {
 		return err
 	}
 	return b.noteOrigin(row)
+}
+
+// owner returns the role that the prepared branch will belong to.
+func (b *branch) owner(c *pgconn.PgConn) string {
+	if b.role == "none" {
+		return c.ParameterStatus("session_authorization")
+	}
+	return b.role
 }
 
 // noteOrigin takes the values of guardExpr and originExpr.
