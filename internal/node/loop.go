@@ -3,15 +3,12 @@ package node
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
-	"github.com/paxoscommit/paxoscommit/storage"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -211,50 +208,6 @@ func (n *node) carryOut(ctx context.Context) error {
 		n.tasks.Go(func() { n.finish(ctx, o) })
 	}
 	return nil
-}
-
-func (n *node) write(out replica.Output) error {
-	var encoded []byte
-	if out.State != nil {
-		n.state.State = *out.State
-		encoded = n.state.encode()
-	}
-	var err error
-	if out.Counts {
-		err = n.store.Commit(out.Records, encoded)
-	} else {
-		err = n.store.SaveState(encoded)
-	}
-	if err != nil {
-		return n.storeError("writing", err)
-	}
-	if n.state.RolledBack {
-		return n.cfg.unfit(errRolledBack)
-	}
-	if out.State != nil {
-		n.forget()
-	}
-	return nil
-}
-
-// forget lets the store delete what the durable state no longer needs.
-func (n *node) forget() {
-	if held := n.state.HeldArchives(); !slices.Equal(held, n.archives) {
-		n.archives = held
-		if len(held) == 0 {
-			n.store.Spare(nil)
-		} else {
-			n.store.Spare(func(rec *acceptor.Record) bool { return replica.Archived(held, rec) })
-		}
-	}
-	n.store.Forget(n.state.FloorMs)
-}
-
-func (n *node) storeError(doing string, err error) error {
-	if errors.Is(err, storage.ErrDamaged) {
-		return n.cfg.unfit(err)
-	}
-	return fmt.Errorf("%s the store: %w", doing, err)
 }
 
 // answerStatus works the status out once for all who have asked in the round.

@@ -14,7 +14,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/clustertime"
 	"github.com/paxoscommit/paxoscommit/internal/sweep"
-	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -75,61 +74,6 @@ type Party struct {
 
 // IsNode reports whether p is a node.
 func (p Party) IsNode() bool { return p.Initiator == 0 }
-
-// A Send is a message and its receiver, which may be the node itself.
-type Send struct {
-	To      Party
-	Message wire.Message
-}
-
-// An Order is a sweep's order for the resource at an index of Config.Resources.
-type Order struct {
-	Resource int
-	rm.Order
-}
-
-// A List is a sweep's request for the resource at an index of Config.Resources.
-type List struct {
-	Resource int
-	sweep.Request
-}
-
-// A Case is a transaction whose branch in the named resource needs an operator.
-type Case struct {
-	Resource string
-	wire.Case
-}
-
-// A Vanished is a branch in doubt that a listing has shown to be gone, with no word
-// from anybody that they finished it as was due. It may come more than once.
-type Vanished struct {
-	Resource int
-	Tx       wire.TxID
-	Member   wire.Member
-	Due      wire.Outcome
-	Term     uint64 // in which the member's serial is known to be this branch's
-}
-
-// Output is the result of a round, valid until the next begins. Nothing else in
-// it may be acted on until Records, and then State, are synced to disk.
-type Output struct {
-	Records []*acceptor.Record
-	State   *State // nil if it need not be written
-	Counts  bool   // the write adds to the store's count; if not, it has no Records
-	Forced  int    // how many of the round's replies needed a write
-
-	Sends  []Send
-	Lists  []List  // answer with Listed or ListFailed
-	Orders []Order // answer with Done
-
-	Recovered []wire.Decided // the decisions that this node has just established
-	Vanished  []Vanished
-	Cases     []Case // that have just opened
-	Losses    []Case // finished commits whose branches a failover has just been found to have lost
-}
-
-// Writes reports whether the round needs a sync.
-func (o Output) Writes() bool { return len(o.Records) > 0 || o.State != nil }
 
 // A Replica is the state of one node.
 type Replica struct {
