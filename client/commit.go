@@ -153,7 +153,7 @@ func (tx *Tx) rollBack(ctx context.Context, cause error) error {
 	}
 	tx.dismiss()
 	tx.apply(ctx, func(int) wire.Outcome { return wire.Aborted })
-	err.leftovers = tx.branches.Leftovers()
+	err.leftovers = tx.leftovers
 	return err
 }
 
@@ -161,8 +161,8 @@ func (tx *Tx) rollBack(ctx context.Context, cause error) error {
 // returned long before, and the initiator does not hear of it.
 func (tx *Tx) apply(ctx context.Context, outcome func(i int) wire.Outcome) {
 	tx.branches.Apply(ctx, outcome)
-	if err := tx.branches.Leftovers(); err != nil && tx.joined {
-		slog.ErrorContext(ctx, "work that joined a transaction was rolled back only in part", "tx", tx.ID(), "error", err)
+	if tx.leftovers = tx.branches.Leftovers(); tx.leftovers != nil && tx.joined {
+		slog.ErrorContext(ctx, "work that joined a transaction was rolled back only in part", "tx", tx.ID(), "error", tx.leftovers)
 	}
 }
 
@@ -179,7 +179,7 @@ func (tx *Tx) aborted(cause error) *Error {
 	if !time.Now().Before(tx.branches.Deadline) {
 		cause, tx.reason = &lateError{tx.timeout, cause}, tally.AbortedByDeadline
 	}
-	return &Error{kind: ErrAborted, ID: tx.ID(), Cause: cause, leftovers: tx.branches.Leftovers()}
+	return &Error{kind: ErrAborted, ID: tx.ID(), Cause: cause, leftovers: tx.leftovers}
 }
 
 // A lateError is a failure at or after the deadline, whichever timer fired first.

@@ -46,9 +46,10 @@ type Tx struct {
 	joined   bool // another process began it
 	carrier  carrier
 
-	once   sync.Once
-	result error
-	reason tally.Ending // of an abort
+	once      sync.Once
+	result    error
+	reason    tally.Ending // of an abort
+	leftovers error        // what its rollback could not undo
 }
 
 // ID returns the transaction's id. The name of each of its prepared branches
@@ -84,7 +85,7 @@ func (tx *Tx) Rollback() error {
 	switch {
 	case err == nil:
 		return errCommitted
-	case errors.Is(err, ErrAborted) && tx.branches.Leftovers() == nil:
+	case errors.Is(err, ErrAborted) && tx.leftovers == nil:
 		return nil
 	default:
 		return err

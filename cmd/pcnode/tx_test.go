@@ -122,7 +122,7 @@ func testStuckCommit(t *testing.T, s shop, client tool) {
 			t.Fatalf("the outcome is %s", outcome)
 		}
 	}
-	const denied = "permission denied to finish prepared transaction"
+	const denied = `permission denied to set role "postgres"`
 	client.until(t, "tx list", 0, patient+"  committed", hasty, "resource orders, in which n", denied)
 	client.until(t, "tx list --limit 1", 0, "the oldest 1 of at least 2")
 	client.until(t, "tx resolve --wait 0 "+patient, 0, "committed", denied, "billing   committed", "orders    prepared", "keep trying")
@@ -151,6 +151,10 @@ func TestTxUsage(t *testing.T) {
 		"tx resolve --commit " + id:         "unknown option --commit",
 		"tx resolve --wait -1s " + id:       "must not be negative",
 		"tx list --limit 1001":              "from 1 to 1000",
+
+		"tx close --as committed --reason gone " + id:           "--resource must name",
+		"tx close --resource a --as commit --reason gone " + id: "committed or aborted",
+		"tx close --resource a --as aborted " + id:              "--reason must say why",
 	} {
 		inProcess(t, strings.Fields(line)...).expect(t, exitUsage, want)
 	}
