@@ -8,6 +8,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/credential"
@@ -18,6 +19,10 @@ import (
 
 // ErrClosed is the cause of whatever Close interrupts.
 var ErrClosed = errors.New("the client is closed")
+
+// Halting is set, before it connects, by a process that halts in mid-commit on purpose. It
+// stands for one that is about to die there, so it must not hand its branches to the nodes.
+var Halting atomic.Bool
 
 // An Agent is safe for concurrent use.
 type Agent struct {

@@ -106,6 +106,7 @@ func (a *Agent) connect(ctx context.Context, d *dialer) {
 func (a *Agent) admit(now time.Duration, c conn, w wire.Welcome) error {
 	if a.session == nil && w.Serving {
 		a.session, a.dialed = session.New(w.Membership, a.incarnation), 0
+		a.session.NeverHandsOver = Halting.Load()
 	}
 	if a.follow(w.Membership); a.session != nil {
 		if own := a.session.Members().Cluster; w.Membership.Cluster != own {

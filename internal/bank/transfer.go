@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/client"
+	"github.com/paxoscommit/paxoscommit/internal/agent"
 	"github.com/paxoscommit/paxoscommit/internal/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/config"
 	"github.com/paxoscommit/paxoscommit/internal/plain"
@@ -75,6 +76,7 @@ func (t Transfer) Run(ctx context.Context, out io.Writer) error {
 	if len(ledgers) != 2 {
 		return errors.New("a transfer needs two resources")
 	}
+	agent.Halting.Store(len(t.HaltAt) > 0)
 	run, disconnect, err := t.connect(ctx)
 	if err != nil {
 		return err

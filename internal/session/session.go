@@ -42,6 +42,9 @@ type Output struct {
 
 // A Session is one incarnation of somebody who runs transactions.
 type Session struct {
+	// NeverHandsOver leaves a decided transaction with its owner, however slow that is.
+	NeverHandsOver bool
+
 	self    wire.Incarnation
 	counter uint64
 	clock   clustertime.Clock

@@ -151,7 +151,7 @@ func (s *Session) decide(now time.Duration, t *Txn, d wire.Decision) {
 // startApplying has the nodes asked to finish t's branches if its owner is slow to, as it
 // is when those who wait for the branches' locks have used up a pooler's connections.
 func (s *Session) startApplying(now time.Duration, t *Txn) {
-	if len(t.branches) > 0 && !t.ended && !t.nodesKnow {
+	if len(t.branches) > 0 && !t.ended && !t.nodesKnow && !s.NeverHandsOver {
 		t.applying, t.handOverAt = true, now+handOverAfter
 		s.list(t)
 	}
