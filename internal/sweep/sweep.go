@@ -205,8 +205,8 @@ func (s *Sweep) startsRun(l rm.Listing, interrupted bool) bool {
 // Last returns the last listing that succeeded, without the branches of other clusters.
 func (s *Sweep) Last() rm.Listing { return s.last }
 
-// Inherited reports whether the server held the branch when it was first listed in its
-// current run.
+// Inherited reports whether the server, in its current run, has held the branch without
+// the sweep seeing it arrive.
 func (s *Sweep) Inherited(xid wire.XID) bool { return s.run.inherited[xid] }
 
 // NeedsFromMs returns the deadline below which no record is needed to finish a branch
