@@ -170,7 +170,7 @@ var bugs = []struct {
 		[]catch{bySim("invariant 8")},
 	},
 	{
-		"a listing that the standbys have not confirmed shows a branch finished", "internal/sweep/sweep.go",
+		"a listing that the standbys have not confirmed shows a branch finished", "internal/sweep/finished.go",
 		"finding == Finished && s.last.Tentative", "false",
 		[]catch{bySim("for finished")},
 	},

@@ -14,11 +14,11 @@ const (
 	// caseAfter is how long a doubt must last to become a case. Another node may know
 	// better, and says so well within that time.
 	caseAfter = 2 * time.Second
-	// The members are asked about an orphan at every listing until a majority has
-	// answered, and then every recallEvery, in case one that knows has come back.
+	// The members are asked about an orphan at every listing until it is held, and then
+	// every recallEvery, in case one that knows has come back.
 	recallEvery = 5 * time.Second
-	// Nodes of protocol version 1 never answer. After recallTimeout with no answer at all,
-	// a late branch rolls back as it would under them.
+	// recallTimeout is how long an orphan waits for a member that does not answer. Nodes of
+	// protocol version 1 never do, so a late branch then rolls back as it would under them.
 	recallTimeout = 5 * time.Second
 	maxRecalls    = 512 // for each listing
 )
@@ -43,6 +43,7 @@ type orphan struct {
 	epoch            wire.Epoch
 	answered, absent ballot.Set
 	inconclusive     bool // a majority has answered, and that did not settle it
+	allAnswered      bool // every member has answered
 }
 
 // A suspect is a case that is open, or will be if the doubt lasts.
@@ -101,14 +102,16 @@ func (s *Sweep) orphanDecision(now time.Duration, tx wire.TxID, arrived bool) wi
 		// in this run, in which nothing comes back, and is prepared after the forgetting.
 		return wire.Decision{Outcome: wire.Aborted}
 	}
+	asked := o.askAt != 0
+	held := asked && !o.late && (o.allAnswered || now-o.since >= recallTimeout)
+	if held {
+		s.suspect(now, wire.Case{Tx: tx, Kind: wire.CaseHeld})
+	}
 	if now >= o.askAt && len(s.out.Recall) < maxRecalls {
 		s.out.Recall, o.askAt = append(s.out.Recall, tx), now+1
-		if o.inconclusive {
+		if s.HasCase(wire.Case{Tx: tx, Kind: wire.CaseHeld}) {
 			o.askAt = now + recallEvery
 		}
-	}
-	if asked := o.askAt != 0; asked && !o.late {
-		s.suspect(now, wire.Case{Tx: tx, Kind: wire.CaseHeld})
 	}
 	return wire.Decision{}
 }
@@ -140,6 +143,7 @@ func (s *Sweep) Recalled(from ballot.Acceptor, members int, m wire.Recalled) {
 	if o.decision = m.Decision; o.absent.IsMajority(members) && m.Decision.Outcome == wire.Undecided {
 		o.decision.Outcome = wire.Aborted // an order for the branch, and no outcome
 	}
+	o.allAnswered = o.answered == ballot.All(members)
 	settled := o.decision.Outcome != wire.Undecided
 	if o.inconclusive = !settled && o.answered.IsMajority(members); settled || o.late && o.inconclusive {
 		s.Hurry()

@@ -87,7 +87,7 @@ func listing(h rm.History, branches ...wire.XID) Result {
 // lists gives the same listing for long enough to open a case, and returns the first order.
 func (r *rig) lists(result Result) wire.Outcome {
 	r.t.Helper()
-	for range 6 {
+	for range 7 {
 		r.begin()
 		if ordered := r.answer(result); ordered != nil {
 			return ordered[0]
@@ -159,6 +159,7 @@ func TestWhatTheMembersRecallSettlesAHeldBranch(t *testing.T) {
 
 func TestAnOverrideFinishesOnlyAHeldBranch(t *testing.T) {
 	r, back := newRig(t), listing(rm.History{Run: 1}, xid)
+	r.unsure = true
 	r.begin()
 	if r.answer(back); r.Override(tx, wire.Aborted) {
 		t.Error("it is taken before the members have had time to answer")
@@ -283,5 +284,19 @@ func TestABranchThatARestoreLostStaysLostAsTheLogGrows(t *testing.T) {
 		if !r.HasCase(wire.Case{Tx: tx, Kind: wire.CaseLost}) {
 			t.Errorf("%s: there is no case", name)
 		}
+	}
+}
+
+func TestAFailoverOpensNoCaseBeforeTheMembersAreAskedAgain(t *testing.T) {
+	r := newRig(t)
+	r.begin()
+	r.answer(listing(rm.History{Run: 1}, xid))
+	for range 6 {
+		r.begin()
+		r.Failed(r.now)
+	}
+	r.begin()
+	if r.answer(listing(rm.History{Run: 2}, xid)); len(r.Drain().Opened) > 0 {
+		t.Error("a case opens")
 	}
 }

@@ -75,7 +75,8 @@ func (o *oracle) withdrew(x wire.XID) {
 func (o *oracle) prepared(r *resource, x wire.XID) {
 	h := o.of(x.Tx)
 	h.branches[x.Branch], h.holders[x.Branch] = wire.Undecided, r
-	h.disturbed = h.disturbed || x.Tx.DeadlineMs() < epochMs+r.w.now.Milliseconds()
+	// The nodes' clocks may run fast, and then the floor shows better what is late.
+	h.disturbed = h.disturbed || x.Tx.DeadlineMs() < max(epochMs+r.w.now.Milliseconds(), o.floorMs+1000)
 }
 
 func (o *oracle) appSent(m wire.Message) {
