@@ -105,6 +105,12 @@ func (in *injector) strikeServers(ctx context.Context, f Fault, strike func(cont
 		}
 		return
 	}
+	for _, i := range f.Servers {
+		if db := in.Replicated[i]; !db.AwaitFollowed(bounded) {
+			in.say("skipped %s, since the nodes have not caught up with the last failover of %s", f.Kind, db.Name)
+			return
+		}
+	}
 	var striking sync.WaitGroup
 	for _, i := range f.Servers {
 		striking.Go(func() { strike(ctx, f, in.Replicated[i]) })

@@ -32,15 +32,17 @@ const poolerSize = 8
 type Replicated struct {
 	Name string
 
-	rig      *Rig
-	role     pgserver.Role
-	primary  *pgserver.Server
-	owner    io.Closer // closes the primary, which may have begun as a standby
-	standby  *pgserver.Standby
-	pooler   *pgbouncer.Pooler
-	direct   *faultnet.Proxy
-	broken   bool
-	retiring sync.WaitGroup // until the old primaries have gone
+	rig        *Rig
+	role       pgserver.Role
+	primary    *pgserver.Server
+	owner      io.Closer // closes the primary, which may have begun as a standby
+	standby    *pgserver.Standby
+	pooler     *pgbouncer.Pooler
+	direct     *faultnet.Proxy
+	broken     bool
+	promotions uint64
+	promotedAt time.Time
+	retiring   sync.WaitGroup // until the old primaries have gone
 
 	supervising     sync.WaitGroup
 	stopSupervising context.CancelFunc
@@ -159,6 +161,7 @@ func (db *Replicated) Promote(ctx context.Context, lag, linger time.Duration) bo
 	if !db.do(ctx, "promote the standby", func(ctx context.Context) error { return db.standby.Promote(ctx) }) {
 		return false
 	}
+	db.promotions, db.promotedAt = db.promotions+1, time.Now()
 	old := db.owner
 	db.primary, db.owner, db.standby = db.standby.Server, db.standby, nil
 	defer db.retire(ctx, old, linger)

@@ -1,0 +1,39 @@
+package rig
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/status"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// AwaitFollowed waits until a node has listed the current primary, and the commits from
+// before its promotion are finished, and reports whether that came about.
+//
+// A server tells where its timeline began only until it restarts, and never where an earlier
+// one did. So a fault that came sooner could leave commits unproven, which is no fault of
+// the nodes, and the audit could not tell that from a false alarm.
+func (db *Replicated) AwaitFollowed(ctx context.Context) bool {
+	f, err := config.Load(db.rig.cluster.ClientConfig())
+	if err != nil {
+		return false
+	}
+	current := func(r wire.Resource) bool { return r.Name == db.Name && r.Term > db.promotions }
+	listed := func(a *status.Answer) bool { return a.Err == nil && slices.ContainsFunc(a.Welcome.Resources, current) }
+	waits := func(d inspect.Doubt) bool {
+		return d.Outcome == inspect.Committed && d.Began.Before(db.promotedAt) && slices.Contains(d.Resources, db.Name)
+	}
+	return poll(ctx, func() error {
+		if !slices.ContainsFunc(status.Canvass(ctx, f, f.Nodes).Answers, listed) {
+			return errors.New("no node has listed the new primary")
+		}
+		if o := inspect.New(f.Nodes, f.Keys).Overview(ctx, inspect.MaxDoubts); !o.CanCommit || slices.ContainsFunc(o.Doubts.Transactions, waits) {
+			return errors.New("commits from before the promotion may be in doubt")
+		}
+		return nil
+	}) == nil
+}
