@@ -86,7 +86,9 @@ func (r *Replica) settledMs() int64 {
 	settled := r.state.SealMs
 	for _, t := range r.table.order {
 		stored := t.Unfinished() && !t.dirty && t.keptBy&r.others() == r.others()
-		if deadline := t.Tx.DeadlineMs(); deadline >= r.state.FloorMs && len(t.Accepted) > 0 && !t.Closed() && !stored {
+		// A record that a crash opened again below the floor could no longer be decided.
+		closed := t.Closed() && !t.dirty
+		if deadline := t.Tx.DeadlineMs(); deadline >= r.state.FloorMs && len(t.Accepted) > 0 && !closed && !stored {
 			settled = min(settled, deadline)
 		}
 	}
