@@ -55,7 +55,7 @@ func printFindings(out io.Writer, report doctor.Report) error {
 			if f.Level == level && level == doctor.OK {
 				fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", f.Level, f.Check, f.Subject, f.Message)
 			} else if f.Level == level {
-				fmt.Fprintf(w, "\n%s: %s, %s: %s\n  To mend: %s\n", f.Level, f.Check, f.Subject, f.Message, f.Mend)
+				fmt.Fprintf(w, "\n%s: %s, %s: %s\n  To mend: %s\n", f.Level, f.Check, f.Subject, f.Message, f.Fix)
 			}
 		}
 	}

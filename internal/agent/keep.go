@@ -112,7 +112,7 @@ func (k *keeper) advise(ctx context.Context) {
 	}
 	advice, _ := adviser.Advise(ctx) // the sweep reports a resource that does not answer
 	for _, risk := range advice.Faults() {
-		slog.Warn("a kept resource is set up in a risky way", "resource", k.name, "risk", risk.What, "fix", risk.Mend)
+		slog.Warn("a kept resource is set up in a risky way", "resource", k.name, "risk", risk.What, "fix", risk.Fix)
 	}
 }
 

@@ -64,6 +64,6 @@ func (v *visit) checkAdvice(about heading, name string) {
 
 func reportFaults(report func(message, fix string), faults groups[setup.Fault]) {
 	for _, g := range faults {
-		report(fmt.Sprintf("from %s: %s", g.who(), g.found.What), g.found.Mend)
+		report(fmt.Sprintf("from %s: %s", g.who(), g.found.What), g.found.Fix)
 	}
 }

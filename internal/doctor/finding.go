@@ -22,7 +22,7 @@ type Finding struct {
 	Check   string `json:"check"`
 	Subject string `json:"subject"` // a node, a resource, "cluster" or "this machine"
 	Message string `json:"message"`
-	Mend    string `json:"mend,omitempty"` // empty only if it is OK
+	Fix     string `json:"mend,omitempty"` // empty only if it is OK
 }
 
 // A Report is what `pcnode doctor` prints.

@@ -104,7 +104,7 @@ func (v *visit) checkAccounts(about heading, name string) {
 			continue
 		}
 		if a.Identifier != "" && ours.Identifier != "" {
-			a.Limit.Mend = fmt.Sprintf("run GRANT %s TO %s, or %s", ours.Identifier, a.Identifier, a.Limit.Mend)
+			a.Limit.Fix = fmt.Sprintf("run GRANT %s TO %s, or %s", ours.Identifier, a.Identifier, a.Limit.Fix)
 		}
 		limited.add(limit{a.Limit, a.User, a.Blocking}, m.name)
 	}
@@ -113,7 +113,7 @@ func (v *visit) checkAccounts(about heading, name string) {
 		if g.found.blocking {
 			report = about.fail
 		}
-		report(fmt.Sprintf("from %s: the user %q %s that this file's user %q prepares", g.who(), g.found.user, g.found.What, ours.User), g.found.Mend)
+		report(fmt.Sprintf("from %s: the user %q %s that this file's user %q prepares", g.who(), g.found.user, g.found.What, ours.User), g.found.Fix)
 	}
 }
 

@@ -96,7 +96,7 @@ func (r *rig) awaitFindings(f *config.File, phrases ...string) {
 		var text string
 		for _, found := range doctor.Run(r.ctx(), f).Findings {
 			if found.Check == "resource" {
-				text += string(found.Level) + " " + found.Subject + ": " + found.Message + ": " + found.Mend + "\n"
+				text += string(found.Level) + " " + found.Subject + ": " + found.Message + ": " + found.Fix + "\n"
 			}
 		}
 		r.t.Log(text)

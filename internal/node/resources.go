@@ -103,7 +103,7 @@ func (n *node) check(ctx context.Context, r *resource) {
 	if a, ok := r.Resource.(kinds.Adviser); ok {
 		advice, _ := a.Advise(call) // doctor reports what cannot be checked
 		for _, risk := range advice.Faults() {
-			n.log.Warn("a resource is set up in a risky way", "resource", r.name, "risk", risk.What, "fix", risk.Mend)
+			n.log.Warn("a resource is set up in a risky way", "resource", r.name, "risk", risk.What, "fix", risk.Fix)
 		}
 	}
 }

@@ -56,7 +56,7 @@ func Examine(ctx context.Context, r rm.Resource) (e Examination) {
 // faults takes joined errors apart. One that is no Fault gets the prefix and the advice.
 func faults(err error, prefix, advice string) (all []setup.Fault) {
 	if _, named := errors.AsType[setup.Fault](err); !named && err != nil {
-		return []setup.Fault{{What: prefix + err.Error(), Mend: advice}}
+		return []setup.Fault{{What: prefix + err.Error(), Fix: advice}}
 	}
 	switch err := err.(type) { //nolint:errorlint // it walks the tree itself
 	case setup.Fault:

@@ -62,13 +62,13 @@ func (p *profile) semiSyncWarnings(f replicationFacts) (warnings []setup.Fault) 
 		}
 		return []setup.Fault{{
 			What: "it has replicas and does not wait for them, so a failover can lose a part of a committed transaction",
-			Mend: "turn on rpl_semi_sync_master_enabled here and rpl_semi_sync_slave_enabled on them, or never promote one",
+			Fix:  "turn on rpl_semi_sync_master_enabled here and rpl_semi_sync_slave_enabled on them, or never promote one",
 		}}
 	}
 	if f.replicas > f.semiSyncClients {
 		warnings = append(warnings, setup.Fault{
 			What: fmt.Sprintf("only %d of its %d replicas are semi-synchronous, and promoting another can lose a part of a committed transaction", f.semiSyncClients, f.replicas),
-			Mend: "turn on rpl_semi_sync_slave_enabled on each that may be promoted",
+			Fix:  "turn on rpl_semi_sync_slave_enabled on each that may be promoted",
 		})
 	}
 	const meanwhile = "; until a replica has caught up, transactions here abort and other writes are not protected"
@@ -76,13 +76,13 @@ func (p *profile) semiSyncWarnings(f replicationFacts) (warnings []setup.Fault) 
 	if milliseconds < float64(longAckWait.Milliseconds()) {
 		warnings = append(warnings, setup.Fault{
 			What: fmt.Sprint("it falls back to asynchronous replication after a wait of ", time.Duration(milliseconds)*time.Millisecond, meanwhile),
-			Mend: fmt.Sprint("set rpl_semi_sync_master_timeout to ", longAckWait.Milliseconds(), " or more"),
+			Fix:  fmt.Sprint("set rpl_semi_sync_master_timeout to ", longAckWait.Milliseconds(), " or more"),
 		})
 	}
 	if f.settings["rpl_semi_sync_master_wait_no_slave"] == "OFF" {
 		warnings = append(warnings, setup.Fault{
 			What: "it does not wait while no replica is connected" + meanwhile,
-			Mend: "turn on rpl_semi_sync_master_wait_no_slave",
+			Fix:  "turn on rpl_semi_sync_master_wait_no_slave",
 		})
 	}
 	return warnings
@@ -92,7 +92,7 @@ func (p *profile) logWarnings(f replicationFacts) (warnings []setup.Fault) {
 	if f.replicating {
 		warnings = append(warnings, setup.Fault{
 			What: "it is writable and replicates from another server, so it cannot show that an earlier primary's commits are finished",
-			Mend: "if it is a replica, turn on read_only and connect to the primary; if it has been promoted, run STOP SLAVE",
+			Fix:  "if it is a replica, turn on read_only and connect to the primary; if it has been promoted, run STOP SLAVE",
 		})
 	}
 	if !p.semiSync && f.replicas == 0 {
@@ -101,20 +101,20 @@ func (p *profile) logWarnings(f replicationFacts) (warnings []setup.Fault) {
 	if f.format == "STATEMENT" {
 		warnings = append(warnings, setup.Fault{
 			What: "binlog_format is STATEMENT, with which a prepared branch can block a replica or write other rows there",
-			Mend: "set it to ROW",
+			Fix:  "set it to ROW",
 		})
 	}
 	// On MySQL that is a fault, with replicas or without.
 	if !f.binlogSynced && p.mariaDB() {
 		warnings = append(warnings, setup.Fault{
 			What: "sync_binlog is not 1, so after a power failure the server and its replicas can disagree about a branch",
-			Mend: "set it to 1",
+			Fix:  "set it to 1",
 		})
 	}
 	if slices.ContainsFunc(f.last(), func(g gtid) bool { return p.numbered(g) && g.domain != p.domain }) {
 		warnings = append(warnings, setup.Fault{
 			What: "it has written in more than one GTID domain, so after a failover an operator must close the commits that were in doubt",
-			Mend: "use one gtid_domain_id, and remove the others with FLUSH BINARY LOGS DELETE_DOMAIN_ID",
+			Fix:  "use one gtid_domain_id, and remove the others with FLUSH BINARY LOGS DELETE_DOMAIN_ID",
 		})
 	}
 	return warnings

@@ -32,7 +32,7 @@ func (b *barrier) pass(ctx context.Context, s session) error {
 	if number(err) == tableDenied {
 		return settingError{setup.Fault{
 			What: "the user cannot make the write that shows what the semi-synchronous replicas have (" + err.Error() + ")",
-			Mend: "GRANT INSERT, DELETE ON " + storeTable + " to it, in this database",
+			Fix:  "GRANT INSERT, DELETE ON " + storeTable + " to it, in this database",
 		}}
 	}
 	return err

@@ -25,16 +25,16 @@ func (r *resource) Check(ctx context.Context) error {
 			return err
 		}
 		if wrong = nil; !logSynced {
-			wrong = append(wrong, setup.Fault{What: "innodb_flush_log_at_trx_commit is not 1, so a crash can undo a vote or a commit", Mend: "set it to 1"})
+			wrong = append(wrong, setup.Fault{What: "innodb_flush_log_at_trx_commit is not 1, so a crash can undo a vote or a commit", Fix: "set it to 1"})
 		}
 		// MySQL recovers XA from its binary log, and MariaDB does not.
 		if !binlogSynced && !s.mariaDB() {
-			wrong = append(wrong, setup.Fault{What: "sync_binlog is not 1, so a power failure can undo a vote or a commit", Mend: "set it to 1"})
+			wrong = append(wrong, setup.Fault{What: "sync_binlog is not 1, so a power failure can undo a vote or a commit", Fix: "set it to 1"})
 		}
 		if tables > 0 {
 			wrong = append(wrong, setup.Fault{
 				What: fmt.Sprintf("a write to the table %s cannot be rolled back, and the database has %d such", first, tables),
-				Mend: "run ALTER TABLE ... ENGINE=InnoDB on each that transactions write to",
+				Fix:  "run ALTER TABLE ... ENGINE=InnoDB on each that transactions write to",
 			})
 		}
 		return nil
@@ -65,7 +65,7 @@ func (r *resource) Account(ctx context.Context) (account setup.Account, err erro
 			return err
 		}
 		defer grants.Close()
-		account.Limit = setup.Fault{What: "cannot end a connection that hangs on to one of the branches", Mend: killAdvice}
+		account.Limit = setup.Fault{What: "cannot end a connection that hangs on to one of the branches", Fix: killAdvice}
 		for grants.Next() {
 			var grant string
 			if err := grants.Scan(&grant); err != nil {

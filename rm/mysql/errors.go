@@ -27,7 +27,7 @@ const (
 var (
 	errEnded     = errors.New("the branch has ended")
 	errUndecided = errors.New("a branch cannot be finished without an outcome")
-	errReadOnly  = setup.Fault{What: "the server is read-only, as a replica is", Mend: "connect to the primary"}
+	errReadOnly  = setup.Fault{What: "the server is read-only, as a replica is", Fix: "connect to the primary"}
 )
 
 // number returns the server's error number, or 0 if the error is not the server's.

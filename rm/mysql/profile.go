@@ -115,25 +115,25 @@ func (p *profile) check() error {
 	}
 	_, _ = fmt.Sscanf(p.version, "%d.%d.%d", &version[0], &version[1], &version[2])
 	if slices.Compare(version, oldest) < 0 {
-		wrong = append(wrong, setup.Fault{What: "the server's version, " + p.version + ", is too old", Mend: "upgrade to MariaDB 10.6.2 or MySQL 8.0.30, or later"})
+		wrong = append(wrong, setup.Fault{What: "the server's version, " + p.version + ", is too old", Fix: "upgrade to MariaDB 10.6.2 or MySQL 8.0.30, or later"})
 	}
 	if p.readOnly {
 		wrong = append(wrong, errReadOnly)
 	}
 	if p.database == "" {
-		wrong = append(wrong, setup.Fault{What: "the connection has no database", Mend: "name in its DSN the one that the nodes' URL names"})
+		wrong = append(wrong, setup.Fault{What: "the connection has no database", Fix: "name in its DSN the one that the nodes' URL names"})
 	}
 	if !p.autocommit {
-		wrong = append(wrong, setup.Fault{What: "autocommit is off, and a prepared branch cannot be finished so", Mend: "add autocommit=1 to the DSN"})
+		wrong = append(wrong, setup.Fault{What: "autocommit is off, and a prepared branch cannot be finished so", Fix: "add autocommit=1 to the DSN"})
 	}
 	if !p.detaches {
-		wrong = append(wrong, setup.Fault{What: "xa_detach_on_prepare is off", Mend: "run SET PERSIST xa_detach_on_prepare = ON"})
+		wrong = append(wrong, setup.Fault{What: "xa_detach_on_prepare is off", Fix: "run SET PERSIST xa_detach_on_prepare = ON"})
 	}
 	if p.semiSync && !p.replicated {
 		wrong = append(wrong, errUnlogged)
 	}
 	if p.row == "" {
-		wrong = append(wrong, setup.Fault{What: "the table " + storeTable + " has lost its row", Mend: "drop the table, and it is made again"})
+		wrong = append(wrong, setup.Fault{What: "the table " + storeTable + " has lost its row", Fix: "drop the table, and it is made again"})
 	}
 	if wrong != nil {
 		return settingError{errors.Join(wrong...)}

@@ -22,13 +22,13 @@ var (
 	errUnacknowledged = errors.New("no semi-synchronous replica has acknowledged")
 	errUnlogged       = setup.Fault{
 		What: "the session has sql_log_bin off or skip_replication on, so its writes would not reach the semi-synchronous replicas",
-		Mend: "remove that setting from the DSN or from init_connect",
+		Fix:  "remove that setting from the DSN or from init_connect",
 	}
 )
 
 // unacknowledged is a settingError, since another try on a new connection cannot help.
 func unacknowledged(why string) error {
-	return settingError{fmt.Errorf("%w: %w", errUnacknowledged, setup.Fault{What: why, Mend: replicaAdvice})}
+	return settingError{fmt.Errorf("%w: %w", errUnacknowledged, setup.Fault{What: why, Fix: replicaAdvice})}
 }
 
 // show returns what SHOW GLOBAL STATUS or SHOW GLOBAL VARIABLES has for a pattern. The

@@ -33,13 +33,13 @@ func (r *resource) Advise(ctx context.Context) (advice setup.Advice, err error) 
 	if slots, _ := strconv.Atoi(row[2]); slots > 0 && 5*used >= 4*slots {
 		advice.Warnings = append(advice.Warnings, setup.Fault{
 			What: fmt.Sprintf("at least four fifths of its %d slots for prepared transactions are in use, and a branch that finds none votes no", slots),
-			Mend: "look for old entries in pg_prepared_xacts, or raise max_prepared_transactions, on the standbys first, and restart",
+			Fix:  "look for old entries in pg_prepared_xacts, or raise max_prepared_transactions, on the standbys first, and restart",
 		})
 	}
 	if old := r.finder.supersededHost(); old != "" {
 		advice.Warnings = append(advice.Warnings, setup.Fault{
 			What: "the URL also leads to " + old + ", which still answers as a primary although a standby was promoted in its place",
-			Mend: "stop that server, or make it a standby; transactions that applications run on it cannot commit",
+			Fix:  "stop that server, or make it a standby; transactions that applications run on it cannot commit",
 		})
 	}
 	advice.Pool, err = r.describePool(ctx)
@@ -58,18 +58,18 @@ func standbyWarnings(setting string, connected []string) (warnings []setup.Fault
 	case len(unnamed) > 0 && setting == "":
 		warnings = append(warnings, setup.Fault{
 			What: fmt.Sprintf("it has standbys, %q, but synchronous_standby_names is empty, so a failover can lose its half of a committed transaction", unnamed),
-			Mend: "name in synchronous_standby_names each standby that may be promoted, and reload the server",
+			Fix:  "name in synchronous_standby_names each standby that may be promoted, and reload the server",
 		})
 	case len(unnamed) > 0:
 		warnings = append(warnings, setup.Fault{
 			What: fmt.Sprintf("the standbys %q are not in synchronous_standby_names, so a failover to one can lose its half of a committed transaction", unnamed),
-			Mend: "see that nothing promotes them, or add them to synchronous_standby_names",
+			Fix:  "see that nothing promotes them, or add them to synchronous_standby_names",
 		})
 	}
 	if candidates > required {
 		warnings = append(warnings, setup.Fault{
 			What: fmt.Sprintf("commits wait for only %d of the %d standbys in synchronous_standby_names, so the others may lack votes and commits", required, candidates),
-			Mend: "see that a failover promotes the standby that has received the most, or make commits wait for all of them",
+			Fix:  "see that a failover promotes the standby that has received the most, or make commits wait for all of them",
 		})
 	}
 	return warnings

@@ -54,15 +54,15 @@ func (r *resource) Check(ctx context.Context) error {
 func (s settings) check() error {
 	var wrong []error
 	if version, _ := strconv.Atoi(s.versionNum); version/10000 < oldestMajorVersion {
-		wrong = append(wrong, setup.Fault{What: fmt.Sprintf("PostgreSQL %d is too old", version/10000), Mend: fmt.Sprintf("upgrade to %d or later", oldestMajorVersion)})
+		wrong = append(wrong, setup.Fault{What: fmt.Sprintf("PostgreSQL %d is too old", version/10000), Fix: fmt.Sprintf("upgrade to %d or later", oldestMajorVersion)})
 	}
 	if s.maxPrepared == "0" {
-		wrong = append(wrong, setup.Fault{What: "max_prepared_transactions is 0", Mend: "run ALTER SYSTEM SET max_prepared_transactions = 100 (or as many as max_connections), and restart the server"})
+		wrong = append(wrong, setup.Fault{What: "max_prepared_transactions is 0", Fix: "run ALTER SYSTEM SET max_prepared_transactions = 100 (or as many as max_connections), and restart the server"})
 	}
 	if s.fsync != "on" && !s.acceptFsyncOff {
 		wrong = append(wrong, setup.Fault{
 			What: "fsync is off, so a power failure can undo a vote or a commit",
-			Mend: "set fsync = on, and reload the server; on a service whose storage syncs for it, such as Neon, add " + pgurl.AcceptFsyncOff + "=true to the URL",
+			Fix:  "set fsync = on, and reload the server; on a service whose storage syncs for it, such as Neon, add " + pgurl.AcceptFsyncOff + "=true to the URL",
 		})
 	}
 	if s.inRecovery != "f" {
@@ -71,7 +71,7 @@ func (s settings) check() error {
 	if s.foreignOwner != "" {
 		wrong = append(wrong, setup.Fault{
 			What: fmt.Sprintf("role %q has prepared branches that this role cannot finish", s.foreignOwner),
-			Mend: fmt.Sprintf("run GRANT %s, or %s", s.grant, roleAdvice),
+			Fix:  fmt.Sprintf("run GRANT %s, or %s", s.grant, roleAdvice),
 		})
 	}
 	return errors.Join(wrong...)
@@ -95,7 +95,7 @@ func (r *resource) Account(ctx context.Context) (setup.Account, error) {
 	}
 	account := setup.Account{User: row[0], Identifier: row[1]}
 	if row[2] != "on" {
-		account.Limit, account.Blocking = setup.Fault{What: "cannot finish the branches", Mend: roleAdvice}, true
+		account.Limit, account.Blocking = setup.Fault{What: "cannot finish the branches", Fix: roleAdvice}, true
 		account.Roles = slices.Concat(answer.rows[1:]...)
 	}
 	return account, nil

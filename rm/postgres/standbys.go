@@ -20,7 +20,7 @@ var (
 	errServerChanged = errors.New("another server has taken the place of the one that answered before")
 	errNotAcked      = setup.Fault{
 		What: "the synchronous standbys did not acknowledge a write within " + acknowledgeTimeout.String(),
-		Mend: "bring back the standbys that synchronous_standby_names asks for, or, if one was promoted, stop this server and make the URL lead to that one",
+		Fix:  "bring back the standbys that synchronous_standby_names asks for, or, if one was promoted, stop this server and make the URL lead to that one",
 	}
 )
 
@@ -68,6 +68,6 @@ func barrierError(err error) error {
 	// It is not wrapped, or it would pass for a refusal to finish another role's branch.
 	return setup.Fault{
 		What: fmt.Sprintf("the role cannot make the write that waits for the synchronous standbys (%v)", err),
-		Mend: "in this database, GRANT it EXECUTE on the function named there: set_config, or pg_logical_emit_message in the form that takes text",
+		Fix:  "in this database, GRANT it EXECUTE on the function named there: set_config, or pg_logical_emit_message in the form that takes text",
 	}
 }

@@ -43,7 +43,7 @@ func (p Pool) SharedFault() Fault {
 	return Fault{
 		What: fmt.Sprintf("it shares a pooler's connections (database %q, user %q) with applications, "+
 			"so those who wait for a branch's locks can use them up, and then nobody can finish that branch", p.Database, p.User),
-		Mend: poolAdvice,
+		Fix: poolAdvice,
 	}
 }
 
@@ -52,6 +52,6 @@ func (p Pool) DoubtFault() Fault {
 	return Fault{
 		What: fmt.Sprintf("it goes through a pooler (database %q, user %q); if applications use that pool too, "+
 			"those who wait for a branch's locks can use it up, and then nobody can finish that branch", p.Database, p.User),
-		Mend: poolAdvice,
+		Fix: poolAdvice,
 	}
 }

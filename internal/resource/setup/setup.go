@@ -1,10 +1,13 @@
 // Package setup is how a kind of resource describes the way that its server is set up.
 package setup
 
-// A Fault is a wrong setting, and how to mend it.
-type Fault struct{ What, Mend string }
+// A Fault is a wrong setting, and how to fix it.
+type Fault struct {
+	What string
+	Fix  string `json:"Mend"` // nodes and doctors of every release exchange it under this key
+}
 
-func (f Fault) Error() string { return f.What + ": " + f.Mend }
+func (f Fault) Error() string { return f.What + ": " + f.Fix }
 
 // An Account is the user that a resource's URL connects as.
 type Account struct {
