@@ -104,14 +104,7 @@ func (k *keeper) call(use func(context.Context)) {
 
 // advise logs the risks in the resource's set-up that are no reason to refuse it.
 func (k *keeper) advise(ctx context.Context) {
-	adviser, ok := k.resource.(interface {
-		Advise(context.Context) (setup.Advice, error)
-	})
-	if !ok {
-		return
-	}
-	advice, _ := adviser.Advise(ctx) // the sweep reports a resource that does not answer
-	for _, risk := range advice.Faults() {
+	for _, risk := range setup.Risks(ctx, k.resource) {
 		slog.Warn("a kept resource is set up in a risky way", "resource", k.name, "risk", risk.What, "fix", risk.Fix)
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/listing"
 	"github.com/paxoscommit/paxoscommit/internal/replica"
 	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -100,11 +101,8 @@ func (n *node) check(ctx context.Context, r *resource) {
 			n.log.Error("a resource is set up wrongly", "resource", r.name, "error", err)
 		}
 	}
-	if a, ok := r.Resource.(kinds.Adviser); ok {
-		advice, _ := a.Advise(call) // doctor reports what cannot be checked
-		for _, risk := range advice.Faults() {
-			n.log.Warn("a resource is set up in a risky way", "resource", r.name, "risk", risk.What, "fix", risk.Fix)
-		}
+	for _, risk := range setup.Risks(call, r.Resource) {
+		n.log.Warn("a resource is set up in a risky way", "resource", r.name, "risk", risk.What, "fix", risk.Fix)
 	}
 }
 

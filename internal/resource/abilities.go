@@ -8,8 +8,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// These are what an rm.Resource may be able to do beyond its interface. Package listing
-// has two more, which keepers use as well.
+// These are what an rm.Resource may be able to do beyond its interface. Packages listing
+// and setup have those that keepers use as well.
 
 // A Checker names each wrong setting of its server, with the fix.
 type Checker interface {
@@ -39,10 +39,4 @@ type Evicter interface {
 // Several nodes may ask, and more than once.
 type Preparer interface {
 	Prepare(ctx context.Context, xid wire.XID) error
-}
-
-// An Adviser finds the risks in its server's set-up that are no reason to refuse it, as
-// the faults from Check are.
-type Adviser interface {
-	Advise(ctx context.Context) (setup.Advice, error)
 }

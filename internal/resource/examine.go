@@ -43,7 +43,7 @@ func Examine(ctx context.Context, r rm.Resource) (e Examination) {
 		e.Account, unknown = a.Account(ctx)
 		err = errors.Join(err, unknown)
 	}
-	if a, ok := r.(Adviser); ok {
+	if a, ok := r.(setup.Adviser); ok {
 		var unknown error
 		e.Advice, unknown = a.Advise(ctx)
 		e.Advice.Warnings = append(e.Advice.Warnings, faults(unknown, "its standbys and its pooler could not be checked: ",

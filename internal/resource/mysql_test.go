@@ -4,6 +4,7 @@ import (
 	"context"
 	"testing"
 
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
@@ -18,7 +19,7 @@ func TestMySQLHasItsAbilities(t *testing.T) {
 			Scripter
 			Evicter
 			Peek(context.Context) (rm.Listing, error)
-			Adviser
+			setup.Adviser
 		}); !ok {
 			t.Errorf("%T lacks a method", r)
 		}

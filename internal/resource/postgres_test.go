@@ -4,6 +4,7 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/listing"
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
 
 func TestPostgresHasItsAbilities(t *testing.T) {
@@ -19,7 +20,7 @@ func TestPostgresHasItsAbilities(t *testing.T) {
 		listing.Witness
 		listing.Peeker
 		Accountant
-		Adviser
+		setup.Adviser
 	}); !ok {
 		t.Fatalf("%T lacks a method", r)
 	}

@@ -1,6 +1,16 @@
 package setup
 
-import "fmt"
+import (
+	"context"
+	"fmt"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+)
+
+// An Adviser finds the risks in its server's set-up that are no reason to refuse it.
+type Adviser interface {
+	Advise(ctx context.Context) (Advice, error)
+}
 
 // Advice is what can go wrong with a server that works at present.
 type Advice struct {
@@ -8,7 +18,17 @@ type Advice struct {
 	Pool     Pool // zero unless the URL leads through a pooler
 }
 
-// Faults returns all that a node or a keeper should log.
+// Risks returns all that a node or a keeper should log about a resource.
+func Risks(ctx context.Context, r rm.Resource) []Fault {
+	adviser, ok := r.(Adviser)
+	if !ok {
+		return nil
+	}
+	a, _ := adviser.Advise(ctx) // doctor reports what cannot be checked, and the sweep a resource that is down
+	return a.Faults()
+}
+
+// Faults returns the warnings, after that of the pool if it has one.
 func (a Advice) Faults() []Fault {
 	var faults []Fault
 	switch {
