@@ -59,11 +59,7 @@ func (r *Replica) Listed(resource int, l sweep.Result) error {
 // latestTerm returns the highest term in which a peer has listed a resource's store.
 func (r *Replica) latestTerm(name string, store wire.StoreID) (term uint64) {
 	for _, resources := range r.listedBy {
-		for _, theirs := range resources {
-			if theirs.Name == name && theirs.Store == store {
-				term = max(term, theirs.Term)
-			}
-		}
+		term = max(term, sweep.AnnouncedTerm(resources, name, store))
 	}
 	return term
 }

@@ -69,14 +69,10 @@ func (tb *table) load(now time.Duration, id wire.TxID) *txn {
 	if t := tb.byID[id]; t != nil {
 		return t
 	}
-	rec, err := tb.store.Closed(id)
-	if err != nil {
-		tb.err = err
+	if rec := tb.stored(id); rec != nil {
+		return tb.add(now, *rec)
 	}
-	if rec == nil {
-		return tb.add(now, acceptor.Record{Tx: id})
-	}
-	return tb.add(now, *rec)
+	return tb.add(now, acceptor.Record{Tx: id})
 }
 
 // peek returns a transaction's record without bringing it into memory. It must not be
@@ -85,11 +81,16 @@ func (tb *table) peek(id wire.TxID) *acceptor.Record {
 	if t := tb.byID[id]; t != nil {
 		return &t.Record
 	}
+	return cmp.Or(tb.stored(id), &acceptor.Record{Tx: id})
+}
+
+// stored returns a closed record from the store, or nil.
+func (tb *table) stored(id wire.TxID) *acceptor.Record {
 	rec, err := tb.store.Closed(id)
 	if err != nil {
 		tb.err = err
 	}
-	return cmp.Or(rec, &acceptor.Record{Tx: id})
+	return rec
 }
 
 // force has t written in this round.

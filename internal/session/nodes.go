@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -96,11 +97,7 @@ func (s *Session) LatestTerm(name string, store wire.StoreID) (term uint64) {
 		term = k.Last().History.Term
 	}
 	for _, l := range s.links {
-		for _, r := range l.resources {
-			if r.Name == name && r.Store == store {
-				term = max(term, r.Term)
-			}
-		}
+		term = max(term, sweep.AnnouncedTerm(l.resources, name, store))
 	}
 	return term
 }

@@ -62,6 +62,17 @@ func Continues(l rm.Listing, store wire.StoreID) bool {
 	return l.Store == store || slices.ContainsFunc(l.History.Ancestors, func(a rm.Ancestor) bool { return a.Store == store })
 }
 
+// AnnouncedTerm returns the term in which a node says that it has listed a resource's
+// store, or zero.
+func AnnouncedTerm(announced []wire.Resource, name string, store wire.StoreID) (term uint64) {
+	for _, r := range announced {
+		if r.Name == name && r.Store == store {
+			term = max(term, r.Term)
+		}
+	}
+	return term
+}
+
 func ancestorOf(h rm.History, store wire.StoreID, term uint64) (rm.Ancestor, bool) {
 	i := slices.IndexFunc(h.Ancestors, func(a rm.Ancestor) bool { return a.Store == store && a.Term == term })
 	if i < 0 {
