@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/branchset"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -61,7 +62,7 @@ type steppedWork struct {
 
 // Serial passes on the branch's serial, if it has one.
 func (w steppedWork) Serial() uint64 {
-	if numbered, ok := w.Work.(interface{ Serial() uint64 }); ok {
+	if numbered, ok := w.Work.(branchset.Numbered); ok {
 		return numbered.Serial()
 	}
 	return 0
@@ -69,7 +70,7 @@ func (w steppedWork) Serial() uint64 {
 
 // Origin passes on where the branch was prepared, if it knows.
 func (w steppedWork) Origin() wire.Origin {
-	if located, ok := w.Work.(interface{ Origin() wire.Origin }); ok {
+	if located, ok := w.Work.(branchset.Located); ok {
 		return located.Origin()
 	}
 	return wire.Origin{}
@@ -77,7 +78,7 @@ func (w steppedWork) Origin() wire.Origin {
 
 // RequireFinishers passes on the nodes' roles, if the branch has an owner.
 func (w steppedWork) RequireFinishers(roles []string) {
-	if owned, ok := w.Work.(interface{ RequireFinishers([]string) }); ok {
+	if owned, ok := w.Work.(branchset.Owned); ok {
 		owned.RequireFinishers(roles)
 	}
 }

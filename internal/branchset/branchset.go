@@ -32,13 +32,13 @@ type Gate interface {
 
 // These are what an rm.Work may be able to do beyond its interface.
 type (
-	// A numbered branch has the store's own number for it, once it is prepared.
-	numbered interface{ Serial() uint64 }
-	// A located branch knows where it was prepared, once it is.
-	located interface{ Origin() wire.Origin }
-	// An owned branch can be finished only by some roles. It refuses to prepare unless
+	// A Numbered branch has the store's own number for it, once it is prepared.
+	Numbered interface{ Serial() uint64 }
+	// A Located branch knows where it was prepared, once it is.
+	Located interface{ Origin() wire.Origin }
+	// An Owned branch can be finished only by some roles. It refuses to prepare unless
 	// each of those given here, before Prepare, could finish it.
-	owned interface{ RequireFinishers(roles []string) }
+	Owned interface{ RequireFinishers(roles []string) }
 	// An irreversible branch may have written where its resource cannot undo. Once it
 	// has ended, it says so even if its rollback was left to the nodes.
 	irreversible interface{ Leftovers() error }
@@ -179,10 +179,10 @@ func (s *Set) Roster() []wire.Member {
 	roster := make([]wire.Member, len(s.branches))
 	for i, b := range s.branches {
 		roster[i] = wire.Member{Branch: b.id, Resource: b.source.Name(), Store: b.work.Store()}
-		if w, ok := b.work.(numbered); ok {
+		if w, ok := b.work.(Numbered); ok {
 			roster[i].Serial = w.Serial()
 		}
-		if w, ok := b.work.(located); ok {
+		if w, ok := b.work.(Located); ok {
 			roster[i].Origin = w.Origin()
 		}
 	}
@@ -192,7 +192,7 @@ func (s *Set) Roster() []wire.Member {
 // Prepare returns nil if every branch has prepared.
 func (s *Set) Prepare(ctx context.Context) (err error) {
 	s.inParallel(func(_ int, b *branch) {
-		if w, ok := b.work.(owned); ok && s.Gate != nil {
+		if w, ok := b.work.(Owned); ok && s.Gate != nil {
 			w.RequireFinishers(s.Gate.Finishers(b.source.Name()))
 		}
 		span := s.Span.Prepare(ctx, b.source.Name(), wire.XID{Tx: s.ID, Branch: b.id})
