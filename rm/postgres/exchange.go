@@ -79,24 +79,18 @@ func exchange(ctx context.Context, c *pgconn.PgConn, requests ...request) ([]rep
 	return replies, nil
 }
 
-// ask is exchange for one query. Its error may be the server's.
-func ask(ctx context.Context, c *pgconn.PgConn, sql string) (reply, error) {
+// ask is exchange for one query. The reply's error may also be the connection's.
+func ask(ctx context.Context, c *pgconn.PgConn, sql string) reply {
 	replies, err := exchange(ctx, c, simpleQuery(sql))
 	if err != nil {
-		return reply{err: err}, err
+		return reply{err: err}
 	}
-	return replies[0], replies[0].err
-}
-
-// askRow returns the first row of a query.
-func askRow(ctx context.Context, c *pgconn.PgConn, sql string, columns int) ([]string, error) {
-	r, _ := ask(ctx, c, sql) // the reply holds the error too
-	return r.row(columns)
+	return replies[0]
 }
 
 // askText returns the one value that a query yields.
 func askText(ctx context.Context, c *pgconn.PgConn, sql string) (string, error) {
-	row, err := askRow(ctx, c, sql, 1)
+	row, err := ask(ctx, c, sql).row(1)
 	if err != nil {
 		return "", err
 	}

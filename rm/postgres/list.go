@@ -88,10 +88,10 @@ func (r *resource) survey(ctx context.Context, limit int) (s survey, err error) 
 		return survey{}, err
 	}
 	hidden := expected.timeline == 0
-	from, err := r.use(ctx, func(ctx context.Context, c *pgconn.PgConn) error {
-		answer, err := ask(ctx, c, listQuery(limit, hidden))
-		if err != nil {
-			return storeError(err)
+	from, err := r.use(ctx, func(ctx context.Context, c *pgconn.PgConn) (err error) {
+		answer := ask(ctx, c, listQuery(limit, hidden))
+		if answer.err != nil {
+			return storeError(answer.err)
 		}
 		s, err = parseSurvey(answer.rows, limit)
 		return err

@@ -51,7 +51,7 @@ func (r *resource) describePool(ctx context.Context) (pool setup.Pool, err error
 	for attempt, again := 0, true; again && attempt < attempts && err == nil; attempt++ {
 		began := time.Now()
 		err = p.address.visit(ctx, config, func(ctx context.Context, c *pgconn.PgConn) error {
-			row, err := askRow(ctx, c, poolQuery, 6)
+			row, err := ask(ctx, c, poolQuery).row(6)
 			if again = err == nil && relayed(c, row[0]); !again {
 				return err
 			}

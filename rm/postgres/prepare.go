@@ -96,7 +96,7 @@ func (b *branch) prepareWithPgx(ctx context.Context, c *pgconn.PgConn) error {
 	if b.profile.pooled {
 		sql += pinSQL
 	}
-	row, err := askRow(ctx, c, sql, 4)
+	row, err := ask(ctx, c, sql).row(4)
 	b.pinned = b.profile.pooled && !c.IsClosed() && c.TxStatus() == 'T'
 	if err != nil {
 		return err

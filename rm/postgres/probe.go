@@ -123,7 +123,7 @@ const probeQuery = "SELECT " + storeExpr + ", " + startedExpr + ", pg_catalog.pg
 
 func (a address) probe(ctx context.Context, config *pgconn.Config, wal *walAccess) (id identity, err error) {
 	err = a.visit(ctx, config, func(ctx context.Context, c *pgconn.PgConn) error {
-		row, err := askRow(ctx, c, probeQuery, 3)
+		row, err := ask(ctx, c, probeQuery).row(3)
 		if err != nil {
 			return err
 		}
@@ -141,8 +141,7 @@ func (a address) probe(ctx context.Context, config *pgconn.Config, wal *walAcces
 func askTimeline(ctx context.Context, c *pgconn.PgConn, store wire.StoreID, wal *walAccess) (timeline uint64, err error) {
 	hidden, known := wal.hidden(store)
 	if !known {
-		_, result := ask(ctx, c, walTrialQuery)
-		hidden, err = wal.learn(store, result)
+		hidden, err = wal.learn(store, ask(ctx, c, walTrialQuery).err)
 	}
 	if err != nil || hidden {
 		return 0, err

@@ -76,7 +76,7 @@ func (r *resource) Finish(ctx context.Context, xid wire.XID, outcome wire.Outcom
 		if sqlState(refusal) != insufficientPrivilege {
 			return refusal
 		}
-		owner, err := askRow(ctx, c, "SELECT (SELECT owner FROM "+ourBranches+" AND gid = '"+xid.String()+"')", 1)
+		owner, err := ask(ctx, c, "SELECT (SELECT owner FROM "+ourBranches+" AND gid = '"+xid.String()+"')").row(1)
 		if err != nil {
 			return refusal
 		}
@@ -134,9 +134,9 @@ func (r *resource) useToWait(ctx context.Context, do task) error {
 
 // query runs statements that are safe to repeat.
 func (r *resource) query(ctx context.Context, sql string) (answer reply) {
-	_, err := r.use(ctx, func(ctx context.Context, c *pgconn.PgConn) (err error) {
-		answer, err = ask(ctx, c, sql)
-		return err
+	_, err := r.use(ctx, func(ctx context.Context, c *pgconn.PgConn) error {
+		answer = ask(ctx, c, sql)
+		return answer.err
 	})
 	answer.err = err
 	return answer

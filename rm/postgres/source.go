@@ -123,9 +123,9 @@ func (b *branch) startBehindPooler(ctx context.Context, c *pgconn.PgConn) error 
 	const attempts = 3
 	opening := "BEGIN; "
 	for range attempts {
-		answer, beginErr := ask(ctx, c, opening+profileQuery+"; ROLLBACK; "+b.beginSQL())
+		answer := ask(ctx, c, opening+profileQuery+"; ROLLBACK; "+b.beginSQL())
 		if len(answer.rows) == 0 {
-			return storeError(cmp.Or(beginErr, errServerChanged))
+			return storeError(cmp.Or(answer.err, errServerChanged))
 		}
 		fresh, err := parseProfile(answer.rows[0][0])
 		if err != nil {
@@ -135,7 +135,7 @@ func (b *branch) startBehindPooler(ctx context.Context, c *pgconn.PgConn) error 
 		fresh.pooled = true
 		b.profile, b.role, c.CustomData()[profileKey] = fresh, fresh.role, fresh
 		if fresh.ownMs == guess.ownMs {
-			return beginErr
+			return answer.err
 		}
 		opening = "ROLLBACK; BEGIN; "
 	}

@@ -48,6 +48,18 @@ func (s replicated) unanswered(t *testing.T, f func()) {
 	f()
 }
 
+// wantUnconfirmedCommit commits a prepared branch while no standby answers, which must not pass for done.
+func (s replicated) wantUnconfirmedCommit(t *testing.T, b trial) {
+	t.Helper()
+	s.unanswered(t, func() {
+		finish := inBackground(func() error { return b.Finish(t.Context(), wire.Committed) })
+		if !isOtherDriver(t) {
+			s.cancelWait(t, finish)
+		}
+		wantError(t, <-finish, "synchronous standbys")
+	})
+}
+
 func isOtherDriver(t *testing.T) bool { return strings.Contains(t.Name(), "OtherDriver") }
 
 func TestVotesAndCommitsWaitForTheStandby(t *testing.T) {
@@ -80,13 +92,7 @@ func TestVotesAndCommitsWaitForTheStandby(t *testing.T) {
 
 		b = a.write(t)
 		must(t, b.Prepare(ctx))
-		s.unanswered(t, func() {
-			finish := inBackground(func() error { return b.Finish(ctx, wire.Committed) })
-			if !isOtherDriver(t) {
-				s.cancelWait(t, finish)
-			}
-			wantError(t, <-finish, "synchronous standbys")
-		})
+		s.wantUnconfirmedCommit(t, b)
 		var settings string
 		must(t, a.outside(ctx, "SELECT current_setting('synchronous_commit') || current_setting('client_min_messages')").Scan(&settings))
 		if a.wantEnded(t, b, 1); settings != "offerror" {
@@ -139,13 +145,7 @@ func TestVotesAndCommitsWaitForTheStandby(t *testing.T) {
 			must(t, s.SetSynchronousStandbys(ctx, ""))
 			b := newApp(t, oneConn(t, s.url)).write(t)
 			must(t, b.Prepare(ctx))
-			s.unanswered(t, func() {
-				finish := inBackground(func() error { return b.Finish(ctx, wire.Committed) })
-				if !isOtherDriver(t) {
-					s.cancelWait(t, finish)
-				}
-				wantError(t, <-finish, "synchronous standbys")
-			})
+			s.wantUnconfirmedCommit(t, b)
 		})
 	})
 }
