@@ -39,7 +39,7 @@ func (in *injector) crash(ctx context.Context, f Fault) {
 		return
 	case node.Killed():
 		in.count(f.Kind, string(f.Point), "%s killed itself there, to restart in %v", node.Name, f.Hold)
-		sleep(ctx, f.Hold)
+		rig.Sleep(ctx, f.Hold)
 	default:
 		in.say("%s did not reach %s, which is not counted", node.Name, f.Point)
 	}
@@ -57,7 +57,7 @@ func (in *injector) orphanTransfers(ctx, alive context.Context, f Fault) {
 			in.count(KillApp, step, "kill -9 %s, to restart at once", app.Name)
 		}
 		app.Start(ctx)
-		sleep(alive, restartTime)
+		rig.Sleep(alive, restartTime)
 	}
 }
 

@@ -96,7 +96,7 @@ func Failovers(happened map[string]int) (n int) {
 
 // strikeServers waits for load first, since an idle server has nothing to lose.
 func (in *injector) strikeServers(ctx context.Context, f Fault, strike func(context.Context, Fault, *rig.Replicated)) {
-	sleep(ctx, loadTime)
+	rig.Sleep(ctx, loadTime)
 	bounded, cancel := context.WithTimeout(ctx, loadTimeout)
 	defer cancel()
 	if !in.AwaitLoad(bounded, loadCommits) {
@@ -121,7 +121,7 @@ func (in *injector) strikeServers(ctx context.Context, f Fault, strike func(cont
 func (in *injector) crashPrimary(ctx context.Context, f Fault, db *rig.Replicated) {
 	if db.Crash(ctx) {
 		in.count(f.Kind, "", "the primary of %s, to restart in %v", db.Name, f.Hold)
-		sleep(ctx, f.Hold)
+		rig.Sleep(ctx, f.Hold)
 		db.Restart(ctx)
 	}
 }
@@ -129,7 +129,7 @@ func (in *injector) crashPrimary(ctx context.Context, f Fault, db *rig.Replicate
 func (in *injector) stallStandby(ctx context.Context, f Fault, db *rig.Replicated) {
 	if db.Stall(ctx) {
 		in.count(f.Kind, "", "no WAL for the standby of %s for %v", db.Name, f.Stall)
-		sleep(ctx, f.Stall)
+		rig.Sleep(ctx, f.Stall)
 		db.Resume(ctx)
 	}
 }
@@ -141,10 +141,10 @@ func (in *injector) failOver(ctx context.Context, f Fault, db *rig.Replicated) {
 		in.say("no WAL for the standby of %s, which takes over in %v", db.Name, f.Stall+f.Hold)
 	}
 	if f.Ending == Restarted {
-		sleep(ctx, restartTime) // so that it has writes which the standby lacks
+		rig.Sleep(ctx, restartTime) // so that it has writes which the standby lacks
 		db.Restart(ctx)
 	}
-	sleep(ctx, f.Stall)
+	rig.Sleep(ctx, f.Stall)
 	switch f.Ending {
 	case Crashed, Restarted:
 		db.Crash(ctx)
@@ -153,7 +153,7 @@ func (in *injector) failOver(ctx context.Context, f Fault, db *rig.Replicated) {
 	case Running:
 	}
 	in.say("promoting the standby of %s in %v, with the old primary %s", db.Name, f.Hold, f.Ending)
-	sleep(ctx, f.Hold)
+	rig.Sleep(ctx, f.Hold)
 	if db.Promote(ctx, f.Lag, f.Linger) {
 		in.count(f.Kind, string(f.Ending), "%s has a new primary and a new standby", db.Name)
 	}

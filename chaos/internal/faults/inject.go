@@ -38,7 +38,7 @@ func Inject(ctx context.Context, r *rig.Rig, s Schedule, say func(format string,
 	for _, lane := range s {
 		lanes.Go(func() {
 			for _, f := range lane {
-				if !sleep(ctx, f.At-time.Since(began)) {
+				if !rig.Sleep(ctx, f.At-time.Since(began)) {
 					return
 				}
 				if time.Since(began) > f.At+maxLate {
@@ -51,14 +51,6 @@ func Inject(ctx context.Context, r *rig.Rig, s Schedule, say func(format string,
 	}
 	lanes.Wait()
 	return in.happened
-}
-
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }
 
 func (in *injector) inject(ctx context.Context, f Fault) {
@@ -130,7 +122,7 @@ func (in *injector) kill(ctx context.Context, f Fault, victims ...*rig.Member) {
 	}
 	if step := in.halt(ctx, f); ctx.Err() == nil && rig.Kill(victims...) {
 		in.count(f.Kind, step, "kill -9 %s, to restart in %v", strings.Join(names, " "), f.Hold)
-		sleep(ctx, f.Hold)
+		rig.Sleep(ctx, f.Hold)
 	}
 	for _, m := range victims {
 		m.Start(ctx)
@@ -148,7 +140,7 @@ func (in *injector) freeze(ctx context.Context, f Fault, victim *rig.Member) {
 	victim.Process().Freeze()
 	defer victim.Process().Thaw()
 	in.count(f.Kind, step, "SIGSTOP %s for %v", victim.Name, f.Hold)
-	sleep(ctx, f.Hold)
+	rig.Sleep(ctx, f.Hold)
 }
 
 // split returns the names of the chosen nodes, and of the others.
@@ -181,5 +173,5 @@ func (in *injector) disturb(ctx context.Context, f Fault, near, far []string) {
 		what = f.Delay.String() + " each way"
 	}
 	in.count(f.Kind, "", "%s between %s and %s for %v", what, strings.Join(near, " "), strings.Join(far, " "), f.Hold)
-	sleep(ctx, f.Hold)
+	rig.Sleep(ctx, f.Hold)
 }

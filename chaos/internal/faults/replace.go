@@ -1,6 +1,10 @@
 package faults
 
-import "context"
+import (
+	"context"
+
+	"github.com/paxoscommit/paxoscommit/chaos/internal/rig"
+)
 
 // replace wipes a node's store, and has the new one made a member. Only the wiping holds
 // up the nodes' other faults.
@@ -9,7 +13,7 @@ func (in *injector) replace(ctx context.Context, f Fault) {
 	in.nodes.Lock()
 	in.say("wiping the store of %s, to restart with --join in %v", node.Name, f.Hold)
 	in.Wipe(f.Node)
-	sleep(ctx, f.Hold)
+	rig.Sleep(ctx, f.Hold)
 	node.Start(ctx)
 	in.nodes.Unlock()
 	if in.Replace(ctx, f.Node) {

@@ -96,7 +96,7 @@ func (db *Replicated) supervisePooler(ctx context.Context) {
 				db.rig.violate(audit.Process, "the pooler of %s did not restart: %v", db.Name, err)
 			}
 		}
-		pause(ctx, pollInterval)
+		Sleep(ctx, pollInterval)
 	}
 }
 
@@ -169,7 +169,7 @@ func (db *Replicated) Promote(ctx context.Context, lag, linger time.Duration) bo
 		db.direct.SetTarget(db.primary.Addr())
 	}
 	ok := db.do(ctx, "repoint the pooler", db.repointPooler) && db.do(ctx, "attach a new standby", db.attachStandby)
-	pause(ctx, lag)
+	Sleep(ctx, lag)
 	db.direct.SetTarget(db.primary.Addr())
 	return ok
 }
@@ -188,18 +188,11 @@ func (db *Replicated) attachStandby(ctx context.Context) (err error) {
 // retire removes an old primary after a while, or as soon as ctx ends.
 func (db *Replicated) retire(ctx context.Context, old io.Closer, after time.Duration) {
 	db.retiring.Go(func() {
-		pause(ctx, after)
+		Sleep(ctx, after)
 		if err := old.Close(); err != nil {
 			db.rig.violate(audit.Process, "an old primary of %s did not stop cleanly: %v", db.Name, err)
 		}
 	})
-}
-
-func pause(ctx context.Context, d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
 }
 
 // close removes whatever start and the faults have left.

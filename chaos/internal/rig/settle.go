@@ -173,3 +173,12 @@ func (r *Rig) Close() error {
 	}
 	return errors.Join(errs...)
 }
+
+// Sleep waits for d, and reports false if ctx has ended.
+func Sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}
