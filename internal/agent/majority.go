@@ -58,14 +58,16 @@ func (a *Agent) AwaitMajority(ctx context.Context, patience time.Duration) error
 	return a.await(ctx, patience, a.majority)
 }
 
-// AwaitRoom is AwaitMajority, and fails at once if that majority is at a limit.
+// AwaitRoom returns nil as soon as a reachable majority takes new transactions. It fails at
+// once if most nodes are at a limit. If fewer are, a node that is still being dialled may
+// complete the majority, so it waits.
 func (a *Agent) AwaitRoom(ctx context.Context, patience time.Duration) error {
 	return a.await(ctx, patience, func() (hopeless bool, err error) {
 		if hopeless, err = a.majority(); err != nil {
 			return hopeless, err
 		}
 		if node, why := a.session.Refusing(a.now()); why != 0 {
-			return true, fmt.Errorf("%w: node %s takes no new transactions: %v", ErrUnavailable, node, why)
+			return a.session.MostRefuse(), fmt.Errorf("%w: node %s takes no new transactions: %v", ErrUnavailable, node, why)
 		}
 		return false, nil
 	})

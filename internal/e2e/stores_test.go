@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -208,13 +209,33 @@ func killedWhileStarting(t *testing.T) {
 func aFullDisk(t *testing.T) {
 	const named = "its disk is nearly full"
 	s := newSite(t, 3, time.Hour)
-	c := s.client(s.ClientConfig())
 	fill := func(i int) {
 		s.pretend(node.Pretence{FreeBytes: badgerdb.Reserve}, i)
 		pcnodetest.Eventually(t, "the node refuses", func() bool { return s.statusOf(i).Refusing == wire.RefusedDisk })
 	}
+	refused := func(err error) bool {
+		if err != nil && (!errors.Is(err, client.ErrAborted) || !strings.Contains(err.Error(), named)) {
+			t.Fatalf("a transaction ended with: %v", err)
+		}
+		return err != nil
+	}
+
+	// A client starts as soon as it has a majority, and the full node can be part of that.
 	fill(0)
-	s.moves(c)
+	path, proxies := s.proxied()
+	proxies[2].Cut()
+	c := s.client(path)
+	pcnodetest.Eventually(t, "Begin waits for the node that would make a willing majority", func() bool {
+		ctx, cancel := context.WithTimeout(s.ctx(), 50*time.Millisecond)
+		defer cancel()
+		tx, err := c.Begin(ctx)
+		if err == nil {
+			must(t, tx.Rollback())
+		}
+		return errors.Is(err, context.DeadlineExceeded) && strings.Contains(err.Error(), named)
+	})
+	proxies[2].Heal()
+	pcnodetest.Eventually(t, "the other two commit", func() bool { _, err := s.move(c); return !refused(err) })
 
 	teller, _ := s.teller(s.ClientConfig(), never, bank.AfterDecision)
 	begun := make([]*client.Tx, 10)
@@ -227,12 +248,6 @@ func aFullDisk(t *testing.T) {
 	fill(1)
 	fill(2)
 	// A transaction whose branch the sweeps happen to list before it votes is open, and commits.
-	refused := func(err error) bool {
-		if err != nil && (!errors.Is(err, client.ErrAborted) || !strings.Contains(err.Error(), named)) {
-			t.Fatalf("a transaction ended with: %v", err)
-		}
-		return err != nil
-	}
 	committed := slices.DeleteFunc(begun, func(tx *client.Tx) bool { return refused(tx.Commit(s.ctx())) })
 	if s.moved += int64(len(committed)); len(committed) == len(begun) {
 		t.Error("no transaction that had begun was refused")

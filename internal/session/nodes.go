@@ -120,8 +120,15 @@ func (s *Session) CheckTerms(branches []wire.Member) error {
 // CanCommit reports whether a majority is reachable.
 func (s *Session) CanCommit(now time.Duration) bool { return s.Reachable(now).IsMajority(s.nodes) }
 
+// MostRefuse reports whether so many nodes take no new transactions that the others would
+// be no majority even if all of them were reachable.
+func (s *Session) MostRefuse() bool {
+	refusing := s.linked(func(l link) bool { return l.refusing != 0 })
+	return !(ballot.All(s.nodes) &^ refusing).IsMajority(s.nodes)
+}
+
 // Refusing returns a node that takes no new transactions, and why, if such nodes
-// leave no majority that does.
+// leave no reachable majority that does.
 func (s *Session) Refusing(now time.Duration) (node string, why wire.Refusal) {
 	if !s.willing(now).IsMajority(s.nodes) {
 		for _, n := range s.members.Nodes {

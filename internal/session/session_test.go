@@ -218,7 +218,20 @@ func TestNodesAtALimitArePassedOverAndThenNamed(t *testing.T) {
 		t.Errorf("one node stops the cluster: %v", why)
 	}
 	s.Step(0, 2, wire.Pulse{Refusing: wire.RefusedFull})
-	if node, why := s.Refusing(0); node != "n0" || why != wire.RefusedDisk {
-		t.Errorf("got %q, %v", node, why)
+	if node, why := s.Refusing(0); node != "n0" || why != wire.RefusedDisk || !s.MostRefuse() {
+		t.Errorf("got %q, %v, and most refuse: %t", node, why, s.MostRefuse())
+	}
+}
+
+func TestANodeThatIsNotConnectedMayStillMakeAWillingMajority(t *testing.T) {
+	s := connected(3)
+	s.Disconnected(0, 2)
+	s.Step(0, 0, wire.Pulse{Refusing: wire.RefusedDisk})
+	if _, why := s.Refusing(0); why != wire.RefusedDisk || s.MostRefuse() {
+		t.Errorf("without the third node: %v, and most refuse: %t", why, s.MostRefuse())
+	}
+	s.Connected(0, 2, 0)
+	if _, why := s.Refusing(0); why != 0 {
+		t.Errorf("with the third node: %v", why)
 	}
 }
