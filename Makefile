@@ -4,7 +4,7 @@ RACEFLAG := $(if $(RACE),-race)
 TESTFLAGS := -count=1 -timeout 20m -p 4 $(RACEFLAG)
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
-MODULES := $(dir $(wildcard go.mod bench/*/go.mod))
+NESTED := $(dir $(wildcard bench/*/go.mod))
 FUZZTIME := 15s
 # The tests in deploy/ build with the same flags, and so share the build cache.
 STATIC := CGO_ENABLED=0 go build -trimpath
@@ -36,12 +36,16 @@ dist:
 	done; \
 	cd '$(DIST)' && $$sum $${archives:?PLATFORMS is empty} >SHA256SUMS
 
+# The end-to-end tests take longest, so they start first. The containers run last and alone: the
+# kernel can give all of them together the CPU share of one PostgreSQL backend, and beside the other
+# tests that is too little for their health checks.
 test:
 	@dir=$$(mktemp -d); trap 'rm -rf "$$dir"' EXIT; skipped=$$dir/skipped; : >"$$skipped"; status=0; \
 	go build $(RACEFLAG) -buildvcs=false -ldflags=-w -o "$$dir/pcnode" ./cmd/pcnode || exit 1; \
-	for m in $(MODULES); do \
-		PCNODE_TEST_BINARY=$$dir/pcnode PCNODE_TEST_SKIP_LOG=$$skipped go -C $$m test $(TESTFLAGS) ./... || status=1; \
-	done; \
+	export PCNODE_TEST_BINARY=$$dir/pcnode PCNODE_TEST_SKIP_LOG=$$skipped; \
+	go test $(TESTFLAGS) -skip '^TestContainers$$' ./internal/e2e ./... || status=1; \
+	for m in $(NESTED); do go -C $$m test $(TESTFLAGS) ./... || status=1; done; \
+	go test $(TESTFLAGS) -run '^TestContainers$$' ./deploy || status=1; \
 	if [ -s "$$skipped" ]; then \
 		printf '\n*** %d TESTS WERE SKIPPED, for want of a server, a tool or git history: ***\n' $$(wc -l <"$$skipped"); \
 		cut -d: -f2- "$$skipped" | sort | uniq -c; \
@@ -69,7 +73,7 @@ fuzz:
 	done
 
 lint: $(LINT)
-	for m in $(MODULES); do (cd $$m && go vet ./... && $(LINT) run ./...) || exit 1; done
+	for m in . $(NESTED); do (cd $$m && go vet ./... && $(LINT) run ./...) || exit 1; done
 
 $(LINT):
 	GOBIN=$(CURDIR)/bin go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
