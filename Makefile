@@ -1,7 +1,7 @@
 # `make test RACE=1` adds the race detector, which needs a C compiler.
 RACEFLAG := $(if $(RACE),-race)
-# Tests on real processes mostly wait, so more packages run at once than there are cores.
-TESTFLAGS := -count=1 -timeout 20m -p 4 $(RACEFLAG)
+# One package of tests on real processes can keep two cores busy, so -p stays at the number of cores.
+TESTFLAGS := -count=1 -timeout 30m $(RACEFLAG)
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
 NESTED := $(dir $(wildcard bench/*/go.mod))

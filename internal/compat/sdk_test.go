@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -20,31 +19,28 @@ import (
 func TestEitherSDKWorksWithEitherNodes(t *testing.T) {
 	t.Parallel()
 	release, current := previousRelease(t), thisBuild(t)
-	var running sync.WaitGroup
 	for upgraded := range nodes + 1 {
-		running.Go(func() {
-			t.Run(fmt.Sprintf("%d of %d nodes upgraded", upgraded, nodes), func(t *testing.T) {
-				databases := []config.Resource{{Name: "a", Value: newPostgres(t)}, {Name: "b", Value: newMariaDB(t)}, {Name: "kept", Value: newPostgres(t)}}
-				c := startCluster(t, release, databases[:2], databases)
-				for i := range upgraded {
-					c.upgrade(i, current, false)
-				}
-				for _, pair := range [][2]build{{release, current}, {current, release}} {
-					sdk, other := pair[0], pair[1]
-					t.Logf("the SDK of %s", sdk.name)
-					s := c.startService(sdk, "b")
-					c.commitsAndAborts(s)
-					c.isJoined(s, other)
-					c.isJoinedByAKeeper(s, other)
-					c.isKilled(sdk)
-					c.exec(sdk)
-					answers(c, sdk, diagnosis.passed, "doctor")
-					c.audit(sdk)
-				}
-			})
+		t.Run(fmt.Sprintf("%d of %d nodes upgraded", upgraded, nodes), func(t *testing.T) {
+			t.Parallel()
+			databases := []config.Resource{{Name: "a", Value: newPostgres(t)}, {Name: "b", Value: newMariaDB(t)}, {Name: "kept", Value: newPostgres(t)}}
+			c := startCluster(t, release, databases[:2], databases)
+			for i := range upgraded {
+				c.upgrade(i, current, false)
+			}
+			for _, pair := range [][2]build{{release, current}, {current, release}} {
+				sdk, other := pair[0], pair[1]
+				t.Logf("the SDK of %s", sdk.name)
+				s := c.startService(sdk, "b")
+				c.commitsAndAborts(s)
+				c.isJoined(s, other)
+				c.isJoinedByAKeeper(s, other)
+				c.isKilled(sdk)
+				c.exec(sdk)
+				answers(c, sdk, diagnosis.passed, "doctor")
+				c.audit(sdk)
+			}
 		})
 	}
-	running.Wait()
 }
 
 // A diagnosis is what `doctor` prints.

@@ -10,17 +10,10 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/pgtest"
 )
 
-// failoversAtOnce bounds the load on the machine: each test runs two servers and three nodes.
-const failoversAtOnce = 4
-
 func TestFailover(t *testing.T) {
-	steady, slots := pgtest.Start(t), make(chan struct{}, failoversAtOnce)
+	steady := pgtest.Start(t)
 	on := func(l layout, test func(*failover)) func(*testing.T) {
-		return func(t *testing.T) {
-			slots <- struct{}{}
-			t.Cleanup(func() { <-slots })
-			test(newFailover(t, steady, l))
-		}
+		return func(t *testing.T) { test(newFailover(t, steady, l)) }
 	}
 	twoHosts := func(mode pgserver.Mode) layout { return layout{standby: true, mode: mode, twoHosts: true} }
 	sideBySide(t, map[string]func(*testing.T){

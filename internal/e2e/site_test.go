@@ -48,12 +48,20 @@ func (s site) addResources(more ...config.Resource) {
 	s.revive()
 }
 
-// sideBySide runs subtests that mostly wait, all at once, however few the processors.
+// sideBySideSlots bounds the load on the machine. A subtest mostly waits, but meanwhile it
+// keeps three nodes and up to two servers running.
+var sideBySideSlots = make(chan struct{}, 4)
+
+// sideBySide runs subtests that mostly wait, several at once, however few the processors.
 func sideBySide(t *testing.T, tests map[string]func(*testing.T)) {
 	t.Parallel()
 	var running sync.WaitGroup
 	for name, test := range tests {
-		running.Go(func() { t.Run(name, test) })
+		running.Go(func() {
+			sideBySideSlots <- struct{}{}
+			defer func() { <-sideBySideSlots }()
+			t.Run(name, test)
+		})
 	}
 	running.Wait()
 }
