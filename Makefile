@@ -1,7 +1,11 @@
 # `make test RACE=1` adds the race detector, which needs a C compiler.
 RACEFLAG := $(if $(RACE),-race)
 # One package of tests on real processes can keep two cores busy, so -p stays at the number of cores.
-TESTFLAGS := -count=1 -timeout 30m $(RACEFLAG)
+TESTFLAGS := -count=1 -timeout 20m $(RACEFLAG)
+# These packages run with no other beside them. The end-to-end tests keep dozens of servers busy, and
+# would starve a neighbour. The containers are easily starved, since the kernel can give all of them
+# together the CPU share of one PostgreSQL backend.
+ALONE := ./internal/e2e ./deploy
 LINT_VERSION := v2.15.0
 LINT := $(CURDIR)/bin/golangci-lint-$(LINT_VERSION)
 NESTED := $(dir $(wildcard bench/*/go.mod))
@@ -36,16 +40,13 @@ dist:
 	done; \
 	cd '$(DIST)' && $$sum $${archives:?PLATFORMS is empty} >SHA256SUMS
 
-# The end-to-end tests take longest, so they start first. The containers run last and alone: the
-# kernel can give all of them together the CPU share of one PostgreSQL backend, and beside the other
-# tests that is too little for their health checks.
 test:
 	@dir=$$(mktemp -d); trap 'rm -rf "$$dir"' EXIT; skipped=$$dir/skipped; : >"$$skipped"; status=0; \
 	go build $(RACEFLAG) -buildvcs=false -ldflags=-w -o "$$dir/pcnode" ./cmd/pcnode || exit 1; \
 	export PCNODE_TEST_BINARY=$$dir/pcnode PCNODE_TEST_SKIP_LOG=$$skipped; \
-	go test $(TESTFLAGS) -skip '^TestContainers$$' ./internal/e2e ./... || status=1; \
+	go test $(TESTFLAGS) $$(go list ./... | grep -vxF "$$(go list $(ALONE))") || status=1; \
 	for m in $(NESTED); do go -C $$m test $(TESTFLAGS) ./... || status=1; done; \
-	go test $(TESTFLAGS) -run '^TestContainers$$' ./deploy || status=1; \
+	for p in $(ALONE); do go test $(TESTFLAGS) $$p || status=1; done; \
 	if [ -s "$$skipped" ]; then \
 		printf '\n*** %d TESTS WERE SKIPPED, for want of a server, a tool or git history: ***\n' $$(wc -l <"$$skipped"); \
 		cut -d: -f2- "$$skipped" | sort | uniq -c; \

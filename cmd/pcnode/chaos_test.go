@@ -118,6 +118,7 @@ func TestChaosLeavesNoServerAfterCtrlCInAFailover(t *testing.T) {
 	t.Setenv("TMPDIR", dir)
 
 	c := spawn(t, "chaos", "--failover", "--seed", "13", "--duration", "1h", "--nodes", "1")
+	pcnodetest.Eventually(t, "the servers have started", func() bool { return strings.Contains(c.stderr.String(), "created the table") || c.Exited() })
 	pcnodetest.Eventually(t, "a failover begins", func() bool { return strings.Contains(c.stderr.String(), "promoting") || c.Exited() })
 	c.Signal(syscall.SIGINT)
 	c.finish(t).expect(t, exitFailed, "pcnode: interrupted\n")

@@ -84,7 +84,12 @@ func spawn(t *testing.T, args ...string) *child {
 		Binary: pcnodetest.Binary(t), Args: args, Env: []string{pcnodetest.RaceEnv}, Output: &c.stdout, Stderr: &c.stderr,
 	})
 	noError(t, err)
-	t.Cleanup(c.Kill)
+	t.Cleanup(func() {
+		if t.Failed() && !c.Exited() {
+			t.Logf("pcnode is still running, and has printed:\n%s", c.stderr.String())
+		}
+		c.Kill()
+	})
 	return c
 }
 
