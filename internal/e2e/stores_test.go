@@ -236,6 +236,7 @@ func aFullDisk(t *testing.T) {
 	})
 	proxies[2].Heal()
 	pcnodetest.Eventually(t, "the other two commit", func() bool { _, err := s.move(c); return !refused(err) })
+	s.moves(c) // once the client has both of them, nothing is refused
 
 	teller, _ := s.teller(s.ClientConfig(), never, bank.AfterDecision)
 	begun := make([]*client.Tx, 10)
