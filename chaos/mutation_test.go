@@ -70,7 +70,7 @@ var bugs = []struct {
 		[]catch{byCheck("ProductionStepwise", "violated"), bySim("invariant 3")},
 	},
 	{
-		"a reply leaves before the sync, in the replica", "internal/replica/accept.go",
+		"a reply leaves before the sync, in the replica", "internal/core/replica/accept.go",
 		"r.table.force(r.now, t)", "r.table.note(r.now, t)",
 		[]catch{bySim("invariant 3")},
 	},
@@ -110,12 +110,12 @@ var bugs = []struct {
 		[]catch{bySim("AC5"), byChaos("unresolved: ")},
 	},
 	{
-		"any store's listing shows a branch finished", "internal/sweep/evidence.go",
+		"any store's listing shows a branch finished", "internal/core/sweep/evidence.go",
 		"l.Store == m.Store && m.Store != 0", "true",
 		[]catch{bySim("for finished")},
 	},
 	{
-		"a clone's listing shows a branch finished", "internal/replica/sweep.go",
+		"a clone's listing shows a branch finished", "internal/core/replica/sweep.go",
 		"m.Resource == r.cfg.Resources[resource] && ", "",
 		[]catch{bySim("for finished")},
 	},
@@ -125,32 +125,32 @@ var bugs = []struct {
 		[]catch{bySim("for finished|as lost")},
 	},
 	{
-		"a node votes below its seal", "internal/replica/accept.go",
+		"a node votes below its seal", "internal/core/replica/accept.go",
 		"case id.DeadlineMs() < r.state.SealMs:", "case false:",
 		[]catch{bySim("below its seal")},
 	},
 	{
-		"a node settles with a commit that its peers lack", "internal/replica/forget.go",
+		"a node settles with a commit that its peers lack", "internal/core/replica/forget.go",
 		" && t.keptBy&r.others() == r.others()", "",
 		[]catch{bySim("floor has passed").slowly()},
 	},
 	{
-		"a node says that it keeps a commit before the sync", "internal/replica/forget.go",
+		"a node says that it keeps a commit before the sync", "internal/core/replica/forget.go",
 		"if t.dirty {", "if false {",
 		[]catch{bySim("invariant 3")},
 	},
 	{
-		"an unfinished commit is forgotten", "internal/replica/forget.go",
+		"an unfinished commit is forgotten", "internal/core/replica/forget.go",
 		"t == nil || !t.Unfinished()", "t == nil || true",
 		[]catch{bySim("AC1|has forgotten")},
 	},
 	{
-		"a new member acts before it has inherited", "internal/replica/accept.go",
+		"a new member acts before it has inherited", "internal/core/replica/accept.go",
 		"id.DeadlineMs() > r.heritage.frontierMs", "true",
 		[]catch{bySim("invariant 2|AC1").slowly()},
 	},
 	{
-		"a new member inherits from a minority", "internal/replica/inherit.go",
+		"a new member inherits from a minority", "internal/core/replica/inherit.go",
 		"previous[len(previous)/2]", "previous[0]",
 		[]catch{bySim("invariant 2|AC1").slowly()},
 	},
@@ -160,47 +160,47 @@ var bugs = []struct {
 		[]catch{byCheck("MembersReplace", "violated")},
 	},
 	{
-		"two changes of membership both win", "internal/replica/change.go",
+		"two changes of membership both win", "internal/core/replica/change.go",
 		"{e.highest.Nodes, e.wish,", "{e.wish, e.highest.Nodes,",
 		[]catch{bySim("invariant 7").slowly()},
 	},
 	{
-		"an old copy of a store votes", "internal/replica/standing.go",
+		"an old copy of a store votes", "internal/core/replica/standing.go",
 		"s.vouchers.IsMajority(r.nodes) && ", "",
 		[]catch{bySim("invariant 8")},
 	},
 	{
-		"a listing that the standbys have not confirmed shows a branch finished", "internal/sweep/finished.go",
+		"a listing that the standbys have not confirmed shows a branch finished", "internal/core/sweep/finished.go",
 		"finding == Finished && s.last.Tentative", "false",
 		[]catch{bySim("for finished")},
 	},
 	{
-		"a former primary's listing shows a branch finished", "internal/sweep/evidence.go",
+		"a former primary's listing shows a branch finished", "internal/core/sweep/evidence.go",
 		"origin.Term == h.Term || origin.Term == 0) {\n\t\tif h.Position < origin.Position", "origin.Term >= h.Term || origin.Term == 0) {\n\t\tif false",
 		[]catch{bySim("for finished")},
 	},
 	{
-		"a branch that a lagging standby never had counts as finished", "internal/sweep/evidence.go",
+		"a branch that a lagging standby never had counts as finished", "internal/core/sweep/evidence.go",
 		"descends && ancestor.End < origin.Position", "descends && ancestor.End < 0",
 		[]catch{bySim("for finished")},
 	},
 	{
-		"a forgotten branch that has come back rolls back", "internal/sweep/sweep.go",
+		"a forgotten branch that has come back rolls back", "internal/core/sweep/sweep.go",
 		"inherited[xid.Tx] = true", "inherited[xid.Tx] = false",
 		[]catch{bySim("aborted, and it must be committed")},
 	},
 	{
-		"a node that has deleted a record says that it had none", "internal/replica/archive.go",
+		"a node that has deleted a record says that it had none", "internal/core/replica/archive.go",
 		"(archived || m.Tx", "(archived || true || m.Tx",
 		[]catch{bySim("aborted, and it must be committed")},
 	},
 	{
-		"a branch from a long outage is left to the operator", "internal/replica/archive.go",
+		"a branch from a long outage is left to the operator", "internal/core/replica/archive.go",
 		"(archived || m.Tx", "(archived && false || m.Tx",
 		[]catch{bySim("cannot have come back").slowly()},
 	},
 	{
-		"the gateway takes a failed listing for finished", "internal/gateway/branch.go",
+		"the gateway takes a failed listing for finished", "internal/core/gateway/branch.go",
 		"// The branch is left to the nodes.", "b.acknowledged = true",
 		[]catch{bySim("for finished")},
 	},
@@ -210,9 +210,9 @@ var bugs = []struct {
 		[]catch{{"unit", []string{"./internal/node", "-run", "NoBallotIsUsedAgain"}, "and again at start", false}},
 	},
 	{
-		"a new member is sent records before the epoch is durable", "internal/replica/inherit.go",
+		"a new member is sent records before the epoch is durable", "internal/core/replica/inherit.go",
 		" || r.durable.Members.Epoch != m.Epoch", "",
-		[]catch{{"unit", []string{"./internal/replica", "-run", "NewMemberGetsEveryVote"}, "lacks votes that were acknowledged", false}},
+		[]catch{{"unit", []string{"./internal/core/replica", "-run", "NewMemberGetsEveryVote"}, "lacks votes that were acknowledged", false}},
 	},
 }
 

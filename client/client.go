@@ -24,9 +24,9 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/agent"
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/limit"
-	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/rm"

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/agent"
-	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/internal/tracing"

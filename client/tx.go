@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/branchset"
-	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/rm"
 )

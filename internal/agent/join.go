@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

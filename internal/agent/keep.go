@@ -8,10 +8,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
+	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/internal/listing"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
-	"github.com/paxoscommit/paxoscommit/internal/session"
-	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

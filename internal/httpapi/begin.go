@@ -8,9 +8,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/limit"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
-	"github.com/paxoscommit/paxoscommit/internal/session"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/wire"

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/paxoscommit/paxoscommit/internal/gateway"
-	"github.com/paxoscommit/paxoscommit/internal/replica"
-	"github.com/paxoscommit/paxoscommit/internal/sweep"
+	"github.com/paxoscommit/paxoscommit/internal/core/gateway"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

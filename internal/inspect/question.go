@@ -3,7 +3,7 @@ package inspect
 import (
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/leader"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -5,7 +5,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/paxoscommit/paxoscommit/internal/sweep"
+	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

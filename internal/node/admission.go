@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/internal/agent"
-	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/storage"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

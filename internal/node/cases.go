@@ -3,8 +3,8 @@ package node
 import (
 	"errors"
 
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/printable"
-	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

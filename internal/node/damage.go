@@ -4,8 +4,8 @@ import (
 	"context"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/listing"
-	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -9,9 +9,9 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/httpapi"
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
-	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/statuspage"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/wire"

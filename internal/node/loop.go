@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
-	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

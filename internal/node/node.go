@@ -16,10 +16,10 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/credential"
 	"github.com/paxoscommit/paxoscommit/internal/gossip"
 	"github.com/paxoscommit/paxoscommit/internal/httpapi"
-	"github.com/paxoscommit/paxoscommit/internal/replica"
 	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/rm"

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 )

@@ -8,12 +8,12 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/listing"
-	"github.com/paxoscommit/paxoscommit/internal/replica"
 	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
-	"github.com/paxoscommit/paxoscommit/internal/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

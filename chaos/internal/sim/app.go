@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/replica"
-	"github.com/paxoscommit/paxoscommit/internal/session"
-	"github.com/paxoscommit/paxoscommit/internal/sweep"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
+	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

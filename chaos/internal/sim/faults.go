@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/replica"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 )
 
 // A fault is a kind of event that strikes from outside.

@@ -3,8 +3,8 @@ package sim
 import (
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/gateway"
-	"github.com/paxoscommit/paxoscommit/internal/sweep"
+	"github.com/paxoscommit/paxoscommit/internal/core/gateway"
+	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -1,6 +1,6 @@
 // Package sim runs a whole cluster in one thread, on virtual time, with the
 // network, the disks, the clocks and the faults all drawn from one seed. The
-// nodes are internal/replica and the applications internal/session, unchanged.
+// nodes are internal/core/replica and the applications internal/core/session, unchanged.
 //
 // A run has two phases. In the first, transactions meet faults. In the second the
 // faults stop, only a majority of the nodes is healed, and every branch must

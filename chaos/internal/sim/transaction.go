@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/session"
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/sweep"
+	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

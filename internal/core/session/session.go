@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/clustertime"
+	"github.com/paxoscommit/paxoscommit/internal/core/clustertime"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -2,7 +2,7 @@ package replica
 
 import (
 	"github.com/paxoscommit/paxoscommit/acceptor"
-	"github.com/paxoscommit/paxoscommit/internal/sweep"
+	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

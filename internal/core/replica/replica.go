@@ -12,8 +12,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/clustertime"
-	"github.com/paxoscommit/paxoscommit/internal/sweep"
+	"github.com/paxoscommit/paxoscommit/internal/core/clustertime"
+	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
