@@ -31,7 +31,7 @@ dist:
 		os=$${platform%/*}; arch=$${platform#*/}; name=pcnode-$(VERSION)-$$os-$$arch; top=$$stage/$$name; \
 		mkdir -p "$$top/completions"; \
 		GOOS=$$os GOARCH=$$arch $(STATIC) -buildvcs=false -o "$$top/pcnode" \
-			-ldflags "-s -w -X $$(go list -m)/internal/version.stamp=$(VERSION)" ./cmd/pcnode; \
+			-ldflags "-s -w -X $$(go list -m)/internal/base/version.stamp=$(VERSION)" ./cmd/pcnode; \
 		cp -R README.md docs deploy "$$top"; rm -rf "$$top"/deploy/*.go "$$top/deploy/internal" "$$top/deploy/testdata"; \
 		for shell in bash zsh fish; do cp cmd/pcnode/completion.$$shell "$$top/completions/pcnode.$$shell"; done; \
 		chmod -R u=rwX,go=rX "$$top"; \

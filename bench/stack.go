@@ -11,7 +11,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/bench/internal/driver"
 	"github.com/paxoscommit/paxoscommit/bench/internal/etcdcluster"
 	"github.com/paxoscommit/paxoscommit/bench/internal/usage"
-	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 )

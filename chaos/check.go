@@ -9,7 +9,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/catalog"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/explore"
-	"github.com/paxoscommit/paxoscommit/internal/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 )
 
 // CheckOptions say what Check searches. The zero value checks every model within

@@ -18,7 +18,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/chaos/internal/rig"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/timeline"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/traffic"
-	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 )

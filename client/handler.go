@@ -8,7 +8,7 @@ import (
 	"net/http"
 
 	"github.com/paxoscommit/paxoscommit/internal/agent"
-	"github.com/paxoscommit/paxoscommit/internal/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 )
 
 var errFailureStatus = errors.New("the handler answered with a status of 400 or more")

@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/paxoscommit/paxoscommit/internal/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 )
 
 const (

@@ -6,9 +6,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
-	"github.com/paxoscommit/paxoscommit/internal/tally"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 

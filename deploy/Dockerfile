@@ -27,7 +27,7 @@ RUN go mod download
 COPY . .
 ARG VERSION
 RUN CGO_ENABLED=0 go build -trimpath -buildvcs=false -o /out/usr/local/bin/pcnode \
-        -ldflags "-s -w -X $(go list -m)/internal/version.stamp=${VERSION}" ./cmd/pcnode \
+        -ldflags "-s -w -X $(go list -m)/internal/base/version.stamp=${VERSION}" ./cmd/pcnode \
     && roots=/etc/ssl/certs/ca-certificates.crt \
     && if [ -f $roots ]; then install -D -m 644 $roots /out$roots; fi
 

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

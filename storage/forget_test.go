@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
-	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

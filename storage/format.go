@@ -8,9 +8,9 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/limit"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
-	"github.com/paxoscommit/paxoscommit/internal/version"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/version"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

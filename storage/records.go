@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
-	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

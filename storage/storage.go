@@ -11,8 +11,8 @@ import (
 	"sync"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
-	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -9,9 +9,9 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
-	"github.com/paxoscommit/paxoscommit/internal/limit"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

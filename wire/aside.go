@@ -3,7 +3,7 @@ package wire
 import (
 	"slices"
 
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
 const maxAside = 768 << 10

@@ -3,8 +3,8 @@ package wire
 import (
 	"math"
 
-	"github.com/paxoscommit/paxoscommit/internal/limit"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
 // The messages here are new in protocol version 2. They concern branches that a

@@ -3,7 +3,7 @@ package wire
 import (
 	"fmt"
 
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
 // kind is the first field of every message. The numbers are part of the format.

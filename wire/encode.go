@@ -2,7 +2,7 @@ package wire
 
 import (
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
 func (m Phase1a) encode(w *pack.Writer) {

@@ -4,8 +4,8 @@ import (
 	"math"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/limit"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
 // Hello opens a connection to a node.

@@ -4,8 +4,8 @@ import (
 	"fmt"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/limit"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
 // A Message is one of this package's message types, by value. No message names

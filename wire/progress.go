@@ -3,7 +3,7 @@ package wire
 import (
 	"math"
 
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
 // Progress is what a node keeps telling its peers. Its times are lines on the

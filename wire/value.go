@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 )
 
 // MaxBranches is the size of the largest roster.

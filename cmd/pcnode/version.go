@@ -6,8 +6,8 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/paxoscommit/paxoscommit/internal/transport"
-	"github.com/paxoscommit/paxoscommit/internal/version"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
+	"github.com/paxoscommit/paxoscommit/internal/base/version"
 )
 
 func versionCommand() *cli.Command {

@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/tally"
-	"github.com/paxoscommit/paxoscommit/internal/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

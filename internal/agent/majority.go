@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 )
 
 // ErrUnavailable is the cause when no majority of the nodes can be reached, or

@@ -9,8 +9,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/config"
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
 // A Script is a branch as the HTTP API hands it out.

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

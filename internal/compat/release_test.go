@@ -11,7 +11,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/needs"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 )

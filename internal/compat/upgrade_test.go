@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/bank"
-	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 )

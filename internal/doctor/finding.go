@@ -3,7 +3,7 @@ package doctor
 import (
 	"slices"
 
-	"github.com/paxoscommit/paxoscommit/internal/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/printable"
 )
 
 // A Level says how bad a finding is.

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/version"
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/status"
-	"github.com/paxoscommit/paxoscommit/internal/version"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

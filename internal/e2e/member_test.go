@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/bank"
-	"github.com/paxoscommit/paxoscommit/internal/config"
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/status"

@@ -11,7 +11,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/bank"
-	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/doctor"
 	"github.com/paxoscommit/paxoscommit/internal/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"

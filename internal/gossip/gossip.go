@@ -12,7 +12,7 @@ import (
 
 	"github.com/hashicorp/memberlist"
 
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
 const (

@@ -17,7 +17,7 @@ import (
 
 	"github.com/hashicorp/memberlist"
 
-	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 )
 
 // maxMessage bounds a packet or a stream. memberlist would take 20 MiB of a

@@ -7,12 +7,12 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/core/gateway"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
-	"github.com/paxoscommit/paxoscommit/internal/tally"
-	"github.com/paxoscommit/paxoscommit/internal/tracing"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

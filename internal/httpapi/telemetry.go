@@ -9,8 +9,8 @@ import (
 
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/paxoscommit/paxoscommit/internal/tally"
-	"github.com/paxoscommit/paxoscommit/internal/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

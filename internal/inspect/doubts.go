@@ -7,8 +7,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/printable"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

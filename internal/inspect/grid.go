@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/paxoscommit/paxoscommit/internal/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/printable"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/printable"
 	"github.com/paxoscommit/paxoscommit/internal/status"
 	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/wire"

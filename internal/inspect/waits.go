@@ -8,8 +8,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/printable"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"math"
 
-	"github.com/paxoscommit/paxoscommit/internal/pack"
-	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

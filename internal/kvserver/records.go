@@ -6,9 +6,9 @@ import (
 	"math"
 	"math/rand/v2"
 
-	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 	"github.com/paxoscommit/paxoscommit/internal/kvproto"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/kvproto"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

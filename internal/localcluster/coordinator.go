@@ -6,10 +6,10 @@ import (
 	"fmt"
 	"path/filepath"
 
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/plain"
 	"github.com/paxoscommit/paxoscommit/internal/proc"
-	"github.com/paxoscommit/paxoscommit/internal/transport"
 )
 
 // A Coordinator is a `pcnode coordinator`: plain two-phase commit on a cluster's

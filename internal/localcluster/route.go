@@ -3,7 +3,7 @@ package localcluster
 import (
 	"path/filepath"
 
-	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
 )
 
 // Edit changes one of the cluster's files. A node sees that when it next starts.

@@ -3,9 +3,9 @@ package node
 import (
 	"errors"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/internal/printable"
-	"github.com/paxoscommit/paxoscommit/internal/transport"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/printable"
 	"github.com/paxoscommit/paxoscommit/internal/doctor"
-	"github.com/paxoscommit/paxoscommit/internal/printable"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -7,8 +7,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/credential"
-	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/twopc"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

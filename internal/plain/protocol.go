@@ -6,8 +6,8 @@ package plain
 import (
 	"math"
 
-	"github.com/paxoscommit/paxoscommit/internal/pack"
-	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/twopc"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"strings"
 
-	"github.com/paxoscommit/paxoscommit/internal/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

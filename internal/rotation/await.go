@@ -8,9 +8,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/config"
-	"github.com/paxoscommit/paxoscommit/internal/credential"
-	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 )
 
 const pollInterval = 200 * time.Millisecond

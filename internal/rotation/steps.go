@@ -10,8 +10,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/paxoscommit/paxoscommit/internal/config"
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
 func (r *Rotation) plan() ([]step, error) {

@@ -7,7 +7,7 @@ import (
 	"io"
 	"net/http"
 
-	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
 )
 
 const maxProblem = 4 << 10

@@ -10,9 +10,9 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/config"
-	"github.com/paxoscommit/paxoscommit/internal/credential"
-	"github.com/paxoscommit/paxoscommit/internal/transport"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 )
 
 var batchBounds = [...]float64{1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192}

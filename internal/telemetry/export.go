@@ -19,9 +19,9 @@ import (
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/paxoscommit/paxoscommit/internal/printable"
-	"github.com/paxoscommit/paxoscommit/internal/tracing"
-	"github.com/paxoscommit/paxoscommit/internal/version"
+	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/version"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 
-	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 )
 
 // A sheet is one reading of the metrics, in OpenTelemetry's data model.

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/status"
 	"github.com/paxoscommit/paxoscommit/wire"

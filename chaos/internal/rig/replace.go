@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
-	"github.com/paxoscommit/paxoscommit/internal/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/proc"
 )

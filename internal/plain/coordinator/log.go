@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 
-	"github.com/paxoscommit/paxoscommit/internal/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 	"github.com/paxoscommit/paxoscommit/internal/twopc"
 	"github.com/paxoscommit/paxoscommit/wire"

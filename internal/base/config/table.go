@@ -13,7 +13,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
 
-	"github.com/paxoscommit/paxoscommit/internal/textfile"
+	"github.com/paxoscommit/paxoscommit/internal/base/textfile"
 )
 
 type position struct {

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
 var onHosts = Spec{Nodes: 3, BasePort: 7400, Hosts: []string{"a.test", "b.test", "2001:db8::1"}}

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
 // readFrame reads a big-endian length and that many bytes.

@@ -11,8 +11,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/credential"
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
 const (

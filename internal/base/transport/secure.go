@@ -7,7 +7,7 @@ import (
 	"fmt"
 	"net"
 
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
 var (

@@ -7,7 +7,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
 // Holdings tells an operator how far a rotation has come at one server.

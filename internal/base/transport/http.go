@@ -10,7 +10,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"strings"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
 // A Joiner describes a node that is to be added to a cluster.

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/paxoscommit/paxoscommit/internal/textfile"
+	"github.com/paxoscommit/paxoscommit/internal/base/textfile"
 )
 
 // LockDir keeps other commands from changing the files beside f, until it is closed.

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"net"
 
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
 // A Protocol is a kind of conversation.

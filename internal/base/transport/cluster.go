@@ -1,7 +1,7 @@
 package transport
 
 import (
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -10,8 +10,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/paxoscommit/paxoscommit/internal/credential"
-	"github.com/paxoscommit/paxoscommit/internal/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 )
 
 // The files that Init writes, besides one for each node.

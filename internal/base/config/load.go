@@ -8,9 +8,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/credential"
-	"github.com/paxoscommit/paxoscommit/internal/limit"
-	"github.com/paxoscommit/paxoscommit/internal/textfile"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/textfile"
 )
 
 const maxFile = 1 << 20

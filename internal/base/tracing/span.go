@@ -18,7 +18,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 	"go.opentelemetry.io/otel/trace/noop"
 
-	"github.com/paxoscommit/paxoscommit/internal/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/paxoscommit/paxoscommit/internal/textfile"
+	"github.com/paxoscommit/paxoscommit/internal/base/textfile"
 )
 
 const (

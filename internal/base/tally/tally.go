@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/pack"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
 // Topic is that of the wire.Aside whose body is an encoded Tally.

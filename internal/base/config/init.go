@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
 type newFile struct{ path, text string }
