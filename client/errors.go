@@ -3,7 +3,7 @@ package client
 import (
 	"errors"
 
-	"github.com/paxoscommit/paxoscommit/internal/agent"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 )
 
 var (

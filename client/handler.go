@@ -7,8 +7,8 @@ import (
 	"maps"
 	"net/http"
 
-	"github.com/paxoscommit/paxoscommit/internal/agent"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 )
 
 var errFailureStatus = errors.New("the handler answered with a status of 400 or more")

@@ -14,7 +14,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/bank"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/ticket"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/ticket"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/tally"
-	"github.com/paxoscommit/paxoscommit/internal/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 

@@ -13,7 +13,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/httpapi"
+	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
 )
 
 // A contract holds real replies against the OpenAPI document, and notes which of the

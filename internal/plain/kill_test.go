@@ -7,10 +7,10 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/bank"
-	"github.com/paxoscommit/paxoscommit/internal/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/plain"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
 )
 
 const amount = 5

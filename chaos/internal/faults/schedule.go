@@ -7,7 +7,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/rig"
 	"github.com/paxoscommit/paxoscommit/internal/bank"
-	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
+	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 )
 
 // A Kind is a way to go wrong.

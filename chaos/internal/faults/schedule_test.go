@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/bank"
-	"github.com/paxoscommit/paxoscommit/internal/crashpoint"
+	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 )
 
 func TestTheSeedFixesTheSchedule(t *testing.T) {
