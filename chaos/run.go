@@ -19,8 +19,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/chaos/internal/timeline"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/traffic"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
 )
 
 const (

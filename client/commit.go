@@ -11,8 +11,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
-	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -5,8 +5,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
-	"github.com/paxoscommit/paxoscommit/internal/plain/coordinator"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/twopc/coordinator"
 )
 
 func coordinatorCommand() *cli.Command {

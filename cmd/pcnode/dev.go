@@ -16,9 +16,9 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/proc"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
-	"github.com/paxoscommit/paxoscommit/internal/status"
 )
 
 const devStartTimeout = time.Minute

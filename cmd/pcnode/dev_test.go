@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/status"
 )
 
 func (c *child) await(t *testing.T, phrase string) {

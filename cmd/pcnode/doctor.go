@@ -9,7 +9,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/doctor"
+	"github.com/paxoscommit/paxoscommit/internal/ops/doctor"
 )
 
 func doctorCommand() *cli.Command {

@@ -14,9 +14,9 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/printable"
 	"github.com/paxoscommit/paxoscommit/internal/base/textfile"
+	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
-	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/pgbouncer"
 	"github.com/paxoscommit/paxoscommit/internal/pgserver"
 	"github.com/paxoscommit/paxoscommit/internal/pgtest"
-	"github.com/paxoscommit/paxoscommit/internal/pgurl"
+	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 )
 
 func TestExecWithRowLevelSecurity(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
-	"github.com/paxoscommit/paxoscommit/internal/kvhook"
-	"github.com/paxoscommit/paxoscommit/internal/kvserver"
+	"github.com/paxoscommit/paxoscommit/internal/resource/kvhook"
+	"github.com/paxoscommit/paxoscommit/internal/resource/kvserver"
 )
 
 func kvCommand() *cli.Command {

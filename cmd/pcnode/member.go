@@ -9,7 +9,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/status"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

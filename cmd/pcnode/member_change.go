@@ -11,7 +11,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
-	"github.com/paxoscommit/paxoscommit/internal/member"
+	"github.com/paxoscommit/paxoscommit/internal/ops/member"
 )
 
 func changeFlags() []cli.Flag {

@@ -8,7 +8,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/rotation"
+	"github.com/paxoscommit/paxoscommit/internal/ops/rotation"
 )
 
 func rotateCommand() *cli.Command {

@@ -11,8 +11,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
+	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
-	"github.com/paxoscommit/paxoscommit/internal/telemetry"
 )
 
 // softMemoryLimit makes the collector work harder in a burst, instead of letting

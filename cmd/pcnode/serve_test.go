@@ -10,8 +10,8 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/status"
 )
 
 func freeBasePort(t *testing.T) string {

@@ -6,8 +6,8 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

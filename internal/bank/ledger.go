@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
+	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
 	"github.com/paxoscommit/paxoscommit/wire"

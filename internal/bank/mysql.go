@@ -6,8 +6,8 @@ import (
 	"errors"
 	"strings"
 
-	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
-	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
+	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/mysql"
 )

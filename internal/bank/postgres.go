@@ -7,7 +7,7 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/paxoscommit/paxoscommit/internal/pgurl"
+	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/postgres"
 )

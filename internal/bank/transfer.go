@@ -13,9 +13,9 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/plain"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
+	"github.com/paxoscommit/paxoscommit/internal/twopc/plain"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 

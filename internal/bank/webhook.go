@@ -3,7 +3,7 @@ package bank
 import (
 	"context"
 
-	"github.com/paxoscommit/paxoscommit/internal/kvhook"
+	"github.com/paxoscommit/paxoscommit/internal/resource/kvhook"
 )
 
 // A webhookLedger is the counters of the reference service.

@@ -10,7 +10,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/bank"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -15,8 +15,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
-	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -12,9 +12,9 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/bank"
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/manualtest"
+	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/pgtest"
 )

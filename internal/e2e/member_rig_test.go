@@ -18,7 +18,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/member"
+	"github.com/paxoscommit/paxoscommit/internal/ops/member"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
 )
 

@@ -12,8 +12,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -11,8 +11,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/status"
 )
 
 // resolveTo makes every name that this process looks up 127.0.0.host. No query leaves it.

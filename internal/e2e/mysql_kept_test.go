@@ -9,7 +9,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/mariatest"
-	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/mysql"
 	"github.com/paxoscommit/paxoscommit/wire"

@@ -13,7 +13,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/mariatest"
-	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

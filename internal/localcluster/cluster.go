@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/proc"
-	"github.com/paxoscommit/paxoscommit/internal/status"
 )
 
 const pollInterval = 20 * time.Millisecond

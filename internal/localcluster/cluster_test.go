@@ -8,8 +8,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/status"
 )
 
 func check(t *testing.T, err error) {

@@ -8,8 +8,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
-	"github.com/paxoscommit/paxoscommit/internal/plain"
 	"github.com/paxoscommit/paxoscommit/internal/proc"
+	"github.com/paxoscommit/paxoscommit/internal/twopc/plain"
 )
 
 // A Coordinator is a `pcnode coordinator`: plain two-phase commit on a cluster's

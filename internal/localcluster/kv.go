@@ -7,9 +7,9 @@ import (
 	"path/filepath"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/kvhook"
 	"github.com/paxoscommit/paxoscommit/internal/proc"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/resource/kvhook"
 )
 
 // A KV is a `pcnode kv` server. It keeps its store and its address across restarts.

@@ -6,8 +6,8 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/mariaserver"
-	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/internal/needs"
+	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
 )
 
 // Require ends the test if MariaDB is not installed, as needs.Server does.

@@ -3,8 +3,8 @@ package node
 import (
 	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
-	"github.com/paxoscommit/paxoscommit/internal/doctor"
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/ops/doctor"
+	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

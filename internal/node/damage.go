@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/internal/listing"
+	"github.com/paxoscommit/paxoscommit/internal/resource/listing"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

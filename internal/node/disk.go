@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
-	"github.com/paxoscommit/paxoscommit/internal/telemetry"
+	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 )
 
 const diskEvery = 250 * time.Millisecond

@@ -11,9 +11,9 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
 	"github.com/paxoscommit/paxoscommit/internal/node/statuspage"
+	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

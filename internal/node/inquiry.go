@@ -10,7 +10,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/printable"
 	"github.com/paxoscommit/paxoscommit/internal/base/version"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

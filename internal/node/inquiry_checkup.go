@@ -10,7 +10,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/base/printable"
-	"github.com/paxoscommit/paxoscommit/internal/doctor"
+	"github.com/paxoscommit/paxoscommit/internal/ops/doctor"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -21,7 +21,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/node/gossip"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
-	"github.com/paxoscommit/paxoscommit/internal/telemetry"
+	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/storage"
 	"github.com/paxoscommit/paxoscommit/wire"

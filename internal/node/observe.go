@@ -7,7 +7,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/internal/telemetry"
+	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 )
 
 const gaugeEvery = 250 * time.Millisecond

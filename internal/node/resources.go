@@ -10,9 +10,9 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
-	"github.com/paxoscommit/paxoscommit/internal/listing"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/resource/listing"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/paxoscommit/paxoscommit/internal/listing"
+	"github.com/paxoscommit/paxoscommit/internal/resource/listing"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"

@@ -3,7 +3,7 @@ package resource
 import (
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/listing"
+	"github.com/paxoscommit/paxoscommit/internal/resource/listing"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
 

@@ -7,9 +7,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
-	"github.com/paxoscommit/paxoscommit/internal/pgurl"
-	"github.com/paxoscommit/paxoscommit/internal/sqlscript"
+	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
+	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlscript"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/mysql"
 	"github.com/paxoscommit/paxoscommit/rm/postgres"

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
-	"github.com/paxoscommit/paxoscommit/internal/kvproto"
+	"github.com/paxoscommit/paxoscommit/internal/resource/kvproto"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

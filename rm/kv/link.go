@@ -8,7 +8,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
-	"github.com/paxoscommit/paxoscommit/internal/kvproto"
+	"github.com/paxoscommit/paxoscommit/internal/resource/kvproto"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

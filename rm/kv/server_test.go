@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/kvserver"
+	"github.com/paxoscommit/paxoscommit/internal/resource/kvserver"
 	"github.com/paxoscommit/paxoscommit/internal/rmtest"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/kv"

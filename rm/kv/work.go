@@ -8,7 +8,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/kvproto"
+	"github.com/paxoscommit/paxoscommit/internal/resource/kvproto"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -7,8 +7,8 @@ import (
 	"errors"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/mysqlurl"
-	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
+	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

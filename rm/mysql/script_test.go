@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/needs"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/rmtest"
-	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
-	"github.com/paxoscommit/paxoscommit/internal/sqlscript"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlscript"
 )
 
 // Vet spoils the branch if the SQL does not belong in it, so that it is never sent.

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/pgurl"
+	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 	"github.com/paxoscommit/paxoscommit/internal/rmtest"
 )
 

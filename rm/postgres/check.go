@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/paxoscommit/paxoscommit/internal/pgurl"
+	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
 

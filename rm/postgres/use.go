@@ -7,8 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/paxoscommit/paxoscommit/internal/sqlconn"
-	"github.com/paxoscommit/paxoscommit/internal/sqlscript"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlscript"
 )
 
 // Vet spoils the branch if the SQL would end its transaction, so that the SQL is

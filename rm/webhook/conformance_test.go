@@ -6,7 +6,7 @@ import (
 	"net"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/kvhook"
+	"github.com/paxoscommit/paxoscommit/internal/resource/kvhook"
 	"github.com/paxoscommit/paxoscommit/internal/rmtest"
 	"github.com/paxoscommit/paxoscommit/rm"
 )

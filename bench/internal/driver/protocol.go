@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/client"
-	"github.com/paxoscommit/paxoscommit/internal/plain"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/twopc"
+	"github.com/paxoscommit/paxoscommit/internal/twopc/plain"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
-	"github.com/paxoscommit/paxoscommit/internal/status"
+	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

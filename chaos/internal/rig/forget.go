@@ -9,8 +9,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
-	"github.com/paxoscommit/paxoscommit/internal/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -21,7 +21,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/bank"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/kvhook"
+	"github.com/paxoscommit/paxoscommit/internal/resource/kvhook"
 )
 
 const (

@@ -3,8 +3,8 @@ package statuspage
 import (
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
-	"github.com/paxoscommit/paxoscommit/internal/telemetry"
+	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 )
 
 const (

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/telemetry"
+	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 )
 
 func TestRatesOutlastNodesThatComeAndGo(t *testing.T) {

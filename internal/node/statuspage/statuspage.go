@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
+	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

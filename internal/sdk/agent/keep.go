@@ -10,7 +10,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
-	"github.com/paxoscommit/paxoscommit/internal/listing"
+	"github.com/paxoscommit/paxoscommit/internal/resource/listing"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"

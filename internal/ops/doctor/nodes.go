@@ -1,0 +1,168 @@
+package doctor
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/version"
+	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+const (
+	maxSkew = time.Second
+	// maxLag is several of the steps in which nodes forget.
+	maxLag = 5 * time.Minute
+)
+
+func (v *visit) checkNodes() {
+	for _, n := range v.overview.Nodes {
+		about := v.about("node", n.Name)
+		if !n.Up {
+			about.fail(fmt.Sprintf("it is down at %s, so it is not checked: %s", n.Address, n.Reason), revive(n))
+			continue
+		}
+		if n.WaitingForMajority {
+			about.fail("it takes no votes, since it has not heard from a majority since it started",
+				"start the other nodes; if they are up, its log says why it cannot reach them")
+		}
+		if n.Copying {
+			about.warn("it is copying the records of earlier epochs", "wait, and keep removed nodes running meanwhile")
+		}
+		if n.Refusing != "" && n.Refusing != wire.RefusedDisk.String() { // the disk has its own check
+			about.fail("it takes no new transactions: "+n.Refusing, "see what its open transactions wait for, with `pcnode tx list`")
+		}
+		if !slices.ContainsFunc(v.nodes, func(m machine) bool { return m.name == n.Name }) {
+			about.fail(fmt.Sprintf("it is up, but gave no checkup within %v", nodePatience), "check again; if that repeats, read its log")
+		}
+		about.otherwise("up at " + n.Address)
+	}
+}
+
+// revive goes by the words of the reason, some of which come from the other side.
+func revive(n inspect.Node) string {
+	says := func(phrases ...string) bool {
+		return slices.ContainsFunc(phrases, func(p string) bool { return strings.Contains(n.Reason, p) })
+	}
+	switch {
+	case n.Reason == status.NotListening:
+		return fmt.Sprintf("start it on its host: pcnode serve --config %s.toml. If it stops again, its log says why", n.Name)
+	case n.Reason == status.WrongToken:
+		return "copy the token, and the admin key if this file names one, from the cluster's own directory"
+	case says("has not formed"):
+		return "start every node: a cluster forms once all have met"
+	case says("expired"):
+		return "check the clocks; if they are right, replace the certificate: see `pcnode rotate --help`"
+	case says("certificate", "TLS", "tls:"):
+		return "see that ca_file and cert_file here and on the node come from one CA, and that the node's certificate names this host"
+	case says("its store", "belongs to cluster"):
+		return "bring its own store back, or see `pcnode member replace --help`"
+	default:
+		return "see that its process runs and is not stopped, that the address in this file is its own, and that the network lets this machine through"
+	}
+}
+
+func (v *visit) checkMembership() {
+	s, about := v.overview.Status, v.about("majority", theCluster)
+	up := fmt.Sprintf("%d of %d nodes are up", s.Up(), len(s.Nodes))
+	if !s.CanCommit {
+		about.fail(up+", and no majority is seen to take votes: without one, nothing commits and prepared branches keep their locks",
+			"bring nodes back with their stores; finish no branch by hand, which can split its transaction")
+	}
+	about.otherwise(up + ", and it can commit")
+	if s.Changing {
+		v.about("membership", theCluster).warn(fmt.Sprintf("the change to epoch %d has not been seen to end", s.Epoch),
+			"keep removed nodes running, and run the `pcnode member` command again")
+	}
+	for _, o := range s.Outsiders {
+		switch about := v.about("membership", o.Name); o.State {
+		case status.Waiting:
+			about.warn("it runs, and is not a member yet", "run `pcnode member add` or `pcnode member replace`")
+		case status.Removed:
+			about.warn("it has been removed, and still runs", "stop it once `pcnode member list` shows that the change has ended")
+		default:
+			about.warn("this file lists it, and it is no member", "take it out of this file, or start it with --join and run `pcnode member add`")
+		}
+	}
+}
+
+// answering returns the nodes that have told their version and their time.
+func (v *visit) answering() []inspect.Node {
+	return slices.DeleteFunc(slices.Clone(v.overview.Nodes), func(n inspect.Node) bool { return n.Version == "" })
+}
+
+func (v *visit) checkVersions() {
+	var versions groups[string]
+	for _, n := range v.answering() {
+		versions.add(n.Version, n.Name)
+	}
+	if len(versions) == 0 {
+		return
+	}
+	versions.add(version.String(), here)
+	about := v.about("version", theCluster)
+	if len(versions) > 1 {
+		about.warn("the versions differ: "+versions.String(), "unless an upgrade is under way, install one version everywhere, restarting one node at a time")
+	}
+	about.otherwise(version.String() + " on this machine and the nodes that are up")
+}
+
+// checkClocks measures against the nodes' median, which is the cluster's time, and
+// reports only what the round trips cannot account for.
+func (v *visit) checkClocks() {
+	clocks := v.answering()
+	if len(clocks) == 0 {
+		return
+	}
+	median := slices.SortedFunc(slices.Values(clocks), func(a, b inspect.Node) int { return cmp.Compare(a.ClockAhead, b.ClockAhead) })[len(clocks)/2]
+	var worst time.Duration
+	warnings := v.Warnings
+	for _, n := range append(clocks, inspect.Node{Node: status.Node{Name: here}}) {
+		if n.Name == median.Name {
+			continue
+		}
+		skew, doubt, way := n.ClockAhead-median.ClockAhead, n.ClockError+median.ClockError, "ahead of"
+		if skew < 0 {
+			skew, way = -skew, "behind"
+		}
+		if worst = max(worst, skew+doubt); skew-doubt > maxSkew {
+			v.about("clock", n.Name).warn(
+				fmt.Sprintf("its clock is %v %s the nodes' median, give or take %v", skew.Round(time.Millisecond), way, doubt.Round(time.Millisecond)),
+				"synchronise the clocks, with NTP for example; outcomes do not depend on them, but deadlines, forgetting and certificates do")
+		}
+	}
+	if v.Warnings == warnings {
+		v.about("clock", theCluster).otherwise(fmt.Sprintf("the clocks are within %v of the nodes' median", worst.Round(time.Millisecond)))
+	}
+}
+
+func (v *visit) checkTransactions() {
+	switch d, about := v.overview.Doubts, v.about("transactions", theCluster); {
+	case len(d.Transactions) > 0:
+		oldest := d.Transactions[0]
+		about.warn(fmt.Sprintf("at least %d in doubt; the oldest, %s, has waited %v for %s",
+			d.Total, oldest.ID, (time.Duration(oldest.AgeMs)*time.Millisecond).Round(time.Second), strings.Join(oldest.WaitsFor, ", and for ")),
+			"`pcnode tx list` says what each waits for")
+	case d.Complete:
+		about.otherwise("nothing is in doubt")
+	default:
+		about.warn("what is in doubt cannot be told, since "+d.Gaps[0], "mend that, and run `pcnode tx list`")
+	}
+}
+
+func (v *visit) checkForgetting() {
+	s, about := v.overview.Status, v.about("forgetting", theCluster)
+	if s.ForgottenBefore == nil {
+		return
+	}
+	lag := time.Duration(s.ForgettingLag) * time.Second
+	message := fmt.Sprintf("it lags the retention by %v", lag)
+	if lag > maxLag {
+		about.warn(message+", so the stores grow", "it needs every member: start or replace any that is down, and correct any clock that is behind")
+	}
+	about.otherwise(message)
+}

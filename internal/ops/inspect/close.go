@@ -1,0 +1,116 @@
+package inspect
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// overrideTimeout is how long each node gets to answer. One of protocol version 1 never does.
+const overrideTimeout = 2 * time.Second
+
+// Close has the nodes close a case on an operator's word, and waits until the transaction
+// no longer waits for that resource or the timeout has passed. It needs the admin key. It
+// changes nothing if the word contradicts what any node that answers knows.
+func (c Cluster) Close(ctx context.Context, word wire.Override, timeout time.Duration) (Transaction, error) {
+	p := c.ask(ctx, Question{Tx: &word.Tx})
+	before, err := p.transaction(word.Tx)
+	if err == nil {
+		err = p.checkOverride(before, word.Outcome)
+	}
+	if err == nil {
+		err = c.override(ctx, p.judges(before, word.Resource), word)
+	}
+	if err != nil {
+		return before, err
+	}
+	for giveUp := time.Now().Add(timeout); ; {
+		// A node's reply to this also shows that it has synced what the override changed.
+		p := c.ask(ctx, Question{Tx: &word.Tx})
+		t, err := p.transaction(word.Tx)
+		if err != nil || !t.waitsIn(word.Resource) || p.asked.After(giveUp) || ctx.Err() != nil {
+			return t.after(before), err
+		}
+		select {
+		case <-time.After(resolveEvery):
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (t Transaction) waitsIn(resource string) bool {
+	open := func(c Case) bool { return c.Resource == resource }
+	prepared := func(in Instance) bool { return in.Resource == resource && in.State == StatePrepared }
+	return slices.ContainsFunc(t.Cases, open) || slices.ContainsFunc(t.Instances, prepared)
+}
+
+func (p poll) checkOverride(t Transaction, stated wire.Outcome) error {
+	known := t.Outcome
+	// Only a branch of a commit is ever noted as finished.
+	if slices.ContainsFunc(t.Instances, func(in Instance) bool { return in.State == StateCommitted }) {
+		known = Committed
+	}
+	switch {
+	case !p.majority(p.counts):
+		return fmt.Errorf("no majority of the nodes can say what it knows of the transaction: %s", p.absentees())
+	case known == Pending:
+		return errors.New("the transaction is not decided, and only the nodes can decide it: run `pcnode tx resolve`")
+	case known != Forgotten && string(known) != stated.String():
+		return fmt.Errorf("the transaction is known to have %s, so it cannot be closed as %v", known, stated)
+	default:
+		return nil
+	}
+}
+
+// judges returns the nodes to ask. If some can list the branch's store, the others would
+// give up on a branch that those can finish.
+func (p poll) judges(t Transaction, resource string) []member {
+	var store wire.StoreID
+	if i := slices.IndexFunc(t.Instances, func(in Instance) bool { return in.OnRoster && in.Resource == resource }); i >= 0 {
+		store = t.Instances[i].member.Store
+	}
+	lists := func(s Sweep) bool { return s.Resource == resource && s.Listed && (store == 0 || s.Store == store) }
+	able := slices.DeleteFunc(p.replied(), func(m member) bool { return !slices.ContainsFunc(m.reply.Sweeps, lists) })
+	if len(able) == 0 {
+		return p.replied()
+	}
+	return able
+}
+
+// override succeeds if any of the nodes has acted.
+func (c Cluster) override(ctx context.Context, nodes []member, word wire.Override) error {
+	var refusals []string
+	for _, m := range nodes {
+		if err := c.overrideAt(ctx, m.Address, word); err != nil {
+			refusals = append(refusals, m.Name+": "+printable.Line(err.Error()))
+		}
+	}
+	if len(refusals) < len(nodes) {
+		return nil
+	}
+	return fmt.Errorf("no node has closed anything in resource %s (%s)", printable.Line(word.Resource), strings.Join(refusals, "; "))
+}
+
+func (c Cluster) overrideAt(ctx context.Context, address string, word wire.Override) error {
+	ctx, cancel := context.WithTimeout(ctx, overrideTimeout)
+	defer cancel()
+	var refusal error
+	_, err := status.Exchange(ctx, address, c.file.Keys.Tool(), wire.Hello{}, word, func(m wire.Message) bool {
+		if refused, ok := m.(wire.ChangeRefused); ok {
+			refusal = errors.New(refused.Reason)
+		}
+		_, done := m.(wire.Override)
+		return done || refusal != nil
+	})
+	if err != nil {
+		return fmt.Errorf("it has not answered, perhaps since its version is too old: %w", err)
+	}
+	return refusal
+}

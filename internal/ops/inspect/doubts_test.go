@@ -1,0 +1,65 @@
+package inspect
+
+import (
+	"encoding/json"
+	"fmt"
+	"testing"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+var (
+	lost    = Sweep{Resource: "a", Error: "refused"}
+	partial = Sweep{Resource: "a", Listed: true}
+	whole   = Sweep{Resource: "a", Listed: true, Complete: true}
+)
+
+// pollOf has a member for each sweep.
+func pollOf(sweeps ...Sweep) poll {
+	p := poll{report: status.Report{Resources: []status.Resource{{Name: "a"}}}}
+	for i, s := range sweeps {
+		p.members = append(p.members, member{
+			Node: status.Node{Name: fmt.Sprint("n", i+1), Up: true}, seat: ballot.Acceptor(i),
+			answer: &status.Answer{}, reply: &Reply{Sweeps: []Sweep{s}},
+		})
+	}
+	return p
+}
+
+func TestAnOldListingYieldsToACurrentOne(t *testing.T) {
+	for name, c := range map[string]struct {
+		own, other Sweep
+		want       int
+	}{
+		"another node lists all": {lost, whole, 0},
+		"it lists a part":        {lost, partial, 1},
+		"nobody lists":           {lost, lost, 1},
+		"its own is current":     {whole, whole, 1},
+	} {
+		p := pollOf(c.own, c.other)
+		p.members[0].reply.InDoubt = 1
+		p.members[0].reply.Doubts = []NodeDoubt{{Doubt: replica.Doubt{Tx: wire.TxID{StartMs: 1<<48 - 1}, Waiting: []string{"a"}}}}
+		d := p.doubts(10)
+		if d.Total != c.want || len(d.Transactions) != c.want {
+			t.Errorf("%s: %+v, want %d", name, d, c.want)
+		}
+		if _, err := json.Marshal(d); err != nil {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
+
+func TestWithNoRosterOnlyWholeListingsShowThatNothingWaits(t *testing.T) {
+	for _, dossier := range []replica.Dossier{{Forgotten: true}, {Report: wire.Report{Decision: wire.Decision{Outcome: wire.Aborted}}}} {
+		for _, s := range []Sweep{lost, partial, whole} {
+			p := pollOf(s)
+			p.members[0].reply.Dossier = &dossier
+			if got, err := p.transaction(wire.TxID{}); err != nil || !got.Outcome.Settled() || got.Finished != s.Complete {
+				t.Errorf("with %+v: %+v, %v", s, got, err)
+			}
+		}
+	}
+}

@@ -1,0 +1,90 @@
+// Package inspect answers an operator's questions: how the nodes are, what is in doubt
+// and why, and what each acceptor holds of one transaction. It serves the command line
+// and a node's own status page alike. All text in its results is fit for a terminal.
+package inspect
+
+import (
+	"context"
+	"encoding/json"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A Cluster is where to ask. It keeps no connection, and is safe for concurrent use.
+type Cluster struct{ file *config.File }
+
+// New returns the cluster of the given nodes, and of the members that they name.
+func New(nodes []config.Node, keys *credential.Keyring) Cluster {
+	return Cluster{&config.File{Nodes: nodes, Keys: keys}}
+}
+
+// A poll is the members' replies to one Question.
+type poll struct {
+	status.Survey
+	asked   time.Time
+	report  status.Report
+	members []member // in the order of report.Nodes
+}
+
+type member struct {
+	status.Node
+	seat   ballot.Acceptor
+	answer *status.Answer
+	reply  *Reply // nil unless it is up and has replied
+}
+
+// ask takes as long as the slowest node, and at most two seconds.
+func (c Cluster) ask(ctx context.Context, q Question) poll {
+	body, _ := json.Marshal(q) // it holds only numbers
+	asked := time.Now()
+	s := status.Inquire(ctx, c.file, wire.Aside{Topic: TopicInspect, Body: body})
+	p := poll{Survey: s, asked: asked, report: s.Report(c.file)}
+	for _, n := range p.report.Nodes {
+		n.Reason = printable.Line(n.Reason)
+		m := member{Node: n}
+		if seat := slices.IndexFunc(s.Members.Nodes, func(w wire.Node) bool { return w.Name == n.Name }); n.Up {
+			m.seat = ballot.Acceptor(seat)
+			m.answer, _ = s.Find(s.Members.Nodes[seat])
+			if reply := new(Reply); json.Unmarshal(m.answer.Reply, reply) == nil {
+				m.reply = reply
+			}
+		}
+		p.members = append(p.members, m)
+	}
+	return p
+}
+
+// replied returns the members that have replied.
+func (p poll) replied() []member {
+	return slices.DeleteFunc(slices.Clone(p.members), func(m member) bool { return m.reply == nil })
+}
+
+// majority reports whether most members have replied, and satisfy holds.
+func (p poll) majority(holds func(member) bool) bool {
+	var set ballot.Set
+	for _, m := range p.replied() {
+		if holds(m) {
+			set = set.With(m.seat)
+		}
+	}
+	return set.IsMajority(len(p.members))
+}
+
+// now returns the cluster's time: the median of the nodes' clocks.
+func (p poll) now() time.Time {
+	var clocks []int64
+	for _, m := range p.replied() {
+		clocks = append(clocks, m.answer.Welcome.WallMs)
+	}
+	if slices.Sort(clocks); len(clocks) == 0 {
+		return time.Now()
+	}
+	return time.UnixMilli(clocks[len(clocks)/2])
+}

@@ -1,0 +1,73 @@
+package inspect
+
+import (
+	"context"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
+	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// An Overview is the cluster at one moment.
+type Overview struct {
+	Epoch     wire.Epoch `json:"epoch"`
+	CanCommit bool       `json:"can_commit"`
+	Nodes     []Node     `json:"nodes"`
+	Resources []Resource `json:"resources"`
+	Doubts    Doubts     `json:"doubts"`
+
+	// Status is what `pcnode status` would report.
+	Status status.Report `json:"-"`
+}
+
+// A Node is a member. What this adds to its status is zero unless it is up.
+type Node struct {
+	status.Node
+	Version string            `json:"version,omitempty"`
+	Totals  *telemetry.Totals `json:"totals,omitempty"`
+	// Its clock is ahead of the asker's by ClockAhead, give or take ClockError.
+	ClockAhead time.Duration `json:"-"`
+	ClockError time.Duration `json:"-"`
+}
+
+// A Resource is what the nodes that are up have last found in it.
+type Resource struct {
+	status.Resource
+	Errors       map[string]string `json:"errors"`        // by node: why it cannot list the resource
+	FinishErrors map[string]string `json:"finish_errors"` // by node: why it cannot finish a branch
+}
+
+// Overview describes up to so many of the oldest transactions in doubt, from 1 to
+// MaxDoubts. It costs each node a connection, and touches no resource.
+func (c Cluster) Overview(ctx context.Context, doubts int) Overview {
+	doubts = min(max(doubts, 1), MaxDoubts)
+	p := c.ask(ctx, Question{Doubts: doubts})
+	o := Overview{Epoch: p.report.Epoch, CanCommit: p.report.CanCommit, Resources: []Resource{}, Doubts: p.doubts(doubts), Status: p.report}
+	for _, m := range p.members {
+		o.Nodes = append(o.Nodes, m.describe())
+	}
+	for _, r := range p.report.Resources {
+		resource := Resource{r, map[string]string{}, map[string]string{}}
+		for node, s := range p.sweeps(r.Name) {
+			if !s.Listed {
+				resource.Errors[node] = s.why()
+			} else if s.FinishError != "" {
+				resource.FinishErrors[node] = printable.Line(s.FinishError)
+			}
+		}
+		o.Resources = append(o.Resources, resource)
+	}
+	return o
+}
+
+func (m member) describe() Node {
+	n := Node{Node: m.Node}
+	if m.reply != nil {
+		half := m.answer.Replied.Sub(m.answer.Asked) / 2
+		n.Version, n.Totals = printable.Line(m.reply.Version), &m.reply.Totals
+		n.ClockAhead, n.ClockError = time.UnixMilli(m.reply.WallMs).Sub(m.answer.Asked.Add(half)), half+time.Millisecond
+	}
+	return n
+}
