@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/etcdcluster"
-	"github.com/paxoscommit/paxoscommit/internal/proc"
+	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
 
 const (

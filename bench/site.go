@@ -14,8 +14,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/ledger"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/pgserver"
+	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 )
 

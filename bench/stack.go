@@ -12,8 +12,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/bench/internal/etcdcluster"
 	"github.com/paxoscommit/paxoscommit/bench/internal/usage"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/faultnet"
-	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 )
 
 const startTimeout = time.Minute

@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
 )
 
 // passingRun fails the test unless the run passes and leaves no file. It asks

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/needs"
+	"github.com/paxoscommit/paxoscommit/internal/test/needs"
 )
 
 func TestAlertRules(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/needs"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/needs"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 func composeCommand(t *testing.T) string {

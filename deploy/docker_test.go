@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/needs"
+	"github.com/paxoscommit/paxoscommit/internal/test/needs"
 )
 
 // An image is the Dockerfile's prebuilt target.

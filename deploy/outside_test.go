@@ -10,9 +10,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/demo"
-	"github.com/paxoscommit/paxoscommit/internal/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/demo"
+	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 const module = "github.com/paxoscommit/paxoscommit"

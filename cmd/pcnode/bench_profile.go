@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"github.com/paxoscommit/paxoscommit/internal/cpuprofile"
+	"github.com/paxoscommit/paxoscommit/internal/lab/cpuprofile"
 )
 
 func cpuProfileFlag() cli.Flag {

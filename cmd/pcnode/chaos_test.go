@@ -13,9 +13,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/paxoscommit/paxoscommit/chaos"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
 )
 
 // ownTempDir gives later children a temporary directory, and returns a test of

@@ -5,7 +5,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/paxoscommit/paxoscommit/internal/demo"
+	"github.com/paxoscommit/paxoscommit/internal/lab/demo"
 )
 
 func demoCommand() *cli.Command {

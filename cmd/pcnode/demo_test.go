@@ -12,10 +12,10 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/demo"
-	"github.com/paxoscommit/paxoscommit/internal/manualtest"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/proc"
+	"github.com/paxoscommit/paxoscommit/internal/lab/demo"
+	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
+	"github.com/paxoscommit/paxoscommit/internal/test/manualtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 // A tenant is a pcnode with a TMPDIR of its own, which must be empty when it ends.

@@ -8,10 +8,10 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/mariatest"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
 )
 
 const mysqlScript = "\ufeff/*M!999999\\- enable the sandbox mode */\r\n" +

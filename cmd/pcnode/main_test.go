@@ -11,8 +11,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/proc"
+	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 // A transcript is what a command printed, and its exit code.

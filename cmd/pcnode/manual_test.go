@@ -8,7 +8,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/paxoscommit/paxoscommit/internal/manualtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/manualtest"
 )
 
 func TestTheManualsCommandsExist(t *testing.T) {

@@ -3,8 +3,8 @@ package main
 import (
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 func TestReadyAsksOneNode(t *testing.T) {

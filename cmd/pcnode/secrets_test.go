@@ -7,8 +7,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 // deadAddress returns a port of the test's own, on which nothing listens.

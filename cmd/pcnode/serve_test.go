@@ -9,9 +9,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 func freeBasePort(t *testing.T) string {

@@ -5,7 +5,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"github.com/paxoscommit/paxoscommit/internal/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 )
 
 func tellerCommand() *cli.Command {

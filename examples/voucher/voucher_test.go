@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 // A step is a statement of a redemption. These are in order.

@@ -5,7 +5,7 @@ import (
 	"math"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
 )

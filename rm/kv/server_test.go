@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/kvserver"
-	"github.com/paxoscommit/paxoscommit/internal/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
 	"github.com/paxoscommit/paxoscommit/wire"

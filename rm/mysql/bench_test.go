@@ -4,8 +4,8 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/mariatest"
-	"github.com/paxoscommit/paxoscommit/internal/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
+	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

@@ -8,8 +8,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/mariatest"
-	"github.com/paxoscommit/paxoscommit/internal/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
+	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
-	"github.com/paxoscommit/paxoscommit/internal/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 )
 
 func TestStandbyWarnings(t *testing.T) {

@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/faultnet"
-	"github.com/paxoscommit/paxoscommit/internal/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
+	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

@@ -17,9 +17,9 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 
-	"github.com/paxoscommit/paxoscommit/internal/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/pgtest"
-	"github.com/paxoscommit/paxoscommit/internal/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
+	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

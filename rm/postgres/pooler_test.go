@@ -10,9 +10,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/paxoscommit/paxoscommit/internal/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/pgtest"
-	"github.com/paxoscommit/paxoscommit/internal/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
+	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

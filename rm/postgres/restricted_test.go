@@ -4,7 +4,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

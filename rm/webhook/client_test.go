@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )

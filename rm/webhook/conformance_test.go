@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/kvhook"
-	"github.com/paxoscommit/paxoscommit/internal/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 

@@ -11,7 +11,7 @@ import (
 	"os"
 	"syscall"
 
-	"github.com/paxoscommit/paxoscommit/internal/proc"
+	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
 
 // A Child is a driver as its parent sees it. It pauses, with no transaction open,

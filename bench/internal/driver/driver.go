@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/ledger"
-	"github.com/paxoscommit/paxoscommit/internal/cpuprofile"
+	"github.com/paxoscommit/paxoscommit/internal/lab/cpuprofile"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 

@@ -15,8 +15,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/usage"
-	"github.com/paxoscommit/paxoscommit/internal/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/proc"
+	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/proc"
+	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
 
 // A Server is a process that serves Prometheus's format at /metrics.

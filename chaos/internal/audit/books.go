@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/traffic"
-	"github.com/paxoscommit/paxoscommit/internal/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

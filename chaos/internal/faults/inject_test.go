@@ -9,7 +9,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/rig"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 func TestOnlyFaultsThatHappenAreCounted(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/rig"
-	"github.com/paxoscommit/paxoscommit/internal/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/traffic"
-	"github.com/paxoscommit/paxoscommit/internal/proc"
+	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
 
 // A Member is a node, an application or a built-in resource: one process after

@@ -1,8 +1,8 @@
 package rig
 
 import (
-	"github.com/paxoscommit/paxoscommit/internal/faultnet"
-	"github.com/paxoscommit/paxoscommit/internal/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 )
 
 // A Link carries the connections that one member makes to one node. Gossip, and

@@ -9,8 +9,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/faultnet"
-	"github.com/paxoscommit/paxoscommit/internal/proc"
+	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
 
 // replacePatience outlasts a round of faults, which may keep a majority away for long.

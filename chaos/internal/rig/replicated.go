@@ -12,9 +12,9 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/faultnet"
-	"github.com/paxoscommit/paxoscommit/internal/pgbouncer"
-	"github.com/paxoscommit/paxoscommit/internal/pgserver"
+	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/lab/pgbouncer"
+	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
 )
 
 // poolerSize is below the number of tellers, so that they queue for server connections.

@@ -13,10 +13,10 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
-	"github.com/paxoscommit/paxoscommit/internal/bank"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
 )
 
 func must(t *testing.T, err error) {

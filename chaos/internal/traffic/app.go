@@ -23,8 +23,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
 	"github.com/paxoscommit/paxoscommit/client"
-	"github.com/paxoscommit/paxoscommit/internal/bank"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 )
 
 // retryPause keeps a teller from spinning while something is down.

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
-	"github.com/paxoscommit/paxoscommit/internal/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 )
 
 const (

@@ -8,8 +8,8 @@ import (
 	"syscall"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
-	"github.com/paxoscommit/paxoscommit/internal/bank"
-	"github.com/paxoscommit/paxoscommit/internal/proc"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
 
 // A Process is a running application, as its parent sees it.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
 	"github.com/paxoscommit/paxoscommit/client"
-	"github.com/paxoscommit/paxoscommit/internal/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 

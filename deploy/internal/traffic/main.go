@@ -19,8 +19,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/client"
-	"github.com/paxoscommit/paxoscommit/internal/bank"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/resource/kvhook"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/paxoscommit/paxoscommit/internal/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
 )
 
 // The server is the judge of where a statement ends.

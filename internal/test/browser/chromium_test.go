@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/needs"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/needs"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 // A chromium is driven by the DevTools protocol over a pair of pipes. So it listens

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/bank"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 var shots = flag.String("screenshots", "", "write screenshots to this `directory`")

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 // A tab does what a reader does: it looks and types.

@@ -6,10 +6,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/bank"
-	"github.com/paxoscommit/paxoscommit/internal/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/twopc/plain"
 )
 

@@ -4,8 +4,8 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/etcdcluster"
-	"github.com/paxoscommit/paxoscommit/internal/needs"
-	"github.com/paxoscommit/paxoscommit/internal/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/needs"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 

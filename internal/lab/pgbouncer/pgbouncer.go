@@ -1,0 +1,158 @@
+// Package pgbouncer runs a throwaway PgBouncer in transaction mode, as package
+// dbserver describes.
+package pgbouncer
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"maps"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strconv"
+	"strings"
+	"syscall"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
+	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
+)
+
+const defaultPoolSize = 20
+
+// ErrNotInstalled means that this machine has no PgBouncer.
+var ErrNotInstalled = errors.New("PgBouncer is not installed (apt-get install pgbouncer, or brew install pgbouncer)")
+
+// Find returns the path of the program.
+func Find() (string, error) {
+	// An ordinary user's PATH lacks the directories of servers.
+	for _, name := range []string{"pgbouncer", "/usr/sbin/pgbouncer"} {
+		if path, err := exec.LookPath(name); err == nil {
+			return path, nil
+		}
+	}
+	return "", ErrNotInstalled
+}
+
+// Options configure a pooler.
+type Options struct {
+	// Target is the server's host and port.
+	Target string
+	// Roles may log in, each to the database of any of them.
+	Roles []pgserver.Role
+	// PoolSize is the number of server connections for each role and database. The default is 20.
+	PoolSize int
+	// Settings are PgBouncer's own, and override the others.
+	Settings map[string]string
+}
+
+// A Pooler is a running PgBouncer. Its clients connect to Role.URL(p.Addr()).
+// Before version 1.21 they cannot use named prepared statements, so pgx needs
+// default_query_exec_mode=exec in that URL.
+type Pooler struct {
+	*dbserver.Server
+	roles []pgserver.Role
+	admin pgserver.Role
+}
+
+// Start creates a pooler and waits until it accepts connections. The pooler
+// outlives ctx.
+func Start(ctx context.Context, opts Options) (*Pooler, error) {
+	program, err := Find()
+	if err != nil {
+		return nil, err
+	}
+	// The console is the database pgbouncer, which is this role's own by its name.
+	p := &Pooler{roles: opts.Roles, admin: pgserver.Role{Name: "pgbouncer", Password: rand.Text()}}
+	databases, err := p.databases(opts.Target)
+	if err != nil {
+		return nil, err
+	}
+	p.Server, err = dbserver.Start(ctx, dbserver.Spec{
+		Name:  "PgBouncer",
+		User:  "postgres",
+		Files: map[string]string{"pgbouncer.ini": p.settings(opts), "databases.ini": databases, "users": p.users()},
+		Serve: func(_ string, port int) []string {
+			// PgBouncer takes its port from a file only, and the port is chosen after the files are written.
+			const script = `echo "listen_port = $2" > port.ini && exec "$1" pgbouncer.ini`
+			return []string{"/bin/sh", "-c", script, "pgbouncer", program, strconv.Itoa(port)}
+		},
+		Ready: func(dir string, _ int) bool {
+			log, _ := os.ReadFile(filepath.Join(dir, dbserver.LogFile))
+			return bytes.Contains(log, []byte("process up"))
+		},
+		Crash: syscall.SIGKILL,
+	})
+	if err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// SetTarget points the pooler at another server. Client connections stay open.
+// A transaction in progress ends on the old server, and later ones go to the new.
+func (p *Pooler) SetTarget(ctx context.Context, target string) error {
+	databases, err := p.databases(target)
+	if err != nil {
+		return err
+	}
+	if err := p.WriteFile("databases.ini", databases); err != nil {
+		return err
+	}
+	console, err := pgconn.Connect(ctx, p.admin.URL(p.Addr()))
+	if err != nil {
+		return err
+	}
+	defer console.Close(ctx)
+	return console.Exec(ctx, "RELOAD").Close()
+}
+
+func (p *Pooler) settings(opts Options) string {
+	settings := map[string]string{
+		"listen_addr":        dbserver.Host,
+		"unix_socket_dir":    "",
+		"auth_type":          "scram-sha-256",
+		"auth_file":          "users",
+		"admin_users":        p.admin.Name,
+		"pool_mode":          "transaction",
+		"default_pool_size":  strconv.Itoa(cmp.Or(opts.PoolSize, defaultPoolSize)),
+		"max_client_conn":    "500",
+		"server_login_retry": "0.1", // by default a server that was down is left alone for 15 s
+		"log_connections":    "0",
+		"log_disconnections": "0",
+	}
+	maps.Copy(settings, opts.Settings)
+	var text strings.Builder
+	text.WriteString("%include databases.ini\n[pgbouncer]\n%include port.ini\n")
+	for name, value := range settings {
+		fmt.Fprintf(&text, "%s = %s\n", name, value)
+	}
+	return text.String()
+}
+
+func (p *Pooler) databases(target string) (string, error) {
+	host, port, err := net.SplitHostPort(target)
+	if err != nil {
+		return "", fmt.Errorf("the pooler's target: %w", err)
+	}
+	var text strings.Builder
+	text.WriteString("[databases]\n")
+	for _, role := range p.roles {
+		fmt.Fprintf(&text, "%s = host=%s port=%s\n", role.Name, host, port)
+	}
+	return text.String(), nil
+}
+
+func (p *Pooler) users() string {
+	var text strings.Builder
+	for _, role := range append([]pgserver.Role{p.admin}, p.roles...) {
+		fmt.Fprintf(&text, "%q %q\n", role.Name, role.Password)
+	}
+	return text.String()
+}

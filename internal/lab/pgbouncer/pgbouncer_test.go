@@ -1,0 +1,45 @@
+package pgbouncer_test
+
+import (
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/paxoscommit/paxoscommit/internal/lab/pgbouncer"
+	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
+	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+)
+
+func TestClientsShareAServerConnectionAndOutliveTheServer(t *testing.T) {
+	pgtest.RequireBouncer(t)
+	first := pgtest.StartWith(t, pgserver.Options{SmallWAL: true})
+	role := pgtest.CreateRole(t, first, "app")
+	second := pgtest.StartStandby(t, first, pgserver.Asynchronous)
+	pooler := pgtest.StartBouncer(t, pgbouncer.Options{Target: first.Addr(), Roles: []pgserver.Role{role}, PoolSize: 1})
+
+	var clients [2]*pgx.Conn
+	for i := range clients {
+		conn, err := pgx.Connect(t.Context(), role.URL(pooler.Addr())+"&default_query_exec_mode=exec")
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer conn.Close(t.Context())
+		clients[i] = conn
+	}
+	ask := func(client int, query string) (n int) {
+		t.Helper()
+		if err := clients[client].QueryRow(t.Context(), query).Scan(&n); err != nil {
+			t.Fatal(err)
+		}
+		return n
+	}
+	if a, b := ask(0, "SELECT pg_backend_pid()"), ask(1, "SELECT pg_backend_pid()"); a != b {
+		t.Errorf("a pool of one has the backends %d and %d", a, b)
+	}
+	if err := pooler.SetTarget(t.Context(), second.Addr()); err != nil {
+		t.Fatal(err)
+	}
+	if port := ask(0, "SELECT inet_server_port()"); port != second.Port() {
+		t.Errorf("the client reaches port %d, want %d", port, second.Port())
+	}
+}

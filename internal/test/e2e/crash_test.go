@@ -1,0 +1,165 @@
+package e2e
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+)
+
+// afterSomeVotes is a step that no resource sees: one acceptor has the votes.
+const afterSomeVotes bank.Step = "after-some-votes"
+
+var steps = []struct {
+	step     bank.Step
+	prepared int
+	outcome  string
+}{
+	{bank.BeforePrepare, 0, "aborted"},
+	{bank.BetweenPrepares, 1, "aborted"},
+	{bank.BeforeVotes, 2, "aborted"},
+	{afterSomeVotes, 2, "either"},
+	{bank.AfterDecision, 2, "committed"},
+	{bank.BetweenCommits, 1, "committed"},
+}
+
+// haltAt returns an application that has got as far as the step, and its
+// transaction. Killing it closes its connections.
+func (r *rig) haltAt(step bank.Step) (kill func(), id string) {
+	r.t.Helper()
+	if step != afterSomeVotes {
+		teller, id := r.teller(r.ClientConfig(), never, step)
+		return teller.Kill, id
+	}
+	tap, accepted := r.tap(0)
+	routes := map[int]string{0: tap}
+	var proxies []*faultnet.Proxy
+	for i := 1; i < r.Len(); i++ {
+		p, err := faultnet.Listen(r.Entry(i).Address)
+		must(r.t, err)
+		r.t.Cleanup(p.Close)
+		proxies, routes[i] = append(proxies, p), p.Addr()
+	}
+	teller, id := r.teller(r.routed(routes), never, bank.BeforeVotes)
+	for _, p := range proxies {
+		p.Cut()
+	}
+	teller.Resume()
+	select {
+	case <-accepted:
+	case <-r.ctx().Done():
+		r.t.Fatal("the first node never accepted the votes")
+	}
+	return func() {
+		teller.Kill()
+		for _, p := range proxies {
+			p.Heal()
+		}
+	}, id
+}
+
+func TestTheApplicationIsKilled(t *testing.T) {
+	r := newRig(t, 3)
+	for _, victim := range []int{-1, 0, 1} {
+		for _, s := range steps {
+			name := string(s.step)
+			if victim >= 0 {
+				name += " with " + r.Entry(victim).Name
+			}
+			t.Run(name, func(t *testing.T) {
+				r.in(t).revive()
+				kill, _ := r.haltAt(s.step)
+				if got := r.prepared(0, 1); len(got) != s.prepared {
+					t.Fatalf("%q are prepared, want %d", got, s.prepared)
+				}
+				if victim >= 0 {
+					r.Node(victim).Kill()
+				}
+				kill()
+				r.settles(s.outcome)
+			})
+		}
+	}
+}
+
+// Of five nodes, one dies with the application. The first in line then dies as it
+// leads, at each point of its work.
+func TestTheRecoveringLeaderIsKilledInTurn(t *testing.T) {
+	points := []crashpoint.Point{crashpoint.AfterPhase1a, crashpoint.AfterPhase2a, crashpoint.AfterDecide, crashpoint.AfterFinish}
+	for _, s := range steps[1:] {
+		for _, point := range points {
+			// Promises can show a commit, which spares phase 2.
+			if point == crashpoint.AfterPhase2a && s.outcome == "committed" {
+				continue
+			}
+			t.Run(fmt.Sprint(s.step, " then ", point), func(t *testing.T) {
+				r := newRig(t, 5)
+				// On a busy machine another node may get there first. That must be
+				// safe too, but it is not the case that is asked for.
+				for attempt := 0; attempt == 0 || !r.Node(0).Exited(); attempt++ {
+					if attempt == 5 {
+						t.Fatal("the first node never reached the point")
+					}
+					must(t, r.Restart(0, "--crash-at", string(point)))
+					r.revive()
+					kill, _ := r.haltAt(s.step)
+					r.Node(1).Kill()
+					kill()
+					r.settles(s.outcome)
+				}
+			})
+		}
+	}
+}
+
+func TestTheApplicationIsFrozen(t *testing.T) {
+	r := newRig(t, 3)
+	for step, outcome := range map[bank.Step]string{bank.BetweenPrepares: "aborted", bank.BeforeVotes: "aborted", bank.AfterDecision: "committed"} {
+		t.Run(string(step), func(t *testing.T) {
+			teller, _ := r.in(t).teller(r.ClientConfig(), never, step)
+			teller.Freeze()
+			if step == bank.BetweenPrepares {
+				// The other branch's lock is the database's to free, at the deadline.
+				pcnodetest.Eventually(t, "the prepared branch is rolled back", func() bool { return len(r.prepared(0, 1)) == 0 })
+			} else {
+				r.settles(outcome)
+			}
+			// It wakes, goes on as if nothing had happened, and must learn the truth.
+			teller.Thaw()
+			r.told(teller, outcome)
+			r.audit()
+		})
+	}
+}
+
+func TestALatePrepareIsRolledBackAndStrangersAreLeftAlone(t *testing.T) {
+	r := newRig(t, 3)
+	prepare := func(gid, key string) {
+		r.sql(1, fmt.Sprintf("BEGIN; INSERT INTO %s VALUES ('%s', 7); PREPARE TRANSACTION '%s'", r.table, key, gid))
+	}
+	kill, aborted := r.haltAt(bank.BetweenPrepares)
+	kill()
+	r.settles("aborted")
+	kill, committed := r.haltAt(bank.AfterDecision)
+	kill()
+	r.settles("committed")
+
+	_, rest, _ := strings.Cut(strings.TrimPrefix(aborted, "pc-"), "-")
+	strangers := []string{"pc-abc-" + rest + ".1", aborted + ".01", "somebody else"}
+	for i, gid := range strangers {
+		prepare(gid, fmt.Sprint("stranger", i))
+	}
+	// Each round is a later sweep than the last, and has seen the strangers.
+	for _, late := range []string{aborted + ".2", committed + ".9"} {
+		prepare(late, account+" of a late branch")
+		pcnodetest.Eventually(t, late+" is finished", func() bool { return len(r.prepared(1)) <= len(strangers) })
+	}
+	for _, gid := range strangers {
+		r.sql(1, "ROLLBACK PREPARED '"+gid+"'")
+	}
+	r.audit()
+}
