@@ -14,8 +14,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/ledger"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 )
 
@@ -80,11 +80,11 @@ func (s *site) startPostgres(ctx context.Context, o Options) ([]Resource, error)
 	const spare = 64
 	databases := []Resource{{Name: "pg1"}, {Name: "pg2"}}
 	most := strconv.Itoa((slices.Max(o.Clients) + spare) * ((o.Branches + 1) / len(databases)))
-	servers := make([]*pgserver.Server, len(databases))
+	servers := make([]*dbserver.Postgres, len(databases))
 	var starting errgroup.Group
 	for i := range servers {
 		starting.Go(func() (err error) {
-			servers[i], err = pgserver.Start(ctx, pgserver.Options{Settings: map[string]string{"max_connections": most, "max_prepared_transactions": most}})
+			servers[i], err = dbserver.StartPostgres(ctx, dbserver.PostgresOptions{Settings: map[string]string{"max_connections": most, "max_prepared_transactions": most}})
 			return err
 		})
 	}

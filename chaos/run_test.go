@@ -9,7 +9,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/history"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // passingRun fails the test unless the run passes and leaves no file. It asks
@@ -37,8 +37,8 @@ func passingRun(t *testing.T, opts RunOptions) RunReport {
 
 // threeDatabases has the third share the first one's database.
 func threeDatabases(t *testing.T) []string {
-	first := pgtest.Start(t).URL()
-	t.Setenv("PCNODE_TEST_URL", pgtest.Start(t).URL())
+	first := testenv.StartPostgres(t).URL()
+	t.Setenv("PCNODE_TEST_URL", testenv.StartPostgres(t).URL())
 	return []string{"a=" + first, "b=env:PCNODE_TEST_URL", "c=" + first}
 }
 
@@ -56,8 +56,8 @@ func TestRunQuicklyOnPostgreSQL(t *testing.T) {
 // stall that outlasts the retention, and one that leaves the old primaries running.
 // It replaces no node, which a busy machine could not do in time beside all that.
 func TestRunQuicklyWithFailovers(t *testing.T) {
-	pgtest.Require(t)
-	pgtest.RequireBouncer(t)
+	testenv.RequirePostgres(t)
+	testenv.RequirePgBouncer(t)
 	if report := passingRun(t, RunOptions{Seed: 2575, Duration: 6 * time.Second, Nodes: 3, Failover: true}); report.Failovers < 2 {
 		t.Errorf("too few failovers: %+v", report)
 	}
@@ -69,8 +69,8 @@ func TestLongRunThroughAHundredFailovers(t *testing.T) {
 	if os.Getenv("PCNODE_TEST_LONG") != "1" {
 		t.Skip("set PCNODE_TEST_LONG=1")
 	}
-	pgtest.Require(t)
-	pgtest.RequireBouncer(t)
+	testenv.RequirePostgres(t)
+	testenv.RequirePgBouncer(t)
 	const wanted, mostRuns = 100, 6
 	failovers := 0
 	for seed := uint64(1); seed <= mostRuns && failovers < wanted && !t.Failed(); seed++ {

@@ -25,8 +25,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -113,7 +113,7 @@ func (tx *Tx) run(ctx context.Context, work func(context.Context, *Tx) error, en
 		cancel()
 		return tx.end(func() error {
 			if late {
-				tx.blame(tally.AbortedByDeadline)
+				tx.blame(txstats.AbortedByDeadline)
 			}
 			return tx.rollBack(ctx, err)
 		})
@@ -128,7 +128,7 @@ func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 	tx, err := c.newTx(ctx, span, defaultTimeout, opts)
 	if err != nil {
 		if errors.Is(err, ErrUnavailable) {
-			c.agent.Count(tally.AbortedUnavailable, 0)
+			c.agent.Count(txstats.AbortedUnavailable, 0)
 		}
 		span.End(err)
 		return nil, err

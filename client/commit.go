@@ -8,8 +8,8 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
@@ -53,7 +53,7 @@ func (tx *Tx) seal(ctx context.Context) error {
 		err = tx.client.agent.AwaitMajority(ctx, majorityTimeout)
 	}
 	if err != nil {
-		tx.blameFor(ctx, err, tally.AbortedByResource)
+		tx.blameFor(ctx, err, txstats.AbortedByResource)
 	}
 	return err
 }
@@ -66,7 +66,7 @@ func (tx *Tx) prepareBranches(ctx context.Context) ([]wire.Member, error) {
 	err := cmp.Or(tx.branches.Prepare(ctx), a.Interrupted(ctx))
 	own := tx.branches.Roster()
 	if err = cmp.Or(err, a.CheckTerms(own)); err != nil {
-		tx.blameFor(ctx, err, tally.AbortedByResource)
+		tx.blameFor(ctx, err, txstats.AbortedByResource)
 	}
 	return own, err
 }
@@ -85,7 +85,7 @@ func (tx *Tx) finish(ctx context.Context, cause error) error {
 			cause = errForgotten
 		} else if cause == nil && why != 0 {
 			cause = fmt.Errorf("a node refused it: %v", why)
-			tx.blame(tally.AbortedUnavailable)
+			tx.blame(txstats.AbortedUnavailable)
 		}
 	})
 	tx.apply(ctx, func(i int) wire.Outcome { return outcomes[i] })
@@ -96,7 +96,7 @@ func (tx *Tx) finish(ctx context.Context, cause error) error {
 	case wire.Committed:
 		return nil
 	case wire.Aborted:
-		tx.blameFor(ctx, cause, tally.AbortedByRecovery)
+		tx.blameFor(ctx, cause, txstats.AbortedByRecovery)
 		return tx.aborted(cmp.Or(cause, errRecovered))
 	default:
 		if err := a.Unavailable(); err != nil {
@@ -149,7 +149,7 @@ func (tx *Tx) await(ctx context.Context, p poll) (err error) {
 func (tx *Tx) rollBack(ctx context.Context, cause error) error {
 	err := tx.aborted(cause)                           // before the rollback, which may outlast the deadline
 	if failure := tx.branches.Seal(); failure != nil { // there is a cause already, which this may lie behind
-		tx.blameFor(context.Background(), failure, tally.AbortedByResource)
+		tx.blameFor(context.Background(), failure, txstats.AbortedByResource)
 	}
 	tx.dismiss()
 	tx.apply(ctx, func(int) wire.Outcome { return wire.Aborted })
@@ -177,7 +177,7 @@ func (tx *Tx) dismiss() {
 
 func (tx *Tx) aborted(cause error) *Error {
 	if !time.Now().Before(tx.branches.Deadline) {
-		cause, tx.reason = &lateError{tx.timeout, cause}, tally.AbortedByDeadline
+		cause, tx.reason = &lateError{tx.timeout, cause}, txstats.AbortedByDeadline
 	}
 	return &Error{kind: ErrAborted, ID: tx.ID(), Cause: cause, leftovers: tx.leftovers}
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
-	"github.com/paxoscommit/paxoscommit/internal/sdk/ticket"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/jointoken"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -25,7 +25,7 @@ func (tx *Tx) Token() (string, error) {
 	if err := tx.branches.Share(); err != nil {
 		return "", err
 	}
-	return ticket.Token(tx.branches.ID), nil
+	return jointoken.Token(tx.branches.ID), nil
 }
 
 // Include makes the work behind a receipt from [Client.Join] part of the transaction.
@@ -35,7 +35,7 @@ func (tx *Tx) Token() (string, error) {
 // After it has failed, the transaction can only abort. Once Commit has been called
 // it takes no more work, and returns an error.
 func (tx *Tx) Include(receipt string) error {
-	id, branches, err := ticket.ParseReceipt(receipt)
+	id, branches, err := jointoken.ParseReceipt(receipt)
 	switch {
 	case err != nil:
 	case id != tx.branches.ID:
@@ -83,7 +83,7 @@ func (c *Client) Join(ctx context.Context, token string, work func(ctx context.C
 }
 
 func (c *Client) join(ctx context.Context, token string, opts []TxOption) (*Tx, error) {
-	id, err := ticket.ParseToken(token)
+	id, err := jointoken.ParseToken(token)
 	if err != nil {
 		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("%w: %w", agent.ErrNotJoinable, err)}
 	}
@@ -115,7 +115,7 @@ func (tx *Tx) prepare(ctx context.Context) (receipt string, err error) {
 		return "", tx.rollBack(ctx, err)
 	}
 	if tx.branches.Len() == 0 {
-		return ticket.Receipt(tx.branches.ID, tx.branches.Others()), nil
+		return jointoken.Receipt(tx.branches.ID, tx.branches.Others()), nil
 	}
 	if c.joins.Add(1) > maxJoins {
 		c.joins.Add(-1)
@@ -135,7 +135,7 @@ func (tx *Tx) prepare(ctx context.Context) (receipt string, err error) {
 		defer cancel()
 		_ = tx.finish(ctx, tx.await(ctx, vote)) // the initiator reports the outcome
 	})
-	return ticket.Receipt(tx.branches.ID, append(own, tx.branches.Others()...)), nil
+	return jointoken.Receipt(tx.branches.ID, append(own, tx.branches.Others()...)), nil
 }
 
 // Keep has this Client do for a resource what the nodes do for theirs: find the

@@ -13,7 +13,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
-	"github.com/paxoscommit/paxoscommit/internal/sdk/ticket"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/jointoken"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -154,8 +154,8 @@ func TestTheNodesFinishAClosedJoiner(t *testing.T) {
 func TestAReceiptWhoseVoteNeverComesAborts(t *testing.T) {
 	f := newFixture(t)
 	tx, token := f.begin()
-	id, err := ticket.ParseToken(token)
-	must(t, errors.Join(err, f.both(f.ctx, tx), tx.Include(ticket.Receipt(id, []wire.Member{{Branch: 100, Resource: "savings"}}))))
+	id, err := jointoken.ParseToken(token)
+	must(t, errors.Join(err, f.both(f.ctx, tx), tx.Include(jointoken.Receipt(id, []wire.Member{{Branch: 100, Resource: "savings"}}))))
 	f.wantAborted(tx.Commit(f.ctx), "took it over")
 }
 
@@ -210,10 +210,10 @@ func TestJoinRefuses(t *testing.T) {
 		"nodes allow":   func(id *wire.TxID) { id.TimeoutMs *= 25 },
 		"of epoch 2":    func(id *wire.TxID) { id.Epoch++ },
 	} {
-		id, err := ticket.ParseToken(token)
+		id, err := jointoken.ParseToken(token)
 		must(t, err)
 		change(&id)
-		_, err = f.Join(f.ctx, ticket.Token(id), f.both)
+		_, err = f.Join(f.ctx, jointoken.Token(id), f.both)
 		f.wantAborted(err, want)
 	}
 }
@@ -260,13 +260,13 @@ func TestAFailedIncludeAbortsEvenIfIgnored(t *testing.T) {
 		return all
 	}
 	for want, receipt := range map[string]func(id wire.TxID) string{
-		"cut short":           func(id wire.TxID) string { return ticket.Receipt(id, members(100, 1))[:70] },
-		"another transaction": func(id wire.TxID) string { id.Counter++; return ticket.Receipt(id, nil) },
-		"the id of another":   func(id wire.TxID) string { return ticket.Receipt(id, members(1, 1)) },
-		"at most 64 branches": func(id wire.TxID) string { return ticket.Receipt(id, members(100, wire.MaxBranches-1)) },
+		"cut short":           func(id wire.TxID) string { return jointoken.Receipt(id, members(100, 1))[:70] },
+		"another transaction": func(id wire.TxID) string { id.Counter++; return jointoken.Receipt(id, nil) },
+		"the id of another":   func(id wire.TxID) string { return jointoken.Receipt(id, members(1, 1)) },
+		"at most 64 branches": func(id wire.TxID) string { return jointoken.Receipt(id, members(100, wire.MaxBranches-1)) },
 	} {
 		tx, token := f.begin()
-		id, err := ticket.ParseToken(token)
+		id, err := jointoken.ParseToken(token)
 		must(t, errors.Join(err, f.both(f.ctx, tx)))
 		if tx.Include(receipt(id)) == nil {
 			t.Errorf("%s: it is included", want)
@@ -275,8 +275,8 @@ func TestAFailedIncludeAbortsEvenIfIgnored(t *testing.T) {
 	}
 
 	tx, token := f.begin()
-	id, err := ticket.ParseToken(token)
-	must(t, errors.Join(err, tx.Include(ticket.Receipt(id, members(100, wire.MaxBranches)))))
+	id, err := jointoken.ParseToken(token)
+	must(t, errors.Join(err, tx.Include(jointoken.Receipt(id, members(100, wire.MaxBranches)))))
 	_ = f.debit(f.ctx, tx)
 	f.wantAborted(tx.Commit(f.ctx), "at most 64 branches")
 
@@ -284,7 +284,7 @@ func TestAFailedIncludeAbortsEvenIfIgnored(t *testing.T) {
 	must(t, err)
 	id, err = wire.ParseTxID(tx.ID())
 	must(t, err)
-	pcnodetest.Eventually(t, "receipts expire", func() bool { return strings.Contains(fmt.Sprint(tx.Include(ticket.Receipt(id, nil))), "expired") })
+	pcnodetest.Eventually(t, "receipts expire", func() bool { return strings.Contains(fmt.Sprint(tx.Include(jointoken.Receipt(id, nil))), "expired") })
 	f.wantAborted(tx.Commit(f.ctx), "expired")
 }
 

@@ -5,46 +5,46 @@ import (
 	"errors"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // blame notes why the transaction aborts, if it does. The first reason stands.
-func (tx *Tx) blame(e tally.Ending) {
-	if tx.reason == tally.Committed {
+func (tx *Tx) blame(e txstats.Ending) {
+	if tx.reason == txstats.Committed {
 		tx.reason = e
 	}
 }
 
 // blameFor is blame with whatever interrupted a step, before the step's own reason.
-func (tx *Tx) blameFor(ctx context.Context, cause error, own tally.Ending) {
+func (tx *Tx) blameFor(ctx context.Context, cause error, own txstats.Ending) {
 	switch {
 	case errors.Is(ctx.Err(), context.DeadlineExceeded):
-		tx.blame(tally.AbortedByDeadline)
+		tx.blame(txstats.AbortedByDeadline)
 	case ctx.Err() != nil, errors.Is(cause, agent.ErrClosed), errors.Is(cause, context.Canceled):
-		tx.blame(tally.AbortedByApplication)
+		tx.blame(txstats.AbortedByApplication)
 	case errors.Is(cause, ErrUnavailable):
-		tx.blame(tally.AbortedUnavailable)
+		tx.blame(txstats.AbortedUnavailable)
 	case errors.Is(cause, context.DeadlineExceeded):
-		tx.blame(tally.AbortedByDeadline)
+		tx.blame(txstats.AbortedByDeadline)
 	default:
 		tx.blame(own)
 	}
 }
 
-func (tx *Tx) ending() tally.Ending {
+func (tx *Tx) ending() txstats.Ending {
 	switch {
 	case tx.result == nil:
-		return tally.Committed
+		return txstats.Committed
 	case errors.Is(tx.result, ErrAborted):
-		tx.blame(tally.AbortedByApplication)
+		tx.blame(txstats.AbortedByApplication)
 		return tx.reason
 	case errors.Is(tx.result, ErrUnavailable):
-		return tally.UnknownUnavailable
+		return txstats.UnknownUnavailable
 	default:
-		return tally.UnknownInterrupted
+		return txstats.UnknownInterrupted
 	}
 }
 

@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -48,8 +48,8 @@ type Tx struct {
 
 	once      sync.Once
 	result    error
-	reason    tally.Ending // of an abort
-	leftovers error        // what its rollback could not undo
+	reason    txstats.Ending // of an abort
+	leftovers error          // what its rollback could not undo
 }
 
 // ID returns the transaction's id. The name of each of its prepared branches

@@ -6,13 +6,13 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func TestAlertRules(t *testing.T) {
 	t.Parallel()
 	_, err := exec.LookPath("promtool")
-	needs.Server(t, err)
+	testenv.Require(t, err)
 	shell{}.run(t, "promtool", "check", "rules", "alerts.yml")
 	shell{}.run(t, "promtool", "test", "rules", "alerts_test.yml")
 	cases := readFile(t, "alerts_test.yml")

@@ -8,8 +8,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func composeCommand(t *testing.T) string {
@@ -18,7 +18,7 @@ func composeCommand(t *testing.T) string {
 			return command
 		}
 	}
-	needs.Server(t, errors.New("neither docker compose nor docker-compose is installed"))
+	testenv.Require(t, errors.New("neither docker compose nor docker-compose is installed"))
 	return ""
 }
 

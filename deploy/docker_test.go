@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // An image is the Dockerfile's prebuilt target.
@@ -25,7 +25,7 @@ func TestContainers(t *testing.T) {
 		t.Skip("the containers run this machine's binaries")
 	}
 	if output, err := (shell{}).try("docker", "info", "--format", "{{.ID}}"); err != nil {
-		needs.Server(t, fmt.Errorf("docker is not usable: %w: %s", err, strings.Join(strings.Fields(output), " ")))
+		testenv.Require(t, fmt.Errorf("docker is not usable: %w: %s", err, strings.Join(strings.Fields(output), " ")))
 	}
 	img := buildImage(t)
 	t.Run("Demo", func(t *testing.T) {

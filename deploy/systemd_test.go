@@ -11,8 +11,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // unitBelow returns the unit with its paths moved below root.
@@ -27,7 +27,7 @@ func TestSystemdAcceptsTheUnit(t *testing.T) {
 		t.Skip("systemd is Linux's")
 	}
 	_, err := exec.LookPath("systemd-analyze")
-	needs.Server(t, err)
+	testenv.Require(t, err)
 	path := filepath.Join(t.TempDir(), "pcnode.service")
 	writeFile(t, path, unitBelow(t, filepath.Dir(path)))
 	// An unknown key is only a warning, which names the unit.

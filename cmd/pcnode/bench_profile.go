@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/urfave/cli/v2"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/cpuprofile"
+	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
 
 func cpuProfileFlag() cli.Flag {
@@ -13,6 +13,6 @@ func cpuProfileFlag() cli.Flag {
 // profiled makes an action obey cpuProfileFlag.
 func profiled(action cli.ActionFunc) cli.ActionFunc {
 	return func(c *cli.Context) error {
-		return cpuprofile.During(c.String("cpu-profile"), func() error { return action(c) })
+		return proc.WithCPUProfile(c.String("cpu-profile"), func() error { return action(c) })
 	}
 }

@@ -11,9 +11,8 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // A benchRow spells out the JSON that scripts rely on.
@@ -115,7 +114,7 @@ func TestBenchSteady(t *testing.T) {
 
 func TestBenchWithEtcd(t *testing.T) {
 	_, missing := exec.LookPath("etcd")
-	needs.Server(t, missing)
+	testenv.Require(t, missing)
 	t.Parallel()
 	c := startBench(t, []string{"ETCD_NAME=another"}, "--workload null --clients 1 --duration 100ms --delay 10ms --protocols 2pc-etcd")
 	<-c.Done() // the first build of its driver takes long
@@ -133,14 +132,14 @@ func TestBenchGoesOnWithoutEtcd(t *testing.T) {
 }
 
 func TestBenchOnThrowawayPostgres(t *testing.T) {
-	pgtest.Require(t)
+	testenv.RequirePostgres(t)
 	t.Parallel()
 	startBench(t, nil, "--workload postgres --clients 2 --branches 3 --duration 50ms --protocols paxos-commit,2pc").rows(t, 2)
 }
 
 func TestBenchLeavesAUsersServerAsItWas(t *testing.T) {
 	t.Parallel()
-	url, ctx := pgtest.Start(t).URL(), pcnodetest.Context(t)
+	url, ctx := testenv.StartPostgres(t).URL(), pcnodetest.Context(t)
 	db, err := pgx.Connect(ctx, url)
 	noError(t, err)
 	defer db.Close(ctx)

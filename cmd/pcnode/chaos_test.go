@@ -13,9 +13,9 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/paxoscommit/paxoscommit/chaos"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // ownTempDir gives later children a temporary directory, and returns a test of
@@ -32,7 +32,7 @@ func ownTempDir(t *testing.T) (expectEmpty func()) {
 	}
 }
 
-func expectNoTrace(t *testing.T, server *pgserver.Server) {
+func expectNoTrace(t *testing.T, server *dbserver.Postgres) {
 	t.Helper()
 	conn, err := pgx.Connect(t.Context(), server.URL())
 	noError(t, err)
@@ -62,7 +62,7 @@ func TestChaosReportsInJSONAndKeepsFilesOnRequest(t *testing.T) {
 }
 
 func TestChaosKeepsTheEvidenceOfAFailureButNoPassword(t *testing.T) {
-	server := pgtest.Start(t)
+	server := testenv.StartPostgres(t)
 	parsed, err := url.Parse(server.URL())
 	noError(t, err)
 	password, _ := parsed.User.Password()
@@ -94,7 +94,7 @@ func TestChaosKeepsTheEvidenceOfAFailureButNoPassword(t *testing.T) {
 }
 
 func TestChaosLeavesNothingAfterCtrlC(t *testing.T) {
-	server := pgtest.Start(t)
+	server := testenv.StartPostgres(t)
 	expectEmpty := ownTempDir(t)
 	c := spawn(t, "chaos", "--seed", "5", "--duration", "1h", "--resource", "a="+server.URL(), "--resource", "b="+server.URL())
 	pcnodetest.Eventually(t, "a process is killed", func() bool { return strings.Contains(c.stderr.String(), "kill -9") || c.Exited() })
@@ -107,8 +107,8 @@ func TestChaosLeavesNothingAfterCtrlC(t *testing.T) {
 }
 
 func TestChaosLeavesNoServerAfterCtrlCInAFailover(t *testing.T) {
-	pgtest.Require(t)
-	pgtest.RequireBouncer(t)
+	testenv.RequirePostgres(t)
+	testenv.RequirePgBouncer(t)
 	pcnodetest.Binary(t)
 	// Servers that root starts run as another user, who must be able to get here.
 	dir, err := os.MkdirTemp("", "pcnode-test-")
@@ -128,7 +128,7 @@ func TestChaosLeavesNoServerAfterCtrlCInAFailover(t *testing.T) {
 }
 
 func TestChaosRefusesADatabaseThatCannotPrepare(t *testing.T) {
-	server := pgtest.StartWith(t, pgserver.Options{Settings: map[string]string{"max_prepared_transactions": "0"}})
+	server := testenv.StartPostgresWith(t, dbserver.PostgresOptions{Settings: map[string]string{"max_prepared_transactions": "0"}})
 	expectEmpty := ownTempDir(t)
 	pcnode(t, "chaos", "--resource", "a="+server.URL(), "--resource", "b="+server.URL()).expect(t, exitFailed, "resource a: max_prepared_transactions is 0")
 	expectEmpty()

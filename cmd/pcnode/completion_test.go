@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func TestCompletionOffersAndNeverRuns(t *testing.T) {
@@ -91,7 +91,7 @@ func TestCompletionInShells(t *testing.T) {
 			t.Parallel()
 			for _, program := range []string{"zsh", shell} {
 				_, err := exec.LookPath(program)
-				needs.Server(t, err)
+				testenv.Require(t, err)
 			}
 			home := t.TempDir()
 			dir := filepath.Join(home, "work")

@@ -12,8 +12,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
-	"github.com/paxoscommit/paxoscommit/internal/base/textfile"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
@@ -143,7 +142,7 @@ func readScripts(c *cli.Context, f *config.File) ([]script, error) {
 		// $(cat FILE) keeps the file's byte-order mark.
 		s := script{r, strings.TrimPrefix(sql, "\ufeff"), fmt.Sprintf("argument %d (%s)", i+1, name)}
 		if path, fromFile := strings.CutPrefix(sql, "@"); fromFile && path != "" {
-			text, err := textfile.Read(path, maxScriptFile)
+			text, err := textutil.ReadFile(path, maxScriptFile)
 			if err != nil {
 				return nil, configError(err)
 			}
@@ -192,7 +191,7 @@ func printOutcome(c *cli.Context, id string, err error) error {
 	} else {
 		line := strings.TrimSpace(result.Outcome + " " + id)
 		if result.Reason != "" {
-			line += ": " + printable.Line(result.Reason)
+			line += ": " + textutil.Printable(result.Reason)
 		}
 		fmt.Fprintln(c.App.Writer, line)
 	}

@@ -9,9 +9,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/chaos"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 const mysqlScript = "\ufeff/*M!999999\\- enable the sandbox mode */\r\n" +
@@ -23,8 +22,8 @@ const mysqlScript = "\ufeff/*M!999999\\- enable the sandbox mode */\r\n" +
 
 func TestPostgreSQLWithMariaDB(t *testing.T) {
 	t.Parallel()
-	pg, maria := pgtest.Start(t), mariatest.Start(t)
-	b := mariatest.Open(t, maria.URL())
+	pg, maria := testenv.StartPostgres(t), testenv.StartMariaDB(t)
+	b := testenv.OpenMariaDB(t, maria.URL())
 	inB := func(sql string) (text string) {
 		noError(t, b.QueryRow(sql).Scan(&text))
 		return text

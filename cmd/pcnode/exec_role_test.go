@@ -6,21 +6,20 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgbouncer"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
 	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func TestExecWithRowLevelSecurity(t *testing.T) {
 	t.Parallel()
-	server := pgtest.StartWith(t, pgserver.Options{Settings: map[string]string{"fsync": "off"}})
-	a, b := pgtest.CreateRole(t, server, "a"), pgtest.CreateRole(t, server, "b")
+	server := testenv.StartPostgresWith(t, dbserver.PostgresOptions{Settings: map[string]string{"fsync": "off"}})
+	a, b := testenv.CreateRole(t, server, "a"), testenv.CreateRole(t, server, "b")
 	noError(t, server.Exec(t.Context(), "CREATE ROLE tenant", "GRANT tenant TO b"))
 	conns := map[string]*pgx.Conn{}
-	for _, role := range []pgserver.Role{a, b} {
+	for _, role := range []dbserver.Role{a, b} {
 		conn, err := pgx.Connect(t.Context(), role.URL(server.Addr()))
 		noError(t, err)
 		t.Cleanup(func() { conn.Close(t.Context()) })
@@ -36,7 +35,7 @@ func TestExecWithRowLevelSecurity(t *testing.T) {
 	}
 	c := pcnodetest.StartCluster(t, localcluster.Options{Nodes: 3, Resources: at(server.Addr())})
 	// PgBouncer would refuse the option if it were sent.
-	pooler := pgtest.StartBouncer(t, pgbouncer.Options{Target: server.Addr(), Roles: []pgserver.Role{a, b}})
+	pooler := testenv.StartPgBouncer(t, dbserver.PgBouncerOptions{Target: server.Addr(), Roles: []dbserver.Role{a, b}})
 	client := tool(c.ClientConfig()).variant(t, "pooled", func(f *config.File) { f.Resources = at(pooler.Addr()) })
 	client.until(t, "doctor", 0, "reachable and set up rightly")
 

@@ -11,7 +11,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -25,7 +25,7 @@ func startLedgers(t *testing.T) ledgers {
 	t.Helper()
 	var resources []config.Resource
 	start := func(name string) *pgx.Conn {
-		url := pgtest.Start(t).URL()
+		url := testenv.StartPostgres(t).URL()
 		conn, err := pgx.Connect(t.Context(), url)
 		noError(t, err)
 		t.Cleanup(func() { conn.Close(t.Context()) })

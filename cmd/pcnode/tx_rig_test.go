@@ -12,18 +12,17 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // A shop is a cluster with orders in PostgreSQL and billing in MariaDB. Its files name
 // the user app, which has no privilege beyond its tables.
 type shop struct {
 	*localcluster.Cluster
-	postgres           *pgserver.Server
+	postgres           *dbserver.Postgres
 	orders, billing    string // app's URLs
 	billingAdministers string
 	maria              *sql.DB // as the administrator
@@ -31,10 +30,10 @@ type shop struct {
 
 func startShop(t *testing.T) shop {
 	t.Helper()
-	mariatest.Require(t)
-	postgres, maria := pgtest.Start(t), mariatest.Start(t)
+	testenv.RequireMariaDB(t)
+	postgres, maria := testenv.StartPostgres(t), testenv.StartMariaDB(t)
 	s := shop{
-		postgres: postgres, maria: mariatest.Open(t, maria.URL()), billingAdministers: maria.URL(),
+		postgres: postgres, maria: testenv.OpenMariaDB(t, maria.URL()), billingAdministers: maria.URL(),
 		orders: "postgres://app:hunter2@" + postgres.Addr() + "/postgres?sslmode=disable", billing: "mysql://app:hunter2@" + maria.Addr() + "/app",
 	}
 	s.inPostgres(t, "CREATE ROLE app LOGIN PASSWORD 'hunter2'", "CREATE TABLE notes (note text)", "GRANT ALL ON notes TO app")

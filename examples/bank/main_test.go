@@ -12,13 +12,12 @@ import (
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func TestTransfers(t *testing.T) {
-	pg, maria := pgtest.Start(t), mariatest.Start(t)
+	pg, maria := testenv.StartPostgres(t), testenv.StartMariaDB(t)
 	cluster := pcnodetest.StartCluster(t, localcluster.Options{Nodes: 3, Resources: []config.Resource{
 		{Name: "checking", Value: pg.URL()}, {Name: "savings", Value: maria.URL()},
 	}})
@@ -30,7 +29,7 @@ func TestTransfers(t *testing.T) {
 	defer checking.Close()
 	t.Setenv("CHECKING_URL", pg.URL())
 	t.Setenv("SAVINGS_DSN", fmt.Sprintf("%s@tcp(%s)%s", u.User, u.Host, u.Path))
-	databases := [2]*sql.DB{checking, mariatest.Open(t, maria.URL())}
+	databases := [2]*sql.DB{checking, testenv.OpenMariaDB(t, maria.URL())}
 	for _, db := range databases {
 		_, err1 := db.Exec("CREATE TABLE accounts (customer varchar(64) PRIMARY KEY, balance bigint NOT NULL)")
 		_, err2 := db.Exec("INSERT INTO accounts VALUES ('alice', 100)")

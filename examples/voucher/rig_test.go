@@ -14,7 +14,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 const asService = "VOUCHER_TEST_AS_SERVICE"
@@ -63,7 +63,7 @@ type rig struct {
 }
 
 func newRig(t *testing.T) *rig {
-	server := pgtest.Start(t)
+	server := testenv.StartPostgres(t)
 	ports, err := localcluster.ReservePorts()
 	must(t, err)
 	t.Cleanup(ports.Release)

@@ -1,8 +1,8 @@
 package node
 
 import (
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/ops/doctor"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -13,7 +13,7 @@ import (
 var asides = map[string]func(n *node, l *link, body []byte){
 	doctor.Topic:         (*node).onCheckup,
 	inspect.TopicInspect: (*node).onInspect,
-	tally.Topic:          (*node).onTally,
+	txstats.Topic:        (*node).onTally,
 	tracing.Topic:        (*node).onTrace,
 }
 

@@ -3,7 +3,7 @@ package node
 import (
 	"errors"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -38,8 +38,8 @@ func (n *node) onOverride(l *link, m wire.Override) {
 		err = n.replica.Override(m)
 	}
 	if !errors.Is(err, replica.ErrNoCase) {
-		log := n.log.With("tx", m.Tx.String(), "resource", printable.Line(m.Resource), "outcome", m.Outcome.String(),
-			"reason", printable.Line(m.Reason), "from", l.conn.RemoteAddr().String())
+		log := n.log.With("tx", m.Tx.String(), "resource", textutil.Printable(m.Resource), "outcome", m.Outcome.String(),
+			"reason", textutil.Printable(m.Reason), "from", l.conn.RemoteAddr().String())
 		if err == nil {
 			log.Warn("an operator closed a case")
 		} else if l.role == transport.RoleAdmin || n.notices.due("override") {

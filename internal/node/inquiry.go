@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/base/version"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
@@ -123,5 +123,5 @@ func errorText(err error) string {
 	if err == nil {
 		return ""
 	}
-	return printable.Line(err.Error())
+	return textutil.Printable(err.Error())
 }

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/ops/doctor"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -68,7 +68,7 @@ func (n *node) checkup(ctx context.Context) doctor.Checkup {
 	c := doctor.Examine(ctx, n.cfg.Keys, n.cfg.Resources)
 	for _, e := range c.Resources {
 		for i, f := range e.Faults {
-			e.Faults[i].What = printable.Line(f.What) // which bounds it
+			e.Faults[i].What = textutil.Printable(f.What) // which bounds it
 		}
 	}
 	c.Disk = <-disk

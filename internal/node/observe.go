@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 )
@@ -61,7 +61,7 @@ func (n *node) onTally(l *link, body []byte) {
 	if l.party.Initiator == 0 {
 		return
 	}
-	if t, err := tally.Decode(body); err == nil {
+	if t, err := txstats.Decode(body); err == nil {
 		n.counters.Transactions.Add(t)
 	} else if n.notices.due("tally") {
 		n.log.Warn("ignored an application's counts", "from", l.conn.RemoteAddr().String(), "error", err)

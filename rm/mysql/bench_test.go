@@ -4,19 +4,19 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // BenchmarkReplication shows what a binary log and a replica add to a branch and to a listing.
 func BenchmarkReplication(b *testing.B) {
 	for _, server := range []struct{ name, url string }{
-		{"no binary log", mariatest.Start(b).URL()},
-		{"a binary log", mariatest.Start(b, "--log-bin=binlog").URL()},
-		{"a semi-synchronous replica", mariatest.StartPair(b).Primary.URL()},
+		{"no binary log", testenv.StartMariaDB(b).URL()},
+		{"a binary log", testenv.StartMariaDB(b, "--log-bin=binlog").URL()},
+		{"a semi-synchronous replica", testenv.StartMariaDBPair(b).Primary.URL()},
 	} {
-		ctx, pool := b.Context(), mariatest.Open(b, server.url)
+		ctx, pool := b.Context(), testenv.OpenMariaDB(b, server.url)
 		node, err := Open(server.url)
 		if err == nil {
 			b.Cleanup(func() { node.Close() })

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -15,13 +15,13 @@ import (
 // The replica has log_slave_updates off, and the first primary has it on.
 func TestAPromotedReplicaSpeaksForItsPrimary(t *testing.T) {
 	t.Parallel()
-	s, ctx := siteOnPair(t, mariatest.StartPair(t)), t.Context()
+	s, ctx := siteOnPair(t, testenv.StartMariaDBPair(t)), t.Context()
 	name, err := faultnet.Listen(s.Primary.Addr())
 	must(t, err)
 	t.Cleanup(name.Close)
 	node := open(t, strings.Replace(s.url, s.Primary.Addr(), name.Addr(), 1))
 	// follow repoints the name, and returns the first listing of that server.
-	follow := func(m mariatest.Member, from wire.StoreID) (l rm.Listing) {
+	follow := func(m testenv.PairedServer, from wire.StoreID) (l rm.Listing) {
 		name.SetTarget(m.Addr())
 		m.Await("the node has followed", func() bool {
 			l, err = node.Peek(ctx)

@@ -11,8 +11,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -188,7 +188,7 @@ func TestLongNoRecoveryLosesItsCommit(t *testing.T) {
 	}
 	const rounds = 10_000
 	t.Run("naive", func(t *testing.T) {
-		s := siteOn(t, mariatest.Start(t), newName())
+		s := siteOn(t, testenv.StartMariaDB(t), newName())
 		s.admin.SetMaxIdleConns(8)
 		lost := s.race(rounds, s.naiveRound)
 		if t.Logf("%d recoveries: %d lost", rounds, lost); lost == 0 {
@@ -196,7 +196,7 @@ func TestLongNoRecoveryLosesItsCommit(t *testing.T) {
 		}
 	})
 	t.Run("ours", func(t *testing.T) {
-		s := siteOn(t, mariatest.Start(t), newName())
+		s := siteOn(t, testenv.StartMariaDB(t), newName())
 		s.admin.SetMaxIdleConns(16)
 		s.recoveries(rounds)
 	})

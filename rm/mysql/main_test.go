@@ -12,9 +12,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/mariaserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -25,7 +25,7 @@ const (
 )
 
 var (
-	shared *mariaserver.Server // tests run one at a time, since some crash it
+	shared *dbserver.MariaDB // tests run one at a time, since some crash it
 	names  atomic.Int64
 )
 
@@ -43,7 +43,7 @@ func TestMain(m *testing.M) {
 // A site is a new database, with a user who has no privilege outside it.
 type site struct {
 	t        *testing.T
-	server   *mariaserver.Server
+	server   *dbserver.MariaDB
 	name     string // of the database and of its user
 	url      string
 	admin    *sql.DB
@@ -55,22 +55,22 @@ type site struct {
 // newSite shares a server that keeps a binary log, as most in production do.
 func newSite(t *testing.T) *site {
 	t.Helper()
-	mariatest.Require(t)
+	testenv.RequireMariaDB(t)
 	if shared == nil {
 		var err error
-		shared, err = mariaserver.Start(t.Context(), "--log-bin=binlog")
+		shared, err = dbserver.StartMariaDB(t.Context(), "--log-bin=binlog")
 		must(t, err)
 	}
 	return siteOn(t, shared, newName())
 }
 
-func siteOn(t *testing.T, server *mariaserver.Server, name string) *site {
+func siteOn(t *testing.T, server *dbserver.MariaDB, name string) *site {
 	t.Helper()
 	s := &site{t: t, server: server, name: name}
-	s.admin = mariatest.Open(t, server.URL())
+	s.admin = testenv.OpenMariaDB(t, server.URL())
 	s.sql("CREATE DATABASE "+name, "CREATE TABLE "+name+".counters (name VARBINARY(64) PRIMARY KEY, value BIGINT)")
 	s.url = s.userURL(name, "ALL")
-	s.pool = mariatest.Open(t, s.url)
+	s.pool = testenv.OpenMariaDB(t, s.url)
 	s.source, s.resource = FromDB("a", s.pool), open(t, s.url)
 	return s
 }

@@ -8,8 +8,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -18,7 +18,7 @@ func TestConformance(t *testing.T) {
 	s := newSite(t)
 	connect := func(t *testing.T, name, addr string) rmtest.Subject {
 		url := strings.Replace(s.url, s.server.Addr(), addr, 1)
-		pool := mariatest.Open(t, url)
+		pool := testenv.OpenMariaDB(t, url)
 		pool.SetMaxOpenConns(4)
 		source := FromDB(name, pool)
 		return rmtest.Subject{Source: source, Resource: open(t, url), Add: func(ctx context.Context, w rm.Work, key string, delta int64) error {
@@ -28,7 +28,7 @@ func TestConformance(t *testing.T) {
 	}
 	subject := connect(t, "a", s.server.Addr())
 	subject.Addr, subject.Connect = s.server.Addr(), connect
-	subject.Other = func(t *testing.T) string { return siteOn(t, mariatest.Start(t), s.name).server.Addr() }
+	subject.Other = func(t *testing.T) string { return siteOn(t, testenv.StartMariaDB(t), s.name).server.Addr() }
 	subject.Restart = func(t *testing.T) { must(t, s.server.Restart(t.Context())) }
 	subject.Read = func(ctx context.Context, key string) (value int64, err error) {
 		err = s.pool.QueryRowContext(ctx, "SELECT IFNULL(SUM(value), 0) FROM counters WHERE name = ?", key).Scan(&value)
@@ -106,7 +106,7 @@ func TestAReplicaIsRefused(t *testing.T) {
 		url := strings.TrimSuffix(s.server.URL(), "app") + database
 		node := open(t, url)
 		_, listErr := node.List(ctx)
-		_, beginErr := FromDB("a", mariatest.Open(t, url)).Begin(ctx, rmtest.NewXID(), long)
+		_, beginErr := FromDB("a", testenv.OpenMariaDB(t, url)).Begin(ctx, rmtest.NewXID(), long)
 		for _, err := range []error{listErr, beginErr, node.Check(ctx), node.Finish(ctx, w.xid, wire.Committed)} {
 			wantError(t, err, "read-only", "connect to the primary")
 		}

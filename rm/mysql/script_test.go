@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -81,7 +81,7 @@ func TestACallerThatStaysConnectedGetsItsSessionBack(t *testing.T) {
 func TestStatementsRunInTheCommandLineClient(t *testing.T) {
 	s, ctx := newSite(t), t.Context()
 	client, err := exec.LookPath("mariadb")
-	needs.Server(t, err)
+	testenv.Require(t, err)
 	u, err := url.Parse(s.url)
 	must(t, err)
 	password, _ := u.User.Password()

@@ -7,20 +7,20 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // A pairSite is a site on the primary of a pair.
 type pairSite struct {
 	*site
-	*mariatest.Pair
+	*testenv.MariaDBPair
 }
 
-func siteOnPair(t *testing.T, p *mariatest.Pair) pairSite {
+func siteOnPair(t *testing.T, p *testenv.MariaDBPair) pairSite {
 	t.Helper()
-	s := pairSite{siteOn(t, p.Primary.Server, newName()), p}
+	s := pairSite{siteOn(t, p.Primary.MariaDB, newName()), p}
 	s.list() // makes the store's table
 	p.AwaitReplica()
 	return s
@@ -93,7 +93,7 @@ func wantUnacknowledged(t *testing.T, call string, err error) {
 
 func TestSemiSynchronousReplication(t *testing.T) {
 	t.Parallel()
-	p := mariatest.StartPair(t)
+	p := testenv.StartMariaDBPair(t)
 	for _, point := range []string{"AFTER_COMMIT", "AFTER_SYNC"} {
 		p.Primary.Exec("SET GLOBAL rpl_semi_sync_master_wait_point = " + point)
 		for name, test := range map[string]func(pairSite){
@@ -207,7 +207,7 @@ func anUnloggedSessionIsRefused(s pairSite) {
 	t, ctx := s.t, s.t.Context()
 	s.sql("GRANT BINLOG ADMIN, BINLOG REPLAY ON *.* TO " + s.name)
 	for _, setting := range []string{"SET sql_log_bin = 0", "SET skip_replication = 1"} {
-		s.pool = mariatest.Open(t, s.url)
+		s.pool = testenv.OpenMariaDB(t, s.url)
 		_, err := s.pool.Exec(setting)
 		must(t, err)
 		_, err = FromDB("a", s.pool).Begin(ctx, rmtest.NewXID(), long)

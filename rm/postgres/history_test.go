@@ -6,9 +6,9 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -21,7 +21,7 @@ func proxyTo(t *testing.T, addr string) *faultnet.Proxy {
 }
 
 // recordedEnd returns where the server's own history file says that its last timeline began.
-func recordedEnd(t *testing.T, s *pgserver.Server, timeline int) uint64 {
+func recordedEnd(t *testing.T, s *dbserver.Postgres, timeline int) uint64 {
 	lines := strings.Split(strings.TrimSpace(query(t, s.URL(), fmt.Sprintf("SELECT pg_read_file('pg_wal/%08X.history')", timeline))), "\n")
 	end, err := parseLSN(strings.Fields(lines[len(lines)-1])[1])
 	must(t, err)
@@ -31,7 +31,7 @@ func recordedEnd(t *testing.T, s *pgserver.Server, timeline int) uint64 {
 func TestHistoryAcrossFailoversAndRestarts(t *testing.T) {
 	t.Parallel()
 	s, ctx := newSite(t, nil), t.Context()
-	second := pgtest.StartStandby(t, s.Server, pgserver.Asynchronous)
+	second := testenv.StartStandby(t, s.Postgres, dbserver.Asynchronous)
 	name := proxyTo(t, s.Addr())
 	node := open(t, s.role.URL(name.Addr()))
 	prepareEach := func() (branches []*branch) {
@@ -57,7 +57,7 @@ func TestHistoryAcrossFailoversAndRestarts(t *testing.T) {
 	must(t, second.Promote(ctx))
 	name.SetTarget(second.Addr())
 	promoted := awaitTerm(t, node, 2)
-	want := []rm.Ancestor{{Store: first.Store, Term: 1, End: recordedEnd(t, second.Server, 2)}}
+	want := []rm.Ancestor{{Store: first.Store, Term: 1, End: recordedEnd(t, second.Postgres, 2)}}
 	runs := []uint64{first.History.Run}
 	wantNewRun := func(l rm.Listing) {
 		t.Helper()
@@ -81,18 +81,18 @@ func TestHistoryAcrossFailoversAndRestarts(t *testing.T) {
 		t.Errorf("the end of crash recovery was taken for a switch point: %+v", l.History)
 	}
 
-	third := pgtest.StartStandby(t, second.Server, pgserver.Synchronous)
+	third := testenv.StartStandby(t, second.Postgres, dbserver.Synchronous)
 	must(t, second.Crash())
 	must(t, third.Promote(ctx))
 	name.SetTarget(third.Addr())
-	want = append(want, rm.Ancestor{Store: first.Store, Term: 2, End: recordedEnd(t, third.Server, 3)})
+	want = append(want, rm.Ancestor{Store: first.Store, Term: 2, End: recordedEnd(t, third.Postgres, 3)})
 	wantNewRun(awaitTerm(t, node, 3))
 }
 
 func TestTheNewestOfSeveralHostsIsUsed(t *testing.T) {
 	t.Parallel()
 	s, ctx := newSite(t, nil), t.Context()
-	standby := pgtest.StartStandby(t, s.Server, pgserver.Synchronous)
+	standby := testenv.StartStandby(t, s.Postgres, dbserver.Synchronous)
 	silent, old := proxyTo(t, s.Addr()), proxyTo(t, s.Addr())
 	silent.Cut()
 	hosts := func(addrs ...string) string {

@@ -17,9 +17,9 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"github.com/jackc/pgx/v5/stdlib"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -30,7 +30,7 @@ const (
 )
 
 var (
-	shared *pgserver.Server // tests run one at a time, since some crash it
+	shared *dbserver.Postgres // tests run one at a time, since some crash it
 	names  atomic.Int64
 )
 
@@ -47,12 +47,12 @@ func TestMain(m *testing.M) {
 
 // server loses ordinary commits in a crash, so a finish that survives one was
 // flushed in its own right.
-func server(t *testing.T) *pgserver.Server {
+func server(t *testing.T) *dbserver.Postgres {
 	t.Helper()
-	pgtest.Require(t)
+	testenv.RequirePostgres(t)
 	if shared == nil {
 		var err error
-		shared, err = pgserver.Start(t.Context(), pgserver.Options{Settings: map[string]string{
+		shared, err = dbserver.StartPostgres(t.Context(), dbserver.PostgresOptions{Settings: map[string]string{
 			"synchronous_commit": "off", "wal_writer_delay": "10s",
 		}})
 		must(t, err)
@@ -288,7 +288,7 @@ func TestConformance(t *testing.T) {
 	s := server(t)
 	here, err := url.Parse(s.URL())
 	must(t, err)
-	there, err := url.Parse(pgtest.Start(t).URL())
+	there, err := url.Parse(testenv.StartPostgres(t).URL())
 	must(t, err)
 	password, _ := here.User.Password()
 	query(t, there.String(), "ALTER ROLE CURRENT_USER PASSWORD '"+password+"'")

@@ -10,9 +10,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -167,7 +167,7 @@ func TestAnotherServerBehindAPooler(t *testing.T) {
 func TestANodeFindsOutWhoSharesItsPool(t *testing.T) {
 	t.Parallel()
 	s := newSite(t, nil)
-	own := pgtest.CreateRole(t, s.Server, "node")
+	own := testenv.CreateRole(t, s.Postgres, "node")
 	must(t, s.Exec(t.Context(), "GRANT app TO node"))
 	pooler, pooled := s.pooler(t, 1, own)
 	direct, sharing, apart := open(t, s.url), open(t, pooled), open(t, own.URL(pooler.Addr())+"&dbname=app")
@@ -187,10 +187,10 @@ func TestANodeFindsOutWhoSharesItsPool(t *testing.T) {
 func TestAFinisherThatDiesLeavesNoRepliesBehind(t *testing.T) {
 	t.Parallel()
 	s, ctx := newSite(t, nil), t.Context()
-	own := pgtest.CreateRole(t, s.Server, "node")
+	own := testenv.CreateRole(t, s.Postgres, "node")
 	must(t, s.Exec(ctx, "GRANT app TO node"))
 	pooler, _ := s.pooler(t, 1, own)
-	for _, role := range []pgserver.Role{s.role, own} {
+	for _, role := range []dbserver.Role{s.role, own} {
 		link := proxyTo(t, pooler.Addr())
 		url := func(addr string) string { return role.URL(addr) + "&dbname=app&default_query_exec_mode=exec" }
 		var finish func() error

@@ -8,9 +8,9 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -91,7 +91,7 @@ func TestOrdinaryRoles(t *testing.T) {
 }
 
 func TestWrongServers(t *testing.T) {
-	s := pgtest.StartWith(t, pgserver.Options{Settings: map[string]string{"max_prepared_transactions": "0", "fsync": "off"}})
+	s := testenv.StartPostgresWith(t, dbserver.PostgresOptions{Settings: map[string]string{"max_prepared_transactions": "0", "fsync": "off"}})
 	node, ctx := open(t, s.URL()), t.Context()
 	wantError(t, node.Check(ctx), "max_prepared_transactions is 0", "restart", "fsync is off")
 

@@ -5,32 +5,31 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgbouncer"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
 // A site is a server of a test's own, with a role that is no superuser and has the table counters.
 type site struct {
-	*pgserver.Server
-	role pgserver.Role
+	*dbserver.Postgres
+	role dbserver.Role
 	url  string // the role's
 }
 
 func newSite(t testing.TB, settings map[string]string) site {
 	t.Helper()
-	s := site{Server: pgtest.StartWith(t, pgserver.Options{SmallWAL: true, Settings: settings})}
-	s.role = pgtest.CreateRole(t, s.Server, "app")
+	s := site{Postgres: testenv.StartPostgresWith(t, dbserver.PostgresOptions{SmallWAL: true, Settings: settings})}
+	s.role = testenv.CreateRole(t, s.Postgres, "app")
 	s.url = s.role.URL(s.Addr())
 	query(t, s.url, "CREATE TABLE counters (key text PRIMARY KEY, value bigint)")
 	return s
 }
 
 // pooler starts a PgBouncer, and returns the role's URL through it.
-func (s site) pooler(t testing.TB, size int, others ...pgserver.Role) (*pgbouncer.Pooler, string) {
+func (s site) pooler(t testing.TB, size int, others ...dbserver.Role) (*dbserver.PgBouncer, string) {
 	t.Helper()
-	p := pgtest.StartBouncer(t, pgbouncer.Options{Target: s.Addr(), Roles: append(others, s.role), PoolSize: size})
+	p := testenv.StartPgBouncer(t, dbserver.PgBouncerOptions{Target: s.Addr(), Roles: append(others, s.role), PoolSize: size})
 	return p, s.role.URL(p.Addr()) + "&default_query_exec_mode=exec"
 }
 

@@ -7,22 +7,22 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // A replicated site has a synchronous standby. Its role neither waits for that nor gets warnings.
 type replicated struct {
 	site
-	standby *pgserver.Standby
+	standby *dbserver.Standby
 }
 
 func newReplicated(t *testing.T) replicated {
 	s := replicated{site: newSite(t, nil)}
 	must(t, s.Exec(t.Context(), "ALTER ROLE app SET synchronous_commit = off", "ALTER ROLE app SET client_min_messages = error"))
-	s.standby = pgtest.StartStandby(t, s.Server, pgserver.Synchronous)
+	s.standby = testenv.StartStandby(t, s.Postgres, dbserver.Synchronous)
 	return s
 }
 
@@ -228,7 +228,7 @@ func TestBarriersAreMadeOnlyWhereNeeded(t *testing.T) {
 		t.Error("Peek is tentative with no standby")
 	}
 
-	pgtest.StartStandby(t, s.Server, pgserver.Synchronous)
+	testenv.StartStandby(t, s.Postgres, dbserver.Synchronous)
 	want("Peek", func() { peek(t, node) }, 0)
 	want("an ordinary commit", commit(s.url), 1)
 	want("a commit with remote_apply", commit(s.url+"&synchronous_commit=remote_apply"), 1)

@@ -13,8 +13,8 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/postgres"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -168,7 +168,7 @@ var serverCases = map[string]func(*testing.T, *shop) int{
 }
 
 func TestAServiceOnPostgreSQL(t *testing.T) {
-	url, ctx := pgtest.Start(t).URL(), t.Context()
+	url, ctx := testenv.StartPostgres(t).URL(), t.Context()
 	pool, err := pgxpool.New(ctx, url)
 	must(t, err)
 	defer pool.Close()

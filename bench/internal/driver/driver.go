@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/ledger"
-	"github.com/paxoscommit/paxoscommit/internal/lab/cpuprofile"
+	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
@@ -75,7 +75,7 @@ func (d *driver) run(ctx context.Context, pause func(Result) error) error {
 	if err := pause(r); err != nil {
 		return err
 	}
-	err = cpuprofile.During(d.job.Profile, func() (err error) {
+	err = proc.WithCPUProfile(d.job.Profile, func() (err error) {
 		before := cpuTime()
 		r, err = d.load(ctx, d.job.Duration)
 		r.CPU = cpuTime() - before

@@ -12,9 +12,8 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgbouncer"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
 )
 
 // poolerSize is below the number of tellers, so that they queue for server connections.
@@ -33,11 +32,11 @@ type Replicated struct {
 	Name string
 
 	rig        *Rig
-	role       pgserver.Role
-	primary    *pgserver.Server
+	role       dbserver.Role
+	primary    *dbserver.Postgres
 	owner      io.Closer // closes the primary, which may have begun as a standby
-	standby    *pgserver.Standby
-	pooler     *pgbouncer.Pooler
+	standby    *dbserver.Standby
+	pooler     *dbserver.PgBouncer
 	direct     *faultnet.Proxy
 	broken     bool
 	promotions uint64
@@ -51,7 +50,7 @@ type Replicated struct {
 func (db *Replicated) start(ctx context.Context) (err error) {
 	// Each transfer that times out costs its connections. On a busy machine, costly
 	// logins would then make the next transfers time out too, and so on for ever.
-	db.primary, err = pgserver.Start(ctx, pgserver.Options{SmallWAL: true, CheapLogins: true, Settings: map[string]string{
+	db.primary, err = dbserver.StartPostgres(ctx, dbserver.PostgresOptions{SmallWAL: true, CheapLogins: true, Settings: map[string]string{
 		"synchronous_standby_names": "*", "max_connections": "100", "shared_buffers": "16MB",
 	}})
 	if err != nil {
@@ -74,8 +73,8 @@ func (db *Replicated) start(ctx context.Context) (err error) {
 	if db.direct, err = faultnet.Listen(db.primary.Addr()); err != nil {
 		return err
 	}
-	db.pooler, err = pgbouncer.Start(ctx, pgbouncer.Options{
-		Target: db.primary.Addr(), Roles: []pgserver.Role{db.role}, PoolSize: poolerSize, Settings: map[string]string{"auth_type": "md5"},
+	db.pooler, err = dbserver.StartPgBouncer(ctx, dbserver.PgBouncerOptions{
+		Target: db.primary.Addr(), Roles: []dbserver.Role{db.role}, PoolSize: poolerSize, Settings: map[string]string{"auth_type": "md5"},
 	})
 	if err != nil {
 		return err
@@ -163,7 +162,7 @@ func (db *Replicated) Promote(ctx context.Context, lag, linger time.Duration) bo
 	}
 	db.promotions, db.promotedAt = db.promotions+1, time.Now()
 	old := db.owner
-	db.primary, db.owner, db.standby = db.standby.Server, db.standby, nil
+	db.primary, db.owner, db.standby = db.standby.Postgres, db.standby, nil
 	defer db.retire(ctx, old, linger)
 	if lag == 0 {
 		db.direct.SetTarget(db.primary.Addr())
@@ -181,7 +180,7 @@ func (db *Replicated) repointPooler(ctx context.Context) error {
 
 // attachStandby leaves synchronous_standby_names alone, since "*" names any standby.
 func (db *Replicated) attachStandby(ctx context.Context) (err error) {
-	db.standby, err = db.primary.StartStandby(ctx, pgserver.Asynchronous)
+	db.standby, err = db.primary.StartStandby(ctx, dbserver.Asynchronous)
 	return err
 }
 
@@ -220,8 +219,8 @@ func (r *Rig) startReplicated(ctx context.Context) error {
 	if !r.opts.Failover {
 		return nil
 	}
-	_, noServer := pgserver.Find()
-	_, noPooler := pgbouncer.Find()
+	_, noServer := dbserver.FindPostgres()
+	_, noPooler := dbserver.FindPgBouncer()
 	if err := errors.Join(noServer, noPooler); err != nil {
 		return fmt.Errorf("a run with failovers starts its own servers, but %w", err)
 	}

@@ -16,7 +16,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func must(t *testing.T, err error) {
@@ -110,7 +110,7 @@ func TestAClusterThatDoesNotFinishIsFoundOut(t *testing.T) {
 }
 
 func TestCloseLeavesADatabaseAsItWas(t *testing.T) {
-	url := pgtest.Start(t).URL()
+	url := testenv.StartPostgres(t).URL()
 	conn, err := pgx.Connect(t.Context(), url)
 	must(t, err)
 	defer conn.Close(t.Context())

@@ -10,7 +10,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
-	"github.com/paxoscommit/paxoscommit/internal/base/textfile"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 )
 
 const maxFile = 1 << 20
@@ -24,7 +24,7 @@ var (
 )
 
 // Load reads and checks a file and the credentials that it names. It leaves
-// resources unresolved. Its errors are of type *textfile.Error.
+// resources unresolved. Its errors are of type *textutil.Error.
 func Load(path string) (*File, error) {
 	top, err := read(path)
 	if err != nil {
@@ -55,7 +55,7 @@ func load(path string, top table) (*File, error) {
 }
 
 func read(path string) (table, error) {
-	text, err := textfile.Read(path, maxFile)
+	text, err := textutil.ReadFile(path, maxFile)
 	if err != nil {
 		return table{}, err
 	}

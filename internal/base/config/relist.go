@@ -10,7 +10,7 @@ import (
 	"strings"
 	"syscall"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/textfile"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 )
 
 // LockDir keeps other commands from changing the files beside f, until it is closed.
@@ -47,7 +47,7 @@ func (n Node) Check() error {
 // Relist makes f's file list these nodes, in one step. It keeps the rest of the text,
 // comments included, unless the nodes are not written as [[nodes]] tables.
 func (f *File) Relist(nodes []Node) error {
-	old, err := textfile.Read(f.Path, maxFile)
+	old, err := textutil.ReadFile(f.Path, maxFile)
 	if err != nil {
 		return err
 	}

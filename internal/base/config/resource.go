@@ -9,7 +9,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
-	"github.com/paxoscommit/paxoscommit/internal/base/textfile"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 )
 
 // A Resource is a name and a value as it was written: a URL, env:NAME or file:PATH.
@@ -40,7 +40,7 @@ func (r Resource) URL() (string, error) {
 		}
 	} else if path, ok := strings.CutPrefix(r.Value, "file:"); ok {
 		var err error
-		if url, err = textfile.Read(resolve(r.dir, path), maxSecretFile); err != nil {
+		if url, err = textutil.ReadFile(resolve(r.dir, path), maxSecretFile); err != nil {
 			return "", r.Wrap(err)
 		}
 	}

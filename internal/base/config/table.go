@@ -13,7 +13,7 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/textfile"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 )
 
 type position struct {
@@ -22,7 +22,7 @@ type position struct {
 }
 
 func (p position) wrap(err error) error {
-	return &textfile.Error{Path: p.path, Line: p.line, Err: err}
+	return &textutil.FileError{Path: p.path, Line: p.line, Err: err}
 }
 
 // A document is a parsed file. It keeps the first fault that a reader finds, so

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/textfile"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 )
 
 const (
@@ -80,7 +80,7 @@ func readWithOverlap(path string) ([][]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	text, err := textfile.Read(OverlapFile(path), maxFile)
+	text, err := textutil.ReadFile(OverlapFile(path), maxFile)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
@@ -106,7 +106,7 @@ func LooksSecret(s string) bool { return secretPattern.MatchString(s) }
 var ErrNotAPath = errors.New("the value must be a path, not a credential or a URL")
 
 func readText(path string) (string, error) {
-	text, err := textfile.Read(path, maxFile)
+	text, err := textutil.ReadFile(path, maxFile)
 	if err != nil && LooksSecret(path) {
 		return "", ErrNotAPath
 	}
@@ -121,7 +121,7 @@ func ReadSecret(path string) ([]byte, error) {
 	}
 	text = strings.TrimSpace(text)
 	if text == "" || strings.Contains(text, "\n") {
-		return nil, &textfile.Error{Path: path, Err: errors.New("the file must hold the credential, on one line, and nothing else")}
+		return nil, &textutil.FileError{Path: path, Err: errors.New("the file must hold the credential, on one line, and nothing else")}
 	}
 	return []byte(text), nil
 }

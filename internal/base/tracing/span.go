@@ -18,7 +18,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 	"go.opentelemetry.io/otel/trace/noop"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -137,10 +137,10 @@ func (s Span) WithOutcome(outcome wire.Outcome) Span {
 }
 
 // WithEnding says how the transaction ended. Anything but a commit is an error.
-func (s Span) WithEnding(e tally.Ending) Span {
+func (s Span) WithEnding(e txstats.Ending) Span {
 	if s.recording() {
 		s.span.SetAttributes(KeyOutcome.String(e.Outcome()), KeyReason.String(e.Reason()))
-		if e != tally.Committed {
+		if e != txstats.Committed {
 			s.span.SetStatus(codes.Error, e.Outcome()+": "+e.Reason())
 		}
 	}

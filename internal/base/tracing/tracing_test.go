@@ -6,7 +6,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 	"go.opentelemetry.io/otel/trace/noop"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -18,7 +18,7 @@ func TestWithTracingOffNothingIsAllocated(t *testing.T) {
 			s.Prepare(s.Into(ctx), "a", wire.XID{}).End(nil)
 			s.Vote(ctx).End(nil)
 			s.Finish(ctx, "a", wire.XID{}, wire.Committed).End(nil)
-			s.WithEnding(tally.Committed).End(nil)
+			s.WithEnding(txstats.Committed).End(nil)
 		})
 		if allocations != 0 {
 			t.Errorf("with %T, a transaction allocates %v times", provider, allocations)

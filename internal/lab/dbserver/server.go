@@ -1,5 +1,5 @@
-// Package dbserver runs throwaway database servers on loopback. A server and its
-// directory go away with the process that started it, however that ends.
+// Package dbserver runs throwaway PostgreSQL, MariaDB and PgBouncer servers on loopback.
+// A server and its directory go away with the process that started it, however that ends.
 package dbserver
 
 import (

@@ -1,5 +1,5 @@
 // Package proc runs child processes that can be killed, frozen and stopped, and
-// that on Linux never outlive their parent.
+// that on Linux never outlive their parent. It also gives such a process its CPU profile.
 package proc
 
 import (

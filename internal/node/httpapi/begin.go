@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -47,12 +47,12 @@ func (g *Gateway) begin(c call, r *http.Request) (any, error) {
 		return nil, err
 	}
 	if err := g.agent.AwaitRoom(g.life, majorityPatience); err != nil {
-		g.count(wire.TxID{}, tally.AbortedUnavailable, 0)
+		g.count(wire.TxID{}, txstats.AbortedUnavailable, 0)
 		return nil, err
 	}
 	roster, err := g.roster(req.Resources)
 	if err != nil {
-		g.count(wire.TxID{}, tally.AbortedByResource, 0)
+		g.count(wire.TxID{}, txstats.AbortedByResource, 0)
 		return nil, err
 	}
 	k, ready := g.await(func(s *session.Session, now time.Duration) *session.Txn {
@@ -61,11 +61,11 @@ func (g *Gateway) begin(c call, r *http.Request) (any, error) {
 		return t
 	})
 	c.span.Of(k.id)
-	reply, failure := begun{ID: k.id.String()}, tally.AbortedUnavailable
+	reply, failure := begun{ID: k.id.String()}, txstats.AbortedUnavailable
 	switch {
 	case ready && !k.settled():
 		reply.Branches, err = g.scripts(k)
-		failure = tally.AbortedByResource
+		failure = txstats.AbortedByResource
 	case k.refusal != 0:
 		err = fmt.Errorf("a node refused the transaction: %v", k.refusal)
 	case ready:

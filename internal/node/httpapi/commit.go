@@ -7,8 +7,8 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/gateway"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
@@ -143,14 +143,14 @@ func (g *Gateway) conclude(c call, survey knowledge, req *gateway.Request) (any,
 }
 
 // ifAborted returns how to count a request's transaction, should it abort.
-func ifAborted(objection string, byResource bool) tally.Ending {
+func ifAborted(objection string, byResource bool) txstats.Ending {
 	switch {
 	case byResource:
-		return tally.AbortedByResource
+		return txstats.AbortedByResource
 	case objection != "":
-		return tally.AbortedByApplication
+		return txstats.AbortedByApplication
 	default:
-		return tally.AbortedByRecovery
+		return txstats.AbortedByRecovery
 	}
 }
 

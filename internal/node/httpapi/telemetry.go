@@ -9,14 +9,14 @@ import (
 
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // Telemetry is where a gateway's counts and spans go. Any of it may be nil.
 type Telemetry struct {
-	Counts *tally.Counter
+	Counts *txstats.Counter
 	Tracer trace.Tracer
 	// Transaction returns the span in which a sampled transaction began, on any node.
 	Transaction func(wire.TxID) trace.SpanContext
@@ -75,7 +75,7 @@ func (c *counted) first(id wire.TxID) bool {
 }
 
 // count counts a transaction, which has the zero id if it never began.
-func (g *Gateway) count(id wire.TxID, e tally.Ending, took time.Duration) {
+func (g *Gateway) count(id wire.TxID, e txstats.Ending, took time.Duration) {
 	if counts := g.cfg.Telemetry.Counts; counts != nil && (id == wire.TxID{} || g.counted.first(id)) {
 		counts.Count(e, took)
 	}
@@ -83,19 +83,19 @@ func (g *Gateway) count(id wire.TxID, e tally.Ending, took time.Duration) {
 
 // record takes a transaction that this request found undecided and tried to end. One
 // that aborts at its deadline is left to countExpired, since no request need ever come.
-func (g *Gateway) record(c call, k knowledge, e tally.Ending) {
+func (g *Gateway) record(c call, k knowledge, e txstats.Ending) {
 	switch {
 	case k.outcome == wire.Committed:
-		e = tally.Committed
+		e = txstats.Committed
 	case k.outcome == wire.Undecided && g.agent.Unavailable() != nil:
-		e = tally.UnknownUnavailable
+		e = txstats.UnknownUnavailable
 	case k.outcome == wire.Undecided:
-		e = tally.UnknownInterrupted
+		e = txstats.UnknownInterrupted
 	case k.late():
-		c.span.WithEnding(tally.AbortedByDeadline)
+		c.span.WithEnding(txstats.AbortedByDeadline)
 		return
 	case k.refusal != 0:
-		e = tally.AbortedUnavailable
+		e = txstats.AbortedUnavailable
 	}
 	c.span.WithEnding(e)
 	g.count(k.id, e, time.Since(c.began))
@@ -104,6 +104,6 @@ func (g *Gateway) record(c call, k knowledge, e tally.Ending) {
 // countExpired takes a transaction that this node has aborted as a recovery leader.
 func (g *Gateway) countExpired(id wire.TxID, nowMs int64) {
 	if id.DeadlineMs()-nowMs < lateWithin.Milliseconds() {
-		g.count(id, tally.AbortedByDeadline, 0)
+		g.count(id, txstats.AbortedByDeadline, 0)
 	}
 }

@@ -3,7 +3,7 @@ package doctor
 import (
 	"slices"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 )
 
 // A Level says how bad a finding is.
@@ -58,5 +58,5 @@ func (h heading) otherwise(message string) {
 }
 
 func (h heading) add(level Level, message, mend string) {
-	h.report.Findings = append(h.report.Findings, Finding{level, h.check, printable.Line(h.subject), printable.Line(message), printable.Line(mend)})
+	h.report.Findings = append(h.report.Findings, Finding{level, h.check, textutil.Printable(h.subject), textutil.Printable(message), textutil.Printable(mend)})
 }

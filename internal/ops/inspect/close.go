@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -89,13 +89,13 @@ func (c Cluster) override(ctx context.Context, nodes []member, word wire.Overrid
 	var refusals []string
 	for _, m := range nodes {
 		if err := c.overrideAt(ctx, m.Address, word); err != nil {
-			refusals = append(refusals, m.Name+": "+printable.Line(err.Error()))
+			refusals = append(refusals, m.Name+": "+textutil.Printable(err.Error()))
 		}
 	}
 	if len(refusals) < len(nodes) {
 		return nil
 	}
-	return fmt.Errorf("no node has closed anything in resource %s (%s)", printable.Line(word.Resource), strings.Join(refusals, "; "))
+	return fmt.Errorf("no node has closed anything in resource %s (%s)", textutil.Printable(word.Resource), strings.Join(refusals, "; "))
 }
 
 func (c Cluster) overrideAt(ctx context.Context, address string, word wire.Override) error {

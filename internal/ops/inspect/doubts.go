@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -74,7 +74,7 @@ type Case struct {
 // describeCases names each case once, however many nodes report it.
 func describeCases(cases []replica.Case) (described []Case) {
 	for _, c := range cases {
-		if d := (Case{printable.Line(c.Resource), c.Kind.String()}); !slices.Contains(described, d) {
+		if d := (Case{textutil.Printable(c.Resource), c.Kind.String()}); !slices.Contains(described, d) {
 			described = append(described, d)
 		}
 	}
@@ -107,7 +107,7 @@ func (p poll) doubts(limit int) Doubts {
 			Began: began(d.Tx), Deadline: deadline(d.Tx), Resources: []string{}, Cases: describeCases(d.Cases),
 		}
 		for _, name := range d.Waiting {
-			doubt.Resources = append(doubt.Resources, printable.Line(name))
+			doubt.Resources = append(doubt.Resources, textutil.Printable(name))
 		}
 		doubt.WaitsFor = p.waits(d, doubt.Outcome)
 		all.Transactions = append(all.Transactions, doubt)

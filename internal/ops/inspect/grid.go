@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -66,7 +66,7 @@ func (p poll) grid(id wire.TxID, decision wire.Decision) []Instance {
 	var rows []Instance
 	for b, m := range branches {
 		row := Instance{
-			Kind: "branch", XID: wire.XID{Tx: id, Branch: b}.String(), Resource: printable.Line(m.Resource),
+			Kind: "branch", XID: wire.XID{Tx: id, Branch: b}.String(), Resource: textutil.Printable(m.Resource),
 			OnRoster: slices.Contains(roster, m), Votes: p.votes(b), member: m,
 		}
 		row.State = p.state(row)

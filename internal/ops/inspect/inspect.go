@@ -12,7 +12,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -47,7 +47,7 @@ func (c Cluster) ask(ctx context.Context, q Question) poll {
 	s := status.Inquire(ctx, c.file, wire.Aside{Topic: TopicInspect, Body: body})
 	p := poll{Survey: s, asked: asked, report: s.Report(c.file)}
 	for _, n := range p.report.Nodes {
-		n.Reason = printable.Line(n.Reason)
+		n.Reason = textutil.Printable(n.Reason)
 		m := member{Node: n}
 		if seat := slices.IndexFunc(s.Members.Nodes, func(w wire.Node) bool { return w.Name == n.Name }); n.Up {
 			m.seat = ballot.Acceptor(seat)

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -54,7 +54,7 @@ func (c Cluster) Overview(ctx context.Context, doubts int) Overview {
 			if !s.Listed {
 				resource.Errors[node] = s.why()
 			} else if s.FinishError != "" {
-				resource.FinishErrors[node] = printable.Line(s.FinishError)
+				resource.FinishErrors[node] = textutil.Printable(s.FinishError)
 			}
 		}
 		o.Resources = append(o.Resources, resource)
@@ -66,7 +66,7 @@ func (m member) describe() Node {
 	n := Node{Node: m.Node}
 	if m.reply != nil {
 		half := m.answer.Replied.Sub(m.answer.Asked) / 2
-		n.Version, n.Totals = printable.Line(m.reply.Version), &m.reply.Totals
+		n.Version, n.Totals = textutil.Printable(m.reply.Version), &m.reply.Totals
 		n.ClockAhead, n.ClockError = time.UnixMilli(m.reply.WallMs).Sub(m.answer.Asked.Add(half)), half+time.Millisecond
 	}
 	return n

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -21,7 +21,7 @@ func (p poll) waits(d NodeDoubt, outcome Outcome) []string {
 	}
 	for _, name := range d.Waiting {
 		if i := slices.IndexFunc(d.Cases, func(c replica.Case) bool { return c.Resource == name }); i >= 0 {
-			waits = append(waits, fmt.Sprintf("an operator, since its branch in resource %s %s", printable.Line(name), explain(d.Cases[i].Kind)))
+			waits = append(waits, fmt.Sprintf("an operator, since its branch in resource %s %s", textutil.Printable(name), explain(d.Cases[i].Kind)))
 			continue
 		}
 		var store wire.StoreID
@@ -29,9 +29,9 @@ func (p poll) waits(d NodeDoubt, outcome Outcome) []string {
 			store = d.Unfinished[i].Store
 		}
 		if obstacle := p.obstacle(name, store, outcome.Settled()); obstacle != "" {
-			waits = append(waits, fmt.Sprintf("resource %s, %s", printable.Line(name), obstacle))
+			waits = append(waits, fmt.Sprintf("resource %s, %s", textutil.Printable(name), obstacle))
 		} else if outcome.Settled() {
-			waits = append(waits, "its branch in resource "+printable.Line(name)+" to be finished, which a node's next sweep does")
+			waits = append(waits, "its branch in resource "+textutil.Printable(name)+" to be finished, which a node's next sweep does")
 		}
 	}
 	if len(waits) == 0 && len(d.Unfinished) > 0 {
@@ -84,7 +84,7 @@ func (p poll) obstacle(name string, store wire.StoreID, due bool) string {
 	}
 	for node, s := range p.sweeps(name) {
 		if due && s.FinishError != "" {
-			return fmt.Sprintf("in which %s cannot finish a branch: %s", node, printable.Line(s.FinishError))
+			return fmt.Sprintf("in which %s cannot finish a branch: %s", node, textutil.Printable(s.FinishError))
 		}
 	}
 	if due && !p.CanCommit() && !slices.ContainsFunc(p.replied(), func(m member) bool { return !m.WaitingForMajority }) {
@@ -136,4 +136,4 @@ func (p poll) freshest(name string, store wire.StoreID) (best Sweep, listed bool
 	return best, listed
 }
 
-func (s Sweep) why() string { return cmp.Or(printable.Line(s.Error), "it has not answered yet") }
+func (s Sweep) why() string { return cmp.Or(textutil.Printable(s.Error), "it has not answered yet") }

@@ -6,7 +6,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 )
 
 var batchBounds = [...]float64{1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048, 4096, 8192}
@@ -15,14 +15,14 @@ var batchBounds = [...]float64{1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048
 // and the commit path pays for them once a round.
 type Counters struct {
 	Syncs, Records, Received, Sent, Recoveries atomic.Int64
-	Transactions                               tally.Counter
+	Transactions                               txstats.Counter
 
 	mu    sync.Mutex
 	syncs syncs
 }
 
 type syncs struct {
-	durations tally.Histogram
+	durations txstats.Histogram
 	batches   [len(batchBounds) + 1]uint64
 	records   int // the sum of the batches
 }
@@ -47,18 +47,18 @@ func (c *Counters) readSyncs() syncs {
 // Totals are what one node has counted since it started. Each transaction is counted
 // on one node only, so the sum over the nodes is the cluster's.
 type Totals struct {
-	Committed uint64          `json:"committed"`
-	Aborted   uint64          `json:"aborted"`
-	Unknown   uint64          `json:"unknown"`
-	Commit    tally.Histogram `json:"commit"` // as applications and HTTP callers saw it
-	Sync      tally.Histogram `json:"sync"`
+	Committed uint64            `json:"committed"`
+	Aborted   uint64            `json:"aborted"`
+	Unknown   uint64            `json:"unknown"`
+	Commit    txstats.Histogram `json:"commit"` // as applications and HTTP callers saw it
+	Sync      txstats.Histogram `json:"sync"`
 }
 
 // Totals returns the totals so far.
 func (c *Counters) Totals() Totals {
 	counts, byOutcome := c.Transactions.Read(), make(map[string]uint64)
 	for e, count := range counts.Endings {
-		byOutcome[tally.Ending(e).Outcome()] += count
+		byOutcome[txstats.Ending(e).Outcome()] += count
 	}
 	return Totals{byOutcome["committed"], byOutcome["aborted"], byOutcome["unknown"], counts.Commits, c.readSyncs().durations}
 }

@@ -19,7 +19,7 @@ import (
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/printable"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/base/version"
 )
@@ -155,5 +155,5 @@ func (e *Export) withoutSecrets(err error) error {
 			text = strings.ReplaceAll(text, secret, "***")
 		}
 	}
-	return errors.New(printable.Line(text))
+	return errors.New(textutil.Printable(text))
 }

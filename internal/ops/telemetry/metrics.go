@@ -14,8 +14,8 @@ import (
 	sdk "go.opentelemetry.io/otel/sdk/metric"
 	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/base/version"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -78,7 +78,7 @@ func (out *sheet) work(c *Counters) {
 	counts, syncs := c.Transactions.Read(), c.readSyncs()
 	var endings []sample
 	for i, count := range counts.Endings {
-		e := tally.Ending(i)
+		e := txstats.Ending(i)
 		endings = append(endings, point(count, attribute.String("outcome", e.Outcome()), attribute.String("reason", e.Reason())))
 	}
 	out.counter("pcnode.transactions", "Transactions that ended, each counted on one node.", endings...)

@@ -7,7 +7,7 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 )
 
 // A sheet is one reading of the metrics, in OpenTelemetry's data model.
@@ -47,8 +47,8 @@ func (s *sheet) gauge(name, unit, description string, samples ...sample) {
 	s.add(name, unit, description, metricdata.Gauge[float64]{DataPoints: samples}, samples)
 }
 
-func (s *sheet) durations(name, description string, h tally.Histogram) {
-	s.histogram(name, "s", description, tally.Bounds[:], h.Buckets[:], h.SumSeconds)
+func (s *sheet) durations(name, description string, h txstats.Histogram) {
+	s.histogram(name, "s", description, txstats.Bounds[:], h.Buckets[:], h.SumSeconds)
 }
 
 func (s *sheet) histogram(name, unit, description string, bounds []float64, buckets []uint64, sum float64) {

@@ -5,12 +5,12 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // The server is the judge of where a statement ends.
 func TestPostgreSQLAgreesOnHarmlessScripts(t *testing.T) {
-	conn, err := pgconn.Connect(t.Context(), pgtest.Start(t).URL())
+	conn, err := pgconn.Connect(t.Context(), testenv.StartPostgres(t).URL())
 	if err != nil {
 		t.Fatal(err)
 	}

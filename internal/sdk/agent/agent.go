@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -33,7 +33,7 @@ type Agent struct {
 	stop        context.CancelFunc
 	tasks       sync.WaitGroup
 	wake        chan struct{} // tells the clock that the session has become busy
-	counts      tally.Counter
+	counts      txstats.Counter
 
 	mu        sync.Mutex
 	session   *session.Session // nil until a member has answered

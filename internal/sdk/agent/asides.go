@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
-	"github.com/paxoscommit/paxoscommit/internal/base/tally"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -13,7 +13,7 @@ import (
 const reportEvery = 400 * time.Millisecond
 
 // Count counts a transaction that began here. A node hears of it within a second.
-func (a *Agent) Count(e tally.Ending, took time.Duration) { a.counts.Count(e, took) }
+func (a *Agent) Count(e txstats.Ending, took time.Duration) { a.counts.Count(e, took) }
 
 // report sends the counts to one node. While none answers, they add up here.
 func (a *Agent) report(now time.Duration) {
@@ -21,8 +21,8 @@ func (a *Agent) report(now time.Duration) {
 	reachable := a.session.Reachable(now)
 	for i, member := range a.session.Members().Nodes {
 		if reachable.Has(ballot.Acceptor(i)) {
-			if t := a.counts.Take(); t != (tally.Tally{}) {
-				a.nodes[member.Store].conns[0].Send(wire.Aside{Topic: tally.Topic, Body: t.Encode()})
+			if t := a.counts.Take(); t != (txstats.Tally{}) {
+				a.nodes[member.Store].conns[0].Send(wire.Aside{Topic: txstats.Topic, Body: t.Encode()})
 			}
 			return
 		}

@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // A chromium is driven by the DevTools protocol over a pair of pipes. So it listens
@@ -53,7 +53,7 @@ var flags = []string{
 
 func startChromium(t *testing.T) *chromium {
 	binary, err := exec.LookPath("chromium")
-	needs.Server(t, err)
+	testenv.Require(t, err)
 	// Not t.TempDir, whose name would make the path of Chromium's socket too long.
 	home, err := os.MkdirTemp("", "chromium-")
 	must(t, err)

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func TestTheExportedAPIOnlyGrows(t *testing.T) {
@@ -64,7 +64,7 @@ func buildAPIDiff(t *testing.T) string {
 	t.Helper()
 	const pins = "testdata/apidiff"
 	if _, err := run(pins, "go", "list", "-deps", "tool"); err != nil {
-		needs.Server(t, fmt.Errorf("apidiff cannot be downloaded: %s", strings.Join(strings.Fields(err.Error()), " ")))
+		testenv.Require(t, fmt.Errorf("apidiff cannot be downloaded: %s", strings.Join(strings.Fields(err.Error()), " ")))
 	}
 	bin, err := once("apidiff", func(bin string) error {
 		_, err := run(pins, "go", "build", "-ldflags=-s -w", "-o", bin, "tool")

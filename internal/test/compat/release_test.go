@@ -12,8 +12,8 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // releases lists the commit of every release, the oldest first. Add each new one here.
@@ -91,11 +91,11 @@ func once(key string, job func(dir string) error) (dir string, err error) {
 
 var jobs sync.Map
 
-// requireHistory ends the test if git does not have the commit, as needs.Server does.
+// requireHistory ends the test if git does not have the commit, as testenv.Server does.
 func requireHistory(t testing.TB, commit string) {
 	t.Helper()
 	if _, err := run(root, "git", "cat-file", "-e", commit+"^{commit}"); err != nil {
-		needs.Server(t, fmt.Errorf("git cannot find release %.7s: use a git clone, and if it is shallow run `git fetch --unshallow`", commit))
+		testenv.Require(t, fmt.Errorf("git cannot find release %.7s: use a git clone, and if it is shallow run `git fetch --unshallow`", commit))
 	}
 }
 

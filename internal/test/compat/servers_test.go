@@ -12,25 +12,23 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/mariaserver"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // The tests share one server of each kind. Each resource is a database of its own there,
 // with a user who is no superuser.
 var (
-	postgresServer *pgserver.Server
-	mariaServer    *mariaserver.Server
+	postgresServer *dbserver.Postgres
+	mariaServer    *dbserver.MariaDB
 
 	startPostgres = sync.OnceValue(func() (err error) {
-		postgresServer, err = pgserver.Start(context.Background(), pgserver.Options{})
+		postgresServer, err = dbserver.StartPostgres(context.Background(), dbserver.PostgresOptions{})
 		return err
 	})
 	startMariaDB = sync.OnceValue(func() (err error) {
-		mariaServer, err = mariaserver.Start(context.Background())
+		mariaServer, err = dbserver.StartMariaDB(context.Background())
 		return err
 	})
 )
@@ -52,7 +50,7 @@ func newLogin() (name, password string) {
 // newPostgres returns the URL of a new database.
 func newPostgres(t testing.TB) string {
 	t.Helper()
-	pgtest.Require(t)
+	testenv.RequirePostgres(t)
 	must(t, startPostgres())
 	ctx := pcnodetest.Context(t)
 	admin, err := pgx.Connect(ctx, postgresServer.URL())
@@ -69,9 +67,9 @@ func newPostgres(t testing.TB) string {
 // newMariaDB returns the URL of a new database.
 func newMariaDB(t testing.TB) string {
 	t.Helper()
-	mariatest.Require(t)
+	testenv.RequireMariaDB(t)
 	must(t, startMariaDB())
-	admin := mariatest.Open(t, mariaServer.URL())
+	admin := testenv.OpenMariaDB(t, mariaServer.URL())
 	name, password := newLogin()
 	for _, sql := range []string{
 		"CREATE DATABASE " + name,

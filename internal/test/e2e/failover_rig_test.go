@@ -11,11 +11,11 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm/postgres"
 )
 
@@ -30,10 +30,10 @@ type failover struct {
 	api    *caller
 	keeper *client.Client
 
-	steady  *pgserver.Server
-	primary *pgserver.Server  // whichever is the primary by rights
-	standby *pgserver.Standby // nil if there is none
-	roles   map[string]pgserver.Role
+	steady  *dbserver.Postgres
+	primary *dbserver.Postgres // whichever is the primary by rights
+	standby *dbserver.Standby  // nil if there is none
+	roles   map[string]dbserver.Role
 
 	// Applications reach the primary through one relay, and the nodes and the keeper through another.
 	apps, sweepers *relay
@@ -44,26 +44,26 @@ type failover struct {
 // A layout says how the server that fails is run.
 type layout struct {
 	standby  bool
-	mode     pgserver.Mode
+	mode     dbserver.StandbyMode
 	twoHosts bool // the sweepers' URLs name both servers, in place of their relay
 }
 
 var (
 	singleServer = layout{}
-	synchronous  = layout{standby: true, mode: pgserver.Synchronous}
-	asynchronous = layout{standby: true, mode: pgserver.Asynchronous}
+	synchronous  = layout{standby: true, mode: dbserver.Synchronous}
+	asynchronous = layout{standby: true, mode: dbserver.Asynchronous}
 )
 
-func newFailover(t *testing.T, steady *pgserver.Server, l layout) *failover {
+func newFailover(t *testing.T, steady *dbserver.Postgres, l layout) *failover {
 	t.Helper()
-	f := &failover{steady: steady, primary: pgtest.StartWith(t, pgserver.Options{SmallWAL: true})}
-	f.roles = map[string]pgserver.Role{
-		"a":    pgtest.CreateRole(t, steady, fmt.Sprint("a", tables.Add(1))),
-		"b":    pgtest.CreateRole(t, f.primary, "b"),
-		"kept": pgtest.CreateRole(t, f.primary, "kept"),
+	f := &failover{steady: steady, primary: testenv.StartPostgresWith(t, dbserver.PostgresOptions{SmallWAL: true})}
+	f.roles = map[string]dbserver.Role{
+		"a":    testenv.CreateRole(t, steady, fmt.Sprint("a", tables.Add(1))),
+		"b":    testenv.CreateRole(t, f.primary, "b"),
+		"kept": testenv.CreateRole(t, f.primary, "kept"),
 	}
 	if l.standby {
-		f.standby = pgtest.StartStandby(t, f.primary, l.mode)
+		f.standby = testenv.StartStandby(t, f.primary, l.mode)
 	}
 	f.apps, f.sweepers = newRelay(t, f.primary.Addr()), newRelay(t, f.primary.Addr())
 	if f.sweptAt = f.sweepers.addr(); l.twoHosts {
@@ -175,7 +175,7 @@ func (f *failover) setCommits(rule commitRule) {
 func (f *failover) promote() {
 	f.t.Helper()
 	must(f.t, f.standby.Promote(f.ctx()))
-	f.primary = f.standby.Server
+	f.primary = f.standby.Postgres
 	f.apps.pointAt(f.primary.Addr())
 	f.sweepers.pointAt(f.primary.Addr())
 }

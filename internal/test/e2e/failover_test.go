@@ -6,23 +6,23 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func TestFailover(t *testing.T) {
-	steady := pgtest.Start(t)
+	steady := testenv.StartPostgres(t)
 	on := func(l layout, test func(*failover)) func(*testing.T) {
 		return func(t *testing.T) { test(newFailover(t, steady, l)) }
 	}
-	twoHosts := func(mode pgserver.Mode) layout { return layout{standby: true, mode: mode, twoHosts: true} }
+	twoHosts := func(mode dbserver.StandbyMode) layout { return layout{standby: true, mode: mode, twoHosts: true} }
 	sideBySide(t, map[string]func(*testing.T){
 		"the standby stalls before the commit":     on(synchronous, (*failover).stallsBeforeTheCommit),
 		"the standby stalls before the prepare":    on(synchronous, (*failover).stallsBeforeThePrepare),
 		"switchover by address, synchronous":       on(synchronous, (*failover).switchesOver),
 		"switchover by address, asynchronous":      on(asynchronous, (*failover).switchesOver),
-		"switchover among two hosts, synchronous":  on(twoHosts(pgserver.Synchronous), (*failover).switchesOver),
-		"switchover among two hosts, asynchronous": on(twoHosts(pgserver.Asynchronous), (*failover).switchesOver),
+		"switchover among two hosts, synchronous":  on(twoHosts(dbserver.Synchronous), (*failover).switchesOver),
+		"switchover among two hosts, asynchronous": on(twoHosts(dbserver.Asynchronous), (*failover).switchesOver),
 		"a lagging standby loses commits":          on(asynchronous, (*failover).losesCommits),
 		"a lagging standby brings branches back":   on(asynchronous, (*failover).promotesBranchesBack),
 		"a restore brings branches back":           on(singleServer, (*failover).restoresBranchesBack),

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func TestHTTPExamples(t *testing.T) {
@@ -21,7 +21,7 @@ func TestHTTPExamples(t *testing.T) {
 	} {
 		t.Run(script, func(t *testing.T) {
 			if err := exec.Command("sh", "-c", tools).Run(); err != nil {
-				needs.Server(t, fmt.Errorf("%s: %w", tools, err))
+				testenv.Require(t, fmt.Errorf("%s: %w", tools, err))
 			}
 			r := r.in(t)
 			transfer := func(code int, want string) {

@@ -20,9 +20,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -33,12 +32,12 @@ const (
 )
 
 func TestHTTP(t *testing.T) {
-	pgtest.Require(t)
+	testenv.RequirePostgres(t)
 	must(t, startServers())
 	held := newContract(t)
 	c := newCaller(newRigWith(t, localcluster.Options{
 		Nodes: 3, TLS: true, KV: []string{service}, Webhook: service,
-		Resources: []config.Resource{{Name: "postgres", Value: servers[0].URL()}, {Name: "maria", Value: mariatest.Start(t).URL()}},
+		Resources: []config.Resource{{Name: "postgres", Value: servers[0].URL()}, {Name: "maria", Value: testenv.StartMariaDB(t).URL()}},
 	}), held)
 	for _, b := range c.begin(0, never).Branches[:2] {
 		c.connect(c.url(b), "INSERT INTO "+c.table+" VALUES ('"+account+"', 0)")

@@ -16,7 +16,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/test/manualtest"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // showAccounts gives each server the manual's table, as a view of the rig's, until the test ends.
@@ -87,7 +87,7 @@ func TestReadme(t *testing.T) {
 }
 
 func TestGettingStarted(t *testing.T) {
-	pgtest.Require(t)
+	testenv.RequirePostgres(t)
 	must(t, startServers())
 	for i := range servers {
 		t.Cleanup(func() { dropAccounts(t, i, "TABLE") })

@@ -7,12 +7,12 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm/mysql"
 )
 
 func TestMariaDBFailsOver(t *testing.T) {
-	mariatest.Require(t)
+	testenv.RequireMariaDB(t)
 	sideBySide(t, map[string]func(*testing.T){
 		"in mid-commit": func(t *testing.T) {
 			m := newMariaFailover(t)
@@ -45,7 +45,7 @@ func (m *mariaFailover) diesInMidCommit() {
 // The connections to the old primary stay open, and it answers on them. The application
 // has only one, and must give it up.
 func (m *mariaFailover) isSwitchedOver() {
-	pool := mariatest.Open(m.t, m.url)
+	pool := testenv.OpenMariaDB(m.t, m.url)
 	pool.SetMaxOpenConns(1)
 	b, app := mysql.FromDB("b", pool), m.client(m.ClientConfig())
 	commits := func() bool {

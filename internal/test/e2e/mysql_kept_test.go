@@ -9,7 +9,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/mysql"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -30,7 +30,7 @@ func (m *mariaFailover) commitInDoubtInKept() (keeper *client.Client) {
 	admin, err := m.pair.Primary.Admin.Conn(m.ctx())
 	must(m.t, err)
 	m.t.Cleanup(sqlconn.NewLoan(admin).Discard)
-	kept := mysql.FromDB("kept", mariatest.Open(m.t, url))
+	kept := mysql.FromDB("kept", testenv.OpenMariaDB(m.t, url))
 	must(m.t, keeper.Run(m.ctx(), func(ctx context.Context, tx *client.Tx) error {
 		work, err := tx.Enlist(ctx, pinningSource{kept, admin})
 		if err == nil {

@@ -13,7 +13,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -23,14 +23,14 @@ import (
 // Of a failover it uses what concerns the nodes.
 type mariaFailover struct {
 	*failover
-	pair    *mariatest.Pair
+	pair    *testenv.MariaDBPair
 	address *faultnet.Proxy
 	url     string // of b, for a user with no privilege outside its database
 }
 
 func newMariaFailover(t *testing.T) *mariaFailover {
 	t.Helper()
-	m := &mariaFailover{failover: &failover{}, pair: mariatest.StartPair(t, "--log-slave-updates")}
+	m := &mariaFailover{failover: &failover{}, pair: testenv.StartMariaDBPair(t, "--log-slave-updates")}
 	m.pair.Primary.Exec("CREATE USER teller IDENTIFIED BY 'teller'", "GRANT ALL ON app.* TO teller")
 	var err error
 	m.address, err = faultnet.Listen(m.pair.Primary.Addr())

@@ -13,14 +13,14 @@ import (
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/mysql"
 )
 
 func TestAnAbortThatLeavesWritesSaysSo(t *testing.T) {
-	maria := mariatest.Start(t)
-	pool := mariatest.Open(t, maria.URL())
+	maria := testenv.StartMariaDB(t)
+	pool := testenv.OpenMariaDB(t, maria.URL())
 	for _, statement := range []string{
 		"CREATE TABLE old (n INT) ENGINE=MyISAM", "CREATE TABLE new (n INT)", "CREATE USER teller IDENTIFIED BY 'teller'", "GRANT ALL ON app.* TO teller",
 		"CREATE DATABASE other", "GRANT ALL ON other.* TO teller",
@@ -31,7 +31,7 @@ func TestAnAbortThatLeavesWritesSaysSo(t *testing.T) {
 	url := "mysql://teller:teller@" + maria.Addr() + "/"
 	r := newRigWith(t, localcluster.Options{Nodes: 1, Resources: []config.Resource{{Name: "a", Value: url + "other"}, {Name: "b", Value: url + "app"}}})
 	c, errWork := r.client(r.ClientConfig()), errors.New("the work failed")
-	a, b := mysql.FromDB("a", mariatest.Open(t, url+"other")), mysql.FromDB("b", mariatest.Open(t, url+"app"))
+	a, b := mysql.FromDB("a", testenv.OpenMariaDB(t, url+"other")), mysql.FromDB("b", testenv.OpenMariaDB(t, url+"app"))
 
 	for _, table := range []string{"old", "new"} {
 		write := func(ctx context.Context, tx *client.Tx) {

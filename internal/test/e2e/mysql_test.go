@@ -10,16 +10,15 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/test/mariatest"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm/mysql"
 )
 
 func TestATransactionSpansPostgreSQLAndMariaDB(t *testing.T) {
-	pgtest.Require(t)
+	testenv.RequirePostgres(t)
 	must(t, startServers())
-	maria := mariatest.Start(t)
+	maria := testenv.StartMariaDB(t)
 	r := newRigWith(t, localcluster.Options{Nodes: 3, Resources: []config.Resource{
 		{Name: "a", Value: servers[0].URL()}, {Name: "b", Value: maria.URL()},
 	}})
@@ -66,7 +65,7 @@ func TestATransactionSpansPostgreSQLAndMariaDB(t *testing.T) {
 }
 
 func TestAServiceKeepsAMariaDBThatTheNodesCannotReach(t *testing.T) {
-	maria, r := mariatest.Start(t), newKVRig(t, 1, false)
+	maria, r := testenv.StartMariaDB(t), newKVRig(t, 1, false)
 	own, err := mysql.Open(maria.URL())
 	must(t, err)
 	t.Cleanup(func() { own.Close() })

@@ -12,13 +12,12 @@ import (
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgbouncer"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
 	"github.com/paxoscommit/paxoscommit/internal/ops/doctor"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 const serverConnections = 3
@@ -26,16 +25,16 @@ const serverConnections = 3
 // A pooledSite is a server behind PgBouncer, with the databases a and b. Each has a role of its
 // name, and the role node is a member of both.
 type pooledSite struct {
-	*pgserver.Server
-	a, b, node pgserver.Role
-	pooler     *pgbouncer.Pooler
+	*dbserver.Postgres
+	a, b, node dbserver.Role
+	pooler     *dbserver.PgBouncer
 }
 
 func newPooledSite(t *testing.T) pooledSite {
-	s := pooledSite{Server: pgtest.Start(t)}
-	s.a, s.b, s.node = pgtest.CreateRole(t, s.Server, "a"), pgtest.CreateRole(t, s.Server, "b"), pgtest.CreateRole(t, s.Server, "node")
+	s := pooledSite{Postgres: testenv.StartPostgres(t)}
+	s.a, s.b, s.node = testenv.CreateRole(t, s.Postgres, "a"), testenv.CreateRole(t, s.Postgres, "b"), testenv.CreateRole(t, s.Postgres, "node")
 	must(t, s.Exec(t.Context(), "GRANT a, b TO node"))
-	s.pooler = pgtest.StartBouncer(t, pgbouncer.Options{Target: s.Addr(), Roles: []pgserver.Role{s.a, s.b, s.node}, PoolSize: serverConnections})
+	s.pooler = testenv.StartPgBouncer(t, dbserver.PgBouncerOptions{Target: s.Addr(), Roles: []dbserver.Role{s.a, s.b, s.node}, PoolSize: serverConnections})
 	return s
 }
 
@@ -154,9 +153,9 @@ func TestApplicationsBehindPgBouncer(t *testing.T) {
 		r.awaitMoved()
 		r.awaitNoDoubt()
 
-		upgraded := pgtest.Start(t)
-		for _, role := range []pgserver.Role{s.a, s.b} {
-			pgtest.CreateRole(t, upgraded, role.Name)
+		upgraded := testenv.StartPostgres(t)
+		for _, role := range []dbserver.Role{s.a, s.b} {
+			testenv.CreateRole(t, upgraded, role.Name)
 			must(t, upgraded.Exec(r.ctx(), "ALTER ROLE "+role.Name+" PASSWORD '"+role.Password+"'"))
 		}
 		must(t, s.pooler.SetTarget(r.ctx(), upgraded.Addr()))
@@ -173,9 +172,9 @@ func TestApplicationsBehindPgBouncer(t *testing.T) {
 }
 
 func TestDoctorOnStandbys(t *testing.T) {
-	server := pgtest.StartWith(t, pgserver.Options{SmallWAL: true})
-	role := pgtest.CreateRole(t, server, "app")
-	standby := pgtest.StartStandby(t, server, pgserver.Asynchronous)
+	server := testenv.StartPostgresWith(t, dbserver.PostgresOptions{SmallWAL: true})
+	role := testenv.CreateRole(t, server, "app")
+	standby := testenv.StartStandby(t, server, dbserver.Asynchronous)
 	resources := []config.Resource{{Name: "a", Value: role.URL(server.Addr())}}
 	r := &rig{t: t, Cluster: pcnodetest.StartCluster(t, localcluster.Options{Nodes: 1, Resources: resources})}
 	f, err := config.Load(r.ClientConfig())

@@ -14,10 +14,10 @@ import (
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // deadlock has the transaction with the earlier deadline wait in each resource in turn.
@@ -79,7 +79,7 @@ func hangingUp(t *testing.T) (string, *atomic.Int64) {
 func TestResourcesInTroubleAreNamedOnceAndDelayNoOther(t *testing.T) {
 	const password = "a-password-of-some-length"
 	r := newRig(t, 1)
-	unfit := pgtest.StartWith(t, pgserver.Options{Settings: map[string]string{"max_prepared_transactions": "0"}})
+	unfit := testenv.StartPostgresWith(t, dbserver.PostgresOptions{Settings: map[string]string{"max_prepared_transactions": "0"}})
 	troubled, tries := []config.Resource{{Name: "unfit", Value: unfit.URL()}}, map[string]*atomic.Int64{}
 	silent := listen(t).Addr().String()
 	for _, scheme := range []string{"postgres", "kv", "http"} {

@@ -16,11 +16,11 @@ import (
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 const (
@@ -31,12 +31,12 @@ const (
 
 // The tests run one at a time and share two servers, with a table each.
 var (
-	servers [2]*pgserver.Server
+	servers [2]*dbserver.Postgres
 	tables  atomic.Int64
 
 	startServers = sync.OnceValue(func() (err error) {
 		for i := range servers {
-			if servers[i], err = pgserver.Start(context.Background(), pgserver.Options{}); err != nil {
+			if servers[i], err = dbserver.StartPostgres(context.Background(), dbserver.PostgresOptions{}); err != nil {
 				return err
 			}
 		}
@@ -70,7 +70,7 @@ type rig struct {
 
 func newRig(t testing.TB, nodes int) *rig {
 	t.Helper()
-	pgtest.Require(t)
+	testenv.RequirePostgres(t)
 	must(t, startServers())
 	return newRigWith(t, localcluster.Options{Nodes: nodes, Resources: []config.Resource{
 		{Name: "a", Value: servers[0].URL()}, {Name: "b", Value: servers[1].URL()},

@@ -16,7 +16,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/test/otlptest"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // An observed is a rig over PostgreSQL and an HTTP service, whose nodes export spans over
@@ -27,7 +27,7 @@ type observed struct {
 }
 
 func TestTelemetry(t *testing.T) {
-	pgtest.Require(t)
+	testenv.RequirePostgres(t)
 	must(t, startServers())
 	o := observed{otlp: otlptest.Start(t)}
 	o.caller = newCaller(newRigWith(t, localcluster.Options{

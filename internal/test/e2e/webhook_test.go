@@ -11,11 +11,11 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func TestPostgreSQLWithAnHTTPService(t *testing.T) {
-	pgtest.Require(t)
+	testenv.RequirePostgres(t)
 	must(t, startServers())
 	database, service := strings.Repeat("d", limit.Name), strings.Repeat("s", limit.Name)
 	r := newRigWith(t, localcluster.Options{

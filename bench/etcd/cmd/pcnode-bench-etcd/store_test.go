@@ -4,14 +4,14 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/etcdcluster"
-	"github.com/paxoscommit/paxoscommit/internal/test/needs"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 func TestTheFirstDecisionStands(t *testing.T) {
 	_, missing := etcdcluster.Find()
-	needs.Server(t, missing)
+	testenv.Server(t, missing)
 	ctx := pcnodetest.Context(t)
 	cluster, err := etcdcluster.Start(ctx, t.TempDir(), func(address string) (string, error) { return address, nil })
 	if err != nil {

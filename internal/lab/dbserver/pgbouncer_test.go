@@ -1,21 +1,20 @@
-package pgbouncer_test
+package dbserver_test
 
 import (
 	"testing"
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgbouncer"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func TestClientsShareAServerConnectionAndOutliveTheServer(t *testing.T) {
-	pgtest.RequireBouncer(t)
-	first := pgtest.StartWith(t, pgserver.Options{SmallWAL: true})
-	role := pgtest.CreateRole(t, first, "app")
-	second := pgtest.StartStandby(t, first, pgserver.Asynchronous)
-	pooler := pgtest.StartBouncer(t, pgbouncer.Options{Target: first.Addr(), Roles: []pgserver.Role{role}, PoolSize: 1})
+	testenv.RequirePgBouncer(t)
+	first := testenv.StartPostgresWith(t, dbserver.PostgresOptions{SmallWAL: true})
+	role := testenv.CreateRole(t, first, "app")
+	second := testenv.StartStandby(t, first, dbserver.Asynchronous)
+	pooler := testenv.StartPgBouncer(t, dbserver.PgBouncerOptions{Target: first.Addr(), Roles: []dbserver.Role{role}, PoolSize: 1})
 
 	var clients [2]*pgx.Conn
 	for i := range clients {

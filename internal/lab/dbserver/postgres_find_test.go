@@ -1,4 +1,4 @@
-package pgserver
+package dbserver
 
 import (
 	"errors"
@@ -10,7 +10,7 @@ import (
 func TestFindPrefersTheNewestServer(t *testing.T) {
 	root := t.TempDir()
 	patterns := []string{filepath.Join(root, "*", "bin")}
-	if _, err := findIn(newestFirst(patterns)); !errors.Is(err, ErrNotInstalled) {
+	if _, err := findIn(newestFirst(patterns)); !errors.Is(err, ErrNoPostgres) {
 		t.Fatalf("with nothing installed: %v", err)
 	}
 	for version, programs := range map[string][]string{

@@ -1,4 +1,4 @@
-package tally
+package txstats
 
 import (
 	"slices"

@@ -1,10 +1,10 @@
-// Package ticket spells what services hand each other: the token that lets one join
+// Package jointoken spells what services hand each other: the token that lets one join
 // a transaction, and the receipt for the branches that it has prepared.
 //
 // Both are fields between colons: the kind and version, the transaction's id, any
 // branches, and a checksum. Without that, a receipt that was cut short on its way
 // would pass for one with less work in it.
-package ticket
+package jointoken
 
 import (
 	"errors"

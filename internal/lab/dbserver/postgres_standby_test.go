@@ -1,4 +1,4 @@
-package pgserver_test
+package dbserver_test
 
 import (
 	"context"
@@ -7,8 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func check(t *testing.T, err error) {
@@ -21,9 +21,9 @@ func check(t *testing.T, err error) {
 func TestAStalledStandbyIsPromotedWithoutTheLaterWrites(t *testing.T) {
 	t.Parallel()
 	ctx := t.Context()
-	primary := pgtest.StartWith(t, pgserver.Options{SmallWAL: true})
-	role := pgtest.CreateRole(t, primary, "app")
-	standby := pgtest.StartStandby(t, primary, pgserver.Synchronous)
+	primary := testenv.StartPostgresWith(t, dbserver.PostgresOptions{SmallWAL: true})
+	role := testenv.CreateRole(t, primary, "app")
+	standby := testenv.StartStandby(t, primary, dbserver.Synchronous)
 	if got := query(t, role.URL(primary.Addr()), "CREATE TABLE t (n int); SHOW is_superuser"); got != "off" {
 		t.Errorf("is_superuser is %s", got)
 	}
@@ -46,7 +46,7 @@ func TestAStalledStandbyIsPromotedWithoutTheLaterWrites(t *testing.T) {
 		t.Errorf("the promoted server has the sum, timeline and fsync %q, want %q", got, want)
 	}
 
-	next := pgtest.StartStandby(t, standby.Server, pgserver.Synchronous)
+	next := testenv.StartStandby(t, standby.Postgres, dbserver.Synchronous)
 	query(t, role.URL(standby.Addr()), "INSERT INTO t VALUES (100) RETURNING n")
 	check(t, standby.Crash())
 	check(t, next.Promote(ctx))
@@ -58,7 +58,7 @@ func TestAStalledStandbyIsPromotedWithoutTheLaterWrites(t *testing.T) {
 func TestFreezeAndRestore(t *testing.T) {
 	t.Parallel()
 	ctx := t.Context()
-	s := pgtest.StartWith(t, pgserver.Options{SmallWAL: true})
+	s := testenv.StartPostgresWith(t, dbserver.PostgresOptions{SmallWAL: true})
 	check(t, s.Exec(ctx, "CREATE TABLE t AS SELECT 1 AS n"))
 	backup, err := s.Backup(ctx)
 	check(t, err)

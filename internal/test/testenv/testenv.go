@@ -1,5 +1,6 @@
-// Package needs decides what becomes of a test whose server is not installed.
-package needs
+// Package testenv gives tests real database servers, standbys and poolers, and skips a
+// test loudly when a server or tool that it needs is not installed.
+package testenv
 
 import (
 	"fmt"
@@ -14,9 +15,9 @@ const (
 	skipLogEnv = "PCNODE_TEST_SKIP_LOG"
 )
 
-// Server does nothing if missing is nil. Otherwise it skips the test loudly, or
+// Require does nothing if missing is nil. Otherwise it skips the test loudly, or
 // fails it if PCNODE_TEST_REQUIRE_SERVERS is 1.
-func Server(t testing.TB, missing error) {
+func Require(t testing.TB, missing error) {
 	t.Helper()
 	if missing == nil {
 		return

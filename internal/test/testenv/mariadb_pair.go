@@ -1,4 +1,4 @@
-package mariatest
+package testenv
 
 import (
 	"database/sql"
@@ -9,52 +9,52 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/mariaserver"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 )
 
 // waitLimit only keeps a broken test from hanging.
 const waitLimit = 2 * time.Minute
 
-// A Member is a server of a Pair, with an administrator's pool.
-type Member struct {
-	*mariaserver.Server
+// A PairedServer is a server of a Pair, with an administrator's pool.
+type PairedServer struct {
+	*dbserver.MariaDB
 	Admin *sql.DB
 	t     testing.TB
 }
 
-// A Pair is a primary and its semi-synchronous replica. The primary waits an hour for
+// A MariaDBPair is a primary and its semi-synchronous replica. The primary waits an hour for
 // the replica before it falls back to asynchronous replication.
-type Pair struct{ Primary, Replica Member }
+type MariaDBPair struct{ Primary, Replica PairedServer }
 
-// StartPair returns a pair that is removed when the test ends. The options are the replica's.
-func StartPair(t testing.TB, options ...string) *Pair {
+// StartMariaDBPair returns a pair that is removed when the test ends. The options are the replica's.
+func StartMariaDBPair(t testing.TB, options ...string) *MariaDBPair {
 	t.Helper()
-	Require(t)
-	var servers [2]*mariaserver.Server
+	RequireMariaDB(t)
+	var servers [2]*dbserver.MariaDB
 	var errs [2]error
 	var starting sync.WaitGroup
 	for i, own := range [][]string{{"--server-id=1", "--log-slave-updates"}, append([]string{"--server-id=2"}, options...)} {
 		starting.Go(func() {
-			servers[i], errs[i] = mariaserver.Start(t.Context(), append(own, "--log-bin=binlog", "--relay-log=relay", "--skip-slave-start",
+			servers[i], errs[i] = dbserver.StartMariaDB(t.Context(), append(own, "--log-bin=binlog", "--relay-log=relay", "--skip-slave-start",
 				"--rpl-semi-sync-slave-enabled", "--rpl-semi-sync-master-timeout=3600000")...)
 		})
 	}
 	starting.Wait()
 	for _, s := range servers {
 		if s != nil {
-			closeAtEnd(t, s)
+			keep(t, s, nil)
 		}
 	}
 	if err := errors.Join(errs[:]...); err != nil {
 		t.Fatal(err)
 	}
-	p := &Pair{Member{servers[0], Open(t, servers[0].URL()), t}, Member{servers[1], Open(t, servers[1].URL()), t}}
+	p := &MariaDBPair{PairedServer{servers[0], OpenMariaDB(t, servers[0].URL()), t}, PairedServer{servers[1], OpenMariaDB(t, servers[1].URL()), t}}
 	p.Attach()
 	return p
 }
 
 // Attach makes the replica follow the primary, which then waits for it.
-func (p *Pair) Attach() {
+func (p *MariaDBPair) Attach() {
 	p.Primary.t.Helper()
 	u, err := url.Parse(p.Primary.URL())
 	if err != nil {
@@ -70,7 +70,7 @@ func (p *Pair) Attach() {
 }
 
 // AwaitReplica returns once the primary waits for the replica, and that has applied everything.
-func (p *Pair) AwaitReplica() {
+func (p *MariaDBPair) AwaitReplica() {
 	p.Primary.t.Helper()
 	p.Primary.Await("the replica is connected", func() bool {
 		return p.Primary.Status("Rpl_semi_sync_master_clients") == "1" && p.Primary.Status("Rpl_semi_sync_master_status") == "ON"
@@ -81,14 +81,14 @@ func (p *Pair) AwaitReplica() {
 
 // Promote makes the replica a primary with no replica, and the two change places. It
 // applies nothing more, and does nothing to the old primary.
-func (p *Pair) Promote() {
+func (p *MariaDBPair) Promote() {
 	p.Replica.t.Helper()
 	p.Replica.Exec("STOP SLAVE", "RESET SLAVE ALL", "SET GLOBAL read_only = 0")
 	p.Primary, p.Replica = p.Replica, p.Primary
 }
 
 // Exec runs statements as the administrator.
-func (m Member) Exec(statements ...string) {
+func (m PairedServer) Exec(statements ...string) {
 	m.t.Helper()
 	for _, statement := range statements {
 		if _, err := m.Admin.Exec(statement); err != nil {
@@ -98,7 +98,7 @@ func (m Member) Exec(statements ...string) {
 }
 
 // Text returns the one value of a query.
-func (m Member) Text(query string) (text string) {
+func (m PairedServer) Text(query string) (text string) {
 	m.t.Helper()
 	if err := m.Admin.QueryRow(query).Scan(&text); err != nil {
 		m.t.Fatal(err)
@@ -107,13 +107,13 @@ func (m Member) Text(query string) (text string) {
 }
 
 // Status returns one of the server's status variables.
-func (m Member) Status(name string) string {
+func (m PairedServer) Status(name string) string {
 	m.t.Helper()
 	return m.Text("SELECT variable_value FROM information_schema.global_status WHERE variable_name = '" + name + "'")
 }
 
 // Await ends the test unless the condition comes to hold.
-func (m Member) Await(what string, holds func() bool) {
+func (m PairedServer) Await(what string, holds func() bool) {
 	m.t.Helper()
 	for start := time.Now(); !holds(); time.Sleep(10 * time.Millisecond) {
 		if time.Since(start) > waitLimit {

@@ -1,4 +1,4 @@
-package pgserver
+package dbserver
 
 import (
 	"cmp"
@@ -11,21 +11,21 @@ import (
 	"strconv"
 )
 
-// ErrNotInstalled means that this machine has no PostgreSQL server programs.
-var ErrNotInstalled = errors.New("the PostgreSQL server is not installed (apt-get install postgresql, or brew install postgresql)")
+// ErrNoPostgres means that this machine has no PostgreSQL server programs.
+var ErrNoPostgres = errors.New("the PostgreSQL server is not installed (apt-get install postgresql, or brew install postgresql)")
 
 // Package managers keep the server's programs off the PATH.
-var installDirs = []string{
+var postgresDirs = []string{
 	"/usr/lib/postgresql/*/bin",
 	"/usr/pgsql-*/bin",
 	"/opt/homebrew/opt/postgresql*/bin",
 	"/usr/local/opt/postgresql*/bin",
 }
 
-// Find returns the directory that holds initdb and postgres: the one on the
+// FindPostgres returns the directory that holds initdb and postgres: the one on the
 // PATH, or else the newest that a package manager installed.
-func Find() (binDir string, err error) {
-	return findIn(append(filepath.SplitList(os.Getenv("PATH")), newestFirst(installDirs)...))
+func FindPostgres() (binDir string, err error) {
+	return findIn(append(filepath.SplitList(os.Getenv("PATH")), newestFirst(postgresDirs)...))
 }
 
 func findIn(dirs []string) (string, error) {
@@ -34,7 +34,7 @@ func findIn(dirs []string) (string, error) {
 			return dir, nil
 		}
 	}
-	return "", ErrNotInstalled
+	return "", ErrNoPostgres
 }
 
 func hasProgram(dir, name string) bool {

@@ -1,4 +1,4 @@
-package pgserver_test
+package dbserver_test
 
 import (
 	"errors"
@@ -16,8 +16,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
-	"github.com/paxoscommit/paxoscommit/internal/test/pgtest"
+	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // query returns the first value of the last statement's result.
@@ -41,7 +41,7 @@ func gone(path string) bool {
 }
 
 func TestLifeCycle(t *testing.T) {
-	s := pgtest.StartWith(t, pgserver.Options{Settings: map[string]string{"max_prepared_transactions": "7"}})
+	s := testenv.StartPostgresWith(t, dbserver.PostgresOptions{Settings: map[string]string{"max_prepared_transactions": "7"}})
 	dir := filepath.Dir(query(t, s.URL(), "CREATE TABLE t AS SELECT 42 AS n; SHOW data_directory"))
 
 	wrong, _ := url.Parse(s.URL())
@@ -73,8 +73,8 @@ func TestLifeCycle(t *testing.T) {
 }
 
 func TestBadSettingIsNamed(t *testing.T) {
-	pgtest.Require(t)
-	_, err := pgserver.Start(t.Context(), pgserver.Options{Settings: map[string]string{"no_such_setting": "1"}})
+	testenv.RequirePostgres(t)
+	_, err := dbserver.StartPostgres(t.Context(), dbserver.PostgresOptions{Settings: map[string]string{"no_such_setting": "1"}})
 	if err == nil || !strings.Contains(err.Error(), "no_such_setting") {
 		t.Fatalf("Start = %v", err)
 	}
@@ -83,11 +83,11 @@ func TestBadSettingIsNamed(t *testing.T) {
 func TestNothingOutlivesAKilledParent(t *testing.T) {
 	const childEnv = "PGSERVER_TEST_CHILD"
 	if os.Getenv(childEnv) != "" {
-		fmt.Println(pgtest.Start(t).URL())
+		fmt.Println(testenv.StartPostgres(t).URL())
 		_, _ = io.Copy(io.Discard, os.Stdin)
 		return
 	}
-	pgtest.Require(t)
+	testenv.RequirePostgres(t)
 	child := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^"+t.Name()+"$")
 	child.Env = append(os.Environ(), childEnv+"=1")
 	_, inErr := child.StdinPipe()

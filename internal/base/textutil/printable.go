@@ -1,5 +1,4 @@
-// Package printable makes text from elsewhere fit for a terminal or a log.
-package printable
+package textutil
 
 import (
 	"strings"
@@ -9,9 +8,9 @@ import (
 // maxText is in characters.
 const maxText = 600
 
-// Line makes text one line of bounded length, with nothing in it
+// Printable makes text one line of bounded length, with nothing in it
 // that a terminal would act on.
-func Line(text string) string {
+func Printable(text string) string {
 	runes := []rune(strings.Join(strings.Fields(text), " "))
 	for i, r := range runes {
 		if !unicode.IsPrint(r) {

@@ -1,5 +1,4 @@
-// Package cpuprofile writes the process's CPU profile to a file.
-package cpuprofile
+package proc
 
 import (
 	"errors"
@@ -7,8 +6,8 @@ import (
 	"runtime/pprof"
 )
 
-// During runs f, and profiles it unless path is empty.
-func During(path string, f func() error) error {
+// WithCPUProfile runs f, and profiles it unless path is empty.
+func WithCPUProfile(path string, f func() error) error {
 	if path == "" {
 		return f()
 	}

@@ -1,4 +1,4 @@
-package pgserver
+package dbserver
 
 import (
 	"context"
@@ -11,17 +11,16 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 )
 
-// A Mode says whether a primary's commits wait for a standby.
-type Mode int
+// A StandbyMode says whether a primary's commits wait for a standby.
+type StandbyMode int
 
 // The modes.
 const (
 	// Asynchronous leaves the primary's synchronous_standby_names as it is.
-	Asynchronous Mode = iota
+	Asynchronous StandbyMode = iota
 	// Synchronous makes the standby the only one in synchronous_standby_names.
 	Synchronous
 )
@@ -29,10 +28,10 @@ const (
 // A Standby is a server that streams its primary's WAL until it is promoted. It
 // has the primary's roles and Options, and answers queries that only read.
 type Standby struct {
-	*Server
+	*Postgres
 	// Name stands for it in synchronous_standby_names.
 	Name    string
-	primary *Server
+	primary *Postgres
 	link    *faultnet.Proxy // carries the WAL
 }
 
@@ -40,7 +39,7 @@ type Standby struct {
 // standby itself, and waits until it streams. The standby outlives ctx. It does
 // not inherit a synchronous_standby_names that was set at run time, so it takes
 // writes as soon as it is promoted.
-func (s *Server) StartStandby(ctx context.Context, mode Mode) (*Standby, error) {
+func (s *Postgres) StartStandby(ctx context.Context, mode StandbyMode) (*Standby, error) {
 	// The primary keeps the WAL that a stalled standby has yet to fetch.
 	if err := s.Exec(ctx, "ALTER SYSTEM SET wal_keep_size = '256MB'", "SELECT pg_reload_conf()"); err != nil {
 		return nil, err
@@ -53,7 +52,7 @@ func (s *Server) StartStandby(ctx context.Context, mode Mode) (*Standby, error) 
 	host, port, _ := net.SplitHostPort(link.Addr())
 	// The server runs in its data directory, one below the password file.
 	source := fmt.Sprintf("host=%s port=%s user=postgres passfile=../pgpass sslmode=disable application_name=%s", host, port, standby.Name)
-	standby.Server, err = s.start(ctx, map[string]string{"pgpass": "*:*:*:postgres:" + s.password}, s.baseBackup(),
+	standby.Postgres, err = s.start(ctx, map[string]string{"pgpass": "*:*:*:postgres:" + s.password}, s.baseBackup(),
 		"-c", "primary_conninfo="+source, "-c", "wal_retrieve_retry_interval=50ms")
 	if err != nil {
 		link.Close()
@@ -67,14 +66,14 @@ func (s *Server) StartStandby(ctx context.Context, mode Mode) (*Standby, error) 
 
 // baseBackup returns the command that makes a standby's data. The standby starts
 // with fsync off, or it would first sync every file, and attach turns it on again.
-func (s *Server) baseBackup() []string {
+func (s *Postgres) baseBackup() []string {
 	return []string{"/bin/sh", "-c", `"$@" && echo "fsync = off" >> data/postgresql.auto.conf`, "base-backup",
-		besideServer(s.binDir, "pg_basebackup"), "--pgdata=data", "--host=" + dbserver.Host, "--port=" + strconv.Itoa(s.Port()),
+		besideServer(s.binDir, "pg_basebackup"), "--pgdata=data", "--host=" + Host, "--port=" + strconv.Itoa(s.Port()),
 		"--dbname=user=postgres passfile=pgpass sslmode=disable", "--checkpoint=fast", "--wal-method=fetch", "--no-sync", "--no-manifest",
 		"--write-recovery-conf"}
 }
 
-func (s *Standby) attach(ctx context.Context, mode Mode) error {
+func (s *Standby) attach(ctx context.Context, mode StandbyMode) error {
 	if err := s.Exec(ctx, "ALTER SYSTEM RESET fsync", "ALTER SYSTEM RESET synchronous_standby_names", "SELECT pg_reload_conf()"); err != nil {
 		return err
 	}
@@ -88,7 +87,7 @@ func (s *Standby) attach(ctx context.Context, mode Mode) error {
 
 // SetSynchronousStandbys sets synchronous_standby_names: a Standby's Name, "*" for
 // any, or "" for none. On a standby it applies from the promotion on.
-func (s *Server) SetSynchronousStandbys(ctx context.Context, names string) error {
+func (s *Postgres) SetSynchronousStandbys(ctx context.Context, names string) error {
 	if err := s.Set(ctx, "synchronous_standby_names", names); err != nil {
 		return err
 	}
@@ -131,5 +130,5 @@ func (s *Standby) Promote(ctx context.Context) error {
 // Close stops the standby, promoted or not, and removes its directory.
 func (s *Standby) Close() error {
 	defer s.link.Close()
-	return s.Server.Close()
+	return s.Postgres.Close()
 }

@@ -1,5 +1,6 @@
-// Package textfile reads text as editors and shells save it.
-package textfile
+// Package textutil handles text that comes from outside. It reads files as editors and
+// shells save them, and makes text safe to print in a terminal or a log.
+package textutil
 
 import (
 	"bytes"
@@ -16,36 +17,36 @@ import (
 
 const byteOrderMark = "\ufeff"
 
-// An Error is a fault in a file. It never quotes the file, which may hold a secret.
-type Error struct {
+// An FileError is a fault in a file. It never quotes the file, which may hold a secret.
+type FileError struct {
 	Path string
 	Line int // 0 if the fault is not on any one line
 	Err  error
 }
 
-func (e *Error) Error() string {
+func (e *FileError) Error() string {
 	if e.Line == 0 {
 		return fmt.Sprintf("%s: %v", e.Path, e.Err)
 	}
 	return fmt.Sprintf("%s:%d: %v", e.Path, e.Line, e.Err)
 }
 
-func (e *Error) Unwrap() error { return e.Err }
+func (e *FileError) Unwrap() error { return e.Err }
 
-// Read returns the text of a UTF-8 or UTF-16 file of at most limit bytes, as
+// ReadFile returns the text of a UTF-8 or UTF-16 file of at most limit bytes, as
 // UTF-8 with "\n" line ends and no byte-order mark. Its errors are of type *Error.
-func Read(path string, limit int64) (string, error) {
+func ReadFile(path string, limit int64) (string, error) {
 	data, err := readAtMost(path, limit)
 	if err != nil {
 		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 			err = pathErr.Err
 		}
-		return "", &Error{Path: path, Err: err}
+		return "", &FileError{Path: path, Err: err}
 	}
 	text, err := decode(data)
 	text = unixLines(strings.TrimLeft(text, byteOrderMark))
 	if err != nil {
-		return "", &Error{Path: path, Line: 1 + strings.Count(text, "\n"), Err: err}
+		return "", &FileError{Path: path, Line: 1 + strings.Count(text, "\n"), Err: err}
 	}
 	return text, nil
 }

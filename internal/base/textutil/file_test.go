@@ -1,4 +1,4 @@
-package textfile
+package textutil
 
 import (
 	"errors"
@@ -14,7 +14,7 @@ func read(t *testing.T, data string) (string, error) {
 	if err := os.WriteFile(path, []byte(data), 0o600); err != nil {
 		t.Fatal(err)
 	}
-	return Read(path, 16)
+	return ReadFile(path, 16)
 }
 
 func TestReadDecodes(t *testing.T) {
@@ -50,7 +50,7 @@ func TestReadRefusesByLine(t *testing.T) {
 		"final surrogate": {"\xff\xfe\x3d\xd8", 1, errUTF16},
 	} {
 		_, err := read(t, c.data)
-		if e, ok := errors.AsType[*Error](err); !ok || e.Line != c.line || !errors.Is(err, c.want) {
+		if e, ok := errors.AsType[*FileError](err); !ok || e.Line != c.line || !errors.Is(err, c.want) {
 			t.Errorf("%s: got %v; want line %d: %v", name, err, c.line, c.want)
 		}
 	}
@@ -60,7 +60,7 @@ func TestReadRefusesWholeFiles(t *testing.T) {
 	if text, err := read(t, "0123456789abcdefg"); err == nil {
 		t.Errorf("read %q from a file over the limit", text)
 	}
-	if _, err := Read(filepath.Join(t.TempDir(), "absent"), 1); !errors.Is(err, fs.ErrNotExist) {
+	if _, err := ReadFile(filepath.Join(t.TempDir(), "absent"), 1); !errors.Is(err, fs.ErrNotExist) {
 		t.Errorf("got %v for an absent file", err)
 	}
 }

@@ -1,7 +1,7 @@
-// Package tally counts how transactions end. No node sees one that aborts before it
+// Package txstats counts how transactions end. No node sees one that aborts before it
 // votes, nor how long its application waits, so whoever runs a transaction counts it
 // and sends the counts to one node. The SDK links this package, so it stays light.
-package tally
+package txstats
 
 import (
 	"math"

@@ -1,5 +1,4 @@
-// Package pgserver runs throwaway PostgreSQL servers, as package dbserver describes.
-package pgserver
+package dbserver
 
 import (
 	"context"
@@ -10,19 +9,17 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
-
-	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 )
 
-var defaultSettings = map[string]string{
+var postgresSettings = map[string]string{
 	"max_prepared_transactions": "300",
 	"max_connections":           "300",
 	"shared_buffers":            "32MB",
 	"unix_socket_directories":   "",
 }
 
-// Options configure a server.
-type Options struct {
+// PostgresOptions configure a server.
+type PostgresOptions struct {
 	// Settings are PostgreSQL's own, and override the defaults: 300 connections,
 	// as many prepared transactions, and 32 MB of shared buffers.
 	Settings map[string]string
@@ -32,9 +29,9 @@ type Options struct {
 	CheapLogins bool
 }
 
-// A Server is a PostgreSQL server. It is safe for concurrent use.
-type Server struct {
-	*dbserver.Server
+// A Postgres is a PostgreSQL server. It is safe for concurrent use.
+type Postgres struct {
+	*Server
 	installation
 }
 
@@ -45,14 +42,14 @@ type installation struct {
 	settings map[string]string
 }
 
-// Start creates a server with a system identifier of its own, and waits until it
+// StartPostgres creates a server with a system identifier of its own, and waits until it
 // accepts connections. The server outlives ctx.
-func Start(ctx context.Context, opts Options) (*Server, error) {
-	binDir, err := Find()
+func StartPostgres(ctx context.Context, opts PostgresOptions) (*Postgres, error) {
+	binDir, err := FindPostgres()
 	if err != nil {
 		return nil, err
 	}
-	in := installation{binDir: binDir, password: rand.Text(), settings: maps.Clone(defaultSettings)}
+	in := installation{binDir: binDir, password: rand.Text(), settings: maps.Clone(postgresSettings)}
 	maps.Copy(in.settings, opts.Settings)
 	auth := "scram-sha-256"
 	if opts.CheapLogins {
@@ -68,8 +65,8 @@ func Start(ctx context.Context, opts Options) (*Server, error) {
 
 // start makes a server's data with the command install, and serves it. The
 // arguments go to this server alone, and not to its standbys.
-func (in installation) start(ctx context.Context, files map[string]string, install []string, arguments ...string) (*Server, error) {
-	s, err := dbserver.Start(ctx, dbserver.Spec{
+func (in installation) start(ctx context.Context, files map[string]string, install []string, arguments ...string) (*Postgres, error) {
+	s, err := Start(ctx, Spec{
 		Name:    "PostgreSQL",
 		User:    "postgres",
 		Files:   files,
@@ -80,24 +77,24 @@ func (in installation) start(ctx context.Context, files map[string]string, insta
 				command = append(command, "-c", name+"="+value)
 			}
 			command = append(command, arguments...)
-			return append(command, "-D", "data", "-h", dbserver.Host, "-p", strconv.Itoa(port))
+			return append(command, "-D", "data", "-h", Host, "-p", strconv.Itoa(port))
 		},
-		Ready: ready,
+		Ready: postgresReady,
 		Crash: syscall.SIGQUIT, // unlike SIGKILL it frees the shared memory
 	})
 	if err != nil {
 		return nil, err
 	}
-	return &Server{s, in}, nil
+	return &Postgres{s, in}, nil
 }
 
 // Superuser returns the role postgres.
-func (s *Server) Superuser() Role { return Role{Name: "postgres", Password: s.password} }
+func (s *Postgres) Superuser() Role { return Role{Name: "postgres", Password: s.password} }
 
 // URL returns the superuser's URL for the database postgres. It holds the password.
-func (s *Server) URL() string { return s.Superuser().URL(s.Addr()) }
+func (s *Postgres) URL() string { return s.Superuser().URL(s.Addr()) }
 
-func ready(dir string, pid int) bool {
+func postgresReady(dir string, pid int) bool {
 	const pidLine, statusLine = 0, 7
 	text, err := os.ReadFile(filepath.Join(dir, "data", "postmaster.pid"))
 	lines := strings.Split(string(text), "\n")

@@ -1,6 +1,4 @@
-// Package pgbouncer runs a throwaway PgBouncer in transaction mode, as package
-// dbserver describes.
-package pgbouncer
+package dbserver
 
 import (
 	"bytes"
@@ -19,62 +17,59 @@ import (
 	"syscall"
 
 	"github.com/jackc/pgx/v5/pgconn"
-
-	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
-	"github.com/paxoscommit/paxoscommit/internal/lab/pgserver"
 )
 
 const defaultPoolSize = 20
 
-// ErrNotInstalled means that this machine has no PgBouncer.
-var ErrNotInstalled = errors.New("PgBouncer is not installed (apt-get install pgbouncer, or brew install pgbouncer)")
+// ErrNoPgBouncer means that this machine has no PgBouncer.
+var ErrNoPgBouncer = errors.New("PgBouncer is not installed (apt-get install pgbouncer, or brew install pgbouncer)")
 
-// Find returns the path of the program.
-func Find() (string, error) {
+// FindPgBouncer returns the path of the program.
+func FindPgBouncer() (string, error) {
 	// An ordinary user's PATH lacks the directories of servers.
 	for _, name := range []string{"pgbouncer", "/usr/sbin/pgbouncer"} {
 		if path, err := exec.LookPath(name); err == nil {
 			return path, nil
 		}
 	}
-	return "", ErrNotInstalled
+	return "", ErrNoPgBouncer
 }
 
-// Options configure a pooler.
-type Options struct {
+// PgBouncerOptions configure a pooler.
+type PgBouncerOptions struct {
 	// Target is the server's host and port.
 	Target string
 	// Roles may log in, each to the database of any of them.
-	Roles []pgserver.Role
+	Roles []Role
 	// PoolSize is the number of server connections for each role and database. The default is 20.
 	PoolSize int
 	// Settings are PgBouncer's own, and override the others.
 	Settings map[string]string
 }
 
-// A Pooler is a running PgBouncer. Its clients connect to Role.URL(p.Addr()).
+// A PgBouncer is a running PgBouncer. Its clients connect to Role.URL(p.Addr()).
 // Before version 1.21 they cannot use named prepared statements, so pgx needs
 // default_query_exec_mode=exec in that URL.
-type Pooler struct {
-	*dbserver.Server
-	roles []pgserver.Role
-	admin pgserver.Role
+type PgBouncer struct {
+	*Server
+	roles []Role
+	admin Role
 }
 
-// Start creates a pooler and waits until it accepts connections. The pooler
+// StartPgBouncer creates a pooler and waits until it accepts connections. The pooler
 // outlives ctx.
-func Start(ctx context.Context, opts Options) (*Pooler, error) {
-	program, err := Find()
+func StartPgBouncer(ctx context.Context, opts PgBouncerOptions) (*PgBouncer, error) {
+	program, err := FindPgBouncer()
 	if err != nil {
 		return nil, err
 	}
 	// The console is the database pgbouncer, which is this role's own by its name.
-	p := &Pooler{roles: opts.Roles, admin: pgserver.Role{Name: "pgbouncer", Password: rand.Text()}}
+	p := &PgBouncer{roles: opts.Roles, admin: Role{Name: "pgbouncer", Password: rand.Text()}}
 	databases, err := p.databases(opts.Target)
 	if err != nil {
 		return nil, err
 	}
-	p.Server, err = dbserver.Start(ctx, dbserver.Spec{
+	p.Server, err = Start(ctx, Spec{
 		Name:  "PgBouncer",
 		User:  "postgres",
 		Files: map[string]string{"pgbouncer.ini": p.settings(opts), "databases.ini": databases, "users": p.users()},
@@ -84,7 +79,7 @@ func Start(ctx context.Context, opts Options) (*Pooler, error) {
 			return []string{"/bin/sh", "-c", script, "pgbouncer", program, strconv.Itoa(port)}
 		},
 		Ready: func(dir string, _ int) bool {
-			log, _ := os.ReadFile(filepath.Join(dir, dbserver.LogFile))
+			log, _ := os.ReadFile(filepath.Join(dir, LogFile))
 			return bytes.Contains(log, []byte("process up"))
 		},
 		Crash: syscall.SIGKILL,
@@ -97,7 +92,7 @@ func Start(ctx context.Context, opts Options) (*Pooler, error) {
 
 // SetTarget points the pooler at another server. Client connections stay open.
 // A transaction in progress ends on the old server, and later ones go to the new.
-func (p *Pooler) SetTarget(ctx context.Context, target string) error {
+func (p *PgBouncer) SetTarget(ctx context.Context, target string) error {
 	databases, err := p.databases(target)
 	if err != nil {
 		return err
@@ -113,9 +108,9 @@ func (p *Pooler) SetTarget(ctx context.Context, target string) error {
 	return console.Exec(ctx, "RELOAD").Close()
 }
 
-func (p *Pooler) settings(opts Options) string {
+func (p *PgBouncer) settings(opts PgBouncerOptions) string {
 	settings := map[string]string{
-		"listen_addr":        dbserver.Host,
+		"listen_addr":        Host,
 		"unix_socket_dir":    "",
 		"auth_type":          "scram-sha-256",
 		"auth_file":          "users",
@@ -136,7 +131,7 @@ func (p *Pooler) settings(opts Options) string {
 	return text.String()
 }
 
-func (p *Pooler) databases(target string) (string, error) {
+func (p *PgBouncer) databases(target string) (string, error) {
 	host, port, err := net.SplitHostPort(target)
 	if err != nil {
 		return "", fmt.Errorf("the pooler's target: %w", err)
@@ -149,9 +144,9 @@ func (p *Pooler) databases(target string) (string, error) {
 	return text.String(), nil
 }
 
-func (p *Pooler) users() string {
+func (p *PgBouncer) users() string {
 	var text strings.Builder
-	for _, role := range append([]pgserver.Role{p.admin}, p.roles...) {
+	for _, role := range append([]Role{p.admin}, p.roles...) {
 		fmt.Fprintf(&text, "%q %q\n", role.Name, role.Password)
 	}
 	return text.String()

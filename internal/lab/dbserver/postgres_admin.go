@@ -1,4 +1,4 @@
-package pgserver
+package dbserver
 
 import (
 	"context"
@@ -28,7 +28,7 @@ func (r Role) URL(addr string) string {
 }
 
 // CreateRole makes a role that has no privilege but to own its database.
-func (s *Server) CreateRole(ctx context.Context, name string) (Role, error) {
+func (s *Postgres) CreateRole(ctx context.Context, name string) (Role, error) {
 	role, quoted := Role{Name: name, Password: rand.Text()}, pgx.Identifier{name}.Sanitize()
 	return role, s.Exec(ctx,
 		"CREATE ROLE "+quoted+" LOGIN PASSWORD "+literal(role.Password),
@@ -36,7 +36,7 @@ func (s *Server) CreateRole(ctx context.Context, name string) (Role, error) {
 }
 
 // Exec runs statements one by one, as the superuser in the database postgres.
-func (s *Server) Exec(ctx context.Context, statements ...string) error {
+func (s *Postgres) Exec(ctx context.Context, statements ...string) error {
 	return s.session(ctx, func(ctx context.Context, conn *pgx.Conn) error {
 		for _, statement := range statements {
 			if _, err := conn.Exec(ctx, statement); err != nil {
@@ -48,13 +48,13 @@ func (s *Server) Exec(ctx context.Context, statements ...string) error {
 }
 
 // Await waits until a query, run as the superuser, returns true.
-func (s *Server) Await(ctx context.Context, query string, args ...any) error {
+func (s *Postgres) Await(ctx context.Context, query string, args ...any) error {
 	return s.session(ctx, func(ctx context.Context, conn *pgx.Conn) error { return await(ctx, conn, query, args...) })
 }
 
 // Set changes a setting of a running server, also for later restarts. It cannot
 // override Options.Settings. The value must be written as SHOW prints it.
-func (s *Server) Set(ctx context.Context, name, value string) error {
+func (s *Postgres) Set(ctx context.Context, name, value string) error {
 	return s.session(ctx, func(ctx context.Context, conn *pgx.Conn) error {
 		if _, err := conn.Exec(ctx, "ALTER SYSTEM SET "+pgx.Identifier{name}.Sanitize()+" = "+literal(value)); err != nil {
 			return err
@@ -66,7 +66,7 @@ func (s *Server) Set(ctx context.Context, name, value string) error {
 	})
 }
 
-func (s *Server) session(ctx context.Context, use func(context.Context, *pgx.Conn) error) error {
+func (s *Postgres) session(ctx context.Context, use func(context.Context, *pgx.Conn) error) error {
 	ctx, cancel := context.WithTimeout(ctx, adminTimeout)
 	defer cancel()
 	conn, err := pgx.Connect(ctx, s.URL())
