@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
@@ -18,13 +19,11 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// resourceTimeout bounds each call to a resource. Calls run outside the loop, so
-// a resource that hangs delays no other.
-const resourceTimeout = 5 * time.Second
-
 // checkEvery is how often a resource's settings are checked while nothing else changes.
 const checkEvery = 10 * time.Minute
 
+// A resource is one that the node sweeps. Calls to it run outside the loop and end at
+// limit.ResourceCall, so a resource that hangs delays no other.
 type resource struct {
 	name string
 	rm.Resource
@@ -52,7 +51,7 @@ func (n *node) resourceNames() (names []string) {
 }
 
 func (n *node) list(ctx context.Context, l replica.List) {
-	call, cancel := context.WithTimeout(ctx, resourceTimeout)
+	call, cancel := context.WithTimeout(ctx, limit.ResourceCall)
 	defer cancel()
 	began := time.Now()
 	result, err := listing.Fetch(call, n.resources[l.Resource].Resource, l.Request)
@@ -94,7 +93,7 @@ func (n *node) check(ctx context.Context, r *resource) {
 		return
 	}
 	defer r.checking.Store(false)
-	call, cancel := context.WithTimeout(ctx, resourceTimeout)
+	call, cancel := context.WithTimeout(ctx, limit.ResourceCall)
 	defer cancel()
 	if c, ok := r.Resource.(kinds.Checker); ok {
 		if err := c.Check(call); err != nil && call.Err() == nil {
@@ -119,7 +118,7 @@ func (n *node) reportForeign(r *resource, l rm.Listing) {
 
 func (n *node) finish(ctx context.Context, o replica.Order) {
 	r := n.resources[o.Resource]
-	call, cancel := context.WithTimeout(ctx, resourceTimeout)
+	call, cancel := context.WithTimeout(ctx, limit.ResourceCall)
 	defer cancel()
 	span := n.traces.Finish(call, r.name, o.XID, o.Outcome)
 	err := r.Finish(call, o.XID, o.Outcome)

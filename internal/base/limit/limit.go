@@ -35,5 +35,9 @@ const (
 	Lead = 72 * time.Hour
 )
 
+// ResourceCall bounds each call that a node, a keeper, a gateway, a coordinator or the SDK's
+// commit makes to a resource. After it the call is tried again, or the branch is left to others.
+const ResourceCall = 5 * time.Second
+
 // ModelStates is where the search of one model gives up, unless it is told otherwise.
 const ModelStates = 10_000_000

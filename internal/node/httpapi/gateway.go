@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
@@ -24,8 +25,7 @@ import (
 const (
 	majorityPatience = 2 * time.Second // for connections to a majority
 	nodePatience     = 3 * time.Second // for each answer from it
-	resourcePatience = 5 * time.Second // for each step in the resources
-	longestRequest   = majorityPatience + 3*nodePatience + 2*resourcePatience
+	longestRequest   = majorityPatience + 3*nodePatience + 2*limit.ResourceCall
 )
 
 // Config is what a gateway needs of its node.
@@ -160,7 +160,7 @@ func (g *Gateway) survey(id wire.TxID) (knowledge, error) {
 
 // inResources runs a step for each of n branches at once, and waits for them all.
 func (g *Gateway) inResources(n int, step func(ctx context.Context, i int)) {
-	ctx, cancel := context.WithTimeout(g.life, resourcePatience)
+	ctx, cancel := context.WithTimeout(g.life, limit.ResourceCall)
 	defer cancel()
 	var steps sync.WaitGroup
 	for i := range n {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"sync"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
@@ -54,7 +55,7 @@ func (l *lister) run() {
 		if r == nil {
 			return
 		}
-		ctx, cancel := context.WithTimeout(l.life, resourcePatience)
+		ctx, cancel := context.WithTimeout(l.life, limit.ResourceCall)
 		r.listing, r.err = l.List(ctx)
 		cancel()
 		close(r.done)

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/internal/resource/listing"
@@ -17,9 +18,8 @@ import (
 )
 
 const (
-	keepTick        = 5 * session.Tick
-	resourceTimeout = 5 * time.Second
-	warnEvery       = time.Minute
+	keepTick  = 5 * session.Tick
+	warnEvery = time.Minute
 )
 
 // A keeper gives a session.Keeper its resource.
@@ -92,7 +92,7 @@ func (k *keeper) run() {
 // call uses the resource outside the step. The sweep bounds the calls that are out.
 func (k *keeper) call(use func(context.Context)) {
 	k.agent.tasks.Go(func() {
-		ctx, cancel := context.WithTimeout(k.agent.life, resourceTimeout)
+		ctx, cancel := context.WithTimeout(k.agent.life, limit.ResourceCall)
 		defer cancel()
 		use(ctx)
 		select {

@@ -11,13 +11,11 @@ import (
 	"sync"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
-
-// finishTimeout is how long a resource gets before its branch is left to others.
-const finishTimeout = 5 * time.Second
 
 var errSealed = errors.New("the transaction has ended")
 
@@ -210,7 +208,7 @@ func (s *Set) Prepare(ctx context.Context) (err error) {
 // Apply ends every branch with its outcome, or releases it if that is Undecided.
 // It outlives ctx, since locks are at stake.
 func (s *Set) Apply(ctx context.Context, outcome func(i int) wire.Outcome) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), finishTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), limit.ResourceCall)
 	defer cancel()
 	s.inParallel(func(i int, b *branch) {
 		switch o := outcome(i); {

@@ -8,7 +8,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
 )
 
-// RequireMariaDB ends the test if MariaDB is not installed, as Server does.
+// RequireMariaDB ends the test if MariaDB is not installed, as Require does.
 func RequireMariaDB(t testing.TB) {
 	t.Helper()
 	_, _, err := dbserver.FindMariaDB()

@@ -7,7 +7,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 )
 
-// RequirePostgres ends the test if PostgreSQL is not installed, as Server does.
+// RequirePostgres ends the test if PostgreSQL is not installed, as Require does.
 func RequirePostgres(t testing.TB) {
 	t.Helper()
 	_, err := dbserver.FindPostgres()
@@ -45,7 +45,7 @@ func CreateRole(t testing.TB, s *dbserver.Postgres, name string) dbserver.Role {
 	return role
 }
 
-// RequirePgBouncer ends the test if PgBouncer is not installed, as Server does.
+// RequirePgBouncer ends the test if PgBouncer is not installed, as Require does.
 func RequirePgBouncer(t testing.TB) {
 	t.Helper()
 	_, err := dbserver.FindPgBouncer()

@@ -5,15 +5,13 @@ import (
 	"errors"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-const (
-	// sweepEvery is a node's pause too, so that resources carry the same load.
-	sweepEvery      = 500 * time.Millisecond
-	resourceTimeout = 5 * time.Second
-)
+// sweepEvery is a node's pause too, so that resources carry the same load.
+const sweepEvery = 500 * time.Millisecond
 
 // A sweep finishes what applications left prepared in one resource. It begins at
 // once, which is the recovery after a restart.
@@ -48,7 +46,7 @@ func (s *sweep) run(ctx context.Context) {
 }
 
 func (s *sweep) pass(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, resourceTimeout)
+	ctx, cancel := context.WithTimeout(ctx, limit.ResourceCall)
 	defer cancel()
 	listing, failures := s.resource.List(ctx)
 	if failures != nil || len(listing.Branches) == 0 {
