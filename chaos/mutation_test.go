@@ -126,7 +126,7 @@ var bugs = []struct {
 	},
 	{
 		"a node votes below its seal", "internal/core/replica/accept.go",
-		"case id.DeadlineMs() < r.state.SealMs:", "case false:",
+		"case id.DeadlineMs() < r.state.FenceMs:", "case false:",
 		[]catch{bySim("below its seal")},
 	},
 	{

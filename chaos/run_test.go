@@ -16,7 +16,7 @@ import (
 // nothing of the machine's speed.
 func passingRun(t *testing.T, opts RunOptions) RunReport {
 	t.Helper()
-	opts.Binary, opts.Timeline, opts.MinCommitted, opts.Settle = pcnodetest.Binary(t), t.Output(), 1, pcnodetest.Patience
+	opts.Binary, opts.Timeline, opts.MinCommitted, opts.Settle = pcnodetest.Binary(t), t.Output(), 1, pcnodetest.Timeout
 	name, value, _ := strings.Cut(pcnodetest.RaceEnv, "=")
 	t.Setenv(name, value)
 	temp, err := os.MkdirTemp("", "pcnode-test-") // outlives a test that fails, with the evidence

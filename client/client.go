@@ -149,7 +149,7 @@ func (c *Client) newTx(ctx context.Context, span tracing.Span, timeout time.Dura
 	if tx.timeout <= 0 || tx.timeout > limit.Timeout {
 		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("a timeout must be above zero and at most %v, not %v", limit.Timeout, tx.timeout)}
 	}
-	if err := c.agent.AwaitRoom(ctx, majorityTimeout); err != nil {
+	if err := c.agent.AwaitCapacity(ctx, majorityTimeout); err != nil {
 		return nil, &Error{kind: ErrAborted, Cause: err}
 	}
 	return tx, nil

@@ -174,13 +174,13 @@ func TestAnErrorDoesNotWaitForAnotherStatement(t *testing.T) {
 // locks are freed.
 func TestInterruptedAtEachStep(t *testing.T) {
 	for _, closing := range []bool{false, true} {
-		for _, at := range bank.Steps {
+		for _, at := range bank.HaltPoints {
 			t.Run(fmt.Sprint(at, " closing ", closing), func(t *testing.T) {
 				f := newFixture(t)
 				ctx, cancel := context.WithCancel(f.ctx)
 				defer cancel()
 				err := f.run(ctx, func(ctx context.Context, tx *client.Tx) error {
-					return f.move(ctx, bank.Stepwise(tx, func(step bank.Step) {
+					return f.move(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
 						if step == at && closing {
 							f.Close()
 						} else if step == at {

@@ -48,7 +48,7 @@ func (tx *Tx) commit(ctx context.Context) error {
 
 // seal closes the roster, and returns why its branches must not be prepared.
 func (tx *Tx) seal(ctx context.Context) error {
-	err := tx.branches.Seal()
+	err := tx.branches.Freeze()
 	if err == nil {
 		err = tx.client.agent.AwaitMajority(ctx, majorityTimeout)
 	}
@@ -147,8 +147,8 @@ func (tx *Tx) await(ctx context.Context, p poll) (err error) {
 
 // rollBack aborts a transaction that has prepared nothing here.
 func (tx *Tx) rollBack(ctx context.Context, cause error) error {
-	err := tx.aborted(cause)                           // before the rollback, which may outlast the deadline
-	if failure := tx.branches.Seal(); failure != nil { // there is a cause already, which this may lie behind
+	err := tx.aborted(cause)                             // before the rollback, which may outlast the deadline
+	if failure := tx.branches.Freeze(); failure != nil { // there is a cause already, which this may lie behind
 		tx.blameFor(context.Background(), failure, txstats.AbortedByResource)
 	}
 	tx.dismiss()

@@ -234,7 +234,7 @@ func TestJoinsAreBounded(t *testing.T) {
 	second := f.twin()
 	var refusal error
 	receipt, err := service.Join(f.ctx, token, func(ctx context.Context, tx *client.Tx) error {
-		return f.move(ctx, bank.Stepwise(tx, func(step bank.Step) {
+		return f.move(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
 			if step == bank.BetweenPrepares {
 				_, refusal = service.Join(f.ctx, token, second.both)
 			}

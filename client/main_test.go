@@ -71,7 +71,7 @@ func withCluster(run func()) (err error) {
 	for _, n := range f.Nodes {
 		servers.Go(func() error { return runNode(ctx, config.NodeFile(dir, n.Name)) })
 	}
-	if report := status.Wait(ctx, f, pcnodetest.Patience); !report.CanCommit {
+	if report := status.Wait(ctx, f, pcnodetest.Timeout); !report.CanCommit {
 		return fmt.Errorf("the cluster did not start: %+v", report)
 	}
 	run()

@@ -196,7 +196,7 @@ func (k kubelet) await(t *testing.T, ordinal int, container string, p probe, sta
 	if url == "" || ip == "" {
 		t.Fatalf("pod %d has stopped, or has no port %q", ordinal, p.Get.Port)
 	}
-	client := http.Client{Timeout: pcnodetest.Patience, Transport: &http.Transport{
+	client := http.Client{Timeout: pcnodetest.Timeout, Transport: &http.Transport{
 		DisableKeepAlives: true, TLSClientConfig: &tls.Config{RootCAs: k.roots, ServerName: k.host(ordinal)},
 	}}
 	awaitSlowly(t, fmt.Sprint(url, " answers ", status), func() bool {

@@ -55,8 +55,8 @@ func TestTheUnitsCommandRunsANode(t *testing.T) {
 	node, err := proc.Start(proc.Spec{Binary: command[0], Args: command[1:], Env: env, Output: t.Output()})
 	noError(t, err)
 	defer node.Kill()
-	shell{env: env}.run(t, binary, "status", "--wait", pcnodetest.Patience.String())
-	noError(t, node.Stop(pcnodetest.Patience))
+	shell{env: env}.run(t, binary, "status", "--wait", pcnodetest.Timeout.String())
+	noError(t, node.Stop(pcnodetest.Timeout))
 	if stores, _ := filepath.Glob(filepath.Join(root, "var/lib", unit["StateDirectory"][0], "*/MANIFEST")); len(stores) != 1 {
 		t.Error("the store is not in the one directory that the unit may write")
 	}

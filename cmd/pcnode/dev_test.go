@@ -61,7 +61,7 @@ func TestDevOutlivesANodeAndLeavesNone(t *testing.T) {
 	if runtime.GOOS == "linux" {
 		again.Kill()
 	} else {
-		noError(t, again.Stop(pcnodetest.Patience))
+		noError(t, again.Stop(pcnodetest.Timeout))
 	}
 	pcnodetest.Eventually(t, "the nodes end with dev", func() bool { return nodesUp(t, dir) == 0 })
 }

@@ -138,7 +138,7 @@ func clusterTag(t *testing.T, c *localcluster.Cluster) (tag string) {
 	f, err := config.Load(c.ClientConfig())
 	noError(t, err)
 	pcnodetest.Eventually(t, "a node answers", func() bool {
-		members := status.Canvass(t.Context(), f, f.Nodes).Members
+		members := status.SurveyNodes(t.Context(), f, f.Nodes).Members
 		tag = members.Cluster.String()
 		return members.Epoch != 0
 	})

@@ -87,10 +87,10 @@ func runMemberList(c *cli.Context) error {
 	}
 	if c.Bool("json") {
 		return printJSON(c.App.Writer, struct {
-			Epoch     wire.Epoch        `json:"epoch"`
-			Changing  bool              `json:"changing"`
-			Nodes     []status.Node     `json:"nodes"`
-			Outsiders []status.Outsider `json:"outsiders,omitempty"`
+			Epoch     wire.Epoch         `json:"epoch"`
+			Changing  bool               `json:"changing"`
+			Nodes     []status.Node      `json:"nodes"`
+			Outsiders []status.NonMember `json:"outsiders,omitempty"`
 		}{r.Epoch, r.Changing, r.Nodes, r.Outsiders})
 	}
 	w := tabwriter.NewWriter(c.App.Writer, 0, 0, 2, ' ', 0)

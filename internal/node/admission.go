@@ -98,7 +98,7 @@ func (n *node) recordFormation() error {
 	if !f.formed() {
 		return nil
 	}
-	return n.belong(replica.State{Members: wire.FirstMembership(f.founders), Whole: true})
+	return n.belong(replica.State{Members: wire.FirstMembership(f.founders), CaughtUp: true})
 }
 
 // onMembership takes a peer's word that its cluster has formed.
@@ -110,13 +110,13 @@ func (n *node) onMembership(l *link, m wire.Membership) error {
 	_, named := m.Acceptor(n.identity.Store)
 	switch {
 	case len(n.state.founders) > 0 && first.Cluster == m.Cluster:
-		return n.belong(replica.State{Members: first, Whole: true})
+		return n.belong(replica.State{Members: first, CaughtUp: true})
 	case named:
 		return n.cfg.unfit(errRolledBack)
 	case !n.cfg.Join:
 		return n.cfg.unfit(fmt.Errorf("it is new or was wiped, and the cluster knows %s by another store or by none", n.cfg.Name))
 	default:
-		return n.belong(replica.State{Members: m, SealMs: m.SealMs})
+		return n.belong(replica.State{Members: m, FenceMs: m.SealMs})
 	}
 }
 
@@ -161,7 +161,7 @@ func (n *node) startReplica() {
 	}
 	n.replica = replica.New(replica.Config{
 		Self: n.identity.Store, Boot: n.store.Boot(), Run: agent.NewIncarnation(), Writes: n.store.Writes(), Retention: n.cfg.Retention,
-		Resources: n.resourceNames(), State: n.state.State, Live: live, Store: n.store, Wary: wary,
+		Resources: n.resourceNames(), State: n.state.State, Live: live, Store: n.store, MayHavePeers: wary,
 	})
 	n.advance()
 	n.log.Info("the cluster has formed", "cluster", n.state.Members.Cluster.String(), "open_transactions", len(live))

@@ -32,7 +32,7 @@ type inquest struct {
 // suspect takes a branch that has gone with no word of how.
 func (n *node) suspect(ctx context.Context, v replica.Vanished) {
 	r := n.resources[v.Resource]
-	if _, ok := r.Resource.(listing.Witness); !ok || v.Member.Serial == 0 {
+	if _, ok := r.Resource.(listing.OutcomeReporter); !ok || v.Branch.Serial == 0 {
 		return
 	}
 	if len(r.waiting) < maxUnexamined {
@@ -80,15 +80,15 @@ func (n *node) examine(ctx context.Context, r *resource, batch []replica.Vanishe
 	}
 	serials := make([]uint64, len(batch))
 	for i, v := range batch {
-		serials[i] = v.Member.Serial
+		serials[i] = v.Branch.Serial
 	}
-	fates, err := listing.Fates(ctx, r.Resource, server, serials)
+	fates, err := listing.Outcomes(ctx, r.Resource, server, serials)
 	if err != nil {
 		return 0, err
 	}
 	for _, v := range batch {
-		xid, fate := wire.XID{Tx: v.Tx, Branch: v.Member.Branch}, fates[v.Member.Serial]
-		sameHistory := v.Member.Store == server.Store && v.Term == server.History.Term
+		xid, fate := wire.XID{Tx: v.Tx, Branch: v.Branch.Branch}, fates[v.Branch.Serial]
+		sameHistory := v.Branch.Store == server.Store && v.Term == server.History.Term
 		if sameHistory && fate != wire.Undecided && fate != v.Due && !r.reported[xid] {
 			n.reportDamage(r, xid, v.Due, fate)
 			damaged++

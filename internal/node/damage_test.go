@@ -26,7 +26,7 @@ func (w *witness) List(context.Context) (l rm.Listing, _ error) {
 func (w *witness) Fate(context.Context, uint64) (wire.Outcome, error) { return w.fate, nil }
 
 func TestDamageIsCountedOnceAndOnlyOnTheWordOfTheRightStore(t *testing.T) {
-	gone := replica.Vanished{Member: wire.Member{Branch: 1, Store: 5, Serial: 700}, Due: wire.Committed}
+	gone := replica.Vanished{Branch: wire.Member{Branch: 1, Store: 5, Serial: 700}, Due: wire.Committed}
 	for name, c := range map[string]struct {
 		witness
 		want uint32

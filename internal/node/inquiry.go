@@ -79,7 +79,7 @@ func (n *node) reply(q inspect.Question) inspect.Reply {
 		reply.Sweeps = append(reply.Sweeps, r.track.describe(r.name, q.Tx))
 	}
 	if q.Tx != nil && n.state.Members.Cluster == q.Tx.Cluster {
-		reply.Dossier = new(n.replica.Dossier(*q.Tx))
+		reply.Dossier = new(n.replica.TxState(*q.Tx))
 	}
 	if q.Doubts > 0 {
 		doubts := n.replica.Doubts()
@@ -94,7 +94,7 @@ func (n *node) reply(q inspect.Question) inspect.Reply {
 
 // describeDoubt also knows the outcome of a transaction that has left memory.
 func (n *node) describeDoubt(d replica.Doubt) inspect.NodeDoubt {
-	dossier := n.replica.Dossier(d.Tx)
+	dossier := n.replica.TxState(d.Tx)
 	report := dossier.Report
 	d.Outcome = report.Decision.Outcome
 	finished := func(m wire.Member) bool { return slices.Contains(report.Finished, m.Branch) }

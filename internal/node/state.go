@@ -34,14 +34,14 @@ func (s state) encode() []byte {
 	pack.WriteList(&w, s.Members.Nodes, writeNode)
 	pack.WriteList(&w, s.Members.Previous, writeNode)
 	w.Int(s.Members.SealMs)
-	w.Bool(s.Whole)
-	w.Bool(s.Veteran)
+	w.Bool(s.CaughtUp)
+	w.Bool(s.EverMember)
 	writeBallot(&w, s.Next.MBal)
 	writeBallot(&w, s.Next.Bal)
 	pack.WriteList(&w, s.Next.Nodes, writeNode)
-	w.Int(s.SealMs)
-	w.Int(s.FloorMs)
-	pack.WriteList(&w, s.Peers, func(w *pack.Writer, p replica.PeerMark) {
+	w.Int(s.FenceMs)
+	w.Int(s.WatermarkMs)
+	pack.WriteList(&w, s.Peers, func(w *pack.Writer, p replica.PeerCounter) {
 		w.Array(3)
 		w.Uint(uint64(p.Store))
 		w.Uint(uint64(p.Run))
@@ -51,7 +51,7 @@ func (s state) encode() []byte {
 	pack.WriteList(&w, s.Archives, func(w *pack.Writer, a replica.Archive) {
 		w.Array(4)
 		w.String(a.Resource)
-		w.Uint(uint64(a.Store))
+		w.Uint(uint64(a.Database))
 		w.Int(a.FromMs)
 		w.Int(a.UntilMs)
 	})
@@ -66,18 +66,18 @@ func decodeState(data []byte) (state, error) {
 	s.Members = wire.Membership{
 		Cluster: wire.Tag(readUint64(r)), Epoch: wire.Epoch(r.Uint(math.MaxUint16)), Nodes: readNodes(r), Previous: readNodes(r), SealMs: r.Int(),
 	}
-	s.Whole, s.Veteran = r.Bool(), r.Bool()
+	s.CaughtUp, s.EverMember = r.Bool(), r.Bool()
 	s.Next = replica.NextEpoch{MBal: readBallot(r), Bal: readBallot(r), Nodes: readNodes(r)}
-	s.SealMs, s.FloorMs = r.Int(), r.Int()
-	s.Peers = pack.ReadList(r, 2*ballot.MaxAcceptors, func(r *pack.Reader) replica.PeerMark {
+	s.FenceMs, s.WatermarkMs = r.Int(), r.Int()
+	s.Peers = pack.ReadList(r, 2*ballot.MaxAcceptors, func(r *pack.Reader) replica.PeerCounter {
 		r.Struct(3)
-		return replica.PeerMark{Store: wire.StoreID(readUint64(r)), Mark: wire.Mark{Run: wire.Incarnation(readUint64(r)), Writes: readUint64(r)}}
+		return replica.PeerCounter{Store: wire.StoreID(readUint64(r)), Mark: wire.Mark{Run: wire.Incarnation(readUint64(r)), Writes: readUint64(r)}}
 	})
 	s.RolledBack = r.Bool()
 	if extra > 0 {
 		s.Archives = pack.ReadList(r, math.MaxInt, func(r *pack.Reader) replica.Archive {
 			r.Struct(4)
-			return replica.Archive{Resource: r.String(limit.Name), Store: wire.StoreID(readUint64(r)), FromMs: r.Int(), UntilMs: r.Int()}
+			return replica.Archive{Resource: r.String(limit.Name), Database: wire.StoreID(readUint64(r)), FromMs: r.Int(), UntilMs: r.Int()}
 		})
 	}
 	if err := r.Finish(); err != nil {

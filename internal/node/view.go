@@ -23,7 +23,7 @@ type view struct {
 // what has changed.
 func (n *node) publish(ctx context.Context) {
 	old := n.view.Load()
-	now := view{n.state.Members, n.replica.Serving(), n.state.Whole, n.state.SealMs, old.resources}
+	now := view{n.state.Members, n.replica.Serving(), n.state.CaughtUp, n.state.FenceMs, old.resources}
 	if now.members.Epoch == old.members.Epoch && now.serving == old.serving && now.whole == old.whole && now.sealMs == old.sealMs {
 		return
 	}
@@ -40,7 +40,7 @@ func (n *node) publish(ctx context.Context) {
 	case member && now.whole && !old.whole && now.members.Epoch > 1:
 		n.log.Info("this node holds the records of the earlier epochs", "epoch", now.members.Epoch)
 	case member || now.members.Epoch == old.members.Epoch:
-	case n.state.Veteran:
+	case n.state.EverMember:
 		n.log.Warn("this node has been removed from the cluster, and only hands over its records; stop it once `pcnode member list` shows the change ended")
 	default:
 		n.log.Info("waiting to become a member: run `pcnode member add " + n.cfg.Name + "` or `pcnode member replace`")

@@ -17,7 +17,7 @@ func (n *node) write(out replica.Output) error {
 		encoded = n.state.encode()
 	}
 	var err error
-	if out.Counts {
+	if out.RaisesCounter {
 		err = n.store.Commit(out.Records, encoded)
 	} else {
 		err = n.store.SaveState(encoded)
@@ -44,7 +44,7 @@ func (n *node) forget() {
 			n.store.Spare(func(rec *acceptor.Record) bool { return replica.Archived(held, rec) })
 		}
 	}
-	n.store.Forget(n.state.FloorMs)
+	n.store.Forget(n.state.WatermarkMs)
 }
 
 func (n *node) storeError(doing string, err error) error {

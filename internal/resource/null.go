@@ -11,15 +11,15 @@ import (
 // supported schemes shows it.
 const NullURL = "null://"
 
-// NullStore is the store of every null resource.
-const NullStore wire.StoreID = 1
+// NullDatabase is the store of every null resource.
+const NullDatabase wire.StoreID = 1
 
 type null struct{}
 
 func openNull(_, _ string) (rm.Resource, error) { return null{}, nil }
 
 func (null) List(context.Context) (rm.Listing, error) {
-	return rm.Listing{Store: NullStore, Complete: true}, nil
+	return rm.Listing{Store: NullDatabase, Complete: true}, nil
 }
 
 func (null) Finish(context.Context, wire.XID, wire.Outcome) error { return rm.ErrNotPrepared }

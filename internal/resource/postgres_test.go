@@ -17,7 +17,7 @@ func TestPostgresHasItsAbilities(t *testing.T) {
 		Checker
 		Scripter
 		Evicter
-		listing.Witness
+		listing.OutcomeReporter
 		listing.Peeker
 		Accountant
 		setup.Adviser

@@ -45,7 +45,7 @@ type nullWork struct {
 	prepared bool
 }
 
-func (w *nullWork) Store() wire.StoreID { return resource.NullStore }
+func (w *nullWork) Store() wire.StoreID { return resource.NullDatabase }
 
 func (w *nullWork) Prepare(context.Context) error {
 	w.prepared = true

@@ -57,7 +57,7 @@ type Fault struct {
 
 	Node, App, Store int
 	Nodes            []int // one side of a partition, or the far ends of links
-	Step             bank.Step
+	Step             bank.HaltPoint
 	Point            crashpoint.Point
 	Count            int // the crash comes when the point is reached this often
 	Delay            time.Duration
@@ -152,7 +152,9 @@ func (d dealer) brief() time.Duration { return d.between(50*time.Millisecond, 40
 func (d dealer) long() time.Duration  { return d.between(pastSilence, pastSilence+400*time.Millisecond) }
 
 // preparedStep returns a step at which a transfer has something prepared.
-func (d dealer) preparedStep() bank.Step { return bank.Steps[1+d.IntN(len(bank.Steps)-1)] }
+func (d dealer) preparedStep() bank.HaltPoint {
+	return bank.HaltPoints[1+d.IntN(len(bank.HaltPoints)-1)]
+}
 
 func (d dealer) nodeFaults() []Fault {
 	deck := []Fault{
@@ -188,7 +190,7 @@ func (d dealer) appFaults() []Fault {
 		{Kind: FreezeApp, App: d.IntN(accomplice), Step: bank.BeforeVotes, Hold: d.long()},
 		{Kind: FreezeApp, App: d.IntN(accomplice), Step: d.preparedStep(), Hold: d.long()},
 	}
-	for _, step := range bank.Steps {
+	for _, step := range bank.HaltPoints {
 		deck = append(deck, Fault{Kind: KillApp, App: d.IntN(accomplice), Step: step, Hold: d.brief()})
 	}
 	return deck

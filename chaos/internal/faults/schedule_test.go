@@ -30,7 +30,7 @@ func TestARoundHasEveryKindStepAndPoint(t *testing.T) {
 		KillNode, KillNodeAndApp, KillCluster, CrashAcceptor, CrashLeader, FreezeNode, KillApp, FreezeApp,
 		KillResource, PartitionNodes, PartitionApp, DelayNodes, DelayApp, ReplaceNode,
 	}
-	for _, step := range bank.Steps {
+	for _, step := range bank.HaltPoints {
 		want = append(want, step)
 	}
 	for _, point := range crashpoint.Points {

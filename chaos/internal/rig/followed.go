@@ -28,7 +28,7 @@ func (db *Replicated) AwaitFollowed(ctx context.Context) bool {
 		return d.Outcome == inspect.Committed && d.Began.Before(db.promotedAt) && slices.Contains(d.Resources, db.Name)
 	}
 	return poll(ctx, func() error {
-		if !slices.ContainsFunc(status.Canvass(ctx, f, f.Nodes).Answers, listed) {
+		if !slices.ContainsFunc(status.SurveyNodes(ctx, f, f.Nodes).Answers, listed) {
 			return errors.New("no node has listed the new primary")
 		}
 		if o := inspect.New(f.Nodes, f.Keys).Overview(ctx, inspect.MaxDoubts); !o.CanCommit || slices.ContainsFunc(o.Doubts.Transactions, waits) {

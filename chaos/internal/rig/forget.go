@@ -40,7 +40,7 @@ func (r *Rig) AwaitForgetting(ctx context.Context, patience time.Duration) (forg
 	bounded, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
 	err = poll(bounded, func() error {
-		for _, a := range status.Canvass(bounded, f, f.Nodes).Answers[:len(f.Nodes)] {
+		for _, a := range status.SurveyNodes(bounded, f, f.Nodes).Answers[:len(f.Nodes)] {
 			if err := hasForgotten(bounded, f, a, due, lastCommit); err != nil {
 				return fmt.Errorf("%s: %w", a.At.Name, err)
 			}

@@ -102,7 +102,7 @@ func (a *app) redial() {
 			}
 			*l = link{nodeLife: n.life, workedAt: a.w.now}
 			a.tell(n, 0, (*replica.Replica).Connected)
-			a.session.Connected(a.clock(), n.store, max(n.wallMs(), n.disk.state.SealMs))
+			a.session.Connected(a.clock(), n.store, max(n.wallMs(), n.disk.state.FenceMs))
 			a.flush()
 		case reachable && l.nodeLife == n.life:
 			l.workedAt = a.w.now

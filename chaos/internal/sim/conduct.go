@@ -53,7 +53,7 @@ func (o *oracle) nodeSent(n *node, m wire.Message) {
 }
 
 // past reports whether the node's disk may have dropped the transaction.
-func (n *node) past(id wire.TxID) bool { return id.DeadlineMs() < n.disk.state.FloorMs }
+func (n *node) past(id wire.TxID) bool { return id.DeadlineMs() < n.disk.state.WatermarkMs }
 
 func (o *oracle) voted(n *node, m wire.Phase2b) {
 	h := o.of(m.Tx)
@@ -127,13 +127,13 @@ func (o *oracle) storedState(n *node, before, s replica.State) {
 	if s.RolledBack && !n.oldCopy {
 		violate("%s takes its store for an old copy, and it is not", n.name)
 	}
-	if s.SealMs < before.SealMs || s.FloorMs < before.FloorMs || s.FloorMs > s.SealMs {
-		violate("%s went from seal %d and floor %d to %d and %d", n.name, before.SealMs, before.FloorMs, s.SealMs, s.FloorMs)
+	if s.FenceMs < before.FenceMs || s.WatermarkMs < before.WatermarkMs || s.WatermarkMs > s.FenceMs {
+		violate("%s went from seal %d and floor %d to %d and %d", n.name, before.FenceMs, before.WatermarkMs, s.FenceMs, s.WatermarkMs)
 	}
-	if kept := epochMs + (n.w.now - n.w.plan.retention).Milliseconds(); n.w.plan.quiet() && s.FloorMs > kept {
-		violate("%s forgets %d ms before the retention has passed", n.name, s.FloorMs-kept)
+	if kept := epochMs + (n.w.now - n.w.plan.retention).Milliseconds(); n.w.plan.quiet() && s.WatermarkMs > kept {
+		violate("%s forgets %d ms before the retention has passed", n.name, s.WatermarkMs-kept)
 	}
-	if s.FloorMs > o.floorMs {
+	if s.WatermarkMs > o.floorMs {
 		o.raiseFloor(n.w, s)
 	}
 	if int(s.Members.Epoch) > len(o.epochs) {
@@ -148,7 +148,7 @@ func (o *oracle) storedState(n *node, before, s replica.State) {
 // raiseFloor checks what a floor stands for.
 func (o *oracle) raiseFloor(w *world, s replica.State) {
 	for _, h := range o.all {
-		if deadline := h.id.DeadlineMs(); deadline < o.floorMs || deadline >= s.FloorMs {
+		if deadline := h.id.DeadlineMs(); deadline < o.floorMs || deadline >= s.WatermarkMs {
 			continue
 		}
 		if !slices.ContainsFunc(h.truth().Roster, func(m wire.Member) bool { return !h.done(m.Branch) }) {
@@ -160,7 +160,7 @@ func (o *oracle) raiseFloor(w *world, s replica.State) {
 			}
 		}
 	}
-	o.floorMs = s.FloorMs
+	o.floorMs = s.WatermarkMs
 }
 
 // A change is a proposal for the next membership, and the stores that have accepted it.

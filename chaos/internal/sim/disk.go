@@ -25,7 +25,7 @@ type disk struct {
 }
 
 func newDisk(founding wire.Membership) *disk {
-	return &disk{state: replica.State{Members: founding, Whole: true}, records: make(map[wire.TxID]*record)}
+	return &disk{state: replica.State{Members: founding, CaughtUp: true}, records: make(map[wire.TxID]*record)}
 }
 
 func (d *disk) copy() *disk {
@@ -62,7 +62,7 @@ func (d *disk) sync(collect bool) {
 }
 
 func (d *disk) forgotten(id wire.TxID) bool {
-	return id.DeadlineMs() < d.state.FloorMs && d.records[id].Closed()
+	return id.DeadlineMs() < d.state.WatermarkMs && d.records[id].Closed()
 }
 
 func (d *disk) collect() {

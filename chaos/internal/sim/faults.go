@@ -144,7 +144,7 @@ func (w *world) restore(n *node) {
 		n.backup = n.disk.copy()
 		return
 	}
-	knows := func(p replica.PeerMark) bool { return p.Store == n.store && p.Writes > n.backup.writes }
+	knows := func(p replica.PeerCounter) bool { return p.Store == n.store && p.Writes > n.backup.writes }
 	unaware := func(peer *node) bool { return peer != n && !slices.ContainsFunc(peer.disk.state.Peers, knows) }
 	if w.lost == nil && w.plan.nodes >= 3 && w.plan.spares == 0 && !slices.ContainsFunc(w.nodes, unaware) {
 		n.crash()

@@ -64,7 +64,7 @@ func (a *app) request(id wire.TxID, abort bool, then func()) {
 			t.end()
 			return
 		}
-		found := gateway.Survey{Tx: id, Settled: survey.Decision() != wire.Undecided, Roster: survey.Roster()}
+		found := gateway.Survey{Tx: id, Final: survey.Decision() != wire.Undecided, Roster: survey.Roster()}
 		for _, m := range found.Roster {
 			found.Finished = append(found.Finished, survey.Finished(m.Branch))
 		}

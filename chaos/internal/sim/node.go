@@ -121,7 +121,7 @@ func (n *node) round() {
 			alive = alive.With(ballot.Acceptor(a))
 		}
 	}
-	n.sealMs = n.disk.state.SealMs
+	n.sealMs = n.disk.state.FenceMs
 	n.replica.Advance(n.clock(), n.wallMs(), alive)
 	for _, event := range n.inbox {
 		event()
@@ -141,7 +141,7 @@ func (n *node) round() {
 		if !n.survives() {
 			return
 		}
-		if n.sync(); out.Counts {
+		if n.sync(); out.RaisesCounter {
 			n.disk.writes++
 		}
 		if n.syncing = false; n.disk.state.RolledBack {

@@ -144,9 +144,9 @@ func (r *resource) listFor(p *process, req sweep.Request, answer func(result swe
 	var result sweep.Result
 	r.call(p, func() bool {
 		s := r.serverFor(p)
-		result = sweep.Result{Listing: r.list(s), Fates: make(map[uint64]wire.Outcome)}
+		result = sweep.Result{Listing: r.list(s), Outcomes: make(map[uint64]wire.Outcome)}
 		for _, serial := range req.Serials {
-			result.Fates[serial] = s.fate(serial)
+			result.Outcomes[serial] = s.fate(serial)
 		}
 		if req.Confirm {
 			result.Tentative = false

@@ -107,7 +107,7 @@ func (w *world) changing() string {
 		if s := n.disk.state; s.Members.Epoch == w.oracle.members().Epoch && n != w.lost {
 			if s.Next.Nodes != nil {
 				return n.name + " has accepted a next membership"
-			} else if s.Whole {
+			} else if s.CaughtUp {
 				whole++
 			}
 		}
@@ -143,7 +143,7 @@ func (w *world) unfinished() string {
 			return n.name + " still runs on an old copy of its store"
 		} else if len(live) > 0 {
 			return fmt.Sprintf("%s still has %d transactions open, such as %v", n.name, len(live), live[0].Tx)
-		} else if s := n.disk.state; !s.Whole || s.Members.Epoch != w.oracle.members().Epoch {
+		} else if s := n.disk.state; !s.CaughtUp || s.Members.Epoch != w.oracle.members().Epoch {
 			return n.name + " does not hold its inheritance"
 		}
 	}

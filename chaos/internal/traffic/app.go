@@ -50,7 +50,7 @@ type app struct {
 	file    *config.File
 	client  *client.Client
 	ledgers bank.Ledgers
-	haltAt  atomic.Pointer[bank.Step]
+	haltAt  atomic.Pointer[bank.HaltPoint]
 	resume  chan os.Signal
 
 	mu  sync.Mutex
@@ -128,7 +128,7 @@ func (a *app) takeOrders(ctx context.Context, orders <-chan os.Signal) error {
 		case <-a.resume: // left from an earlier thaw
 		default:
 		}
-		a.haltAt.Store(new(bank.Step(text)))
+		a.haltAt.Store(new(bank.HaltPoint(text)))
 	}
 }
 

@@ -17,7 +17,7 @@ type Process struct {
 	*proc.Process
 	orderFile string
 	ready     chan struct{}
-	halts     chan bank.Step
+	halts     chan bank.HaltPoint
 	recorded  chan struct{}
 	commits   atomic.Int64
 }
@@ -34,7 +34,7 @@ func Start(spec proc.Spec, job Job, log *history.Log) (*Process, error) {
 		return nil, err
 	}
 	defer w.Close()
-	p := &Process{orderFile: job.OrderFile, ready: make(chan struct{}), halts: make(chan bank.Step, 1), recorded: make(chan struct{})}
+	p := &Process{orderFile: job.OrderFile, ready: make(chan struct{}), halts: make(chan bank.HaltPoint, 1), recorded: make(chan struct{})}
 	spec.Args, spec.Output = []string{"chaos", "app", string(arg)}, w
 	if p.Process, err = proc.Start(spec); err != nil {
 		r.Close()
@@ -56,7 +56,7 @@ func (p *Process) see(e history.Entry) {
 		p.commits.Add(1)
 	case history.Halted:
 		select {
-		case p.halts <- bank.Step(e.Note):
+		case p.halts <- bank.HaltPoint(e.Note):
 		default:
 		}
 	default:
@@ -71,7 +71,7 @@ func (p *Process) Recorded() <-chan struct{} { return p.recorded }
 
 // Halt has one transfer wait at the step until the process is killed or thawed,
 // while the others go on. It reports whether one got there before ctx ended.
-func (p *Process) Halt(ctx context.Context, step bank.Step) bool {
+func (p *Process) Halt(ctx context.Context, step bank.HaltPoint) bool {
 	select {
 	case <-p.ready:
 	case <-ctx.Done():

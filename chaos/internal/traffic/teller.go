@@ -173,7 +173,7 @@ func (a *app) halting(ctx context.Context, tx rm.Tx, began history.Entry) rm.Tx 
 		return tx
 	}
 	committing := false // a rollback passes the last two steps as well
-	return bank.Stepwise(tx, func(step bank.Step) {
+	return bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
 		committing = committing || step == bank.BeforePrepare
 		if !committing || step != *wanted || !a.haltAt.CompareAndSwap(wanted, nil) {
 			return

@@ -47,8 +47,8 @@ func (e Ending) Outcome() string { return labels[e].outcome }
 // Reason returns one word for the cause.
 func (e Ending) Reason() string { return labels[e].reason }
 
-// A Tally counts transactions by their Ending, and times the commits.
-type Tally struct {
+// A Counts counts transactions by their Ending, and times the commits.
+type Counts struct {
 	Endings [endings]uint64
 	Commits Histogram
 }
@@ -61,7 +61,7 @@ const (
 )
 
 // Encode returns the body of an Aside.
-func (t Tally) Encode() []byte {
+func (t Counts) Encode() []byte {
 	var w pack.Writer
 	w.Reset(nil)
 	w.Array(3)
@@ -72,7 +72,7 @@ func (t Tally) Encode() []byte {
 }
 
 // Decode is the inverse of Encode.
-func Decode(body []byte) (t Tally, err error) {
+func Decode(body []byte) (t Counts, err error) {
 	var r pack.Reader
 	r.Reset(body)
 	extra := r.Struct(3)
@@ -90,7 +90,7 @@ func Decode(body []byte) (t Tally, err error) {
 // A Counter is a Tally that is safe for concurrent use.
 type Counter struct {
 	mu    sync.Mutex
-	tally Tally
+	tally Counts
 }
 
 // Count counts one transaction. took matters only if it committed.
@@ -103,7 +103,7 @@ func (c *Counter) Count(e Ending, took time.Duration) {
 }
 
 // Add counts all that t has.
-func (c *Counter) Add(t Tally) {
+func (c *Counter) Add(t Counts) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for e, count := range t.Endings {
@@ -113,16 +113,16 @@ func (c *Counter) Add(t Tally) {
 }
 
 // Read returns the counts.
-func (c *Counter) Read() Tally {
+func (c *Counter) Read() Counts {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.tally
 }
 
 // Take returns the counts, and starts again from zero.
-func (c *Counter) Take() (t Tally) {
+func (c *Counter) Take() (t Counts) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	t, c.tally = c.tally, Tally{}
+	t, c.tally = c.tally, Counts{}
 	return t
 }

@@ -22,7 +22,7 @@ import (
 // A Survey is what the acceptors have said of a transaction.
 type Survey struct {
 	Tx       wire.TxID
-	Settled  bool // it is decided, or forgotten
+	Final    bool // it is decided, or forgotten
 	Roster   []wire.Member
 	Finished []bool // for each of Roster
 }
@@ -41,7 +41,7 @@ type Request struct {
 func Commit(survey Survey, isService func(resource string) bool) *Request {
 	r := newRequest(survey, "")
 	switch {
-	case survey.Settled:
+	case survey.Final:
 	case len(survey.Roster) == 0:
 		r.objection = "no node knows of its beginning"
 	default:
@@ -58,7 +58,7 @@ func Abort(survey Survey) *Request { return newRequest(survey, "the caller asked
 
 func newRequest(survey Survey, objection string) *Request {
 	r := &Request{survey: survey, Branches: make([]Branch, len(survey.Roster))}
-	if !survey.Settled {
+	if !survey.Final {
 		r.objection = objection
 	}
 	for i, m := range survey.Roster {
@@ -103,7 +103,7 @@ func (r *Request) Votes() bool {
 func (r *Request) Submit(s *session.Session, now time.Duration, survey *session.Txn) *session.Txn {
 	t := s.Resume(now, survey)
 	switch {
-	case r.survey.Settled:
+	case r.survey.Final:
 	case r.Votes():
 		for i, b := range r.Branches {
 			t.SetOrigin(i, b.member.Origin)

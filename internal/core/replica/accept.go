@@ -15,7 +15,7 @@ const maxUnfinished = 1024
 // Until then it neither speaks of it nor touches its branches.
 func (r *Replica) serves(id wire.TxID) bool {
 	members := &r.state.Members
-	return r.Serving() && members.Owns(id) && (r.state.Whole || id.Epoch == members.Epoch || id.DeadlineMs() > r.heritage.frontierMs)
+	return r.Serving() && members.Owns(id) && (r.state.CaughtUp || id.Epoch == members.Epoch || id.DeadlineMs() > r.heritage.frontierMs)
 }
 
 // admit returns the transaction that a request is about, or nil if the request
@@ -110,7 +110,7 @@ func (r *Replica) share(from Party, t *txn, m wire.Phase2a, changed bool) {
 // refusal returns why ballot 0 is closed to a transaction, or zero.
 func (r *Replica) refusal(id wire.TxID) wire.Refusal {
 	switch {
-	case id.DeadlineMs() < r.state.SealMs:
+	case id.DeadlineMs() < r.state.FenceMs:
 		return wire.RefusedSealed
 	case r.farAhead(id):
 		return wire.RefusedFuture

@@ -33,7 +33,7 @@ const (
 // swept, FromMs follows the floor, and so the archive is empty.
 type Archive struct {
 	Resource        string
-	Store           wire.StoreID // as last listed, since two names may lead to one database
+	Database        wire.StoreID // as last listed, since two names may lead to one database
 	FromMs, UntilMs int64
 }
 
@@ -44,21 +44,21 @@ func (a Archive) covers(id wire.TxID) bool {
 // Archived reports whether a record must not be deleted, even below the floor.
 func Archived(archives []Archive, rec *acceptor.Record) bool {
 	return slices.ContainsFunc(archives, func(a Archive) bool {
-		named := func(m wire.Member) bool { return m.Resource == a.Resource || m.Store == a.Store }
+		named := func(m wire.Member) bool { return m.Resource == a.Resource || m.Store == a.Database }
 		return a.covers(rec.Tx) && slices.ContainsFunc(rec.Roster(), named)
 	})
 }
 
 // HeldArchives returns the archives that reach below the floor.
 func (s State) HeldArchives() []Archive {
-	return slices.DeleteFunc(slices.Clone(s.Archives), func(a Archive) bool { return a.FromMs >= s.FloorMs })
+	return slices.DeleteFunc(slices.Clone(s.Archives), func(a Archive) bool { return a.FromMs >= s.WatermarkMs })
 }
 
 // trimArchives gives up what no sweep needs any more, and starts an archive for each
 // resource that has none.
 func (r *Replica) trimArchives() {
 	archives := slices.DeleteFunc(slices.Clone(r.state.Archives), func(a Archive) bool {
-		return r.state.FloorMs > a.UntilMs+archiveLife.Milliseconds()
+		return r.state.WatermarkMs > a.UntilMs+archiveLife.Milliseconds()
 	})
 	index := make(map[string]int, len(archives))
 	for i, a := range archives {
@@ -67,11 +67,11 @@ func (r *Replica) trimArchives() {
 	trim := func(name string, store wire.StoreID, needsFromMs int64) {
 		if i, known := index[name]; known {
 			a := &archives[i]
-			if r.trim(a, needsFromMs); a.FromMs >= r.state.FloorMs || a.Store == 0 {
-				a.Store = cmp.Or(store, a.Store) // not while records are kept by the former one
+			if r.trim(a, needsFromMs); a.FromMs >= r.state.WatermarkMs || a.Database == 0 {
+				a.Database = cmp.Or(store, a.Database) // not while records are kept by the former one
 			}
-		} else if r.state.Whole && len(archives) < maxArchives { // until then it lacks records above the floor
-			archives = append(archives, Archive{name, store, r.state.FloorMs, r.wallMs + archiveAhead.Milliseconds()})
+		} else if r.state.CaughtUp && len(archives) < maxArchives { // until then it lacks records above the floor
+			archives = append(archives, Archive{name, store, r.state.WatermarkMs, r.wallMs + archiveAhead.Milliseconds()})
 		}
 	}
 	for i, s := range r.sweeps {
@@ -86,7 +86,7 @@ func (r *Replica) trimArchives() {
 	}
 	if r.diskLow {
 		for i := range archives {
-			r.trim(&archives[i], r.state.FloorMs) // the branches that needed them will be held
+			r.trim(&archives[i], r.state.WatermarkMs) // the branches that needed them will be held
 		}
 	}
 	if r.Serving() && !slices.Equal(archives, r.state.Archives) {
@@ -96,12 +96,12 @@ func (r *Replica) trimArchives() {
 
 // trim moves an archive on, for a sweep that needs nothing below needsFromMs.
 func (r *Replica) trim(a *Archive, needsFromMs int64) {
-	a.FromMs = max(a.FromMs, min(needsFromMs, r.state.FloorMs))
+	a.FromMs = max(a.FromMs, min(needsFromMs, r.state.WatermarkMs))
 	// Records between UntilMs and the floor are gone, so it cannot grow across those.
-	unbroken := r.durable.FloorMs <= max(a.UntilMs, a.FromMs)
+	unbroken := r.durable.WatermarkMs <= max(a.UntilMs, a.FromMs)
 	// Nor does it grow for ever behind a branch that cannot be finished.
 	ahead := archiveAhead.Milliseconds()
-	keepingUp := needsFromMs > 0 && a.FromMs >= r.state.FloorMs-ahead
+	keepingUp := needsFromMs > 0 && a.FromMs >= r.state.WatermarkMs-ahead
 	if keepingUp && unbroken && a.UntilMs < r.wallMs+ahead/2 {
 		a.UntilMs = r.wallMs + ahead
 	}
@@ -112,7 +112,7 @@ func (r *Replica) trim(a *Archive, needsFromMs int64) {
 // a majority of the next epoch must then be a majority of this one too.
 func (r *Replica) archivesOutlast(next wire.Membership) bool {
 	now := r.state.Members
-	return r.member && r.state.Whole && next.Epoch == now.Epoch+1 && len(next.Nodes)/2 >= len(now.Nodes)/2
+	return r.member && r.state.CaughtUp && next.Epoch == now.Epoch+1 && len(next.Nodes)/2 >= len(now.Nodes)/2
 }
 
 // knownDecision returns what a record says of its transaction, which may be nothing.
@@ -131,13 +131,13 @@ func knownDecision(rec *acceptor.Record) wire.Decision {
 }
 
 func (r *Replica) onRecall(from Party, m wire.Recall) {
-	if !r.serves(m.Tx) || !r.state.Whole {
+	if !r.serves(m.Tx) || !r.state.CaughtUp {
 		return
 	}
 	rec := r.table.peek(m.Tx)
 	archived := slices.ContainsFunc(r.state.Archives, func(a Archive) bool { return a.Resource == m.Resource && a.covers(m.Tx) })
 	answer := wire.Recalled{Tx: m.Tx, Resource: m.Resource, Epoch: r.state.Members.Epoch, Decision: knownDecision(rec)}
-	answer.Absent = rec.Roster() == nil && (archived || m.Tx.DeadlineMs() >= r.state.FloorMs)
+	answer.Absent = rec.Roster() == nil && (archived || m.Tx.DeadlineMs() >= r.state.WatermarkMs)
 	r.send(from, answer)
 }
 

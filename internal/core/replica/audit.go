@@ -53,7 +53,7 @@ func (r *Replica) auditRecord(resource int, rec *acceptor.Record) {
 	for _, m := range rec.Roster() {
 		at := origin(rec, m)
 		beyond := m.Resource == name && m.Store == replaced.Store && at.Term == replaced.Term && at.Position > replaced.End
-		if beyond && slices.Contains(rec.Finished, m.Branch) && !s.Inherited(wire.XID{Tx: rec.Tx, Branch: m.Branch}) && !r.overridden(rec.Tx, name) {
+		if beyond && slices.Contains(rec.Finished, m.Branch) && !s.Preexisting(wire.XID{Tx: rec.Tx, Branch: m.Branch}) && !r.overridden(rec.Tx, name) {
 			r.out.Losses = append(r.out.Losses, Case{name, wire.Case{Tx: rec.Tx, Kind: wire.CaseLost}})
 			s.Damaged(1)
 		}

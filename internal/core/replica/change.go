@@ -100,7 +100,7 @@ func (r *Replica) vet(nodes []wire.Node) error {
 
 func (r *Replica) wholeMembers() (whole ballot.Set) {
 	for a := range ballot.Acceptor(r.nodes) {
-		if r.peers[a].Whole || a == r.self && r.state.Whole {
+		if r.peers[a].Whole || a == r.self && r.state.CaughtUp {
 			whole = whole.With(a)
 		}
 	}
@@ -131,7 +131,7 @@ func (r *Replica) standBack() {
 // promise reports whether this node votes at bal, and if so raises its promise.
 func (r *Replica) promise(from Party, bal ballot.Ballot) bool {
 	next := &r.state.Next
-	if !r.current(from, wire.Epoch(bal.Epoch)) || !r.state.Whole {
+	if !r.current(from, wire.Epoch(bal.Epoch)) || !r.state.CaughtUp {
 		return false
 	}
 	if bal.Less(next.MBal) {
@@ -185,7 +185,7 @@ func (r *Replica) onChange2b(from ballot.Acceptor, m wire.Change2b) {
 		return
 	}
 	if e.accepted = e.accepted.With(from); e.accepted.IsMajority(r.nodes) {
-		r.enter(wire.Membership{Cluster: old.Cluster, Epoch: old.Epoch + 1, Nodes: e.proposal, Previous: old.Nodes, SealMs: r.state.SealMs})
+		r.enter(wire.Membership{Cluster: old.Cluster, Epoch: old.Epoch + 1, Nodes: e.proposal, Previous: old.Nodes, SealMs: r.state.FenceMs})
 	}
 }
 
@@ -198,10 +198,10 @@ func (r *Replica) enter(members wire.Membership) {
 	if !r.archivesOutlast(members) {
 		s.Archives = nil
 	}
-	s.Members, s.Whole, s.Next, r.unsaved = members, false, NextEpoch{}, true
+	s.Members, s.CaughtUp, s.Next, r.unsaved = members, false, NextEpoch{}, true
 	r.adopt(members.SealMs, 0)
 	contacts := r.contacts()
-	s.Peers = slices.DeleteFunc(slices.Clone(s.Peers), func(p PeerMark) bool { return !slices.Contains(contacts, p.Store) })
+	s.Peers = slices.DeleteFunc(slices.Clone(s.Peers), func(p PeerCounter) bool { return !slices.Contains(contacts, p.Store) })
 	for _, store := range contacts {
 		r.send(Party{Store: store}, members)
 	}
@@ -225,8 +225,8 @@ func (r *Replica) takeSeat() {
 		t.keptBy = 0
 	}
 	if r.standing.vouchers = 0; r.member {
-		r.state.Veteran, r.unsaved = true, r.unsaved || !r.state.Veteran
-		if !r.cfg.Wary || r.nodes > 1 {
+		r.state.EverMember, r.unsaved = true, r.unsaved || !r.state.EverMember
+		if !r.cfg.MayHavePeers || r.nodes > 1 {
 			r.vouch(r.self)
 		}
 	}

@@ -67,7 +67,7 @@ func TestWhichVanishedBranchesAreExamined(t *testing.T) {
 				r.list(rm.Listing{Store: 5, Complete: true, Branches: held, Serials: map[wire.XID]uint64{xid: serial}})
 			})
 			for _, v := range out.Vanished {
-				if v.Member.Serial == serial && v.Member.Store == 5 {
+				if v.Branch.Serial == serial && v.Branch.Store == 5 {
 					examined = append(examined, v.Due)
 				}
 			}

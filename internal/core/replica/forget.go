@@ -56,7 +56,7 @@ func (r *Replica) raiseMarks() {
 	}
 	own.HorizonMs = r.horizon.ms
 	sealMs := r.least(func(p wire.Progress) int64 { return p.HorizonMs })
-	if step := min(r.cfg.Retention/sealSteps, longestStep); sealMs >= r.state.SealMs+step.Milliseconds() {
+	if step := min(r.cfg.Retention/sealSteps, longestStep); sealMs >= r.state.FenceMs+step.Milliseconds() {
 		r.adopt(sealMs, 0)
 	}
 	own.SettledMs = r.settledMs()
@@ -74,21 +74,21 @@ func (r *Replica) least(mark func(wire.Progress) int64) int64 {
 // adopt takes any node's lines: sealing is always safe, and a floor holds for all.
 func (r *Replica) adopt(sealMs, floorMs int64) {
 	s := &r.state
-	if sealMs > s.SealMs || floorMs > s.FloorMs {
-		s.SealMs, s.FloorMs, r.unsaved = max(s.SealMs, sealMs, floorMs), max(s.FloorMs, floorMs), true
+	if sealMs > s.FenceMs || floorMs > s.WatermarkMs {
+		s.FenceMs, s.WatermarkMs, r.unsaved = max(s.FenceMs, sealMs, floorMs), max(s.WatermarkMs, floorMs), true
 	}
 }
 
 func (r *Replica) settledMs() int64 {
-	if !r.state.Whole {
+	if !r.state.CaughtUp {
 		return 0
 	}
-	settled := r.state.SealMs
+	settled := r.state.FenceMs
 	for _, t := range r.table.order {
 		stored := t.Unfinished() && !t.dirty && t.keptBy&r.others() == r.others()
 		// A record that a crash opened again below the floor could no longer be decided.
 		closed := t.Closed() && !t.dirty
-		if deadline := t.Tx.DeadlineMs(); deadline >= r.state.FloorMs && len(t.Accepted) > 0 && !closed && !stored {
+		if deadline := t.Tx.DeadlineMs(); deadline >= r.state.WatermarkMs && len(t.Accepted) > 0 && !closed && !stored {
 			settled = min(settled, deadline)
 		}
 	}
@@ -98,7 +98,7 @@ func (r *Replica) settledMs() int64 {
 // forgotten reports whether a transaction that the node serves is below the floor
 // with no branch left to commit. Unfinished commits are always in memory.
 func (r *Replica) forgotten(id wire.TxID) bool {
-	if id.DeadlineMs() >= r.state.FloorMs {
+	if id.DeadlineMs() >= r.state.WatermarkMs {
 		return false
 	}
 	t := r.table.byID[id]
@@ -110,7 +110,7 @@ func (r *Replica) forgotten(id wire.TxID) bool {
 func (r *Replica) drop(t *txn) {
 	r.resign(t)
 	t.duty = duty{}
-	if t.Tx.DeadlineMs() < r.durable.FloorMs && !t.Closed() && !t.blank() && !Archived(r.durable.Archives, &t.Record) {
+	if t.Tx.DeadlineMs() < r.durable.WatermarkMs && !t.Closed() && !t.blank() && !Archived(r.durable.Archives, &t.Record) {
 		t.Record = acceptor.Record{Tx: t.Tx, Forgotten: true}
 		r.table.note(r.now, t)
 	}
@@ -123,7 +123,7 @@ func (r *Replica) remind(t *txn) {
 	switch {
 	case r.budget.keepBytes <= 0:
 		return
-	case deadline < r.state.SealMs && deadline >= r.state.FloorMs && r.now >= t.keepAt && to&r.alive&^t.keptBy != 0:
+	case deadline < r.state.FenceMs && deadline >= r.state.WatermarkMs && r.now >= t.keepAt && to&r.alive&^t.keptBy != 0:
 		// The floor is waiting for those that have not answered.
 		t.keepAt, to = r.now+heartbeatEvery, to&r.alive&^t.keptBy
 	case r.now >= t.remindAt:

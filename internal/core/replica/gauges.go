@@ -41,7 +41,7 @@ func (b *Backlog) add(age time.Duration) {
 // neither sorts nor allocates for each transaction, so it costs less than a review.
 func (r *Replica) Gauges(sinceListed func(resource int) time.Duration) Gauges {
 	g := Gauges{Open: len(r.table.order), Refusing: r.refusing(), Resources: make([]ResourceGauges, len(r.sweeps))}
-	if g.ForgettingLag = time.Duration(max(r.horizon.ms-r.state.FloorMs, 0)) * time.Millisecond; r.state.FloorMs == 0 {
+	if g.ForgettingLag = time.Duration(max(r.horizon.ms-r.state.WatermarkMs, 0)) * time.Millisecond; r.state.WatermarkMs == 0 {
 		g.ForgettingLag = r.now // it has never moved
 	}
 	backlogs := make(map[string]*Backlog, len(r.sweeps))

@@ -81,11 +81,11 @@ func (h *heritage) advance() {
 // inherit asks for the pages that are due, or ends the copy.
 func (r *Replica) inherit() {
 	h, members := &r.heritage, r.state.Members
-	if r.state.Whole {
+	if r.state.CaughtUp {
 		return
 	}
 	if h.advance(); h.frontierMs == copied {
-		r.state.Whole, r.unsaved, r.heartbeatAt = true, true, r.now
+		r.state.CaughtUp, r.unsaved, r.heartbeatAt = true, true, r.now
 		r.hurrySweeps()
 		return
 	}
@@ -104,14 +104,14 @@ func (r *Replica) inherit() {
 
 // onPull answers from the store, so only for what was durable before this round.
 func (r *Replica) onPull(from Party, m wire.Pull) {
-	if !r.current(from, m.Epoch) || r.durable.Members.Epoch != m.Epoch || !r.standing.good || m.Whole && !r.durable.Whole {
+	if !r.current(from, m.Epoch) || r.durable.Members.Epoch != m.Epoch || !r.standing.good || m.Whole && !r.durable.CaughtUp {
 		return
 	}
 	records, err := r.cfg.Store.Scan(m.Before, limit.Page)
 	if err != nil {
 		r.table.err = err
 	}
-	page, size := wire.Page{Pull: m, SealMs: r.state.SealMs, FloorMs: r.state.FloorMs}, 0
+	page, size := wire.Page{Pull: m, SealMs: r.state.FenceMs, FloorMs: r.state.WatermarkMs}, 0
 	for _, rec := range records {
 		if rec.Tx.Epoch < m.Epoch {
 			page.Records, size = append(page.Records, rec.Report(m.Epoch)), size+mostBytes(rec)
@@ -136,7 +136,7 @@ func mostBytes(rec *acceptor.Record) int {
 func (r *Replica) onPage(from Party, m wire.Page) {
 	h := &r.heritage
 	s := h.find(from.Store, m.Pull.Whole)
-	if !r.Serving() || r.state.Whole || s == nil || s.pull != m.Pull || s.frontierMs == copied {
+	if !r.Serving() || r.state.CaughtUp || s == nil || s.pull != m.Pull || s.frontierMs == copied {
 		return
 	}
 	r.adopt(m.SealMs, m.FloorMs)
@@ -151,7 +151,7 @@ func (r *Replica) onPage(from Party, m wire.Page) {
 }
 
 func (r *Replica) merge(rec wire.Report) {
-	if rec.Tx.DeadlineMs() < r.state.FloorMs && rec.Decision.Outcome != wire.Committed {
+	if rec.Tx.DeadlineMs() < r.state.WatermarkMs && rec.Decision.Outcome != wire.Committed {
 		return
 	}
 	t := r.table.load(r.now, rec.Tx)

@@ -36,7 +36,7 @@ type Case struct {
 type Vanished struct {
 	Resource int
 	Tx       wire.TxID
-	Member   wire.Member
+	Branch   wire.Member
 	Due      wire.Outcome
 	Term     uint64 // in which the member's serial is known to be this branch's
 }
@@ -44,10 +44,10 @@ type Vanished struct {
 // Output is the result of a round, valid until the next begins. Nothing else in
 // it may be acted on until Records, and then State, are synced to disk.
 type Output struct {
-	Records []*acceptor.Record
-	State   *State // nil if it need not be written
-	Counts  bool   // the write adds to the store's count; if not, it has no Records
-	Forced  int    // how many of the round's replies needed a write
+	Records       []*acceptor.Record
+	State         *State // nil if it need not be written
+	RaisesCounter bool   // the write adds to the store's count; if not, it has no Records
+	Forced        int    // how many of the round's replies needed a write
 
 	Sends  []Send
 	Lists  []List  // answer with Listed or ListFailed

@@ -52,7 +52,7 @@ func (r *Replica) rank() time.Duration {
 // it. Having known it for its whole timeout settles that even if the start time
 // in its id came from a wrong clock.
 func (r *Replica) orphaned(id wire.TxID, knownSince time.Duration) bool {
-	expired := max(r.clock.EarliestMs(r.now), r.state.SealMs) >= id.DeadlineMs() || (r.now-knownSince).Milliseconds() >= int64(id.TimeoutMs)
+	expired := max(r.clock.EarliestMs(r.now), r.state.FenceMs) >= id.DeadlineMs() || (r.now-knownSince).Milliseconds() >= int64(id.TimeoutMs)
 	return expired || id.Caller == wire.CallerSDK && r.watch.gone(r.now, id.Initiator)
 }
 

@@ -34,9 +34,9 @@ type Config struct {
 	Writes    uint64           // the store's count
 	Retention time.Duration
 	Resources []string
-	// Wary says that there may be other nodes, although State has this one alone.
+	// MayHavePeers says that there may be other nodes, although State has this one alone.
 	// It then waits to hear from one, in case its store is from before they joined.
-	Wary bool
+	MayHavePeers bool
 
 	State State
 	Live  []*acceptor.Record // every stored record that is not closed
@@ -53,15 +53,15 @@ type Store interface {
 
 // State is what a node stores beside its records. Its slices are never modified.
 type State struct {
-	Members wire.Membership
-	Whole   bool // it holds all that it inherits in this epoch
-	Veteran bool // it is a member, or has been
-	Next    NextEpoch
+	Members    wire.Membership
+	CaughtUp   bool // it holds all that it inherits in this epoch
+	EverMember bool // it is a member, or has been
+	Next       NextEpoch
 
-	SealMs, FloorMs int64
-	Archives        []Archive
+	FenceMs, WatermarkMs int64
+	Archives             []Archive
 
-	Peers      []PeerMark
+	Peers      []PeerCounter
 	RolledBack bool // a peer has shown this store to be an old copy
 }
 
@@ -164,7 +164,7 @@ func (r *Replica) Advance(now time.Duration, wallMs int64, alive ballot.Set) {
 		r.syncTime = min(now-r.now, maxSyncTime)
 	}
 	// After a wrong clock is corrected, new transactions must still lie above the seal.
-	r.now, r.wallMs, r.alive = now, max(wallMs, r.state.SealMs), alive
+	r.now, r.wallMs, r.alive = now, max(wallMs, r.state.FenceMs), alive
 	r.clock.Observe(now, r.cfg.Self, r.wallMs)
 	r.horizon.observe(now, wallMs, r.cfg.Retention)
 	r.durable, r.budget = r.state, budget{keepBytes: maxKeepBytes, searches: maxSearches}
@@ -206,7 +206,7 @@ func (r *Replica) Ready() (Output, error) {
 	if r.member {
 		r.runSweeps()
 	}
-	if heartbeat || r.state.FloorMs != r.durable.FloorMs {
+	if heartbeat || r.state.WatermarkMs != r.durable.WatermarkMs {
 		r.trimArchives()
 	}
 	if r.table.err != nil {

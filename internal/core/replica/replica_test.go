@@ -42,7 +42,7 @@ func peer(a ballot.Acceptor) Party { return Party{Store: members.Nodes[a].Store}
 func config(self ballot.Acceptor, store Store) Config {
 	return Config{
 		Self: peer(self).Store, Boot: 1, Run: 1, Retention: time.Hour, Resources: []string{"a"},
-		State: State{Members: members, Whole: true, Veteran: true}, Store: store,
+		State: State{Members: members, CaughtUp: true, EverMember: true}, Store: store,
 	}
 }
 

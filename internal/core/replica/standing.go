@@ -8,8 +8,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A PeerMark is the furthest that a peer's store is known to have got.
-type PeerMark struct {
+// A PeerCounter is the furthest that a peer's store is known to have got.
+type PeerCounter struct {
 	Store wire.StoreID
 	wire.Mark
 }
@@ -36,7 +36,7 @@ func (r *Replica) saveState() {
 		state := r.state
 		r.out.State, r.unsaved, s.marksAt, s.marksMove = &state, false, r.now, false
 	}
-	if r.out.Counts = len(r.out.Records) > 0 || matters && s.good; r.out.Counts {
+	if r.out.RaisesCounter = len(r.out.Records) > 0 || matters && s.good; r.out.RaisesCounter {
 		s.writes++
 	}
 }
@@ -60,7 +60,7 @@ func (r *Replica) sendProgress() {
 
 func (r *Replica) progress(to wire.StoreID, answer bool) wire.Progress {
 	p := wire.Progress{
-		Epoch: r.state.Members.Epoch, Whole: r.state.Whole, Fresh: !r.state.Veteran, SealMs: r.state.SealMs, FloorMs: r.state.FloorMs,
+		Epoch: r.state.Members.Epoch, Whole: r.state.CaughtUp, Fresh: !r.state.EverMember, SealMs: r.state.FenceMs, FloorMs: r.state.WatermarkMs,
 		Self: wire.Mark{Run: r.cfg.Run, Writes: r.standing.writes}, BootWrites: r.cfg.Writes, Seen: r.markOf(to), Answer: answer,
 	}
 	if r.Serving() {
@@ -120,8 +120,8 @@ func (r *Replica) noteMark(store wire.StoreID, m wire.Progress) bool {
 		return false
 	}
 	if (known.Run != m.Self.Run || known.Writes < m.Self.Writes) && slices.Contains(r.contacts(), store) {
-		r.state.Peers = slices.DeleteFunc(slices.Clone(r.state.Peers), func(p PeerMark) bool { return p.Store == store })
-		r.state.Peers, r.standing.marksMove = append(r.state.Peers, PeerMark{store, m.Self}), true
+		r.state.Peers = slices.DeleteFunc(slices.Clone(r.state.Peers), func(p PeerCounter) bool { return p.Store == store })
+		r.state.Peers, r.standing.marksMove = append(r.state.Peers, PeerCounter{store, m.Self}), true
 	}
 	return true
 }

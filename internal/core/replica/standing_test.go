@@ -12,7 +12,7 @@ import (
 func TestANodeThatTakesNoVotesStoresItsPeersMarks(t *testing.T) {
 	r, mark := newRig(t, 0), wire.Mark{Run: 9, Writes: 1599}
 	r.round(func() { r.Step(peer(1), wire.Progress{Epoch: 1, Self: mark}) })
-	var stored []PeerMark
+	var stored []PeerCounter
 	for r.now < 3*time.Second {
 		if out := r.round(func() {}); out.State != nil {
 			stored = out.State.Peers
@@ -34,15 +34,15 @@ func TestANodeThatTakesNoVotesStoresItsPeersMarks(t *testing.T) {
 func TestNoWriteCountsUntilAMajorityHasVouched(t *testing.T) {
 	r := &rig{t: t}
 	cfg := config(0, &r.store)
-	cfg.State.Veteran = false
+	cfg.State.EverMember = false
 	r.Replica = New(cfg)
 	for i, m := range []wire.Progress{{Epoch: 1}, {Epoch: 1, SealMs: 5}} {
-		if out := r.round(func() { r.Step(peer(1), m) }); !out.Writes() || out.Counts || r.Serving() {
-			t.Errorf("round %d: writes %v, counts %v, serving %v", i, out.Writes(), out.Counts, r.Serving())
+		if out := r.round(func() { r.Step(peer(1), m) }); !out.Writes() || out.RaisesCounter || r.Serving() {
+			t.Errorf("round %d: writes %v, counts %v, serving %v", i, out.Writes(), out.RaisesCounter, r.Serving())
 		}
 	}
-	if out := r.round(func() { r.Step(peer(2), vouching) }); out.State == nil || !out.Counts || !r.Serving() {
-		t.Errorf("once vouched for: state %v, counts %v, serving %v", out.State, out.Counts, r.Serving())
+	if out := r.round(func() { r.Step(peer(2), vouching) }); out.State == nil || !out.RaisesCounter || !r.Serving() {
+		t.Errorf("once vouched for: state %v, counts %v, serving %v", out.State, out.RaisesCounter, r.Serving())
 	}
 }
 
@@ -50,7 +50,7 @@ func TestALoneStoreWaitsForTheNodesInItsFile(t *testing.T) {
 	for _, wary := range []bool{false, true} {
 		r := &rig{t: t}
 		cfg := config(0, &r.store)
-		cfg.State.Members.Nodes, cfg.Wary = members.Nodes[:1], wary
+		cfg.State.Members.Nodes, cfg.MayHavePeers = members.Nodes[:1], wary
 		if r.Replica = New(cfg); r.Serving() == wary {
 			t.Errorf("wary %v, and serving %v", wary, r.Serving())
 		}

@@ -75,8 +75,8 @@ func CompareIDs(a, b wire.TxID) int {
 		cmp.Compare(a.TimeoutMs, b.TimeoutMs), cmp.Compare(a.Caller, b.Caller), cmp.Compare(a.Epoch, b.Epoch))
 }
 
-// A Dossier is what a node holds about one transaction.
-type Dossier struct {
+// A TxState is what a node holds about one transaction.
+type TxState struct {
 	Report wire.Report
 	// Serves says that Report is all that the node must know, so that its votes count.
 	Serves     bool
@@ -85,9 +85,9 @@ type Dossier struct {
 	Cases      []Case `json:",omitempty"`
 }
 
-// Dossier changes nothing. It may show votes that the round is yet to sync.
-func (r *Replica) Dossier(id wire.TxID) Dossier {
-	d := Dossier{Report: r.table.peek(id).Report(r.state.Members.Epoch), Serves: r.serves(id)}
+// TxState changes nothing. It may show votes that the round is yet to sync.
+func (r *Replica) TxState(id wire.TxID) TxState {
+	d := TxState{Report: r.table.peek(id).Report(r.state.Members.Epoch), Serves: r.serves(id)}
 	d.Forgotten = d.Serves && r.forgotten(id)
 	if t := r.table.byID[id]; t != nil {
 		d.Recovering = t.wanted
@@ -103,8 +103,8 @@ func (r *Replica) Dossier(id wire.TxID) Dossier {
 // Status describes the node and its resources.
 func (r *Replica) Status() wire.Status {
 	status := wire.Status{
-		InDoubt: uint32(len(r.Doubts())), Epoch: r.state.Members.Epoch, Whole: r.durable.Whole && r.state.Whole,
-		Fresh: !r.state.Veteran, Open: uint32(len(r.table.order)), Refusing: r.refusing(), SealMs: r.state.SealMs, FloorMs: r.state.FloorMs,
+		InDoubt: uint32(len(r.Doubts())), Epoch: r.state.Members.Epoch, Whole: r.durable.CaughtUp && r.state.CaughtUp,
+		Fresh: !r.state.EverMember, Open: uint32(len(r.table.order)), Refusing: r.refusing(), SealMs: r.state.FenceMs, FloorMs: r.state.WatermarkMs,
 		HorizonMs: r.horizon.ms,
 	}
 	status.Resources = r.resourceStatuses()

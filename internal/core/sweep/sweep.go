@@ -45,7 +45,7 @@ type Request struct {
 // A Result answers a Request.
 type Result struct {
 	rm.Listing
-	Fates map[uint64]wire.Outcome
+	Outcomes map[uint64]wire.Outcome
 }
 
 // A SupersededError is the refusal of a listing from a former primary.
@@ -188,7 +188,7 @@ func (s *Sweep) take(r Result) {
 	if len(s.run.fates) >= maxFates {
 		clear(s.run.fates)
 	}
-	maps.Copy(s.run.fates, r.Fates)
+	maps.Copy(s.run.fates, r.Outcomes)
 	s.run.prune(s.round)
 	s.round++
 }
@@ -205,9 +205,9 @@ func (s *Sweep) startsRun(l rm.Listing, interrupted bool) bool {
 // Last returns the last listing that succeeded, without the branches of other clusters.
 func (s *Sweep) Last() rm.Listing { return s.last }
 
-// Inherited reports whether the server, in its current run, has held the branch without
+// Preexisting reports whether the server, in its current run, has held the branch without
 // the sweep seeing it arrive.
-func (s *Sweep) Inherited(xid wire.XID) bool { return s.run.inherited[xid] }
+func (s *Sweep) Preexisting(xid wire.XID) bool { return s.run.inherited[xid] }
 
 // NeedsFromMs returns the deadline below which no record is needed to finish a branch
 // that this resource holds, or may hold after a failover. It is zero while the resource

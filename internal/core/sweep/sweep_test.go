@@ -197,9 +197,9 @@ func TestTheSerialSettlesAFailoverInTheMiddleOfAPrepare(t *testing.T) {
 		promoted := listing(rm.History{Run: 1, Term: 3, Position: 200, Ancestors: []rm.Ancestor{{Store: 5, Term: 2, End: 100}}})
 		finished := false
 		for range 7 {
-			promoted.Fates = nil
+			promoted.Outcomes = nil
 			if slices.Contains(r.begin().Serials, member.Serial) {
-				promoted.Fates = map[uint64]wire.Outcome{member.Serial: fate}
+				promoted.Outcomes = map[uint64]wire.Outcome{member.Serial: fate}
 			}
 			r.answer(promoted)
 			finished = r.Finished(r.now, tx, member, 0)

@@ -10,28 +10,28 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A Step is a moment in the commit of a transaction with two branches.
-type Step string
+// A HaltPoint is a moment in the commit of a transaction with two branches.
+type HaltPoint string
 
 // The steps, in order.
 const (
-	BeforePrepare   Step = "before-prepare"
-	BetweenPrepares Step = "between-prepares"
-	BeforeVotes     Step = "before-votes"
-	AfterDecision   Step = "after-decision"
-	BetweenCommits  Step = "between-commits"
+	BeforePrepare   HaltPoint = "before-prepare"
+	BetweenPrepares HaltPoint = "between-prepares"
+	BeforeVotes     HaltPoint = "before-votes"
+	AfterDecision   HaltPoint = "after-decision"
+	BetweenCommits  HaltPoint = "between-commits"
 )
 
-// Steps lists every step.
-var Steps = []Step{BeforePrepare, BetweenPrepares, BeforeVotes, AfterDecision, BetweenCommits}
+// HaltPoints lists every step.
+var HaltPoints = []HaltPoint{BeforePrepare, BetweenPrepares, BeforeVotes, AfterDecision, BetweenCommits}
 
-// Stepwise returns a view of tx whose two branches prepare and finish in turn,
+// WithHaltPoints returns a view of tx whose two branches prepare and finish in turn,
 // and call reach at each step. It wraps the resources, so the SDK runs unchanged.
-func Stepwise(tx rm.Tx, reach func(Step)) rm.Tx { return &stepper{tx: tx, reach: reach} }
+func WithHaltPoints(tx rm.Tx, reach func(HaltPoint)) rm.Tx { return &stepper{tx: tx, reach: reach} }
 
 type stepper struct {
 	tx    rm.Tx
-	reach func(Step)
+	reach func(HaltPoint)
 
 	mu                 sync.Mutex // held while a branch prepares or finishes
 	prepared, finished int

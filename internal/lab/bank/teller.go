@@ -29,7 +29,7 @@ func StartTeller(binary string, job Transfer, env ...string) (*Teller, error) {
 		return nil, err
 	}
 	defer w.Close()
-	t := &Teller{events: make(chan Event, len(Steps)+1)}
+	t := &Teller{events: make(chan Event, len(HaltPoints)+1)}
 	t.Process, err = proc.Start(proc.Spec{Binary: binary, Args: []string{"teller", string(arg)}, Env: env, Output: w, Stderr: &t.stderr})
 	if err != nil {
 		r.Close()
@@ -64,7 +64,7 @@ func (t *Teller) Next(ctx context.Context) (Event, error) {
 }
 
 // Await waits until the teller halts at the step, and returns its transaction's id.
-func (t *Teller) Await(ctx context.Context, step Step) (id string, err error) {
+func (t *Teller) Await(ctx context.Context, step HaltPoint) (id string, err error) {
 	e, err := t.Next(ctx)
 	if err == nil && e.Halted != step {
 		err = fmt.Errorf("the teller did not halt %s: %+v", step, e)

@@ -49,7 +49,7 @@ type Transfer struct {
 	Amount  int64
 	Timeout time.Duration
 	// The teller reports each of these steps, and waits there for SIGUSR1.
-	HaltAt []Step
+	HaltAt []HaltPoint
 	// Coordinator, if set, is the address of a plain 2PC coordinator to use in
 	// place of the nodes.
 	Coordinator string `json:",omitempty"`
@@ -58,9 +58,9 @@ type Transfer struct {
 // An Event is a line of a teller's output: a halt, or the end.
 type Event struct {
 	ID      string
-	Halted  Step   `json:",omitempty"`
-	Outcome string `json:",omitempty"`
-	Error   string `json:",omitempty"`
+	Halted  HaltPoint `json:",omitempty"`
+	Outcome string    `json:",omitempty"`
+	Error   string    `json:",omitempty"`
 }
 
 // Run is the teller's process.
@@ -85,7 +85,7 @@ func (t Transfer) Run(ctx context.Context, out io.Writer) error {
 
 	var end Event
 	events := json.NewEncoder(out)
-	halt := func(step Step) {
+	halt := func(step HaltPoint) {
 		if slices.Contains(t.HaltAt, step) && events.Encode(Event{ID: end.ID, Halted: step}) == nil {
 			select {
 			case <-resume:
@@ -95,7 +95,7 @@ func (t Transfer) Run(ctx context.Context, out io.Writer) error {
 	}
 	err = run(func(ctx context.Context, id string, tx rm.Tx) error {
 		end.ID = id
-		return ledgers.Move(ctx, Stepwise(tx, halt), t.Account, t.Amount)
+		return ledgers.Move(ctx, WithHaltPoints(tx, halt), t.Account, t.Amount)
 	})
 	if end.Outcome = Outcome(err); err != nil {
 		end.Error = err.Error()

@@ -65,7 +65,7 @@ func (d *demo) retell(ctx context.Context, killed time.Time, branches int) error
 func (d *demo) haltAfterDecision(ctx context.Context, coordinator string) (_ *bank.Teller, id string, branches int, err error) {
 	teller, err := bank.StartTeller(d.binary, bank.Transfer{
 		Config: d.cluster.ClientConfig(), Coordinator: coordinator,
-		Account: account, Amount: atStake, Timeout: time.Minute, HaltAt: []bank.Step{bank.AfterDecision},
+		Account: account, Amount: atStake, Timeout: time.Minute, HaltAt: []bank.HaltPoint{bank.AfterDecision},
 	})
 	if err != nil {
 		return nil, "", 0, err

@@ -165,7 +165,7 @@ func (c *Cluster) await(ctx context.Context, nodes []*server, voting bool) error
 		report := status.AskOnly(ctx, c.direct, asked)
 		for _, n := range report.Nodes {
 			if !n.Up && slices.ContainsFunc(asked, func(a config.Node) bool { return a.Name == n.Name }) &&
-				!slices.ContainsFunc(report.Outsiders, func(o status.Outsider) bool { return o.Name == n.Name && o.State == status.Waiting }) {
+				!slices.ContainsFunc(report.Outsiders, func(o status.NonMember) bool { return o.Name == n.Name && o.State == status.Waiting }) {
 				return fmt.Errorf("%s is not up: %s", n.Name, n.Reason), nil
 			}
 			if voting && n.WaitingForMajority && 2*report.Up() > len(report.Nodes) {

@@ -46,7 +46,7 @@ func (g *Gateway) begin(c call, r *http.Request) (any, error) {
 	if err := cmp.Or(g.checkResources(req.Resources), err); err != nil {
 		return nil, err
 	}
-	if err := g.agent.AwaitRoom(g.life, majorityPatience); err != nil {
+	if err := g.agent.AwaitCapacity(g.life, majorityPatience); err != nil {
 		g.count(wire.TxID{}, txstats.AbortedUnavailable, 0)
 		return nil, err
 	}
@@ -138,7 +138,7 @@ func (g *Gateway) roster(names []string) ([]wire.Member, error) {
 			}
 			m.Store = listing.Store
 		}
-		if err := g.agent.CheckStore(ctx, m.Resource, m.Store); err != nil {
+		if err := g.agent.CheckDatabase(ctx, m.Resource, m.Store); err != nil {
 			errs[i] = fmt.Errorf("this node disagrees with the others about resource %s: %w", m.Resource, err)
 		}
 		roster[i] = m

@@ -80,7 +80,7 @@ func (g *Gateway) surveyToEnd(r *http.Request) (knowledge, error) {
 }
 
 func (k knowledge) survey() gateway.Survey {
-	return gateway.Survey{Tx: k.id, Settled: k.settled(), Roster: k.roster, Finished: k.finished}
+	return gateway.Survey{Tx: k.id, Final: k.settled(), Roster: k.roster, Finished: k.finished}
 }
 
 func (g *Gateway) isService(name string) bool {

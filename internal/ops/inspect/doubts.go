@@ -24,8 +24,8 @@ const (
 	Unknown   Outcome = "unknown"   // no majority has answered
 )
 
-// Settled reports whether no recovery could tell more.
-func (o Outcome) Settled() bool { return o != Pending && o != Unknown }
+// Final reports whether no recovery could tell more.
+func (o Outcome) Final() bool { return o != Pending && o != Unknown }
 
 func outcomeOf(decided wire.Outcome, forgotten, majority bool) Outcome {
 	switch {

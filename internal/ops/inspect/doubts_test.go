@@ -53,11 +53,11 @@ func TestAnOldListingYieldsToACurrentOne(t *testing.T) {
 }
 
 func TestWithNoRosterOnlyWholeListingsShowThatNothingWaits(t *testing.T) {
-	for _, dossier := range []replica.Dossier{{Forgotten: true}, {Report: wire.Report{Decision: wire.Decision{Outcome: wire.Aborted}}}} {
+	for _, dossier := range []replica.TxState{{Forgotten: true}, {Report: wire.Report{Decision: wire.Decision{Outcome: wire.Aborted}}}} {
 		for _, s := range []Sweep{lost, partial, whole} {
 			p := pollOf(s)
 			p.members[0].reply.Dossier = &dossier
-			if got, err := p.transaction(wire.TxID{}); err != nil || !got.Outcome.Settled() || got.Finished != s.Complete {
+			if got, err := p.transaction(wire.TxID{}); err != nil || !got.Outcome.Final() || got.Finished != s.Complete {
 				t.Errorf("with %+v: %+v, %v", s, got, err)
 			}
 		}

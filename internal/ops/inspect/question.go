@@ -33,7 +33,7 @@ type Reply struct {
 	InDoubt int // counted only if the Question asks for any
 	Doubts  []NodeDoubt
 
-	Dossier *replica.Dossier `json:",omitempty"` // of the Question's Tx
+	Dossier *replica.TxState `json:",omitempty"` // of the Question's Tx
 }
 
 // A Sweep is how a node has last fared with a resource.

@@ -28,7 +28,7 @@ func (c Cluster) Resolve(ctx context.Context, id wire.TxID, patience time.Durati
 		if err != nil {
 			return t, err
 		}
-		if t = latest.after(t); t.Outcome.Settled() && settledAt.IsZero() {
+		if t = latest.after(t); t.Outcome.Final() && settledAt.IsZero() {
 			settledAt = time.Now()
 		}
 		// An earlier listing may have missed a branch that is prepared now.
@@ -53,8 +53,8 @@ func (c Cluster) Resolve(ctx context.Context, id wire.TxID, patience time.Durati
 // after keeps an outcome that was established, although nodes stop or forget it.
 func (t Transaction) after(earlier Transaction) Transaction {
 	switch {
-	case earlier.ID == "" || !earlier.Outcome.Settled():
-	case !t.Outcome.Settled():
+	case earlier.ID == "" || !earlier.Outcome.Final():
+	case !t.Outcome.Final():
 		return earlier
 	case t.Outcome == Forgotten:
 		t.Outcome = earlier.Outcome

@@ -111,7 +111,7 @@ func (p poll) judge(t *Transaction, d NodeDoubt) {
 		if listed {
 			oldest = max(oldest, s.Age)
 		}
-		if !rostered && t.Outcome.Settled() && (!listed || !s.Complete) {
+		if !rostered && t.Outcome.Final() && (!listed || !s.Complete) {
 			d.Waiting = append(d.Waiting, r.Name)
 		}
 	}
@@ -122,9 +122,9 @@ func (p poll) judge(t *Transaction, d NodeDoubt) {
 }
 
 // dossier returns a zero one for a member that has given none.
-func (m member) dossier() replica.Dossier {
+func (m member) dossier() replica.TxState {
 	if m.reply == nil || m.reply.Dossier == nil {
-		return replica.Dossier{}
+		return replica.TxState{}
 	}
 	return *m.reply.Dossier
 }
@@ -140,7 +140,7 @@ func (p poll) acceptor(m member) Acceptor {
 	}
 	d := m.dossier()
 	a := Acceptor{Name: m.Name, Answered: true, Promised: d.Report.MBal.String()}
-	if learned := outcomeOf(d.Report.Decision.Outcome, d.Forgotten, false); learned.Settled() {
+	if learned := outcomeOf(d.Report.Decision.Outcome, d.Forgotten, false); learned.Final() {
 		a.Learned = learned
 	}
 	if m.WaitingForMajority {

@@ -16,7 +16,7 @@ import (
 // waits says what a transaction waits for, the first obstacle first.
 func (p poll) waits(d NodeDoubt, outcome Outcome) []string {
 	waits := []string{}
-	if !outcome.Settled() {
+	if !outcome.Final() {
 		waits = append(waits, p.decider(d, outcome))
 	}
 	for _, name := range d.Waiting {
@@ -28,9 +28,9 @@ func (p poll) waits(d NodeDoubt, outcome Outcome) []string {
 		if i := slices.IndexFunc(d.Unfinished, func(m wire.Member) bool { return m.Resource == name }); i >= 0 {
 			store = d.Unfinished[i].Store
 		}
-		if obstacle := p.obstacle(name, store, outcome.Settled()); obstacle != "" {
+		if obstacle := p.obstacle(name, store, outcome.Final()); obstacle != "" {
 			waits = append(waits, fmt.Sprintf("resource %s, %s", textutil.Printable(name), obstacle))
-		} else if outcome.Settled() {
+		} else if outcome.Final() {
 			waits = append(waits, "its branch in resource "+textutil.Printable(name)+" to be finished, which a node's next sweep does")
 		}
 	}

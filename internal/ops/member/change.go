@@ -109,7 +109,7 @@ func (c *change) await(ctx context.Context, what string, check func() (pending, 
 		for _, n := range c.newcomers {
 			asked = slices.Insert(asked, 0, n.Node)
 		}
-		if c.survey = status.Canvass(ctx, c.admin, asked); ctx.Err() != nil {
+		if c.survey = status.SurveyNodes(ctx, c.admin, asked); ctx.Err() != nil {
 			return fmt.Errorf("interrupted while waiting for %s", what)
 		}
 		pending, fatal := check()

@@ -16,9 +16,9 @@ type Report struct {
 	CanCommit bool       `json:"can_commit"`
 	Resources []Resource `json:"resources"`
 
-	Epoch     wire.Epoch `json:"epoch"`    // zero if no node answers
-	Changing  bool       `json:"changing"` // no majority is seen to hold the earlier epochs' records
-	Outsiders []Outsider `json:"outsiders,omitempty"`
+	Epoch     wire.Epoch  `json:"epoch"`    // zero if no node answers
+	Changing  bool        `json:"changing"` // no majority is seen to hold the earlier epochs' records
+	Outsiders []NonMember `json:"outsiders,omitempty"`
 
 	// Transactions with a deadline before this are forgotten. The lag is how far that is
 	// behind what the retention allows, in whole seconds.
@@ -40,8 +40,8 @@ type Node struct {
 	Refusing           string `json:"refusing,omitempty"` // why it takes no new transactions
 }
 
-// An Outsider is listed in the file, or was found at a member's address, and is no member.
-type Outsider struct {
+// An NonMember is listed in the file, or was found at a member's address, and is no member.
+type NonMember struct {
 	Name    string `json:"name"`
 	Address string `json:"address"`
 	State   string `json:"state"`
@@ -131,7 +131,7 @@ func (s Survey) Report(f *config.File) Report {
 		if len(members) == 0 {
 			r.Nodes = append(r.Nodes, Node{Name: a.At.Name, HTTP: f.URL(a.At), Address: a.At.Address, Reason: a.reason()})
 		} else if state := s.outsider(a); state != "" {
-			r.Outsiders = append(r.Outsiders, Outsider{a.At.Name, a.At.Address, state})
+			r.Outsiders = append(r.Outsiders, NonMember{a.At.Name, a.At.Address, state})
 		}
 	}
 	return r

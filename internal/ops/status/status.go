@@ -44,15 +44,15 @@ type Answer struct {
 }
 
 // Ask asks all of the file's nodes at once, and the members that they name.
-func Ask(ctx context.Context, f *config.File) Report { return Canvass(ctx, f, f.Nodes).Report(f) }
+func Ask(ctx context.Context, f *config.File) Report { return SurveyNodes(ctx, f, f.Nodes).Report(f) }
 
 // AskOnly asks the given nodes and no others.
 func AskOnly(ctx context.Context, f *config.File, nodes []config.Node) Report {
 	return canvass(ctx, f, nodes, len(nodes)).Report(f)
 }
 
-// Canvass asks the given nodes with f's credentials, and the members that they name.
-func Canvass(ctx context.Context, f *config.File, nodes []config.Node) Survey {
+// SurveyNodes asks the given nodes with f's credentials, and the members that they name.
+func SurveyNodes(ctx context.Context, f *config.File, nodes []config.Node) Survey {
 	return canvass(ctx, f, nodes, maxAsked)
 }
 

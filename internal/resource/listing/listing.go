@@ -17,11 +17,11 @@ type Peeker interface {
 	Peek(ctx context.Context) (rm.Listing, error)
 }
 
-// A Witness tells what became of a branch that it no longer holds, by the serial
+// A OutcomeReporter tells what became of a branch that it no longer holds, by the serial
 // from a listing or from the branch's Work, which then has the method
 // Serial() uint64. Undecided means that it cannot tell, as for serial 0. Any
 // server has an answer, so the caller must know that this one holds the serial's history.
-type Witness interface {
+type OutcomeReporter interface {
 	Fate(ctx context.Context, serial uint64) (wire.Outcome, error)
 }
 
@@ -41,18 +41,18 @@ func Fetch(ctx context.Context, r rm.Resource, req sweep.Request) (result sweep.
 		result.Listing, err = Peek(ctx, r)
 	}
 	if err == nil && len(req.Serials) > 0 {
-		result.Fates, err = Fates(ctx, r, result.Listing, req.Serials)
+		result.Outcomes, err = Outcomes(ctx, r, result.Listing, req.Serials)
 	}
 	return result, err
 }
 
-// Fates asks the server that has just given the listing what became of the serials. It
+// Outcomes asks the server that has just given the listing what became of the serials. It
 // fails if another server may have answered.
-func Fates(ctx context.Context, r rm.Resource, before rm.Listing, serials []uint64) (map[uint64]wire.Outcome, error) {
+func Outcomes(ctx context.Context, r rm.Resource, before rm.Listing, serials []uint64) (map[uint64]wire.Outcome, error) {
 	fates := make(map[uint64]wire.Outcome, len(serials))
 	for _, serial := range serials {
 		fates[serial] = wire.Undecided
-		if witness, ok := r.(Witness); ok {
+		if witness, ok := r.(OutcomeReporter); ok {
 			fate, err := witness.Fate(ctx, serial)
 			if err != nil {
 				return nil, err

@@ -21,7 +21,7 @@ func (a *Agent) report(now time.Duration) {
 	reachable := a.session.Reachable(now)
 	for i, member := range a.session.Members().Nodes {
 		if reachable.Has(ballot.Acceptor(i)) {
-			if t := a.counts.Take(); t != (txstats.Tally{}) {
+			if t := a.counts.Take(); t != (txstats.Counts{}) {
 				a.nodes[member.Store].conns[0].Send(wire.Aside{Topic: txstats.Topic, Body: t.Encode()})
 			}
 			return

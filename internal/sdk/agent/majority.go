@@ -58,10 +58,10 @@ func (a *Agent) AwaitMajority(ctx context.Context, patience time.Duration) error
 	return a.await(ctx, patience, a.majority)
 }
 
-// AwaitRoom returns nil as soon as a reachable majority takes new transactions. It fails at
+// AwaitCapacity returns nil as soon as a reachable majority takes new transactions. It fails at
 // once if most nodes are at a limit. If fewer are, a node that is still being dialled may
 // complete the majority, so it waits.
-func (a *Agent) AwaitRoom(ctx context.Context, patience time.Duration) error {
+func (a *Agent) AwaitCapacity(ctx context.Context, patience time.Duration) error {
 	return a.await(ctx, patience, func() (hopeless bool, err error) {
 		if hopeless, err = a.majority(); err != nil {
 			return hopeless, err

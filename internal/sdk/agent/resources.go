@@ -61,9 +61,9 @@ func (a *Agent) CheckResource(name string) error {
 	return fmt.Errorf("no node has a resource named %q, so none could finish it after a crash (they have: %s)", name, known)
 }
 
-// CheckStore refuses a branch in another store than most nodes find under its name.
+// CheckDatabase refuses a branch in another store than most nodes find under its name.
 // It lets one pass that no node can list now.
-func (a *Agent) CheckStore(ctx context.Context, name string, store wire.StoreID) error {
+func (a *Agent) CheckDatabase(ctx context.Context, name string, store wire.StoreID) error {
 	err := a.await(ctx, listingPatience, func() (hopeless bool, err error) {
 		if kept, ok := a.kept[name]; ok {
 			return false, checkKept(kept.store, store)

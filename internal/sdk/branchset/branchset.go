@@ -22,7 +22,7 @@ var errSealed = errors.New("the transaction has ended")
 // A Gate refuses branches that nobody could finish after a crash.
 type Gate interface {
 	CheckResource(name string) error
-	CheckStore(ctx context.Context, name string, store wire.StoreID) error
+	CheckDatabase(ctx context.Context, name string, store wire.StoreID) error
 	// Finishers returns the roles that the nodes would finish a resource's branches as.
 	// The slice must not be modified.
 	Finishers(name string) []string
@@ -129,7 +129,7 @@ func (s *Set) begin(ctx context.Context, b *branch) {
 	work, err := b.source.Begin(ctx, wire.XID{Tx: s.ID, Branch: b.id}, left)
 	if err == nil {
 		if b.work = work; s.Gate != nil {
-			err = s.Gate.CheckStore(ctx, b.source.Name(), work.Store())
+			err = s.Gate.CheckDatabase(ctx, b.source.Name(), work.Store())
 		}
 	}
 	if w, ok := b.work.(pooled); ok && err != nil {
@@ -153,9 +153,9 @@ func (s *Set) Bound(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithDeadline(ctx, s.Deadline)
 }
 
-// Seal takes no more branches. If any could not join it returns why, and the
+// Freeze takes no more branches. If any could not join it returns why, and the
 // transaction must then abort.
-func (s *Set) Seal() error {
+func (s *Set) Freeze() error {
 	s.mu.Lock()
 	if s.sealed = true; s.calls > 0 && s.failure == nil {
 		s.failure = errCalling

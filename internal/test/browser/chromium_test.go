@@ -131,7 +131,7 @@ func (c *chromium) call(session, method string, params object, result any) error
 			return nil
 		}
 		return json.Unmarshal(m.Result, result)
-	case <-time.After(pcnodetest.Patience):
+	case <-time.After(pcnodetest.Timeout):
 		return fmt.Errorf("%s: the browser does not answer", method)
 	}
 }

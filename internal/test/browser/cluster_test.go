@@ -108,11 +108,11 @@ func (c *cluster) startTraffic() (stop func()) {
 
 // interrupt runs a transfer to a resource, calls mishap at one step of its commit,
 // and returns its id as that step is reached.
-func (c *cluster) interrupt(t *testing.T, to string, at bank.Step, mishap func()) string {
+func (c *cluster) interrupt(t *testing.T, to string, at bank.HaltPoint, mishap func()) string {
 	reached, ended := make(chan string, 1), make(chan error, 1)
 	c.tasks.Go(func() {
 		ended <- c.app.Run(c.ctx, func(ctx context.Context, tx *client.Tx) error {
-			return c.transfer(ctx, bank.Stepwise(tx, func(step bank.Step) {
+			return c.transfer(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
 				if step == at {
 					reached <- tx.ID()
 					mishap()

@@ -67,7 +67,7 @@ func (p tab) text(selector string) string {
 // await is pcnodetest.Eventually at a pace that spares the browser, and shows the page if it fails.
 func (p tab) await(what string, holds func() bool) {
 	p.t.Helper()
-	for deadline := time.Now().Add(pcnodetest.Patience); !holds(); time.Sleep(100 * time.Millisecond) {
+	for deadline := time.Now().Add(pcnodetest.Timeout); !holds(); time.Sleep(100 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			p.t.Fatalf("waited in vain until %s. The page says:\n%s", what, p.text("body"))
 		}

@@ -40,7 +40,7 @@ func (c *cluster) startService(sdk build, credits string, args ...string) *servi
 	w.Close()
 	must(c.t, err)
 	c.t.Cleanup(process.Kill)
-	must(c.t, r.SetReadDeadline(time.Now().Add(pcnodetest.Patience)))
+	must(c.t, r.SetReadDeadline(time.Now().Add(pcnodetest.Timeout)))
 	line, err := bufio.NewReader(r).ReadString('\n')
 	if err != nil {
 		c.t.Fatalf("the service of %s did not start: %v", sdk.name, err)
@@ -71,7 +71,7 @@ func (s *service) transfer(p plan) (r result, err error) {
 		defer server.Close()
 		query.Set("confirm", server.URL)
 	}
-	resp, err := (&http.Client{Timeout: pcnodetest.Patience}).Get(s.url + "/transfer?" + query.Encode())
+	resp, err := (&http.Client{Timeout: pcnodetest.Timeout}).Get(s.url + "/transfer?" + query.Encode())
 	if err != nil {
 		return r, err
 	}
@@ -101,7 +101,7 @@ type teller struct {
 }
 
 // halt starts a transfer that no deadline will end, and waits until it has reached the step.
-func (c *cluster) halt(sdk build, credits string, step bank.Step) *teller {
+func (c *cluster) halt(sdk build, credits string, step bank.HaltPoint) *teller {
 	c.t.Helper()
 	key := c.book.newKey()
 	path, err := c.NewClientConfig(key, nil)
@@ -109,7 +109,7 @@ func (c *cluster) halt(sdk build, credits string, step bank.Step) *teller {
 	must(c.t, localcluster.Edit(path, func(f *config.File) {
 		f.Resources = []config.Resource{{Name: "a", Value: c.book.databases["a"]}, {Name: credits, Value: c.book.databases[credits]}}
 	}))
-	job := bank.Transfer{Config: path, Table: table, Account: key, Amount: 1, Timeout: time.Hour, HaltAt: []bank.Step{step}}
+	job := bank.Transfer{Config: path, Table: table, Account: key, Amount: 1, Timeout: time.Hour, HaltAt: []bank.HaltPoint{step}}
 	process, err := bank.StartTeller(sdk.pcnode, job, pcnodetest.RaceEnv)
 	must(c.t, err)
 	c.t.Cleanup(process.Kill)

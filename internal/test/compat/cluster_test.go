@@ -79,7 +79,7 @@ func (c *cluster) upgrade(i int, to build, crash bool) {
 	c.t.Helper()
 	store := c.Status(c.ctx()).Nodes[i].Store
 	if !crash {
-		must(c.t, c.Node(i).Stop(pcnodetest.Patience))
+		must(c.t, c.Node(i).Stop(pcnodetest.Timeout))
 	}
 	must(c.t, errors.Join(os.Remove(c.link), os.Symlink(to.pcnode, c.link)))
 	must(c.t, c.Restart(i))
@@ -115,7 +115,7 @@ func (c *cluster) command(cli build, result any, args ...string) (exit int) {
 // moment to answer, which a busy machine can miss.
 func answers[T any](c *cluster, cli build, right func(T) bool, args ...string) T {
 	c.t.Helper()
-	for deadline := time.Now().Add(pcnodetest.Patience); ; time.Sleep(100 * time.Millisecond) {
+	for deadline := time.Now().Add(pcnodetest.Timeout); ; time.Sleep(100 * time.Millisecond) {
 		var result T
 		exit := c.command(cli, &result, args...)
 		if right(result) {

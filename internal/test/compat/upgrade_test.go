@@ -127,7 +127,7 @@ func (r *rollout) awaitLoad() {
 func (r *rollout) leaveInDoubt() {
 	r.t.Helper()
 	for _, sdk := range r.builds {
-		for step, outcome := range map[bank.Step]string{bank.AfterDecision: committed, bank.BeforeVotes: aborted} {
+		for step, outcome := range map[bank.HaltPoint]string{bank.AfterDecision: committed, bank.BeforeVotes: aborted} {
 			dead := r.halt(sdk, "c", step)
 			if dead.kill(outcome); outcome == committed {
 				r.inDoubt, r.outcomes[dead.id] = append(r.inDoubt, dead.id), outcome

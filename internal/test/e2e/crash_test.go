@@ -12,10 +12,10 @@ import (
 )
 
 // afterSomeVotes is a step that no resource sees: one acceptor has the votes.
-const afterSomeVotes bank.Step = "after-some-votes"
+const afterSomeVotes bank.HaltPoint = "after-some-votes"
 
 var steps = []struct {
-	step     bank.Step
+	step     bank.HaltPoint
 	prepared int
 	outcome  string
 }{
@@ -29,7 +29,7 @@ var steps = []struct {
 
 // haltAt returns an application that has got as far as the step, and its
 // transaction. Killing it closes its connections.
-func (r *rig) haltAt(step bank.Step) (kill func(), id string) {
+func (r *rig) haltAt(step bank.HaltPoint) (kill func(), id string) {
 	r.t.Helper()
 	if step != afterSomeVotes {
 		teller, id := r.teller(r.ClientConfig(), never, step)
@@ -118,7 +118,7 @@ func TestTheRecoveringLeaderIsKilledInTurn(t *testing.T) {
 
 func TestTheApplicationIsFrozen(t *testing.T) {
 	r := newRig(t, 3)
-	for step, outcome := range map[bank.Step]string{bank.BetweenPrepares: "aborted", bank.BeforeVotes: "aborted", bank.AfterDecision: "committed"} {
+	for step, outcome := range map[bank.HaltPoint]string{bank.BetweenPrepares: "aborted", bank.BeforeVotes: "aborted", bank.AfterDecision: "committed"} {
 		t.Run(string(step), func(t *testing.T) {
 			teller, _ := r.in(t).teller(r.ClientConfig(), never, step)
 			teller.Freeze()

@@ -20,7 +20,7 @@ func TestAnApplicationThatCannotApplyTheOutcomeHandsOver(t *testing.T) {
 	defer unstick()
 	go func() {
 		result <- c.Run(t.Context(), func(ctx context.Context, tx *client.Tx) error {
-			return s.ledgers.Move(ctx, bank.Stepwise(tx, func(step bank.Step) {
+			return s.ledgers.Move(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
 				if step == bank.AfterDecision {
 					<-stuck.Done()
 				}

@@ -104,7 +104,7 @@ func TestGettingStarted(t *testing.T) {
 func TestAnOperatorOutlivesTheLossOfAMajority(t *testing.T) {
 	r := newRig(t, 3)
 	for _, loss := range []struct {
-		step    bank.Step
+		step    bank.HaltPoint
 		outcome string
 	}{{bank.BeforeVotes, "aborted"}, {bank.BetweenCommits, "committed"}} {
 		step, outcome := loss.step, loss.outcome
@@ -123,7 +123,7 @@ func TestAnOperatorOutlivesTheLossOfAMajority(t *testing.T) {
 		if err := json.Unmarshal(show.stdout.Bytes(), &shown); err != nil || shown.ID != id || shown.Outcome != "unknown" && string(shown.Outcome) != outcome {
 			t.Fatalf("%s: tx show printed %s%s: %v", step, &show.stdout, show.said(), err)
 		}
-		must(t, r.Node(0).Stop(pcnodetest.Patience))
+		must(t, r.Node(0).Stop(pcnodetest.Timeout))
 
 		verb := "ROLLBACK"
 		if visible := !slices.Equal(r.balances(), []int64{-r.moved, r.moved}); visible || shown.Outcome == "committed" {

@@ -18,10 +18,10 @@ import (
 )
 
 // halted starts a transfer that has an account to itself, and stops it at a step.
-func (r *rig) halted(name string, step bank.Step) *bank.Teller {
+func (r *rig) halted(name string, step bank.HaltPoint) *bank.Teller {
 	r.t.Helper()
 	teller, err := bank.StartTeller(pcnodetest.Binary(r.t), bank.Transfer{
-		Config: r.ClientConfig(), Account: name, Amount: 1, Timeout: never, HaltAt: []bank.Step{step},
+		Config: r.ClientConfig(), Account: name, Amount: 1, Timeout: never, HaltAt: []bank.HaltPoint{step},
 	}, pcnodetest.RaceEnv)
 	must(r.t, err)
 	r.t.Cleanup(teller.Kill)
@@ -61,7 +61,7 @@ func TestMembersChangeUnderLoad(t *testing.T) {
 
 	must(t, r.Restart(0))
 	pcnodetest.Eventually(t, "n1 knows that it is removed", func() bool {
-		a := status.Canvass(r.ctx(), r.file(stale), r.file(stale).Nodes[:1]).Answers[0]
+		a := status.SurveyNodes(r.ctx(), r.file(stale), r.file(stale).Nodes[:1]).Answers[0]
 		return a.Status.Epoch == 4 && !a.Welcome.Serving
 	})
 	r.operate("member add n1").exits(1, "has been a member before")
@@ -75,7 +75,7 @@ func TestMembersChangeUnderLoad(t *testing.T) {
 	n6 := r.join(replace, "n6")
 	replace.reaches(5, "n4 n5 n6")
 	for _, i := range []int{n4, n5, n6} {
-		r.rejoined(l, i, func() { must(t, r.Node(i).Stop(pcnodetest.Patience)) })
+		r.rejoined(l, i, func() { must(t, r.Node(i).Stop(pcnodetest.Timeout)) })
 	}
 	l.end()
 	for name, moved := range map[string]int64{"half": 1, "late": 1, "unvoted": 0} {
@@ -161,7 +161,7 @@ func TestChangesThatMustNotHappen(t *testing.T) {
 	r.operate("member replace n1").exits(1, "nothing to replace")
 
 	admin := r.file(r.AdminConfig())
-	members := status.Canvass(r.ctx(), admin, admin.Nodes).Members
+	members := status.SurveyNodes(r.ctx(), admin, admin.Nodes).Members
 	refusal := func(role credential.Role, hello wire.Hello, nodes ...wire.Node) (refused wire.ChangeRefused) {
 		_, err := status.Exchange(r.ctx(), r.Entry(0).Address, admin.Keys.As(role), hello, wire.Change{Epoch: 1, Nodes: nodes}, func(m wire.Message) (ok bool) {
 			refused, ok = m.(wire.ChangeRefused)

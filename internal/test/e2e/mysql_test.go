@@ -45,7 +45,7 @@ func TestATransactionSpansPostgreSQLAndMariaDB(t *testing.T) {
 			settles(s.outcome)
 		})
 	}
-	for step, outcome := range map[bank.Step]string{bank.BeforeVotes: "aborted", bank.AfterDecision: "committed"} {
+	for step, outcome := range map[bank.HaltPoint]string{bank.BeforeVotes: "aborted", bank.AfterDecision: "committed"} {
 		t.Run("frozen "+string(step), func(t *testing.T) {
 			teller, _ := r.in(t).teller(r.ClientConfig(), never, step)
 			teller.Freeze()

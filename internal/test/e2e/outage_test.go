@@ -99,7 +99,7 @@ func TestWithNoMajorityNothingIsGuessed(t *testing.T) {
 	ctx, cancel := context.WithCancel(r.ctx())
 	defer cancel()
 	err = c.Run(ctx, func(ctx context.Context, tx *client.Tx) error {
-		return r.ledgers.Move(ctx, bank.Stepwise(tx, func(step bank.Step) {
+		return r.ledgers.Move(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
 			if step == bank.BeforeVotes {
 				r.Node(1).Kill()
 				r.Node(2).Kill()

@@ -152,7 +152,7 @@ func (r *rig) commits(c *client.Client) {
 
 // teller starts an application that moves 1, and waits until it halts at the
 // first of the steps.
-func (r *rig) teller(configPath string, timeout time.Duration, steps ...bank.Step) (_ *bank.Teller, id string) {
+func (r *rig) teller(configPath string, timeout time.Duration, steps ...bank.HaltPoint) (_ *bank.Teller, id string) {
 	r.t.Helper()
 	teller, err := bank.StartTeller(pcnodetest.Binary(r.t), bank.Transfer{
 		Config: configPath, Table: r.table, Account: account, Amount: 1, Timeout: timeout, HaltAt: steps,

@@ -63,7 +63,7 @@ func BenchmarkRestartWithAMillionOutcomes(b *testing.B) {
 	f.Node(0).Kill()
 	stop()
 	restart("after-kill-ms")
-	must(b, f.Node(0).Stop(pcnodetest.Patience))
+	must(b, f.Node(0).Stop(pcnodetest.Timeout))
 	restart("after-stop-ms")
 	reportFigures(b, figures)
 }
@@ -87,13 +87,13 @@ func finishMany(b *testing.B, count int) (seconds, ticks, memoryMiB float64) {
 	ctx, release := context.WithCancel(b.Context())
 	defer release()
 	for i := range count {
-		halt := []bank.Step{bank.BeforeVotes, bank.AfterDecision}[i%2]
+		halt := []bank.HaltPoint{bank.BeforeVotes, bank.AfterDecision}[i%2]
 		halted.Add(1)
 		running.Go(func() {
 			arrive := sync.OnceFunc(halted.Done)
 			defer arrive()
 			_ = c.Run(ctx, func(ctx context.Context, tx *client.Tx) error { // the balances tell
-				return s.ledgers.Move(ctx, bank.Stepwise(tx, func(step bank.Step) {
+				return s.ledgers.Move(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
 					if step == halt {
 						arrive()
 						<-ctx.Done()
@@ -114,7 +114,7 @@ func finishMany(b *testing.B, count int) (seconds, ticks, memoryMiB float64) {
 	for left := 2 * count; left > 0; {
 		time.Sleep(5*time.Millisecond + time.Duration(left)*10*time.Microsecond)
 		xids, err := s.ledgers.Prepared(b.Context())
-		if must(b, err); time.Since(began) > pcnodetest.Patience {
+		if must(b, err); time.Since(began) > pcnodetest.Timeout {
 			b.Fatalf("%d branches are still prepared", len(xids))
 		}
 		left = len(xids)

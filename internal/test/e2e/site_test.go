@@ -167,7 +167,7 @@ func (l line) id(counter uint64, timeout time.Duration) wire.TxID {
 func nullVotes(name string, branches int) []wire.Vote {
 	votes := []wire.Vote{{Instance: wire.RosterInstance, Value: wire.ValuePrepared}}
 	for b := range wire.Instance(branches) {
-		votes[0].Roster = append(votes[0].Roster, wire.Member{Branch: b + 1, Resource: name, Store: resource.NullStore})
+		votes[0].Roster = append(votes[0].Roster, wire.Member{Branch: b + 1, Resource: name, Store: resource.NullDatabase})
 		votes = append(votes, wire.Vote{Instance: b + 1, Value: wire.ValuePrepared})
 	}
 	return votes

@@ -35,7 +35,7 @@ func TestStores(t *testing.T) {
 
 // backUp stops a node, and returns a copy of its store.
 func (s site) backUp(i int) string {
-	must(s.t, s.Node(i).Stop(pcnodetest.Patience))
+	must(s.t, s.Node(i).Stop(pcnodetest.Timeout))
 	dir := s.t.TempDir()
 	must(s.t, os.CopyFS(dir, os.DirFS(s.storeOf(i))))
 	return dir

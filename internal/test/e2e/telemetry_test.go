@@ -92,7 +92,7 @@ func (o observed) value(series string, nodes ...int) (sum float64) {
 
 func (o observed) comesTo(want float64, series string, nodes ...int) {
 	o.t.Helper()
-	for deadline := time.Now().Add(pcnodetest.Patience); ; time.Sleep(50 * time.Millisecond) {
+	for deadline := time.Now().Add(pcnodetest.Timeout); ; time.Sleep(50 * time.Millisecond) {
 		if got := o.value(series, nodes...); got == want {
 			return
 		} else if time.Now().After(deadline) {

@@ -148,7 +148,7 @@ func (o observed) tracesExec() {
 }
 
 func (o observed) linksARecovery() {
-	job := bank.Transfer{Config: o.ClientConfig(), Table: o.table, Account: account, Amount: 1, Timeout: never, HaltAt: []bank.Step{bank.BeforeVotes}}
+	job := bank.Transfer{Config: o.ClientConfig(), Table: o.table, Account: account, Amount: 1, Timeout: never, HaltAt: []bank.HaltPoint{bank.BeforeVotes}}
 	teller, err := bank.StartTeller(pcnodetest.Binary(o.t), job, append(o.exporting(), pcnodetest.RaceEnv)...)
 	must(o.t, err)
 	defer teller.Kill()

@@ -19,8 +19,8 @@ import (
 )
 
 const (
-	// Patience bounds every wait. It is long because only a failing test uses it up.
-	Patience     = time.Minute
+	// Timeout bounds every wait. It is long because only a failing test uses it up.
+	Timeout      = time.Minute
 	pollInterval = 10 * time.Millisecond
 	shownLog     = 8 << 10
 )
@@ -141,7 +141,7 @@ func reviewLogs(t testing.TB, dir string) {
 
 // Context returns a context that ends with the test, or after Patience.
 func Context(t testing.TB) context.Context {
-	ctx, cancel := context.WithTimeout(t.Context(), Patience)
+	ctx, cancel := context.WithTimeout(t.Context(), Timeout)
 	t.Cleanup(cancel)
 	return ctx
 }
@@ -149,9 +149,9 @@ func Context(t testing.TB) context.Context {
 // Eventually waits until holds returns true, and fails the test after Patience.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(Patience); !holds(); time.Sleep(pollInterval) {
+	for deadline := time.Now().Add(Timeout); !holds(); time.Sleep(pollInterval) {
 		if time.Now().After(deadline) {
-			t.Fatalf("waited %v for this in vain: %s", Patience, what)
+			t.Fatalf("waited %v for this in vain: %s", Timeout, what)
 		}
 	}
 }

@@ -57,9 +57,9 @@ func newRig(t *testing.T) *rig {
 }
 
 // halt returns an application that waits at a step of a transfer.
-func (r *rig) halt(account string, step bank.Step) *bank.Teller {
+func (r *rig) halt(account string, step bank.HaltPoint) *bank.Teller {
 	teller := must(bank.StartTeller(pcnodetest.Binary(r), bank.Transfer{
-		Config: r.config, Coordinator: r.coordinator.Address, Account: account, Amount: amount, Timeout: time.Hour, HaltAt: []bank.Step{step},
+		Config: r.config, Coordinator: r.coordinator.Address, Account: account, Amount: amount, Timeout: time.Hour, HaltAt: []bank.HaltPoint{step},
 	}, pcnodetest.RaceEnv))(r)
 	r.Cleanup(teller.Kill)
 	must(teller.Await(r.ctx, step))(r)
@@ -81,12 +81,14 @@ func (r *rig) expect(account string, committed bool) {
 	}
 }
 
-func decided(step bank.Step) bool { return step == bank.AfterDecision || step == bank.BetweenCommits }
+func decided(step bank.HaltPoint) bool {
+	return step == bank.AfterDecision || step == bank.BetweenCommits
+}
 
 func TestRestartFinishesWhatBothDeathsLeft(t *testing.T) {
 	r := newRig(t)
 	var tellers []*bank.Teller
-	for _, step := range bank.Steps {
+	for _, step := range bank.HaltPoints {
 		tellers = append(tellers, r.halt(string(step), step))
 	}
 	r.coordinator.Process().Kill()
@@ -97,7 +99,7 @@ func TestRestartFinishesWhatBothDeathsLeft(t *testing.T) {
 		t.Fatalf("%d branches are prepared with the coordinator dead, want %d", got, want)
 	}
 	r.check(r.coordinator.Restart(r.ctx))
-	for _, step := range bank.Steps {
+	for _, step := range bank.HaltPoints {
 		r.expect(string(step), decided(step))
 	}
 	if n := r.prepared(); n != 0 {
@@ -107,7 +109,7 @@ func TestRestartFinishesWhatBothDeathsLeft(t *testing.T) {
 
 func TestCoordinatorFinishesForADeadApplication(t *testing.T) {
 	r := newRig(t)
-	for _, step := range bank.Steps {
+	for _, step := range bank.HaltPoints {
 		r.halt(string(step), step).Kill()
 		r.expect(string(step), decided(step))
 	}

@@ -34,7 +34,7 @@ func Run(ctx context.Context, d Decider, timeout time.Duration, work func(contex
 	ctx, cancel := branches.Bound(ctx)
 	defer cancel()
 
-	cause := cmp.Or(work(ctx, branches), branches.Seal())
+	cause := cmp.Or(work(ctx, branches), branches.Freeze())
 	if cause == nil {
 		if branches.Len() == 0 {
 			return nil

@@ -11,7 +11,7 @@ import (
 
 func TestTheFirstDecisionStands(t *testing.T) {
 	_, missing := etcdcluster.Find()
-	testenv.Server(t, missing)
+	testenv.Require(t, missing)
 	ctx := pcnodetest.Context(t)
 	cluster, err := etcdcluster.Start(ctx, t.TempDir(), func(address string) (string, error) { return address, nil })
 	if err != nil {
