@@ -150,7 +150,7 @@ var bugs = []struct {
 		[]catch{bySim("invariant 2|AC1").slowly()},
 	},
 	{
-		"a new member inherits from a minority", "internal/core/replica/inherit.go",
+		"a new member inherits from a minority", "internal/core/replica/transfer.go",
 		"previous[len(previous)/2]", "previous[0]",
 		[]catch{bySim("invariant 2|AC1").slowly()},
 	},
@@ -165,7 +165,7 @@ var bugs = []struct {
 		[]catch{bySim("invariant 7").slowly()},
 	},
 	{
-		"an old copy of a store votes", "internal/core/replica/standing.go",
+		"an old copy of a store votes", "internal/core/replica/stalecheck.go",
 		"s.vouchers.IsMajority(r.nodes) && ", "",
 		[]catch{bySim("invariant 8")},
 	},
@@ -210,7 +210,7 @@ var bugs = []struct {
 		[]catch{{"unit", []string{"./internal/node", "-run", "NoBallotIsUsedAgain"}, "and again at start", false}},
 	},
 	{
-		"a new member is sent records before the epoch is durable", "internal/core/replica/inherit.go",
+		"a new member is sent records before the epoch is durable", "internal/core/replica/transfer.go",
 		" || r.durable.Members.Epoch != m.Epoch", "",
 		[]catch{{"unit", []string{"./internal/core/replica", "-run", "NewMemberGetsEveryVote"}, "lacks votes that were acknowledged", false}},
 	},
