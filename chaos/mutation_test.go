@@ -71,7 +71,7 @@ var bugs = []struct {
 	},
 	{
 		"a reply leaves before the sync, in the replica", "internal/core/replica/accept.go",
-		"r.table.force(r.now, t)", "r.table.note(r.now, t)",
+		"r.table.writeNow(r.now, t)", "r.table.writeLater(r.now, t)",
 		[]catch{bySim("invariant 3")},
 	},
 	{
@@ -110,13 +110,13 @@ var bugs = []struct {
 		[]catch{bySim("AC5"), byChaos("unresolved: ")},
 	},
 	{
-		"any store's listing shows a branch finished", "internal/core/sweep/evidence.go",
+		"any database's listing shows a branch finished", "internal/core/sweep/evidence.go",
 		"l.Store == m.Store && m.Store != 0", "true",
 		[]catch{bySim("for finished")},
 	},
 	{
 		"a clone's listing shows a branch finished", "internal/core/replica/sweep.go",
-		"m.Resource == r.cfg.Resources[resource] && ", "",
+		"t.waitsFor(m, name)", "t.waitsFor(m, m.Resource) && name != \"\"",
 		[]catch{bySim("for finished")},
 	},
 	{
@@ -125,14 +125,14 @@ var bugs = []struct {
 		[]catch{bySim("for finished|as lost")},
 	},
 	{
-		"a node votes below its seal", "internal/core/replica/accept.go",
+		"a node votes below its fence", "internal/core/replica/accept.go",
 		"case id.DeadlineMs() < r.state.FenceMs:", "case false:",
-		[]catch{bySim("below its seal")},
+		[]catch{bySim("below its fence")},
 	},
 	{
-		"a node settles with a commit that its peers lack", "internal/core/replica/forget.go",
+		"a local watermark passes a commit that the peers lack", "internal/core/replica/forget.go",
 		" && t.keptBy&r.others() == r.others()", "",
-		[]catch{bySim("floor has passed").slowly()},
+		[]catch{bySim("watermark has passed").slowly()},
 	},
 	{
 		"a node says that it keeps a commit before the sync", "internal/core/replica/forget.go",
@@ -145,28 +145,28 @@ var bugs = []struct {
 		[]catch{bySim("AC1|has forgotten")},
 	},
 	{
-		"a new member acts before it has inherited", "internal/core/replica/accept.go",
-		"id.DeadlineMs() > r.heritage.frontierMs", "true",
+		"a new member acts before it has caught up", "internal/core/replica/accept.go",
+		"id.DeadlineMs() > r.transfer.frontierMs", "true",
 		[]catch{bySim("invariant 2|AC1").slowly()},
 	},
 	{
-		"a new member inherits from a minority", "internal/core/replica/transfer.go",
+		"a new member copies from a minority", "internal/core/replica/transfer.go",
 		"previous[len(previous)/2]", "previous[0]",
 		[]catch{bySim("invariant 2|AC1").slowly()},
 	},
 	{
-		"an inherited vote counts as the heir's", "leader/decide.go",
+		"a copied vote counts as the new member's own", "leader/decide.go",
 		"if m.Tx.Epoch >= m.Epoch || a.Bal == m.MBal {", "if true {",
 		[]catch{byCheck("MembersReplace", "violated")},
 	},
 	{
 		"two changes of membership both win", "internal/core/replica/change.go",
-		"{e.highest.Nodes, e.wish,", "{e.wish, e.highest.Nodes,",
+		"{e.highest.Nodes, e.requested,", "{e.requested, e.highest.Nodes,",
 		[]catch{bySim("invariant 7").slowly()},
 	},
 	{
 		"an old copy of a store votes", "internal/core/replica/stalecheck.go",
-		"s.vouchers.IsMajority(r.nodes) && ", "",
+		"s.confirmedBy.IsMajority(r.nodes) && ", "",
 		[]catch{bySim("invariant 8")},
 	},
 	{
@@ -186,17 +186,17 @@ var bugs = []struct {
 	},
 	{
 		"a forgotten branch that has come back rolls back", "internal/core/sweep/sweep.go",
-		"inherited[xid.Tx] = true", "inherited[xid.Tx] = false",
+		"preexisting[xid.Tx] = true", "preexisting[xid.Tx] = false",
 		[]catch{bySim("aborted, and it must be committed")},
 	},
 	{
 		"a node that has deleted a record says that it had none", "internal/core/replica/archive.go",
-		"(archived || m.Tx", "(archived || true || m.Tx",
+		":= archived || m.Tx", ":= archived || true || m.Tx",
 		[]catch{bySim("aborted, and it must be committed")},
 	},
 	{
 		"a branch from a long outage is left to the operator", "internal/core/replica/archive.go",
-		"(archived || m.Tx", "(archived && false || m.Tx",
+		":= archived || m.Tx", ":= archived && false || m.Tx",
 		[]catch{bySim("cannot have come back").slowly()},
 	},
 	{

@@ -15,7 +15,11 @@ const maxUnfinished = 1024
 // Until then it neither speaks of it nor touches its branches.
 func (r *Replica) serves(id wire.TxID) bool {
 	members := &r.state.Members
-	return r.Serving() && members.Owns(id) && (r.state.CaughtUp || id.Epoch == members.Epoch || id.DeadlineMs() > r.heritage.frontierMs)
+	if !r.Serving() || !members.Owns(id) {
+		return false
+	}
+	// A transaction that began in this epoch has no earlier votes to wait for.
+	return r.state.CaughtUp || id.Epoch == members.Epoch || id.DeadlineMs() > r.transfer.frontierMs
 }
 
 // admit returns the transaction that a request is about, or nil if the request
@@ -33,9 +37,10 @@ func (r *Replica) admit(from Party, id wire.TxID) *txn {
 	return nil
 }
 
-// current reports whether a request is meant for this epoch's acceptors. A reply
-// to any other would be counted in the wrong majority.
-func (r *Replica) current(from Party, epoch wire.Epoch) bool {
+// inThisEpoch reports whether a request is meant for this epoch's acceptors. A reply to
+// any other would be counted in the wrong majority. A sender that is behind is told the
+// membership.
+func (r *Replica) inThisEpoch(from Party, epoch wire.Epoch) bool {
 	if epoch < r.state.Members.Epoch {
 		r.send(from, r.state.Members)
 	}
@@ -43,7 +48,7 @@ func (r *Replica) current(from Party, epoch wire.Epoch) bool {
 }
 
 func (r *Replica) onPhase1a(from Party, m wire.Phase1a) {
-	if !r.current(from, wire.Epoch(m.Bal.Epoch)) {
+	if !r.inThisEpoch(from, wire.Epoch(m.Bal.Epoch)) {
 		return
 	}
 	if t := r.admit(from, m.Tx); t != nil {
@@ -52,9 +57,10 @@ func (r *Replica) onPhase1a(from Party, m wire.Phase1a) {
 	}
 }
 
-// onPhase2a takes a leader's proposal. Ballot 0 is of no epoch, so it never passes.
+// onPhase2a takes a recovery leader's proposal. Ballot 0 belongs to no epoch, so a node
+// cannot vote at it through here.
 func (r *Replica) onPhase2a(from Party, m wire.Phase2a) {
-	if !r.current(from, wire.Epoch(m.Bal.Epoch)) {
+	if !r.inThisEpoch(from, wire.Epoch(m.Bal.Epoch)) {
 		return
 	}
 	if t := r.admit(from, m.Tx); t != nil {
@@ -66,8 +72,9 @@ func (r *Replica) onPhase2a(from Party, m wire.Phase2a) {
 	}
 }
 
+// onBallotZero takes the votes of an application or a gateway. This is the commit path.
 func (r *Replica) onBallotZero(from Party, m wire.Phase2a) {
-	if !r.current(from, m.Epoch) {
+	if !r.inThisEpoch(from, m.Epoch) {
 		return
 	}
 	if why := r.refusal(m.Tx); why != 0 {
@@ -82,27 +89,30 @@ func (r *Replica) onBallotZero(from Party, m wire.Phase2a) {
 	r.answer(from, t, reply, changed)
 	if _, accepted := reply.(wire.Phase2b); accepted {
 		r.table.votes += len(m.Votes)
-		r.share(from, t, m, changed)
+		r.shareVotes(from, t, m, changed)
 	}
 }
 
-// share tells everybody who has voted what the others have, from the moment that
-// the roster's vote is in. Each can then decide with no further message delay.
-func (r *Replica) share(from Party, t *txn, m wire.Phase2a, changed bool) {
-	if from.Gateway && len(m.Votes) > 1 || from.Initiator != t.Tx.Initiator {
+// shareVotes serves a transaction in which several parties vote. From the moment that
+// the roster's vote is in, each is told what the others have voted, and so can decide
+// with no further message delay.
+func (r *Replica) shareVotes(from Party, t *txn, m wire.Phase2a, changed bool) {
+	gatewayCommits := from.Gateway && len(m.Votes) > 1
+	if gatewayCommits || from.Initiator != t.Tx.Initiator {
 		t.await(from)
 	}
+	soleVoter := len(t.Accepted) == len(m.Votes)
 	isRoster := func(a wire.Accepted) bool { return a.Vote.Instance == wire.RosterInstance }
-	if from.Gateway || len(t.Accepted) == len(m.Votes) || !slices.ContainsFunc(t.Accepted, isRoster) {
+	if from.Gateway || soleVoter || !slices.ContainsFunc(t.Accepted, isRoster) {
 		return
 	}
 	var report wire.Message = t.Report(r.state.Members.Epoch)
 	if !changed {
-		r.send(from, report)
+		r.send(from, report) // a repeated vote is no news to the others
 		return
 	}
 	r.send(Party{Initiator: t.Tx.Initiator}, report)
-	for _, p := range t.askers {
+	for _, p := range t.waiters {
 		r.send(p, report)
 	}
 }
@@ -121,8 +131,9 @@ func (r *Replica) refusal(id wire.TxID) wire.Refusal {
 	return 0
 }
 
-// farAhead reports whether the floor would take too long to reach a transaction. No
-// application can have such a one stored; a sweep still frees its branches.
+// farAhead reports whether a transaction's deadline is so far away that its record would
+// not be deleted in any reasonable time. No application can have such a record stored,
+// but a sweep still frees the transaction's branches.
 func (r *Replica) farAhead(id wire.TxID) bool {
 	return id.StartMs > r.clock.LatestMs(r.now)+limit.Lead.Milliseconds() || int64(id.TimeoutMs) > limit.Timeout.Milliseconds()
 }
@@ -139,37 +150,42 @@ func (r *Replica) refusing() wire.Refusal {
 	}
 }
 
-// answer sends an acceptor's reply, which Output holds back until the write.
+// answer sends an acceptor's reply. If the record has changed it is written in this
+// round, and the owner holds the reply back until that write is synced.
 func (r *Replica) answer(to Party, t *txn, reply wire.Message, changed bool) {
 	if changed {
-		r.table.force(r.now, t)
+		r.table.writeNow(r.now, t)
 		r.out.Forced++
-		if to.IsNode() && to.Store != r.cfg.Self {
+		if anotherLeads := to.IsNode() && to.Store != r.cfg.Self; anotherLeads {
 			r.yield(t, t.MBal)
 		}
 	}
 	r.send(to, reply)
 }
 
+// onQuery reports what the node holds of a transaction. If the asker holds a prepared
+// branch of it that nobody else will finish, the node also starts a recovery.
 func (r *Replica) onQuery(from Party, m wire.Query) {
 	t := r.admit(from, m.Tx)
 	if t == nil {
 		return
 	}
 	r.send(from, t.Report(r.state.Members.Epoch))
-	if m.Holding && !r.farAhead(m.Tx) && t.Decision.Outcome == wire.Undecided && r.abandoned(t, t.loadedAt) {
+	if m.Holding && !r.farAhead(m.Tx) && t.undecided() && r.abandoned(t, t.loadedAt) {
 		t.await(from)
-		r.want(t, r.rank()*turn)
+		r.recoverInTurn(t)
 	}
 }
 
+// onUnfinished tells a keeper which commits still wait for a branch in its resource.
 func (r *Replica) onUnfinished(from Party, m wire.Unfinished) {
-	if r.budget.searches--; r.budget.searches < 0 {
+	if r.budget.searches == 0 {
 		return
 	}
+	r.budget.searches--
 	sent := 0
 	for _, t := range r.table.order {
-		waits := func(b wire.Member) bool { return b.Resource == m.Resource && !slices.Contains(t.Finished, b.Branch) }
+		waits := func(b wire.Member) bool { return t.waitsFor(b, m.Resource) }
 		if sent < maxUnfinished && slices.ContainsFunc(t.Decision.Roster, waits) {
 			r.send(from, wire.Decided{Tx: t.Tx, Decision: t.Decision})
 			sent++
@@ -180,7 +196,7 @@ func (r *Replica) onUnfinished(from Party, m wire.Unfinished) {
 // onFinished needs only the transactions in memory: the rest are closed or unknown.
 func (r *Replica) onFinished(m wire.Finished) {
 	if t := r.table.byID[m.Tx]; t != nil && t.Finish(m.Branches...) {
-		r.table.note(r.now, t)
+		r.table.writeLater(r.now, t)
 	}
 }
 

@@ -16,8 +16,9 @@ import (
 // One may be a commit that was finished, and that a failover or a restore has undone.
 //
 // To tell them apart, a node goes on storing the commits of a resource that is not being
-// swept, although they are below the floor. A commit's roster was accepted by a majority.
-// So if a majority holds no such vote, and would not have deleted one, there was no commit.
+// swept, although they are below the global watermark. A commit's roster was accepted by a
+// majority. So if a majority holds no such vote, and would not have deleted one, there was no
+// commit.
 
 const (
 	// archiveAhead is how far past the start of an outage an archive reaches. It bounds
@@ -29,11 +30,13 @@ const (
 )
 
 // An Archive is a node's promise to store each vote for a roster that names the resource
-// or its store, if the deadline is from FromMs up to UntilMs. While the resource is
-// swept, FromMs follows the floor, and so the archive is empty.
+// or its database, if the deadline is from FromMs up to UntilMs. While the resource is
+// swept, FromMs follows the global watermark, and so the archive is empty.
 type Archive struct {
-	Resource        string
-	Database        wire.StoreID // as last listed, since two names may lead to one database
+	Resource string
+	// Database is the identity in the last listing. Records are matched by it too, because
+	// two names may lead to one database.
+	Database        wire.StoreID
 	FromMs, UntilMs int64
 }
 
@@ -41,7 +44,7 @@ func (a Archive) covers(id wire.TxID) bool {
 	return a.FromMs <= id.DeadlineMs() && id.DeadlineMs() < a.UntilMs
 }
 
-// Archived reports whether a record must not be deleted, even below the floor.
+// Archived reports whether a record must not be deleted, even below the global watermark.
 func Archived(archives []Archive, rec *acceptor.Record) bool {
 	return slices.ContainsFunc(archives, func(a Archive) bool {
 		named := func(m wire.Member) bool { return m.Resource == a.Resource || m.Store == a.Database }
@@ -49,7 +52,7 @@ func Archived(archives []Archive, rec *acceptor.Record) bool {
 	})
 }
 
-// HeldArchives returns the archives that reach below the floor.
+// HeldArchives returns the archives that reach below the global watermark.
 func (s State) HeldArchives() []Archive {
 	return slices.DeleteFunc(slices.Clone(s.Archives), func(a Archive) bool { return a.FromMs >= s.WatermarkMs })
 }
@@ -64,14 +67,20 @@ func (r *Replica) trimArchives() {
 	for i, a := range archives {
 		index[a.Resource] = i
 	}
-	trim := func(name string, store wire.StoreID, needsFromMs int64) {
-		if i, known := index[name]; known {
-			a := &archives[i]
-			if r.trim(a, needsFromMs); a.FromMs >= r.state.WatermarkMs || a.Database == 0 {
-				a.Database = cmp.Or(store, a.Database) // not while records are kept by the former one
+	trim := func(name string, database wire.StoreID, needsFromMs int64) {
+		i, known := index[name]
+		if !known {
+			// A node that has not caught up lacks records, so it cannot promise to have them.
+			if r.state.CaughtUp && len(archives) < maxArchives {
+				archives = append(archives, Archive{name, database, r.state.WatermarkMs, r.wallMs + archiveAhead.Milliseconds()})
 			}
-		} else if r.state.CaughtUp && len(archives) < maxArchives { // until then it lacks records above the floor
-			archives = append(archives, Archive{name, store, r.state.WatermarkMs, r.wallMs + archiveAhead.Milliseconds()})
+			return
+		}
+		a := &archives[i]
+		r.trim(a, needsFromMs)
+		// The identity must not change while records are being kept under the former one.
+		if empty := a.FromMs >= r.state.WatermarkMs; empty || a.Database == 0 {
+			a.Database = cmp.Or(database, a.Database)
 		}
 	}
 	for i, s := range r.sweeps {
@@ -85,19 +94,23 @@ func (r *Replica) trimArchives() {
 		}
 	}
 	if r.diskLow {
+		// The archives are given up for the space. A branch that needed one is then held for
+		// an operator, which is safe.
 		for i := range archives {
-			r.trim(&archives[i], r.state.WatermarkMs) // the branches that needed them will be held
+			r.trim(&archives[i], r.state.WatermarkMs)
 		}
 	}
 	if r.Serving() && !slices.Equal(archives, r.state.Archives) {
-		r.state.Archives, r.unsaved = archives, true
+		r.state.Archives = archives
+		r.unsaved = true
 	}
 }
 
 // trim moves an archive on, for a sweep that needs nothing below needsFromMs.
 func (r *Replica) trim(a *Archive, needsFromMs int64) {
 	a.FromMs = max(a.FromMs, min(needsFromMs, r.state.WatermarkMs))
-	// Records between UntilMs and the floor are gone, so it cannot grow across those.
+	// Once the global watermark has passed UntilMs, the records between the two are gone,
+	// and the archive cannot grow across that gap.
 	unbroken := r.durable.WatermarkMs <= max(a.UntilMs, a.FromMs)
 	// Nor does it grow for ever behind a branch that cannot be finished.
 	ahead := archiveAhead.Milliseconds()
@@ -108,8 +121,9 @@ func (r *Replica) trim(a *Archive, needsFromMs int64) {
 }
 
 // archivesOutlast reports whether this node's archives still count in the next membership.
-// New members inherit nothing below the floor, so only those that stay can speak of it, and
-// a majority of the next epoch must then be a majority of this one too.
+// State transfer copies nothing below the global watermark, so only the members that stay
+// can speak of it. A majority of the next epoch must therefore be large enough to be a
+// majority of this one too.
 func (r *Replica) archivesOutlast(next wire.Membership) bool {
 	now := r.state.Members
 	return r.member && r.state.CaughtUp && next.Epoch == now.Epoch+1 && len(next.Nodes)/2 >= len(now.Nodes)/2
@@ -130,6 +144,8 @@ func knownDecision(rec *acceptor.Record) wire.Decision {
 	}
 }
 
+// onRecall tells a sweep what the node remembers of a forgotten transaction. The answer
+// says Absent only if the node has no vote for the roster and would have kept one.
 func (r *Replica) onRecall(from Party, m wire.Recall) {
 	if !r.serves(m.Tx) || !r.state.CaughtUp {
 		return
@@ -137,7 +153,8 @@ func (r *Replica) onRecall(from Party, m wire.Recall) {
 	rec := r.table.peek(m.Tx)
 	archived := slices.ContainsFunc(r.state.Archives, func(a Archive) bool { return a.Resource == m.Resource && a.covers(m.Tx) })
 	answer := wire.Recalled{Tx: m.Tx, Resource: m.Resource, Epoch: r.state.Members.Epoch, Decision: knownDecision(rec)}
-	answer.Absent = rec.Roster() == nil && (archived || m.Tx.DeadlineMs() >= r.state.WatermarkMs)
+	wouldHaveKept := archived || m.Tx.DeadlineMs() >= r.state.WatermarkMs
+	answer.Absent = rec.Roster() == nil && wouldHaveKept
 	r.send(from, answer)
 }
 

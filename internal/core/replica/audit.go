@@ -17,7 +17,7 @@ import (
 // auditAfter leaves time for word of the last commits on the former primary to arrive.
 const auditAfter = 3 * time.Second
 
-// An audit is one such reading. The zero audit has ended.
+// An audit is one pass through the records. The zero audit has ended.
 type audit struct {
 	replaced rm.Ancestor
 	startAt  time.Duration
@@ -47,13 +47,18 @@ func (r *Replica) runAudits() {
 	}
 }
 
-// auditRecord leaves branches that are not finished to the sweep.
+// auditRecord reports a commit's finished branches that the failover has lost. Those that
+// are not finished are left to the sweep.
 func (r *Replica) auditRecord(resource int, rec *acceptor.Record) {
 	s, name, replaced := r.sweeps[resource], r.cfg.Resources[resource], r.audits[resource].replaced
 	for _, m := range rec.Roster() {
 		at := origin(rec, m)
-		beyond := m.Resource == name && m.Store == replaced.Store && at.Term == replaced.Term && at.Position > replaced.End
-		if beyond && slices.Contains(rec.Finished, m.Branch) && !s.Preexisting(wire.XID{Tx: rec.Tx, Branch: m.Branch}) && !r.overridden(rec.Tx, name) {
+		onReplaced := m.Resource == name && m.Store == replaced.Store && at.Term == replaced.Term
+		if !onReplaced || at.Position <= replaced.End || !slices.Contains(rec.Finished, m.Branch) {
+			continue
+		}
+		// A branch that the successor has been seen to hold did reach it.
+		if !s.Preexisting(wire.XID{Tx: rec.Tx, Branch: m.Branch}) && !r.overridden(rec.Tx, name) {
 			r.out.Losses = append(r.out.Losses, Case{name, wire.Case{Tx: rec.Tx, Kind: wire.CaseLost}})
 			s.Damaged(1)
 		}

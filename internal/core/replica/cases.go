@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// keeperSilence is how long a keeper's last word about its resource stands.
+	// keeperSilence is how long a node goes by a keeper's last report on its resource.
 	keeperSilence = 5 * time.Second
 	// maxOverrides bounds the overrides that a node remembers, to refuse their opposites.
 	maxOverrides = 1024
@@ -28,13 +28,16 @@ type keptResource struct {
 
 func (r *Replica) onSwept(from Party, m wire.Swept) {
 	i := slices.IndexFunc(r.kept, func(k keptResource) bool { return k.Resource == m.Resource })
-	if i < 0 && len(r.kept) == limit.Resources {
-		return
-	} else if i < 0 {
-		i, r.kept = len(r.kept), append(r.kept, keptResource{})
+	if i < 0 {
+		if len(r.kept) == limit.Resources {
+			return
+		}
+		i = len(r.kept)
+		r.kept = append(r.kept, keptResource{})
 	}
 	known := r.kept[i]
-	// Of several keepers, one that has cases is not drowned out by one that has none yet.
+	// A resource may have several keepers. The report of one that has found cases is not
+	// replaced by that of another, which may not have found them yet.
 	if from != known.keeper && len(known.Cases) > 0 {
 		return
 	}
@@ -51,14 +54,14 @@ func (r *Replica) cases() iter.Seq2[Case, time.Duration] {
 	return func(yield func(Case, time.Duration) bool) {
 		for i, s := range r.sweeps {
 			for c, since := range s.Cases() {
-				if c := (Case{r.cfg.Resources[i], c}); r.stands(c) && !yield(c, r.now-since) {
+				if c := (Case{r.cfg.Resources[i], c}); r.stillOpen(c) && !yield(c, r.now-since) {
 					return
 				}
 			}
 		}
 		for _, k := range r.kept {
 			for _, c := range k.Cases {
-				if c := (Case{k.Resource, c}); r.stands(c) && !yield(c, 0) {
+				if c := (Case{k.Resource, c}); r.stillOpen(c) && !yield(c, 0) {
 					return
 				}
 			}
@@ -66,22 +69,22 @@ func (r *Replica) cases() iter.Seq2[Case, time.Duration] {
 	}
 }
 
-// stands reports false for the case of a commit that a peer has closed meanwhile.
-func (r *Replica) stands(c Case) bool {
+// stillOpen reports false for the case of a commit that a peer has closed meanwhile.
+func (r *Replica) stillOpen(c Case) bool {
 	return c.Kind == wire.CaseHeld || len(r.waitingIn(r.table.byID[c.Tx], c.Resource)) > 0
 }
 
-// waitingIn returns the members in a resource that a commit, or nil, is waiting for.
-func (r *Replica) waitingIn(t *txn, resource string) (members []wire.Member) {
+// waitingIn returns the branches in a resource that a commit is waiting for. t may be nil.
+func (r *Replica) waitingIn(t *txn, resource string) (branches []wire.Member) {
 	if t == nil {
 		return nil
 	}
 	for _, m := range t.Decision.Roster {
-		if m.Resource == resource && !slices.Contains(t.Finished, m.Branch) {
-			members = append(members, m)
+		if t.waitsFor(m, resource) {
+			branches = append(branches, m)
 		}
 	}
-	return members
+	return branches
 }
 
 // ErrNoCase is the refusal of an override for which a node has nothing to do.
@@ -117,27 +120,33 @@ func (r *Replica) Override(m wire.Override) error {
 	if !changed {
 		return ErrNoCase
 	}
-	r.overrides = append(r.overrides[max(len(r.overrides)+1-maxOverrides, 0):], m)
+	r.overrides = appendBounded(r.overrides, m, maxOverrides)
 	return nil
+}
+
+// appendBounded appends an element, and drops the oldest so that at most limit remain.
+func appendBounded[T any](list []T, element T, limit int) []T {
+	excess := max(len(list)+1-limit, 0)
+	return append(list[excess:], element)
 }
 
 // stopWaiting notes a commit's branches in a resource as finished, unless the node can
 // finish them itself, and reports whether there were any.
 func (r *Replica) stopWaiting(m wire.Override) (changed bool) {
 	t := r.table.byID[m.Tx]
-	for _, member := range r.waitingIn(t, m.Resource) {
-		if !r.withinReach(m.Tx, member) && t.Finish(member.Branch) {
+	for _, b := range r.waitingIn(t, m.Resource) {
+		if !r.withinReach(m.Tx, b) && t.Finish(b.Branch) {
 			changed = true
 		}
 	}
 	if changed {
-		r.table.force(r.now, t)
+		r.table.writeNow(r.now, t)
 		r.sendPeers(finished(t))
 	}
 	return changed
 }
 
-// withinReach reports whether this node's sweep will finish a member of a commit unaided.
+// withinReach reports whether this node's sweep will finish a branch of a commit unaided.
 func (r *Replica) withinReach(id wire.TxID, m wire.Member) bool {
 	i := slices.Index(r.cfg.Resources, m.Resource)
 	if i < 0 {

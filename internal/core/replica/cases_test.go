@@ -11,7 +11,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// recalls returns what the node says of tx after its floor has passed it.
+// recalls returns what the node says of tx after its watermark has passed it.
 func (r *rig) recalls(id wire.TxID) (answer wire.Recalled) {
 	r.t.Helper()
 	for _, s := range r.round(func() { r.Step(app, wire.Recall{Tx: id, Resource: "a"}) }).Sends {
@@ -23,7 +23,7 @@ func (r *rig) recalls(id wire.TxID) (answer wire.Recalled) {
 	return answer
 }
 
-// sweepsUntil lets time pass with the floor close behind. The resource gives the listing,
+// sweepsUntil lets time pass with the watermark close behind. The resource gives the listing,
 // or fails if that is nil.
 func (r *rig) sweepsUntil(end time.Duration, l *rm.Listing) {
 	for r.now < end {

@@ -12,31 +12,34 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// The members of an epoch choose the next one's in one Paxos instance. Only those
-// that hold their whole inheritance vote, so any majority of the epoch includes
-// one from which the next can inherit everything.
+// The members of an epoch choose those of the next one in a single Paxos instance. Only
+// members that have caught up vote in it. So any majority of this epoch includes a node
+// with all the earlier records, and the next epoch's state transfer misses none.
 
 const (
-	// changePatience is how long a request is pursued if nobody accepts it.
-	changePatience = 10 * time.Second
-	maxCandidates  = 64
+	// changeTimeout is how long a request is pursued if nobody accepts it.
+	changeTimeout = 10 * time.Second
+	// maxCandidates bounds the nodes whose presence is tracked.
+	maxCandidates = 64
 )
 
-// NextEpoch is an acceptor's state in that instance.
+// NextEpoch is an acceptor's state in the instance that chooses the next membership: its
+// promise, and its latest vote with the nodes that it voted for.
 type NextEpoch struct {
 	MBal, Bal ballot.Ballot
 	Nodes     []wire.Node
 }
 
-// An election is a leader's.
+// An election is a leader's state in the instance that chooses the next membership.
 type election struct {
-	// When each member, and each node that may become one, was last heard in this epoch.
+	// heardAt is when each member, and each node that may become one, was last heard in
+	// this epoch.
 	heardAt map[wire.StoreID]time.Duration
 
-	wish      []wire.Node
-	wishUntil time.Duration
-	actAt     time.Duration
-	rival     ballot.Ballot
+	requested      []wire.Node // the membership that an operator has asked for
+	requestedUntil time.Duration
+	actAt          time.Duration // no ballot starts before then
+	rival          ballot.Ballot // the highest promise that any member has reported
 
 	bal                ballot.Ballot
 	promised, accepted ballot.Set
@@ -44,15 +47,15 @@ type election struct {
 	proposal           []wire.Node   // set once for each ballot
 }
 
-func (e *election) present(now time.Duration, store wire.StoreID) {
-	maps.DeleteFunc(e.heardAt, func(_ wire.StoreID, at time.Duration) bool { return now-at > silence })
+func (e *election) heard(now time.Duration, store wire.StoreID) {
+	maps.DeleteFunc(e.heardAt, func(_ wire.StoreID, at time.Duration) bool { return now-at > silenceLimit })
 	if _, known := e.heardAt[store]; known || len(e.heardAt) < maxCandidates {
 		e.heardAt[store] = now
 	}
 }
 
-// Change starts to have nodes chosen as the members after the given epoch. A rival
-// may win instead.
+// Change asks to have the given nodes chosen as the members of the next epoch. It only
+// starts the election, which a request at another node may win instead.
 func (r *Replica) Change(m wire.Change) error {
 	members := r.state.Members
 	switch {
@@ -64,21 +67,22 @@ func (r *Replica) Change(m wire.Change) error {
 		return fmt.Errorf("a cluster has 1 to %d nodes, not %d", ballot.MaxAcceptors, len(m.Nodes))
 	case members.Epoch == math.MaxUint16:
 		return fmt.Errorf("the cluster is at its limit of %d epochs", members.Epoch)
-	case !r.wholeMembers().IsMajority(r.nodes):
+	case !r.caughtUpMembers().IsMajority(r.nodes):
 		return errors.New("the last change has not ended: no majority has copied the earlier records yet")
 	}
-	if err := r.vet(m.Nodes); err != nil {
+	if err := r.checkMembers(m.Nodes); err != nil {
 		return err
 	}
-	if e := &r.election; e.wish == nil {
-		e.wish, e.wishUntil = m.Nodes, r.now+changePatience
+	if e := &r.election; e.requested == nil {
+		e.requested, e.requestedUntil = m.Nodes, r.now+changeTimeout
 	}
 	return nil
 }
 
-// vet refuses a membership that could not work. Safety needs newcomers to be fresh:
-// a former member may hold a vote that the others have settled without.
-func (r *Replica) vet(nodes []wire.Node) error {
+// checkMembers refuses a membership that could not work. For safety, a node that joins
+// must never have been a member: a former one may hold a vote in a transaction that the
+// others have since forgotten.
+func (r *Replica) checkMembers(nodes []wire.Node) error {
 	running := 0
 	for i, n := range nodes {
 		at, heard := r.election.heardAt[n.Store]
@@ -86,7 +90,7 @@ func (r *Replica) vet(nodes []wire.Node) error {
 		switch {
 		case slices.ContainsFunc(nodes[:i], func(o wire.Node) bool { return o.Store == n.Store || o.Name == n.Name }):
 			return fmt.Errorf("node %q shares its name or its store with another", n.Name)
-		case heard && r.now-at <= silence || n.Store == r.cfg.Self:
+		case n.Store == r.cfg.Self || (heard && r.now-at <= silenceLimit):
 			running++
 		case !member:
 			return fmt.Errorf("node %q is not in touch with the cluster, or has been a member before and needs a new, empty store", n.Name)
@@ -98,48 +102,54 @@ func (r *Replica) vet(nodes []wire.Node) error {
 	return nil
 }
 
-func (r *Replica) wholeMembers() (whole ballot.Set) {
+func (r *Replica) caughtUpMembers() (caughtUp ballot.Set) {
 	for a := range ballot.Acceptor(r.nodes) {
-		if r.peers[a].Whole || a == r.self && r.state.CaughtUp {
-			whole = whole.With(a)
+		if r.peers[a].Whole || (a == r.self && r.state.CaughtUp) {
+			caughtUp = caughtUp.With(a)
 		}
 	}
-	return whole
+	return caughtUp
 }
 
-// campaign starts a ballot for a request, or for a value that this node has
-// accepted: left half chosen, that could win long after its nodes have gone.
+// campaign starts a ballot for an operator's request, or for a membership that this node
+// has voted for. If such a vote were left undecided, it could win a later election, long
+// after its nodes have gone.
 func (r *Replica) campaign() {
 	e := &r.election
-	if r.now >= e.wishUntil {
-		e.wish = nil
+	if r.now >= e.requestedUntil {
+		e.requested = nil
 	}
-	if r.now < e.actAt || e.wish == nil && r.state.Next.Nodes == nil {
+	nothingToPropose := e.requested == nil && r.state.Next.Nodes == nil
+	if r.now < e.actAt || nothingToPropose {
 		return
 	}
 	e.bal = r.ballots.Next(slices.MaxFunc([]ballot.Ballot{e.rival, r.state.Next.MBal}, ballot.Ballot.Compare))
-	e.promised, e.accepted, e.highest, e.proposal = 0, 0, wire.Change1b{}, nil
-	r.standBack()
+	e.promised, e.accepted = 0, 0
+	e.highest = wire.Change1b{}
+	e.proposal = nil
+	r.delayCampaign()
 	r.sendAcceptors(wire.Change1a{Bal: e.bal})
 }
 
-// standBack leaves time for a ballot to end. It differs between nodes, so duels do.
-func (r *Replica) standBack() {
+// delayCampaign leaves time for the current ballot to end. The delay differs between
+// nodes, so that two leaders do not keep interrupting each other.
+func (r *Replica) delayCampaign() {
 	r.election.actAt = r.now + time.Duration(r.self+1)*heartbeatEvery + 8*r.syncTime
 }
 
 // promise reports whether this node votes at bal, and if so raises its promise.
 func (r *Replica) promise(from Party, bal ballot.Ballot) bool {
 	next := &r.state.Next
-	if !r.current(from, wire.Epoch(bal.Epoch)) || !r.state.CaughtUp {
+	if !r.inThisEpoch(from, wire.Epoch(bal.Epoch)) || !r.state.CaughtUp {
 		return false
 	}
 	if bal.Less(next.MBal) {
 		r.send(from, wire.Change1b(*next))
 		return false
 	}
-	next.MBal, r.unsaved = bal, true
-	r.standBack()
+	next.MBal = bal
+	r.unsaved = true
+	r.delayCampaign()
 	return true
 }
 
@@ -164,13 +174,15 @@ func (r *Replica) onChange1b(from ballot.Acceptor, m wire.Change1b) {
 	if m.MBal != e.bal || e.bal.IsZero() || e.proposal != nil {
 		return
 	}
-	if e.promised = e.promised.With(from); e.highest.Bal.Less(m.Bal) {
+	e.promised = e.promised.With(from)
+	if e.highest.Bal.Less(m.Bal) {
 		e.highest = m
 	}
 	if !e.promised.IsMajority(r.nodes) {
 		return
 	}
-	for _, nodes := range [][]wire.Node{e.highest.Nodes, e.wish, r.state.Next.Nodes} {
+	// Paxos requires the value of the latest vote, if there is one. Only then is the choice free.
+	for _, nodes := range [][]wire.Node{e.highest.Nodes, e.requested, r.state.Next.Nodes} {
 		if nodes != nil {
 			e.proposal = nodes
 			r.sendAcceptors(wire.Change2a{Bal: e.bal, Nodes: nodes})
@@ -184,7 +196,8 @@ func (r *Replica) onChange2b(from ballot.Acceptor, m wire.Change2b) {
 	if m.Bal != e.bal || e.proposal == nil {
 		return
 	}
-	if e.accepted = e.accepted.With(from); e.accepted.IsMajority(r.nodes) {
+	e.accepted = e.accepted.With(from)
+	if e.accepted.IsMajority(r.nodes) {
 		r.enter(wire.Membership{Cluster: old.Cluster, Epoch: old.Epoch + 1, Nodes: e.proposal, Previous: old.Nodes, SealMs: r.state.FenceMs})
 	}
 }
@@ -198,36 +211,49 @@ func (r *Replica) enter(members wire.Membership) {
 	if !r.archivesOutlast(members) {
 		s.Archives = nil
 	}
-	s.Members, s.CaughtUp, s.Next, r.unsaved = members, false, NextEpoch{}, true
-	r.adopt(members.SealMs, 0)
+	s.Members = members
+	s.CaughtUp = false
+	s.Next = NextEpoch{}
+	r.unsaved = true
+	r.raiseLimits(members.SealMs, 0)
 	contacts := r.contacts()
 	s.Peers = slices.DeleteFunc(slices.Clone(s.Peers), func(p PeerCounter) bool { return !slices.Contains(contacts, p.Store) })
 	for _, store := range contacts {
 		r.send(Party{Store: store}, members)
 	}
-	r.watch.calmAt = r.now + silence/2 // applications have yet to find the new members
-	r.takeSeat()
+	r.detector.graceUntil = r.now + silenceLimit/2 // applications have yet to find the new members
+	r.resetForEpoch()
 }
 
-// takeSeat starts afresh all that counts by position in the membership.
-func (r *Replica) takeSeat() {
+// resetForEpoch starts afresh everything that identifies members by their position, since
+// positions change with the membership.
+func (r *Replica) resetForEpoch() {
 	members := r.state.Members
 	r.self, r.member = members.Acceptor(r.cfg.Self)
-	r.nodes, r.alive = len(members.Nodes), ballot.All(len(members.Nodes))
+	r.nodes = len(members.Nodes)
+	r.alive = ballot.All(r.nodes)
 	r.ballots = ballot.NewSource(r.self, r.cfg.Boot).InEpoch(uint16(members.Epoch))
-	r.peers, r.election, r.heartbeatAt = [ballot.MaxAcceptors]wire.Progress{}, election{heardAt: make(map[wire.StoreID]time.Duration)}, r.now
+	r.peers = [ballot.MaxAcceptors]wire.Progress{}
 	r.listedBy = [ballot.MaxAcceptors][]wire.Resource{}
-	r.heritage = newHeritage(members, r.cfg.Self, r.now)
+	r.election = election{heardAt: make(map[wire.StoreID]time.Duration)}
+	r.transfer = newTransfer(members, r.cfg.Self, r.now)
+	r.heartbeatAt = r.now
 	r.clock.Follow(members)
-	r.watch.seat(r.self, r.nodes)
+	r.detector.resetForEpoch(r.self, r.nodes)
 	for _, t := range r.table.order {
-		r.resign(t)
+		r.stopLeading(t)
 		t.keptBy = 0
 	}
-	if r.standing.vouchers = 0; r.member {
-		r.state.EverMember, r.unsaved = true, r.unsaved || !r.state.EverMember
-		if !r.cfg.MayHavePeers || r.nodes > 1 {
-			r.vouch(r.self)
-		}
+	r.staleCheck.confirmedBy = 0
+	if !r.member {
+		return
+	}
+	if !r.state.EverMember {
+		r.state.EverMember = true
+		r.unsaved = true
+	}
+	// A lone member is its own majority, so with MayHavePeers it must first hear from a node.
+	if !r.cfg.MayHavePeers || r.nodes > 1 {
+		r.confirmStore(r.self)
 	}
 }

@@ -26,7 +26,7 @@ func timeToFree(t *testing.T, syncTime time.Duration) time.Duration {
 	}
 	for a := range ballot.Acceptor(3) {
 		nodes[a].Replica = New(config(a, new(emptyStore)))
-		nodes[a].Step(peer((a+1)%3), vouching)
+		nodes[a].Step(peer((a+1)%3), confirming)
 	}
 	held := map[wire.XID]bool{{Tx: tx, Branch: 1}: true}
 	now := time.Millisecond

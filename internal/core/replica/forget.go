@@ -9,29 +9,38 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// Deleting a record deletes a promise, so nodes forget by three rising lines on the
-// deadlines in transaction ids, which they tell each other in Progress.
+// Deleting a record deletes a promise: an initiator that was frozen could wake up and
+// have its votes accepted afresh. So nodes forget by three rising limits on the deadline
+// that is part of each transaction's id. They tell each other these in Progress.
 //
-// Below its seal a node refuses ballot 0. It has settled below a line when every
-// transaction that it holds there is closed, or is a commit that all members have
-// stored. Any commit's roster was accepted at ballot 0 by somebody. So below the
-// floor, where all members have settled, each commit is finished or stored on all:
-// Paxos stops, and the other records go. What becomes of a branch that is prepared there
-// with no record is for package sweep to say, with the help of the archives.
+//   - Below its fence, a node refuses ballot 0.
+//   - Below its local watermark, every transaction that the node holds is closed, or is
+//     a commit that all members have stored.
+//   - The global watermark is the lowest of all members' local watermarks. Below it
+//     Paxos stops, and every record is deleted but those of unfinished commits.
+//
+// This is safe because some member accepted each commit's roster at ballot 0, and that
+// member holds the global watermark back until the commit is finished or stored on all.
+// Package sweep decides what becomes of a branch that is prepared below the global
+// watermark, with the help of the archives.
 
 const (
 	// remindEvery is how often nodes compare notes on a commit that is not finished.
 	remindEvery = 5 * time.Second
-	// The seal moves in this many steps for each retention, since each is a write.
-	sealSteps   = 16
-	longestStep = time.Minute
+	// Each move of the fence costs a write, so it moves only this many times in each
+	// retention, or once in longestFenceMove if that is more often.
+	fenceMoves       = 16
+	longestFenceMove = time.Minute
 )
 
-// A horizon is the node's wall clock less its retention. It takes the clock at its
-// slowest over the last one or two retentions, so a jump ahead cuts no retention short.
+// A horizon is the node's wall clock less its retention, which is as far as the node
+// would let the fence rise. If the clock jumps forward, the horizon goes by the old time
+// for at least one full retention, so that no outcome is deleted early.
 type horizon struct {
-	ms        int64
-	offsetsMs [2]int64 // the least of wall less monotonic time, in this period and the last
+	ms int64
+	// offsetsMs holds the least difference between wall and monotonic time in this period
+	// and in the one before. A period lasts one retention, and this one ends at until.
+	offsetsMs [2]int64
 	until     time.Duration
 }
 
@@ -41,62 +50,75 @@ func (h *horizon) observe(now time.Duration, wallMs int64, retention time.Durati
 		h.offsetsMs[0] = offset
 	}
 	if now >= h.until {
-		h.offsetsMs, h.until = [2]int64{offset, h.offsetsMs[0]}, now+retention
+		h.offsetsMs = [2]int64{offset, h.offsetsMs[0]}
+		h.until = now + retention
 	}
 	h.offsetsMs[0] = min(h.offsetsMs[0], offset)
 	h.ms = max((now-retention).Milliseconds()+min(h.offsetsMs[0], h.offsetsMs[1]), 0)
 }
 
-// raiseMarks moves the seal to the slowest member's horizon, and the floor to where
-// all have settled. Both wait while a member is down.
-func (r *Replica) raiseMarks() {
-	own := &r.peers[r.self]
+// advanceForgetting moves the fence to the lowest horizon of any member, and the global
+// watermark to the lowest local one. So both wait while a member is down.
+func (r *Replica) advanceForgetting() {
 	if !r.Serving() {
 		return
 	}
+	own := &r.peers[r.self]
 	own.HorizonMs = r.horizon.ms
-	sealMs := r.least(func(p wire.Progress) int64 { return p.HorizonMs })
-	if step := min(r.cfg.Retention/sealSteps, longestStep); sealMs >= r.state.FenceMs+step.Milliseconds() {
-		r.adopt(sealMs, 0)
+	fenceMs := r.least(func(p wire.Progress) int64 { return p.HorizonMs })
+	move := min(r.cfg.Retention/fenceMoves, longestFenceMove)
+	if fenceMs >= r.state.FenceMs+move.Milliseconds() {
+		r.raiseLimits(fenceMs, 0)
 	}
-	own.SettledMs = r.settledMs()
-	r.adopt(0, r.least(func(p wire.Progress) int64 { return p.SettledMs }))
+	own.SettledMs = r.localWatermarkMs()
+	r.raiseLimits(0, r.least(func(p wire.Progress) int64 { return p.SettledMs }))
 }
 
-func (r *Replica) least(mark func(wire.Progress) int64) int64 {
+// least returns the lowest value of a field in the members' latest Progress.
+func (r *Replica) least(field func(wire.Progress) int64) int64 {
 	least := int64(math.MaxInt64)
 	for _, p := range r.peers[:r.nodes] {
-		least = min(least, mark(p))
+		least = min(least, field(p))
 	}
 	return least
 }
 
-// adopt takes any node's lines: sealing is always safe, and a floor holds for all.
-func (r *Replica) adopt(sealMs, floorMs int64) {
+// raiseLimits takes a fence and a global watermark from any node. Raising the fence is
+// always safe, and a global watermark that one node has established holds for all.
+func (r *Replica) raiseLimits(fenceMs, watermarkMs int64) {
 	s := &r.state
-	if sealMs > s.FenceMs || floorMs > s.WatermarkMs {
-		s.FenceMs, s.WatermarkMs, r.unsaved = max(s.FenceMs, sealMs, floorMs), max(s.WatermarkMs, floorMs), true
+	if fenceMs > s.FenceMs || watermarkMs > s.WatermarkMs {
+		s.FenceMs = max(s.FenceMs, fenceMs, watermarkMs)
+		s.WatermarkMs = max(s.WatermarkMs, watermarkMs)
+		r.unsaved = true
 	}
 }
 
-func (r *Replica) settledMs() int64 {
+// localWatermarkMs returns the fence, or the earliest deadline of a transaction that this
+// node has voted in and that may still need Paxos, if that is lower.
+func (r *Replica) localWatermarkMs() int64 {
 	if !r.state.CaughtUp {
 		return 0
 	}
-	settled := r.state.FenceMs
+	lowest := r.state.FenceMs
 	for _, t := range r.table.order {
-		stored := t.Unfinished() && !t.dirty && t.keptBy&r.others() == r.others()
-		// A record that a crash opened again below the floor could no longer be decided.
+		deadline := t.Tx.DeadlineMs()
+		if deadline < r.state.WatermarkMs || len(t.Accepted) == 0 {
+			continue
+		}
+		// Only what is on disk counts. If a crash opened a record again below the global
+		// watermark, it could no longer be decided.
 		closed := t.Closed() && !t.dirty
-		if deadline := t.Tx.DeadlineMs(); deadline >= r.state.WatermarkMs && len(t.Accepted) > 0 && !closed && !stored {
-			settled = min(settled, deadline)
+		storedOnAll := t.Unfinished() && !t.dirty && t.keptBy&r.others() == r.others()
+		if !closed && !storedOnAll {
+			lowest = min(lowest, deadline)
 		}
 	}
-	return settled
+	return lowest
 }
 
-// forgotten reports whether a transaction that the node serves is below the floor
-// with no branch left to commit. Unfinished commits are always in memory.
+// forgotten reports whether a transaction that the node serves is below the global
+// watermark with no branch left to commit. Unfinished commits are always in memory.
 func (r *Replica) forgotten(id wire.TxID) bool {
 	if id.DeadlineMs() >= r.state.WatermarkMs {
 		return false
@@ -105,43 +127,47 @@ func (r *Replica) forgotten(id wire.TxID) bool {
 	return t == nil || !t.Unfinished()
 }
 
-// drop ends a forgotten transaction. Its record may go only once the floor is durable,
-// and no archive needs it.
+// drop ends all work on a forgotten transaction. Its record may be erased only once the
+// global watermark is durable, and if no archive needs it.
 func (r *Replica) drop(t *txn) {
-	r.resign(t)
-	t.duty = duty{}
-	if t.Tx.DeadlineMs() < r.durable.WatermarkMs && !t.Closed() && !t.blank() && !Archived(r.durable.Archives, &t.Record) {
+	r.stopLeading(t)
+	t.recoveryAttempt = recoveryAttempt{}
+	open := !t.Closed() && !t.blank()
+	if open && t.Tx.DeadlineMs() < r.durable.WatermarkMs && !Archived(r.durable.Archives, &t.Record) {
 		t.Record = acceptor.Record{Tx: t.Tx, Forgotten: true}
-		r.table.note(r.now, t)
+		r.table.writeLater(r.now, t)
 	}
 }
 
-// remind asks the peers to keep an unfinished commit. One of them may also be able
-// to reach the resource, or know that the branch is done.
+// remind asks the peers to store an unfinished commit. One of them may also be able to
+// reach the resource, or know that the branch is finished.
 func (r *Replica) remind(t *txn) {
-	to, deadline := r.others(), t.Tx.DeadlineMs()
-	switch {
-	case r.budget.keepBytes <= 0:
+	if r.budget.keepBytes <= 0 {
 		return
-	case deadline < r.state.FenceMs && deadline >= r.state.WatermarkMs && r.now >= t.keepAt && to&r.alive&^t.keptBy != 0:
-		// The floor is waiting for those that have not answered.
-		t.keepAt, to = r.now+heartbeatEvery, to&r.alive&^t.keptBy
+	}
+	to, deadline := r.others(), t.Tx.DeadlineMs()
+	holdsWatermarkBack := r.state.WatermarkMs <= deadline && deadline < r.state.FenceMs
+	unanswered := (to & r.alive) &^ t.keptBy
+	switch {
+	case holdsWatermarkBack && r.now >= t.keepAt && unanswered != 0:
+		t.keepAt = r.now + heartbeatEvery
+		to = unanswered
 	case r.now >= t.remindAt:
 		t.remindAt = r.now + remindEvery
 	default:
 		return
 	}
-	r.budget.keepBytes -= mostBytes(&acceptor.Record{Decision: t.Decision})
+	r.budget.keepBytes -= maxSize(&acceptor.Record{Decision: t.Decision})
 	r.sendTo(to, 0, wire.Keep{Tx: t.Tx, Epoch: r.state.Members.Epoch, Decision: t.Decision})
 }
 
 func (r *Replica) onKeep(from Party, m wire.Keep) {
-	if !r.current(from, m.Epoch) {
+	if !r.inThisEpoch(from, m.Epoch) {
 		return
 	}
 	if t := r.onDecided(from, wire.Decided{Tx: m.Tx, Decision: m.Decision}); t != nil {
 		if t.dirty {
-			r.table.force(r.now, t) // Kept must outlive a crash
+			r.table.writeNow(r.now, t) // Kept promises that the commit survives a crash
 		}
 		r.send(from, wire.Kept{Tx: m.Tx, Epoch: m.Epoch})
 	}
@@ -159,6 +185,6 @@ func (r *Replica) onForgotten(m wire.Forgotten) {
 		for _, b := range t.Decision.Roster {
 			t.Finish(b.Branch)
 		}
-		r.table.note(r.now, t)
+		r.table.writeLater(r.now, t)
 	}
 }

@@ -14,7 +14,7 @@ type Gauges struct {
 	Resources []ResourceGauges      // in the order of Config.Resources
 	Elsewhere Backlog               // in resources that the node does not have
 	Kept      []wire.ResourceStatus // those of them that have cases
-	// ForgettingLag is how far the floor is behind where the retention would let it be.
+	// ForgettingLag is how far the global watermark is behind where the retention would let it be.
 	ForgettingLag time.Duration
 }
 
@@ -33,7 +33,8 @@ type Backlog struct {
 
 func (b *Backlog) add(age time.Duration) {
 	if age > doubtAfter {
-		b.Branches, b.Oldest = b.Branches+1, max(b.Oldest, age)
+		b.Branches++
+		b.Oldest = max(b.Oldest, age)
 	}
 }
 
@@ -41,13 +42,15 @@ func (b *Backlog) add(age time.Duration) {
 // neither sorts nor allocates for each transaction, so it costs less than a review.
 func (r *Replica) Gauges(sinceListed func(resource int) time.Duration) Gauges {
 	g := Gauges{Open: len(r.table.order), Refusing: r.refusing(), Resources: make([]ResourceGauges, len(r.sweeps))}
-	if g.ForgettingLag = time.Duration(max(r.horizon.ms-r.state.WatermarkMs, 0)) * time.Millisecond; r.state.WatermarkMs == 0 {
+	g.ForgettingLag = time.Duration(max(r.horizon.ms-r.state.WatermarkMs, 0)) * time.Millisecond
+	if r.state.WatermarkMs == 0 {
 		g.ForgettingLag = r.now // it has never moved
 	}
 	backlogs := make(map[string]*Backlog, len(r.sweeps))
 	for i, status := range r.resourceStatuses() {
 		if i < len(r.sweeps) {
-			g.Resources[i].ResourceStatus, backlogs[status.Name] = status, &g.Resources[i].Backlog
+			g.Resources[i].ResourceStatus = status
+			backlogs[status.Name] = &g.Resources[i].Backlog
 		} else {
 			g.Kept = append(g.Kept, status)
 		}
@@ -58,9 +61,10 @@ func (r *Replica) Gauges(sinceListed func(resource int) time.Duration) Gauges {
 	}
 	for _, t := range r.table.unfinished {
 		for _, m := range t.Decision.Roster {
-			if b := backlogs[m.Resource]; !r.overdue(t, m) {
+			if !r.overdue(t, m) {
 				continue
-			} else if b != nil {
+			}
+			if b := backlogs[m.Resource]; b != nil {
 				b.add(r.now - t.loadedAt)
 			} else {
 				g.Elsewhere.add(r.now - t.loadedAt)
@@ -73,7 +77,7 @@ func (r *Replica) Gauges(sinceListed func(resource int) time.Duration) Gauges {
 	return g
 }
 
-// overdue reports whether a commit has waited for a member for long enough to count.
+// overdue reports whether a commit has waited for a branch for long enough to count.
 func (r *Replica) overdue(t *txn, m wire.Member) bool {
 	return t.Unfinished() && r.now-t.loadedAt > doubtAfter && !slices.Contains(t.Finished, m.Branch)
 }

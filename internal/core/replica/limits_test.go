@@ -33,7 +33,7 @@ func TestLimitsOnIDs(t *testing.T) {
 		change func(*wire.TxID)
 		want   wire.Refusal
 	}{
-		"at the seal":         {func(id *wire.TxID) { id.StartMs -= 30_000 }, 0},
+		"at the fence":        {func(id *wire.TxID) { id.StartMs -= 30_000 }, 0},
 		"below it":            {func(id *wire.TxID) { id.StartMs -= 30_001 }, wire.RefusedSealed},
 		"the longest lead":    {func(id *wire.TxID) { id.StartMs += limit.Lead.Milliseconds() }, 0},
 		"a minute more":       {func(id *wire.TxID) { id.StartMs += (limit.Lead + time.Minute).Milliseconds() }, wire.RefusedFuture},

@@ -31,14 +31,15 @@ type Case struct {
 	wire.Case
 }
 
-// A Vanished is a branch in doubt that a listing has shown to be gone, with no word
-// from anybody that they finished it as was due. It may come more than once.
+// A Vanished is a branch in doubt that a listing has shown to be gone, with no word from
+// anybody that they finished it. The owner asks the database what became of it, and calls
+// Damaged if that is not Due. One branch may be reported more than once.
 type Vanished struct {
 	Resource int
 	Tx       wire.TxID
 	Branch   wire.Member
 	Due      wire.Outcome
-	Term     uint64 // in which the member's serial is known to be this branch's
+	Term     uint64 // the term in which the serial is known to be this branch's
 }
 
 // Output is the result of a round, valid until the next begins. Nothing else in
@@ -46,7 +47,7 @@ type Vanished struct {
 type Output struct {
 	Records       []*acceptor.Record
 	State         *State // nil if it need not be written
-	RaisesCounter bool   // the write adds to the store's count; if not, it has no Records
+	RaisesCounter bool   // the write raises the store's write counter; if not, it has no Records
 	Forced        int    // how many of the round's replies needed a write
 
 	Sends  []Send
@@ -55,7 +56,7 @@ type Output struct {
 
 	Recovered []wire.Decided // the decisions that this node has just established
 	Vanished  []Vanished
-	Cases     []Case // that have just opened
+	Cases     []Case // the cases that have just opened
 	Losses    []Case // finished commits whose branches a failover has just been found to have lost
 }
 

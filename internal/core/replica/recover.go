@@ -15,118 +15,136 @@ const (
 	turn = 200 * time.Millisecond
 	// resendEvery is how often a leader repeats its request.
 	resendEvery = 200 * time.Millisecond
-	// maxLeading bounds the recoveries that a node leads at once, by the size of their
-	// records, each taken as leastLead or more. Those that hold locks get as much again.
-	maxLeading = 256 << 10
-	leastLead  = 512
-	// These cap the growth of a node's patience with its rivals.
-	maxDefeats  = 4
+	// maxLeading bounds the recoveries that a node leads at once, by the total size of their
+	// records, each counted as at least minLeadSize. Recoveries of transactions that hold
+	// locks may take it to twice that.
+	maxLeading  = 256 << 10
+	minLeadSize = 512
+	// These cap how long a node waits for a rival leader.
+	maxBackOffs = 4
 	maxSyncTime = 3 * time.Second
 )
 
-// A duty is a node's effort to get a transaction decided.
-type duty struct {
-	wanted  bool
-	locking bool // a sweep has found a branch prepared
-	leader  *leader.Recovery
-	size    int           // the leader's part of maxLeading
-	actAt   time.Duration // when to start a ballot, or to repeat a request
-	rival   ballot.Ballot // the highest ballot known to be somebody else's
-	defeats int
-	askers  []Party // they wait for the decision
+// A recoveryAttempt is a node's effort to get a transaction decided.
+type recoveryAttempt struct {
+	recovering bool             // the node means to get it decided
+	holdsLocks bool             // a sweep has found one of its branches prepared
+	leader     *leader.Recovery // nil unless the node has a ballot under way
+	size       int              // that ballot's part of maxLeading
+	actAt      time.Duration    // when to start a ballot, or to repeat a request
+	rival      ballot.Ballot    // the highest ballot known to be somebody else's
+	backOffs   int              // how many of the node's ballots a rival has overtaken
+	waiters    []Party          // those who are to be told the decision
 }
 
-// await has p told the decision. One that finds no room gets it by asking again.
-func (d *duty) await(p Party) {
-	if len(d.askers) <= wire.MaxBranches && !slices.Contains(d.askers, p) {
-		d.askers = append(d.askers, p)
+// await adds p to those who are told the decision. If there are too many, p gets the
+// decision by asking again.
+func (a *recoveryAttempt) await(p Party) {
+	if len(a.waiters) <= wire.MaxBranches && !slices.Contains(a.waiters, p) {
+		a.waiters = append(a.waiters, p)
 	}
 }
 
-// rank is how many live nodes come before this one.
+// rank is how many live nodes come before this one. It is a factor for turn.
 func (r *Replica) rank() time.Duration {
 	return time.Duration((r.alive & ballot.All(int(r.self))).Len())
 }
 
-// orphaned reports whether a transaction's own initiator has lost its claim to
-// it. Having known it for its whole timeout settles that even if the start time
-// in its id came from a wrong clock.
+// orphaned reports whether the nodes may take a transaction over from its initiator,
+// because its deadline has passed or the initiator is gone.
 func (r *Replica) orphaned(id wire.TxID, knownSince time.Duration) bool {
-	expired := max(r.clock.EarliestMs(r.now), r.state.FenceMs) >= id.DeadlineMs() || (r.now-knownSince).Milliseconds() >= int64(id.TimeoutMs)
-	return expired || id.Caller == wire.CallerSDK && r.watch.gone(r.now, id.Initiator)
+	pastDeadline := max(r.clock.EarliestMs(r.now), r.state.FenceMs) >= id.DeadlineMs()
+	// This ends a transaction whose id has a start time from a clock that was ahead.
+	knownTooLong := (r.now - knownSince).Milliseconds() >= int64(id.TimeoutMs)
+	if pastDeadline || knownTooLong {
+		return true
+	}
+	// An HTTP caller has no connection to the nodes, so only its deadline counts.
+	return id.Caller == wire.CallerSDK && r.detector.gone(r.now, id.Initiator)
 }
 
 // abandoned reports whether a branch that is prepared needs a recovery: nobody else
 // will finish it.
 func (r *Replica) abandoned(t *txn, preparedSince time.Duration) bool {
-	givenUp := t.Closed() && len(t.Finished) == 0
 	// Its application has seen every branch commit, so a failover has brought this one back.
 	cameBack := t.Closed() && r.now-preparedSince >= turn
-	return givenUp || cameBack || r.orphaned(t.Tx, preparedSince)
+	return t.givenUp() || cameBack || r.orphaned(t.Tx, preparedSince)
 }
 
-// deserted reports whether somebody who has voted is gone, and has left a branch
-// prepared. Until the roster is in, the initiator may be working still.
-func (r *Replica) deserted(t *txn) bool {
-	return len(t.askers) > 0 && t.Roster() != nil &&
-		slices.ContainsFunc(t.askers, func(p Party) bool { return r.watch.gone(r.now, p.Initiator) })
+// voterGone reports whether a party that has voted is gone, and so has left a branch
+// prepared. That counts only once the roster is in, since until then the initiator may
+// still be at work.
+func (r *Replica) voterGone(t *txn) bool {
+	return len(t.waiters) > 0 && t.Roster() != nil &&
+		slices.ContainsFunc(t.waiters, func(p Party) bool { return r.detector.gone(r.now, p.Initiator) })
 }
 
+// reviewTransaction does what is due for one transaction in memory.
 func (r *Replica) reviewTransaction(t *txn) {
 	switch {
 	case r.forgotten(t.Tx):
 		r.drop(t)
 	case !r.serves(t.Tx):
-	case t.wanted:
+		// It waits for the state transfer.
+	case t.recovering:
 		r.lead(t)
 	case t.Closed():
-	case t.Decision.Outcome != wire.Undecided:
+		// Nothing is left to do.
+	case !t.undecided():
 		r.remind(t)
-	case r.orphaned(t.Tx, t.loadedAt) || r.deserted(t):
-		r.want(t, r.rank()*turn)
+	case r.orphaned(t.Tx, t.loadedAt) || r.voterGone(t):
+		r.recoverInTurn(t)
 	}
 }
 
-// onRecover takes a request even from a node that refuses new transactions, up to
-// twice that limit. Past it, the sweeps still find whatever is prepared.
+// onRecover takes a request to decide a transaction now. A node that is too full for new
+// transactions still takes these, up to twice its limit. Past that, the sweeps find
+// whatever is prepared.
 func (r *Replica) onRecover(from Party, m wire.Recover) {
 	if len(r.table.order) >= 2*limit.Open && r.table.byID[m.Tx] == nil {
 		return
 	}
 	switch t := r.admit(from, m.Tx); {
 	case t == nil:
-	case t.Decision.Outcome != wire.Undecided:
+	case !t.undecided():
 		r.send(from, wire.Decided{Tx: t.Tx, Decision: t.Decision})
 		r.hurrySweeps()
 	case !r.farAhead(m.Tx):
 		t.await(from)
-		r.want(t, 0)
+		r.startRecovery(t, 0)
 	}
 }
 
-// want has the node lead t's recovery after the delay, unless a rival is at work.
-func (r *Replica) want(t *txn, delay time.Duration) {
-	if !t.wanted {
-		t.wanted, t.actAt = true, max(t.actAt, r.now+delay)
+// recoverInTurn starts a recovery after each live node before this one has had its turn.
+func (r *Replica) recoverInTurn(t *txn) { r.startRecovery(t, r.rank()*turn) }
+
+// startRecovery has the node lead t's recovery after the delay, or later if it is waiting
+// for a rival.
+func (r *Replica) startRecovery(t *txn, delay time.Duration) {
+	if !t.recovering {
+		t.recovering = true
+		t.actAt = max(t.actAt, r.now+delay)
 		r.lead(t)
 	}
 }
 
 // lead starts a ballot or repeats its current request, if it is time to.
 func (r *Replica) lead(t *txn) {
-	full := r.leading >= 2*maxLeading || r.leading >= maxLeading && !t.locking
-	if r.now < t.actAt || t.leader == nil && full {
+	if r.now < t.actAt {
 		return
 	}
 	if t.leader == nil {
+		if r.leading >= 2*maxLeading || (r.leading >= maxLeading && !t.holdsLocks) {
+			return
+		}
 		if t.rival.Less(t.MBal) {
 			t.rival = t.MBal
 		}
 		t.leader = leader.NewRecovery(t.Tx, r.ballots.Next(t.rival), r.nodes)
-		t.size = max(mostBytes(&t.Record), leastLead)
+		t.size = max(maxSize(&t.Record), minLeadSize)
 		r.leading += t.size
 	}
-	t.actAt = r.now + resendEvery + r.roundTrip + r.roundTrip
+	t.actAt = r.now + resendEvery + 2*r.roundTrip
 	if m, ok := t.leader.Phase2a(); ok {
 		r.sendAcceptors(m)
 	} else {
@@ -134,33 +152,33 @@ func (r *Replica) lead(t *txn) {
 	}
 }
 
-func (r *Replica) resign(t *txn) {
+func (r *Replica) stopLeading(t *txn) {
 	if t.leader != nil {
 		t.leader = nil
 		r.leading -= t.size
 	}
 }
 
-// yield leaves t to the leader of a higher ballot for as long as its syncs may
-// take. The wait doubles with each defeat and differs between nodes, so that duels
-// end even when gossip is wrong.
+// yield leaves t to the leader of a higher ballot, for as long as that leader's syncs may
+// take. The wait doubles each time that this node is overtaken and differs between nodes,
+// so that two leaders stop interrupting each other even when gossip is wrong.
 func (r *Replica) yield(t *txn, rival ballot.Ballot) {
 	if t.leader != nil {
 		if !t.leader.Ballot().Less(rival) {
 			return
 		}
-		r.resign(t)
-		t.defeats = min(t.defeats+1, maxDefeats)
+		r.stopLeading(t)
+		t.backOffs = min(t.backOffs+1, maxBackOffs)
 	}
 	if t.rival.Less(rival) {
 		t.rival = rival
 	}
-	backoff := time.Duration(r.self+1) * (1<<t.defeats - 1) * turn / 2
+	backoff := time.Duration(r.self+1) * (1<<t.backOffs - 1) * turn / 2
 	t.actAt = r.now + max(r.rank(), 1)*turn + max(6*r.syncTime, 3*r.roundTrip) + backoff
 }
 
-// timeTrip takes the time that a member took to answer a heartbeat. Under load that is
-// spent in queues, which requests that are repeated too soon would only lengthen.
+// timeTrip takes the time that a member took to answer a heartbeat. Under load that time
+// is spent in queues, which a leader would only lengthen by repeating its requests sooner.
 func (r *Replica) timeTrip(from ballot.Acceptor, trip time.Duration) {
 	r.trips[from] = min(max(trip, 0), maxSyncTime)
 	r.trips[r.self] = 0
@@ -204,6 +222,7 @@ func (r *Replica) onRefused(m wire.Refused) {
 	}
 }
 
+// decide reports whether the replies so far decide the transaction, and if so learns that.
 func (r *Replica) decide(t *txn) bool {
 	d := t.leader.Decide()
 	if d.Outcome == wire.Undecided {
@@ -213,7 +232,8 @@ func (r *Replica) decide(t *txn) bool {
 	return true
 }
 
-// onDecided returns the transaction, unless the node has no place for the decision.
+// onDecided takes a decision from a peer, and answers with the branches that this node
+// knows to be finished. It returns the transaction, or nil if admit has refused it.
 func (r *Replica) onDecided(from Party, m wire.Decided) *txn {
 	t := r.admit(from, m.Tx)
 	if t == nil {
@@ -235,11 +255,12 @@ func (r *Replica) learn(t *txn, d wire.Decision) {
 	if !t.Learn(d) {
 		return
 	}
-	r.table.note(r.now, t)
-	t.decidedAt, t.remindAt = r.now, r.now+remindEvery
+	r.table.writeLater(r.now, t)
+	t.decidedAt = r.now
+	t.remindAt = r.now + remindEvery
 	m := wire.Decided{Tx: t.Tx, Decision: d}
-	for _, asker := range t.askers {
-		r.send(asker, m)
+	for _, p := range t.waiters {
+		r.send(p, m)
 	}
 	if t.leader != nil {
 		r.out.Recovered = append(r.out.Recovered, m)
@@ -248,8 +269,8 @@ func (r *Replica) learn(t *txn, d wire.Decision) {
 	} else {
 		t.applyAt = r.now + turn
 	}
-	r.resign(t)
-	t.duty = duty{}
+	r.stopLeading(t)
+	t.recoveryAttempt = recoveryAttempt{}
 }
 
 func finished(t *txn) wire.Finished {

@@ -1,10 +1,3 @@
-// Package replica is a whole node as one state machine: the acceptor, the
-// recovery leader, the watch on initiators, a sweep for each resource, forgetting,
-// and changes of membership. It has no goroutine, socket or clock, so the real node
-// and the simulator both run it.
-//
-// The owner works in rounds: Advance, any number of events, then Ready, whose
-// Output it carries out before the next round.
 package replica
 
 import (
@@ -22,16 +15,20 @@ const Tick = 20 * time.Millisecond
 
 const (
 	heartbeatEvery = 500 * time.Millisecond
-	// flushEvery is how long a write that nobody waits for may wait for company.
+	// flushEvery is how long a write that nobody waits for may be put off, so that it can
+	// share a sync with another.
 	flushEvery = time.Second
 )
 
 // Config is what a Replica needs from its node.
 type Config struct {
-	Self      wire.StoreID
-	Boot      uint32           // durable, and greater than at any earlier start
-	Run       wire.Incarnation // random: a store that was rolled back repeats its Boot
-	Writes    uint64           // the store's count
+	Self wire.StoreID
+	// Boot counts the node's starts. It is durable, and greater than at any earlier start.
+	Boot uint32
+	// Run is drawn at random for each start, because an old copy of a store repeats its Boot.
+	Run wire.Incarnation
+	// Writes is the store's write counter at this start.
+	Writes    uint64
 	Retention time.Duration
 	Resources []string
 	// MayHavePeers says that there may be other nodes, although State has this one alone.
@@ -51,13 +48,15 @@ type Store interface {
 	Scan(before wire.TxID, limit int) ([]*acceptor.Record, error)
 }
 
-// State is what a node stores beside its records. Its slices are never modified.
+// State is what a node stores beside its records. Its slices are never modified in
+// place, so a shallow copy is a snapshot.
 type State struct {
 	Members    wire.Membership
-	CaughtUp   bool // it holds all that it inherits in this epoch
-	EverMember bool // it is a member, or has been
+	CaughtUp   bool // the state transfer from the previous epoch has ended
+	EverMember bool // the node is a member, or has been one
 	Next       NextEpoch
 
+	// FenceMs and WatermarkMs are the fence and the global watermark; see forget.go.
 	FenceMs, WatermarkMs int64
 	Archives             []Archive
 
@@ -80,15 +79,19 @@ type Replica struct {
 	cfg Config
 
 	state   State
-	durable State // as of the start of the round
+	durable State // state as it was at the start of the round, and so as it is on disk
 	unsaved bool  // state must be written in this round
 
-	// What follows from state.Members.
+	// These follow from state.Members, and start afresh in each epoch.
 	self    ballot.Acceptor
 	member  bool
 	nodes   int
 	ballots ballot.Source
-	peers   [ballot.MaxAcceptors]wire.Progress // each member's latest, in this epoch
+	peers   [ballot.MaxAcceptors]wire.Progress // the latest that each member has sent
+	// listedBy holds what each member has said of its resources.
+	listedBy [ballot.MaxAcceptors][]wire.Resource
+	election election
+	transfer transfer
 
 	now     time.Duration
 	wallMs  int64
@@ -101,21 +104,19 @@ type Replica struct {
 	roundTrip time.Duration
 	trips     [ballot.MaxAcceptors]time.Duration
 
-	budget    budget
-	table     table
-	leading   int
-	watch     watch
-	sweeps    []*sweep.Sweep
-	audits    []audit // for each resource
-	kept      []keptResource
-	overrides []wire.Override // the latest
-	// listedBy holds what each member has said of its resources, in this epoch.
-	listedBy [ballot.MaxAcceptors][]wire.Resource
-	followed [][]followed // for each resource
-	horizon  horizon
-	standing standing
-	election election
-	heritage heritage
+	// These have one element for each of cfg.Resources.
+	sweeps   []*sweep.Sweep
+	audits   []audit
+	followed [][]followed
+
+	budget     budget
+	table      table
+	leading    int // the total size of the recoveries that the node leads
+	detector   detector
+	kept       []keptResource
+	overrides  []wire.Override // the latest maxOverrides
+	horizon    horizon
+	staleCheck staleCheck
 
 	reviewAt, heartbeatAt time.Duration
 	out                   Output
@@ -123,8 +124,8 @@ type Replica struct {
 
 // A budget is what a round has left for work that can as well be done in a later one.
 type budget struct {
-	keepBytes int // of reminders to each peer
-	searches  int // of the whole table, at an application's request
+	keepBytes int // the bytes of Keep messages to each peer
+	searches  int // the searches of the whole table that applications may ask for
 }
 
 const (
@@ -135,15 +136,20 @@ const (
 // New returns the Replica of a node that has just started. It need not be a member.
 func New(cfg Config) *Replica {
 	r := &Replica{
-		cfg: cfg, state: cfg.State, durable: cfg.State,
-		table: newTable(cfg.Live, cfg.Store), watch: newWatch(), standing: standing{writes: cfg.Writes},
+		cfg:        cfg,
+		state:      cfg.State,
+		durable:    cfg.State,
+		audits:     make([]audit, len(cfg.Resources)),
+		followed:   make([][]followed, len(cfg.Resources)),
+		table:      newTable(cfg.Live, cfg.Store),
+		detector:   newDetector(),
+		staleCheck: staleCheck{counter: cfg.Writes},
 	}
-	r.cfg.Live, r.followed = nil, make([][]followed, len(cfg.Resources))
+	r.cfg.Live = nil // the table has copied the records, so they can be freed
 	for range cfg.Resources {
 		r.sweeps = append(r.sweeps, sweep.New(cfg.State.Members.Cluster))
 	}
-	r.audits = make([]audit, len(cfg.Resources))
-	r.takeSeat()
+	r.resetForEpoch()
 	return r
 }
 
@@ -151,23 +157,27 @@ func New(cfg Config) *Replica {
 func (r *Replica) Members() wire.Membership { return r.state.Members }
 
 // Serving reports whether the node is a member that takes votes.
-func (r *Replica) Serving() bool { return r.member && r.standing.good }
+func (r *Replica) Serving() bool { return r.member && r.staleCheck.passed }
 
 // Advance begins a round. now is the monotonic time since the node started, and
 // wallMs its wall clock. alive is which of Members seem to be running; it sets
 // only who leads a recovery first.
 func (r *Replica) Advance(now time.Duration, wallMs int64, alive ballot.Set) {
-	if now-r.now > silence/2 {
-		r.watch.excuse(now)
+	if now-r.now > silenceLimit/2 {
+		r.detector.ignoreStall(now)
 	}
 	if r.out.Writes() {
 		r.syncTime = min(now-r.now, maxSyncTime)
 	}
-	// After a wrong clock is corrected, new transactions must still lie above the seal.
-	r.now, r.wallMs, r.alive = now, max(wallMs, r.state.FenceMs), alive
+	r.now = now
+	r.alive = alive
+	// A clock that was ahead may have raised the fence past the true time. The node's time
+	// never falls below the fence, or every new transaction would be refused.
+	r.wallMs = max(wallMs, r.state.FenceMs)
 	r.clock.Observe(now, r.cfg.Self, r.wallMs)
 	r.horizon.observe(now, wallMs, r.cfg.Retention)
-	r.durable, r.budget = r.state, budget{keepBytes: maxKeepBytes, searches: maxSearches}
+	r.durable = r.state
+	r.budget = budget{keepBytes: maxKeepBytes, searches: maxSearches}
 	o := &r.out
 	*o = Output{
 		Records: o.Records[:0], Sends: o.Sends[:0], Lists: o.Lists[:0], Orders: o.Orders[:0],
@@ -176,31 +186,31 @@ func (r *Replica) Advance(now time.Duration, wallMs int64, alive ballot.Set) {
 }
 
 // Connected says that an application has connected.
-func (r *Replica) Connected(id wire.Incarnation) { r.watch.connected(r.now, id) }
+func (r *Replica) Connected(id wire.Incarnation) { r.detector.connected(r.now, id) }
 
 // Disconnected says that an application's connection has closed.
-func (r *Replica) Disconnected(id wire.Incarnation) { r.watch.disconnected(r.now, id) }
+func (r *Replica) Disconnected(id wire.Incarnation) { r.detector.disconnected(r.now, id) }
 
-// Met says that a connection to a node has opened. It only saves a wait.
+// Met says that a connection to a node has opened. The next heartbeat then goes at once.
 func (r *Replica) Met() { r.heartbeatAt = r.now }
 
 // SetDiskLow says whether to keep the disk's last space for open transactions.
 func (r *Replica) SetDiskLow(low bool) { r.diskLow = low }
 
-// Ready ends a round. After an error, which comes from Config.Store, the node
-// must stop: it cannot know what it has promised. So it must once it has written
-// a State that says RolledBack.
+// Ready ends a round. After an error, which comes from Config.Store, the node must
+// stop, because it cannot know what it has promised. It must also stop once it has
+// written a State that says RolledBack.
 func (r *Replica) Ready() (Output, error) {
 	if r.Serving() {
 		r.review()
 	} else {
-		r.watch.review(r.now, func(wire.Incarnation) {}) // so that its entries expire
+		r.detector.review(r.now, func(wire.Incarnation) {}) // so that its entries expire
 	}
 	heartbeat := r.now >= r.heartbeatAt
 	if heartbeat {
 		r.heartbeatAt = r.now + heartbeatEvery
 		r.sendPeers(wire.Heartbeat{Sent: r.now})
-		r.raiseMarks()
+		r.advanceForgetting()
 		r.sendProgress()
 	}
 	if r.member {
@@ -217,9 +227,12 @@ func (r *Replica) Ready() (Output, error) {
 	return r.out, nil
 }
 
+// review does the work that time brings about, at most once in each Tick, or at once
+// when an initiator has just been found gone.
 func (r *Replica) review() {
-	if r.now >= r.reviewAt || r.watch.changed {
-		if r.watch.review(r.now, func(id wire.Incarnation) { r.sendPeers(wire.Suspect{Initiator: id}) }) {
+	if r.now >= r.reviewAt || r.detector.changed {
+		askPeers := func(id wire.Incarnation) { r.sendPeers(wire.Suspect{Initiator: id}) }
+		if newlyGone := r.detector.review(r.now, askPeers); newlyGone {
 			r.reviewAt = r.now
 			r.hurrySweeps()
 		}
@@ -228,7 +241,7 @@ func (r *Replica) review() {
 		r.reviewAt = r.now + Tick
 		r.table.review(r.now, r.reviewTransaction)
 		r.campaign()
-		r.inherit()
+		r.pullRecords()
 		r.runAudits()
 	}
 }
@@ -241,8 +254,10 @@ func (r *Replica) Unwritten() Output {
 
 func (r *Replica) send(to Party, m wire.Message) { r.out.Sends = append(r.out.Sends, Send{to, m}) }
 
+// sendPeers sends to every member but this node.
 func (r *Replica) sendPeers(m wire.Message) { r.sendTo(ballot.All(r.nodes), r.cfg.Self, m) }
 
+// sendAcceptors sends to every member, this node included.
 func (r *Replica) sendAcceptors(m wire.Message) { r.sendTo(ballot.All(r.nodes), 0, m) }
 
 func (r *Replica) sendTo(members ballot.Set, except wire.StoreID, m wire.Message) {

@@ -46,13 +46,13 @@ func config(self ballot.Acceptor, store Store) Config {
 	}
 }
 
-var vouching = wire.Progress{Epoch: 1, Whole: true, Seen: wire.Mark{Run: 1}}
+var confirming = wire.Progress{Epoch: 1, Whole: true, Seen: wire.Mark{Run: 1}}
 
 func newRig(t *testing.T, self ballot.Acceptor) *rig {
 	r := &rig{t: t, alive: ballot.All(3)}
 	r.Replica = New(config(self, &r.store))
 	r.round(func() {
-		r.Step(peer(2), vouching)
+		r.Step(peer(2), confirming)
 		r.Connected(app.Initiator)
 	})
 	return r
@@ -105,7 +105,7 @@ func TestWhenANodeTakesOver(t *testing.T) {
 	}{
 		"alive: at the deadline":           {0, nil, steps{beats, peerSees(false)}, 29900 * time.Millisecond},
 		"killed: at once":                  {0, steps{hangsUp}, steps{peerSees(false)}, 0},
-		"frozen: after the silence":        {0, nil, steps{peerSees(false)}, silence},
+		"frozen: after the silence":        {0, nil, steps{peerSees(false)}, silenceLimit},
 		"seen by peers: at the deadline":   {0, steps{hangsUp}, steps{peerSees(true)}, 29900 * time.Millisecond},
 		"no peer answers: at the deadline": {0, steps{hangsUp}, nil, 29900 * time.Millisecond},
 		"second in line: after a turn":     {1, steps{hangsUp}, steps{peerSees(false)}, turn},

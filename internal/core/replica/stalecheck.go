@@ -8,40 +8,52 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A PeerCounter is the furthest that a peer's store is known to have got.
+// A PeerCounter is the highest write counter that a peer's store is known to have reached.
 type PeerCounter struct {
 	Store wire.StoreID
 	wire.Mark
 }
 
-// standing is whether this node's store may be trusted. An old copy of a store has
-// lost promises, so a node does nothing until a majority has compared its count of
-// writes with what they remember. That also stops the store of another cluster.
-type standing struct {
-	good     bool
-	vouchers ballot.Set
-	writes   uint64 // the store's count
+// A staleCheck finds out whether this node's store is an old copy, which would have lost
+// promises. Each store counts its writes, and the nodes remember each other's counters.
+// After a start, a node takes no part in Paxos until a majority has compared its counter
+// with the one that they remember. That also stops the store of another cluster.
+type staleCheck struct {
+	passed      bool
+	confirmedBy ballot.Set // the members that have found nothing wrong, in this epoch
+	counter     uint64     // this store's write counter
 
-	marksAt   time.Duration // when Peers was last written
-	marksMove bool          // it has changed since
+	peersSavedAt time.Duration // when State.Peers was last written
+	peersChanged bool          // State.Peers has changed since then
 }
 
-// saveState ends a round. Peers' marks wait a while for another write to ride on, and
-// do not count alone, or idle nodes would keep each other writing. Nor does state count
-// before the node is in good standing, or an old copy could work its way up to its mark.
+// saveState ends a round. It decides whether the State is written, and whether the
+// round's write raises the write counter.
 func (r *Replica) saveState() {
-	s := &r.standing
-	matters, waited := r.unsaved || len(r.out.Records) > 0, r.now-s.marksAt
-	if r.unsaved || s.marksMove && (matters && waited >= flushEvery || waited >= 2*flushEvery) {
+	s := &r.staleCheck
+	hasRecords := len(r.out.Records) > 0
+	mustWrite := r.unsaved || hasRecords
+
+	// The peers' counters are not urgent, so they wait a while to share another write's sync.
+	waited := r.now - s.peersSavedAt
+	peersDue := s.peersChanged && ((mustWrite && waited >= flushEvery) || waited >= 2*flushEvery)
+	if r.unsaved || peersDue {
 		state := r.state
-		r.out.State, r.unsaved, s.marksAt, s.marksMove = &state, false, r.now, false
+		r.out.State = &state
+		r.unsaved = false
+		s.peersSavedAt, s.peersChanged = r.now, false
 	}
-	if r.out.RaisesCounter = len(r.out.Records) > 0 || matters && s.good; r.out.RaisesCounter {
-		s.writes++
+
+	// A write of the peers' counters alone does not raise this node's, or idle nodes would
+	// keep each other writing. Nor does a write of the State before the check has passed,
+	// or an old copy could catch up with its remembered counter by starting again and again.
+	r.out.RaisesCounter = hasRecords || (mustWrite && s.passed)
+	if r.out.RaisesCounter {
+		s.counter++
 	}
 }
 
-// contacts returns the members, and those of the previous epoch that are not.
+// contacts returns the other members of this epoch and of the previous one.
 func (r *Replica) contacts() []wire.StoreID {
 	var stores []wire.StoreID
 	for _, n := range slices.Concat(r.state.Members.Nodes, r.state.Members.Previous) {
@@ -54,22 +66,32 @@ func (r *Replica) contacts() []wire.StoreID {
 
 func (r *Replica) sendProgress() {
 	for _, store := range r.contacts() {
-		r.send(Party{Store: store}, r.progress(store, !r.standing.good))
+		r.send(Party{Store: store}, r.progress(store, !r.staleCheck.passed))
 	}
 }
 
+// progress returns what this node tells another of itself. With answer set, the other
+// replies at once, which shortens the check after a start.
 func (r *Replica) progress(to wire.StoreID, answer bool) wire.Progress {
 	p := wire.Progress{
-		Epoch: r.state.Members.Epoch, Whole: r.state.CaughtUp, Fresh: !r.state.EverMember, SealMs: r.state.FenceMs, FloorMs: r.state.WatermarkMs,
-		Self: wire.Mark{Run: r.cfg.Run, Writes: r.standing.writes}, BootWrites: r.cfg.Writes, Seen: r.markOf(to), Answer: answer,
+		Epoch:      r.state.Members.Epoch,
+		Whole:      r.state.CaughtUp,
+		Fresh:      !r.state.EverMember,
+		SealMs:     r.state.FenceMs,
+		FloorMs:    r.state.WatermarkMs,
+		Self:       wire.Mark{Run: r.cfg.Run, Writes: r.staleCheck.counter},
+		BootWrites: r.cfg.Writes,
+		Seen:       r.counterOf(to),
+		Answer:     answer,
 	}
 	if r.Serving() {
-		p.HorizonMs, p.SettledMs = r.peers[r.self].HorizonMs, r.peers[r.self].SettledMs
+		own := r.peers[r.self]
+		p.HorizonMs, p.SettledMs = own.HorizonMs, own.SettledMs
 	}
 	return p
 }
 
-func (r *Replica) markOf(store wire.StoreID) wire.Mark {
+func (r *Replica) counterOf(store wire.StoreID) wire.Mark {
 	for _, p := range r.state.Peers {
 		if p.Store == store {
 			return p.Mark
@@ -79,57 +101,72 @@ func (r *Replica) markOf(store wire.StoreID) wire.Mark {
 }
 
 func (r *Replica) onProgress(from Party, m wire.Progress) {
+	// The peer has seen an earlier run of this store get further than this run started from.
 	if m.Seen.Run != r.cfg.Run && m.Seen.Writes > r.cfg.Writes {
-		r.state.RolledBack, r.unsaved, r.standing.good = true, true, false
+		r.state.RolledBack = true
+		r.unsaved = true
+		r.staleCheck.passed = false
 	}
 	if r.state.RolledBack {
 		return
 	}
-	trusted := r.noteMark(from.Store, m)
+	trusted := r.notePeerCounter(from.Store, m)
 	if m.Answer {
 		r.send(from, r.progress(from.Store, false))
 	}
-	a, member := r.state.Members.Acceptor(from.Store)
-	if !r.current(from, m.Epoch) || !trusted {
+	if !r.inThisEpoch(from, m.Epoch) || !trusted {
 		return
 	}
+	a, member := r.state.Members.Acceptor(from.Store)
 	if member || m.Fresh {
-		r.election.present(r.now, from.Store)
+		r.election.heard(r.now, from.Store)
 	}
 	if r.member {
-		r.vouch(r.self) // it is no longer Wary
+		// This ends the wait that Config.MayHavePeers asks for.
+		r.confirmStore(r.self)
 	}
 	if !member {
 		return
 	}
+	// A peer remembers this run only after it has compared the counters.
 	if m.Seen.Run == r.cfg.Run {
-		r.vouch(a)
+		r.confirmStore(a)
 	}
-	m.SettledMs, m.Whole = max(m.SettledMs, r.peers[a].SettledMs), m.Whole || r.peers[a].Whole
+	// Messages can arrive out of order, and neither of these ever goes back within an epoch.
+	m.SettledMs = max(m.SettledMs, r.peers[a].SettledMs)
+	m.Whole = m.Whole || r.peers[a].Whole
 	r.peers[a] = m
 	if r.member {
-		r.adopt(m.SealMs, m.FloorMs)
+		r.raiseLimits(m.SealMs, m.FloorMs)
 	}
 }
 
-// noteMark reports false for a run that began below the mark of an earlier one. It
-// keeps that mark, which tells the sender so.
-func (r *Replica) noteMark(store wire.StoreID, m wire.Progress) bool {
-	known := r.markOf(store)
-	if known.Run != m.Self.Run && m.BootWrites < known.Writes {
+// notePeerCounter remembers a peer's write counter. It reports false if the peer's run
+// began below the counter of an earlier run, which makes its store an old copy. The
+// earlier counter is then kept, and the next Progress shows it to the peer.
+func (r *Replica) notePeerCounter(store wire.StoreID, m wire.Progress) bool {
+	known := r.counterOf(store)
+	newRun := known.Run != m.Self.Run
+	if newRun && m.BootWrites < known.Writes {
 		return false
 	}
-	if (known.Run != m.Self.Run || known.Writes < m.Self.Writes) && slices.Contains(r.contacts(), store) {
-		r.state.Peers = slices.DeleteFunc(slices.Clone(r.state.Peers), func(p PeerCounter) bool { return p.Store == store })
-		r.state.Peers, r.standing.marksMove = append(r.state.Peers, PeerCounter{store, m.Self}), true
+	changed := newRun || known.Writes < m.Self.Writes
+	if changed && slices.Contains(r.contacts(), store) {
+		others := slices.DeleteFunc(slices.Clone(r.state.Peers), func(p PeerCounter) bool { return p.Store == store })
+		r.state.Peers = slices.Concat(others, []PeerCounter{{store, m.Self}})
+		r.staleCheck.peersChanged = true
 	}
 	return true
 }
 
-func (r *Replica) vouch(a ballot.Acceptor) {
-	s := &r.standing
-	if s.vouchers = s.vouchers.With(a); s.vouchers.IsMajority(r.nodes) && !s.good && !r.state.RolledBack {
-		s.good, r.unsaved = true, true // so that what it has written meanwhile counts
+// confirmStore counts a member that has found nothing wrong with this node's store.
+func (r *Replica) confirmStore(a ballot.Acceptor) {
+	s := &r.staleCheck
+	s.confirmedBy = s.confirmedBy.With(a)
+	if s.confirmedBy.IsMajority(r.nodes) && !s.passed && !r.state.RolledBack {
+		s.passed = true
+		// This write raises the counter, to cover those that were made during the check.
+		r.unsaved = true
 		r.hurrySweeps()
 	}
 }

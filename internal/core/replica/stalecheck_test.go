@@ -9,20 +9,20 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-func TestANodeThatTakesNoVotesStoresItsPeersMarks(t *testing.T) {
-	r, mark := newRig(t, 0), wire.Mark{Run: 9, Writes: 1599}
-	r.round(func() { r.Step(peer(1), wire.Progress{Epoch: 1, Self: mark}) })
+func TestANodeThatTakesNoVotesStoresItsPeersCounters(t *testing.T) {
+	r, counter := newRig(t, 0), wire.Mark{Run: 9, Writes: 1599}
+	r.round(func() { r.Step(peer(1), wire.Progress{Epoch: 1, Self: counter}) })
 	var stored []PeerCounter
 	for r.now < 3*time.Second {
 		if out := r.round(func() {}); out.State != nil {
 			stored = out.State.Peers
 		}
 	}
-	if len(stored) != 1 || stored[0].Mark != mark {
+	if len(stored) != 1 || stored[0].Mark != counter {
 		t.Errorf("it stored %v", stored)
 	}
 	if shown := r.progress(1, false).Self.Writes; shown != 1 {
-		t.Errorf("only coming into good standing counts, and it shows %d", shown)
+		t.Errorf("only passing the check counts, and it shows %d", shown)
 	}
 	r.round(func() { r.Step(app, votes) })
 	if shown := r.progress(1, false).Self.Writes; shown != 2 {
@@ -30,8 +30,8 @@ func TestANodeThatTakesNoVotesStoresItsPeersMarks(t *testing.T) {
 	}
 }
 
-// An old copy could otherwise reach its mark by starting often enough.
-func TestNoWriteCountsUntilAMajorityHasVouched(t *testing.T) {
+// An old copy could otherwise catch up with its write counter by starting often enough.
+func TestNoWriteCountsUntilAMajorityHasConfirmedTheStore(t *testing.T) {
 	r := &rig{t: t}
 	cfg := config(0, &r.store)
 	cfg.State.EverMember = false
@@ -41,18 +41,18 @@ func TestNoWriteCountsUntilAMajorityHasVouched(t *testing.T) {
 			t.Errorf("round %d: writes %v, counts %v, serving %v", i, out.Writes(), out.RaisesCounter, r.Serving())
 		}
 	}
-	if out := r.round(func() { r.Step(peer(2), vouching) }); out.State == nil || !out.RaisesCounter || !r.Serving() {
-		t.Errorf("once vouched for: state %v, counts %v, serving %v", out.State, out.RaisesCounter, r.Serving())
+	if out := r.round(func() { r.Step(peer(2), confirming) }); out.State == nil || !out.RaisesCounter || !r.Serving() {
+		t.Errorf("once confirmed: state %v, counts %v, serving %v", out.State, out.RaisesCounter, r.Serving())
 	}
 }
 
 func TestALoneStoreWaitsForTheNodesInItsFile(t *testing.T) {
-	for _, wary := range []bool{false, true} {
+	for _, mayHavePeers := range []bool{false, true} {
 		r := &rig{t: t}
 		cfg := config(0, &r.store)
-		cfg.State.Members.Nodes, cfg.MayHavePeers = members.Nodes[:1], wary
-		if r.Replica = New(cfg); r.Serving() == wary {
-			t.Errorf("wary %v, and serving %v", wary, r.Serving())
+		cfg.State.Members.Nodes, cfg.MayHavePeers = members.Nodes[:1], mayHavePeers
+		if r.Replica = New(cfg); r.Serving() == mayHavePeers {
+			t.Errorf("may have peers %v, and serving %v", mayHavePeers, r.Serving())
 		}
 		if r.round(func() { r.Step(peer(1), wire.Progress{Epoch: 1, Fresh: true}) }); !r.Serving() {
 			t.Error("a newcomer in its own epoch does not end the wait")
@@ -64,9 +64,9 @@ func TestANodeThatDoesNotServeForgetsApplications(t *testing.T) {
 	r := &rig{t: t}
 	r.Replica = New(config(0, &r.store))
 	r.round(func() { r.Connected(5); r.Disconnected(5) })
-	r.now += remember
-	if r.round(func() {}); r.Serving() || len(r.watch.byID) > 0 {
-		t.Errorf("serving %v, with %d entries", r.Serving(), len(r.watch.byID))
+	r.now += verdictLifetime
+	if r.round(func() {}); r.Serving() || len(r.detector.byID) > 0 {
+		t.Errorf("serving %v, with %d entries", r.Serving(), len(r.detector.byID))
 	}
 }
 
@@ -80,7 +80,7 @@ func TestRemindersAndSearchesAreSpreadOverRounds(t *testing.T) {
 	r.Replica = New(cfg)
 	reminded := make(map[wire.TxID]bool)
 	for r.now < time.Second {
-		out := r.round(func() { r.Step(peer(2), vouching) })
+		out := r.round(func() { r.Step(peer(2), confirming) })
 		if len(out.Sends) > commits/4 {
 			t.Fatalf("%d messages in one round", len(out.Sends))
 		}

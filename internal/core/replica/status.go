@@ -13,7 +13,8 @@ import (
 const doubtAfter = time.Second
 
 // A Doubt is a transaction that is left to the nodes and not yet finished, or has
-// a branch that has been prepared for over a second.
+// a branch that has been prepared for over a second. It travels as JSON between versions,
+// under these field names, as do Case and TxState.
 type Doubt struct {
 	Tx      wire.TxID
 	Outcome wire.Outcome // as far as this node knows
@@ -29,19 +30,22 @@ func (r *Replica) Doubts() []Doubt {
 	note := func(id wire.TxID, age time.Duration, waiting ...string) {
 		i, known := index[id]
 		if !known {
-			i, index[id], doubts = len(doubts), len(doubts), append(doubts, Doubt{Tx: id})
+			i = len(doubts)
+			index[id] = i
+			doubts = append(doubts, Doubt{Tx: id})
 		}
 		d := &doubts[i]
 		if t := r.table.byID[id]; t != nil {
 			d.Outcome = t.Decision.Outcome
 		}
-		d.Age, d.Waiting = max(d.Age, age), slices.Compact(slices.Sorted(slices.Values(append(d.Waiting, waiting...))))
+		d.Age = max(d.Age, age)
+		d.Waiting = slices.Compact(slices.Sorted(slices.Values(append(d.Waiting, waiting...))))
 	}
 	if !r.member {
 		return nil
 	}
 	for _, t := range r.table.order {
-		if t.wanted || t.Unfinished() {
+		if t.recovering || t.Unfinished() {
 			note(t.Tx, r.now-t.loadedAt)
 		}
 		for _, m := range t.Decision.Roster {
@@ -54,7 +58,7 @@ func (r *Replica) Doubts() []Doubt {
 		// A listing that has grown old may have caught healthy branches in passing.
 		current := s.Status(r.cfg.Resources[i]).Reachable
 		for xid, held := range s.Held() {
-			if held > doubtAfter || current && r.orphaned(xid.Tx, r.now-held) {
+			if held > doubtAfter || (current && r.orphaned(xid.Tx, r.now-held)) {
 				note(xid.Tx, held, r.cfg.Resources[i])
 			}
 		}
@@ -85,12 +89,13 @@ type TxState struct {
 	Cases      []Case `json:",omitempty"`
 }
 
-// TxState changes nothing. It may show votes that the round is yet to sync.
+// TxState returns what the node holds of a transaction, and changes nothing. It may
+// show votes that the round is yet to sync.
 func (r *Replica) TxState(id wire.TxID) TxState {
 	d := TxState{Report: r.table.peek(id).Report(r.state.Members.Epoch), Serves: r.serves(id)}
 	d.Forgotten = d.Serves && r.forgotten(id)
 	if t := r.table.byID[id]; t != nil {
-		d.Recovering = t.wanted
+		d.Recovering = t.recovering
 	}
 	for c := range r.cases() {
 		if c.Tx == id {
@@ -102,13 +107,18 @@ func (r *Replica) TxState(id wire.TxID) TxState {
 
 // Status describes the node and its resources.
 func (r *Replica) Status() wire.Status {
-	status := wire.Status{
-		InDoubt: uint32(len(r.Doubts())), Epoch: r.state.Members.Epoch, Whole: r.durable.CaughtUp && r.state.CaughtUp,
-		Fresh: !r.state.EverMember, Open: uint32(len(r.table.order)), Refusing: r.refusing(), SealMs: r.state.FenceMs, FloorMs: r.state.WatermarkMs,
+	return wire.Status{
+		InDoubt:   uint32(len(r.Doubts())),
+		Epoch:     r.state.Members.Epoch,
+		Whole:     r.durable.CaughtUp && r.state.CaughtUp,
+		Fresh:     !r.state.EverMember,
+		Open:      uint32(len(r.table.order)),
+		Refusing:  r.refusing(),
+		SealMs:    r.state.FenceMs,
+		FloorMs:   r.state.WatermarkMs,
 		HorizonMs: r.horizon.ms,
+		Resources: r.resourceStatuses(),
 	}
-	status.Resources = r.resourceStatuses()
-	return status
 }
 
 // resourceStatuses describes the node's own resources in their order, and then the kept

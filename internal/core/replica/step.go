@@ -8,10 +8,11 @@ import (
 // Step takes a message. It ignores what the sender has no right to say.
 func (r *Replica) Step(from Party, m wire.Message) {
 	if !from.IsNode() {
-		if r.watch.heard(r.now, from.Initiator); r.Serving() {
+		r.detector.heard(r.now, from.Initiator)
+		if r.Serving() {
 			r.stepApplication(from, m)
 		} else if _, beat := m.(wire.Heartbeat); beat {
-			r.send(from, r.state.Members)
+			r.send(from, r.state.Members) // so that the application can find the nodes that do serve
 		}
 		return
 	}
@@ -42,6 +43,7 @@ func (r *Replica) Step(from Party, m wire.Message) {
 	}
 }
 
+// stepApplication takes a message from an application or a gateway.
 func (r *Replica) stepApplication(from Party, m wire.Message) {
 	switch m := m.(type) {
 	case wire.Phase2a:
@@ -67,6 +69,7 @@ func (r *Replica) stepApplication(from Party, m wire.Message) {
 	}
 }
 
+// stepMember takes a message from the member at position a of this epoch.
 func (r *Replica) stepMember(from Party, a ballot.Acceptor, m wire.Message) {
 	switch m := m.(type) {
 	case wire.Phase1a:
@@ -94,10 +97,10 @@ func (r *Replica) stepMember(from Party, a ballot.Acceptor, m wire.Message) {
 	case wire.Recalled:
 		r.onRecalled(a, m)
 	case wire.Suspect:
-		r.send(from, wire.Sighting{Initiator: m.Initiator, Alive: r.watch.sees(r.now, m.Initiator)})
-		r.watch.report(r.now, a, wire.Sighting{Initiator: m.Initiator})
+		r.send(from, wire.Sighting{Initiator: m.Initiator, Alive: r.detector.sees(r.now, m.Initiator)})
+		r.detector.report(r.now, a, wire.Sighting{Initiator: m.Initiator})
 	case wire.Sighting:
-		r.watch.report(r.now, a, m)
+		r.detector.report(r.now, a, m)
 	case wire.Change1a:
 		r.onChange1a(from, m)
 	case wire.Change1b:
@@ -112,12 +115,15 @@ func (r *Replica) stepMember(from Party, a ballot.Acceptor, m wire.Message) {
 // speaksFor keeps gateways out of the SDK's transactions, and the reverse.
 func speaksFor(p Party, id wire.TxID) bool { return p.Gateway == (id.Caller == wire.CallerHTTP) }
 
-// mayVote upholds one value for each instance at ballot 0. Only the initiator
-// proposes an SDK transaction's roster. Several gateways may vote in one HTTP
-// transaction, so they only ever vote prepared.
+// mayVote keeps each instance to one value at ballot 0. Only the initiator proposes an
+// SDK transaction's roster. Several gateways may vote in one HTTP transaction, so they
+// only ever vote prepared.
 func mayVote(p Party, m wire.Phase2a) bool {
 	for _, v := range m.Votes {
-		if p.Gateway && v.Value != wire.ValuePrepared || !p.Gateway && v.Instance == wire.RosterInstance && p.Initiator != m.Tx.Initiator {
+		if p.Gateway && v.Value != wire.ValuePrepared {
+			return false
+		}
+		if !p.Gateway && v.Instance == wire.RosterInstance && p.Initiator != m.Tx.Initiator {
 			return false
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
+// hurrySweeps has every resource listed soon, because there may be a branch to finish.
 func (r *Replica) hurrySweeps() {
 	for _, s := range r.sweeps {
 		s.Hurry()
@@ -46,7 +47,8 @@ func (r *Replica) Listed(resource int, l sweep.Result) error {
 		r.sendAcceptors(wire.Recall{Tx: id, Resource: name})
 	}
 	for _, c := range found.Opened {
-		if r.out.Cases = append(r.out.Cases, Case{name, c}); c.Kind == wire.CaseLost {
+		r.out.Cases = append(r.out.Cases, Case{name, c})
+		if c.Kind == wire.CaseLost {
 			s.Damaged(1)
 		}
 	}
@@ -56,28 +58,28 @@ func (r *Replica) Listed(resource int, l sweep.Result) error {
 	return nil
 }
 
-// latestTerm returns the highest term in which a peer has listed a resource's store.
-func (r *Replica) latestTerm(name string, store wire.StoreID) (term uint64) {
+// latestTerm returns the highest term in which a peer has listed a resource's database.
+func (r *Replica) latestTerm(name string, database wire.StoreID) (term uint64) {
 	for _, resources := range r.listedBy {
-		term = max(term, sweep.AnnouncedTerm(resources, name, store))
+		term = max(term, sweep.AnnouncedTerm(resources, name, database))
 	}
 	return term
 }
 
 // closeFinished notes the branches of commits that a resource's last listing shows finished.
 func (r *Replica) closeFinished(resource int) {
-	s := r.sweeps[resource]
+	s, name := r.sweeps[resource], r.cfg.Resources[resource]
 	for _, t := range r.table.unfinished {
-		news := false
+		changed := false
 		for _, m := range t.Decision.Roster {
-			// The name counts too: copies of one server have one store id.
-			waits := m.Resource == r.cfg.Resources[resource] && !slices.Contains(t.Finished, m.Branch)
-			if waits && s.Finished(r.now, t.Tx, m, t.decidedAt) && t.Finish(m.Branch) {
-				news, r.out.Vanished = true, append(r.out.Vanished, Vanished{resource, t.Tx, m, wire.Committed, s.Last().History.Term})
+			// The resource's name must match too, since clones of a server share its identity.
+			if t.waitsFor(m, name) && s.Finished(r.now, t.Tx, m, t.decidedAt) && t.Finish(m.Branch) {
+				changed = true
+				r.out.Vanished = append(r.out.Vanished, Vanished{resource, t.Tx, m, wire.Committed, s.Last().History.Term})
 			}
 		}
-		if news {
-			r.table.note(r.now, t)
+		if changed {
+			r.table.writeLater(r.now, t)
 			r.sendPeers(finished(t))
 		}
 	}
@@ -86,7 +88,7 @@ func (r *Replica) closeFinished(resource int) {
 // ListFailed says that a resource could not be listed.
 func (r *Replica) ListFailed(resource int) { r.sweeps[resource].Failed(r.now) }
 
-// Damaged says that so many of a resource's Vanished were not finished as was due.
+// Damaged says that so many of a resource's Vanished branches had a heuristic outcome.
 func (r *Replica) Damaged(resource int, branches uint32) { r.sweeps[resource].Damaged(branches) }
 
 // Done says that an order has been tried.
@@ -102,15 +104,15 @@ func (r *Replica) decisionToApply(id wire.TxID, since time.Duration) (d wire.Dec
 		return wire.Decision{}, true
 	}
 	t := r.table.load(r.now, id)
-	if t.Decision.Outcome != wire.Undecided {
+	if !t.undecided() {
 		if r.now < t.applyAt {
 			return wire.Decision{}, false
 		}
 		return t.Decision, false
 	}
 	if r.abandoned(t, since) {
-		t.locking = true
-		r.want(t, r.rank()*turn)
+		t.holdsLocks = true
+		r.recoverInTurn(t)
 	}
 	return wire.Decision{}, false
 }

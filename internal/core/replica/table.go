@@ -14,39 +14,48 @@ import (
 type txn struct {
 	acceptor.Record
 	dirty bool // the record differs from the stored one
-	duty
-	followed bool // its roster's branches are
+	recoveryAttempt
+	followed bool // its roster's branches are in Replica.followed
 
-	loadedAt  time.Duration
+	loadedAt  time.Duration // when it came into memory
 	decidedAt time.Duration // when this node learned the decision
-	applyAt   time.Duration // until then, the node that established it goes first
-	remindAt  time.Duration
-	keepAt    time.Duration
-	keptBy    ballot.Set // the peers that have stored the decision, in this epoch
+	applyAt   time.Duration // until then, the node that established the decision finishes the branches
+	remindAt  time.Duration // when all peers are next sent Keep
+	keepAt    time.Duration // when those that are not in keptBy may next be sent it
+	keptBy    ballot.Set    // the peers that have stored the decision, in this epoch
 }
 
-func (t *txn) blank() bool {
-	return t.MBal.IsZero() && len(t.Accepted) == 0 && t.Decision.Outcome == wire.Undecided
+func (t *txn) undecided() bool { return t.Decision.Outcome == wire.Undecided }
+
+// givenUp reports whether the record is closed with no branch committed, as an abort's is.
+func (t *txn) givenUp() bool { return t.Closed() && len(t.Finished) == 0 }
+
+// waitsFor reports whether a branch of the roster is in the resource, and not known to be finished.
+func (t *txn) waitsFor(m wire.Member, resource string) bool {
+	return m.Resource == resource && !slices.Contains(t.Finished, m.Branch)
 }
+
+// blank reports whether the record holds no promise, vote or decision.
+func (t *txn) blank() bool { return t.MBal.IsZero() && len(t.Accepted) == 0 && t.undecided() }
 
 // idle reports whether t can leave memory: the store has all of it, and nothing
 // remains to be done.
 func (t *txn) idle(now time.Duration) bool {
-	return !t.dirty && !t.wanted && now >= t.applyAt && (t.blank() || t.Closed())
+	return !t.dirty && !t.recovering && now >= t.applyAt && (t.blank() || t.Closed())
 }
 
 // A table holds every transaction that is not closed, and closed ones briefly.
 type table struct {
 	byID  map[wire.TxID]*txn
 	order []*txn // oldest first; ranging over the map would not be repeatable
-	votes int    // in order, or more until the next review
+	votes int    // the votes in all of them; it may be too high until the next review
 	store Store
-	err   error
+	err   error // a failed read of the store, which Ready returns
 
-	unfinished []*txn // the commits that were so at the last review
+	unfinished []*txn // the commits that were unfinished at the last review
 
 	dirty   []*txn
-	flushAt time.Duration
+	flushAt time.Duration // when dirty must be written
 }
 
 func newTable(live []*acceptor.Record, store Store) table {
@@ -59,7 +68,8 @@ func newTable(live []*acceptor.Record, store Store) table {
 
 func (tb *table) add(now time.Duration, rec acceptor.Record) *txn {
 	t := &txn{Record: rec, loadedAt: now}
-	tb.byID[rec.Tx], tb.order = t, append(tb.order, t)
+	tb.byID[rec.Tx] = t
+	tb.order = append(tb.order, t)
 	return t
 }
 
@@ -93,19 +103,20 @@ func (tb *table) stored(id wire.TxID) *acceptor.Record {
 	return rec
 }
 
-// force has t written in this round.
-func (tb *table) force(now time.Duration, t *txn) {
-	tb.note(now, t)
+// writeNow has t written in this round.
+func (tb *table) writeNow(now time.Duration, t *txn) {
+	tb.writeLater(now, t)
 	tb.flushAt = now
 }
 
-// note has t written with the next forced write, or within flushEvery.
-func (tb *table) note(now time.Duration, t *txn) {
+// writeLater has t written with the next writeNow, or within flushEvery.
+func (tb *table) writeLater(now time.Duration, t *txn) {
 	if len(tb.dirty) == 0 {
 		tb.flushAt = now + flushEvery
 	}
 	if !t.dirty {
-		t.dirty, tb.dirty = true, append(tb.dirty, t)
+		t.dirty = true
+		tb.dirty = append(tb.dirty, t)
 	}
 }
 
@@ -115,7 +126,8 @@ func (tb *table) flush(now time.Duration, records []*acceptor.Record) []*accepto
 		return records
 	}
 	for _, t := range tb.dirty {
-		t.dirty, records = false, append(records, &t.Record)
+		t.dirty = false
+		records = append(records, &t.Record)
 	}
 	clear(tb.dirty)
 	tb.dirty = tb.dirty[:0]
@@ -125,14 +137,16 @@ func (tb *table) flush(now time.Duration, records []*acceptor.Record) []*accepto
 // review drops the idle transactions and visits the others. visit must not load.
 func (tb *table) review(now time.Duration, visit func(*txn)) {
 	clear(tb.unfinished)
-	tb.votes, tb.unfinished = 0, tb.unfinished[:0]
+	tb.unfinished = tb.unfinished[:0]
+	tb.votes = 0
 	tb.order = slices.DeleteFunc(tb.order, func(t *txn) bool {
 		if t.idle(now) {
 			delete(tb.byID, t.Tx)
 			return true
 		}
 		tb.votes += len(t.Accepted)
-		if visit(t); t.Unfinished() {
+		visit(t)
+		if t.Unfinished() {
 			tb.unfinished = append(tb.unfinished, t)
 		}
 		return false

@@ -30,7 +30,7 @@ func (s *syncedStore) sync(out Output) {
 func TestANewMemberGetsEveryVoteThatWasAcknowledged(t *testing.T) {
 	r, store := &rig{t: t}, new(syncedStore)
 	r.Replica = New(config(0, store))
-	store.sync(r.round(func() { r.Step(peer(2), vouching) }))
+	store.sync(r.round(func() { r.Step(peer(2), confirming) }))
 
 	newMember := Party{Store: 4}
 	next := wire.Membership{

@@ -12,7 +12,7 @@ type Finding uint8
 
 // The findings.
 const (
-	// Elsewhere means that the server is not the branch's store or a successor of it.
+	// Elsewhere means that the server is not the branch's database or a successor of it.
 	Elsewhere Finding = iota
 	// Superseded means that the branch was prepared on a later primary than this one.
 	Superseded
@@ -28,18 +28,18 @@ const (
 )
 
 // Weigh says what it means that a complete listing, begun after the decision, lacks a
-// member of a commit.
+// branch of a commit.
 func Weigh(l rm.Listing, m wire.Member) Finding {
 	h, origin := l.History, m.Origin
-	sameStore := l.Store == m.Store && m.Store != 0
+	sameDatabase := l.Store == m.Store && m.Store != 0
 	// A vote from an application of protocol version 1 names no term.
-	if sameStore && (origin.Term == h.Term || origin.Term == 0) {
+	if sameDatabase && (origin.Term == h.Term || origin.Term == 0) {
 		if h.Position < origin.Position {
 			return Lost
 		}
 		return Finished
 	}
-	if sameStore && h.Term < origin.Term {
+	if sameDatabase && h.Term < origin.Term {
 		return Superseded
 	}
 	ancestor, descends := ancestorOf(h, m.Store, origin.Term)
@@ -50,31 +50,31 @@ func Weigh(l rm.Listing, m wire.Member) Finding {
 		return FinishedIfCommitted
 	case descends:
 		return Finished
-	case sameStore:
+	case sameDatabase:
 		return Unproven
 	default:
 		return Elsewhere
 	}
 }
 
-// Continues reports whether a listing is of the store, or of a successor of it.
-func Continues(l rm.Listing, store wire.StoreID) bool {
-	return l.Store == store || slices.ContainsFunc(l.History.Ancestors, func(a rm.Ancestor) bool { return a.Store == store })
+// Continues reports whether a listing is of the database, or of a successor of it.
+func Continues(l rm.Listing, database wire.StoreID) bool {
+	return l.Store == database || slices.ContainsFunc(l.History.Ancestors, func(a rm.Ancestor) bool { return a.Store == database })
 }
 
 // AnnouncedTerm returns the term in which a node says that it has listed a resource's
-// store, or zero.
-func AnnouncedTerm(announced []wire.Resource, name string, store wire.StoreID) (term uint64) {
+// database, or zero.
+func AnnouncedTerm(announced []wire.Resource, name string, database wire.StoreID) (term uint64) {
 	for _, r := range announced {
-		if r.Name == name && r.Store == store {
+		if r.Name == name && r.Store == database {
 			term = max(term, r.Term)
 		}
 	}
 	return term
 }
 
-func ancestorOf(h rm.History, store wire.StoreID, term uint64) (rm.Ancestor, bool) {
-	i := slices.IndexFunc(h.Ancestors, func(a rm.Ancestor) bool { return a.Store == store && a.Term == term })
+func ancestorOf(h rm.History, database wire.StoreID, term uint64) (rm.Ancestor, bool) {
+	i := slices.IndexFunc(h.Ancestors, func(a rm.Ancestor) bool { return a.Store == database && a.Term == term })
 	if i < 0 {
 		return rm.Ancestor{}, false
 	}

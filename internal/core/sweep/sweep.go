@@ -25,13 +25,14 @@ const (
 	// longestGap is how long the sweep may go without a listing, or a listed branch
 	// without a decision, before it no longer knows what has happened meanwhile.
 	longestGap = 3 * time.Second
-	// maxSerials bounds the fates that one listing asks for, and maxFates those kept.
-	maxSerials = 32
-	maxFates   = 1 << 16
-	// maxInherited is where the branches of earlier listings make way for those of a new one.
-	maxInherited = 1 << 18
-	// maxStores bounds the stores whose highest term is remembered.
-	maxStores = 16
+	// maxSerials bounds the serials that one listing asks about, and maxOutcomes the answers
+	// that are kept.
+	maxSerials  = 32
+	maxOutcomes = 1 << 16
+	// maxPreexisting is where the branches of earlier listings make way for those of a new one.
+	maxPreexisting = 1 << 18
+	// maxDatabases bounds the databases whose highest term is remembered.
+	maxDatabases = 16
 )
 
 // A Request says how to list the resource.
@@ -39,13 +40,13 @@ type Request struct {
 	// Confirm asks for a listing that the synchronous standbys hold too. Without it a
 	// Tentative one will do.
 	Confirm bool
-	Serials []uint64 // whose fates to ask the same server for, after the listing
+	Serials []uint64 // after the listing, the same server is asked what became of these
 }
 
 // A Result answers a Request.
 type Result struct {
 	rm.Listing
-	Outcomes map[uint64]wire.Outcome
+	Outcomes map[uint64]wire.Outcome // of the Request's Serials
 }
 
 // A SupersededError is the refusal of a listing from a former primary.
@@ -57,22 +58,22 @@ func (e SupersededError) Error() string {
 }
 
 // A Sweep looks after one resource. The owner lists it whenever Begin says so, and
-// answers with Listed or Failed. After Listed it calls Finished for each member of a
+// answers with Listed or Failed. After Listed it calls Finished for each branch of a
 // commit that waits for the resource, and then carries out what Drain returns.
 type Sweep struct {
 	*rm.Sweep
 	cluster wire.Tag
 
 	next    Request
-	begun   time.Duration // of the listing under way
+	begun   time.Duration // when the listing under way began
 	begunMs int64         // the same, in cluster time
 
 	last        rm.Listing // without the branches of other clusters
 	lastBegun   time.Duration
 	lastBegunMs int64
-	failed      bool // a listing has failed since last
-	round       int  // counts the listings that succeeded
-	terms       map[wire.StoreID]uint64
+	failed      bool                    // a listing has failed since last
+	round       int                     // counts the listings that succeeded
+	terms       map[wire.StoreID]uint64 // the latest in which each database was listed
 
 	confirmedAt time.Duration
 	// No branch that may need a record has a deadline below confirmedMs, by the last
@@ -86,12 +87,13 @@ type Sweep struct {
 
 // A run is what holds for as long as the server neither restarts nor changes.
 type run struct {
-	// inherited holds the branches that the sweep did not see arrive: all that were
-	// listed, from the start of the run or an interruption, until a listing was complete.
-	inherited map[wire.XID]bool
-	surveyed  bool
-	fates     map[uint64]wire.Outcome
-	docket
+	// preexisting holds the branches that the sweep did not see arrive. Those are the ones
+	// in each listing from the start of the run, or from an interruption, up to the first
+	// that was complete.
+	preexisting map[wire.XID]bool
+	hasBaseline bool // that complete listing has been taken
+	outcomes    map[uint64]wire.Outcome
+	unresolved
 }
 
 // Output is what a Sweep has found since the last Drain.
@@ -127,33 +129,36 @@ func (s *Sweep) Begin(now time.Duration, nowMs int64) (Request, bool) {
 // Failed ends a listing that gave no result. The next one repeats its request, with
 // fewer serials in case those took too long.
 func (s *Sweep) Failed(now time.Duration) {
-	s.failed, s.next.Serials = true, s.next.Serials[:len(s.next.Serials)/2]
+	s.failed = true
+	s.next.Serials = s.next.Serials[:len(s.next.Serials)/2]
 	s.Sweep.Failed(now)
 }
 
 // Listed ends a listing, as rm.Sweep's does. latestTerm is the highest term that others
-// have listed the store in. A listing from an earlier one counts as failed.
+// have listed the database in. A listing from an earlier one counts as failed.
 func (s *Sweep) Listed(now time.Duration, r Result, latestTerm uint64, decide Decider) ([]rm.Gone, error) {
 	if latest := max(latestTerm, s.terms[r.Store]); r.History.Term < latest {
 		s.Failed(now)
 		return nil, SupersededError{r.History.Term, latest}
 	}
 	s.take(r)
-	inherited := make(map[wire.TxID]bool)
+	preexisting := make(map[wire.TxID]bool)
 	for _, xid := range s.last.Branches {
-		if s.run.inherited[xid] {
-			inherited[xid.Tx] = true
+		if s.run.preexisting[xid] {
+			preexisting[xid.Tx] = true
 		}
 	}
 	gone := s.Sweep.Listed(now, r.Listing, func(tx wire.TxID, since time.Duration) wire.Decision {
 		d, forgotten := decide(tx, since)
 		if forgotten {
-			return s.orphanDecision(now, tx, !inherited[tx] && now-since <= longestGap)
+			sawArrive := !preexisting[tx] && now-since <= longestGap
+			return s.orphanDecision(now, tx, sawArrive)
 		}
 		return d
 	})
 	if r.Complete && !r.Tentative {
-		s.confirmedAt, s.confirmedMs = now, s.oldestNeededMs(s.begunMs)
+		s.confirmedAt = now
+		s.confirmedMs = s.oldestNeededMs(s.begunMs)
 	}
 	return gone, nil
 }
@@ -161,34 +166,38 @@ func (s *Sweep) Listed(now time.Duration, r Result, latestTerm uint64, decide De
 // take makes a listing the last one.
 func (s *Sweep) take(r Result) {
 	interrupted := s.failed || s.begun-s.lastBegun > longestGap
-	if was, is := s.last.History, r.History; r.Store == s.last.Store && is.Term == was.Term && is.Position < was.Position {
+	was, is := s.last.History, r.History
+	if r.Store == s.last.Store && is.Term == was.Term && is.Position < was.Position {
 		s.rewind = rewind{r.Store, is.Term, is.Position, s.lastBegunMs}
 	}
 	if s.startsRun(r.Listing, interrupted) {
-		s.run = run{inherited: make(map[wire.XID]bool), fates: make(map[uint64]wire.Outcome), docket: s.run.carriedOver()}
+		s.run = run{preexisting: make(map[wire.XID]bool), outcomes: make(map[uint64]wire.Outcome), unresolved: s.run.carriedOver()}
 		if replaced, ok := ancestorOf(r.History, s.last.Store, s.last.History.Term); ok {
 			s.out.Failover = replaced
 		}
 	}
-	if len(s.terms) == maxStores {
+	if len(s.terms) == maxDatabases {
 		clear(s.terms)
 	}
 	s.terms[r.Store] = r.History.Term
-	s.last, s.lastBegun, s.lastBegunMs, s.failed, s.next = r.Listing, s.begun, s.begunMs, false, Request{}
+	s.failed = false
+	s.next = Request{}
+	s.lastBegun, s.lastBegunMs = s.begun, s.begunMs
+	s.last = r.Listing
 	s.last.Branches = slices.DeleteFunc(slices.Clone(r.Branches), func(x wire.XID) bool { return x.Tx.Cluster != s.cluster })
-	if interrupted || !s.run.surveyed {
-		if len(s.run.inherited) > maxInherited {
-			clear(s.run.inherited)
+	if interrupted || !s.run.hasBaseline {
+		if len(s.run.preexisting) > maxPreexisting {
+			clear(s.run.preexisting)
 		}
 		for _, xid := range s.last.Branches {
-			s.run.inherited[xid] = true
+			s.run.preexisting[xid] = true
 		}
-		s.run.surveyed = r.Complete
+		s.run.hasBaseline = r.Complete
 	}
-	if len(s.run.fates) >= maxFates {
-		clear(s.run.fates)
+	if len(s.run.outcomes) >= maxOutcomes {
+		clear(s.run.outcomes)
 	}
-	maps.Copy(s.run.fates, r.Outcomes)
+	maps.Copy(s.run.outcomes, r.Outcomes)
 	s.run.prune(s.round)
 	s.round++
 }
@@ -196,6 +205,7 @@ func (s *Sweep) take(r Result) {
 // startsRun reports whether a finished branch may have come back since the last listing.
 func (s *Sweep) startsRun(l rm.Listing, interrupted bool) bool {
 	was, is := s.last.History, l.History
+	// A server that cannot name its run may have restarted during any interruption.
 	if is.Run == 0 && interrupted {
 		return true
 	}
@@ -207,7 +217,7 @@ func (s *Sweep) Last() rm.Listing { return s.last }
 
 // Preexisting reports whether the server, in its current run, has held the branch without
 // the sweep seeing it arrive.
-func (s *Sweep) Preexisting(xid wire.XID) bool { return s.run.inherited[xid] }
+func (s *Sweep) Preexisting(xid wire.XID) bool { return s.run.preexisting[xid] }
 
 // NeedsFromMs returns the deadline below which no record is needed to finish a branch
 // that this resource holds, or may hold after a failover. It is zero while the resource
@@ -219,6 +229,8 @@ func (s *Sweep) NeedsFromMs() int64 {
 	return s.oldestNeededMs(s.confirmedMs)
 }
 
+// oldestNeededMs returns the earliest deadline of a listed branch, or atMost if that is
+// earlier. It leaves out orphans that a majority could not recall, which no record can help.
 func (s *Sweep) oldestNeededMs(atMost int64) int64 {
 	for _, xid := range s.last.Branches {
 		if o := s.run.orphans[xid.Tx]; o == nil || !o.inconclusive {

@@ -20,18 +20,18 @@ var (
 func TestWhatAnAbsenceMeans(t *testing.T) {
 	unnumbered, released, untermed := member, member, member
 	unnumbered.Serial, released.Origin, untermed.Origin.Term, untermed.Serial = 0, wire.Origin{}, 0, 0
-	after := func(store wire.StoreID, term, end uint64) []rm.Ancestor {
-		return []rm.Ancestor{{Store: store, Term: term, End: end}}
+	after := func(database wire.StoreID, term, end uint64) []rm.Ancestor {
+		return []rm.Ancestor{{Store: database, Term: term, End: end}}
 	}
 	for name, c := range map[string]struct {
-		store   wire.StoreID
-		history rm.History
-		member  wire.Member
-		want    Finding
+		database wire.StoreID
+		history  rm.History
+		member   wire.Member
+		want     Finding
 	}{
 		"the same server":              {5, rm.History{Term: 2, Position: 100}, member, Finished},
 		"restored to before it":        {5, rm.History{Term: 2, Position: 99}, member, Lost},
-		"another store":                {6, rm.History{Term: 2, Position: 200}, member, Elsewhere},
+		"another database":                {6, rm.History{Term: 2, Position: 200}, member, Elsewhere},
 		"a former primary":             {5, rm.History{Term: 1, Position: 200}, member, Superseded},
 		"a standby that had its start": {5, rm.History{Term: 3, Position: 200, Ancestors: after(5, 2, 100)}, member, FinishedIfCommitted},
 		"a standby that had it":        {5, rm.History{Term: 3, Position: 200, Ancestors: after(5, 2, 100)}, unnumbered, Finished},
@@ -41,7 +41,7 @@ func TestWhatAnAbsenceMeans(t *testing.T) {
 		"a replica that had it":        {6, rm.History{Ancestors: after(5, 0, 100)}, untermed, Finished},
 		"a replica that lagged":        {6, rm.History{Position: 200, Ancestors: after(5, 0, 99)}, untermed, Lost},
 	} {
-		if got := Weigh(rm.Listing{Store: c.store, History: c.history}, c.member); got != c.want {
+		if got := Weigh(rm.Listing{Store: c.database, History: c.history}, c.member); got != c.want {
 			t.Errorf("%s: finding %d, want %d", name, got, c.want)
 		}
 	}
@@ -108,11 +108,11 @@ func TestWhichForgottenBranchesRollBackThoughNobodyRecallsThem(t *testing.T) {
 	}{
 		"a late prepare":                      {before: first, after: first},
 		"an interruption":                     {before: first, after: first, fail: true, held: true},
-		"a late prepare in a store of no run": {},
+		"a late prepare in a database of no run": {},
 		"a restart":                           {before: first, after: rm.History{Run: 2, Term: 1, Position: 50}, held: true},
 		"a failover":                          {before: first, after: rm.History{Run: 1, Term: 2, Position: 50}, held: true},
 		"a log that went backwards":           {before: first, after: rm.History{Run: 1, Term: 1, Position: 49}, held: true},
-		"an outage of a store of no run":      {fail: true, held: true},
+		"an outage of a database of no run":      {fail: true, held: true},
 		"a partial listing before":            {before: first, after: first, partial: true, held: true},
 	} {
 		r, before := newRig(t), listing(c.before)
@@ -128,7 +128,7 @@ func TestWhichForgottenBranchesRollBackThoughNobodyRecallsThem(t *testing.T) {
 	}
 }
 
-func TestWhatTheMembersRecallSettlesAHeldBranch(t *testing.T) {
+func TestWhatTheMembersRecallDecidesAHeldBranch(t *testing.T) {
 	absent, unsure := wire.Recalled{Tx: tx, Epoch: 1, Absent: true}, wire.Recalled{Tx: tx, Epoch: 1}
 	later := wire.Recalled{Tx: tx, Epoch: 2, Absent: true}
 	commit := func(roster ...wire.Member) wire.Recalled {
@@ -191,21 +191,21 @@ func TestATentativeListingProvesNothing(t *testing.T) {
 	}
 }
 
-func TestTheSerialSettlesAFailoverInTheMiddleOfAPrepare(t *testing.T) {
-	for _, fate := range []wire.Outcome{wire.Committed, wire.Aborted, wire.Undecided} {
+func TestTheSerialDecidesAFailoverInTheMiddleOfAPrepare(t *testing.T) {
+	for _, outcome := range []wire.Outcome{wire.Committed, wire.Aborted, wire.Undecided} {
 		r := newRig(t)
 		promoted := listing(rm.History{Run: 1, Term: 3, Position: 200, Ancestors: []rm.Ancestor{{Store: 5, Term: 2, End: 100}}})
 		finished := false
 		for range 7 {
 			promoted.Outcomes = nil
 			if slices.Contains(r.begin().Serials, member.Serial) {
-				promoted.Outcomes = map[uint64]wire.Outcome{member.Serial: fate}
+				promoted.Outcomes = map[uint64]wire.Outcome{member.Serial: outcome}
 			}
 			r.answer(promoted)
 			finished = r.Finished(r.now, tx, member, 0)
 		}
-		if lost := r.HasCase(wire.Case{Tx: tx, Kind: wire.CaseLost}); finished != (fate == wire.Committed) || lost == finished {
-			t.Errorf("with the fate %v: finished %v, lost %v", fate, finished, lost)
+		if lost := r.HasCase(wire.Case{Tx: tx, Kind: wire.CaseLost}); finished != (outcome == wire.Committed) || lost == finished {
+			t.Errorf("with the outcome %v: finished %v, lost %v", outcome, finished, lost)
 		}
 	}
 }
