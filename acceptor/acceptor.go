@@ -10,8 +10,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// maxAtBallotZero keeps room for a recovery's votes, which are never refused
-// for want of it.
+// maxAtBallotZero leaves enough instances for a recovery's votes, so that those are never
+// refused for being too many.
 const maxAtBallotZero = limit.Instances - wire.MaxBranches - 1
 
 // A Record is one acceptor's state for one transaction: the specification's
@@ -23,11 +23,12 @@ type Record struct {
 	MBal     ballot.Ballot
 	Accepted []wire.Accepted
 
-	// These two save work and may be lost in a crash.
+	// These two only save work. If a crash loses them, a recovery finds them again.
 	Decision wire.Decision
 	Finished []wire.Instance
 
-	// Forgotten marks what is left of a record below the floor, for its store to drop.
+	// Forgotten marks what is left of a record below the global garbage-collection
+	// watermark, for its store to drop.
 	Forgotten bool
 }
 
@@ -75,7 +76,8 @@ func (r *Record) Phase2b(m wire.Phase2a) (reply wire.Message, changed bool) {
 		if a := r.accepted(v.Instance); a == nil {
 			r.Accepted = append(r.Accepted, wire.Accepted{Bal: m.Bal, Vote: v})
 		} else if a.Bal != m.Bal {
-			*a, changed = wire.Accepted{Bal: m.Bal, Vote: v}, true
+			*a = wire.Accepted{Bal: m.Bal, Vote: v}
+			changed = true
 		}
 	}
 	return wire.Phase2b(m), changed

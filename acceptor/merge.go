@@ -13,18 +13,21 @@ func (r *Record) Report(epoch wire.Epoch) wire.Report {
 	}
 }
 
-// Merge inherits another acceptor's record: the higher promise, and in each
-// instance the vote of the higher ballot. Merging a majority's records is phase 1
-// for every later ballot, so whatever they had chosen stays the only choice.
+// Merge takes another acceptor's record in a state transfer. It keeps the higher promise,
+// and in each instance the vote of the higher ballot. Merging a majority's records is
+// phase 1 for every later ballot, so whatever they had chosen stays the only choice.
 func (r *Record) Merge(other wire.Report) (changed bool) {
 	if r.MBal.Less(other.MBal) {
-		r.MBal, changed = other.MBal, true
+		r.MBal = other.MBal
+		changed = true
 	}
 	for _, theirs := range other.Accepted {
 		if ours := r.accepted(theirs.Vote.Instance); ours == nil {
-			r.Accepted, changed = append(r.Accepted, theirs), true
+			r.Accepted = append(r.Accepted, theirs)
+			changed = true
 		} else if ours.Bal.Less(theirs.Bal) {
-			*ours, changed = theirs, true
+			*ours = theirs
+			changed = true
 		}
 	}
 	if other.Decision.Outcome != wire.Undecided && r.Learn(other.Decision) {

@@ -27,7 +27,9 @@ func (r *Record) Finish(branches ...wire.Instance) (changed bool) {
 	roster := r.Roster()
 	for _, m := range roster {
 		if slices.Contains(branches, m.Branch) && !slices.Contains(r.Finished, m.Branch) {
-			r.Finished, changed = append(slices.Grow(r.Finished, len(roster)-len(r.Finished)), m.Branch), true
+			r.Finished = slices.Grow(r.Finished, len(roster)-len(r.Finished))
+			r.Finished = append(r.Finished, m.Branch)
+			changed = true
 		}
 	}
 	return changed
@@ -40,9 +42,11 @@ func (r *Record) Closed() bool {
 	if roster := r.Roster(); len(roster) > 0 && len(r.Finished) == len(roster) {
 		return true
 	}
-	// Only ballot 0 brings a set of branches into the roster's instance.
+	// Only ballot 0 can bring a set of branches into the roster's instance. So if the
+	// initiator proposed aborted there, nothing else can ever be chosen.
 	a := r.accepted(wire.RosterInstance)
-	return r.Forgotten || r.Decision.Outcome == wire.Aborted || a != nil && a.Bal.IsZero() && a.Vote.Value == wire.ValueAborted
+	initiatorAborted := a != nil && a.Bal.IsZero() && a.Vote.Value == wire.ValueAborted
+	return r.Forgotten || r.Decision.Outcome == wire.Aborted || initiatorAborted
 }
 
 // Unfinished reports whether the transaction is known to have committed, and a

@@ -34,16 +34,16 @@ func (t *Tally) Count(from ballot.Acceptor, m wire.Phase2b) {
 	}
 }
 
-// Reported adds what an acceptor says that it holds. For a transaction of an
-// earlier epoch, that may be another's vote which it inherited after a higher
-// ballot had begun. Only one at the ballot that it has promised is sure to be as
-// good as its own.
+// Reported adds what an acceptor says that it holds. For a transaction of an earlier
+// epoch, a vote may have been copied from another acceptor after a higher ballot had
+// begun, and counting it could make a false majority. So such a vote counts only if it is
+// at the ballot that the acceptor has promised.
 func (t *Tally) Reported(from ballot.Acceptor, m wire.Report) {
 	for _, a := range m.Accepted {
 		if m.Tx.Epoch >= m.Epoch || a.Bal == m.MBal {
 			t.add(from, a)
 		} else {
-			t.find(a) // a value for Phase2a to choose from, and no vote
+			t.find(a) // Phase2a may still have to propose this value
 		}
 	}
 }
@@ -56,7 +56,8 @@ func (t *Tally) add(from ballot.Acceptor, a wire.Accepted) {
 func (t *Tally) find(a wire.Accepted) *count {
 	i := slices.IndexFunc(t.counts, func(c count) bool { return c.Bal == a.Bal && c.Vote.Equal(a.Vote) })
 	if i < 0 {
-		i, t.counts = len(t.counts), append(t.counts, count{Accepted: a})
+		i = len(t.counts)
+		t.counts = append(t.counts, count{Accepted: a})
 	}
 	c := &t.counts[i]
 	// An acceptor of protocol version 1 reports a vote without its origin.
@@ -64,8 +65,8 @@ func (t *Tally) find(a wire.Accepted) *count {
 	return c
 }
 
-// Decide returns Committed if the roster chose a set and each member chose
-// prepared, Aborted if the roster or a member chose aborted, and otherwise
+// Decide returns Committed if the roster chose a set and each of its branches chose
+// prepared, Aborted if the roster or one of its branches chose aborted, and otherwise
 // Undecided.
 func (t *Tally) Decide() wire.Decision {
 	roster := t.chosen(wire.RosterInstance)
@@ -87,7 +88,8 @@ func (t *Tally) Decide() wire.Decision {
 	return wire.Decision{}
 }
 
-// withOrigins returns the roster with each member's origin from its chosen vote.
+// withOrigins returns the roster with each branch's origin from its chosen vote. The
+// roster is shared, so it is copied before the first change.
 func (t *Tally) withOrigins(roster []wire.Member) []wire.Member {
 	shared := true
 	for i, m := range roster {

@@ -39,7 +39,7 @@ func (r *Recovery) Promised(from ballot.Acceptor, m wire.Phase1b) {
 }
 
 // Phase2a returns the proposal, to be sent to every acceptor, once a majority
-// has promised. For the roster and each of its members it is the value accepted
+// has promised. For the roster and each of its branches it is the value accepted
 // at the highest ballot, or aborted where nothing can have been chosen. Later
 // calls return the same proposal.
 func (r *Recovery) Phase2a() (wire.Phase2a, bool) {

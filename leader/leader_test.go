@@ -38,11 +38,11 @@ func TestDecide(t *testing.T) {
 		"all prepared":                  {majority(all...), wire.Committed},
 		"one acceptor, twice":           {[]reply{{0, 0, all}, {0, 0, all}}, wire.Undecided},
 		"two acceptors, at two ballots": {[]reply{{0, 0, all}, {1, 1, all}}, wire.Undecided},
-		"a member has not voted":        {majority(roster, yes(1)), wire.Undecided},
+		"a branch has not voted":        {majority(roster, yes(1)), wire.Undecided},
 		"no roster yet":                 {majority(yes(1), no(2)), wire.Undecided},
-		"a member aborted":              {majority(roster, no(2)), wire.Aborted},
+		"a branch aborted":              {majority(roster, no(2)), wire.Aborted},
 		"the roster aborted":            {majority(noRoster, yes(1), yes(2)), wire.Aborted},
-		"a stranger aborted":            {majority(roster, yes(1), yes(2), no(3)), wire.Committed},
+		"one off the roster aborted":            {majority(roster, yes(1), yes(2), no(3)), wire.Committed},
 		"each instance by its majority": {append(majority(roster, yes(1)), reply{1, 1, all[2:]}, reply{2, 1, all[2:]}), wire.Committed},
 	} {
 		tally := NewTally(3)

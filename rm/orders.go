@@ -17,7 +17,7 @@ const (
 	maxOut = 256
 
 	// A first failure may be a race with another finisher. After freeTries a branch
-	// counts as failing: it waits between tries, and shares maxFailing places with its like.
+	// counts as failing: it waits between tries, and at most maxFailing such orders are out.
 	freeTries    = 2
 	maxFailing   = 2
 	leastBackoff = 250 * time.Millisecond
@@ -48,7 +48,9 @@ type attempts struct {
 // replace takes the orders that a listing calls for.
 func (q *orderQueue) replace(now time.Duration, orders []Order) {
 	before := q.tried
-	q.now, q.fresh, q.failing, q.tried = now, nil, nil, make(map[wire.XID]attempts, len(before))
+	q.now = now
+	q.fresh, q.failing = nil, nil
+	q.tried = make(map[wire.XID]attempts, len(before))
 	for _, o := range orders {
 		a := before[o.XID]
 		if a.count > 0 {
@@ -56,6 +58,7 @@ func (q *orderQueue) replace(now time.Duration, orders []Order) {
 		}
 		switch {
 		case slices.ContainsFunc(q.out, func(out outstanding) bool { return out.xid == o.XID }):
+			// It is being carried out already.
 		case a.count < freeTries:
 			q.fresh = append(q.fresh, o)
 		case now >= a.retryAt:
@@ -77,7 +80,8 @@ func (q *orderQueue) next() (o Order, ok bool) {
 	case len(q.fresh) > 0 && q.prompt() < maxPrompt:
 		o, q.fresh = q.fresh[0], q.fresh[1:]
 	case len(q.failing) > 0 && q.count(func(out outstanding) bool { return out.failing }) < maxFailing:
-		o, q.failing, failing = q.failing[0], q.failing[1:], true
+		o, q.failing = q.failing[0], q.failing[1:]
+		failing = true
 	default:
 		return Order{}, false
 	}

@@ -14,7 +14,7 @@ import (
 var (
 	// ErrNotPrepared means that the resource holds no such prepared branch. That
 	// does not show that the branch is finished: its prepare may be in flight,
-	// or this may be another store.
+	// or this may be another database.
 	ErrNotPrepared = errors.New("no such prepared branch")
 	// ErrBusy means that somebody else is preparing or finishing the branch.
 	ErrBusy = errors.New("the branch is busy")
@@ -27,34 +27,35 @@ var (
 // concurrent use, and has connections of its own that lock waiters cannot use up.
 type Resource interface {
 	// List returns the prepared branches whose names parse as an XID, of any
-	// cluster. It fails unless the resource is the primary copy of its store, and
+	// cluster. It fails unless the resource is the primary copy of its database, and
 	// returns only once the synchronous standbys, if any, hold all that it shows.
 	List(ctx context.Context) (Listing, error)
 	// Finish commits or rolls back a prepared branch. It returns nil only when
-	// the store has acknowledged that durably, and so have its synchronous standbys.
+	// the database has acknowledged that durably, and so have its synchronous standbys.
 	Finish(ctx context.Context, xid wire.XID, outcome wire.Outcome) error
 	// Close releases the connections.
 	Close() error
 }
 
-// A Listing is what a store held prepared at some moment during a List.
+// A Listing is what a database held prepared at some moment during a List.
 type Listing struct {
+	// Store is the identity of the database. One that is made again has another.
 	Store    wire.StoreID
 	Branches []wire.XID
 	// Complete is false when there were too many to return. Only a complete
 	// listing shows that a branch is absent.
 	Complete bool
-	// Serials holds the store's own number for each branch, if it has such
+	// Serials holds the database's own number for each branch, if it has such
 	// numbers and can later tell by one what became of the branch.
 	Serials map[wire.XID]uint64
 
-	// History describes the server that answered. A store that has only ever one
+	// History describes the server that answered. A database that has only ever one
 	// server may leave it zero.
 	History History
 	// Tentative says that the synchronous standbys may not hold all of this yet, so
 	// it proves nothing. List never returns such a listing.
 	Tentative bool
-	// Role is the user that the branches would be finished as, in a store where that
+	// Role is the user that the branches would be finished as, in a database where that
 	// limits which of them can be.
 	Role string
 }
@@ -65,7 +66,7 @@ type History struct {
 	// a branch that was finished never comes back. Zero means that it cannot tell.
 	Run uint64
 	// Term rises with each promotion, as PostgreSQL's timeline does, so a server with
-	// a lower one has been superseded. Zero means that the store counts none.
+	// a lower one has been superseded. Zero means that the database counts none.
 	Term uint64
 	// Position is how far the server's own log had got, just after the listing.
 	Position uint64
@@ -93,14 +94,14 @@ type Source interface {
 // Work is a branch in the hands of the application that began it. One call of
 // Finish or Release ends it.
 type Work interface {
-	// Store identifies the store that holds the branch, as Listing.Store does.
+	// Store identifies the database that holds the branch, as Listing.Store does.
 	Store() wire.StoreID
 	// Prepare makes the branch durable, on the synchronous standbys too, and keeps
 	// its locks. Any error is a no vote, although the branch may be prepared, or
 	// become so, all the same.
 	Prepare(ctx context.Context) error
 	// Finish commits the prepared branch, or rolls the branch back whether it is
-	// prepared or not. Nil means that the store and its synchronous standbys have
+	// prepared or not. Nil means that the database and its synchronous standbys have
 	// acknowledged the commit, or that the branch is not prepared and never will be.
 	// So does ErrPartialRollback. After any other error the nodes finish it.
 	Finish(ctx context.Context, outcome wire.Outcome) error

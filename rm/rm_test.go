@@ -78,7 +78,7 @@ func TestWhatShowsABranchFinished(t *testing.T) {
 	}{
 		"absent":                    {Listing{Store: 5, Complete: true}, 0, true},
 		"present":                   {Listing{Store: 5, Complete: true, Branches: []wire.XID{xid(1, 1)}}, 0, false},
-		"another store":             {Listing{Store: 6, Complete: true}, 0, false},
+		"another database":          {Listing{Store: 6, Complete: true}, 0, false},
 		"a partial listing":         {Listing{Store: 5}, 0, false},
 		"not begun after the event": {Listing{Store: 5, Complete: true}, begun, false},
 	} {

@@ -65,8 +65,9 @@ func (s *Sweep) Hurry() { s.hurried = true }
 // Begin reports whether to list the resource now. If so, the caller must answer
 // with Listed or Failed.
 func (s *Sweep) Begin(now time.Duration) bool {
+	s.orders.now = now
 	due := s.due
-	if s.orders.now = now; s.orders.prompt() > 0 {
+	if s.orders.prompt() > 0 {
 		// A listing now would show branches that are about to go.
 		due = s.begun + mostPause
 	} else if s.hurried {
@@ -78,7 +79,9 @@ func (s *Sweep) Begin(now time.Duration) bool {
 	if s.hurried {
 		s.pause = leastPause
 	}
-	s.listing, s.begun, s.hurried = true, now, false
+	s.listing = true
+	s.begun = now
+	s.hurried = false
 	return true
 }
 
@@ -103,7 +106,8 @@ func (s *Sweep) Listed(now time.Duration, l Listing, decision func(tx wire.TxID,
 	listed := len(l.Branches)
 	l.Branches = slices.DeleteFunc(slices.Clone(l.Branches), func(x wire.XID) bool { return x.Tx.Cluster != s.cluster })
 	last, lastBegun, before := s.last, s.lastBegun, s.since
-	s.last, s.lastBegun, s.foreign = l, s.begun, listed-len(l.Branches)
+	s.last, s.lastBegun = l, s.begun
+	s.foreign = listed - len(l.Branches)
 
 	s.since = make(map[wire.XID]time.Duration, len(l.Branches))
 	for _, xid := range l.Branches {
@@ -140,10 +144,10 @@ func (s *Sweep) Next() (Order, bool) { return s.orders.next() }
 // Done ends an order. Only a later listing tells whether the branch has gone.
 func (s *Sweep) Done(xid wire.XID) { s.orders.done(xid) }
 
-// ShowsFinished reports whether the last listing proves that a member of a
-// committed transaction is finished. The member was prepared before the
-// decision, so it takes a complete listing of its own store, begun after the
-// decision was known, that lacks it.
+// ShowsFinished reports whether the last listing proves that a branch of a committed
+// transaction is finished. The branch was prepared before the decision, so that takes a
+// complete listing of its own database which began after the decision was known, and
+// which lacks it.
 func (s *Sweep) ShowsFinished(tx wire.TxID, m wire.Member, decidedAt time.Duration) bool {
 	_, held := s.since[wire.XID{Tx: tx, Branch: m.Branch}]
 	return !held && s.last.Complete && m.Store != 0 && s.last.Store == m.Store && s.lastBegun > decidedAt

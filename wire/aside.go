@@ -8,8 +8,9 @@ import (
 
 const maxAside = 768 << 10
 
-// An Aside carries what is no part of the protocol: telemetry, and operators' questions
-// and their answers. It decides nothing, and a receiver ignores a topic that it does not know.
+// An Aside is an out-of-band message. It carries what is no part of the protocol:
+// telemetry, and operators' questions and their answers. It decides nothing, and a
+// receiver ignores a topic that it does not know.
 type Aside struct {
 	Topic string
 	Body  []byte // at most 768 KiB

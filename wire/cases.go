@@ -51,7 +51,7 @@ type CaseKind uint8
 const (
 	// CaseHeld is a prepared branch of a forgotten transaction that may have committed.
 	CaseHeld CaseKind = iota + 1
-	// CaseLost is a committed branch that its store does not have.
+	// CaseLost is a committed branch that its database does not have.
 	CaseLost
 	// CaseUnproven is a committed branch that is absent after a failover, from a server
 	// that cannot show whether it ever had the branch.

@@ -159,16 +159,16 @@ func TestValuesOutOfRangeAreRefused(t *testing.T) {
 		{Phase1a{tx, ballot.Ballot{Node: ballot.MaxAcceptors}}, "over the limit"},
 		{votes(Vote{1, 0, nil, Origin{}}), "vote none"},
 		{votes(Vote{1, ValueAborted + 1, nil, Origin{}}), "over the limit"},
-		{votes(Vote{1, ValuePrepared, one, Origin{}}), "with 1 members"},
-		{votes(Vote{RosterInstance, ValueAborted, one, Origin{}}), "with 1 members"},
-		{votes(Vote{RosterInstance, ValuePrepared, nil, Origin{}}), "with 0 members"},
+		{votes(Vote{1, ValuePrepared, one, Origin{}}), "with 1 branches"},
+		{votes(Vote{RosterInstance, ValueAborted, one, Origin{}}), "with 1 branches"},
+		{votes(Vote{RosterInstance, ValuePrepared, nil, Origin{}}), "with 0 branches"},
 		{votes(Vote{1, ValuePrepared, nil, Origin{}}, Vote{1, ValueAborted, nil, Origin{}}), "two votes"},
 		{Decided{tx, Decision{}}, "decision undecided"},
 		{Decided{tx, Decision{Aborted + 1, nil}}, "over the limit"},
-		{Decided{tx, Decision{Aborted, one}}, "with 1 members"},
-		{Decided{tx, Decision{Committed, nil}}, "with 0 members"},
+		{Decided{tx, Decision{Aborted, one}}, "with 1 branches"},
+		{Decided{tx, Decision{Committed, nil}}, "with 0 branches"},
 		{Decided{tx, Decision{Committed, slices.Repeat(one, 2)}}, "twice"},
-		{Decided{tx, Decision{Committed, []Member{{}}}}, "its own member"},
+		{Decided{tx, Decision{Committed, []Member{{}}}}, "its own branch"},
 	} {
 		wantRefusal(t, encode(c.m), c.want)
 	}

@@ -146,7 +146,7 @@ func readVote(r *pack.Reader) Vote {
 	v := Vote{readInstance(r), Value(r.Uint(uint64(ValueAborted))), readRoster(r), readOrigin(r, extra)}
 	needsRoster := v.Instance == RosterInstance && v.Value == ValuePrepared
 	if v.Value == 0 || needsRoster != (len(v.Roster) > 0) {
-		r.Failf("vote %v for instance %d with %d members", v.Value, v.Instance, len(v.Roster))
+		r.Failf("vote %v for instance %d with %d branches", v.Value, v.Instance, len(v.Roster))
 	}
 	return v
 }
@@ -162,7 +162,7 @@ func readDecision(r *pack.Reader) Decision {
 func readAnyDecision(r *pack.Reader) Decision {
 	d := Decision{Outcome(r.Uint(uint64(Aborted))), readRoster(r)}
 	if (d.Outcome == Committed) != (len(d.Roster) > 0) {
-		r.Failf("decision %v with %d members", d.Outcome, len(d.Roster))
+		r.Failf("decision %v with %d branches", d.Outcome, len(d.Roster))
 	}
 	return d
 }
@@ -179,7 +179,7 @@ func readMember(r *pack.Reader) Member {
 	extra := r.Struct(4)
 	m := Member{readInstance(r), readName(r), readStore(r), r.Uint(math.MaxUint64), readOrigin(r, extra)}
 	if m.Branch == RosterInstance {
-		r.Failf("the roster is its own member")
+		r.Failf("the roster is its own branch")
 	}
 	return m
 }

@@ -135,7 +135,7 @@ func writeMember(w *pack.Writer, m Member) {
 	writeOrigin(w, m.Origin)
 }
 
-// An origin is the last two fields of a vote or a member, and is left out if it is zero.
+// An origin is the last two fields of a vote or a branch, and is left out if it is zero.
 const originFields = 2
 
 func (o Origin) fields() int {

@@ -63,7 +63,7 @@ func (id TxID) appendText(b []byte) []byte {
 	return strconv.AppendUint(append(b, '-'), id.Counter, 36)
 }
 
-// ParseTxID is the inverse of TxID.String. It accepts no other spelling, so two
+// ParseTxID is the inverse of TxID.String. It accepts no other form, so two
 // different strings are never one transaction.
 func ParseTxID(s string) (TxID, error) {
 	f := strings.SplitN(s, "-", 7)
@@ -114,7 +114,7 @@ func (x XID) String() string {
 	return string(strconv.AppendUint(b, uint64(x.Branch), 36))
 }
 
-// ParseXID is the inverse of XID.String, and accepts no other spelling.
+// ParseXID is the inverse of XID.String, and accepts no other form.
 func ParseXID(s string) (XID, error) {
 	tx, branch, _ := strings.Cut(s, ".")
 	id, err := ParseTxID(tx)

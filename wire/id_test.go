@@ -45,7 +45,7 @@ func TestIDsRoundTrip(t *testing.T) {
 	}
 }
 
-func TestAnIDHasOneSpelling(t *testing.T) {
+func TestAnIDHasOneForm(t *testing.T) {
 	const good = "pc-1-2-3-4-s5-6"
 	for _, s := range append(badIDs, good+".1") {
 		if id, err := ParseTxID(s); err == nil {

@@ -26,9 +26,9 @@ type Welcome struct {
 // A Resource is one whose branches a node can finish.
 type Resource struct {
 	Name  string
-	Store StoreID // as its last listing said; zero if there has been none
-	Term  uint64  // the highest in which the node has listed that store
-	Role  string  // that the node finishes branches as, where that matters
+	Store StoreID // the database's identity in the last listing; zero if there has been none
+	Term  uint64  // the highest in which the node has listed that database
+	Role  string  // the database role that the node finishes branches as, where that matters
 }
 
 // Resources replaces those of the sender's Welcome.
@@ -44,7 +44,7 @@ type Heartbeat struct {
 // Pulse answers a Heartbeat.
 type Pulse struct {
 	Sent     time.Duration // echoed
-	WallMs   int64         // the node's wall clock, or its seal if that is later
+	WallMs   int64         // the node's wall clock, or its fence if that is later
 	Refusing Refusal       // why it would refuse a new transaction, or zero
 }
 
@@ -67,13 +67,13 @@ type Status struct {
 	InDoubt   uint32 // transactions
 	Resources []ResourceStatus
 	Epoch     Epoch
-	Whole     bool    // it holds all that it inherits in Epoch
+	Whole     bool    // it has caught up: its state transfer into Epoch has ended
 	Fresh     bool    // it has never been a member
 	Open      uint32  // transactions in its memory
 	Refusing  Refusal // as in Pulse
-	SealMs    int64
-	FloorMs   int64
-	HorizonMs int64 // how far its own clock and retention would let it forget
+	SealMs    int64   // its fence, as in Progress
+	FloorMs   int64   // the global watermark, as in Progress
+	HorizonMs int64   // how far its own clock and retention would let it forget
 }
 
 // ResourceStatus is the result of a node's last sweep of a resource.

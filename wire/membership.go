@@ -27,9 +27,10 @@ type Membership struct {
 	Cluster  Tag
 	Epoch    Epoch
 	Nodes    []Node
-	Previous []Node // of the epoch before, whose records Nodes inherit
-	// SealMs is at least every floor of the earlier epochs. A node seals there as it
-	// enters, or a wrong clock could put a new transaction below an old floor.
+	Previous []Node // the nodes of the epoch before, whose records are copied to Nodes
+	// SealMs is a fence that is at least every global watermark of the earlier epochs. A node
+	// raises its own to it on entering the epoch, or a wrong clock could put a new
+	// transaction below an old watermark.
 	SealMs int64
 }
 
@@ -51,7 +52,7 @@ func (m Membership) Acceptor(store StoreID) (ballot.Acceptor, bool) {
 }
 
 // Owns reports whether these acceptors decide the transaction: it began in their
-// epoch, or they inherit it.
+// epoch or in an earlier one.
 func (m Membership) Owns(id TxID) bool { return id.Cluster == m.Cluster && id.Epoch <= m.Epoch }
 
 // Founding tells a peer which founders the sender has durably recorded. They are
@@ -98,15 +99,15 @@ type Change2b struct {
 // the latest deadline down.
 type Pull struct {
 	Epoch  Epoch
-	Whole  bool // only one that holds its whole inheritance is to answer
+	Whole  bool // only a node that has caught up is to answer
 	Before TxID // zero for the first page
 }
 
 // A Page answers a Pull.
 type Page struct {
 	Pull            Pull
-	Next            TxID // zero in the last page, which is empty
-	SealMs, FloorMs int64
+	Next            TxID  // zero in the last page, which is empty
+	SealMs, FloorMs int64 // the sender's fence and global watermark, as in Progress
 	Records         []Report
 }
 

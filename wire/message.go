@@ -63,7 +63,7 @@ const (
 	RefusedForeign                      // the transaction is another cluster's
 	RefusedInstances                    // the transaction has too many instances
 	RefusedDisk                         // its disk is nearly full
-	RefusedSealed                       // the transaction is older than the retention
+	RefusedSealed                       // the transaction is older than the retention, and so below the fence
 	RefusedFuture                       // the transaction starts too far ahead, or lasts too long
 )
 
@@ -103,7 +103,7 @@ type Recover struct {
 	Tx TxID
 }
 
-// Finished says that these branches have committed in the stores that hold them.
+// Finished says that these branches have committed in the databases that hold them.
 type Finished struct {
 	Tx       TxID
 	Branches []Instance

@@ -6,28 +6,33 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
-// Progress is what a node keeps telling its peers. Its times are lines on the
-// deadlines in transaction ids.
+// Progress is what a node keeps telling its peers, so that they can agree on which records
+// to delete and can recognize an old copy of a store. Its times are limits on the deadlines
+// in transaction ids.
 type Progress struct {
 	Epoch Epoch
-	Whole bool // it holds all that it inherits in Epoch
+	Whole bool // it has caught up: its state transfer into Epoch has ended
 	Fresh bool // it has never been a member
 
-	HorizonMs int64 // its own clock, less its retention
-	SealMs    int64 // it refuses ballot 0 below this
-	// Below SettledMs, each transaction that it has voted in is closed, or is a
-	// commit that every member has stored.
+	// HorizonMs is the sender's clock, less its retention.
+	HorizonMs int64
+	// SealMs is the sender's fence. It refuses ballot 0 below it.
+	SealMs int64
+	// SettledMs is the sender's local garbage-collection watermark. Below it, each
+	// transaction that it has voted in is closed, or is a commit that every member has stored.
 	SettledMs int64
-	FloorMs   int64 // every member has settled below this, and it runs no Paxos there
+	// FloorMs is the global garbage-collection watermark. Every member's local one has
+	// reached it, and the sender runs no Paxos below it.
+	FloorMs int64
 
-	Self       Mark   // how far its store has got
-	BootWrites uint64 // the count at which this run found the store
-	Seen       Mark   // the furthest that it has known the receiver's store to be
-	Answer     bool   // the receiver is to send its own at once
+	Self       Mark   // the sender's write counter
+	BootWrites uint64 // that counter when the sender started
+	Seen       Mark   // the receiver's write counter, as the sender remembers it
+	Answer     bool   // the receiver is to send its own Progress at once
 }
 
-// A Mark is a count of a store's writes, and the run of its node that reached it.
-// A store that opens below the mark of an earlier run is an old copy.
+// A Mark is a store's write counter, and the run of its node that reached it. A store
+// that opens with a lower counter than an earlier run reached is an old copy.
 type Mark struct {
 	Run    Incarnation
 	Writes uint64

@@ -11,12 +11,12 @@ import (
 // MaxBranches is the size of the largest roster.
 const MaxBranches = 64
 
-// maxAccepted leaves room for the instances that an acceptor inherits from several others.
+// maxAccepted allows for the instances that a state transfer merges from several acceptors.
 const maxAccepted = 16 * limit.Instances
 
-// A StoreID identifies durable state: a node's store, or the database that
-// holds a branch. A store that is lost and made again has another. Zero is no
-// store's id.
+// A StoreID identifies durable state. It is either the id of a node's store or the identity
+// of a database that holds a branch. State that is lost and made again has another id, and
+// none has zero.
 type StoreID uint64
 
 // String returns the id in hexadecimal.
@@ -26,7 +26,7 @@ func (s StoreID) String() string { return fmt.Sprintf("%016x", uint64(s)) }
 type Member struct {
 	Branch   Instance
 	Resource string
-	Store    StoreID // only this store can show that the branch is finished
+	Store    StoreID // the database's identity. Only that database can show that the branch is finished
 	Serial   uint64
 	Origin   Origin // in a Decision, as the branch's vote gave it
 }
@@ -37,7 +37,7 @@ func (m Member) sameAs(n Member) bool {
 	return m == n
 }
 
-// An Origin says where in its store's history a branch was prepared, in the terms of
+// An Origin says where in its database's history a branch was prepared, in the terms of
 // rm.History. It is zero if that is not known.
 type Origin struct {
 	Term uint64
@@ -89,7 +89,7 @@ type Accepted struct {
 	Vote Vote
 }
 
-// An Outcome is the fate of a transaction or of a branch.
+// An Outcome is how a transaction or a branch ends.
 type Outcome uint8
 
 // The outcomes. Undecided is the absence of one.

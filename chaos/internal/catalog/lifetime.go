@@ -24,11 +24,13 @@ func lifetimes() []Entry {
 		lifelong("ForgettingGrow", "forgetting while a cluster grows", "A ABC", 2, forget),
 		lifelong("ForgettingShrink", "forgetting while a cluster shrinks", "ABC AB", 2, forget),
 		lifelong("ForgettingTwice", "forgetting across two changes", "A AB C", 2, forget),
-		lifelong("ForgettingNewEpoch", "a transaction of a new epoch that lies below the old one's floor", "A ABC", 2, lifetime.Config{Forget: true, Born: 1}),
+		lifelong("ForgettingNewEpoch", "a transaction of a new epoch that lies below the old one's watermark", "A ABC", 2, lifetime.Config{Forget: true, Born: 1}),
 	}
 }
 
 // unguarded returns models that each lack one guard, at bounds that show why it is there.
+// Their names are arguments of `pcnode check`, and so cannot change. In them Seal is the
+// fence, Settled the local watermark, and Floor the global one.
 func unguarded() []Entry {
 	without := func(name string, g lifetime.Guard, defect, epochs string, c lifetime.Config) Entry {
 		c.Without = g
@@ -39,20 +41,20 @@ func unguarded() []Entry {
 	forget, crash := lifetime.Config{Ballots: 1, Forget: true}, lifetime.Config{Ballots: 2, Forget: true, Crashes: true}
 	change := lifetime.Config{Ballots: 2}
 	return []Entry{
-		without("Seal", lifetime.Seal, "a node says settled and still accepts ballot 0", "ABC", crash),
-		without("AllSettled", lifetime.AllSettled, "a majority's word sets the floor", "ABC", crash),
+		without("Seal", lifetime.Fence, "a node raises its local watermark and still accepts ballot 0", "ABC", crash),
+		without("AllSettled", lifetime.AllRelease, "a majority's word raises the global watermark", "ABC", crash),
 		without("DurableAck", lifetime.DurableAck, "a node acknowledges a decision that it has not synced", "ABC", crash),
-		without("OwnAck", lifetime.OwnAck, "a node says settled before it has synced the decision itself", "ABC", crash),
+		without("OwnAck", lifetime.OwnAck, "a node raises its local watermark before it has synced the decision itself", "ABC", crash),
 		without("Unknown", lifetime.Unknown, "an initiator takes forgotten for aborted", "ABC", crash),
-		without("OwnVotes", lifetime.OwnVotes, "inherited acceptances count as votes", "ABC ABD", lifetime.Config{Ballots: 3}),
+		without("OwnVotes", lifetime.OwnVotes, "copied acceptances count as votes", "ABC ABD", lifetime.Config{Ballots: 3}),
 		without("MergeFirst", lifetime.MergeFirst, "a member acts before it has merged", "ABC ABD", change),
 		without("SourceEntered", lifetime.SourceEntered, "a source goes on voting in the old epoch", "ABC ABD", change),
 		without("TalliedByEpoch", lifetime.TalliedByEpoch, "replies at ballot 0 are not tied to an epoch", "ABC ABD", change),
-		without("CompleteVoters", lifetime.CompleteVoters, "members without their inheritance choose the next epoch", "A BCD E", change),
+		without("CompleteVoters", lifetime.CompleteVoters, "members that have not caught up choose the next epoch", "A BCD E", change),
 		rivals("WithoutLeaving", "a member enters the next epoch and still votes on what follows the last", 3, false),
-		without("SealTravels", lifetime.SealTravels, "a node enters an epoch without taking the seal", "A ABC", lifetime.Config{Ballots: 1, Forget: true, Born: 1}),
-		without("FloorNamesEpoch", lifetime.FloorNamesEpoch, "a removed node takes a later epoch's floor and stays in its own", "ABC A", forget),
-		without("MergeEnds", lifetime.MergeEnds, "a node goes on merging after it has said settled", "ABC AB", forget),
+		without("SealTravels", lifetime.FenceTravels, "a node enters an epoch without taking the fence", "A ABC", lifetime.Config{Ballots: 1, Forget: true, Born: 1}),
+		without("FloorNamesEpoch", lifetime.WatermarkNamesEpoch, "a removed node takes a later epoch's watermark and stays in its own", "ABC A", forget),
+		without("MergeEnds", lifetime.MergeEnds, "a node goes on merging after it has raised its local watermark", "ABC AB", forget),
 		without("FreshStores", lifetime.FreshStores, "a removed node is added again with its old store", "ABC ABD C", forget),
 	}
 }

@@ -26,7 +26,7 @@ type search[S, A comparable] struct {
 }
 
 // Check searches m. It stops at the first unexpected counterexample or at the
-// state limit, and leaves Unchecked whatever it has not settled by then. If ctx
+// state limit, and leaves Unchecked whatever it has not judged by then. If ctx
 // ends, it returns the result so far with the error.
 func (m Model[S, A]) Check(ctx context.Context, opts Options) (Result, error) {
 	if opts.MaxStates <= 0 || opts.MaxStates > StateLimit {
@@ -112,7 +112,7 @@ func (x *search[S, A]) discover(s S) {
 			trace, _ := x.traceTo(x.seen.len - 1)
 			x.refute(i, trace)
 		case p.Reaches != nil && x.findings[i].Verdict == Unchecked && p.Reaches(s):
-			x.settle(i, Reached, nil)
+			x.judge(i, Reached, nil)
 		}
 	}
 	x.stopped = x.stopped || x.seen.len > x.opts.MaxStates
@@ -120,19 +120,19 @@ func (x *search[S, A]) discover(s S) {
 
 func (x *search[S, A]) refute(i int, trace *Trace) {
 	if x.Properties[i].Fails {
-		x.settle(i, Expected, trace)
+		x.judge(i, Expected, trace)
 	} else {
-		x.settle(i, Violated, trace)
+		x.judge(i, Violated, trace)
 	}
 }
 
-func (x *search[S, A]) settle(i int, v Verdict, trace *Trace) {
+func (x *search[S, A]) judge(i int, v Verdict, trace *Trace) {
 	x.findings[i].Verdict, x.findings[i].Trace = v, trace
 	x.open--
 	x.stopped = x.stopped || x.open == 0 || v == Violated
 }
 
-// conclude settles the remaining properties, once every state is known.
+// conclude judges the remaining properties, once every state is known.
 func (x *search[S, A]) conclude(ctx context.Context) error {
 	for i, p := range x.Properties {
 		if x.findings[i].Verdict != Unchecked {
@@ -149,9 +149,9 @@ func (x *search[S, A]) conclude(ctx context.Context) error {
 		case lasso != nil:
 			x.refute(i, lasso)
 		case p.Fails || p.Reaches != nil:
-			x.settle(i, Missing, nil)
+			x.judge(i, Missing, nil)
 		default:
-			x.settle(i, Holds, nil)
+			x.judge(i, Holds, nil)
 		}
 	}
 	return nil

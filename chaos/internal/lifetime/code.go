@@ -102,7 +102,7 @@ func (c *code) runAcceptor(in input) (out output) {
 		if r = (acceptor.Record{Decision: r.Decision, Finished: r.Finished}); voted {
 			r.Accepted = []wire.Accepted{{Vote: c.requests.Get(intern.ID(c.votes)).Votes[0]}}
 		}
-	default: // below the floor
+	default: // below the watermark
 		if !r.Unfinished() {
 			return output{}
 		}

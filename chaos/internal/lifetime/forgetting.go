@@ -33,7 +33,8 @@ func (x *stepper) runBranches() {
 	if b >= 0 && x.s.reported&commit != 0 {
 		found := rm.FoundPrepared(roster[b].Branch)
 		found.Receive(decision(wire.Committed))
-		if x.t.branches[b] = rolledBack; found.Outcome() == wire.Committed {
+		x.t.branches[b] = rolledBack
+		if found.Outcome() == wire.Committed {
 			x.t.branches[b] = committed
 		}
 		x.emit(applyCommit, b, 0)
@@ -52,7 +53,7 @@ func (x *stepper) runBranches() {
 
 // hasForgotten reports whether node i answers Forgotten, and rolls back what it finds.
 func (m *model) hasForgotten(s *state, i int) bool {
-	return s.nodes[i].floor && s.nodes[i].memory == 0 && m.acts(s, i)
+	return s.nodes[i].watermark && s.nodes[i].memory == 0 && m.acts(s, i)
 }
 
 // note has node i learn, sync and lose what needs no forced write. It takes a
@@ -67,18 +68,19 @@ func (x *stepper) note(i int) {
 		return
 	}
 	for _, o := range [...]wire.Outcome{wire.Committed, wire.Aborted} {
-		if x.s.reported == 1<<o && !n.floor && (x.Crashes || o == wire.Committed) {
-			if x.run(n, learn, uint16(o)); !x.Crashes {
+		if x.s.reported == 1<<o && !n.watermark && (x.Crashes || o == wire.Committed) {
+			x.run(n, learn, uint16(o))
+			if !x.Crashes {
 				n.disk = n.memory
 			}
 			x.emit(learn, i, int(o))
 		}
 	}
-	if x.s.branches == allCommitted && (x.Crashes || n.floor) {
+	if x.s.branches == allCommitted && (x.Crashes || n.watermark) {
 		x.finish(i, finish, 0)
 	}
 	for from := range x.size {
-		if x.hasForgotten(&x.s, from) && x.committed(n.memory) && (x.Crashes || n.floor) {
+		if x.hasForgotten(&x.s, from) && x.committed(n.memory) && (x.Crashes || n.watermark) {
 			x.finish(i, hearForgotten, from)
 		}
 	}
@@ -86,44 +88,45 @@ func (x *stepper) note(i int) {
 
 func (x *stepper) finish(i int, v verb, from int) {
 	n := &x.t.nodes[i]
-	if x.run(n, finish, 0); n.floor {
-		x.setFloor(n)
+	x.run(n, finish, 0)
+	if n.watermark {
+		x.setWatermark(n)
 	}
 	x.emit(v, i, from)
 }
 
-// forget has node i say settled, and set its floor.
+// forget has node i release the transaction, and raise its watermark.
 func (x *stepper) forget(i int) {
 	n, epoch := &x.t.nodes[i], x.s.nodes[i].epoch
-	if n.floor {
+	if n.watermark {
 		return
 	}
-	if x.s.floors != 0 {
-		if first := uint8(bits.TrailingZeros8(uint8(x.s.floors))); x.keeps(FloorNamesEpoch) {
+	if x.s.watermarks != 0 {
+		if first := uint8(bits.TrailingZeros8(uint8(x.s.watermarks))); x.keeps(WatermarkNamesEpoch) {
 			x.enter(i, first)
 		}
-		x.setFloor(n)
-		x.emit(hearFloor, i, 0)
+		x.setWatermark(n)
+		x.emit(hearWatermark, i, 0)
 	}
 	if !n.merged || x.moot(&x.s, epoch) {
 		return
 	}
-	if x.canSettle(i) {
-		n.sealed, n.complete = n.sealed || x.keeps(Seal), epoch > 0
-		n.settled |= 1 << epoch
-		x.emit(settle, i, 0)
+	if x.canRelease(i) {
+		n.fenced, n.complete = n.fenced || x.keeps(Fence), epoch > 0
+		n.released |= 1 << epoch
+		x.emit(release, i, 0)
 	}
-	said := x.those(&x.s, func(n *node) bool { return n.settled.has(epoch) })
-	if said == x.members[epoch] || x.majority(said, epoch) && !x.keeps(AllSettled) {
-		x.setFloor(n)
-		x.t.floors = 1 << epoch
-		x.emit(raiseFloor, i, 0)
+	said := x.those(&x.s, func(n *node) bool { return n.released.has(epoch) })
+	if said == x.members[epoch] || (x.majority(said, epoch) && !x.keeps(AllRelease)) {
+		x.setWatermark(n)
+		x.t.watermarks = 1 << epoch
+		x.emit(raiseWatermark, i, 0)
 	}
 }
 
-// canSettle holds back only a node that has accepted something: there is such a
+// canRelease holds back only a node that has accepted something: there is such a
 // node for every commit.
-func (x *stepper) canSettle(i int) bool {
+func (x *stepper) canRelease(i int) bool {
 	if !x.Crashes && (x.s.reported == abort || x.s.branches == allCommitted) {
 		return true
 	}
@@ -133,20 +136,20 @@ func (x *stepper) canSettle(i int) bool {
 		acked = acked.With(ballot.Acceptor(i))
 	}
 	r := x.record(n.memory)
-	return len(r.Accepted) == 0 || r.Closed() || x.committed(n.memory) && acked == x.members[n.epoch]
+	return len(r.Accepted) == 0 || r.Closed() || (x.committed(n.memory) && acked == x.members[n.epoch])
 }
 
-// setFloor drops n's record, unless that is a commit with an unfinished branch.
-func (m *model) setFloor(n *node) {
-	m.run(n, raiseFloor, 0)
-	n.disk, n.sealed, n.floor = n.memory, true, true
+// setWatermark drops n's record, unless that is a commit with an unfinished branch.
+func (m *model) setWatermark(n *node) {
+	m.run(n, raiseWatermark, 0)
+	n.disk, n.fenced, n.watermark = n.memory, true, true
 }
 
-// moot reports whether nothing more can come of settling in an epoch: the floor
-// has reached it, or a member has left it without saying settled.
+// moot reports whether nothing more can come of releasing the transaction in an epoch:
+// the watermark has reached that epoch, or a member has left it without releasing.
 func (m *model) moot(s *state, epoch uint8) bool {
-	silent := m.those(s, func(n *node) bool { return n.epoch > epoch && !n.settled.has(epoch) })
-	return s.floors&(2<<epoch-1) != 0 || silent&m.members[epoch] != 0
+	silent := m.those(s, func(n *node) bool { return n.epoch > epoch && !n.released.has(epoch) })
+	return s.watermarks&(2<<epoch-1) != 0 || silent&m.members[epoch] != 0
 }
 
 // tidy erases what can have no more effect: words about an epoch that is moot, and
@@ -160,7 +163,7 @@ func (m *model) tidy(s *state) {
 	}
 	for i := range m.size {
 		n := &s.nodes[i]
-		n.settled, n.acked = n.settled&^moot, n.acked&^moot
+		n.released, n.acked = n.released&^moot, n.acked&^moot
 		if m.record(n.disk).Decision.Outcome != wire.Undecided {
 			n.memory, n.disk = m.apply(input{to: n.memory, verb: flush}).next, m.apply(input{to: n.disk, verb: flush}).next
 		}

@@ -55,7 +55,7 @@ func TestSymmetryLosesNoState(t *testing.T) {
 }
 
 func TestForgettingAnUnfinishedCommitIsCaught(t *testing.T) {
-	m := newModel(Config{Epochs: []string{"ABC"}, Ballots: 1, Forget: true, Without: Seal})
+	m := newModel(Config{Epochs: []string{"ABC"}, Ballots: 1, Forget: true, Without: Fence})
 	built := m.build()
 	built.Properties = m.ofForgetting()[:1]
 	built.Properties[0].Fails = true

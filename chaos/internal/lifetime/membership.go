@@ -2,12 +2,12 @@ package lifetime
 
 import "github.com/paxoscommit/paxoscommit/ballot"
 
-// A page is a source's answer to the heirs in an epoch.
+// A page is a source's answer to the new members of an epoch.
 type page struct {
-	epoch         uint8 // zero if there is no page
-	record        record
-	whole         bool // the source holds its own inheritance for the epoch
-	sealed, floor bool
+	epoch             uint8 // zero if there is no page
+	record            record
+	caughtUp          bool // the source has caught up in the epoch
+	fenced, watermark bool
 }
 
 // changeMembers has a member learn that the next epoch is chosen. The choice is
@@ -23,8 +23,9 @@ func (x *stepper) changeMembers() {
 	}
 	for i := range x.size {
 		if n := &x.s.nodes[i]; x.member(i, epoch) && n.epoch == epoch {
-			if x.t.latest++; n.sealed && x.keeps(SealTravels) {
-				x.t.newsSeal |= 1 << x.t.latest
+			x.t.latest++
+			if n.fenced && x.keeps(FenceTravels) {
+				x.t.newsFence |= 1 << x.t.latest
 			}
 			x.enter(i, x.t.latest)
 			x.emit(choose, i, 0)
@@ -39,23 +40,23 @@ func (x *stepper) enter(i int, epoch uint8) {
 		return
 	}
 	n.epoch, n.merged, n.complete, n.sources = epoch, false, false, 0
-	n.sealed = n.sealed || x.t.newsSeal.has(epoch)
+	n.fenced = n.fenced || x.t.newsFence.has(epoch)
 	if x.member(i, epoch) && x.member(i, epoch-1) {
 		x.credit(n, i, false)
 	}
 }
 
 // credit notes that n has merged from a source.
-func (m *model) credit(n *node, source int, whole bool) {
+func (m *model) credit(n *node, source int, caughtUp bool) {
 	n.sources = n.sources.With(ballot.Acceptor(source))
-	if n.merged || whole || m.majority(n.sources, n.epoch-1) {
+	if n.merged || caughtUp || m.majority(n.sources, n.epoch-1) {
 		n.merged, n.sources = true, 0
 	}
 }
 
-// inherit has node i enter an epoch of which it is a member, and merge in it.
-// It may go on merging after it has begun to act, and be a whole source meanwhile.
-func (x *stepper) inherit(i int) {
+// transfer has node i enter an epoch of which it is a member, and merge in it.
+// It may go on merging after it has begun to act, and be a source for others meanwhile.
+func (x *stepper) transfer(i int) {
 	for epoch := max(x.s.nodes[i].epoch, 1); epoch <= x.s.latest; epoch++ {
 		if !x.member(i, epoch) {
 			continue
@@ -87,17 +88,18 @@ func (x *stepper) inherit(i int) {
 	}
 }
 
-// answer returns what node i tells the heirs in an epoch. If it is in a later one,
+// answer returns what node i tells the new members of an epoch. If it is in a later one,
 // they enter that instead.
 func (x *stepper) answer(i int, epoch uint8) (page, bool) {
 	n := &x.t.nodes[i]
-	if n.epoch > epoch || !x.member(i, epoch-1) && (n.epoch != epoch || !n.merged) {
+	caughtUp := n.epoch == epoch && n.merged
+	if n.epoch > epoch || (!x.member(i, epoch-1) && !caughtUp) {
 		return page{}, false
 	}
 	if x.keeps(SourceEntered) {
 		x.enter(i, epoch)
 	}
-	p := page{epoch: epoch, whole: n.epoch == epoch && n.merged, sealed: n.sealed, floor: n.floor}
+	p := page{epoch: epoch, caughtUp: n.epoch == epoch && n.merged, fenced: n.fenced, watermark: n.watermark}
 	if x.Born < epoch {
 		p.record = n.memory
 	}
@@ -108,9 +110,10 @@ func (x *stepper) merge(i, from int, p page) {
 	x.enter(i, p.epoch)
 	n := &x.t.nodes[i]
 	x.run(n, merge, uint16(p.record))
-	if n.sealed = n.sealed || p.sealed; n.floor || p.floor {
-		x.setFloor(n)
+	n.fenced = n.fenced || p.fenced
+	if n.watermark || p.watermark {
+		x.setWatermark(n)
 	}
 	n.disk = n.memory
-	x.credit(n, from, p.whole)
+	x.credit(n, from, p.caughtUp)
 }

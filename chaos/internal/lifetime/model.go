@@ -4,8 +4,12 @@
 //
 // A message stays available for ever once it is sent, so an initiator or a leader
 // of any epoch may be frozen for any time. A step that only makes a node refuse
-// more, such as sealing or entering an epoch, is taken with the first step that
-// needs it: until then, a refusal is the same as a lost request.
+// more, such as raising its fence or entering an epoch, is taken with the first step
+// that needs it: until then, a refusal is the same as a lost request.
+//
+// With one transaction, each limit on deadlines is a flag that says whether the limit has
+// passed it. A node "releases" the transaction when it tells its peers of a local
+// watermark above it. "The watermark" alone is the global one.
 package lifetime
 
 import (
@@ -29,14 +33,14 @@ type Config struct {
 	Born uint8
 	// Ballots counts ballot 0. Each of the others may belong to any epoch.
 	Ballots int
-	// Forget puts the transaction below the line that nodes seal, and adds what
+	// Forget puts the transaction where the nodes' fences can pass it, and adds what
 	// matters then: its branches, and the decisions that nodes learn.
 	Forget bool
 	// Crashes makes steps of learning, syncing and losing a decision. Without it a
 	// node syncs a commit at once, and learns the rest only for as long as it takes
-	// to say settled. That is all that the rest enables, in far fewer states.
+	// to release it. That is all that the rest enables, in far fewer states.
 	Crashes bool
-	// Delay lets one answer to an heir arrive late, and more than once.
+	// Delay lets one answer to a new member arrive late, and more than once.
 	Delay bool
 	// Without is the guard to leave out, if any. A counterexample is then expected.
 	Without Guard
@@ -47,20 +51,20 @@ type Guard uint8
 
 // The guards.
 const (
-	Seal            Guard = iota + 1 // a node that says settled refuses ballot 0
-	AllSettled                       // a floor needs every member's word
-	DurableAck                       // a decision is synced before it is acknowledged
-	OwnAck                           // also by the node that says settled
-	Unknown                          // an initiator does not take forgotten for aborted
-	OwnVotes                         // an acceptance below the promise is not counted
-	MergeFirst                       // a member acts on an older transaction only after merging it
-	SourceEntered                    // a source has left the old epoch
-	TalliedByEpoch                   // replies at ballot 0 count only in their epoch
-	CompleteVoters                   // only members with their inheritance choose the next epoch
-	SealTravels                      // news of an epoch brings the teller's seal
-	FloorNamesEpoch                  // news of a floor brings the teller's epoch
-	MergeEnds                        // a node with its complete inheritance merges no more
-	FreshStores                      // a removed store is never a member again, which is up to Config.Epochs
+	Fence               Guard = iota + 1 // a node that releases the transaction refuses ballot 0
+	AllRelease                           // the watermark rises only when every member has released
+	DurableAck                           // a decision is synced before it is acknowledged
+	OwnAck                               // also by the node that releases the transaction
+	Unknown                              // an initiator does not take forgotten for aborted
+	OwnVotes                             // an acceptance below the promise is not counted
+	MergeFirst                           // a member acts on an older transaction only after merging it
+	SourceEntered                        // a source has left the old epoch
+	TalliedByEpoch                       // replies at ballot 0 count only in their epoch
+	CompleteVoters                       // only members that have caught up choose the next epoch
+	FenceTravels                         // news of an epoch brings the sender's fence
+	WatermarkNamesEpoch                  // news of a watermark brings the sender's epoch
+	MergeEnds                            // a node that has caught up merges no more
+	FreshStores                          // a removed store is never a member again, which is up to Config.Epochs
 )
 
 // An epochSet has a bit for each index of Config.Epochs.
@@ -71,17 +75,17 @@ func (s epochSet) has(e uint8) bool { return s&(1<<e) != 0 }
 // A node holds its own state, and the messages that it has sent. It has no
 // padding, so that a state is hashed and compared in one piece.
 type node struct {
-	votes         uint16                // a voteBit for each Phase2b, or report that counts as one
-	promises      [MaxBallots - 1]reply // its Phase1b for each recovery ballot that has yet to propose
-	memory, disk  record
-	epoch         uint8
-	merged        bool // it has inherited the transaction
-	complete      bool // it has relied on having its whole inheritance
-	sealed, floor bool
-	acked         epochSet
-	settled       epochSet
-	delayed       page
-	sources       ballot.Set // whom it has merged from, until they are enough
+	votes             uint16                // a voteBit for each Phase2b, or report that counts as one
+	promises          [MaxBallots - 1]reply // its Phase1b for each recovery ballot that has yet to propose
+	memory, disk      record
+	epoch             uint8
+	merged            bool // the state transfer has brought it the transaction
+	complete          bool // it has relied on having caught up
+	fenced, watermark bool
+	acked             epochSet
+	released          epochSet
+	delayed           page
+	sources           ballot.Set // whom it has merged from, until they are enough
 }
 
 func voteBit(epoch uint8, bal int) uint16 { return 1 << (int(epoch)*MaxBallots + bal) }
@@ -94,13 +98,13 @@ type lead struct {
 }
 
 type state struct {
-	nodes    [maxNodes]node
-	leads    [MaxBallots]lead
-	branches [2]branch
-	reported outcomes
-	latest   uint8    // the last epoch that has been chosen
-	newsSeal epochSet // the epochs whose first node was sealed
-	floors   epochSet // the first epoch in which a node has had the floor, if any
+	nodes      [maxNodes]node
+	leads      [MaxBallots]lead
+	branches   [2]branch
+	reported   outcomes
+	latest     uint8    // the last epoch that has been chosen
+	newsFence  epochSet // the epochs whose first node was fenced
+	watermarks epochSet // the first epoch in which a node has had the watermark, if any
 }
 
 // An action is a step of node who, or of a leader or a branch.
@@ -125,7 +129,8 @@ func newModel(c Config) *model {
 	for _, names := range c.Epochs {
 		var set ballot.Set
 		for _, name := range names {
-			set, m.size = set.With(ballot.Acceptor(name-'A')), max(m.size, int(name-'A')+1)
+			set = set.With(ballot.Acceptor(name - 'A'))
+			m.size = max(m.size, int(name-'A')+1)
 		}
 		m.members = append(m.members, set)
 	}
@@ -182,8 +187,8 @@ func (m *model) next(s state, step func(action, state)) {
 		x.propose(bal)
 	}
 	for i := range m.size {
-		x.inherit(i)
-		if m.acts(&x.s, i) && !s.nodes[i].floor {
+		x.transfer(i)
+		if m.acts(&x.s, i) && !s.nodes[i].watermark {
 			x.accept(i)
 		}
 		if m.Forget {

@@ -26,7 +26,7 @@ func (m *model) run(n *node, v verb, arg uint16) output {
 // votes in every epoch, once both branches have prepared.
 func (x *stepper) accept(i int) {
 	n, epoch := &x.t.nodes[i], x.s.nodes[i].epoch
-	if !n.sealed && x.s.branches[1] != working {
+	if !n.fenced && x.s.branches[1] != working {
 		x.run(n, accept, uint16(x.votes))
 		x.emit(accept, i, 0)
 	}

@@ -57,12 +57,12 @@ func (m *model) ofForgetting() []property {
 			return true
 		}},
 		{Name: "every member forgets a commit", Reaches: m.inLast(func(s *state, n *node) bool {
-			return n.floor && n.memory == 0 && s.branches == allCommitted
+			return n.watermark && n.memory == 0 && s.branches == allCommitted
 		})},
-		{Name: "every member keeps a commit below its floor while a resource is down", Reaches: m.inLast(func(s *state, n *node) bool {
-			return n.floor && m.committed(n.memory) && s.branches == [2]branch{committed, prepared}
+		{Name: "every member keeps a commit below its watermark while a resource is down", Reaches: m.inLast(func(s *state, n *node) bool {
+			return n.watermark && m.committed(n.memory) && s.branches == [2]branch{committed, prepared}
 		})},
-		{Name: "a branch rolls back below the floor before the other's PREPARE lands", Reaches: func(s state) bool {
+		{Name: "a branch rolls back below the watermark before the other's PREPARE lands", Reaches: func(s state) bool {
 			return s.branches == [2]branch{rolledBack, working}
 		}},
 	}

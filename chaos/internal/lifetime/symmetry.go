@@ -34,12 +34,12 @@ func (m *model) findRenamings(old [maxNodes]int, i int, used ballot.Set) {
 func (n *node) rank() (r uint64) {
 	const mix = 0x9e3779b97f4a7c15
 	flags := uint8(0)
-	for _, b := range [...]bool{n.merged, n.complete, n.sealed, n.floor, n.delayed.epoch != 0} {
+	for _, b := range [...]bool{n.merged, n.complete, n.fenced, n.watermark, n.delayed.epoch != 0} {
 		if flags <<= 1; b {
 			flags++
 		}
 	}
-	r = uint64(n.votes)<<48 | uint64(n.memory)<<40 | uint64(n.disk)<<32 | uint64(n.epoch)<<24 | uint64(n.acked)<<16 | uint64(n.settled)<<8 | uint64(flags)
+	r = uint64(n.votes)<<48 | uint64(n.memory)<<40 | uint64(n.disk)<<32 | uint64(n.epoch)<<24 | uint64(n.acked)<<16 | uint64(n.released)<<8 | uint64(flags)
 	for _, p := range n.promises {
 		r = r*mix + uint64(p)
 	}

@@ -25,9 +25,9 @@ const (
 	hearForgotten
 	flush
 	crash
-	settle
-	raiseFloor
-	hearFloor
+	release
+	raiseWatermark
+	hearWatermark
 	prepare
 	applyCommit
 	sweep
@@ -78,18 +78,18 @@ func (m *model) stepWords(a action, t *state) string {
 	case applyCommit:
 		return fmt.Sprintf("b%d is told to commit", a.who+1)
 	case sweep:
-		return fmt.Sprintf("%s has no record below its floor, and rolls back b%d", who, a.from+1)
+		return fmt.Sprintf("%s has no record below the global watermark, and rolls back b%d", who, a.from+1)
 	default:
 		return who + [...]string{
-			enter:        " hears of a later epoch",
-			delay:        " sends the heirs an answer that is delayed",
-			finish:       " hears that both branches are finished",
-			flush:        " syncs its record",
-			crash:        " crashes, and restarts with what it had synced",
-			settle:       " says settled",
-			raiseFloor:   " has heard settled, and sets its floor",
-			hearFloor:    " hears of the floor, and sets its own",
-			presumeAbort: " answers Forgotten to the initiator",
+			enter:          " hears of a later epoch",
+			delay:          " sends the new members an answer that is delayed",
+			finish:         " hears that both branches are finished",
+			flush:          " syncs its record",
+			crash:          " crashes, and restarts with what it had synced",
+			release:        " raises its local watermark",
+			raiseWatermark: " has heard the local watermarks, and raises the global one",
+			hearWatermark:  " hears of the global watermark, and raises its own",
+			presumeAbort:   " answers Forgotten to the initiator",
 		}[a.verb]
 	}
 }
@@ -111,10 +111,10 @@ func (m *model) show(s state) string {
 	}
 	for i, n := range s.nodes[:m.size] {
 		words := fmt.Sprintf("%s in epoch %d, %s", name(i), n.epoch+1, m.recordWords(n.memory))
-		if n.floor {
-			words += ", with the floor"
-		} else if n.sealed {
-			words += ", sealed"
+		if n.watermark {
+			words += ", past the global watermark"
+		} else if n.fenced {
+			words += ", fenced"
 		}
 		parts = append(parts, words)
 	}

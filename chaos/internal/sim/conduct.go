@@ -60,8 +60,8 @@ func (o *oracle) voted(n *node, m wire.Phase2b) {
 	if m.Bal.Less(h.promised[n.store]) {
 		violate("%s broke its promise of %v in %v by accepting at %v", n.name, h.promised[n.store], h.id, m.Bal)
 	}
-	if m.Bal.IsZero() && m.Tx.DeadlineMs() < n.sealMs {
-		violate("%s accepted ballot 0 in %v, below its seal", n.name, h.id)
+	if m.Bal.IsZero() && m.Tx.DeadlineMs() < n.fenceMs {
+		violate("%s accepted ballot 0 in %v, below its fence", n.name, h.id)
 	}
 	for _, v := range m.Votes {
 		covers := func(a wire.Accepted) bool { return a.Vote.Instance == v.Instance && !a.Bal.Less(m.Bal) }
@@ -73,7 +73,7 @@ func (o *oracle) voted(n *node, m wire.Phase2b) {
 }
 
 // told counts what the node could as well have accepted just now, and what it cannot
-// have inherited.
+// have been given by a state transfer.
 func (o *oracle) told(n *node, m wire.Report) {
 	h := o.of(m.Tx)
 	if h.promised[n.store].Less(m.MBal) {
@@ -106,7 +106,7 @@ func (o *oracle) forgot(n *node, h *history) {
 func (o *oracle) stored(n *node, before, rec *record) {
 	h := o.of(rec.Tx)
 	if rec.Forgotten && !n.past(rec.Tx) {
-		violate("%s dropped %v before its floor was synced", n.name, rec.Tx)
+		violate("%s dropped %v before its watermark was synced", n.name, rec.Tx)
 	}
 	if before != nil && rec.MBal.Less(before.MBal) && !n.past(rec.Tx) {
 		violate("%s lowered its promise in %v from %v to %v", n.name, rec.Tx, before.MBal, rec.MBal)
@@ -128,13 +128,13 @@ func (o *oracle) storedState(n *node, before, s replica.State) {
 		violate("%s takes its store for an old copy, and it is not", n.name)
 	}
 	if s.FenceMs < before.FenceMs || s.WatermarkMs < before.WatermarkMs || s.WatermarkMs > s.FenceMs {
-		violate("%s went from seal %d and floor %d to %d and %d", n.name, before.FenceMs, before.WatermarkMs, s.FenceMs, s.WatermarkMs)
+		violate("%s went from fence %d and watermark %d to %d and %d", n.name, before.FenceMs, before.WatermarkMs, s.FenceMs, s.WatermarkMs)
 	}
 	if kept := epochMs + (n.w.now - n.w.plan.retention).Milliseconds(); n.w.plan.quiet() && s.WatermarkMs > kept {
 		violate("%s forgets %d ms before the retention has passed", n.name, s.WatermarkMs-kept)
 	}
-	if s.WatermarkMs > o.floorMs {
-		o.raiseFloor(n.w, s)
+	if s.WatermarkMs > o.watermarkMs {
+		o.raiseWatermark(n.w, s)
 	}
 	if int(s.Members.Epoch) > len(o.epochs) {
 		n.w.logf("epoch %d has the nodes %v", s.Members.Epoch, s.Members.Nodes)
@@ -145,10 +145,10 @@ func (o *oracle) storedState(n *node, before, s replica.State) {
 	}
 }
 
-// raiseFloor checks what a floor stands for.
-func (o *oracle) raiseFloor(w *world, s replica.State) {
+// raiseWatermark checks what a watermark stands for.
+func (o *oracle) raiseWatermark(w *world, s replica.State) {
 	for _, h := range o.all {
-		if deadline := h.id.DeadlineMs(); deadline < o.floorMs || deadline >= s.WatermarkMs {
+		if deadline := h.id.DeadlineMs(); deadline < o.watermarkMs || deadline >= s.WatermarkMs {
 			continue
 		}
 		if !slices.ContainsFunc(h.truth().Roster, func(m wire.Member) bool { return !h.done(m.Branch) }) {
@@ -156,11 +156,11 @@ func (o *oracle) raiseFloor(w *world, s replica.State) {
 		}
 		for _, m := range s.Members.Nodes {
 			if n := w.node(m.Store); !n.oldCopy && (n.disk.records[h.id] == nil || !n.disk.records[h.id].Unfinished()) {
-				violate("the floor has passed %v, an unfinished commit that %s has not stored", h.id, n.name)
+				violate("the watermark has passed %v, an unfinished commit that %s has not stored", h.id, n.name)
 			}
 		}
 	}
-	o.floorMs = s.WatermarkMs
+	o.watermarkMs = s.WatermarkMs
 }
 
 // A change is a proposal for the next membership, and the stores that have accepted it.

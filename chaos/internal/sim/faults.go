@@ -126,7 +126,7 @@ func (w *world) struck(format string, args ...any) {
 	w.logf(format, args...)
 }
 
-// partition cuts or mends the links from the hosts in side to the others.
+// partition cuts or heals the links from the hosts in side to the others.
 func (w *world) partition(side uint32, oneWay, cut bool) {
 	for from := range w.net.hosts {
 		for to := range w.net.hosts {
@@ -138,7 +138,7 @@ func (w *world) partition(side uint32, oneWay, cut bool) {
 }
 
 // restore backs a disk up, or brings the backup back once every peer has stored a
-// later mark. Short of that nobody can tell, and the protocol is not safe.
+// higher write counter. Short of that nobody can tell, and the protocol is not safe.
 func (w *world) restore(n *node) {
 	if n.backup == nil {
 		n.backup = n.disk.copy()

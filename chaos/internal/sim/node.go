@@ -26,7 +26,7 @@ type node struct {
 	inbox   []func()
 	asked   int // requests for a change that it has yet to read
 	syncing bool
-	sealMs  int64 // as synced before the round
+	fenceMs int64 // as synced before the round
 
 	disk    *disk
 	backup  *disk
@@ -121,7 +121,7 @@ func (n *node) round() {
 			alive = alive.With(ballot.Acceptor(a))
 		}
 	}
-	n.sealMs = n.disk.state.FenceMs
+	n.fenceMs = n.disk.state.FenceMs
 	n.replica.Advance(n.clock(), n.wallMs(), alive)
 	for _, event := range n.inbox {
 		event()

@@ -10,11 +10,11 @@ import (
 // The oracle sees everything, and works out what is chosen by itself: it shares
 // no counting with the code that it checks.
 type oracle struct {
-	epochs  []wire.Membership // as first stored
-	floorMs int64             // the highest that any node has stored
-	changes []change
-	byID    map[wire.TxID]*history
-	all     []*history
+	epochs      []wire.Membership // as first stored
+	watermarkMs int64             // the highest that any node has stored
+	changes     []change
+	byID        map[wire.TxID]*history
+	all         []*history
 }
 
 type history struct {
@@ -75,8 +75,8 @@ func (o *oracle) withdrew(x wire.XID) {
 func (o *oracle) prepared(r *resource, x wire.XID) {
 	h := o.of(x.Tx)
 	h.branches[x.Branch], h.holders[x.Branch] = wire.Undecided, r
-	// The nodes' clocks may run fast, and then the floor shows better what is late.
-	h.disturbed = h.disturbed || x.Tx.DeadlineMs() < max(epochMs+r.w.now.Milliseconds(), o.floorMs+1000)
+	// The nodes' clocks may run fast, and then the watermark shows better what is late.
+	h.disturbed = h.disturbed || x.Tx.DeadlineMs() < max(epochMs+r.w.now.Milliseconds(), o.watermarkMs+1000)
 }
 
 func (o *oracle) appSent(m wire.Message) {
@@ -191,7 +191,7 @@ func (o *oracle) finished(who string, x wire.XID, outcome wire.Outcome) {
 	switch {
 	case slices.Contains(h.withdrawn, x.Branch):
 		want = wire.Aborted
-	case want == wire.Undecided && x.Tx.DeadlineMs() < o.floorMs:
+	case want == wire.Undecided && x.Tx.DeadlineMs() < o.watermarkMs:
 		want, h.doomed = wire.Aborted, true
 	case want == wire.Undecided:
 		rule = "invariant 5"

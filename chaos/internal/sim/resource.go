@@ -146,7 +146,7 @@ func (r *resource) listFor(p *process, req sweep.Request, answer func(result swe
 		s := r.serverFor(p)
 		result = sweep.Result{Listing: r.list(s), Outcomes: make(map[uint64]wire.Outcome)}
 		for _, serial := range req.Serials {
-			result.Outcomes[serial] = s.fate(serial)
+			result.Outcomes[serial] = s.outcomeOf(serial)
 		}
 		if req.Confirm {
 			result.Tentative = false

@@ -80,9 +80,9 @@ func (s *server) promoted() *server {
 	return next
 }
 
-// fate answers for whichever branch has the serial here. After a failover that may be
+// outcomeOf answers for whichever branch has the serial here. After a failover that may be
 // another than the asker means.
-func (s *server) fate(serial uint64) wire.Outcome {
+func (s *server) outcomeOf(serial uint64) wire.Outcome {
 	if serial == 0 || serial > uint64(len(s.log)) {
 		return wire.Undecided
 	}

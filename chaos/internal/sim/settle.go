@@ -40,7 +40,7 @@ func (w *world) settle() {
 	w.oracle.audit()
 	w.result.Changes = len(w.oracle.epochs) - 1
 	for _, h := range w.oracle.all {
-		if h.id.DeadlineMs() < w.oracle.floorMs {
+		if h.id.DeadlineMs() < w.oracle.watermarkMs {
 			w.result.Forgotten++
 		}
 	}
@@ -102,19 +102,19 @@ func (w *world) thinOut() (everyMember bool) {
 
 // changing says why the nodes that are not members cannot be stopped yet, if so.
 func (w *world) changing() string {
-	members, whole := w.members(), 0
+	members, caughtUp := w.members(), 0
 	for _, n := range members {
 		if s := n.disk.state; s.Members.Epoch == w.oracle.members().Epoch && n != w.lost {
 			if s.Next.Nodes != nil {
 				return n.name + " has accepted a next membership"
 			} else if s.CaughtUp {
-				whole++
+				caughtUp++
 			}
 		}
 	}
 	switch {
-	case 2*whole <= len(members):
-		return fmt.Sprintf("%d of %d members hold their inheritance", whole, len(members))
+	case 2*caughtUp <= len(members):
+		return fmt.Sprintf("%d of %d members have caught up", caughtUp, len(members))
 	case slices.ContainsFunc(w.nodes, func(n *node) bool { return n.up && n.asked > 0 }):
 		return "a node has yet to read a request"
 	case w.requestedAt > 0 && w.now < w.requestedAt+requestLife:
@@ -144,7 +144,7 @@ func (w *world) unfinished() string {
 		} else if len(live) > 0 {
 			return fmt.Sprintf("%s still has %d transactions open, such as %v", n.name, len(live), live[0].Tx)
 		} else if s := n.disk.state; !s.CaughtUp || s.Members.Epoch != w.oracle.members().Epoch {
-			return n.name + " does not hold its inheritance"
+			return n.name + " has not caught up"
 		}
 	}
 	return ""

@@ -25,7 +25,7 @@ type Result struct {
 	// What the applications were told. The rest died before they were told anything.
 	Committed, Aborted, Unknown int
 	Recovered                   int // decisions that a node established
-	Forgotten                   int // transactions below the floor at the end
+	Forgotten                   int // transactions below the watermark at the end
 	Changes                     int // of membership
 	Failovers                   int
 	Closed                      int // cases that were left to the operator

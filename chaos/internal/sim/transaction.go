@@ -116,11 +116,11 @@ func (t *transaction) vote() {
 	t.waiting[t.txn] = t.apply
 	t.session.Commit(t.clock(), t.txn)
 	t.flush()
-	patience := max(t.txn.Deadline()-t.clock(), 0)
+	timeout := max(t.txn.Deadline()-t.clock(), 0)
 	if t.w.mishap(t.w.plan.cancel) {
-		patience = t.w.anyScale(100 * time.Millisecond)
+		timeout = t.w.anyScale(100 * time.Millisecond)
 	}
-	t.after(patience, t.askRecovery)
+	t.after(timeout, t.askRecovery)
 }
 
 func (t *transaction) askRecovery() {

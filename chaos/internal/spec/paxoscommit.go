@@ -40,7 +40,7 @@ type paxos struct {
 	majorities []uint // the smallest ones, with a bit for each acceptor
 }
 
-// An expansion is a state with its msgs spelled out, and where its steps go.
+// An expansion is a state with its msgs decoded, and where its steps go.
 type expansion struct {
 	*paxos
 	s    paxosState
