@@ -106,7 +106,7 @@ func (m *model) next(s state, step func(action, state)) {
 		m.processActions(&s, coordinator, try)
 	}
 	for i := range m.n {
-		if s.inFlight(coordinator, i, twopc.VoteReq) || m.unasked && s.logs[i].last == twopc.NoRecord {
+		if s.inFlight(coordinator, i, twopc.VoteReq) || (m.unasked && s.logs[i].last == twopc.NoRecord) {
 			try(action{verb: voteYes, who: i})
 			try(action{verb: voteNo, who: i})
 		}

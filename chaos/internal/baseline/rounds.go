@@ -154,7 +154,8 @@ func (p *member) receive() {
 		p.machine, p.data = twopc.NewParticipant(0), in.data
 		return
 	}
-	if p.reply = p.machine.Receive(in.msg, 0).Send; in.msg == twopc.Abort {
+	p.reply = p.machine.Receive(in.msg, 0).Send
+	if in.msg == twopc.Abort {
 		p.reply = twopc.Ack
 	}
 	p.told, p.history = true, p.history.with(p.machine.Outcome(), p.data)

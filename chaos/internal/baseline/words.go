@@ -27,7 +27,7 @@ func (m *model) describe(s state, a action, _ state) string {
 	}
 	var to []string
 	for who := range processes {
-		if e.To.Has(who) || who == coordinator && e.ToCoordinator {
+		if e.To.Has(who) || (who == coordinator && e.ToCoordinator) {
 			to = append(to, m.name(who))
 		}
 	}

@@ -63,7 +63,8 @@ func (e Entry) Build(asked Size) (model explore.Checker, bounds string, err erro
 		if *d.value == 0 {
 			continue
 		}
-		if *d.value = cmp.Or(d.asked, *d.value); *d.value < d.least || *d.value > d.most {
+		*d.value = cmp.Or(d.asked, *d.value)
+		if *d.value < d.least || *d.value > d.most {
 			return nil, "", fmt.Errorf("%s takes %d to %d %s, not %d", e.Name, d.least, d.most, d.name, *d.value)
 		}
 		words = append(words, fmt.Sprintf("%s %d", d.name, *d.value))

@@ -99,7 +99,8 @@ func (c *code) runAcceptor(in input) (out output) {
 		r.Merge(c.record(record(in.arg)).Report(0))
 	case flush:
 		voted := len(r.Accepted) > 0 && r.Decision.Outcome == wire.Committed
-		if r = (acceptor.Record{Decision: r.Decision, Finished: r.Finished}); voted {
+		r = (acceptor.Record{Decision: r.Decision, Finished: r.Finished})
+		if voted {
 			r.Accepted = []wire.Accepted{{Vote: c.requests.Get(intern.ID(c.votes)).Votes[0]}}
 		}
 	default: // below the watermark

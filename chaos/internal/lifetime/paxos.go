@@ -16,7 +16,8 @@ const (
 // run calls a method of n's record, and syncs if told to.
 func (m *model) run(n *node, v verb, arg uint16) output {
 	out := m.apply(input{n.memory, v, arg})
-	if n.memory = out.next; out.changed {
+	n.memory = out.next
+	if out.changed {
 		n.disk = n.memory
 	}
 	return out
@@ -79,7 +80,7 @@ func (m *model) announce(s *state) {
 			if r.Decision.Outcome == wire.Undecided && len(r.Accepted) > 0 && (m.isVote(n.memory) || !m.keeps(OwnVotes)) {
 				n.votes |= m.countedIn(n.epoch, int(r.Accepted[0].Bal.Round))
 			}
-			if m.committed(n.disk) || m.committed(n.memory) && !m.keeps(DurableAck) {
+			if m.committed(n.disk) || (m.committed(n.memory) && !m.keeps(DurableAck)) {
 				n.acked |= 1 << n.epoch
 			}
 		}
@@ -111,7 +112,8 @@ func (m *model) tally(s *state, epoch uint8, bal int) {
 		n.proposal = m.votes
 	}
 	s.reported |= 1 << m.decide(n) & (commit | abort)
-	if n.voters = n.members; s.reported&(1<<m.decide(n)) != 0 {
+	n.voters = n.members
+	if s.reported&(1<<m.decide(n)) != 0 {
 		for i := range m.size {
 			s.nodes[i].votes &^= bit
 		}

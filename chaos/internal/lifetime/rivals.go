@@ -66,7 +66,8 @@ func (m *rivals) next(s election, step func(action, election)) {
 		for unheard := 0; unheard <= electors && s.proposals[bal] == 0; unheard++ {
 			q, t := quorum{bal: uint8(bal), members: electors}, s
 			for i := range electors {
-				if t.electors[i].promises[bal] = 0; i != unheard {
+				t.electors[i].promises[bal] = 0
+				if i != unheard {
 					q.promises[i] = s.electors[i].promises[bal]
 				}
 			}
@@ -83,13 +84,15 @@ func (m *rivals) answer(s election, i, bal int) (action, election) {
 	e, p := &s.electors[i], s.proposals[bal]
 	if p == 0 {
 		out := m.apply(input{e.record, promise, uint16(bal)})
-		if e.record = out.next; out.promise != 0 {
+		e.record = out.next
+		if out.promise != 0 {
 			e.promises[bal] = out.promise
 		}
 		return action{promise, i, bal}, s
 	}
 	out := m.apply(input{e.record, accept, uint16(p)})
-	if e.record = out.next; out.changed {
+	e.record = out.next
+	if out.changed {
 		e.accepted |= 1 << bal
 	}
 	voters := 0

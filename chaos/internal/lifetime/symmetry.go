@@ -24,7 +24,8 @@ func (m *model) findRenamings(old [maxNodes]int, i int, used ballot.Set) {
 		return
 	}
 	for j := range m.size {
-		if old[i] = j; m.alike(i, j) && !used.Has(ballot.Acceptor(j)) {
+		old[i] = j
+		if m.alike(i, j) && !used.Has(ballot.Acceptor(j)) {
 			m.findRenamings(old, i+1, used.With(ballot.Acceptor(j)))
 		}
 	}
@@ -35,7 +36,8 @@ func (n *node) rank() (r uint64) {
 	const mix = 0x9e3779b97f4a7c15
 	flags := uint8(0)
 	for _, b := range [...]bool{n.merged, n.complete, n.fenced, n.watermark, n.delayed.epoch != 0} {
-		if flags <<= 1; b {
+		flags <<= 1
+		if b {
 			flags++
 		}
 	}

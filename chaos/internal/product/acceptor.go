@@ -39,7 +39,8 @@ func (m *model) runDelivery(p pair) move {
 	case nil:
 		mv.verb, h.Memory = crashAcceptor, h.Disk
 	case wire.Decided:
-		if mv.verb = learn; m.Learn {
+		mv.verb = learn
+		if m.Learn {
 			h.Memory.Learn(msg.Decision)
 		}
 	case wire.Phase1a:

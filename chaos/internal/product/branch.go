@@ -25,7 +25,8 @@ func (m *model) runBranch(p pair) []move {
 		if vote, ok := act(&h); ok && h.Index >= m.Local && !m.HTTP {
 			mv.sends = m.post(initiator, wire.Phase2a{Votes: []wire.Vote{vote}})
 		}
-		if mv.next = m.branches.Intern(h); mv.next != p.a || mv.sends != 0 {
+		mv.next = m.branches.Intern(h)
+		if mv.next != p.a || mv.sends != 0 {
 			moves = append(moves, mv)
 		}
 	}
@@ -74,7 +75,8 @@ func (m *model) confirmBranches(s state, step func(action, state)) {
 	for i := range m.roster {
 		value := wire.ValuePrepared
 		if m.branches.Get(s.branches[i]).Branch.State() != rm.Prepared {
-			if value = wire.ValueAborted; !m.VoteMissing {
+			value = wire.ValueAborted
+			if !m.VoteMissing {
 				continue
 			}
 		}
@@ -103,7 +105,8 @@ func (m *model) runBegin(branches [MaxBranches]id) []beginning {
 		for i := range m.Local {
 			h := m.branches.Copy(branches[i])
 			vote, ok := act(&h)
-			if b.branches[i] = m.branches.Intern(h); v == proposeRoster {
+			b.branches[i] = m.branches.Intern(h)
+			if v == proposeRoster {
 				if !ok {
 					return
 				}

@@ -44,7 +44,7 @@ func (m *model) startBallots(s state, who int, step func(action, state)) {
 		return
 	}
 	try := func(above ballot.Ballot) {
-		for v := startBallot; v == startBallot || v == restart && m.Restart && h.Started > 0; v++ {
+		for v := startBallot; v == startBallot || (v == restart && m.Restart && h.Started > 0); v++ {
 			mv, t := m.started(start{s.leaders[who], v, above}), s
 			t.leaders[who], t.net = mv.next, m.sets.with(s.net, mv.sends)
 			step(mv.action, t)
@@ -130,7 +130,7 @@ func (m *model) addressed(p pair) (set id) {
 	bal := m.leaders.Get(p.b).Ballot
 	for _, e := range m.sets.members(p.a) {
 		to := m.envelopes.Get(e).Answers
-		if to == bal || m.Stale && !to.IsZero() && !bal.IsZero() && to.Node == bal.Node {
+		if to == bal || (m.Stale && !to.IsZero() && !bal.IsZero() && to.Node == bal.Node) {
 			set = m.sets.with(set, e)
 		}
 	}

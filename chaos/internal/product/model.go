@@ -240,5 +240,5 @@ func (m *model) post(who int, msg wire.Message) id {
 }
 
 func (m *model) lives(leader int) bool {
-	return m.Liveness == NoFault || m.Liveness == MinorityDead && leader == survivor
+	return m.Liveness == NoFault || (m.Liveness == MinorityDead && leader == survivor)
 }

@@ -120,7 +120,8 @@ func (o *oracle) chosen(s state) choices {
 			for int(i) >= len(o.counts) {
 				o.counts = append(o.counts, 0)
 			}
-			if o.counts[i]++; 2*o.counts[i] > o.m.Acceptors {
+			o.counts[i]++
+			if 2*o.counts[i] > o.m.Acceptors {
 				v := o.acceptances.Get(i).Vote
 				c[v.Instance] |= o.value(v)
 			}
@@ -142,7 +143,8 @@ func (o *oracle) mixed(s state) (all values) {
 			}
 		}
 		for _, v := range []values{yes, no} {
-			if counts[has&v]++; 2*counts[v] > o.m.Acceptors {
+			counts[has&v]++
+			if 2*counts[v] > o.m.Acceptors {
 				all |= v
 			}
 		}

@@ -20,7 +20,8 @@ func (m *model) describe(s state, a action, t state) string {
 	default:
 		words = [...]string{"leader L1", "leader L2", "the initiator"}[a.who] + " " + m.leaderStep(s, a)
 	}
-	if sent = append(sent, m.added(s.net, t.net)...); len(sent) > 0 {
+	sent = append(sent, m.added(s.net, t.net)...)
+	if len(sent) > 0 {
 		words += "; it sends " + join(sent, " and ", m.messageWords)
 	}
 	return words

@@ -95,7 +95,8 @@ func (a *app) redial() {
 		switch {
 		case reachable && l.nodeLife == 0:
 			a.session.Follow(a.clock(), n.disk.state.Members)
-			if a.flush(); !a.up {
+			a.flush()
+			if !a.up {
 				return
 			} else if _, member := n.disk.state.Members.Acceptor(n.store); !member || !n.replica.Serving() {
 				continue

@@ -112,7 +112,8 @@ func (o *oracle) stored(n *node, before, rec *record) {
 		violate("%s lowered its promise in %v from %v to %v", n.name, rec.Tx, before.MBal, rec.MBal)
 	}
 	for _, a := range rec.Accepted {
-		if h.proposed(n, a); n.disk.nextState == nil && rec.Tx.Epoch == n.disk.state.Members.Epoch {
+		h.proposed(n, a)
+		if n.disk.nextState == nil && rec.Tx.Epoch == n.disk.state.Members.Epoch {
 			o.accepted(n, rec.Tx.Epoch, h, a)
 		}
 	}
@@ -172,7 +173,7 @@ type change struct {
 func (o *oracle) proposedChange(m wire.Change2a) {
 	for _, c := range o.changes {
 		chosen := 2*bits.OnesCount32(c.by) > len(o.epochs[c.Bal.Epoch-1].Nodes)
-		if (c.Bal == m.Bal || chosen && c.Bal.Epoch == m.Bal.Epoch && c.Bal.Less(m.Bal)) && !slices.Equal(c.Nodes, m.Nodes) {
+		if (c.Bal == m.Bal || (chosen && c.Bal.Epoch == m.Bal.Epoch && c.Bal.Less(m.Bal))) && !slices.Equal(c.Nodes, m.Nodes) {
 			violate("invariant 7: %v is proposed at ballot %v, after %v at %v", m.Nodes, m.Bal, c.Nodes, c.Bal)
 		}
 	}

@@ -54,7 +54,8 @@ func (d *disk) sync(collect bool) {
 		d.records[rec.Tx] = rec
 	}
 	if d.nextState != nil {
-		if d.state = *d.nextState; collect {
+		d.state = *d.nextState
+		if collect {
 			d.collect()
 		}
 	}
@@ -94,7 +95,7 @@ func (d *disk) Closed(id wire.TxID) (*record, error) {
 // Scan returns short pages, so that a copy takes many.
 func (d *disk) Scan(before wire.TxID, limit int) (page []*record, err error) {
 	keys := slices.DeleteFunc(slices.Clone(d.keys), func(id wire.TxID) bool {
-		return d.forgotten(id) || before != (wire.TxID{}) && replica.CompareIDs(id, before) >= 0
+		return d.forgotten(id) || (before != (wire.TxID{}) && replica.CompareIDs(id, before) >= 0)
 	})
 	slices.SortFunc(keys, func(a, b wire.TxID) int { return replica.CompareIDs(b, a) })
 	for _, id := range keys[:min(len(keys), limit, 16+len(d.keys)/8)] {

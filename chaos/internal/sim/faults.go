@@ -130,7 +130,7 @@ func (w *world) struck(format string, args ...any) {
 func (w *world) partition(side uint32, oneWay, cut bool) {
 	for from := range w.net.hosts {
 		for to := range w.net.hosts {
-			if in, out := side>>from&1 == 1, side>>to&1 == 0; in && out || !oneWay && !in && !out {
+			if in, out := side>>from&1 == 1, side>>to&1 == 0; (in && out) || (!oneWay && !in && !out) {
 				w.net.cut[from][to] = cut
 			}
 		}

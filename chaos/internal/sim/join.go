@@ -14,7 +14,9 @@ func (t *transaction) invite(others []wire.Member, then func(others []wire.Membe
 		if answered {
 			return
 		}
-		if answered, others = true, append(others, receipt...); len(others) < 4 && w.chance(300) {
+		answered = true
+		others = append(others, receipt...)
+		if len(others) < 4 && w.chance(300) {
 			t.invite(others, then)
 		} else {
 			then(others)
@@ -41,7 +43,8 @@ func (a *app) join(id wire.TxID, reply func([]wire.Member)) {
 	t.hold(a.drawBranches(a.w.resources, wire.Instance(a.w.rng.Uint64()>>1|1<<32)))
 	t.forEach(t.prepare, func() {
 		t.checkTerms()
-		if t.txn.SetRoster(t.own); !t.refused {
+		t.txn.SetRoster(t.own)
+		if !t.refused {
 			reply(t.own)
 			t.after(t.w.upTo(time.Millisecond), t.vote)
 			return

@@ -39,7 +39,7 @@ func (w *world) transmit(from, to *process, m wire.Message, receive func(wire.Me
 		w.digest.Write(binary.BigEndian.AppendUint64(data[:len(data):len(data)], uint64(w.now)))
 		receive(m)
 	}
-	for copies := 0; copies == 0 || copies < 3 && w.mishap(w.plan.repeat); copies++ {
+	for copies := 0; copies == 0 || (copies < 3 && w.mishap(w.plan.repeat)); copies++ {
 		w.after(w.flightTime(w.plan.delay), func() {
 			if to.running() {
 				arrive()

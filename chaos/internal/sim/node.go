@@ -141,10 +141,12 @@ func (n *node) round() {
 		if !n.survives() {
 			return
 		}
-		if n.sync(); out.RaisesCounter {
+		n.sync()
+		if out.RaisesCounter {
 			n.disk.writes++
 		}
-		if n.syncing = false; n.disk.state.RolledBack {
+		n.syncing = false
+		if n.disk.state.RolledBack {
 			n.retire()
 		} else if n.carryOut(out); n.up && len(n.inbox) > 0 {
 			n.round()

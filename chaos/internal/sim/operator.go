@@ -46,7 +46,8 @@ func (w *world) requestChange(n *node) {
 		n.post(func() {
 			n.asked--
 			err := n.replica.Change(change)
-			if w.logf("%s is asked for %v: %v", n.name, change, err); err == nil {
+			w.logf("%s is asked for %v: %v", n.name, change, err)
+			if err == nil {
 				w.requestedAt = w.now
 			}
 		})

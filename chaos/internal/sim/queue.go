@@ -53,7 +53,7 @@ func (h events) Swap(i, j int) { h[i], h[j] = h[j], h[i] }
 func (h *events) Push(e any)   { *h = append(*h, e.(*event)) }
 
 func (h events) Less(i, j int) bool {
-	return h[i].at < h[j].at || h[i].at == h[j].at && h[i].order < h[j].order
+	return h[i].at < h[j].at || (h[i].at == h[j].at && h[i].order < h[j].order)
 }
 
 func (h *events) Pop() any {

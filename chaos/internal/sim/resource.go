@@ -46,7 +46,8 @@ func newResource(w *world, i int) *resource {
 
 // boots may forget where the earlier terms ended, as PostgreSQL does.
 func (r *resource) boots() {
-	if r.newRun(); r.w.plan.terms && r.w.mishap(200) {
+	r.newRun()
+	if r.w.plan.terms && r.w.mishap(200) {
 		r.primary.ancestors = nil
 	}
 }
@@ -88,7 +89,8 @@ func (r *resource) prepare(xid wire.XID, m *wire.Member) bool {
 		s.append(entry{xid, worked})
 		serial := uint64(len(s.log))
 		s.append(entry{xid, prepared})
-		if m.Origin = (wire.Origin{Term: s.term, Position: serial + 1}); s.term != 0 {
+		m.Origin = (wire.Origin{Term: s.term, Position: serial + 1})
+		if s.term != 0 {
 			m.Serial, m.Origin.Position = serial, serial
 		}
 		r.w.oracle.prepared(r, xid)

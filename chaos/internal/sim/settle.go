@@ -152,7 +152,8 @@ func (w *world) unfinished() string {
 
 func (w *world) remembered() string {
 	for _, n := range w.members() {
-		if n.disk.collect(); len(n.disk.keys) > 0 {
+		n.disk.collect()
+		if len(n.disk.keys) > 0 {
 			return fmt.Sprintf("%s still has %d records", n.name, len(n.disk.keys))
 		}
 	}

@@ -67,7 +67,8 @@ func (r *resource) revive() {
 	if xid := pick(r.w.rng, s.log...).xid; s.outcomes[xid] != wire.Undecided {
 		r.w.logf("%s has %v prepared again", r.name, xid)
 		h := r.w.oracle.of(xid.Tx)
-		if h.disturbed = true; h.done(xid.Branch) {
+		h.disturbed = true
+		if h.done(xid.Branch) {
 			h.closed = append(h.closed, xid.Branch)
 		}
 		s.append(entry{xid, prepared})
@@ -89,5 +90,5 @@ func (r *resource) serverFor(p *process) *server {
 // the run's replication promises to survive.
 func (r *resource) safelyCommitted(xid wire.XID) bool {
 	s := r.primary
-	return r.w.plan.replication != synchronous || s.outcomes[xid] == wire.Committed && s.endedAt[xid] <= s.replicated
+	return r.w.plan.replication != synchronous || (s.outcomes[xid] == wire.Committed && s.endedAt[xid] <= s.replicated)
 }

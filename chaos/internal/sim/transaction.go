@@ -56,7 +56,8 @@ func (a *app) begin() {
 	commit := func(others []wire.Member) {
 		t.forEach(t.prepare, func() {
 			t.checkTerms()
-			if t.txn.SetRoster(t.own, others...); t.refused {
+			t.txn.SetRoster(t.own, others...)
+			if t.refused {
 				t.w.oracle.gaveUp(t.txn.ID())
 				t.giveUp()
 			} else {
@@ -82,7 +83,8 @@ func (t *transaction) forEach(step func(i int, done func()), then func()) {
 			return
 		}
 		step(i, func() {
-			if left--; left == 0 {
+			left--
+			if left == 0 {
 				then()
 			}
 		})
@@ -96,7 +98,8 @@ func (t *transaction) prepare(i int, done func()) {
 		m.Store = r.working[t.xid(i)].store
 	}
 	r.call(&t.process, func() bool { return r.prepare(t.xid(i), &m) }, func(ok bool) {
-		if t.refused = t.refused || !ok; ok {
+		t.refused = t.refused || !ok
+		if ok {
 			t.own[i] = m
 		}
 		done()
@@ -107,7 +110,8 @@ func (t *transaction) checkTerms() { t.refused = t.refused || t.session.CheckTer
 
 func (t *transaction) giveUp() {
 	t.session.Abandon(t.clock(), t.txn)
-	if t.flush(); t.up {
+	t.flush()
+	if t.up {
 		t.apply()
 	}
 }
@@ -157,7 +161,8 @@ func (t *transaction) apply() {
 }
 
 func (t *transaction) end() {
-	if t.busy--; t.then != nil {
+	t.busy--
+	if t.then != nil {
 		t.then()
 	}
 }

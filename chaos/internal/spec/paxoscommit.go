@@ -159,7 +159,8 @@ func (e *expansion) decided(rm uint8, v value) bool {
 		if e.Defect == DecideWithoutBallot && m.bal != noBallot {
 			continue
 		}
-		if by[m.bal] |= 1 << m.acc; bits.OnesCount(by[m.bal]) > e.Acceptors/2 {
+		by[m.bal] |= 1 << m.acc
+		if bits.OnesCount(by[m.bal]) > e.Acceptors/2 {
 			return true
 		}
 	}

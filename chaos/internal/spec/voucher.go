@@ -56,7 +56,7 @@ func voucherRedeem(corrected bool) explore.Model[voucherState, voucherStep] {
 			}},
 			{Name: "a voucher only ever goes from valid to redeemed, which ends its life cycle", Step: func(s, t voucherState) bool {
 				for v := range vouchers {
-					if s.redeemed[v] && !t.redeemed[v] || t.done[v] != t.redeemed[v] {
+					if (s.redeemed[v] && !t.redeemed[v]) || t.done[v] != t.redeemed[v] {
 						return false
 					}
 				}
@@ -119,7 +119,7 @@ func (s voucherState) partySteps(p int, corrected bool, step func(voucherStep, v
 		become("Prepare", prepared, 1<<p)
 		become("ChooseToAbort", aborted, 0)
 	}
-	listens := s.party[p] == working || corrected && s.party[p] == prepared
+	listens := s.party[p] == working || (corrected && s.party[p] == prepared)
 	if listens && s.msgs&commitMsg != 0 {
 		become("RcvRedeemMsg", committed, 0)
 	}
