@@ -148,7 +148,10 @@ func (n *node) round() {
 		n.syncing = false
 		if n.disk.state.RolledBack {
 			n.retire()
-		} else if n.carryOut(out); n.up && len(n.inbox) > 0 {
+			return
+		}
+		n.carryOut(out)
+		if n.up && len(n.inbox) > 0 {
 			n.round()
 		}
 	})
