@@ -32,7 +32,8 @@ dist:
 		mkdir -p "$$top/completions"; \
 		GOOS=$$os GOARCH=$$arch $(STATIC) -buildvcs=false -o "$$top/pcnode" \
 			-ldflags "-s -w -X $$(go list -m)/internal/base/version.stamp=$(VERSION)" ./cmd/pcnode; \
-		cp -R README.md docs deploy "$$top"; rm -rf "$$top"/deploy/*.go "$$top/deploy/internal" "$$top/deploy/testdata"; \
+		cp -R README.md CONTRIBUTING.md docs deploy examples "$$top"; \
+		rm -rf "$$top"/deploy/*.go "$$top/deploy/internal" "$$top/deploy/testdata" "$$top"/examples/*/*_test.go; \
 		for shell in bash zsh fish; do cp cmd/pcnode/completion.$$shell "$$top/completions/pcnode.$$shell"; done; \
 		chmod -R u=rwX,go=rX "$$top"; \
 		COPYFILE_DISABLE=1 tar $$owner --numeric-owner -czf '$(DIST)'/$$name.tar.gz -C "$$stage" $$name; \

@@ -1,4 +1,4 @@
-# Three nodes with TLS, on one machine. See docs/deploy.md.
+# Three nodes with TLS, on one machine. See docs/deployment.md.
 #   docker compose run --rm admin init --dir /etc/pcnode --hosts n1,n2,n3 --resource NAME=URL
 #   docker compose up -d
 

@@ -1,6 +1,6 @@
 # Three nodes, for Kubernetes 1.28 or later. Pod pcnode-1 is node n1, and so on.
 # They need the Secret "pcnode", made from the files of `pcnode init --same-ports`;
-# see docs/deploy.md.
+# see docs/deployment.md.
 apiVersion: v1
 kind: Service
 metadata:

@@ -12,6 +12,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/lab/demo"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/test/manualtest"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
@@ -53,12 +54,13 @@ func TestLongDemoFromAnArchive(t *testing.T) {
 		t.Errorf("shasum says %q", checked)
 	}
 	files := strings.Fields(out.run(t, "tar", "-tzf", name+".tar.gz"))
-	for _, want := range []string{"README.md", "docs/deploy.md", "deploy/Dockerfile", "deploy/.keep", "deploy/compose.yaml", "completions/pcnode.zsh"} {
+	for _, want := range []string{"README.md", "docs/deployment.md", "deploy/Dockerfile", "deploy/.keep", "deploy/compose.yaml", "completions/pcnode.zsh"} {
 		if !slices.Contains(files, name+"/"+want) {
 			t.Errorf("the archive lacks %s", want)
 		}
 	}
 	out.run(t, "tar", "-xzf", name+".tar.gz")
+	manualtest.CheckLinks(t, filepath.Join(out.dir, name))
 	binary := filepath.Join(out.dir, name, "pcnode")
 	if version := out.run(t, binary, "version"); !strings.HasPrefix(version, "pcnode v9.8.7\n") {
 		t.Errorf("the version is %q", version)

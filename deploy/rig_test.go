@@ -70,11 +70,11 @@ var shellBlock = regexp.MustCompile("(?s)```sh\n(.*?)```")
 // documented returns the manual's block of commands that has the phrase.
 func documented(t *testing.T, phrase string) string {
 	t.Helper()
-	for _, block := range shellBlock.FindAllStringSubmatch(readFile(t, "../docs/deploy.md"), -1) {
+	for _, block := range shellBlock.FindAllStringSubmatch(readFile(t, "../docs/deployment.md"), -1) {
 		if strings.Contains(block[1], phrase) {
 			return block[1]
 		}
 	}
-	t.Fatalf("no commands in docs/deploy.md have %q", phrase)
+	t.Fatalf("no commands in docs/deployment.md have %q", phrase)
 	return ""
 }

@@ -1,6 +1,7 @@
 package manualtest
 
 import (
+	"io/fs"
 	"os"
 	"path"
 	"path/filepath"
@@ -10,33 +11,40 @@ import (
 	"testing"
 )
 
-var (
-	link        = regexp.MustCompile(`\]\(([^):]+)\)`)
-	heading     = regexp.MustCompile(`(?m)^#+ (.*)$`)
-	punctuation = regexp.MustCompile(`[^\w -]`)
-)
+func TestLinksLeadSomewhere(t *testing.T) { CheckLinks(t, Root) }
 
-func anchors(p Page) (names []string) {
-	for _, m := range heading.FindAllStringSubmatch(p.Prose(), -1) {
-		names = append(names, strings.ReplaceAll(strings.ToLower(punctuation.ReplaceAllString(m[1], "")), " ", "-"))
-	}
-	return names
-}
-
-func TestLinksLeadSomewhere(t *testing.T) {
-	for _, from := range Paths(t) {
-		for _, m := range link.FindAllStringSubmatch(Read(t, from).Prose(), -1) {
-			to, anchor, _ := strings.Cut(m[1], "#")
-			if to == "" {
-				to = path.Base(from)
-			}
-			to = path.Join(path.Dir(from), to)
-			if _, err := os.Stat(filepath.Join(Root, to)); err != nil {
-				t.Errorf("%s: %v", from, err)
-			} else if anchor != "" && !slices.Contains(anchors(Read(t, to)), anchor) {
-				t.Errorf("%s: %s has no heading %s", from, to, anchor)
+func TestContributingMapsEveryPackage(t *testing.T) {
+	page := string(Read(t, "CONTRIBUTING.md"))
+	for _, pattern := range []string{"*/*.go", "rm/*/*.go", "internal/*/*.go", "internal/*/*/*.go", "*/internal/*/*.go"} {
+		files, err := fs.Glob(os.DirFS(Root), pattern)
+		if err != nil || len(files) == 0 {
+			t.Fatalf("nothing matches %s (%v)", pattern, err)
+		}
+		dirs := make(map[string]bool)
+		for _, file := range files {
+			dirs[path.Dir(file)] = true
+		}
+		for dir := range dirs {
+			if !strings.Contains(page, "`"+path.Base(dir)+"`") && !strings.Contains(page, "`"+dir+"`") {
+				t.Errorf("CONTRIBUTING.md does not name %s", dir)
 			}
 		}
+	}
+}
+
+func TestSourcePathsExist(t *testing.T) {
+	source := regexp.MustCompile("`((?:internal|cmd|rm|chaos|bench|storage|wire|client|deploy)/[a-z0-9_./]+)`")
+	seen := 0
+	for _, page := range Paths(t) {
+		for _, m := range source.FindAllStringSubmatch(Read(t, page).Prose(), -1) {
+			seen++
+			if _, err := os.Stat(filepath.Join(Root, m[1])); err != nil {
+				t.Errorf("%s: %v", page, err)
+			}
+		}
+	}
+	if seen == 0 {
+		t.Error("the manual names no source path")
 	}
 }
 

@@ -3,6 +3,7 @@
 package manualtest
 
 import (
+	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -24,18 +25,23 @@ func findRoot() string {
 	return dir
 }
 
-// Paths returns every page's path from Root.
+// Paths returns every page's path from Root, the README's first.
 func Paths(t testing.TB) []string {
 	t.Helper()
-	entries, err := os.ReadDir(filepath.Join(Root, "docs"))
+	return pathsIn(t, Root)
+}
+
+func pathsIn(t testing.TB, root string) []string {
+	t.Helper()
+	paths := []string{"README.md", "CONTRIBUTING.md"}
+	err := fs.WalkDir(os.DirFS(root), "docs", func(path string, _ fs.DirEntry, err error) error {
+		if filepath.Ext(path) == ".md" {
+			paths = append(paths, path)
+		}
+		return err
+	})
 	if err != nil {
 		t.Fatal(err)
-	}
-	paths := []string{"README.md", "CONTRIBUTING.md"}
-	for _, e := range entries {
-		if filepath.Ext(e.Name()) == ".md" {
-			paths = append(paths, "docs/"+e.Name())
-		}
 	}
 	return paths
 }
@@ -46,7 +52,12 @@ type Page string
 // Read returns the file at a path from Root.
 func Read(t testing.TB, path string) Page {
 	t.Helper()
-	text, err := os.ReadFile(filepath.Join(Root, path))
+	return readIn(t, Root, path)
+}
+
+func readIn(t testing.TB, root, path string) Page {
+	t.Helper()
+	text, err := os.ReadFile(filepath.Join(root, path))
 	if err != nil {
 		t.Fatal(err)
 	}
