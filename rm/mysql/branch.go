@@ -4,78 +4,55 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// reconnectTimeout is short because lock waiters may have the whole pool, and the
-// nodes do not need it.
-const reconnectTimeout = time.Second
-
-type phase uint8
-
-const (
-	working   phase = iota // no XA PREPARE has been sent
-	preparing              // one may have been, and was not acknowledged
-	prepared               // and detached, with the session restored
-	ended
-)
-
 // A branch is an rm.Work. It keeps its connection until it ends, so those who
-// wait for its locks cannot keep it from finishing.
+// wait for its locks cannot keep it from finishing. In the phase Prepared it is
+// also detached from that connection, whose session has been restored.
 type branch struct {
 	session
-	source   *DB
-	xid      wire.XID
-	deadline time.Time
+	source *DB
+	xid    wire.XID
 
-	slot    sqlconn.Slot // locked for each use of the connection
-	loan    *sqlconn.Loan
-	phase   phase
-	failure error // of one of the application's statements
-	vetoed  error // why some SQL was not sent
+	guard sqlconn.Guard // locked for each use of the connection
+	loan  *sqlconn.Loan
 
 	origin    wire.Origin
-	used      bool  // the application has sent a statement
 	inspected bool  // the server has told whether the branch has leftovers
 	leftovers error // what a rollback cannot undo
-	unfit     bool  // the connection must not go back to its pool
 }
 
 func (b *branch) Store() wire.StoreID { return b.store() }
 
 func (b *branch) Release() {
-	b.slot.Lock()
-	defer b.slot.Unlock()
+	b.guard.Lock()
+	defer b.guard.Unlock()
 	b.leave()
 }
 
-// leave ends the branch without a word to the server.
+// leave ends the branch without sending anything to the server.
 func (b *branch) leave() {
-	b.slot.Cancel(b.named(errEnded))
-	switch b.phase {
-	case prepared:
+	switch b.guard.Abandon() {
+	case sqlconn.Prepared:
 		b.giveBack()
-	case working, preparing:
+	case sqlconn.Working, sqlconn.Preparing:
 		b.loan.Discard()
-	case ended:
+	case sqlconn.Ended:
 	}
-	b.phase = ended
 }
 
 // RetireConnection has the connection closed when the branch ends.
-func (b *branch) RetireConnection() {
-	b.slot.Lock()
-	defer b.slot.Unlock()
-	b.unfit = true
-}
+func (b *branch) RetireConnection() { b.guard.Retire() }
 
-// giveBack ends the loan of a connection that is outside any transaction.
+// giveBack ends the loan of a connection that is outside any transaction. Unlike
+// rm/postgres, it has only database/sql to deal with, where Discard always closes it.
 func (b *branch) giveBack() {
-	if b.unfit {
+	if b.guard.Retired {
 		b.loan.Discard()
 	} else {
 		b.loan.Release()
@@ -83,21 +60,21 @@ func (b *branch) giveBack() {
 }
 
 func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
-	b.slot.Lock()
-	defer b.slot.Unlock()
-	was, err := b.phase, checkOutcome(outcome)
+	b.guard.Lock()
+	defer b.guard.Unlock()
+	was := b.guard.Phase
+	err := checkOutcome(outcome)
 	switch {
-	case was == ended:
-		return errEnded
-	case was != prepared && outcome == wire.Committed:
-		err = errors.New("a branch that is not prepared cannot commit")
+	case was == sqlconn.Ended:
+		return sqlconn.ErrEnded
+	case was != sqlconn.Prepared && outcome == wire.Committed:
+		err = sqlconn.ErrUnprepared
 	}
 	if err != nil {
 		b.leave()
 		return err
 	}
-	b.slot.Drain(ctx, b.named(errEnded))
-	b.phase = ended
+	b.guard.End(ctx)
 	if err := b.end(ctx, was, outcome); err != nil || outcome == wire.Committed {
 		return err
 	}
@@ -105,8 +82,8 @@ func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
 }
 
 // end applies the outcome, and ends the loan.
-func (b *branch) end(ctx context.Context, was phase, outcome wire.Outcome) (err error) {
-	if was == prepared {
+func (b *branch) end(ctx context.Context, was sqlconn.Phase, outcome wire.Outcome) (err error) {
+	if was == sqlconn.Prepared {
 		err = b.settle(ctx, b.session, outcome)
 	} else {
 		err = b.rollBack(ctx, was)
@@ -121,7 +98,7 @@ func (b *branch) end(ctx context.Context, was phase, outcome wire.Outcome) (err 
 	}
 	retried := b.settleElsewhere(ctx, outcome)
 	switch {
-	case was == working:
+	case was == sqlconn.Working:
 		return nil // closing the connection rolls back just as well
 	case retried == nil && b.semiSync && outcome == wire.Aborted:
 		// The retry takes absence for a rollback, which the replicas may not have.
@@ -132,8 +109,8 @@ func (b *branch) end(ctx context.Context, was phase, outcome wire.Outcome) (err 
 }
 
 // rollBack ends a branch that may be in any state, and restores the session.
-func (b *branch) rollBack(ctx context.Context, was phase) error {
-	if b.failure != nil {
+func (b *branch) rollBack(ctx context.Context, was sqlconn.Phase) error {
+	if b.guard.Failure != nil {
 		// After a deadlock the server has rolled back already, and warned then.
 		if err := b.noteWarnings(ctx); err != nil {
 			return err
@@ -142,7 +119,7 @@ func (b *branch) rollBack(ctx context.Context, was phase) error {
 	if err := b.exec(ctx, b.endSQL(b.xid)); disconnected(err) {
 		return err
 	}
-	if was == working {
+	if was == sqlconn.Working {
 		b.semiSync = false // no replica has heard of the branch
 	}
 	if err := b.settle(ctx, b.session, wire.Aborted); err != nil {
@@ -164,7 +141,7 @@ func (b *branch) inspectRolledBack(ctx context.Context) error {
 	b.inspected = true
 	var state string
 	err := b.conn.QueryRowContext(ctx, "SELECT "+sessionColumn+" LIMIT 1").Scan(&state)
-	b.unfit = b.unfit || state != b.state
+	b.guard.Retired = b.guard.Retired || state != b.state
 	return err
 }
 
@@ -181,7 +158,7 @@ func (b *branch) settle(ctx context.Context, s session, outcome wire.Outcome) er
 			return nil
 		}
 		// Waiting for a node that is at it makes the writes readable on return.
-		if busy, _ := s.holds(ctx, b.xid); !busy || pause(ctx) != nil {
+		if busy, _ := s.holds(ctx, b.xid); !busy || wait.Sleep(ctx, sqlconn.BusyPause) != nil {
 			return err
 		}
 	}
@@ -190,7 +167,7 @@ func (b *branch) settle(ctx context.Context, s session, outcome wire.Outcome) er
 // settleElsewhere tries once more after the connection was given up. The server
 // does not notice that while a statement waits or runs, so it is told.
 func (b *branch) settleElsewhere(ctx context.Context, outcome wire.Outcome) error {
-	soon, cancel := context.WithTimeout(ctx, reconnectTimeout)
+	soon, cancel := context.WithTimeout(ctx, sqlconn.ReconnectTimeout)
 	defer cancel()
 	s, err := borrow(soon, b.source.db, func(s session) error {
 		if s.store() != b.store() {
@@ -203,7 +180,7 @@ func (b *branch) settleElsewhere(ctx context.Context, outcome wire.Outcome) erro
 		return b.settle(ctx, s, outcome)
 	})
 	if err != nil {
-		return fmt.Errorf("the connection was lost, and the branch may be prepared: %w", err)
+		return sqlconn.LostInDoubt(err)
 	}
 	_ = s.conn.Close()
 	return nil

@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -73,9 +74,9 @@ func TestNothingEscapesTheBranch(t *testing.T) {
 	_, err = stmt.Exec("k", uint64(10))
 	must(t, errors.Join(err, b.Prepare(ctx)))
 	_, err = stmt.Exec("late", 1)
-	wantError(t, err, errEnded.Error())
+	wantError(t, err, sqlconn.ErrEnded.Error())
 	must(t, b.Finish(ctx, wire.Committed))
-	wantError(t, c.QueryRowContext(ctx, "SELECT 1").Err(), errEnded.Error())
+	wantError(t, c.QueryRowContext(ctx, "SELECT 1").Err(), sqlconn.ErrEnded.Error())
 	s.wantSettled("k", 11)
 	s.wantSettled("late", 0)
 }

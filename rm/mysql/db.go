@@ -3,7 +3,6 @@ package mysql
 import (
 	"context"
 	"database/sql"
-	"fmt"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
@@ -31,12 +30,17 @@ func (d *DB) Begin(ctx context.Context, xid wire.XID, timeout time.Duration) (rm
 	deadline := time.Now().Add(timeout)
 	s, err := borrow(ctx, d.db, func(s session) error { return s.exec(ctx, s.beginSQL(xid, time.Until(deadline))...) })
 	if err != nil {
-		if stats := d.db.Stats(); ctx.Err() != nil && stats.MaxOpenConnections > 0 && stats.WaitCount > 0 {
-			err = fmt.Errorf("waiting for a connection from the pool (transactions that take them in different orders can deadlock; see client.Using): %w", err)
+		// Unlike in rm/postgres, the error may also be from the statements that begin the
+		// branch. So the pool is blamed only if it has a limit and has made somebody wait.
+		stats := d.db.Stats()
+		if ctx.Err() != nil && stats.MaxOpenConnections > 0 && stats.WaitCount > 0 {
+			err = sqlconn.PoolExhausted(err)
 		}
 		return nil, err
 	}
-	return &branch{source: d, xid: xid, deadline: deadline, session: s, loan: sqlconn.NewLoan(s.conn)}, nil
+	b := &branch{source: d, xid: xid, session: s, loan: sqlconn.NewLoan(s.conn)}
+	b.guard.Init(d.name, deadline, rules{})
+	return b, nil
 }
 
 // Exec runs a statement as part of tx.
@@ -57,9 +61,9 @@ func (d *DB) Conn(ctx context.Context, tx rm.Tx) (*DBConn, error) {
 	}
 	b, ok := work.(*branch)
 	if !ok || b.source != d {
-		return nil, fmt.Errorf("resource %s: the transaction's branch was begun by another source", d.name)
+		return nil, sqlconn.OtherSource(d.name)
 	}
-	return &DBConn{branch: b, conn: b.loan.For(b, &b.slot)}, nil
+	return &DBConn{branch: b, conn: b.loan.For(&b.guard)}, nil
 }
 
 // A DBConn runs statements in one branch, with the methods of a [sql.Conn] that

@@ -24,11 +24,7 @@ const (
 	idleTooLong        = 4031
 )
 
-var (
-	errEnded     = errors.New("the branch has ended")
-	errUndecided = errors.New("a branch cannot be finished without an outcome")
-	errReadOnly  = setup.Fault{What: "the server is read-only, as a replica is", Fix: "connect to the primary"}
-)
+var errReadOnly = setup.Fault{What: "the server is read-only, as a replica is", Fix: "connect to the primary"}
 
 // number returns the server's error number, or 0 if the error is not the server's.
 func number(err error) uint16 {

@@ -9,13 +9,14 @@ import (
 	"strings"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 const (
 	maxListed  = 100_000
-	busyPause  = 2 * time.Millisecond
 	killAdvice = "connect as the application's user, or GRANT CONNECTION ADMIN (on MySQL, CONNECTION_ADMIN) ON *.*"
 )
 
@@ -108,18 +109,9 @@ func (s session) evict(ctx context.Context, xid wire.XID, grace time.Duration) e
 			}
 			killed = holder
 		}
-		if err := pause(ctx); err != nil {
+		if err := wait.Sleep(ctx, sqlconn.BusyPause); err != nil {
 			return fmt.Errorf("%w: connection %d still has it: %w", rm.ErrBusy, holder, err)
 		}
-	}
-}
-
-func pause(ctx context.Context) error {
-	select {
-	case <-time.After(busyPause):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
 	}
 }
 
@@ -158,7 +150,7 @@ func lost(err error) bool {
 
 func checkOutcome(outcome wire.Outcome) error {
 	if outcome != wire.Committed && outcome != wire.Aborted {
-		return errUndecided
+		return sqlconn.ErrUndecided
 	}
 	return nil
 }

@@ -72,7 +72,7 @@ func (b *branch) noteWarnings(ctx context.Context) error {
 // suspectLeftovers is for a branch whose connection closed before it could be asked.
 // All that another connection can tell is whether the database has such a table.
 func (b *branch) suspectLeftovers(ctx context.Context, s session) {
-	if b.inspected || !b.used || b.leftovers != nil {
+	if b.inspected || !b.guard.Used || b.leftovers != nil {
 		return
 	}
 	if tables, first, err := s.tablesWithoutRollback(ctx); err == nil && tables > 0 {

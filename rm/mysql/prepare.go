@@ -3,6 +3,7 @@ package mysql
 import (
 	"context"
 
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -11,13 +12,9 @@ import (
 func (b *branch) Origin() wire.Origin { return b.origin }
 
 func (b *branch) Prepare(ctx context.Context) error {
-	b.slot.Lock()
-	defer b.slot.Unlock()
-	b.slot.Drain(ctx, b.named(errEnded))
-	if err := b.refusal(); err != nil {
-		return err
-	}
-	if err := ctx.Err(); err != nil {
+	b.guard.Lock()
+	defer b.guard.Unlock()
+	if err := b.guard.ReadyToPrepare(ctx); err != nil {
 		return err
 	}
 	earlier, err := b.inspect(ctx)
@@ -26,10 +23,10 @@ func (b *branch) Prepare(ctx context.Context) error {
 	}
 	before, err := b.requireReplica(ctx)
 	if err != nil {
-		b.unfit = true // the pool's next connection may lead to a new primary
+		b.guard.Retired = true // the pool's next connection may lead to a new primary
 		return err
 	}
-	b.phase = preparing
+	b.guard.Phase = sqlconn.Preparing
 	if err := b.exec(ctx, b.endSQL(b.xid), b.prepareSQL(b.xid), assertDetached, b.restoreSQL(b.xid)); err != nil {
 		return err
 	}
@@ -38,10 +35,10 @@ func (b *branch) Prepare(ctx context.Context) error {
 		err = b.confirm(ctx, before)
 	}
 	if err != nil {
-		b.unfit = true
+		b.guard.Retired = true
 		return err
 	}
-	b.phase = prepared
+	b.guard.Phase = sqlconn.Prepared
 	return nil
 }
 
@@ -55,7 +52,7 @@ func (b *branch) inspect(ctx context.Context) (last string, err error) {
 		return "", err
 	}
 	b.inspected = true
-	b.unfit = b.unfit || state != b.state
+	b.guard.Retired = b.guard.Retired || state != b.state
 	return last, b.readMySQLSemiSync(ctx)
 }
 

@@ -62,7 +62,7 @@ func (r *resource) List(ctx context.Context) (l rm.Listing, err error) {
 		return l, nil
 	}
 	if b.waiter != 0 {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), reconnectTimeout)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), sqlconn.ReconnectTimeout)
 		defer cancel()
 		_ = r.with(ctx, func(s session) error { return b.endWait(ctx, s) }) // at worst one connection goes on waiting
 	}

@@ -4,71 +4,40 @@ import (
 	"context"
 	"database/sql"
 	"fmt"
-	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlscript"
 )
 
-// Vet spoils the branch if the SQL does not belong in it, so that it is never sent.
-func (b *branch) Vet(sql string) {
-	if err := sqlscript.CheckMySQL(sql); err != nil {
-		b.slot.Lock()
-		defer b.slot.Unlock()
-		b.vetoed = err
-	}
-}
+// rules are the [sqlconn.Rules] of MariaDB and MySQL.
+type rules struct{}
 
-// Use runs one of the application's statements, if the branch still takes any.
-func (b *branch) Use(statement func() error) error {
-	b.slot.Lock()
-	defer b.slot.Unlock()
-	if err := b.refusal(); err != nil {
-		return b.named(err)
-	}
-	if b.slot.Busy() {
-		return b.Note(sqlconn.ErrRowsOpen)
-	}
-	b.used = true
-	return b.Note(statement())
-}
+func (rules) CheckSQL(sql string) error { return sqlscript.CheckMySQL(sql) }
 
-// refusal returns why the branch can neither run a statement nor prepare.
-func (b *branch) refusal() error {
-	switch {
-	case b.phase != working:
-		return errEnded
-	case b.vetoed != nil:
-		return b.vetoed
-	case b.failure != nil:
-		return fmt.Errorf("an earlier statement failed: %w", b.failure)
-	case time.Now().Before(b.deadline):
-		return nil
-	default:
-		// The server's timeouts start again with each statement.
-		return fmt.Errorf("the transaction's timeout has passed: %w", context.DeadlineExceeded)
-	}
-}
-
-// Note keeps a statement's failure for Prepare, and returns the error to give the
-// application. The server undoes only that statement, and would prepare the rest.
-func (b *branch) Note(err error) error {
-	if err == nil {
-		return nil
-	}
+// Explain adds the likely cause to XAER_RMFAIL, whose own text names only the state of XA.
+func (rules) Explain(err error) error {
 	if number(err) == xaWrongState {
-		err = fmt.Errorf("%w; nothing in a transaction may commit, roll back, or commit implicitly", err)
+		return fmt.Errorf("%w; nothing in a transaction may commit, roll back, or commit implicitly", err)
 	}
-	b.failure = sqlconn.Late(err, b.deadline)
-	return b.named(b.failure)
+	return err
 }
 
-// undo runs the query if it takes back a statement that the server rejected. No
-// statement has run since, so the savepoint is from before it.
+// Severity is always fatal. Unlike PostgreSQL, the server undoes only the statement that
+// failed, and would prepare the rest. branch.undo is the way back to a savepoint.
+func (rules) Severity(error) sqlconn.Severity { return sqlconn.Fatal }
+
+// CheckInTransaction has nothing to check. Unlike PostgreSQL, the server itself refuses
+// COMMIT and ROLLBACK inside an XA transaction.
+func (rules) CheckInTransaction() error { return nil }
+
+// undo runs the query, and clears the branch's failure, if the query rolls back to a
+// savepoint after a statement that the server rejected. The guard has let no statement
+// through since the failure, so any savepoint is from before it.
 func (b *branch) undo(ctx context.Context, query string) (_ sql.Result, undone bool) {
-	b.slot.Lock()
-	defer b.slot.Unlock()
-	if b.phase != working || b.failure == nil || disconnected(b.failure) || !sqlscript.RollsBackToSavepoint(query) {
+	b.guard.Lock()
+	defer b.guard.Unlock()
+	rejected := b.guard.Failure != nil && !disconnected(b.guard.Failure)
+	if b.guard.Phase != sqlconn.Working || !rejected || !sqlscript.RollsBackToSavepoint(query) {
 		return nil, false
 	}
 	// If the server has rolled back the whole branch, this statement would clear its warning.
@@ -77,9 +46,7 @@ func (b *branch) undo(ctx context.Context, query string) (_ sql.Result, undone b
 	}
 	res, err := b.conn.ExecContext(ctx, query)
 	if err == nil {
-		b.failure = nil
+		b.guard.Failure = nil
 	}
 	return res, err == nil
 }
-
-func (b *branch) named(err error) error { return fmt.Errorf("resource %s: %w", b.source.name, err) }

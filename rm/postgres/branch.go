@@ -3,44 +3,24 @@ package postgres
 import (
 	"context"
 	"errors"
-	"fmt"
 	"strings"
-	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-const (
-	busyPause = 2 * time.Millisecond
-	// reconnectTimeout is short because lock waiters may have the whole pool, and
-	// the nodes do not need it.
-	reconnectTimeout = time.Second
-)
-
-type phase uint8
-
-const (
-	working   phase = iota // no PREPARE has been sent
-	preparing              // one has, and was not acknowledged
-	prepared
-	ended
-)
-
 // A branch is an rm.Work. It keeps its connection until it ends, so those who
 // wait for its locks cannot keep it from finishing.
 type branch struct {
-	source   lender
-	xid      wire.XID
-	deadline time.Time
+	source lender
+	xid    wire.XID
 
-	slot    sqlconn.Slot // locked for each use of the connection
+	guard   sqlconn.Guard // locked for each use of the connection
 	session session
-	phase   phase
-	retired bool // see RetireConnection
 
 	profile   *profile
 	hidden    bool     // the store hides its log; see walTrialQuery
@@ -53,64 +33,56 @@ type branch struct {
 	replicated bool // the server has synchronous standbys
 	waits      bool // see waitsExpr; only other drivers than pgx need it
 	pinned     bool // see pinSQL
-
-	// spoiled is a failure that the server knows nothing of. The server's own are
-	// the guard's business, since a savepoint can undo them; cause is the last.
-	spoiled error
-	cause   error
-	vetoed  error // why some SQL was not sent
 }
 
 func (b *branch) Store() wire.StoreID { return b.profile.store }
 
 func (b *branch) Prepare(ctx context.Context) error {
-	b.slot.Lock()
-	defer b.slot.Unlock()
-	b.drain(ctx)
-	if err := b.refusal(); err != nil {
+	b.guard.Lock()
+	defer b.guard.Unlock()
+	if err := b.guard.ReadyToPrepare(ctx); err != nil {
 		return err
 	}
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	b.phase = preparing
+	b.guard.Phase = sqlconn.Preparing
 	err := b.sendPrepare(ctx)
 	switch {
 	case err == nil:
-		b.phase = prepared
+		b.guard.Phase = sqlconn.Prepared
 		return nil
-	case strings.Contains(err.Error(), guardFailure):
+	case strings.Contains(err.Error(), preconditionFailure):
 		return errEscaped
 	case unfinishable(err) != nil:
 		return unfinishable(err)
-	case b.cause != nil && sqlState(err) == inFailedTransaction:
-		return earlier(b.cause)
+	case b.guard.Rejection != nil && sqlState(err) == inFailedTransaction:
+		return sqlconn.EarlierFailure(b.guard.Rejection)
 	default:
 		return withHint(err)
 	}
 }
 
+// Finish is not shared with rm/mysql, because the servers end a branch differently. Here
+// one statement does it, and any session of the right role may run it. There the branch
+// also has a lock to release and session settings to restore.
 func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
-	b.slot.Lock()
-	defer b.slot.Unlock()
-	if b.phase == ended {
-		return errEnded
+	b.guard.Lock()
+	defer b.guard.Unlock()
+	if b.guard.Phase == sqlconn.Ended {
+		return sqlconn.ErrEnded
 	}
 	sql, err := finishSQL(b.xid, outcome)
 	if err != nil {
 		b.leave()
 		return err
 	}
-	b.drain(ctx)
-	was := b.phase
-	b.phase = ended
-	switch {
-	case was == prepared:
+	switch was := b.guard.End(ctx); {
+	case was == sqlconn.Prepared:
 		return b.finishPrepared(ctx, sql, outcome)
 	case outcome == wire.Committed:
+		// Unlike in rm/mysql, an open result has been read to its end by this point, and
+		// not interrupted. The connection is closed either way.
 		b.session.discard()
-		return errors.New("a branch that is not prepared cannot commit")
-	case was == preparing:
+		return sqlconn.ErrUnprepared
+	case was == sqlconn.Preparing:
 		return b.rollBackInDoubt(ctx, sql)
 	default:
 		b.rollBackUnprepared(ctx)
@@ -119,34 +91,29 @@ func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
 }
 
 func (b *branch) Release() {
-	b.slot.Lock()
-	defer b.slot.Unlock()
+	b.guard.Lock()
+	defer b.guard.Unlock()
 	b.leave()
 }
 
-// leave ends the branch without a word to the server.
+// leave ends the branch without sending anything to the server. A pinned connection is
+// still inside the transaction that pinSQL began, so it cannot go back to its pool.
 func (b *branch) leave() {
-	b.slot.Cancel(b.named(errEnded))
-	switch {
-	case b.phase == ended:
-	case b.phase == prepared && !b.pinned:
+	switch was := b.guard.Abandon(); {
+	case was == sqlconn.Ended:
+	case was == sqlconn.Prepared && !b.pinned:
 		b.giveBack(b.session)
 	default:
 		b.session.discard()
 	}
-	b.phase = ended
 }
 
 // RetireConnection has the connection closed when the branch ends.
-func (b *branch) RetireConnection() {
-	b.slot.Lock()
-	defer b.slot.Unlock()
-	b.retired = true
-}
+func (b *branch) RetireConnection() { b.guard.Retire() }
 
 // giveBack ends a session that is outside any transaction.
 func (b *branch) giveBack(s session) {
-	if !b.retired {
+	if !b.guard.Retired {
 		s.release()
 		return
 	}
@@ -178,7 +145,7 @@ func (b *branch) finishPrepared(ctx context.Context, sql string, outcome wire.Ou
 	if !disconnected(err) {
 		return err
 	}
-	borrowCtx, cancel := context.WithTimeout(ctx, reconnectTimeout)
+	borrowCtx, cancel := context.WithTimeout(ctx, sqlconn.ReconnectTimeout)
 	defer cancel()
 	s, borrowErr := b.source.borrow(borrowCtx)
 	if borrowErr != nil {
@@ -195,7 +162,7 @@ func (b *branch) rollBackInDoubt(ctx context.Context, sql string) error {
 	}
 	if err := b.session.exec(ctx, "ROLLBACK"); err != nil {
 		b.session.discard()
-		return fmt.Errorf("the connection was lost, and the branch may be prepared: %w", err)
+		return sqlconn.LostInDoubt(err)
 	}
 	return b.finishPrepared(ctx, sql, wire.Aborted)
 }
@@ -205,12 +172,8 @@ func (b *branch) rollBackInDoubt(ctx context.Context, sql string) error {
 func (b *branch) finishOn(ctx context.Context, s session, sql string) error {
 	for {
 		err := b.finish(ctx, s, sql)
-		if errors.Is(err, rm.ErrBusy) {
-			select {
-			case <-time.After(busyPause):
-				continue
-			case <-ctx.Done():
-			}
+		if errors.Is(err, rm.ErrBusy) && wait.Sleep(ctx, sqlconn.BusyPause) == nil {
+			continue
 		}
 		if disconnected(err) {
 			s.discard()

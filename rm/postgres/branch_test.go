@@ -56,7 +56,7 @@ func TestNoVotes(t *testing.T) {
 // sneak runs SQL that vet would have refused, to test the checks behind it.
 func sneak(t *testing.T, b trial, sql string) error {
 	br := b.Work.(*branch)
-	return br.Use(func() error { return br.session.exec(t.Context(), sql) })
+	return br.guard.Use(func() error { return br.session.exec(t.Context(), sql) })
 }
 
 func TestOwnCommitIsNeverSent(t *testing.T) {

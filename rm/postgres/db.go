@@ -51,7 +51,7 @@ func (d *DB) Conn(ctx context.Context, tx rm.Tx) (*DBConn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &DBConn{b.session.(*dbSession).loan.For(b, &b.slot)}, nil
+	return &DBConn{b.session.(*dbSession).loan.For(&b.guard)}, nil
 }
 
 func (d *DB) borrow(ctx context.Context) (session, error) {

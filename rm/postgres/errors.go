@@ -22,10 +22,8 @@ const (
 )
 
 var (
-	errEnded     = errors.New("the branch has ended")
-	errEscaped   = errors.New("the application ended the database's transaction with its own COMMIT or ROLLBACK; whatever that committed stays committed")
-	errUndecided = errors.New("a branch cannot be finished without an outcome")
-	errStandby   = setup.Fault{What: "the server is a standby", Fix: "connect to the primary"}
+	errEscaped = errors.New("the application ended the database's transaction with its own COMMIT or ROLLBACK; whatever that committed stays committed")
+	errStandby = setup.Fault{What: "the server is a standby", Fix: "connect to the primary"}
 )
 
 // sqlState returns the server's error code, or "" if the error is not the

@@ -6,6 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -19,7 +20,7 @@ func finishSQL(xid wire.XID, outcome wire.Outcome) (string, error) {
 	case wire.Aborted:
 		return "ROLLBACK PREPARED '" + xid.String() + "'", nil
 	default:
-		return "", errUndecided
+		return "", sqlconn.ErrUndecided
 	}
 }
 

@@ -103,8 +103,8 @@ type Conn struct {
 
 // Exec is [pgx.Conn.Exec].
 func (c *Conn) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
-	c.branch.Vet(sql)
-	err = c.branch.Use(func() (err error) {
+	c.branch.guard.Vet(sql)
+	err = c.branch.guard.Use(func() (err error) {
 		tag, err = c.conn.Exec(ctx, sql, args...)
 		return err
 	})
@@ -114,10 +114,10 @@ func (c *Conn) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.Co
 // Query is [pgx.Conn.Query]. The rows must be closed before the next statement,
 // and their Conn method returns nil.
 func (c *Conn) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	c.branch.Vet(sql)
+	c.branch.guard.Vet(sql)
 	r := &rows{}
 	var err error
-	r.result, err = c.branch.slot.Query(ctx, c.branch, func(ctx context.Context) (func() error, error) {
+	r.result, err = c.branch.guard.Query(ctx, func(ctx context.Context) (func() error, error) {
 		inner, err := c.conn.Query(ctx, sql, args...)
 		r.wrap(inner)
 		return r.finish, err
@@ -134,10 +134,10 @@ func (c *Conn) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 // SendBatch is [pgx.Conn.SendBatch].
 func (c *Conn) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 	for _, q := range b.QueuedQueries {
-		c.branch.Vet(q.SQL)
+		c.branch.guard.Vet(q.SQL)
 	}
 	r := &batchResults{}
-	r.result, _ = c.branch.slot.Query(ctx, c.branch, func(ctx context.Context) (func() error, error) {
+	r.result, _ = c.branch.guard.Query(ctx, func(ctx context.Context) (func() error, error) {
 		r.inner = c.conn.SendBatch(ctx, b)
 		return r.inner.Close, nil
 	})
@@ -146,7 +146,7 @@ func (c *Conn) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 
 // CopyFrom is [pgx.Conn.CopyFrom]. The source must not use c.
 func (c *Conn) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, src pgx.CopyFromSource) (n int64, err error) {
-	err = c.branch.Use(func() (err error) {
+	err = c.branch.guard.Use(func() (err error) {
 		n, err = c.conn.CopyFrom(ctx, table, columns, src)
 		return err
 	})

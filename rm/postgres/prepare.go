@@ -12,8 +12,8 @@ import (
 )
 
 const (
-	marker       = "paxoscommit.branch"
-	guardFailure = "not the transaction of this branch"
+	marker              = "paxoscommit.branch"
+	preconditionFailure = "not the transaction of this branch"
 	// sdkMark is enough where a branch has its connection to itself.
 	sdkMark = "open"
 
@@ -27,16 +27,17 @@ const (
 	longWait = time.Second
 )
 
-// guardExpr yields the branch's serial, or fails.
+// preconditionExpr yields the branch's serial, or fails if the branch must not be prepared.
+// It fails by casting a text to bigint, so the server's error quotes that text.
 //
 // PREPARE TRANSACTION succeeds, and prepares nothing, in a transaction that has
 // failed or ended. After a new BEGIN it prepares only a part of the work. The
-// guard fails in all of these cases, since the marker lasts as long as the
+// expression fails in all of these cases, since the marker lasts as long as the
 // transaction that set it. The PREPARE is then skipped or, if it is sent by
-// itself, finds a failed transaction. The guard also fails if one of the
+// itself, finds a failed transaction. The expression also fails if one of the
 // finishers could not finish the branch.
-func guardExpr(mark string, finishers []string) string {
-	return "(CASE WHEN pg_catalog.current_setting('" + marker + "', true) IS DISTINCT FROM '" + mark + "' THEN '" + guardFailure + "'" +
+func preconditionExpr(mark string, finishers []string) string {
+	return "(CASE WHEN pg_catalog.current_setting('" + marker + "', true) IS DISTINCT FROM '" + mark + "' THEN '" + preconditionFailure + "'" +
 		finishersCases(finishers) + " ELSE pg_catalog.pg_current_xact_id()::text END)::bigint"
 }
 
@@ -55,15 +56,15 @@ func (b *branch) originExpr() string {
 
 // Serial returns the server's 64-bit transaction id for a prepared branch.
 func (b *branch) Serial() uint64 {
-	b.slot.Lock()
-	defer b.slot.Unlock()
+	b.guard.Lock()
+	defer b.guard.Unlock()
 	return b.serial
 }
 
 // Origin returns the timeline of a prepared branch, and the log's position just before it.
 func (b *branch) Origin() wire.Origin {
-	b.slot.Lock()
-	defer b.slot.Unlock()
+	b.guard.Lock()
+	defer b.guard.Unlock()
 	return b.origin
 }
 
@@ -72,7 +73,7 @@ func (b *branch) Origin() wire.Origin {
 // the branch left, and free of statement_timeout as they would be in a COMMIT.
 func (b *branch) prepareQuery() string {
 	return "SET LOCAL statement_timeout = 0; SET CONSTRAINTS ALL IMMEDIATE; " + setRoleSQL(b.role) +
-		"; " + makeWaitSQL + "; " + makeWarnSQL + "; SELECT " + guardExpr(sdkMark, b.finishers) + ", " + b.originExpr() +
+		"; " + makeWaitSQL + "; " + makeWarnSQL + "; SELECT " + preconditionExpr(sdkMark, b.finishers) + ", " + b.originExpr() +
 		"; " + prepareSQL(b.xid)
 }
 
@@ -112,7 +113,7 @@ func (b *branch) owner(c *pgconn.PgConn) string {
 	return b.role
 }
 
-// noteOrigin takes the values of guardExpr and originExpr.
+// noteOrigin takes the values of preconditionExpr and originExpr.
 func (b *branch) noteOrigin(values []string) (err error) {
 	b.serial, b.replicated = parseSerial(values[0]), values[3] == "t"
 	if b.origin.Term, err = parseTimeline(values[1]); err != nil {
@@ -138,7 +139,7 @@ func (b *branch) prepareWithOtherDriver(ctx context.Context) error {
 		return err
 	}
 	for b.replicated && time.Since(began) > longWait {
-		if began = time.Now(); began.After(b.deadline) {
+		if began = time.Now(); began.After(b.guard.Deadline()) {
 			return fmt.Errorf("waiting for the synchronous standbys: %w", context.DeadlineExceeded)
 		}
 		started, err := b.session.queryText(ctx, barrierQuery)
@@ -156,7 +157,7 @@ func (b *branch) prepareWithOtherDriver(ctx context.Context) error {
 // readOrigin also checks that a pooler gave the branch to the server that the profile is of.
 func (b *branch) readOrigin(ctx context.Context) error {
 	text, err := b.session.queryText(ctx,
-		"SELECT pg_catalog.concat_ws(' ', "+guardExpr(sdkMark, nil)+", "+b.originExpr()+", "+waitsExpr+", "+startedExpr+")")
+		"SELECT pg_catalog.concat_ws(' ', "+preconditionExpr(sdkMark, nil)+", "+b.originExpr()+", "+waitsExpr+", "+startedExpr+")")
 	if err != nil {
 		return err
 	}

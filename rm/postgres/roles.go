@@ -35,7 +35,8 @@ func literal(text string) string {
 	return string(quoted) + "'"
 }
 
-// The guard's text for a role that could not finish the branch is between these.
+// When a role could not finish the branch, preconditionExpr fails with a text that begins
+// and ends with these.
 const (
 	unfinishableStart = "the nodes could not finish this branch, because of the role that would own it: run GRANT "
 	unfinishableEnd   = ", and try again"
@@ -72,7 +73,7 @@ func unfinishable(err error) error {
 // RequireFinishers makes Prepare fail, with nothing prepared, unless each of the roles
 // could finish the branch.
 func (b *branch) RequireFinishers(roles []string) {
-	b.slot.Lock()
-	defer b.slot.Unlock()
+	b.guard.Lock()
+	defer b.guard.Unlock()
 	b.finishers = roles
 }

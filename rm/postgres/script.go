@@ -30,7 +30,7 @@ func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Du
 	// The caller's role is left as it is, since a statement that noted the one to go back to would
 	// take a snapshot. The node takes that role to finish the branch. The caller may turn off or
 	// cancel its wait for the standbys, but the node's listing waits for them before the vote.
-	prepare = []string{"SELECT " + guardExpr(mark, row[1:]), prepareSQL(xid)}
+	prepare = []string{"SELECT " + preconditionExpr(mark, row[1:]), prepareSQL(xid)}
 	return begin, prepare, false, nil
 }
 

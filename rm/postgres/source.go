@@ -3,11 +3,11 @@ package postgres
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -37,12 +37,13 @@ type session interface {
 // begin passes over connections that died in the pool: after a restart of the
 // server, that is all of them.
 func begin(ctx context.Context, src lender, xid wire.XID, timeout time.Duration) (rm.Work, error) {
-	b := &branch{source: src, xid: xid, deadline: time.Now().Add(timeout)}
+	b := &branch{source: src, xid: xid}
+	b.guard.Init(src.Name(), time.Now().Add(timeout), rules{b})
 	for attempt, retries := 0, 0; ; attempt++ {
 		var err error
 		if b.session, err = src.borrow(ctx); err != nil {
 			if ctx.Err() != nil {
-				err = fmt.Errorf("waiting for a connection from the pool (transactions that take them in different orders can deadlock; see client.Using): %w", err)
+				err = sqlconn.PoolExhausted(err)
 			}
 			return nil, err
 		}
@@ -89,7 +90,9 @@ func (b *branch) open(ctx context.Context) (err error) {
 	return b.session.exec(ctx, b.beginSQL())
 }
 
-func (b *branch) beginSQL() string { return b.profile.beginSQL(sdkMark, time.Until(b.deadline)) }
+func (b *branch) beginSQL() string {
+	return b.profile.beginSQL(sdkMark, time.Until(b.guard.Deadline()))
+}
 
 func readProfile(text string, err error) (*profile, error) {
 	if err != nil {
@@ -149,7 +152,7 @@ func enlist(ctx context.Context, tx rm.Tx, src lender) (*branch, error) {
 	}
 	b, ok := work.(*branch)
 	if !ok || b.source != src {
-		return nil, fmt.Errorf("resource %s: the transaction's branch was begun by another source", src.Name())
+		return nil, sqlconn.OtherSource(src.Name())
 	}
 	return b, nil
 }

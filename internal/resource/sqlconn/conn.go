@@ -8,7 +8,7 @@ import (
 )
 
 // A Loan is a connection from database/sql, with what the application has made on
-// it. One call of Release or Discard ends it, with the Slot locked.
+// it. One call of Release or Discard ends it, with the Guard locked.
 type Loan struct {
 	inner *sql.Conn
 	stmts map[string]*sql.Stmt // the application's, by their text
@@ -45,19 +45,18 @@ func (l *Loan) end() {
 }
 
 // For returns the connection as the application of a branch sees it.
-func (l *Loan) For(b Branch, slot *Slot) *Conn { return &Conn{l, b, slot} }
+func (l *Loan) For(g *Guard) *Conn { return &Conn{l, g} }
 
-// A Conn has the methods of a sql.Conn, and runs them as its branch allows.
+// A Conn has the methods of a sql.Conn, and runs them as its branch's guard allows.
 type Conn struct {
 	*Loan
-	branch Branch
-	slot   *Slot
+	guard *Guard
 }
 
 // ExecContext is [sql.Conn.ExecContext].
 func (c *Conn) ExecContext(ctx context.Context, query string, args ...any) (res sql.Result, err error) {
-	c.branch.Vet(query)
-	err = c.branch.Use(func() (err error) {
+	c.guard.Vet(query)
+	err = c.guard.Use(func() (err error) {
 		res, err = c.inner.ExecContext(ctx, query, args...)
 		return err
 	})
@@ -92,7 +91,7 @@ func (c *Conn) PrepareContext(ctx context.Context, query string) (*sql.Stmt, err
 // saw it.
 func (c *Conn) unsent(ctx context.Context, err error) error {
 	if err != nil && errors.Is(err, ctx.Err()) {
-		_ = c.branch.Use(func() error { return err })
+		_ = c.guard.Use(func() error { return err })
 	}
 	return err
 }
@@ -100,8 +99,8 @@ func (c *Conn) unsent(ctx context.Context, err error) error {
 // relayed returns the loan's relay. A loan that has ended gets one for the call,
 // which is the only way to make a sql.Row that holds the branch's refusal.
 func (c *Conn) relayed() (db *sql.DB, done func()) {
-	c.slot.Lock()
-	defer c.slot.Unlock()
+	c.guard.Lock()
+	defer c.guard.Unlock()
 	if c.ended {
 		db = sql.OpenDB(relay{c})
 		return db, func() { _ = db.Close() }

@@ -15,7 +15,7 @@ import (
 // connection are out of the branch's hands: open rows would block its release for
 // ever, and a statement run after PREPARE would commit on its own.
 //
-// No Close method but that of relayRows may take the slot's mutex, under which
+// No Close method but that of relayRows may take the guard's mutex, under which
 // the relay is closed.
 type relay struct{ conn *Conn }
 
@@ -30,16 +30,16 @@ func (r relay) Prepare(string) (driver.Stmt, error)          { return nil, error
 func (r relay) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 func (r relay) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
-	r.conn.branch.Vet(query)
+	r.conn.guard.Vet(query)
 	return relayQuery(ctx, r.conn, func(ctx context.Context) (*sql.Rows, error) {
 		return r.conn.inner.QueryContext(ctx, query, arguments(args)...)
 	})
 }
 
 func (r relay) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
-	r.conn.branch.Vet(query)
+	r.conn.guard.Vet(query)
 	s, stmt := r.conn, relayStmt{conn: r.conn}
-	err := s.branch.Use(func() (err error) {
+	err := s.guard.Use(func() (err error) {
 		if stmt.inner = s.stmts[query]; stmt.inner != nil {
 			return nil
 		}
@@ -77,7 +77,7 @@ func (s relayStmt) Exec([]driver.Value) (driver.Result, error) { return nil, err
 func (s relayStmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errors.ErrUnsupported }
 
 func (s relayStmt) ExecContext(ctx context.Context, args []driver.NamedValue) (res driver.Result, err error) {
-	err = s.conn.branch.Use(func() (err error) {
+	err = s.conn.guard.Use(func() (err error) {
 		res, err = s.inner.ExecContext(ctx, arguments(args)...)
 		return err
 	})
@@ -101,7 +101,7 @@ type relayRows struct {
 func relayQuery(ctx context.Context, c *Conn, query func(context.Context) (*sql.Rows, error)) (driver.Rows, error) {
 	r := &relayRows{}
 	var err error
-	r.result, err = c.slot.Query(ctx, c.branch, func(ctx context.Context) (_ func() error, err error) {
+	r.result, err = c.guard.Query(ctx, func(ctx context.Context) (_ func() error, err error) {
 		if r.inner, err = query(ctx); err != nil { //nolint:rowserrcheck // finish checks it
 			return nil, err
 		}

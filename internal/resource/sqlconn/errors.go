@@ -1,0 +1,40 @@
+package sqlconn
+
+import (
+	"errors"
+	"fmt"
+)
+
+var (
+	// ErrEnded refuses work on a branch that has begun to prepare, or has ended.
+	ErrEnded = errors.New("the branch has ended")
+	// ErrUndecided refuses to finish a branch with an outcome that is neither commit nor abort.
+	ErrUndecided = errors.New("a branch cannot be finished without an outcome")
+	// ErrUnprepared refuses to commit a branch that has not been prepared.
+	ErrUnprepared = errors.New("a branch that is not prepared cannot commit")
+	// ErrLate is added to the error of a statement that failed at the branch's deadline.
+	// The SDK looks for it, so as not to explain the timeout a second time.
+	ErrLate = errors.New("the transaction's timeout passed while the statement ran or waited for a lock, which is how a deadlock across two databases ends")
+
+	errRowsOpen   = errors.New("the rows of an earlier query are still open")
+	errRowsClosed = errors.New("the rows are closed")
+)
+
+// EarlierFailure returns the error for work that is refused because a statement failed with err.
+func EarlierFailure(err error) error { return fmt.Errorf("an earlier statement failed: %w", err) }
+
+// PoolExhausted returns the error for a branch that gave up waiting for a free connection.
+func PoolExhausted(err error) error {
+	return fmt.Errorf("waiting for a connection from the pool (transactions that take them in different orders can deadlock; see client.Using): %w", err)
+}
+
+// LostInDoubt returns the error for a branch that lost its connection and could not be finished.
+func LostInDoubt(err error) error {
+	return fmt.Errorf("the connection was lost, and the branch may be prepared: %w", err)
+}
+
+// OtherSource returns the error for a transaction whose branch on the named resource was
+// not begun by the source that is asked to use it.
+func OtherSource(resource string) error {
+	return fmt.Errorf("resource %s: the transaction's branch was begun by another source", resource)
+}

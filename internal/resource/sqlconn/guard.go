@@ -1,0 +1,221 @@
+package sqlconn
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"time"
+)
+
+const (
+	// BusyPause is the wait between attempts at a branch that another connection is busy with.
+	BusyPause = 2 * time.Millisecond
+	// ReconnectTimeout bounds the wait for a second connection, after a branch has lost its
+	// own. It is short because transactions that wait for the branch's locks may hold the
+	// whole pool, and the nodes can finish the branch without that pool.
+	ReconnectTimeout = time.Second
+
+	// deadlineSlack allows for the caller's context ending just before the branch's deadline.
+	deadlineSlack = 10 * time.Millisecond
+)
+
+// A Phase is how far a branch has got.
+type Phase uint8
+
+// The phases, in the order in which a branch passes through them. It can end from any.
+const (
+	Working   Phase = iota // no PREPARE has been sent
+	Preparing              // a PREPARE may have been sent, and has not been acknowledged
+	Prepared
+	Ended
+)
+
+// Rules are the part of a Guard that depends on the kind of database.
+type Rules interface {
+	// CheckSQL returns an error if the SQL must not be sent inside a branch. It is the only
+	// method that is called without the guard's lock.
+	CheckSQL(sql string) error
+	// Explain returns a statement's error, with advice added if the kind has any.
+	Explain(err error) error
+	// Severity says what a statement's error means for the branch.
+	Severity(err error) Severity
+	// CheckInTransaction returns an error if the connection is known to have left the
+	// branch's transaction. It is not called while a Result is open.
+	CheckInTransaction() error
+}
+
+// A Severity is what a failed statement means for its branch.
+type Severity uint8
+
+const (
+	// Fatal means that the server might still prepare the branch, without the statement's
+	// work. The guard must therefore refuse all further work itself.
+	Fatal Severity = iota
+	// Rejected means that the server will not prepare the branch unless the application
+	// rolls back to a savepoint. The guard keeps the error only to explain later ones.
+	Rejected
+	// Secondary means that the statement failed only because an earlier one was rejected.
+	// The guard keeps the earlier error, which says more.
+	Secondary
+)
+
+// A Guard decides which of the application's statements may use a branch's connection.
+//
+// Its mutex is held for every use of the connection, by the application or by the branch.
+// Vet, Use, Query and Retire take the mutex themselves. The caller must hold it for the
+// other methods, and for the exported fields.
+type Guard struct {
+	sync.Mutex
+
+	// Phase is advanced to Preparing and Prepared by the branch, and to Ended by End or Abandon.
+	Phase Phase
+	// Failure is the last Fatal error. While it is set, the branch takes no statement and
+	// cannot prepare. A branch clears it only if it has undone the failed statement.
+	Failure error
+	// Rejection is the last Rejected error. A savepoint may have undone it since.
+	Rejection error
+	// Used says that at least one of the application's statements has been let through.
+	Used bool
+	// Retired says that the connection must be closed, and not returned to its pool.
+	Retired bool
+
+	resource string
+	deadline time.Time
+	rules    Rules
+	vetoed   error   // why some SQL was not sent; nothing clears it
+	open     *Result // the reply that the application is still reading, if any
+}
+
+// Init must be called before any other method. It takes the place of a constructor so that
+// a branch can hold its guard by value, and needs no second allocation.
+func (g *Guard) Init(resource string, deadline time.Time, rules Rules) {
+	g.resource = resource
+	g.deadline = deadline
+	g.rules = rules
+}
+
+// Deadline returns the time after which the branch takes no more work. It needs no lock.
+func (g *Guard) Deadline() time.Time { return g.deadline }
+
+// Vet must see the application's SQL before it is sent or prepared. If the SQL does not
+// belong in a branch, the guard refuses it and all later work. It has to be stopped
+// unsent, because an abort could not take back what a COMMIT had written.
+func (g *Guard) Vet(sql string) {
+	if err := g.rules.CheckSQL(sql); err != nil {
+		g.Lock()
+		defer g.Unlock()
+		g.vetoed = err
+	}
+}
+
+// Use runs one of the application's statements, or returns why the branch takes no more.
+func (g *Guard) Use(statement func() error) error {
+	g.Lock()
+	defer g.Unlock()
+	if err := g.refusal(); err != nil {
+		return g.named(err)
+	}
+	if g.open != nil {
+		return g.record(errRowsOpen)
+	}
+	g.Used = true
+	if err := statement(); err != nil {
+		return g.record(err)
+	}
+	if err := g.checkInTransaction(); err != nil {
+		g.Failure = err
+		return g.named(err)
+	}
+	return nil
+}
+
+// Retire has the connection closed when the branch ends.
+func (g *Guard) Retire() {
+	g.Lock()
+	defer g.Unlock()
+	g.Retired = true
+}
+
+// ReadyToPrepare reads an open result to its end, within ctx, and then returns an error
+// if the branch must not be prepared.
+func (g *Guard) ReadyToPrepare(ctx context.Context) error {
+	g.drain(ctx)
+	if err := g.refusal(); err != nil {
+		return err
+	}
+	return ctx.Err()
+}
+
+// End reads an open result to its end, within ctx, so that the connection can be used to
+// finish the branch. It refuses all further work, and returns the phase that the branch was in.
+func (g *Guard) End(ctx context.Context) (was Phase) {
+	g.drain(ctx)
+	was = g.Phase
+	g.Phase = Ended
+	return was
+}
+
+// Abandon is like End, but interrupts an open result instead of waiting for it, which may
+// break the connection.
+func (g *Guard) Abandon() (was Phase) {
+	if g.open != nil {
+		g.open.cancel()
+	}
+	return g.End(context.Background())
+}
+
+// refusal returns why the branch can neither run a statement nor prepare, or nil if it can.
+func (g *Guard) refusal() error {
+	switch {
+	case g.Phase != Working:
+		return ErrEnded
+	case g.vetoed != nil:
+		return g.vetoed
+	case g.Failure != nil:
+		return EarlierFailure(g.Failure)
+	}
+	if err := g.checkInTransaction(); err != nil {
+		return err
+	}
+	// The server's timeouts start again with each statement, so only the guard can hold
+	// the branch as a whole to its deadline.
+	switch {
+	case time.Now().Before(g.deadline):
+		return nil
+	case g.Rejection != nil:
+		return EarlierFailure(g.Rejection)
+	default:
+		return fmt.Errorf("the transaction's timeout has passed: %w", context.DeadlineExceeded)
+	}
+}
+
+// checkInTransaction finds nothing while a result is open, since the server reports the
+// state of the transaction only at the end of a reply.
+func (g *Guard) checkInTransaction() error {
+	if g.open != nil {
+		return nil
+	}
+	return g.rules.CheckInTransaction()
+}
+
+// record remembers a statement's failure, in case the application ignores it and commits.
+// It returns the error to give the application, which is nil if err is.
+func (g *Guard) record(err error) error {
+	if err == nil {
+		return nil
+	}
+	err = g.rules.Explain(err)
+	if time.Until(g.deadline) < deadlineSlack {
+		err = fmt.Errorf("%w; %w", err, ErrLate)
+	}
+	switch g.rules.Severity(err) {
+	case Fatal:
+		g.Failure = err
+	case Rejected:
+		g.Rejection = err
+	case Secondary:
+	}
+	return g.named(err)
+}
+
+func (g *Guard) named(err error) error { return fmt.Errorf("resource %s: %w", g.resource, err) }
