@@ -16,8 +16,8 @@ type Checker interface {
 	Check(ctx context.Context) error
 }
 
-// An Accountant is a database in which it matters who has prepared a branch.
-type Accountant interface {
+// An AccountReporter is a database in which it matters who has prepared a branch.
+type AccountReporter interface {
 	Account(ctx context.Context) (setup.Account, error)
 }
 

@@ -38,7 +38,7 @@ func Examine(ctx context.Context, r rm.Resource) (e Examination) {
 	if c, ok := r.(Checker); ok {
 		err = c.Check(ctx)
 	}
-	if a, ok := r.(Accountant); ok {
+	if a, ok := r.(AccountReporter); ok {
 		var unknown error
 		e.Account, unknown = a.Account(ctx)
 		err = errors.Join(err, unknown)
@@ -49,7 +49,7 @@ func Examine(ctx context.Context, r rm.Resource) (e Examination) {
 		e.Advice.Warnings = append(e.Advice.Warnings, faults(unknown, "its standbys and its pooler could not be checked: ",
 			"let the user read what the error names, or check again if the server was busy")...)
 	}
-	e.Faults = append(e.Faults, faults(err, "its check failed: ", "mend that on its server, or check again if the server was busy")...)
+	e.Faults = append(e.Faults, faults(err, "its check failed: ", "fix that on its server, or check again if the server was busy")...)
 	return e
 }
 

@@ -19,7 +19,7 @@ func TestPostgresHasItsAbilities(t *testing.T) {
 		Evicter
 		listing.OutcomeReporter
 		listing.Peeker
-		Accountant
+		AccountReporter
 		setup.Adviser
 	}); !ok {
 		t.Fatalf("%T lacks a method", r)

@@ -34,11 +34,11 @@ func openPostgres(_, url string) (rm.Resource, error) { return postgres.Open(url
 func openMySQL(_, url string) (rm.Resource, error) { return mysql.Open(url) }
 
 func openKV(name, url string) (rm.Resource, error) {
-	store, err := kv.Open(name, url)
+	database, err := kv.Open(name, url)
 	if err != nil {
 		return nil, err
 	}
-	return store, nil
+	return database, nil
 }
 
 // Check refuses a URL whose scheme is not supported.

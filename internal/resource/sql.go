@@ -44,7 +44,7 @@ func openPostgresSQL(name, url string) (SQL, error) {
 	return postgresSQL{conns, postgres.FromPool(name, conns)}, nil
 }
 
-func (postgresSQL) Check(script string) error { return sqlscript.Check(script) }
+func (postgresSQL) Check(script string) error { return sqlscript.CheckPostgres(script) }
 
 // Exec passes no arguments, so the script goes to the server whole, as a simple query.
 func (p postgresSQL) Exec(ctx context.Context, tx rm.Tx, script string) error {

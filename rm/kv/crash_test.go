@@ -26,7 +26,7 @@ func TestPreparedBranchesAndTheirLocksSurviveAKill(t *testing.T) {
 	srv.restart(t, s)
 	l := must(s.List(ctx))
 	if l.Store != commits.Store() || len(l.Branches) != 2 || !slices.Contains(l.Branches, commits.xid) || !l.Complete {
-		t.Errorf("listed %+v, want two branches of store %v", l, commits.Store())
+		t.Errorf("listed %+v, want two branches of database %v", l, commits.Store())
 	}
 	wantLocked(t, s, "a")
 	wantError(t, working.Prepare(ctx), "lost the connection")
@@ -40,7 +40,7 @@ func TestPreparedBranchesAndTheirLocksSurviveAKill(t *testing.T) {
 	}
 }
 
-func TestAnotherStoreCannotFinishABranch(t *testing.T) {
+func TestAnotherDatabaseCannotFinishABranch(t *testing.T) {
 	srv := startServer(t)
 	s := open(t, srv.Addr)
 	x := begin(t, s, "k")
@@ -48,7 +48,7 @@ func TestAnotherStoreCannotFinishABranch(t *testing.T) {
 	srv.Dir = t.TempDir()
 	srv.restart(t, s)
 	defer srv.Kill()
-	wantError(t, x.Finish(t.Context(), wire.Aborted), "now has store")
+	wantError(t, x.Finish(t.Context(), wire.Aborted), "now has database")
 }
 
 func TestARollbackFindsAPrepareWhoseReplyWasLost(t *testing.T) {
@@ -74,14 +74,14 @@ func TestARollbackFindsAPrepareWhoseReplyWasLost(t *testing.T) {
 	}
 }
 
-// mark adds 1 to the total and to a key of the branch's own. It reports whether
+// prepareEntry adds 1 to the total and to a key of the branch's own. It reports whether
 // the branch was prepared, after which the test must have it committed.
-func mark(ctx context.Context, s *kv.Store, xid wire.XID) bool {
+func prepareEntry(ctx context.Context, s *kv.Store, xid wire.XID) bool {
 	w, err := s.Begin(ctx, xid, time.Hour)
 	if err != nil {
 		return false
 	}
-	_, errOwn := s.Add(ctx, tx{Work: w}, "mark/"+xid.String(), 1)
+	_, errOwn := s.Add(ctx, tx{Work: w}, "entry/"+xid.String(), 1)
 	_, errTotal := s.Add(ctx, tx{Work: w}, "total", 1)
 	if errors.Join(errOwn, errTotal, w.Prepare(ctx)) != nil {
 		w.Release()
@@ -101,7 +101,7 @@ func TestKillsUnderLoadLoseNothingAcknowledged(t *testing.T) {
 		var clients sync.WaitGroup
 		for range 8 {
 			clients.Go(func() {
-				for xid := rmtest.NewXID(); mark(load, s, xid); xid = rmtest.NewXID() {
+				for xid := rmtest.NewXID(); prepareEntry(load, s, xid); xid = rmtest.NewXID() {
 					prepared.Store(xid, true)
 					count.Add(1)
 				}
@@ -122,16 +122,16 @@ func TestKillsUnderLoadLoseNothingAcknowledged(t *testing.T) {
 			check(t, s.Finish(ctx, xid, outcome))
 		}
 	}
-	var marks int64
-	check(t, s.Scan(ctx, "mark/", func(key string, value int64) error {
-		if _, ok := prepared.Load(must(wire.ParseXID(key[len("mark/"):]))); !ok || value != 1 {
+	var entries int64
+	check(t, s.Scan(ctx, "entry/", func(key string, value int64) error {
+		if _, ok := prepared.Load(must(wire.ParseXID(key[len("entry/"):]))); !ok || value != 1 {
 			t.Errorf("%s is %d; prepared: %v", key, value, ok)
 		}
-		marks++
+		entries++
 		return nil
 	}))
-	if wantValue(t, s, "total", count.Load()); marks != count.Load() {
-		t.Errorf("%d marks, want %d", marks, count.Load())
+	if wantValue(t, s, "total", count.Load()); entries != count.Load() {
+		t.Errorf("%d entries, want %d", entries, count.Load())
 	}
 }
 

@@ -1,7 +1,7 @@
-// Package kv is the client of the built-in resource: a small durable store of
+// Package kv is the client of the built-in resource: a small durable database of
 // int64 counters with exclusive locks, for use where there is no database.
 //
-// A key has 1 to 200 bytes, and one transaction may change 1,024 keys of a store.
+// A key has 1 to 200 bytes, and one transaction may change 1,024 keys of a database.
 package kv
 
 import (
@@ -80,7 +80,7 @@ func (s *Store) Close() error {
 
 // Add locks key until tx ends, adds delta to it, and returns the new value. A
 // missing key counts as 0, and overflow is an error. Waiters get a lock in the
-// order in which they asked, and a wait that would deadlock within the store
+// order in which they asked, and a wait that would deadlock within the database
 // fails at once. After any error the branch cannot be prepared.
 func (s *Store) Add(ctx context.Context, tx rm.Tx, key string, delta int64) (int64, error) {
 	enlisted, err := tx.Enlist(ctx, s)
@@ -118,7 +118,7 @@ func (s *Store) Scan(ctx context.Context, prefix string, each func(key string, v
 	if len(prefix) > kvproto.MaxKey {
 		return fmt.Errorf("%s: scan: a prefix has at most %d bytes, not %d", s.name, kvproto.MaxKey, len(prefix))
 	}
-	// Every page comes over one connection, and so from one store.
+	// Every page comes over one connection, and so from one database.
 	l, err := s.dialer.connect(ctx)
 	for after := ""; err == nil; {
 		var page kvproto.Message
@@ -162,7 +162,7 @@ func (s *Store) List(ctx context.Context) (rm.Listing, error) {
 	if err != nil {
 		return rm.Listing{}, err
 	}
-	listing := rm.Listing{Store: l.store, Complete: !reply.More}
+	listing := rm.Listing{Store: l.database, Complete: !reply.More}
 	for _, name := range reply.XIDs {
 		if xid, err := wire.ParseXID(name); err == nil {
 			listing.Branches = append(listing.Branches, xid)

@@ -94,22 +94,22 @@ func TestAddSeesItsOwnWritesAndGetDoesNot(t *testing.T) {
 	wantValue(t, s, "k", -7)
 }
 
-func TestAnyFailureSpoilsTheBranchAndFreesItsLocks(t *testing.T) {
+func TestAnyFailureAbortsTheBranchAndFreesItsLocks(t *testing.T) {
 	s := open(t, startServer(t).Addr)
 	defer begin(t, s, "held").Release()
 	for _, c := range []struct {
-		key      string
-		patience time.Duration
-		want     string
+		key     string
+		timeout time.Duration
+		want    string
 	}{
-		{"", patience, "a key has 1 to 200 bytes"},
-		{strings.Repeat("k", 201), patience, "a key has 1 to 200 bytes"},
-		{"k", patience, "overflows"},
+		{"", testTimeout, "a key has 1 to 200 bytes"},
+		{strings.Repeat("k", 201), testTimeout, "a key has 1 to 200 bytes"},
+		{"k", testTimeout, "overflows"},
 		{"free", 0, "deadline exceeded"},
 		{"held", 20 * time.Millisecond, "deadline exceeded"},
 	} {
 		x := begin(t, s, "k")
-		ctx, cancel := context.WithTimeout(t.Context(), c.patience)
+		ctx, cancel := context.WithTimeout(t.Context(), c.timeout)
 		_, err := s.Add(ctx, x, c.key, math.MaxInt64)
 		cancel()
 		wantError(t, err, c.want)

@@ -27,12 +27,12 @@ type dialer struct {
 
 // A link is one attempt to connect, and the connection that came of it.
 type link struct {
-	stop  context.CancelCauseFunc
-	ready chan struct{} // closed once conn and store are set
-	conn  *transport.Conn[kvproto.Message]
-	store wire.StoreID
-	ended chan struct{} // closed once err is set, after the last reply
-	err   error
+	stop     context.CancelCauseFunc
+	ready    chan struct{} // closed once conn and database are set
+	conn     *transport.Conn[kvproto.Message]
+	database wire.StoreID
+	ended    chan struct{} // closed once err is set, after the last reply
+	err      error
 
 	mu      sync.Mutex
 	lastID  uint64
@@ -116,7 +116,7 @@ func (l *link) run(ctx context.Context, addr string, cred credential.Identity) e
 	if err != nil {
 		return err
 	}
-	l.conn, l.store = conn, welcome.Store
+	l.conn, l.database = conn, welcome.Database
 	close(l.ready)
 	return fmt.Errorf("lost the connection to %s: %w", addr, conn.Pump(ctx, l.deliver))
 }

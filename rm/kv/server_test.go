@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	secret   = "hunter2"
-	patience = 30 * time.Second
+	secret      = "hunter2"
+	testTimeout = 30 * time.Second
 )
 
 func TestMain(m *testing.M) {
@@ -78,7 +78,7 @@ func awaitConnection(t testing.TB, s *kv.Store) {
 
 func eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for end := time.Now().Add(patience); !holds(); time.Sleep(2 * time.Millisecond) {
+	for end := time.Now().Add(testTimeout); !holds(); time.Sleep(2 * time.Millisecond) {
 		if time.Now().After(end) {
 			t.Fatalf("gave up waiting until %s", what)
 		}
@@ -99,7 +99,7 @@ func begin(t testing.TB, s *kv.Store, keys ...string) tx {
 	x := tx{xid: rmtest.NewXID()}
 	x.Work = must(s.Begin(t.Context(), x.xid, time.Hour))
 	for _, key := range keys {
-		ctx, cancel := context.WithTimeout(t.Context(), patience)
+		ctx, cancel := context.WithTimeout(t.Context(), testTimeout)
 		_, err := s.Add(ctx, x, key, 1)
 		cancel()
 		check(t, err)

@@ -36,11 +36,11 @@ type work struct {
 	refusal   error // why no more may be sent
 }
 
-func (w *work) Store() wire.StoreID { return w.link.store }
+func (w *work) Store() wire.StoreID { return w.link.database }
 
 func (w *work) add(ctx context.Context, key string, delta int64) (int64, error) {
 	if err := kvproto.CheckKey(key); err != nil {
-		w.spoil(err)
+		w.fail(err)
 		return 0, err
 	}
 	return w.do(ctx, kvproto.Message{Kind: kvproto.Add, Key: key, Value: delta})
@@ -76,7 +76,7 @@ func (w *work) do(ctx context.Context, m kvproto.Message) (value int64, err erro
 		m, err = w.link.await(ctx, r)
 	}
 	if err != nil {
-		w.spoil(err)
+		w.fail(err)
 		return 0, err
 	}
 	return m.Value, nil
@@ -102,7 +102,7 @@ func (w *work) send(m kvproto.Message) (request, error) {
 	return w.link.send(m), nil
 }
 
-func (w *work) spoil(cause error) { w.giveUp(fmt.Errorf("an earlier operation failed: %w", cause)) }
+func (w *work) fail(cause error) { w.giveUp(fmt.Errorf("an earlier operation failed: %w", cause)) }
 
 // giveUp refuses further work and, unless the branch may be prepared, frees its
 // locks without waiting.
@@ -142,14 +142,14 @@ func (w *work) Finish(ctx context.Context, outcome wire.Outcome) error {
 	}
 }
 
-// finish may use a later link, as long as that leads to the same store.
+// finish may use a later link, as long as that leads to the same database.
 func (w *work) finish(ctx context.Context, kind kvproto.Kind) error {
 	l, err := w.dialer.connect(ctx)
 	if err != nil {
 		return err
 	}
-	if l.store != w.Store() {
-		return fmt.Errorf("the branch is in store %v, and the server now has store %v", w.Store(), l.store)
+	if l.database != w.Store() {
+		return fmt.Errorf("the branch is in database %v, and the server now has database %v", w.Store(), l.database)
 	}
 	_, err = l.call(ctx, w.message(kind))
 	return err

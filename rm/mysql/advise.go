@@ -111,7 +111,7 @@ func (p *profile) logWarnings(f replicationFacts) (warnings []setup.Fault) {
 			Fix:  "set it to 1",
 		})
 	}
-	if slices.ContainsFunc(f.last(), func(g gtid) bool { return p.numbered(g) && g.domain != p.domain }) {
+	if slices.ContainsFunc(f.last(), func(g gtid) bool { return p.fromThisServer(g) && g.domain != p.domain }) {
 		warnings = append(warnings, setup.Fault{
 			What: "it has written in more than one GTID domain, so after a failover an operator must close the commits that were in doubt",
 			Fix:  "use one gtid_domain_id, and remove the others with FLUSH BINARY LOGS DELETE_DOMAIN_ID",

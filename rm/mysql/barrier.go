@@ -15,7 +15,7 @@ const ackTimeout = 2 * time.Second
 // A barrier is a write that waits for a semi-synchronous replica. The binary log is sent
 // in order, so the replica then has all that was logged before it.
 //
-// It adds a row to storeTable and deletes it in one transaction, which is logged in every
+// It adds a row to identityTable and deletes it in one transaction, which is logged in every
 // binlog_format and changes nothing. Only KILL ends its wait, and not always, so it runs
 // under a lock: a stalled replica cannot make one resource fill the server with waiters.
 type barrier struct {
@@ -32,7 +32,7 @@ func (b *barrier) pass(ctx context.Context, s session) error {
 	if number(err) == tableDenied {
 		return settingError{setup.Fault{
 			What: "the user cannot make the write that shows what the semi-synchronous replicas have (" + err.Error() + ")",
-			Fix:  "GRANT INSERT, DELETE ON " + storeTable + " to it, in this database",
+			Fix:  "GRANT INSERT, DELETE ON " + identityTable + " to it, in this database",
 		}}
 	}
 	return err
@@ -57,9 +57,9 @@ func (b *barrier) write(ctx context.Context, s session) error {
 	if b.waiter == 0 {
 		return noAnswer(b.timeout)
 	}
-	// The id sorts after any UUID, so not even a dirty read takes it for the store's.
+	// The id sorts after any UUID, so not even a dirty read takes it for the database's.
 	id := "'z" + rand.Text() + "'"
-	err = s.exec(ctx, "START TRANSACTION", "INSERT INTO "+storeTable+" (id) VALUES ("+id+")", "DELETE FROM "+storeTable+" WHERE id = "+id,
+	err = s.exec(ctx, "START TRANSACTION", "INSERT INTO "+identityTable+" (id) VALUES ("+id+")", "DELETE FROM "+identityTable+" WHERE id = "+id,
 		"COMMIT AND NO CHAIN NO RELEASE", "DO RELEASE_LOCK("+b.lock+")")
 	if !disconnected(err) {
 		b.waiter = 0

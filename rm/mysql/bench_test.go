@@ -26,10 +26,10 @@ func BenchmarkReplication(b *testing.B) {
 			b.Fatal(err)
 		}
 		source := FromDB("a", pool)
-		measure := func(name string, step func() error) {
+		measure := func(name string, run func() error) {
 			b.Run(server.name+"/"+name, func(b *testing.B) {
 				for b.Loop() {
-					if err := step(); err != nil {
+					if err := run(); err != nil {
 						b.Fatal(err)
 					}
 				}

@@ -27,7 +27,7 @@ type branch struct {
 	leftovers error // what a rollback cannot undo
 }
 
-func (b *branch) Store() wire.StoreID { return b.store() }
+func (b *branch) Store() wire.StoreID { return b.databaseID() }
 
 func (b *branch) Release() {
 	b.guard.Lock()
@@ -84,7 +84,7 @@ func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
 // end applies the outcome, and ends the loan.
 func (b *branch) end(ctx context.Context, was sqlconn.Phase, outcome wire.Outcome) (err error) {
 	if was == sqlconn.Prepared {
-		err = b.settle(ctx, b.session, outcome)
+		err = b.finishOn(ctx, b.session, outcome)
 	} else {
 		err = b.rollBack(ctx, was)
 	}
@@ -96,7 +96,7 @@ func (b *branch) end(ctx context.Context, was sqlconn.Phase, outcome wire.Outcom
 	if errors.Is(err, errUnacknowledged) {
 		return err
 	}
-	retried := b.settleElsewhere(ctx, outcome)
+	retried := b.finishElsewhere(ctx, outcome)
 	switch {
 	case was == sqlconn.Working:
 		return nil // closing the connection rolls back just as well
@@ -122,7 +122,7 @@ func (b *branch) rollBack(ctx context.Context, was sqlconn.Phase) error {
 	if was == sqlconn.Working {
 		b.semiSync = false // no replica has heard of the branch
 	}
-	if err := b.settle(ctx, b.session, wire.Aborted); err != nil {
+	if err := b.finishOn(ctx, b.session, wire.Aborted); err != nil {
 		return err
 	}
 	if !b.inspected {
@@ -145,8 +145,8 @@ func (b *branch) inspectRolledBack(ctx context.Context) error {
 	return err
 }
 
-// settle finishes a branch that no other connection can still be preparing.
-func (b *branch) settle(ctx context.Context, s session, outcome wire.Outcome) error {
+// finishOn finishes a branch that no other connection can still be preparing.
+func (b *branch) finishOn(ctx context.Context, s session, outcome wire.Outcome) error {
 	for {
 		err := s.finish(ctx, b.xid, outcome)
 		if !errors.Is(err, rm.ErrNotPrepared) {
@@ -164,20 +164,20 @@ func (b *branch) settle(ctx context.Context, s session, outcome wire.Outcome) er
 	}
 }
 
-// settleElsewhere tries once more after the connection was given up. The server
+// finishElsewhere tries once more after the connection was given up. The server
 // does not notice that while a statement waits or runs, so it is told.
-func (b *branch) settleElsewhere(ctx context.Context, outcome wire.Outcome) error {
+func (b *branch) finishElsewhere(ctx context.Context, outcome wire.Outcome) error {
 	soon, cancel := context.WithTimeout(ctx, sqlconn.ReconnectTimeout)
 	defer cancel()
 	s, err := borrow(soon, b.source.db, func(s session) error {
-		if s.store() != b.store() {
+		if s.databaseID() != b.databaseID() {
 			return settingError{errors.New("the pool now leads to another server")}
 		}
 		if err := s.evict(soon, b.xid, 0); err != nil {
 			return err
 		}
 		b.suspectLeftovers(soon, s)
-		return b.settle(ctx, s, outcome)
+		return b.finishOn(ctx, s, outcome)
 	})
 	if err != nil {
 		return sqlconn.LostInDoubt(err)

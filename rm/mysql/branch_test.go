@@ -65,7 +65,7 @@ func TestNothingEscapesTheBranch(t *testing.T) {
 		wantError(t, err, want)
 		wantError(t, b.Prepare(ctx), want)
 		must(t, b.Finish(ctx, wire.Aborted))
-		s.wantSettled("k", 0)
+		s.wantFinished("k", 0)
 	}
 
 	b, c := s.working("k")
@@ -77,8 +77,8 @@ func TestNothingEscapesTheBranch(t *testing.T) {
 	wantError(t, err, sqlconn.ErrEnded.Error())
 	must(t, b.Finish(ctx, wire.Committed))
 	wantError(t, c.QueryRowContext(ctx, "SELECT 1").Err(), sqlconn.ErrEnded.Error())
-	s.wantSettled("k", 11)
-	s.wantSettled("late", 0)
+	s.wantFinished("k", 11)
+	s.wantFinished("late", 0)
 }
 
 func TestAnErrorAmongTheRowsIsANoVote(t *testing.T) {
@@ -92,20 +92,20 @@ func TestAnErrorAmongTheRowsIsANoVote(t *testing.T) {
 func TestASavepointTakesBackAFailure(t *testing.T) {
 	s, ctx := newSite(t), t.Context()
 	b, c := s.working("k")
-	for _, step := range []struct {
+	for _, statement := range []struct {
 		sql   string
 		fails bool
 	}{{"SAVEPOINT s", false}, {insert("k")[0], true}, {"SAVEPOINT later", true}, {"ROLLBACK TO later", true}, {"rollback to savepoint s", false}, {insert("k2")[0], false}} {
-		if _, err := c.ExecContext(ctx, step.sql); err != nil != step.fails {
-			t.Fatalf("%s: %v", step.sql, err)
+		if _, err := c.ExecContext(ctx, statement.sql); err != nil != statement.fails {
+			t.Fatalf("%s: %v", statement.sql, err)
 		}
 	}
 	if err := c.QueryRowContext(ctx, "SELECT 1 FROM counters WHERE name = ?", "none").Scan(new(int)); !errors.Is(err, sql.ErrNoRows) {
 		t.Fatal(err)
 	}
 	must(t, errors.Join(b.Prepare(ctx), b.Finish(ctx, wire.Committed)))
-	s.wantSettled("k", 1)
-	s.wantSettled("k2", 1)
+	s.wantFinished("k", 1)
+	s.wantFinished("k2", 1)
 }
 
 // The server rolls back all of the victim's work, and not only its statement.
@@ -128,8 +128,8 @@ func TestADeadlocksVictimIsANoVote(t *testing.T) {
 	go cross(first, firstConn, "y")
 	go cross(second, secondConn, "x")
 	wantError(t, errors.Join(<-ended, <-ended), "Deadlock found")
-	s.wantSettled("x", 1)
-	s.wantSettled("y", 1)
+	s.wantFinished("x", 1)
+	s.wantFinished("y", 1)
 }
 
 // The server does not notice by itself that a waiting statement's client has gone.
@@ -142,7 +142,7 @@ func TestACancelledWaiterGivesUpItsLocks(t *testing.T) {
 	_, err := c.ExecContext(ctx, addSQL, "held", 1)
 	wantError(t, err, "deadline exceeded")
 	must(t, b.Finish(t.Context(), wire.Aborted))
-	s.wantSettled("k", 0)
+	s.wantFinished("k", 0)
 }
 
 func TestALockWaitAtTheDeadlineNamesDeadlock(t *testing.T) {
@@ -169,6 +169,6 @@ func TestUnusualWritesAreCommitted(t *testing.T) {
 		xid, begin, prepare := s.statements(long)
 		must(t, s.caller().run(begin, work, prepare))
 		must(t, s.resource.Finish(ctx, xid, wire.Committed))
-		s.wantSettled(key, 1)
+		s.wantFinished(key, 1)
 	}
 }

@@ -47,7 +47,7 @@ func (s session) list(ctx context.Context, limit int) (rm.Listing, error) {
 		return rm.Listing{}, err
 	}
 	defer rows.Close()
-	l, scope := rm.Listing{Store: s.store(), Complete: true}, s.scope()
+	l, scope := rm.Listing{Store: s.databaseID(), Complete: true}, s.scope()
 	seen := map[wire.XID]bool{} // MariaDB may return a branch twice
 	for rows.Next() {
 		var format, firstHalf, secondHalf int64
@@ -91,7 +91,7 @@ func (s session) lockHolder(ctx context.Context, lock string) (id uint64, err er
 // after the grace is ended, and has then left the process list too.
 func (s session) evict(ctx context.Context, xid wire.XID, grace time.Duration) error {
 	var killed uint64
-	for patience := time.Now().Add(grace); ; {
+	for killAt := time.Now().Add(grace); ; {
 		holder, err := s.holder(ctx, xid)
 		if err == nil && holder == 0 && killed != 0 {
 			query := fmt.Sprintf("SELECT IFNULL(MAX(id), 0) FROM information_schema.processlist WHERE id = %d", killed)
@@ -100,7 +100,7 @@ func (s session) evict(ctx context.Context, xid wire.XID, grace time.Duration) e
 		if err != nil || holder == 0 {
 			return err
 		}
-		if holder != killed && !time.Now().Before(patience) {
+		if holder != killed && !time.Now().Before(killAt) {
 			switch err := s.exec(ctx, fmt.Sprint("KILL CONNECTION ", holder)); {
 			case number(err) == killDenied:
 				return fmt.Errorf("%w; %s", err, killAdvice)

@@ -29,11 +29,11 @@ func parseGTIDs(list string) (all []gtid) {
 	return all
 }
 
-// numbered reports whether the gtid is of this server.
-func (p *profile) numbered(g gtid) bool { return strconv.FormatUint(g.server, 10) == p.server }
+// fromThisServer reports whether the gtid is of this server.
+func (p *profile) fromThisServer(g gtid) bool { return strconv.FormatUint(g.server, 10) == p.server }
 
-// wrote reports whether the gtid is of this server, in the domain that it logs branches in.
-func (p *profile) wrote(g gtid) bool { return p.numbered(g) && g.domain == p.domain }
+// inOwnSequence reports whether the gtid is of this server, in the domain that it logs branches in.
+func (p *profile) inOwnSequence(g gtid) bool { return p.fromThisServer(g) && g.domain == p.domain }
 
 // A logState is which transactions a server has applied.
 type logState struct {
@@ -103,7 +103,7 @@ func (s session) serverState(ctx context.Context) (state serverState, err error)
 func (s session) history(ctx context.Context, before serverState) (rm.History, error) {
 	h := rm.History{Run: s.run(before)}
 	if !s.mariaDB() {
-		// MySQL's gtids do not give an earlier primary's server_id, which its store's id needs.
+		// MySQL's gtids do not give an earlier primary's server_id, which its database's id needs.
 		return h, nil
 	}
 	after := before.logState
@@ -113,33 +113,33 @@ func (s session) history(ctx context.Context, before serverState) (rm.History, e
 		}
 	}
 	for _, g := range after.last() {
-		if s.wrote(g) {
+		if s.inOwnSequence(g) {
 			h.Position = g.sequence
 		}
 	}
 	// A server that still replicates may yet receive a branch that it lacks, and one
 	// that is finished there is not finished on its primary. So it speaks for no other.
-	if inherited := s.inherited(before.logState); !before.replicating && slices.Equal(inherited, s.inherited(after)) {
-		h.Ancestors = s.ancestors(inherited)
+	if foreign := s.foreign(before.logState); !before.replicating && slices.Equal(foreign, s.foreign(after)) {
+		h.Ancestors = s.ancestors(foreign)
 	}
 	return h, nil
 }
 
-// inherited returns the last gtids that came from other servers, newest first.
-func (p *profile) inherited(l logState) []gtid {
-	return slices.DeleteFunc(l.last(), p.numbered)
+// foreign returns the last gtids that came from other servers, newest first.
+func (p *profile) foreign(l logState) []gtid {
+	return slices.DeleteFunc(l.last(), p.fromThisServer)
 }
 
 // ancestors leaves out a server that has written in several domains, since a branch's
 // origin does not say which of them its sequence number is from.
-func (p *profile) ancestors(inherited []gtid) (all []rm.Ancestor) {
+func (p *profile) ancestors(foreign []gtid) (all []rm.Ancestor) {
 	domains := map[uint64]int{}
-	for _, g := range inherited {
+	for _, g := range foreign {
 		domains[g.server]++
 	}
-	for _, g := range inherited {
+	for _, g := range foreign {
 		if domains[g.server] == 1 && len(all) < maxAncestors {
-			all = append(all, rm.Ancestor{Store: storeID(p.row, strconv.FormatUint(g.server, 10)), End: g.sequence})
+			all = append(all, rm.Ancestor{Store: databaseID(p.row, strconv.FormatUint(g.server, 10)), End: g.sequence})
 		}
 	}
 	return all
@@ -159,7 +159,7 @@ func (p *profile) run(state serverState) uint64 {
 		sets := strings.Split(strings.ReplaceAll(state.logged, "\n", ""), ",")
 		taken = strings.Join(slices.DeleteFunc(sets, func(set string) bool { return strings.HasPrefix(set, uuid) }), ",")
 	case state.logsUpdates:
-		taken = fmt.Sprint(p.inherited(state.logState))
+		taken = fmt.Sprint(p.foreign(state.logState))
 	default:
 		taken = state.replicated
 	}

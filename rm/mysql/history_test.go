@@ -67,7 +67,7 @@ func TestAPromotedReplicaSpeaksForItsPrimary(t *testing.T) {
 		len(h.Ancestors) != 1 || h.Ancestors[0].Store != second.Store {
 		t.Errorf("after a failback the listing is %+v; the first was %+v", third, first)
 	}
-	s.wantSettled("k", 1)
+	s.wantFinished("k", 1)
 }
 
 func TestEachStartIsAnotherRun(t *testing.T) {
@@ -86,7 +86,9 @@ func TestEachStartIsAnotherRun(t *testing.T) {
 
 func TestAncestorsComeFromBothGTIDLists(t *testing.T) {
 	p := profile{row: "r", server: "9"}
-	ancestor := func(server string, end uint64) rm.Ancestor { return rm.Ancestor{Store: storeID("r", server), End: end} }
+	ancestor := func(server string, end uint64) rm.Ancestor {
+		return rm.Ancestor{Store: databaseID("r", server), End: end}
+	}
 	for state, want := range map[logState][]rm.Ancestor{
 		{"", ""}:                          nil,
 		{"0-9-5", "0-9-4"}:                nil,
@@ -95,7 +97,7 @@ func TestAncestorsComeFromBothGTIDLists(t *testing.T) {
 		{"1-1-5,2-2-3", ""}:               {ancestor("1", 5), ancestor("2", 3)},
 		{"0-1-5,7-1-900,0-2-6", "garble"}: {ancestor("2", 6)},
 	} {
-		if got := p.ancestors(p.inherited(state)); !slices.Equal(got, want) {
+		if got := p.ancestors(p.foreign(state)); !slices.Equal(got, want) {
 			t.Errorf("%+v gives %+v, want %+v", state, got, want)
 		}
 	}
@@ -103,7 +105,7 @@ func TestAncestorsComeFromBothGTIDLists(t *testing.T) {
 	for server := 100; server < 200; server++ {
 		many.logged += fmt.Sprintf("0-%d-%d,", server, server)
 	}
-	if got := p.ancestors(p.inherited(many)); len(got) != maxAncestors || got[0] != ancestor("199", 199) {
+	if got := p.ancestors(p.foreign(many)); len(got) != maxAncestors || got[0] != ancestor("199", 199) {
 		t.Errorf("of a hundred primaries, the ancestors are %+v", got)
 	}
 }

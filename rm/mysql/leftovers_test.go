@@ -48,14 +48,14 @@ func TestARollbackThatLeavesWritesSaysSo(t *testing.T) {
 			if err := b.Finish(ctx, wire.Aborted); errors.Is(err, rm.ErrPartialRollback) != stays || err != nil && !stays {
 				t.Errorf("%s, %s: Finish = %v", work, name, err)
 			}
-			s.wantSettled("k", 0)
+			s.wantFinished("k", 0)
 		}
 
 		key := newName()
 		b, c := s.working(key)
 		_, err := c.ExecContext(ctx, work)
 		must(t, errors.Join(err, b.Prepare(ctx), b.Finish(ctx, wire.Committed)))
-		s.wantSettled(key, 1)
+		s.wantFinished(key, 1)
 		s.sql("DELETE FROM " + s.name + ".counters")
 	}
 }

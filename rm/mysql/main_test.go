@@ -95,8 +95,8 @@ func (s *site) value(key string) (value int64) {
 	return value
 }
 
-// wantSettled shows that the key has the value and no lock, and that nothing is prepared.
-func (s *site) wantSettled(key string, want int64) {
+// wantFinished shows that the key has the value and no lock, and that nothing is prepared.
+func (s *site) wantFinished(key string, want int64) {
 	s.t.Helper()
 	s.sql("SET STATEMENT innodb_lock_wait_timeout = 20 FOR INSERT INTO " + s.name + ".counters VALUES ('" + key + "', 0) ON DUPLICATE KEY UPDATE value = value")
 	if got, l := s.value(key), s.list(); got != want || len(l.Branches) > 0 {

@@ -82,7 +82,7 @@ func (b *branch) locate(ctx context.Context, earlier string) (logged bool, err e
 		return false, err
 	}
 	// A number from a domain of the session's own could not be compared with a History.
-	if g := parseGTIDs(last); len(g) == 1 && b.wrote(g[0]) {
+	if g := parseGTIDs(last); len(g) == 1 && b.inOwnSequence(g[0]) {
 		b.origin.Position = g[0].sequence
 	}
 	return true, nil

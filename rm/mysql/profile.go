@@ -17,14 +17,14 @@ import (
 // MariaDB has no id of its own that serves: server_uid follows the network card
 // and the port, and not the data.
 const (
-	storeTable  = "paxoscommit_store"
-	createStore = "CREATE TABLE IF NOT EXISTS " + storeTable + " (id CHAR(36) PRIMARY KEY) ENGINE=InnoDB SELECT UUID() AS id"
+	identityTable       = "paxoscommit_store"
+	createIdentityTable = "CREATE TABLE IF NOT EXISTS " + identityTable + " (id CHAR(36) PRIMARY KEY) ENGINE=InnoDB SELECT UUID() AS id"
 )
 
 // MariaDB skips the comments that are for MySQL 8, and MySQL those that begin with M.
 const (
 	// sessionColumn holds the settings that a branch can change, and that would send later
-	// branches to another store, or keep them from running or finishing.
+	// branches to another database, or keep them from running or finishing.
 	sessionColumn = `CONCAT_WS(' ', QUOTE(DATABASE()), QUOTE(CURRENT_ROLE()), @@autocommit, @@sql_log_bin, @@server_id,
 		@@character_set_results /*M! , @@pseudo_slave_mode, @@tx_read_only */ /*!80029 , @@transaction_read_only */)`
 	semiSyncColumn = "0 /*M! OR @@log_bin AND @@rpl_semi_sync_master_enabled */"
@@ -43,7 +43,7 @@ type profile struct {
 	autocommit bool
 	detaches   bool
 	server     string // tells a replica from its primary, whose row it has
-	row        string // of storeTable
+	row        string // of identityTable
 	state      string // of sessionColumn
 
 	logBin     bool
@@ -60,7 +60,7 @@ func readProfile(ctx context.Context, conn *sql.Conn) (*profile, error) {
 			Scan(&p.version, &p.database, &p.readOnly, &p.autocommit, &p.detaches, &p.server,
 				&p.logBin, &p.replicated, &p.domain, &p.semiSync, &p.state, &p.row)
 	}
-	const row = "(SELECT IFNULL(MIN(id), '') FROM " + storeTable + ")"
+	const row = "(SELECT IFNULL(MIN(id), '') FROM " + identityTable + ")"
 	err := read(row)
 	if err != nil && !disconnected(err) {
 		// A wrong setting is the better explanation, and a replica must not be written to.
@@ -71,14 +71,14 @@ func readProfile(ctx context.Context, conn *sql.Conn) (*profile, error) {
 			return nil, err
 		}
 		if number(err) == noSuchTable {
-			if _, err = conn.ExecContext(ctx, createStore); err == nil {
+			if _, err = conn.ExecContext(ctx, createIdentityTable); err == nil {
 				err = read(row)
 			}
 		}
 	}
 	switch {
 	case number(err) == tableDenied:
-		return nil, fmt.Errorf("%w; have an administrator run %s in this database, and GRANT SELECT on that table", err, createStore)
+		return nil, fmt.Errorf("%w; have an administrator run %s in this database, and GRANT SELECT on that table", err, createIdentityTable)
 	case err != nil:
 		return nil, err
 	}
@@ -133,7 +133,7 @@ func (p *profile) check() error {
 		wrong = append(wrong, errUnlogged)
 	}
 	if p.row == "" {
-		wrong = append(wrong, setup.Fault{What: "the table " + storeTable + " has lost its row", Fix: "drop the table, and it is made again"})
+		wrong = append(wrong, setup.Fault{What: "the table " + identityTable + " has lost its row", Fix: "drop the table, and it is made again"})
 	}
 	if wrong != nil {
 		return settingError{errors.Join(wrong...)}
@@ -141,10 +141,10 @@ func (p *profile) check() error {
 	return nil
 }
 
-func (p *profile) store() wire.StoreID { return storeID(p.row, p.server) }
+func (p *profile) databaseID() wire.StoreID { return databaseID(p.row, p.server) }
 
-// storeID is kept in rosters, so its derivation must never change.
-func storeID(row, server string) wire.StoreID {
+// databaseID is kept in rosters, so its derivation must never change.
+func databaseID(row, server string) wire.StoreID {
 	return wire.StoreID(max(hash("mysql/"+row+"/"+server), 1))
 }
 

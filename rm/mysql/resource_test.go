@@ -40,18 +40,18 @@ func TestConformance(t *testing.T) {
 	rmtest.Run(t, subject)
 }
 
-func TestTwoDatabasesOfOneServerAreTwoStores(t *testing.T) {
+func TestTwoDatabasesOfOneServerHaveTwoIdentities(t *testing.T) {
 	a, b, ctx := newSite(t), newSite(t), t.Context()
 	w, _ := a.working("k")
 	must(t, w.Prepare(ctx))
 	w.Release()
 	// Only the way it is split tells this one from a branch of a's.
-	stranger := a.caller()
+	outsider := a.caller()
 	id := "'" + rmtest.NewXID().String() + w.scope() + "'"
 	if len(id) > 64 {
 		t.Fatalf("%s is too long", id)
 	}
-	must(t, stranger.run([]string{"XA START " + id, "XA END " + id, "XA PREPARE " + id}))
+	must(t, outsider.run([]string{"XA START " + id, "XA END " + id, "XA PREPARE " + id}))
 
 	if inA, inB := a.list(), b.list(); len(inA.Branches) != 1 || len(inB.Branches) != 0 || inA.Store == inB.Store {
 		t.Errorf("one lists %+v, and the other %+v", inA, inB)
@@ -66,12 +66,12 @@ func TestTwoDatabasesOfOneServerAreTwoStores(t *testing.T) {
 		}
 		return err
 	}))
-	must(t, stranger.run([]string{"XA ROLLBACK " + id}))
+	must(t, outsider.run([]string{"XA ROLLBACK " + id}))
 	must(t, a.resource.Finish(ctx, w.xid, wire.Committed))
-	a.wantSettled("k", 1)
+	a.wantFinished("k", 1)
 }
 
-func TestNodesThatStartAtOnceAgreeOnTheStore(t *testing.T) {
+func TestNodesThatStartAtOnceAgreeOnTheDatabaseIdentity(t *testing.T) {
 	s := newSite(t)
 	var listings [8]rm.Listing
 	var errs [8]error
@@ -84,7 +84,7 @@ func TestNodesThatStartAtOnceAgreeOnTheStore(t *testing.T) {
 	must(t, errors.Join(errs[:]...))
 	for _, l := range listings {
 		if want := s.list().Store; l.Store != want {
-			t.Errorf("the store is both %v and %v", l.Store, want)
+			t.Errorf("the database identity is both %v and %v", l.Store, want)
 		}
 	}
 	// A replica has the same row, and another server_id.
@@ -111,17 +111,17 @@ func TestAReplicaIsRefused(t *testing.T) {
 			wantError(t, err, "read-only", "connect to the primary")
 		}
 	}
-	_, err := s.admin.Exec("SELECT * FROM " + fresh.name + "." + storeTable)
+	_, err := s.admin.Exec("SELECT * FROM " + fresh.name + "." + identityTable)
 	wantError(t, err, "doesn't exist")
 	s.sql("SET GLOBAL read_only = 0")
 	must(t, w.Finish(ctx, wire.Committed))
-	s.wantSettled("k", 1)
+	s.wantFinished("k", 1)
 }
 
 func TestWrongSettingsAreNamed(t *testing.T) {
 	s, ctx := newSite(t), t.Context()
 	modest := open(t, s.userURL(newName(), "SELECT, INSERT, UPDATE"))
-	wantError(t, modest.Check(ctx), "have an administrator run "+createStore)
+	wantError(t, modest.Check(ctx), "have an administrator run "+createIdentityTable)
 	s.sql("CREATE VIEW "+s.name+".v AS SELECT 1", "CREATE SEQUENCE "+s.name+".s")
 	must(t, s.resource.Check(ctx))
 	must(t, modest.Check(ctx))
@@ -136,7 +136,7 @@ func TestWrongSettingsAreNamed(t *testing.T) {
 	_, err = s.source.Begin(ctx, rmtest.NewXID(), long)
 	wantError(t, err, "add autocommit=1")
 
-	s.sql("DELETE FROM " + s.name + "." + storeTable)
+	s.sql("DELETE FROM " + s.name + "." + identityTable)
 	wantError(t, s.resource.Check(ctx), "has lost its row")
 }
 

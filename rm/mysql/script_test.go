@@ -70,7 +70,7 @@ func TestACallerThatStaysConnectedGetsItsSessionBack(t *testing.T) {
 				t.Fatal("the branch is not prepared")
 			}
 			must(t, s.resource.Finish(ctx, xid, outcome))
-			s.wantSettled(key, want)
+			s.wantFinished(key, want)
 			if after := text(t, c.QueryRowContext(ctx, settingsQuery)); after != before {
 				t.Errorf("the session was %q, and is %q", before, after)
 			}
@@ -92,7 +92,7 @@ func TestStatementsRunInTheCommandLineClient(t *testing.T) {
 		t.Fatalf("%v: %s", err, out)
 	}
 	must(t, s.resource.Finish(ctx, xid, wire.Committed))
-	s.wantSettled("k", 1)
+	s.wantFinished("k", 1)
 }
 
 func TestACallerFrozenAfterAnyStatementLosesOnlyUnpreparedWork(t *testing.T) {
@@ -116,13 +116,13 @@ func TestACallerFrozenAfterAnyStatementLosesOnlyUnpreparedWork(t *testing.T) {
 		}
 	}
 	for done, key := range keys {
-		s.wantSettled(key, map[bool]int64{true: 1}[done >= prepared])
+		s.wantFinished(key, map[bool]int64{true: 1}[done >= prepared])
 	}
 }
 
 func TestANodeEndsAConnectionThatHoldsOnToItsPreparedBranch(t *testing.T) {
 	s, ctx := newSite(t), t.Context()
-	stranger := open(t, s.userURL(newName(), "ALL"))
+	otherUser := open(t, s.userURL(newName(), "ALL"))
 	for name, prepare := range map[string]func(id string) []string{
 		"frozen after detaching": func(id string) []string {
 			return []string{"XA END " + id, "SET STATEMENT pseudo_slave_mode = 1 FOR XA PREPARE " + id}
@@ -132,9 +132,9 @@ func TestANodeEndsAConnectionThatHoldsOnToItsPreparedBranch(t *testing.T) {
 		c := s.caller()
 		xid, begin, _ := s.statements(long)
 		must(t, c.run(begin, insert(name), prepare((&profile{database: s.name}).xaID(xid))))
-		wantError(t, stranger.Finish(ctx, xid, wire.Committed), "GRANT CONNECTION ADMIN")
+		wantError(t, otherUser.Finish(ctx, xid, wire.Committed), "GRANT CONNECTION ADMIN")
 		must(t, s.resource.Finish(ctx, xid, wire.Committed))
-		s.wantSettled(name, 1)
+		s.wantFinished(name, 1)
 		if c.run([]string{"DO 1"}) == nil {
 			t.Errorf("%s: the connection is still there", name)
 		}
@@ -169,7 +169,7 @@ func TestACallerThatIgnoresErrorsPreparesNothing(t *testing.T) {
 			t.Errorf("%s: the unprepared work has lost its timeout", name)
 		}
 		conn.hangUp()
-		s.wantSettled(key, 0)
+		s.wantFinished(key, 0)
 	}
 }
 

@@ -21,7 +21,7 @@ type pairSite struct {
 func siteOnPair(t *testing.T, p *testenv.MariaDBPair) pairSite {
 	t.Helper()
 	s := pairSite{siteOn(t, p.Primary.MariaDB, newName()), p}
-	s.list() // makes the store's table
+	s.list() // makes the identity table
 	p.AwaitReplica()
 	return s
 }
@@ -128,8 +128,8 @@ func anAcknowledgedBranchIsOnTheReplica(s pairSite) {
 	}
 	must(t, b.Finish(ctx, wire.Committed))
 	s.AwaitReplica()
-	if got := s.Replica.Text("SELECT CONCAT(value, ' ', (SELECT COUNT(*) FROM " + s.name + "." + storeTable + ")) FROM " + s.name + ".counters"); got != "1 1" || onReplica() {
-		t.Errorf("the replica has the value and the store's rows %q, and the branch: %v", got, onReplica())
+	if got := s.Replica.Text("SELECT CONCAT(value, ' ', (SELECT COUNT(*) FROM " + s.name + "." + identityTable + ")) FROM " + s.name + ".counters"); got != "1 1" || onReplica() {
+		t.Errorf("the replica has the value and the identity rows %q, and the branch: %v", got, onReplica())
 	}
 
 	// The connection's last gtid is now that of the commit.
@@ -231,18 +231,18 @@ func anUnloggedSessionIsRefused(s pairSite) {
 func theBarrierNamesItsPrivileges(s pairSite) {
 	t, ctx, user := s.t, s.t.Context(), newName()
 	url := strings.Replace(s.url, s.name+":", user+":", 1)
-	table := s.name + "." + storeTable
+	table := s.name + "." + identityTable
 	s.sql("CREATE USER "+user+" IDENTIFIED BY 'p@ss/word'", "GRANT SELECT ON "+table+" TO "+user)
 	_, err := open(t, url).List(ctx)
-	wantError(t, err, "GRANT INSERT, DELETE ON "+storeTable)
-	wantError(t, open(t, url).Check(ctx), "GRANT INSERT, DELETE ON "+storeTable)
+	wantError(t, err, "GRANT INSERT, DELETE ON "+identityTable)
+	wantError(t, open(t, url).Check(ctx), "GRANT INSERT, DELETE ON "+identityTable)
 
 	s.sql("GRANT INSERT, DELETE ON " + table + " TO " + user)
 	node := open(t, url)
 	must(t, node.Finish(ctx, s.left("k").xid, wire.Committed))
 	_, err = node.List(ctx)
 	must(t, err)
-	s.wantSettled("k", 1)
+	s.wantFinished("k", 1)
 }
 
 // advice returns the warnings as one error.

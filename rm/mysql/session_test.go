@@ -50,7 +50,7 @@ func TestABranchLeavesNothingThatBreaksTheNext(t *testing.T) {
 			if after := text(t, s.pool.QueryRow(sessionQuery)); err != nil || after != before {
 				t.Fatalf("%q, %s: %v; the pool's session was %q, and is %q", work, name, err, before, after)
 			}
-			s.wantSettled(key, want)
+			s.wantFinished(key, want)
 		}
 	}
 	if n := text(t, s.admin.QueryRow("SELECT COUNT(*) FROM information_schema.tables WHERE table_schema = ?", other)); n != "0" {
@@ -71,7 +71,7 @@ func TestACallerGetsItsDatabaseAndRoleBack(t *testing.T) {
 		xid, begin, prepare := s.statements(long)
 		must(t, c.run(begin, insert(key), work, prepare))
 		must(t, s.resource.Finish(ctx, xid, wire.Committed))
-		s.wantSettled(key, 1)
+		s.wantFinished(key, 1)
 		if after := text(t, c.QueryRowContext(ctx, sessionQuery)); after != before {
 			t.Errorf("%q: the session was %q, and is %q", work, before, after)
 		}
@@ -97,6 +97,6 @@ func TestEmptyStringsMayBeNull(t *testing.T) {
 	xid, begin, prepare := s.statements(long)
 	must(t, s.caller().run(begin, insert("other"), prepare))
 	must(t, s.resource.Finish(ctx, xid, wire.Committed))
-	s.wantSettled("k", 1)
-	s.wantSettled("other", 1)
+	s.wantFinished("k", 1)
+	s.wantFinished("other", 1)
 }

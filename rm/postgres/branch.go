@@ -16,14 +16,14 @@ import (
 // A branch is an rm.Work. It keeps its connection until it ends, so those who
 // wait for its locks cannot keep it from finishing.
 type branch struct {
-	source lender
+	source connPool
 	xid    wire.XID
 
 	guard   sqlconn.Guard // locked for each use of the connection
 	session session
 
 	profile   *profile
-	hidden    bool     // the store hides its log; see walTrialQuery
+	walHidden bool     // the database hides its log; see walTrialQuery
 	role      string   // that the connection had when the branch began
 	finishers []string // the roles that must be able to finish it
 
@@ -35,7 +35,7 @@ type branch struct {
 	pinned     bool // see pinSQL
 }
 
-func (b *branch) Store() wire.StoreID { return b.profile.store }
+func (b *branch) Store() wire.StoreID { return b.profile.database }
 
 func (b *branch) Prepare(ctx context.Context) error {
 	b.guard.Lock()

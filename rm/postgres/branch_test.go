@@ -53,7 +53,7 @@ func TestNoVotes(t *testing.T) {
 	})
 }
 
-// sneak runs SQL that vet would have refused, to test the checks behind it.
+// sneak runs SQL that Vet would have refused, to test the checks behind it.
 func sneak(t *testing.T, b trial, sql string) error {
 	br := b.Work.(*branch)
 	return br.guard.Use(func() error { return br.session.exec(t.Context(), sql) })
@@ -144,7 +144,7 @@ func TestTimeoutsStayInRange(t *testing.T) {
 	for timeout, want := range map[time.Duration]string{
 		-time.Second: "1", 0: "1", time.Microsecond: "1", time.Second: "1001", math.MaxInt64: "2147483647",
 	} {
-		if sql := p.beginSQL(sdkMark, timeout); !strings.HasSuffix(sql, "'open'; SET LOCAL statement_timeout = "+want) {
+		if sql := p.beginSQL(sdkMarkerValue, timeout); !strings.HasSuffix(sql, "'open'; SET LOCAL statement_timeout = "+want) {
 			t.Errorf("for %v: %s", timeout, sql)
 		}
 	}

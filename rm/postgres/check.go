@@ -38,7 +38,7 @@ type settings struct {
 func (r *resource) Check(ctx context.Context) error {
 	row, err := r.query(ctx, settingsQuery).row(6)
 	if err != nil {
-		return storeError(err)
+		return withAccessAdvice(err)
 	}
 	s := settings{
 		versionNum: row[0], maxPrepared: row[1], fsync: row[2], inRecovery: row[3], foreignOwner: row[4], grant: row[5],

@@ -58,7 +58,7 @@ func (c *tappedConn) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func TestEachStepIsOneRoundTrip(t *testing.T) {
+func TestEachCallIsOneRoundTrip(t *testing.T) {
 	for _, newApp := range []appMaker{poolApp, dbApp} {
 		var tp tap
 		a := newApp(t, tp.config(t))

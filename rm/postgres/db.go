@@ -24,7 +24,7 @@ type DB struct {
 // FromDB returns the resource that the nodes know by name. Each transaction that
 // uses it holds one of db's connections until it ends. Any PostgreSQL driver will
 // do; with one other than pgx's, beginning and preparing a branch each take one
-// more query, and docs/postgres.md lists what is weaker with standbys or a pooler.
+// more query, and docs/databases.md lists what is weaker with standbys or a pooler.
 func FromDB(name string, db *sql.DB) *DB { return &DB{name: name, db: db, wal: new(walAccess)} }
 
 // Name returns the name that the nodes know the resource by.

@@ -9,7 +9,7 @@
 //
 // Votes and commits wait for the server's synchronous standbys, whatever
 // synchronous_commit says. Applications may go through PgBouncer in transaction
-// mode. docs/postgres.md says which failovers are safe, and what a pooler needs.
+// mode. docs/databases.md says which failovers are safe, and what a pooler needs.
 //
 // A branch may begin with SET TRANSACTION, and may use savepoints. It cannot use
 // temporary tables, LISTEN or NOTIFY, which PostgreSQL cannot prepare. SQL with

@@ -29,12 +29,12 @@ type finder struct {
 	tasks  sync.WaitGroup
 	wal    walAccess
 
-	mu       sync.Mutex
-	watching bool
-	current  *primary      // nil if none is known
-	found    chan struct{} // closed once current is set
-	urgent   *search       // under way for callers who have no primary
-	old      string        // a superseded primary that answered the last search
+	mu         sync.Mutex
+	watching   bool
+	current    *primary      // nil if none is known
+	found      chan struct{} // closed once current is set
+	urgent     *search       // under way for callers who have no primary
+	superseded string        // a superseded primary that answered the last search
 }
 
 // A search asks every address once.
@@ -127,7 +127,7 @@ func (f *finder) search() error {
 	defer cancel()
 	answers := probeAll(ctx, &f.config.ConnConfig.Config, &f.wal)
 	var (
-		primaries []sighting
+		primaries []foundPrimary
 		failures  []error
 		grace     <-chan time.Time
 	)
@@ -142,7 +142,7 @@ func (f *finder) search() error {
 			case a.err != nil:
 				failures = append(failures, a.err)
 			default:
-				primaries, grace = append(primaries, a.sighting), time.After(searchGrace)
+				primaries, grace = append(primaries, a.foundPrimary), time.After(searchGrace)
 			}
 		case <-grace:
 			_ = f.choose(primaries, began, false) // the end of the search reports it
@@ -152,7 +152,7 @@ func (f *finder) search() error {
 
 // choose moves to the best of the primaries that a search has found, if there is a reason to.
 // complete says that no more will answer.
-func (f *finder) choose(primaries []sighting, began time.Time, complete bool) error {
+func (f *finder) choose(primaries []foundPrimary, began time.Time, complete bool) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if f.life.Err() != nil {
@@ -160,13 +160,13 @@ func (f *finder) choose(primaries []sighting, began time.Time, complete bool) er
 	}
 	now := f.current
 	best := newest(primaries, now)
-	f.old = ""
-	if i := slices.IndexFunc(primaries, func(s sighting) bool { return best.supersedes(s.identity) }); i >= 0 {
-		f.old = primaries[i].address.String()
+	f.superseded = ""
+	if i := slices.IndexFunc(primaries, func(s foundPrimary) bool { return best.supersedes(s.identity) }); i >= 0 {
+		f.superseded = primaries[i].address.String()
 	}
 	switch {
 	case now == nil || best.supersedes(now.identity):
-	case !complete || now.chosen.After(began) || now.supersedes(best.identity) || slices.Contains(primaries, now.sighting):
+	case !complete || now.chosen.After(began) || now.supersedes(best.identity) || slices.Contains(primaries, now.foundPrimary):
 		return nil
 	}
 	config := f.config.Copy()
@@ -179,19 +179,19 @@ func (f *finder) choose(primaries []sighting, began time.Time, complete bool) er
 		now.replace()
 	}
 	f.retire()
-	p := &primary{sighting: best, chosen: time.Now(), pool: pool, finder: f}
+	p := &primary{foundPrimary: best, chosen: time.Now(), pool: pool, finder: f}
 	p.life, p.replace = context.WithCancel(f.life)
 	f.current, f.urgent = p, nil
 	close(f.found)
 	return nil
 }
 
-// newest returns the highest timeline of one store: the store in use if that has answered,
+// newest returns the highest timeline of one database: the database in use if that has answered,
 // and otherwise that of the first host in the URL.
-func newest(primaries []sighting, inUse *primary) sighting {
-	best := slices.MinFunc(primaries, func(a, b sighting) int { return a.address.rank - b.address.rank })
+func newest(primaries []foundPrimary, inUse *primary) foundPrimary {
+	best := slices.MinFunc(primaries, func(a, b foundPrimary) int { return a.address.rank - b.address.rank })
 	for _, s := range primaries {
-		backInUse := inUse != nil && s.store == inUse.store && best.store != inUse.store
+		backInUse := inUse != nil && s.database == inUse.database && best.database != inUse.database
 		if backInUse || s.supersedes(best.identity) {
 			best = s
 		}
@@ -202,7 +202,7 @@ func newest(primaries []sighting, inUse *primary) sighting {
 func (f *finder) supersededHost() string {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.old
+	return f.superseded
 }
 
 // forget makes the next call search again, unless p has been replaced already.

@@ -42,8 +42,8 @@ func parseLSN(text string) (uint64, error) {
 
 // An identity tells one primary from another.
 type identity struct {
-	store    wire.StoreID
-	timeline uint64 // 0 if the store hides its log
+	database wire.StoreID
+	timeline uint64 // 0 if the database hides its log
 	started  string // its startedExpr
 }
 
@@ -55,7 +55,7 @@ func (id identity) run() uint64 {
 
 // supersedes reports whether id was promoted to take the place of other.
 func (id identity) supersedes(other identity) bool {
-	return id.store == other.store && id.timeline > other.timeline
+	return id.database == other.database && id.timeline > other.timeline
 }
 
 // A lineage remembers the switch points that listings have shown, since a server forgets
@@ -74,15 +74,15 @@ func (l *lineage) ancestors(id identity, switchPoint uint64) []rm.Ancestor {
 	if len(l.chain) > 0 {
 		lastEnd = l.chain[len(l.chain)-1].End
 	}
-	sameStore := id.store == l.newest.store
+	sameDatabase := id.database == l.newest.database
 	var chain []rm.Ancestor
-	parent := rm.Ancestor{Store: id.store, Term: id.timeline - 1, End: switchPoint}
+	parent := rm.Ancestor{Store: id.database, Term: id.timeline - 1, End: switchPoint}
 	switch {
-	case sameStore && id.timeline == l.newest.timeline && (switchPoint == 0 || switchPoint == lastEnd):
+	case sameDatabase && id.timeline == l.newest.timeline && (switchPoint == 0 || switchPoint == lastEnd):
 		chain = l.chain
 	case switchPoint == 0 || id.timeline < 2:
 		// A new timeline with no switch point may be a restore, to any point of any earlier one.
-	case sameStore && parent.Term == l.newest.timeline && switchPoint >= lastEnd:
+	case sameDatabase && parent.Term == l.newest.timeline && switchPoint >= lastEnd:
 		kept := l.chain[max(len(l.chain)+1-maxAncestors, 0):]
 		chain = append(slices.Clone(kept), parent)
 	default:

@@ -132,9 +132,9 @@ func TestTheNewestOfSeveralHostsIsUsed(t *testing.T) {
 
 func TestLineageClaimsOnlyWhatItKnows(t *testing.T) {
 	var l lineage
-	for _, step := range []struct {
+	for _, stage := range []struct {
 		what        string
-		store       wire.StoreID
+		database    wire.StoreID
 		timeline    uint64
 		switchPoint uint64
 		ends        []uint64 // of the timelines just before
@@ -150,18 +150,18 @@ func TestLineageClaimsOnlyWhatItKnows(t *testing.T) {
 		{"a timeline that was missed", 1, 6, 400, []uint64{400}},
 		{"a restore", 1, 7, 0, nil},
 		{"a promotion after it", 1, 8, 500, []uint64{500}},
-		{"another store", 2, 8, 0, nil},
+		{"another database", 2, 8, 0, nil},
 	} {
 		var want []rm.Ancestor
-		for i, end := range step.ends {
-			want = append(want, rm.Ancestor{Store: step.store, Term: step.timeline - uint64(len(step.ends)-i), End: end})
+		for i, end := range stage.ends {
+			want = append(want, rm.Ancestor{Store: stage.database, Term: stage.timeline - uint64(len(stage.ends)-i), End: end})
 		}
-		if got := l.ancestors(identity{store: step.store, timeline: step.timeline}, step.switchPoint); !slices.Equal(got, want) {
-			t.Fatalf("after %s: %+v, want %+v", step.what, got, want)
+		if got := l.ancestors(identity{database: stage.database, timeline: stage.timeline}, stage.switchPoint); !slices.Equal(got, want) {
+			t.Fatalf("after %s: %+v, want %+v", stage.what, got, want)
 		}
 	}
 	for timeline := uint64(9); timeline < 100; timeline++ {
-		if got := l.ancestors(identity{store: 2, timeline: timeline}, timeline); len(got) != min(int(timeline)-8, maxAncestors) {
+		if got := l.ancestors(identity{database: 2, timeline: timeline}, timeline); len(got) != min(int(timeline)-8, maxAncestors) {
 			t.Fatalf("timeline %d has %d ancestors", timeline, len(got))
 		}
 	}

@@ -31,15 +31,15 @@ func listQuery(limit int, hidden bool) string {
 	if hidden {
 		position = noPositionExpr + ", NULL"
 	}
-	return `SELECT pg_catalog.pg_is_in_recovery(), ` + storeExpr + `, ` + startedExpr + `,
+	return `SELECT pg_catalog.pg_is_in_recovery(), ` + databaseExpr + `, ` + startedExpr + `,
 			pg_catalog.pg_snapshot_xmax(pg_catalog.pg_current_snapshot()), current_user, ` + sharedBackendExpr + `;
 		SELECT gid, transaction, ` + otherOwnerExpr + ` FROM ` + ourBranches + ` LIMIT ` + strconv.Itoa(limit+1) + `;
 		SELECT ` + position + `, ` + replicatedExpr + `
 			WHERE NOT pg_catalog.pg_is_in_recovery()`
 }
 
-// A survey is the result of listQuery.
-type survey struct {
+// A listResult is the result of listQuery.
+type listResult struct {
 	rm.Listing
 	server      identity
 	switchPoint uint64
@@ -49,7 +49,7 @@ type survey struct {
 
 // List returns a listing once the synchronous standbys hold all that it shows.
 func (r *resource) List(ctx context.Context) (rm.Listing, error) {
-	s, err := r.survey(ctx, maxListed)
+	s, err := r.readListing(ctx, maxListed)
 	if err == nil && s.Tentative {
 		err = r.confirm(ctx, s.server)
 	}
@@ -64,7 +64,7 @@ func (r *resource) List(ctx context.Context) (rm.Listing, error) {
 func (r *resource) Peek(ctx context.Context) (rm.Listing, error) { return r.list(ctx, maxListed) }
 
 func (r *resource) list(ctx context.Context, limit int) (rm.Listing, error) {
-	s, err := r.survey(ctx, limit)
+	s, err := r.readListing(ctx, limit)
 	return s.Listing, err
 }
 
@@ -82,18 +82,18 @@ func (r *resource) confirm(ctx context.Context, server identity) error {
 	})
 }
 
-func (r *resource) survey(ctx context.Context, limit int) (s survey, err error) {
+func (r *resource) readListing(ctx context.Context, limit int) (s listResult, err error) {
 	expected, err := r.finder.primary(ctx)
 	if err != nil {
-		return survey{}, err
+		return listResult{}, err
 	}
 	hidden := expected.timeline == 0
 	from, err := r.use(ctx, func(ctx context.Context, c *pgconn.PgConn) (err error) {
 		answer := ask(ctx, c, listQuery(limit, hidden))
 		if answer.err != nil {
-			return storeError(answer.err)
+			return withAccessAdvice(answer.err)
 		}
-		s, err = parseSurvey(answer.rows, limit)
+		s, err = parseListing(answer.rows, limit)
 		return err
 	})
 	if errors.Is(err, errStandby) || err == nil && s.server != from.identity {
@@ -101,10 +101,10 @@ func (r *resource) survey(ctx context.Context, limit int) (s survey, err error) 
 		r.finder.forget(from)
 	}
 	if err != nil {
-		return survey{}, err
+		return listResult{}, err
 	}
-	if hidden && s.Store != expected.store {
-		return survey{}, errServerChanged // this one may have a timeline
+	if hidden && s.Store != expected.database {
+		return listResult{}, errServerChanged // this one may have a timeline
 	}
 	s.History.Ancestors = r.lineage.ancestors(s.server, s.switchPoint)
 	r.owners.Store(&s.owners)
@@ -114,7 +114,7 @@ func (r *resource) survey(ctx context.Context, limit int) (s survey, err error) 
 	return s, nil
 }
 
-func parseSurvey(rows [][]string, limit int) (s survey, err error) {
+func parseListing(rows [][]string, limit int) (s listResult, err error) {
 	if len(rows) > 0 && rows[0][0] != "f" {
 		return s, errStandby
 	}
@@ -122,9 +122,9 @@ func parseSurvey(rows [][]string, limit int) (s survey, err error) {
 		return s, fmt.Errorf("the server answered a listing with %d rows of another shape", len(rows))
 	}
 	head, branches, tail := rows[0], rows[1:len(rows)-1], rows[len(rows)-1]
-	s.server = identity{store: storeID(head[1]), started: head[2]}
+	s.server = identity{database: databaseID(head[1]), started: head[2]}
 	s.Listing = rm.Listing{
-		Store: s.server.store, Complete: len(branches) <= limit, Serials: map[wire.XID]uint64{},
+		Store: s.server.database, Complete: len(branches) <= limit, Serials: map[wire.XID]uint64{},
 		Tentative: tail[3] == "t", Role: head[4],
 	}
 	s.owners, s.shared = map[wire.XID]string{}, head[5] == "t"

@@ -18,9 +18,9 @@ import (
 // pool that it shares with applications.
 const sharedBackendExpr = "pg_catalog.current_setting('" + marker + "', true) IS NOT NULL"
 
-// relayed reports whether something other than the backend with this process id greeted the
+// behindProxy reports whether something other than the backend with this process id greeted the
 // connection. A pooler makes up an id, since it has no one backend to name.
-func relayed(c *pgconn.PgConn, backendPID string) bool {
+func behindProxy(c *pgconn.PgConn, backendPID string) bool {
 	return strconv.FormatUint(uint64(c.PID()), 10) != backendPID
 }
 
@@ -50,9 +50,9 @@ func (r *resource) describePool(ctx context.Context) (pool setup.Pool, err error
 	config := &r.finder.config.ConnConfig.Config
 	for attempt, again := 0, true; again && attempt < attempts && err == nil; attempt++ {
 		began := time.Now()
-		err = p.address.visit(ctx, config, func(ctx context.Context, c *pgconn.PgConn) error {
+		err = p.address.withNewConn(ctx, config, func(ctx context.Context, c *pgconn.PgConn) error {
 			row, err := ask(ctx, c, poolQuery).row(6)
-			if again = err == nil && relayed(c, row[0]); !again {
+			if again = err == nil && behindProxy(c, row[0]); !again {
 				return err
 			}
 			age, hidden := strconv.ParseInt(row[1], 10, 64)
@@ -61,7 +61,7 @@ func (r *resource) describePool(ctx context.Context) (pool setup.Pool, err error
 			}
 			entry := cmp.Or(config.Database, config.User)
 			pool = setup.Pool{
-				Pooler: p.address.global(), Database: entry, User: row[3],
+				Pooler: p.address.globalName(), Database: entry, User: row[3],
 				Shared:    row[4] == "t" || r.sawSharedBackend(),
 				Dedicated: row[5] == "t" || entry != row[2],
 			}
@@ -76,8 +76,8 @@ func (r *resource) sawSharedBackend() bool {
 	return at != nil && time.Since(*at) < sharedFor
 }
 
-// global names the address so that two machines give the same name only to the same place.
-func (a address) global() string {
+// globalName names the address so that two machines give the same name only to the same place.
+func (a address) globalName() string {
 	host := a.ip
 	if ip := net.ParseIP(a.ip); ip == nil || ip.IsLoopback() {
 		host, _ = os.Hostname() // without one, all such addresses pass for the same

@@ -156,7 +156,7 @@ func TestAnotherServerBehindAPooler(t *testing.T) {
 			var lockTimeout string
 			must(t, a.queryRow(ctx, b.Work, "SHOW lock_timeout").Scan(&lockTimeout))
 			if want := peek(t, open(t, s.url)).Store; b.Store() != want || (lockTimeout == "1234ms") != (s == upgraded) || lockTimeout == "0" {
-				t.Fatalf("the branch is in store %v, want %v, and has the lock_timeout %s", b.Store(), want, lockTimeout)
+				t.Fatalf("the branch is in database %v, want %v, and has the lock_timeout %s", b.Store(), want, lockTimeout)
 			}
 			b.commit(t)
 			a.wantEnded(t, b, 1)
@@ -212,9 +212,9 @@ func TestAFinisherThatDiesLeavesNoRepliesBehind(t *testing.T) {
 		wantError(t, <-finished)
 
 		// The commit still waits, so only another backend can answer.
-		patient, cancel := context.WithTimeout(ctx, time.Minute)
+		longCtx, cancel := context.WithTimeout(ctx, time.Minute)
 		var answered string
-		err := poolApp(t, oneConn(t, url(pooler.Addr()))).outside(patient, "SELECT pg_backend_pid()::text").Scan(&answered)
+		err := poolApp(t, oneConn(t, url(pooler.Addr()))).outside(longCtx, "SELECT pg_backend_pid()::text").Scan(&answered)
 		if cancel(); err != nil || answered == backend {
 			t.Fatalf("the next client of %s was given the backend that still commits: %v", role.Name, err)
 		}

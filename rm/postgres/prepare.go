@@ -14,8 +14,8 @@ import (
 const (
 	marker              = "paxoscommit.branch"
 	preconditionFailure = "not the transaction of this branch"
-	// sdkMark is enough where a branch has its connection to itself.
-	sdkMark = "open"
+	// sdkMarkerValue is enough where a branch has its connection to itself.
+	sdkMarkerValue = "open"
 
 	// pinSQL follows PREPARE behind a pooler. In transaction mode a pooler would give the
 	// server connection to somebody who then waits for the branch's locks, and the finish
@@ -36,8 +36,8 @@ const (
 // transaction that set it. The PREPARE is then skipped or, if it is sent by
 // itself, finds a failed transaction. The expression also fails if one of the
 // finishers could not finish the branch.
-func preconditionExpr(mark string, finishers []string) string {
-	return "(CASE WHEN pg_catalog.current_setting('" + marker + "', true) IS DISTINCT FROM '" + mark + "' THEN '" + preconditionFailure + "'" +
+func preconditionExpr(markerValue string, finishers []string) string {
+	return "(CASE WHEN pg_catalog.current_setting('" + marker + "', true) IS DISTINCT FROM '" + markerValue + "' THEN '" + preconditionFailure + "'" +
 		finishersCases(finishers) + " ELSE pg_catalog.pg_current_xact_id()::text END)::bigint"
 }
 
@@ -48,7 +48,7 @@ func prepareSQL(xid wire.XID) string { return "PREPARE TRANSACTION '" + xid.Stri
 // All of the branch's writes lie before that position, so a standby that has got that far
 // never gives the branch's serial to another transaction.
 func (b *branch) originExpr() string {
-	if b.hidden {
+	if b.walHidden {
 		return noPositionExpr + ", " + replicatedExpr
 	}
 	return walFileExpr + ", pg_catalog.pg_current_wal_insert_lsn(), " + replicatedExpr
@@ -73,7 +73,7 @@ func (b *branch) Origin() wire.Origin {
 // the branch left, and free of statement_timeout as they would be in a COMMIT.
 func (b *branch) prepareQuery() string {
 	return "SET LOCAL statement_timeout = 0; SET CONSTRAINTS ALL IMMEDIATE; " + setRoleSQL(b.role) +
-		"; " + makeWaitSQL + "; " + makeWarnSQL + "; SELECT " + preconditionExpr(sdkMark, b.finishers) + ", " + b.originExpr() +
+		"; " + makeWaitSQL + "; " + makeWarnSQL + "; SELECT " + preconditionExpr(sdkMarkerValue, b.finishers) + ", " + b.originExpr() +
 		"; " + prepareSQL(b.xid)
 }
 
@@ -157,7 +157,7 @@ func (b *branch) prepareWithOtherDriver(ctx context.Context) error {
 // readOrigin also checks that a pooler gave the branch to the server that the profile is of.
 func (b *branch) readOrigin(ctx context.Context) error {
 	text, err := b.session.queryText(ctx,
-		"SELECT pg_catalog.concat_ws(' ', "+preconditionExpr(sdkMark, nil)+", "+b.originExpr()+", "+waitsExpr+", "+startedExpr+")")
+		"SELECT pg_catalog.concat_ws(' ', "+preconditionExpr(sdkMarkerValue, nil)+", "+b.originExpr()+", "+waitsExpr+", "+startedExpr+")")
 	if err != nil {
 		return err
 	}

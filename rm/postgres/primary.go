@@ -15,7 +15,7 @@ const hangUpTimeout = time.Second
 // A primary is a server in use, with connections of its own, so that those to
 // an earlier one neither answer in its name nor take up its places.
 type primary struct {
-	sighting
+	foundPrimary
 	chosen time.Time
 	pool   *pgxpool.Pool
 	finder *finder

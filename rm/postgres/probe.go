@@ -29,14 +29,14 @@ func (a address) String() string {
 	return net.JoinHostPort(cmp.Or(a.ip, a.host), strconv.Itoa(int(a.port)))
 }
 
-// A sighting is a primary that answered at an address.
-type sighting struct {
+// A foundPrimary is a primary that answered at an address.
+type foundPrimary struct {
 	address address
 	identity
 }
 
 type probeResult struct {
-	sighting
+	foundPrimary
 	err error
 }
 
@@ -77,7 +77,7 @@ func probeAll(ctx context.Context, config *pgconn.Config, wal *walAccess) <-chan
 					if err != nil && len(hosts) > 1 {
 						err = fmt.Errorf("%v: %w", a, err)
 					}
-					results <- probeResult{sighting{a, id}, err}
+					results <- probeResult{foundPrimary{a, id}, err}
 				})
 			}
 		})
@@ -106,8 +106,8 @@ func (a address) resolve(ctx context.Context, lookup pgconn.LookupFunc) (address
 	return addresses, nil
 }
 
-// visit runs a task on a new connection to the address.
-func (a address) visit(ctx context.Context, config *pgconn.Config, do task) error {
+// withNewConn runs a task on a new connection to the address.
+func (a address) withNewConn(ctx context.Context, config *pgconn.Config, do task) error {
 	config = config.Copy()
 	a.confine(config)
 	c, err := pgconn.ConnectConfig(ctx, config)
@@ -119,10 +119,10 @@ func (a address) visit(ctx context.Context, config *pgconn.Config, do task) erro
 	return do(ctx, c)
 }
 
-const probeQuery = "SELECT " + storeExpr + ", " + startedExpr + ", pg_catalog.pg_is_in_recovery()"
+const probeQuery = "SELECT " + databaseExpr + ", " + startedExpr + ", pg_catalog.pg_is_in_recovery()"
 
 func (a address) probe(ctx context.Context, config *pgconn.Config, wal *walAccess) (id identity, err error) {
-	err = a.visit(ctx, config, func(ctx context.Context, c *pgconn.PgConn) error {
+	err = a.withNewConn(ctx, config, func(ctx context.Context, c *pgconn.PgConn) error {
 		row, err := ask(ctx, c, probeQuery).row(3)
 		if err != nil {
 			return err
@@ -130,18 +130,18 @@ func (a address) probe(ctx context.Context, config *pgconn.Config, wal *walAcces
 		if row[2] != "f" {
 			return errStandby
 		}
-		id = identity{store: storeID(row[0]), started: row[1]}
-		id.timeline, err = askTimeline(ctx, c, id.store, wal)
+		id = identity{database: databaseID(row[0]), started: row[1]}
+		id.timeline, err = askTimeline(ctx, c, id.database, wal)
 		return err
 	})
-	return id, storeError(err)
+	return id, withAccessAdvice(err)
 }
 
-// askTimeline returns a primary's timeline, or 0 if its store hides its log.
-func askTimeline(ctx context.Context, c *pgconn.PgConn, store wire.StoreID, wal *walAccess) (timeline uint64, err error) {
-	hidden, known := wal.hidden(store)
+// askTimeline returns a primary's timeline, or 0 if its database hides its log.
+func askTimeline(ctx context.Context, c *pgconn.PgConn, database wire.StoreID, wal *walAccess) (timeline uint64, err error) {
+	hidden, known := wal.hidden(database)
 	if !known {
-		hidden, err = wal.learn(store, ask(ctx, c, walTrialQuery).err)
+		hidden, err = wal.learn(database, ask(ctx, c, walTrialQuery).err)
 	}
 	if err != nil || hidden {
 		return 0, err

@@ -43,7 +43,7 @@ func TestListShowsOnlyBranchesOfThisDatabase(t *testing.T) {
 	other, err := open(t, elsewhere).List(ctx)
 	must(t, err)
 	if other.Store == l.Store {
-		t.Errorf("two databases are both store %v", l.Store)
+		t.Errorf("two databases both have the identity %v", l.Store)
 	}
 	if err := node.Finish(ctx, theirs, wire.Aborted); err == nil || errors.Is(err, rm.ErrNotPrepared) {
 		t.Errorf("finishing another database's branch: %v", err)
@@ -55,8 +55,8 @@ func TestListShowsOnlyBranchesOfThisDatabase(t *testing.T) {
 	}
 }
 
-func TestStoreIDNeverChanges(t *testing.T) {
-	if got, want := storeID("7000000000000000000/5").String(), "f3497e63cf8f295f"; got != want {
+func TestDatabaseIDNeverChanges(t *testing.T) {
+	if got, want := databaseID("7000000000000000000/5").String(), "f3497e63cf8f295f"; got != want {
 		t.Fatalf("got %s, want %s", got, want)
 	}
 }
@@ -69,8 +69,8 @@ func TestOrdinaryRoles(t *testing.T) {
 		return name, editURL(t, admin, func(u *url.URL) { u.User = url.UserPassword(name, "word") })
 	}
 	owner, ownerURL := newRole()
-	_, strangerURL := newRole()
-	node, stranger := open(t, ownerURL), open(t, strangerURL)
+	_, otherUserURL := newRole()
+	node, otherUser := open(t, ownerURL), open(t, otherUserURL)
 
 	b := poolApp(t, oneConn(t, ownerURL)).begin(t, long)
 	must(t, b.Prepare(ctx))
@@ -78,10 +78,10 @@ func TestOrdinaryRoles(t *testing.T) {
 	must(t, node.Check(ctx))
 	must(t, open(t, admin).Check(ctx))
 	if l, err := node.List(ctx); err != nil || l.Store != b.Store() || !slices.Contains(l.Branches, b.xid) {
-		t.Fatalf("listed %+v, %v; want %v in store %v", l, err, b.xid, b.Store())
+		t.Fatalf("listed %+v, %v; want %v in database %v", l, err, b.xid, b.Store())
 	}
-	wantError(t, stranger.Check(ctx), owner, roleAdvice)
-	wantError(t, stranger.Finish(ctx, b.xid, wire.Committed), roleAdvice)
+	wantError(t, otherUser.Check(ctx), owner, roleAdvice)
+	wantError(t, otherUser.Finish(ctx, b.xid, wire.Committed), roleAdvice)
 	must(t, node.Finish(ctx, b.xid, wire.Committed))
 
 	query(t, admin, "REVOKE EXECUTE ON FUNCTION pg_control_system() FROM PUBLIC")
@@ -99,7 +99,7 @@ func TestWrongServers(t *testing.T) {
 	wantError(t, b.Prepare(ctx), "max_prepared_transactions")
 	must(t, b.Finish(ctx, wire.Aborted))
 	if poolApp(t, oneConn(t, server(t).URL())).begin(t, long).Store() == b.Store() {
-		t.Errorf("two servers are both store %v", b.Store())
+		t.Errorf("two servers both have the identity %v", b.Store())
 	}
 
 	query(t, s.URL(), `DO $$ BEGIN

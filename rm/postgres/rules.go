@@ -10,7 +10,7 @@ import (
 // rules are PostgreSQL's [sqlconn.Rules] for one branch.
 type rules struct{ branch *branch }
 
-func (rules) CheckSQL(sql string) error { return sqlscript.Check(sql) }
+func (rules) CheckSQL(sql string) error { return sqlscript.CheckPostgres(sql) }
 
 func (rules) Explain(err error) error { return err }
 

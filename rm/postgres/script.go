@@ -14,7 +14,7 @@ func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Du
 	deadline := time.Now().Add(timeout)
 	row, err := r.query(ctx, profileQuery+", current_user").row(2)
 	if err != nil {
-		return nil, nil, false, storeError(err)
+		return nil, nil, false, withAccessAdvice(err)
 	}
 	p, err := parseProfile(row[0])
 	if err != nil {
@@ -24,13 +24,13 @@ func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Du
 	for i, own := range p.ownMs {
 		p.ownMs[i] = min(own, 0)
 	}
-	mark := xid.String()
+	markerValue := xid.String()
 	// Other sessions can see this one setting. It has room for 63 bytes, as an id needs.
-	begin = append(strings.Split(p.beginSQL(mark, time.Until(deadline)), "; "), makeWaitSQL, "SET LOCAL application_name = '"+xid.Tx.String()+"'")
+	begin = append(strings.Split(p.beginSQL(markerValue, time.Until(deadline)), "; "), makeWaitSQL, "SET LOCAL application_name = '"+xid.Tx.String()+"'")
 	// The caller's role is left as it is, since a statement that noted the one to go back to would
 	// take a snapshot. The node takes that role to finish the branch. The caller may turn off or
 	// cancel its wait for the standbys, but the node's listing waits for them before the vote.
-	prepare = []string{"SELECT " + preconditionExpr(mark, row[1:]), prepareSQL(xid)}
+	prepare = []string{"SELECT " + preconditionExpr(markerValue, row[1:]), prepareSQL(xid)}
 	return begin, prepare, false, nil
 }
 

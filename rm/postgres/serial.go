@@ -20,7 +20,7 @@ func widen(short, recent uint64) uint64 {
 }
 
 // Fate tells what became of a transaction. Any server has an answer for a
-// serial, so the caller must know that this is still the store that gave it.
+// serial, so the caller must know that this is still the database that gave it.
 func (r *resource) Fate(ctx context.Context, serial uint64) (wire.Outcome, error) {
 	const firstOrdinary = 3 // the ids below are the server's own, and count as committed
 	if serial < firstOrdinary {

@@ -6,17 +6,17 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-func TestFateOfABranchFinishedByHand(t *testing.T) {
+func TestOutcomeOfABranchFinishedByHand(t *testing.T) {
 	forEachKind(t, func(t *testing.T, newApp appMaker) {
 		url, ctx := server(t).URL(), t.Context()
 		a, node := newApp(t, oneConn(t, url)), open(t, url)
-		wantFate := func(serial uint64, want wire.Outcome) {
+		wantOutcome := func(serial uint64, want wire.Outcome) {
 			t.Helper()
 			if got, err := node.Fate(ctx, serial); got != want || err != nil {
 				t.Fatalf("Fate(%d) = %v, %v; want %v", serial, got, err, want)
 			}
 		}
-		for verb, fate := range map[string]wire.Outcome{"COMMIT": wire.Committed, "ROLLBACK": wire.Aborted} {
+		for verb, outcome := range map[string]wire.Outcome{"COMMIT": wire.Committed, "ROLLBACK": wire.Aborted} {
 			b := a.begin(t, long)
 			must(t, a.exec(ctx, b.Work, "SAVEPOINT s"))
 			must(t, a.exec(ctx, b.Work, addSQL, b.key, 1))
@@ -28,11 +28,11 @@ func TestFateOfABranchFinishedByHand(t *testing.T) {
 			if got := b.Work.(*branch).Serial(); got != serial {
 				t.Fatalf("the branch's serial is %d, want %d", got, serial)
 			}
-			wantFate(serial, wire.Undecided)
+			wantOutcome(serial, wire.Undecided)
 			query(t, url, verb+" PREPARED '"+b.xid.String()+"'")
-			wantFate(serial, fate)
+			wantOutcome(serial, outcome)
 			for _, unknown := range []uint64{0, 1, serial + 1<<20, 1<<64 - 1} {
-				wantFate(unknown, wire.Undecided)
+				wantOutcome(unknown, wire.Undecided)
 			}
 		}
 	})

@@ -12,8 +12,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A lender is an application's pool of connections: a Pool or a DB.
-type lender interface {
+// A connPool is an application's pool of connections: a Pool or a DB.
+type connPool interface {
 	rm.Source
 	borrow(ctx context.Context) (session, error)
 	idleConns() int
@@ -36,7 +36,7 @@ type session interface {
 
 // begin passes over connections that died in the pool: after a restart of the
 // server, that is all of them.
-func begin(ctx context.Context, src lender, xid wire.XID, timeout time.Duration) (rm.Work, error) {
+func begin(ctx context.Context, src connPool, xid wire.XID, timeout time.Duration) (rm.Work, error) {
 	b := &branch{source: src, xid: xid}
 	b.guard.Init(src.Name(), time.Now().Add(timeout), rules{b})
 	for attempt, retries := 0, 0; ; attempt++ {
@@ -60,8 +60,8 @@ func begin(ctx context.Context, src lender, xid wire.XID, timeout time.Duration)
 	}
 }
 
-// start opens the transaction. The first branch of a source in a store opens it twice, since
-// it learns the store that way, and then has to try the log's functions outside of it.
+// start opens the transaction. The first branch of a source in a database opens it twice, since
+// it learns the database that way, and then has to try the log's functions outside of it.
 func (b *branch) start(ctx context.Context) error {
 	const attempts = 3
 	for range attempts {
@@ -69,10 +69,10 @@ func (b *branch) start(ctx context.Context) error {
 			return err
 		}
 		var known bool
-		if b.hidden, known = b.source.walAccess().hidden(b.profile.store); known {
+		if b.walHidden, known = b.source.walAccess().hidden(b.profile.database); known {
 			return nil
 		}
-		if _, err := b.source.walAccess().learn(b.profile.store, b.session.exec(ctx, "ROLLBACK; "+walTrialQuery)); err != nil {
+		if _, err := b.source.walAccess().learn(b.profile.database, b.session.exec(ctx, "ROLLBACK; "+walTrialQuery)); err != nil {
 			return err
 		}
 	}
@@ -91,12 +91,12 @@ func (b *branch) open(ctx context.Context) (err error) {
 }
 
 func (b *branch) beginSQL() string {
-	return b.profile.beginSQL(sdkMark, time.Until(b.guard.Deadline()))
+	return b.profile.beginSQL(sdkMarkerValue, time.Until(b.guard.Deadline()))
 }
 
 func readProfile(text string, err error) (*profile, error) {
 	if err != nil {
-		return nil, storeError(err)
+		return nil, withAccessAdvice(err)
 	}
 	return parseProfile(text)
 }
@@ -107,7 +107,7 @@ func (b *branch) startWithPgx(ctx context.Context, c *pgconn.PgConn) (err error)
 		if b.profile, err = readProfile(askText(ctx, c, profileQuery)); err != nil {
 			return err
 		}
-		b.profile.pooled = relayed(c, b.profile.pid)
+		b.profile.pooled = behindProxy(c, b.profile.pid)
 		c.CustomData()[profileKey] = b.profile
 	}
 	if b.profile.pooled {
@@ -128,7 +128,7 @@ func (b *branch) startBehindPooler(ctx context.Context, c *pgconn.PgConn) error 
 	for range attempts {
 		answer := ask(ctx, c, opening+profileQuery+"; ROLLBACK; "+b.beginSQL())
 		if len(answer.rows) == 0 {
-			return storeError(cmp.Or(answer.err, errServerChanged))
+			return withAccessAdvice(cmp.Or(answer.err, errServerChanged))
 		}
 		fresh, err := parseProfile(answer.rows[0][0])
 		if err != nil {
@@ -145,7 +145,7 @@ func (b *branch) startBehindPooler(ctx context.Context, c *pgconn.PgConn) error 
 	return errServerChanged
 }
 
-func enlist(ctx context.Context, tx rm.Tx, src lender) (*branch, error) {
+func enlist(ctx context.Context, tx rm.Tx, src connPool) (*branch, error) {
 	work, err := tx.Enlist(ctx, src)
 	if err != nil {
 		return nil, err

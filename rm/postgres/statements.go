@@ -13,20 +13,20 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// storeExpr names the database. A server that is made again has another system
+// databaseExpr names the database. A server that is made again has another system
 // identifier, and a database that is made again another oid.
-const storeExpr = `(SELECT system_identifier FROM pg_catalog.pg_control_system()) || '/' ||
+const databaseExpr = `(SELECT system_identifier FROM pg_catalog.pg_control_system()) || '/' ||
 	(SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())`
 
-// storeID hashes the value of storeExpr. Rosters hold the result, so it must
+// databaseID hashes the value of databaseExpr. Rosters hold the result, so it must
 // never change.
-func storeID(name string) wire.StoreID {
+func databaseID(name string) wire.StoreID {
 	sum := sha256.Sum256([]byte("postgres/" + name))
 	return wire.StoreID(max(binary.BigEndian.Uint64(sum[:]), 1))
 }
 
-// storeError explains the failure of a query that uses storeExpr.
-func storeError(err error) error {
+// withAccessAdvice explains the failure of a query that uses databaseExpr.
+func withAccessAdvice(err error) error {
 	var advice string
 	switch sqlState(err) {
 	case undefinedFunction:
@@ -60,11 +60,11 @@ var timeouts = [...]struct {
 
 // A profile describes a connection and the server behind it.
 type profile struct {
-	store   wire.StoreID
-	started string // the server's startedExpr
-	pid     string // of the backend
-	waits   bool   // see waitsExpr
-	role    string // as SET ROLE takes it
+	database wire.StoreID
+	started  string // the server's startedExpr
+	pid      string // of the backend
+	waits    bool   // see waitsExpr
+	role     string // as SET ROLE takes it
 	// ownMs holds the connection's own timeouts: 0 if off, -1 if the server has
 	// no such setting.
 	ownMs [len(timeouts)]int64
@@ -78,7 +78,7 @@ const profileKey = "github.com/paxoscommit/paxoscommit/rm/postgres"
 
 // profileQuery has the role last, since a name may hold spaces.
 var profileQuery = func() string {
-	query := "SELECT pg_catalog.concat_ws(' ', " + storeExpr + ", " + startedExpr + ", pg_catalog.pg_backend_pid(), " + waitsExpr
+	query := "SELECT pg_catalog.concat_ws(' ', " + databaseExpr + ", " + startedExpr + ", pg_catalog.pg_backend_pid(), " + waitsExpr
 	for _, t := range timeouts {
 		ms := cmp.Or(t.ownMs, "1000 * extract(epoch FROM pg_catalog.current_setting('"+t.name+"', true)::interval)")
 		query += ", coalesce((" + ms + ")::bigint, -1)"
@@ -92,7 +92,7 @@ func parseProfile(text string) (*profile, error) {
 	if len(fields) != last+1 {
 		return nil, fmt.Errorf("the server describes itself as %.80q", text)
 	}
-	p := &profile{store: storeID(fields[0]), started: fields[1], pid: fields[2], waits: fields[3] == "t", role: fields[last]}
+	p := &profile{database: databaseID(fields[0]), started: fields[1], pid: fields[2], waits: fields[3] == "t", role: fields[last]}
 	for i, field := range fields[first:last] {
 		var err error
 		if p.ownMs[i], err = strconv.ParseInt(field, 10, 64); err != nil {
@@ -104,8 +104,8 @@ func parseProfile(text string) (*profile, error) {
 
 // beginSQL takes no snapshot, so the application can still choose the isolation
 // level. It leaves stricter timeouts as they are.
-func (p *profile) beginSQL(mark string, timeout time.Duration) string {
-	sql := fmt.Appendf(make([]byte, 0, 256), "BEGIN; SET LOCAL "+marker+" = '%s'", mark)
+func (p *profile) beginSQL(markerValue string, timeout time.Duration) string {
+	sql := fmt.Appendf(make([]byte, 0, 256), "BEGIN; SET LOCAL "+marker+" = '%s'", markerValue)
 	for i, t := range timeouts {
 		// Rounded up, because 0 turns a timeout off.
 		ms := min(max(timeout.Milliseconds(), 0)+1+t.grace.Milliseconds(), math.MaxInt32)

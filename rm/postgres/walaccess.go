@@ -7,26 +7,26 @@ import (
 )
 
 // walTrialQuery calls each function that tells a position in the log. A service that keeps the
-// log in storage of its own, such as Amazon Aurora, refuses some of them. Such a store has no
+// log in storage of its own, such as Amazon Aurora, refuses some of them. Such a database has no
 // timelines or positions here, and counts as one server that sometimes restarts.
 const walTrialQuery = "SELECT " + switchPointExpr + ", pg_catalog.pg_last_wal_replay_lsn(), CASE WHEN NOT pg_catalog.pg_is_in_recovery() THEN " +
 	"pg_catalog.concat(" + walFileExpr + ", pg_catalog.pg_current_wal_insert_lsn(), pg_catalog.pg_current_wal_flush_lsn()) END"
 
-// noPositionExpr stands for a log file's name and a position in a store that hides them.
+// noPositionExpr stands for a log file's name and a position in a database that hides them.
 const noPositionExpr = "'0', '0/0'"
 
-// A walAccess remembers the result of walTrialQuery in the store that was tried last. The
+// A walAccess remembers the result of walTrialQuery in the database that was tried last. The
 // trial has to come first, since a refusal would fail a branch.
 type walAccess struct{ last atomic.Pointer[walTrial] }
 
 type walTrial struct {
-	store  wire.StoreID
-	hidden bool
+	database wire.StoreID
+	hidden   bool
 }
 
-// hidden reports whether a store hides its log, and whether that is known.
-func (a *walAccess) hidden(store wire.StoreID) (hidden, known bool) {
-	if trial := a.last.Load(); trial != nil && trial.store == store {
+// hidden reports whether a database hides its log, and whether that is known.
+func (a *walAccess) hidden(database wire.StoreID) (hidden, known bool) {
+	if trial := a.last.Load(); trial != nil && trial.database == database {
 		return trial.hidden, true
 	}
 	return false, false
@@ -34,12 +34,12 @@ func (a *walAccess) hidden(store wire.StoreID) (hidden, known bool) {
 
 // learn takes the result of walTrialQuery. A missing privilege is an error, because it would
 // make nodes and applications with different roles disagree about the timeline.
-func (a *walAccess) learn(store wire.StoreID, result error) (hidden bool, err error) {
+func (a *walAccess) learn(database wire.StoreID, result error) (hidden bool, err error) {
 	code := sqlState(result)
 	hidden = code == featureNotSupported || code == notInRequiredState
 	if result != nil && !hidden {
-		return false, storeError(result)
+		return false, withAccessAdvice(result)
 	}
-	a.last.Store(&walTrial{store, hidden})
+	a.last.Store(&walTrial{database, hidden})
 	return hidden, nil
 }

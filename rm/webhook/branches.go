@@ -139,7 +139,7 @@ func (b *branch) end(why error) {
 	if b.cancel(why); b.work != nil {
 		ctx, cancel := context.WithTimeout(context.Background(), attemptTimeout)
 		defer cancel()
-		_ = b.work.Finish(ctx, wire.Aborted) // the store drops it at the deadline otherwise
+		_ = b.work.Finish(ctx, wire.Aborted) // the database drops it at the deadline otherwise
 		b.work = nil
 	}
 	b.table.mu.Lock()
@@ -150,7 +150,7 @@ func (b *branch) end(why error) {
 	}
 }
 
-// prepare leaves the branch to the store even after an error. It may be prepared
+// prepare leaves the branch to the database even after an error. It may be prepared
 // all the same, and then only its transaction's outcome may end it.
 func (b *branch) prepare() (wire.StoreID, error) {
 	b.mu.Lock()

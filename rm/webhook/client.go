@@ -20,7 +20,7 @@ var errUndecided = errors.New("a branch cannot be finished without an outcome")
 type Client struct {
 	name     string
 	endpoint *endpoint
-	store    atomic.Uint64 // the last that the service named; each prepare checks it
+	database atomic.Uint64 // the last that the service named; each prepare checks it
 }
 
 // Open returns the service at https://:SECRET@HOST/PATH, or http://, which the
@@ -70,15 +70,15 @@ func (c *Client) Do(ctx context.Context, tx rm.Tx, req *http.Request) (*http.Res
 }
 
 // Begin implements [rm.Source]. Applications call Do instead. Only the first
-// branch sends anything, to learn the store.
+// branch sends anything, to learn the database.
 func (c *Client) Begin(ctx context.Context, xid wire.XID, timeout time.Duration) (rm.Work, error) {
 	deadline := time.Now().Add(timeout)
-	if c.store.Load() == 0 {
+	if c.database.Load() == 0 {
 		if _, err := c.list(ctx, 1); err != nil {
 			return nil, err
 		}
 	}
-	return &work{client: c, xid: xid, store: wire.StoreID(c.store.Load()), deadline: deadline, turn: make(chan struct{}, 1)}, nil
+	return &work{client: c, xid: xid, database: wire.StoreID(c.database.Load()), deadline: deadline, turn: make(chan struct{}, 1)}, nil
 }
 
 // List implements [rm.Resource].
@@ -89,7 +89,7 @@ func (c *Client) list(ctx context.Context, limit int) (rm.Listing, error) {
 	if err != nil {
 		return rm.Listing{}, err
 	}
-	l := rm.Listing{Store: c.noteStore(r.Store)}
+	l := rm.Listing{Store: c.noteDatabase(r.Store)}
 	if r.Run != "" {
 		l.History.Run = hash(r.Run)
 	}
@@ -103,10 +103,10 @@ func (c *Client) list(ctx context.Context, limit int) (rm.Listing, error) {
 	return l, nil
 }
 
-func (c *Client) noteStore(name string) wire.StoreID {
-	store := storeID(name)
-	c.store.Store(uint64(store))
-	return store
+func (c *Client) noteDatabase(name string) wire.StoreID {
+	database := databaseID(name)
+	c.database.Store(uint64(database))
+	return database
 }
 
 // Prepare is for a node, which asks on behalf of an HTTP caller. It may be
@@ -124,7 +124,7 @@ func (c *Client) prepare(ctx context.Context, xid wire.XID) (wire.StoreID, error
 	if r.Result == resultRefused {
 		return 0, refusedError(c.endpoint.quote(r.Reason))
 	}
-	return c.noteStore(r.Store), nil
+	return c.noteDatabase(r.Store), nil
 }
 
 type refusedError string

@@ -128,7 +128,7 @@ func TestOnlyAWholeListingIsComplete(t *testing.T) {
 	}
 }
 
-func TestPassingFailuresAreRetriedAfterPauses(t *testing.T) {
+func TestTransientFailuresAreRetriedAfterPauses(t *testing.T) {
 	service, _ := mock(t, func(n int64, w http.ResponseWriter, r *http.Request) {
 		switch _, err := Verify(r, secret); {
 		case err != nil:
@@ -187,7 +187,7 @@ func post(t *testing.T, c *Client, w rm.Work, path string) (string, error) {
 func TestACallThatIsTurnedDownIsANoVote(t *testing.T) {
 	for _, status := range []int{http.StatusTemporaryRedirect, http.StatusPaymentRequired, http.StatusServiceUnavailable} {
 		service, requests := mock(t, always(status, "no funds"))
-		service.noteStore("s")
+		service.noteDatabase("s")
 		w, err := service.Begin(t.Context(), rmtest.NewXID(), time.Hour)
 		must(t, err)
 		if got, err := post(t, service, w, "/work"); got != fmt.Sprint(status, " no funds") {
@@ -207,13 +207,13 @@ func TestABranchWithNoCallsSendsNothing(t *testing.T) {
 		must(t, errors.Join(w.Prepare(t.Context()), w.Finish(t.Context(), wire.Committed)))
 	}
 	if requests.Load() != 1 {
-		t.Errorf("%d requests were sent, want one for the store", requests.Load())
+		t.Errorf("%d requests were sent, want one for the database identity", requests.Load())
 	}
 }
 
-func TestAPrepareInAnotherStoreIsANoVote(t *testing.T) {
+func TestAPrepareInAnotherDatabaseIsANoVote(t *testing.T) {
 	service, _ := mock(t, always(200, `{"result":"prepared","store":"new"}`))
-	service.noteStore("old")
+	service.noteDatabase("old")
 	prepare := func() error {
 		w, err := service.Begin(t.Context(), rmtest.NewXID(), time.Hour)
 		must(t, err)
@@ -221,7 +221,7 @@ func TestAPrepareInAnotherStoreIsANoVote(t *testing.T) {
 		must(t, err)
 		return w.Prepare(t.Context())
 	}
-	wantError(t, prepare(), "now has store")
+	wantError(t, prepare(), "now has database")
 	must(t, prepare())
 }
 

@@ -1,6 +1,6 @@
 // Package webhook makes an HTTP service a resource. The service answers four
 // signed requests at one URL: prepare, commit, rollback and list. The contract,
-// which a service in any language can meet, is in docs/webhook.md.
+// which a service in any language can meet, is in docs/webhooks.md.
 //
 // An application or a node uses [Open]. A service in Go can leave the contract
 // to a [Server], or check requests itself with [Verify].
@@ -64,9 +64,9 @@ type reply struct {
 	Complete bool     `json:"complete,omitempty"`
 }
 
-// storeID hashes a service's name for its store. Rosters hold the result, so it
+// databaseID hashes a service's name for its database. Rosters hold the result, so it
 // must never change.
-func storeID(name string) wire.StoreID { return wire.StoreID(hash(name)) }
+func databaseID(name string) wire.StoreID { return wire.StoreID(hash(name)) }
 
 func hash(name string) uint64 {
 	sum := sha256.Sum256([]byte("webhook/" + name))

@@ -68,11 +68,11 @@ func (e *endpoint) ask(ctx context.Context, q request, wanted ...result) (reply,
 		if err == nil && status == http.StatusOK {
 			return e.parse(q.Op, body, wanted)
 		}
-		passing := err != nil || status >= 500 || status == http.StatusRequestTimeout || status == http.StatusTooManyRequests
+		transient := err != nil || status >= 500 || status == http.StatusRequestTimeout || status == http.StatusTooManyRequests
 		if err == nil {
 			err = e.refusal(status, body)
 		}
-		if passing && attempt < attempts {
+		if transient && attempt < attempts {
 			select {
 			case <-time.After(pause/2 + rand.N(pause/2)):
 				pause *= 4

@@ -9,7 +9,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
-// A restartable store lists nothing, in the run that the test has set.
+// A restartable database lists nothing, in the run that the test has set.
 type restartable struct {
 	rm.Resource
 	run atomic.Uint64
@@ -19,14 +19,14 @@ func (s *restartable) List(context.Context) (rm.Listing, error) {
 	return rm.Listing{Store: 1, Complete: true, History: rm.History{Run: s.run.Load()}}, nil
 }
 
-func TestAListingTellsWhetherTheStoreHasRestarted(t *testing.T) {
-	store := new(restartable)
-	server, err := NewServer(nil, store, secret)
+func TestAListingTellsWhetherTheDatabaseHasRestarted(t *testing.T) {
+	database := new(restartable)
+	server, err := NewServer(nil, database, secret)
 	must(t, err)
 	c := clientOf(t, httptest.NewServer(server))
 	var runs []uint64
 	for _, run := range []uint64{0, 7, 7, 8} {
-		store.run.Store(run)
+		database.run.Store(run)
 		l, err := c.List(t.Context())
 		must(t, err)
 		runs = append(runs, l.History.Run)

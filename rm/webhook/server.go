@@ -13,11 +13,11 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A Server meets the contract for a service that keeps its data in a store that
+// A Server meets the contract for a service that keeps its data in a database that
 // can prepare, such as PostgreSQL. It is the handler for the resource's URL, and
 // the service's own handlers do their work through [Server.Call].
 //
-// Prepared branches are the store's, and outlive the Server. Unprepared ones are
+// Prepared branches are the database's, and outlive the Server. Unprepared ones are
 // in its memory, so a branch's calls and its prepare must reach one process.
 type Server struct {
 	source   rm.Source
@@ -26,7 +26,7 @@ type Server struct {
 	branches branches
 }
 
-// NewServer takes two views of one store, such as postgres.FromPool and
+// NewServer takes two views of one database, such as postgres.FromPool and
 // postgres.Open give, which remain the caller's to close. Any of the secrets may
 // sign a request, so that one can replace another without a pause.
 func NewServer(source rm.Source, resource rm.Resource, secrets ...string) (*Server, error) {
@@ -95,9 +95,9 @@ func parseRequest(body []byte) (q request, xid wire.XID, err error) {
 func (s *Server) prepare(ctx context.Context, xid wire.XID) (reply, error) {
 	b, cause := s.branches.find(xid)
 	if b != nil {
-		var store wire.StoreID
-		if store, cause = b.prepare(); cause == nil {
-			return reply{Result: resultPrepared, Store: store.String()}, nil
+		var database wire.StoreID
+		if database, cause = b.prepare(); cause == nil {
+			return reply{Result: resultPrepared, Store: database.String()}, nil
 		}
 	}
 	// An earlier request may have prepared it.

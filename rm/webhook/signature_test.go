@@ -77,8 +77,8 @@ func TestVerify(t *testing.T) {
 	}
 }
 
-func TestStoreIDNeverChanges(t *testing.T) {
-	if got, want := storeID("ledger-7").String(), "b9d23a5b5a428d4a"; got != want {
+func TestDatabaseIDNeverChanges(t *testing.T) {
+	if got, want := databaseID("ledger-7").String(), "b9d23a5b5a428d4a"; got != want {
 		t.Fatalf("got %s, want %s", got, want)
 	}
 }

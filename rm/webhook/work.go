@@ -20,7 +20,7 @@ var errEnded = errors.New("the branch has ended")
 type work struct {
 	client   *Client
 	xid      wire.XID
-	store    wire.StoreID
+	database wire.StoreID
 	deadline time.Time
 	turn     chan struct{} // held for each call and Prepare; Finish does not wait for it
 
@@ -30,11 +30,11 @@ type work struct {
 	refusal   error // why no more may be sent
 }
 
-func (w *work) Store() wire.StoreID { return w.store }
+func (w *work) Store() wire.StoreID { return w.database }
 
-// step runs a call or the prepare in its turn, and tells it how many calls there
+// runInTurn runs a call or the prepare in its turn, and tells it how many calls there
 // are. A failure spoils the branch before the next step.
-func (w *work) step(ctx context.Context, prepare bool, run func(ctx context.Context, calls int) error) error {
+func (w *work) runInTurn(ctx context.Context, prepare bool, run func(ctx context.Context, calls int) error) error {
 	ctx, cancel := context.WithDeadline(ctx, w.deadline)
 	defer cancel()
 	select {
@@ -47,7 +47,7 @@ func (w *work) step(ctx context.Context, prepare bool, run func(ctx context.Cont
 		err = run(ctx, calls)
 	}
 	if err != nil {
-		w.spoil(err)
+		w.fail(err)
 	}
 	return err
 }
@@ -66,7 +66,7 @@ func (w *work) admit(ctx context.Context, prepare bool) (calls int, err error) {
 	return w.calls, nil
 }
 
-func (w *work) spoil(cause error) { w.refuse(fmt.Errorf("an earlier call failed: %w", cause)) }
+func (w *work) fail(cause error) { w.refuse(fmt.Errorf("an earlier call failed: %w", cause)) }
 
 // refuse stops further steps, so what it returns is final.
 func (w *work) refuse(why error) (called, preparing bool) {
@@ -78,7 +78,7 @@ func (w *work) refuse(why error) (called, preparing bool) {
 
 func (w *work) call(ctx context.Context, req *http.Request) (resp *http.Response, err error) {
 	e := w.client.endpoint
-	err = w.step(ctx, false, func(ctx context.Context, number int) (err error) {
+	err = w.runInTurn(ctx, false, func(ctx context.Context, number int) (err error) {
 		req := req.Clone(ctx)
 		if req.URL = e.url.ResolveReference(req.URL); req.Header == nil {
 			req.Header = http.Header{}
@@ -88,7 +88,7 @@ func (w *work) call(ctx context.Context, req *http.Request) (resp *http.Response
 		req.Header.Set(timeoutHeader, strconv.FormatInt(max(time.Until(w.deadline).Milliseconds(), 0)+1, 10))
 		var body []byte
 		if resp, body, err = e.exchange(req); err == nil && resp.StatusCode/100 != 2 { //nolint:bodyclose // the caller's
-			w.spoil(fmt.Errorf("status %d, %s", resp.StatusCode, e.quote(string(body))))
+			w.fail(fmt.Errorf("status %d, %s", resp.StatusCode, e.quote(string(body))))
 		}
 		return err
 	})
@@ -96,13 +96,13 @@ func (w *work) call(ctx context.Context, req *http.Request) (resp *http.Response
 }
 
 func (w *work) Prepare(ctx context.Context) error {
-	return w.step(ctx, true, func(ctx context.Context, calls int) error {
+	return w.runInTurn(ctx, true, func(ctx context.Context, calls int) error {
 		if calls == 0 {
 			return nil
 		}
-		store, err := w.client.prepare(ctx, w.xid)
-		if err == nil && store != w.store {
-			return fmt.Errorf("the service had store %v when the branch began, and now has store %v", w.store, store)
+		database, err := w.client.prepare(ctx, w.xid)
+		if err == nil && database != w.database {
+			return fmt.Errorf("the service had database %v when the branch began, and now has database %v", w.database, database)
 		}
 		return err
 	})
@@ -111,7 +111,7 @@ func (w *work) Prepare(ctx context.Context) error {
 func (w *work) Release() { w.refuse(errEnded) }
 
 // Finish never takes absence for the end of a branch that may be prepared: the
-// answer may be another store's.
+// answer may be another database's.
 func (w *work) Finish(ctx context.Context, outcome wire.Outcome) error {
 	switch called, preparing := w.refuse(errEnded); {
 	case outcome == wire.Undecided:

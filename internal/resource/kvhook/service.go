@@ -1,5 +1,5 @@
 // Package kvhook is the reference service for rm/webhook, and its client: the
-// key-value store's counters behind an HTTP API of their own.
+// key-value database's counters behind an HTTP API of their own.
 package kvhook
 
 import (
@@ -37,25 +37,25 @@ func bearer(secret string) string {
 // Serve is kvserver.Serve for a resource at http://:SECRET@HOST:PORT/paxos-commit.
 func Serve(ctx context.Context, l net.Listener, dir string, secret []byte, log *slog.Logger) error {
 	defer l.Close()
-	// The store stands in for the service's database, which nobody else reaches.
+	// The database stands in for the service's database, which nobody else reaches.
 	private, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return err
 	}
 	defer private.Close()
 	password := rand.Text()
-	store, err := kv.Open("counters", "kv://:"+password+"@"+private.Addr().String())
+	database, err := kv.Open("counters", "kv://:"+password+"@"+private.Addr().String())
 	if err != nil {
 		return err
 	}
-	defer store.Close()
-	hook, err := webhook.NewServer(store, store, string(secret))
+	defer database.Close()
+	hook, err := webhook.NewServer(database, database, string(secret))
 	if err != nil {
 		return err
 	}
 	defer hook.Close()
 
-	s := service{store: store, hook: hook, bearer: bearer(string(secret))}
+	s := service{database: database, hook: hook, bearer: bearer(string(secret))}
 	mux := http.NewServeMux()
 	mux.Handle("POST "+Path, hook)
 	mux.Handle("POST /counters", s.handler(s.add))
@@ -75,9 +75,9 @@ func Serve(ctx context.Context, l net.Listener, dir string, secret []byte, log *
 }
 
 type service struct {
-	store  *kv.Store
-	hook   *webhook.Server
-	bearer string
+	database *kv.Store
+	hook     *webhook.Server
+	bearer   string
 }
 
 func (s service) handler(answer func(*http.Request) (any, error)) http.HandlerFunc {
@@ -102,7 +102,7 @@ func (s service) add(r *http.Request) (any, error) {
 	err := s.hook.Call(r, func(ctx context.Context, tx rm.Tx) error {
 		delta, err := strconv.ParseInt(r.URL.Query().Get("delta"), 10, 64)
 		if err == nil {
-			value, err = s.store.Add(ctx, tx, r.URL.Query().Get("key"), delta)
+			value, err = s.database.Add(ctx, tx, r.URL.Query().Get("key"), delta)
 		}
 		return err
 	})
@@ -112,7 +112,7 @@ func (s service) add(r *http.Request) (any, error) {
 // scan answers GET /counters?prefix=P with the committed values.
 func (s service) scan(r *http.Request) (any, error) {
 	values := map[string]int64{}
-	err := s.store.Scan(r.Context(), r.URL.Query().Get("prefix"), func(key string, value int64) error {
+	err := s.database.Scan(r.Context(), r.URL.Query().Get("prefix"), func(key string, value int64) error {
 		values[key] = value
 		return nil
 	})

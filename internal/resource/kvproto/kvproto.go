@@ -69,11 +69,11 @@ type Message struct {
 	After     string
 	Value     int64
 
-	Store   wire.StoreID
-	Reason  string
-	XIDs    []string
-	Entries []Entry
-	More    bool
+	Database wire.StoreID
+	Reason   string
+	XIDs     []string
+	Entries  []Entry
+	More     bool
 }
 
 const messageFields = 13
@@ -122,7 +122,7 @@ func (c *codec) Append(dst []byte, m Message) []byte {
 	w.String(m.Key)
 	w.String(m.After)
 	w.Int(m.Value)
-	w.Uint(uint64(m.Store))
+	w.Uint(uint64(m.Database))
 	w.String(m.Reason)
 	pack.WriteList(w, m.XIDs, (*pack.Writer).String)
 	pack.WriteList(w, m.Entries, WriteEntry)
@@ -143,7 +143,7 @@ func (c *codec) Decode(data []byte) (Message, error) {
 		Key:       r.String(MaxKey),
 		After:     r.String(MaxKey),
 		Value:     r.Int(),
-		Store:     wire.StoreID(r.Uint(math.MaxUint64)),
+		Database:  wire.StoreID(r.Uint(math.MaxUint64)),
 		Reason:    r.String(maxReason),
 		XIDs:      pack.ReadList(r, MaxListed, readXID),
 		Entries:   pack.ReadList(r, MaxPage, ReadEntry),

@@ -9,7 +9,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// maxBranches bounds the branches in the store, prepared or not.
+// maxBranches bounds the branches in the database, prepared or not.
 const maxBranches = 1 << 16
 
 var (
@@ -17,7 +17,7 @@ var (
 	errTimeout  = errors.New("the branch's timeout has passed")
 	errTaken    = errors.New("the branch's id is in use")
 	errWaiting  = errors.New("the branch is still waiting for a lock")
-	errBranches = fmt.Errorf("the store has reached its limit of %d open branches", maxBranches)
+	errBranches = fmt.Errorf("the database has reached its limit of %d open branches", maxBranches)
 )
 
 type state uint8

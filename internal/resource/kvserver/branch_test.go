@@ -123,15 +123,15 @@ func TestADeadlockFailsTheBranchThatWouldCloseIt(t *testing.T) {
 
 func TestOverflowDropsTheBranch(t *testing.T) {
 	r := newRig(t)
-	for limit, step := range map[int64]int64{math.MaxInt64: 1, math.MinInt64: -1} {
+	for limit, delta := range map[int64]int64{math.MaxInt64: 1, math.MinInt64: -1} {
 		key := fmt.Sprint(limit)
 		r.wantValue(r.begin("a", key, limit), limit)
 		r.wantValue(r.more("a", key, 0), limit)
-		over, back := r.begin("b", key, step), r.begin("c", key, -step)
+		over, back := r.begin("b", key, delta), r.begin("c", key, -delta)
 		r.commit("a")
 		r.wantFailure(over, "overflows")
-		r.wantValue(back, limit-step)
-		r.wantFailure(r.more("c", key, 2*step), "overflows")
+		r.wantValue(back, limit-delta)
+		r.wantFailure(r.more("c", key, 2*delta), "overflows")
 		r.want(r.ask(kvproto.Prepare, "b"), kvproto.Failed)
 		r.want(r.ask(kvproto.Prepare, "c"), kvproto.Failed)
 	}

@@ -14,7 +14,7 @@ import (
 
 // The records, in msgpack:
 //
-//	kv       [format version, store id]
+//	kv       [format version, database id]
 //	b XID    [owner, [[key, value], ...]], while the branch is prepared
 //	c KEY    the committed value
 const (
@@ -98,14 +98,14 @@ func readRecords(db *badgerdb.DB, prefix string, read func(name string, r *pack.
 	})
 }
 
-// identify returns the store's id, and gives one to an empty database.
+// identify returns the database's id, and gives one to an empty database.
 func identify(db *badgerdb.DB) (id wire.StoreID, err error) {
 	found, err := db.Get([]byte(identityKey), func(value []byte) error {
 		var r pack.Reader
 		r.Reset(value)
 		extra := r.Struct(2)
 		if v := r.Uint(math.MaxUint64); v != formatVersion {
-			r.Failf("the store has format version %d, and this program reads version %d", v, formatVersion)
+			r.Failf("the database has format version %d, and this program reads version %d", v, formatVersion)
 		}
 		id = wire.StoreID(r.Uint(math.MaxUint64))
 		r.Skip(extra)
@@ -114,7 +114,7 @@ func identify(db *badgerdb.DB) (id wire.StoreID, err error) {
 	if found || err != nil {
 		return id, err
 	}
-	if err := db.Scan(nil, func(_, _ []byte) error { return errors.New("this is not a kv store") }); err != nil {
+	if err := db.Scan(nil, func(_, _ []byte) error { return errors.New("this is not a kv database") }); err != nil {
 		return 0, err
 	}
 	id = wire.StoreID(1 + rand.Uint64N(math.MaxUint64))

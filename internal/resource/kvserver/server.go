@@ -1,4 +1,4 @@
-// Package kvserver is the server behind rm/kv: a durable store of int64 counters
+// Package kvserver is the server behind rm/kv: a durable database of int64 counters
 // with exclusive locks and prepared branches. It keeps every counter in memory
 // too, and changes that copy only after the sync.
 package kvserver
@@ -51,7 +51,7 @@ func (c call) answer(kind kvproto.Kind) { c.reply(kvproto.Message{Kind: kind}) }
 
 func (c call) fail(why error) { c.reply(kvproto.Message{Kind: kvproto.Failed, Reason: why.Error()}) }
 
-// Serve opens or creates the store in dir, and serves the clients that prove the
+// Serve opens or creates the database in dir, and serves the clients that prove the
 // secret. It returns nil when ctx ends, and an error as soon as a write fails.
 // It closes l.
 func Serve(ctx context.Context, l net.Listener, dir string, secret []byte, log *slog.Logger) error {
@@ -67,7 +67,7 @@ func Serve(ctx context.Context, l net.Listener, dir string, secret []byte, log *
 	if err != nil {
 		return errors.Join(fmt.Errorf("read %s: %w", dir, err), db.Close())
 	}
-	log.Info("kv store is ready", "addr", l.Addr().String(), "store", s.id.String(), "prepared", len(s.branches))
+	log.Info("kv database is ready", "addr", l.Addr().String(), "store", s.id.String(), "prepared", len(s.branches))
 	return errors.Join(s.serve(ctx, l, db.Commit, secret, log), db.Close())
 }
 
@@ -80,16 +80,16 @@ func (s *server) serve(ctx context.Context, l net.Listener, commit func(*badgerd
 	}()
 	keys := credential.Fixed(kvproto.Role, secret).Keyring
 	transport.Serve(ctx, l, func(raw net.Conn) {
-		err := s.converse(ctx, raw, keys)
+		err := s.serveConn(ctx, raw, keys)
 		log.Debug("kv connection ended", "peer", raw.RemoteAddr().String(), "error", err)
 	})
 	stop()
 	return <-written
 }
 
-func (s *server) converse(ctx context.Context, raw net.Conn, keys *credential.Keyring) error {
+func (s *server) serveConn(ctx context.Context, raw net.Conn, keys *credential.Keyring) error {
 	conn, err := kvproto.Protocol.Accept(ctx, raw, keys, func(transport.Role, kvproto.Message) (kvproto.Message, error) {
-		return kvproto.Message{Kind: kvproto.Hello, Store: s.id}, nil
+		return kvproto.Message{Kind: kvproto.Hello, Database: s.id}, nil
 	})
 	if err != nil {
 		return err

@@ -50,10 +50,10 @@ func TestAFailedWriteStopsTheServerWithNoReply(t *testing.T) {
 	}
 }
 
-func TestAStoreKeepsItsOwnID(t *testing.T) {
+func TestADatabaseKeepsItsOwnID(t *testing.T) {
 	r := newRig(t)
 	if again, other := loadRig(t, r.db).id, newRig(t).id; r.id == 0 || again != r.id || other == r.id {
-		t.Errorf("id %v, then %v; another store has %v", r.id, again, other)
+		t.Errorf("id %v, then %v; another database has %v", r.id, again, other)
 	}
 }
 
@@ -61,7 +61,7 @@ func TestServeRefusesWhatItCannotRead(t *testing.T) {
 	const identity, holdsK = "\x92\x01\x07", "\x92\x00\x91\x92\xa1k\x01"
 	for want, records := range map[string]map[string]string{
 		"format version 2":       {identityKey: "\x92\x02\x07"},
-		"not a kv store":         {"somebody's": "data"},
+		"not a kv database":      {"somebody's": "data"},
 		`record "ck" is damaged`: {identityKey: identity, "ck": "\xc1"},
 		`"k" is locked twice`:    {identityKey: identity, "b1": holdsK, "b2": holdsK},
 	} {

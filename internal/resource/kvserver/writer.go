@@ -38,7 +38,7 @@ func (s *server) writeLoop(ctx context.Context, commit func(*badgerdb.Batch) err
 		writes, s.unwritten = s.unwritten, writes[:0]
 		s.mu.Unlock()
 		if err := s.writeAll(writes, &batch, commit); err != nil {
-			return fmt.Errorf("the kv store stops after a failed write: %w", err)
+			return fmt.Errorf("the kv database stops after a failed write: %w", err)
 		}
 		clear(writes)
 	}

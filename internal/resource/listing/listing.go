@@ -10,7 +10,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A Peeker is a replicated store, in which List costs a write that waits for the
+// A Peeker is a replicated database, in which List costs a write that waits for the
 // synchronous standbys. Peek is List without that write: if the server has such
 // standbys, the listing is Tentative.
 type Peeker interface {
@@ -49,15 +49,15 @@ func Fetch(ctx context.Context, r rm.Resource, req sweep.Request) (result sweep.
 // Outcomes asks the server that has just given the listing what became of the serials. It
 // fails if another server may have answered.
 func Outcomes(ctx context.Context, r rm.Resource, before rm.Listing, serials []uint64) (map[uint64]wire.Outcome, error) {
-	fates := make(map[uint64]wire.Outcome, len(serials))
+	outcomes := make(map[uint64]wire.Outcome, len(serials))
 	for _, serial := range serials {
-		fates[serial] = wire.Undecided
-		if witness, ok := r.(OutcomeReporter); ok {
-			fate, err := witness.Fate(ctx, serial)
+		outcomes[serial] = wire.Undecided
+		if reporter, ok := r.(OutcomeReporter); ok {
+			outcome, err := reporter.Fate(ctx, serial)
 			if err != nil {
 				return nil, err
 			}
-			fates[serial] = fate
+			outcomes[serial] = outcome
 		}
 	}
 	after, err := Peek(ctx, r)
@@ -67,5 +67,5 @@ func Outcomes(ctx context.Context, r rm.Resource, before rm.Listing, serials []u
 	if after.Store != before.Store || after.History.Run != before.History.Run {
 		return nil, errors.New("the server restarted or changed while it was being asked")
 	}
-	return fates, nil
+	return outcomes, nil
 }

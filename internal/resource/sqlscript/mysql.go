@@ -52,20 +52,20 @@ var (
 	committingPairs = []string{"ANALYZE TABLE", "ANALYZE TABLES", "ANALYZE LOCAL", "ANALYZE NO_WRITE_TO_BINLOG", "LOAD INDEX", "SET PASSWORD", "SET DEFAULT"}
 )
 
-func mysqlRefused(w words) (name string, why fault) {
+func mysqlRefused(w words) (name string, why reason) {
 	if at := slices.Index(w, "FOR"); w.starts("SET", "STATEMENT") && at > 0 && at < len(w)-1 {
 		w = w[at+1:]
 	}
 	pair := strings.Join(w[:min(2, len(w))], " ")
 	switch {
 	case w.rollsBackTo(), pair == "DROP PREPARE", pair == "XA RECOVER":
-		return "", controls
+		return "", controlsTransaction
 	case pair == "BEGIN", pair == "BEGIN WORK", w[0] == "COMMIT", w[0] == "ROLLBACK", w[0] == "XA":
-		return w[0], controls
+		return w[0], controlsTransaction
 	case pair == "START TRANSACTION":
-		return pair, controls
+		return pair, controlsTransaction
 	case w.setsAutocommit():
-		return "SET autocommit", controls
+		return "SET autocommit", controlsTransaction
 	case pair == "CREATE TEMPORARY", pair == "DROP TEMPORARY", w.starts("CREATE", "OR", "REPLACE", "TEMPORARY"):
 		return w[0] + " TEMPORARY TABLE", unpreparable
 	case slices.Contains(committing, w[0]):
@@ -73,7 +73,7 @@ func mysqlRefused(w words) (name string, why fault) {
 	case slices.Contains(committingPairs, pair):
 		return pair, commitsImplicitly
 	default:
-		return "", controls
+		return "", controlsTransaction
 	}
 }
 

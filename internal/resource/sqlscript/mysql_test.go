@@ -46,13 +46,13 @@ func TestHarmlessMySQLPassesAndHidesNothing(t *testing.T) {
 
 func TestRefusedMySQL(t *testing.T) {
 	for script, want := range map[string]Error{
-		"begin;":                                   {1, "BEGIN", controls},
-		"BEGIN WORK":                               {1, "BEGIN", controls},
-		"DO 1;\n# a\nStart\nTransaction":           {3, "START TRANSACTION", controls},
-		"ROLLBACK WORK":                            {1, "ROLLBACK", controls},
-		"XA END 'x'":                               {1, "XA", controls},
-		"SET @a=1, @@session.autocommit:=1":        {1, "SET autocommit", controls},
-		"DELIMITER //\nDO 1//commit//":             {2, "COMMIT", controls},
+		"begin;":                                   {1, "BEGIN", controlsTransaction},
+		"BEGIN WORK":                               {1, "BEGIN", controlsTransaction},
+		"DO 1;\n# a\nStart\nTransaction":           {3, "START TRANSACTION", controlsTransaction},
+		"ROLLBACK WORK":                            {1, "ROLLBACK", controlsTransaction},
+		"XA END 'x'":                               {1, "XA", controlsTransaction},
+		"SET @a=1, @@session.autocommit:=1":        {1, "SET autocommit", controlsTransaction},
+		"DELIMITER //\nDO 1//commit//":             {2, "COMMIT", controlsTransaction},
 		"/*!40000 ALTER TABLE t DISABLE KEYS */":   {1, "ALTER", commitsImplicitly},
 		"SELECT 1; create table t (n int)":         {1, "CREATE", commitsImplicitly},
 		"LOCK TABLES t WRITE":                      {1, "LOCK", commitsImplicitly},

@@ -44,7 +44,7 @@ func mysqlStatements(script string) iter.Seq[mysqlStatement] {
 				if s.Line == 0 {
 					s.Line, start = line, at
 				}
-				if text != commentMark && len(s.tokens) < maxTokens {
+				if text != commentDelimiter && len(s.tokens) < maxTokens {
 					s.tokens = append(s.tokens, text)
 				}
 			}
@@ -53,8 +53,8 @@ func mysqlStatements(script string) iter.Seq[mysqlStatement] {
 	}
 }
 
-// commentMark stands for either end of an executable comment.
-const commentMark = "/*!"
+// commentDelimiter stands for either end of an executable comment.
+const commentDelimiter = "/*!"
 
 // nextMySQL is next for MySQL. A word ends at a delimiter, as in END$$.
 func nextMySQL(s, delimiter string) (text string, size int) {
@@ -66,14 +66,14 @@ func nextMySQL(s, delimiter string) (text string, size int) {
 		return "", len(line)
 	case strings.HasPrefix(s, "/*"):
 		if mark := executableComment.FindString(s); mark != "" && !strings.HasSuffix(mark, "!999999") {
-			return commentMark, len(mark)
+			return commentDelimiter, len(mark)
 		}
 		if _, rest, closed := strings.Cut(s[2:], "*/"); closed {
 			return "", len(s) - len(rest)
 		}
 		return quoted, len(s) // for the server to refuse, since it hides the rest of the script
 	case strings.HasPrefix(s, "*/") && !strings.HasPrefix(s, "*/*"):
-		return commentMark, 2
+		return commentDelimiter, 2
 	case c == '`':
 		return quoted, delimitedSize(s, "`")
 	case c == '\'' || c == '"':

@@ -16,12 +16,12 @@ func TestPostgreSQLAgreesOnHarmlessScripts(t *testing.T) {
 	}
 	defer conn.Close(t.Context())
 	for _, script := range harmless {
-		for _, step := range []struct {
+		for _, statement := range []struct {
 			sql    string
 			status byte
 		}{{"BEGIN;" + script, 'T'}, {"ROLLBACK", 'I'}, {"BEGIN;" + script + "\n; END", 'I'}} {
-			if err := conn.Exec(t.Context(), step.sql).Close(); err != nil || conn.TxStatus() != step.status {
-				t.Fatalf("%s: %v, with the transaction's status %c", step.sql, err, conn.TxStatus())
+			if err := conn.Exec(t.Context(), statement.sql).Close(); err != nil || conn.TxStatus() != statement.status {
+				t.Fatalf("%s: %v, with the transaction's status %c", statement.sql, err, conn.TxStatus())
 			}
 		}
 	}

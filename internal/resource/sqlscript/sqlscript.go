@@ -16,14 +16,14 @@ const headSize = 4
 type Error struct {
 	Line      int
 	Statement string // such as "COMMIT" or "START TRANSACTION"
-	why       fault
+	why       reason
 }
 
-// A fault is what is wrong with a statement.
-type fault uint8
+// A reason is what is wrong with a statement.
+type reason uint8
 
 const (
-	controls fault = iota
+	controlsTransaction reason = iota
 	commitsImplicitly
 	unpreparable
 	waitsForInput
@@ -32,11 +32,11 @@ const (
 
 func (e *Error) Error() string {
 	return fmt.Sprintf("line %d: "+[...]string{
-		controls:          "remove %s: the SQL runs inside a transaction that is begun and ended for it",
-		commitsImplicitly: "%s commits implicitly in MySQL and MariaDB, so it cannot be part of a transaction; run it by itself",
-		unpreparable:      "%s cannot be part of a transaction that is prepared",
-		waitsForInput:     "%s would wait for input that never comes; use INSERT",
-		notSQL:            "remove %s: it is a command of psql, and not SQL",
+		controlsTransaction: "remove %s: the SQL runs inside a transaction that is begun and ended for it",
+		commitsImplicitly:   "%s commits implicitly in MySQL and MariaDB, so it cannot be part of a transaction; run it by itself",
+		unpreparable:        "%s cannot be part of a transaction that is prepared",
+		waitsForInput:       "%s would wait for input that never comes; use INSERT",
+		notSQL:              "remove %s: it is a command of psql, and not SQL",
 	}[e.why], e.Line, e.Statement)
 }
 
@@ -47,9 +47,9 @@ func (w words) starts(with ...string) bool {
 	return len(w) >= len(with) && slices.Equal(w[:len(with)], with)
 }
 
-// Check returns an *Error for the first top-level statement of PostgreSQL's that
+// CheckPostgres returns an *Error for the first top-level statement of PostgreSQL's that
 // begins or ends a transaction, or that waits for the client's input.
-func Check(script string) error {
+func CheckPostgres(script string) error {
 	if isPlain(script) {
 		return nil
 	}
@@ -117,21 +117,21 @@ func (s *statement) createsRoutine() bool {
 }
 
 // refused returns the statement's name if a script must not have it.
-func (s *statement) refused() (name string, why fault) {
+func (s *statement) refused() (name string, why reason) {
 	switch {
 	case s.starts("ROLLBACK", "TO"), s.starts("ROLLBACK", "WORK", "TO"), s.starts("ROLLBACK", "TRANSACTION", "TO"):
-		return "", controls
+		return "", controlsTransaction
 	case s.starts("PREPARE", "TRANSACTION", "AS"), s.starts("PREPARE", "TRANSACTION", "("):
-		return "", controls // a prepared statement that is named "transaction"
+		return "", controlsTransaction // a prepared statement that is named "transaction"
 	case s.starts("BEGIN"), s.starts("COMMIT"), s.starts("END"), s.starts("ROLLBACK"), s.starts("ABORT"):
-		return s.head[0], controls
+		return s.head[0], controlsTransaction
 	case s.starts("START", "TRANSACTION"), s.starts("PREPARE", "TRANSACTION"):
-		return s.head[0] + " TRANSACTION", controls
+		return s.head[0] + " TRANSACTION", controlsTransaction
 	case s.starts("COPY") && s.fromStdin:
 		return "COPY FROM STDIN", waitsForInput
 	case s.starts(`\`) && len(s.head) > 1:
 		return `\` + strings.ToLower(s.head[1]), notSQL
 	default:
-		return "", controls
+		return "", controlsTransaction
 	}
 }

@@ -34,11 +34,11 @@ var harmless = []string{
 
 func TestHarmlessScriptsPassAndHideNothing(t *testing.T) {
 	for _, script := range harmless {
-		if err := Check(script); err != nil {
+		if err := CheckPostgres(script); err != nil {
 			t.Errorf("%s: %v", script, err)
 		}
 		want := Error{Line: strings.Count(script, "\n") + 2, Statement: "END"}
-		if got, ok := errors.AsType[*Error](Check(script + "\n; END")); !ok || *got != want {
+		if got, ok := errors.AsType[*Error](CheckPostgres(script + "\n; END")); !ok || *got != want {
 			t.Errorf("%s, then END: got %v, want %v", script, got, want)
 		}
 	}
@@ -46,21 +46,21 @@ func TestHarmlessScriptsPassAndHideNothing(t *testing.T) {
 
 func TestRefusedStatements(t *testing.T) {
 	for script, want := range map[string]Error{
-		"commit":                                      {1, "COMMIT", controls},
-		"SELECT 1;\n\n/* a\n */ Commit -- b":          {4, "COMMIT", controls},
-		"-- a\rCOMMIT AND CHAIN":                      {1, "COMMIT", controls},
-		"COMMIT PREPARED 'x'":                         {1, "COMMIT", controls},
-		"ROLLBACK":                                    {1, "ROLLBACK", controls},
-		"ROLLBACK WORK; SELECT 1":                     {1, "ROLLBACK", controls},
-		"ABORT":                                       {1, "ABORT", controls},
-		"BEGIN;\nSELECT 1;\nCOMMIT;":                  {1, "BEGIN", controls},
-		"START\nTRANSACTION READ ONLY":                {1, "START TRANSACTION", controls},
-		"PREPARE/**/TRANSACTION'x'":                   {1, "PREPARE TRANSACTION", controls},
-		"PREPARE TRANSACTION $$x$$":                   {1, "PREPARE TRANSACTION", controls},
+		"commit":                                      {1, "COMMIT", controlsTransaction},
+		"SELECT 1;\n\n/* a\n */ Commit -- b":          {4, "COMMIT", controlsTransaction},
+		"-- a\rCOMMIT AND CHAIN":                      {1, "COMMIT", controlsTransaction},
+		"COMMIT PREPARED 'x'":                         {1, "COMMIT", controlsTransaction},
+		"ROLLBACK":                                    {1, "ROLLBACK", controlsTransaction},
+		"ROLLBACK WORK; SELECT 1":                     {1, "ROLLBACK", controlsTransaction},
+		"ABORT":                                       {1, "ABORT", controlsTransaction},
+		"BEGIN;\nSELECT 1;\nCOMMIT;":                  {1, "BEGIN", controlsTransaction},
+		"START\nTRANSACTION READ ONLY":                {1, "START TRANSACTION", controlsTransaction},
+		"PREPARE/**/TRANSACTION'x'":                   {1, "PREPARE TRANSACTION", controlsTransaction},
+		"PREPARE TRANSACTION $$x$$":                   {1, "PREPARE TRANSACTION", controlsTransaction},
 		"COPY t (a) FROM stdin;\n1\n\\.":              {1, "COPY FROM STDIN", waitsForInput},
 		"SELECT 1;\n\\set ON_ERROR_STOP on\nSELECT 2": {2, `\set`, notSQL},
 	} {
-		if got, ok := errors.AsType[*Error](Check(script)); !ok || *got != want {
+		if got, ok := errors.AsType[*Error](CheckPostgres(script)); !ok || *got != want {
 			t.Errorf("%q: got %v, want %v", script, got, want)
 		}
 	}
@@ -71,7 +71,7 @@ func FuzzCheckNamesALineOfTheScript(f *testing.F) {
 		f.Add(script)
 	}
 	f.Fuzz(func(t *testing.T, script string) {
-		if e, ok := errors.AsType[*Error](Check(script)); ok && (e.Line < 1 || e.Line > 1+strings.Count(script, "\n")) {
+		if e, ok := errors.AsType[*Error](CheckPostgres(script)); ok && (e.Line < 1 || e.Line > 1+strings.Count(script, "\n")) {
 			t.Errorf("line %d of %q", e.Line, script)
 		}
 	})
