@@ -8,8 +8,9 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// These are what an rm.Resource may be able to do beyond its interface. Packages listing
-// and setup have those that keepers use as well.
+// These are the optional abilities of an rm.Resource, which callers find by type assertion.
+// The ones that keepers also need are in packages listing and setup, so that an application
+// can use them without linking every kind of resource.
 
 // A Checker names each wrong setting of its server, with the fix.
 type Checker interface {

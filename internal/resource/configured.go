@@ -47,6 +47,7 @@ func CloseAll(resources map[string]rm.Resource) {
 // closeTimeout keeps a database that does not answer from delaying a process's exit.
 const closeTimeout = time.Second
 
+// closeSoon runs closeAll, and waits for it for at most closeTimeout.
 func closeSoon(closeAll func()) {
 	closed := make(chan struct{})
 	go func() {

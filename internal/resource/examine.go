@@ -10,9 +10,10 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// An Examination is how a resource looks from one machine.
+// An Examination is how a resource looks from one machine. Nodes of different releases
+// exchange it as JSON under these field names.
 type Examination struct {
-	Store   wire.StoreID // zero if it cannot be listed
+	Store   wire.StoreID // the database identity, or zero if it cannot be listed
 	Faults  []setup.Fault
 	Account setup.Account // zero if its kind has none
 	Term    uint64        // as in rm.History
@@ -34,7 +35,8 @@ func Examine(ctx context.Context, r rm.Resource) (e Examination) {
 			return e
 		}
 	}
-	e.Store, e.Term = l.Store, l.History.Term
+	e.Store = l.Store
+	e.Term = l.History.Term
 	if c, ok := r.(Checker); ok {
 		err = c.Check(ctx)
 	}
@@ -53,7 +55,8 @@ func Examine(ctx context.Context, r rm.Resource) (e Examination) {
 	return e
 }
 
-// faults takes joined errors apart. One that is no Fault gets the prefix and the advice.
+// faults takes joined errors apart. An error that holds no Fault becomes one, with the
+// prefix before its text and the advice as its fix.
 func faults(err error, prefix, advice string) (all []setup.Fault) {
 	if _, named := errors.AsType[setup.Fault](err); !named && err != nil {
 		return []setup.Fault{{What: prefix + err.Error(), Fix: advice}}

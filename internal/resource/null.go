@@ -11,7 +11,7 @@ import (
 // supported schemes shows it.
 const NullURL = "null://"
 
-// NullDatabase is the database of every null resource.
+// NullDatabase is the database identity of every null resource.
 const NullDatabase wire.StoreID = 1
 
 type null struct{}

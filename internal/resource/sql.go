@@ -70,7 +70,7 @@ func openMySQLSQL(name, url string) (SQL, error) {
 func (mysqlSQL) Check(script string) error { return sqlscript.CheckMySQL(script) }
 
 // Exec sends one statement at a time, so that a script may be larger than a packet,
-// and the server refuses whatever it would split otherwise than Check did.
+// and so that the server refuses any text in which it sees more statements than Check did.
 func (m mysqlSQL) Exec(ctx context.Context, tx rm.Tx, script string) error {
 	conn, err := m.db.Conn(ctx, tx)
 	if err != nil {

@@ -19,8 +19,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A Store is a handle on one server. It is safe for concurrent use. Its calls
-// share one connection, which is dialled on demand and again after a failure.
+// A Store is a handle on one server's database. It is safe for concurrent use. Its
+// calls share one connection, which is dialled on demand and again after a failure.
 type Store struct {
 	name   string
 	dialer *dialer
@@ -44,7 +44,7 @@ func Open(name, url string) (*Store, error) {
 	return &Store{name: name, dialer: newDialer(addr, secret)}, nil
 }
 
-// parseURL quotes nothing, since any part of a malformed URL may be the secret.
+// parseURL returns errors that quote nothing, since any part of a malformed URL may be the secret.
 func parseURL(url string) (addr, secret string, err error) {
 	u, err := neturl.Parse(url)
 	if err != nil {

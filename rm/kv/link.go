@@ -82,7 +82,7 @@ func (d *dialer) link() (*link, error) {
 			pending: map[uint64]chan<- kvproto.Message{},
 		}
 		go func() {
-			// A failure is the cause, unless close has given one first.
+			// The link's error is that of run, unless close has given a cause first.
 			stop(l.run(ctx, d.addr, d.cred))
 			l.err = context.Cause(ctx)
 			close(l.ended)
@@ -116,7 +116,8 @@ func (l *link) run(ctx context.Context, addr string, cred credential.Identity) e
 	if err != nil {
 		return err
 	}
-	l.conn, l.database = conn, welcome.Database
+	l.conn = conn
+	l.database = welcome.Database
 	close(l.ready)
 	return fmt.Errorf("lost the connection to %s: %w", addr, conn.Pump(ctx, l.deliver))
 }
@@ -153,7 +154,8 @@ func (l *link) send(m kvproto.Message) request {
 	reply := make(chan kvproto.Message, 1)
 	l.mu.Lock()
 	l.lastID++
-	m.ID, l.pending[l.lastID] = l.lastID, reply
+	m.ID = l.lastID
+	l.pending[m.ID] = reply
 	l.mu.Unlock()
 	l.conn.Send(m)
 	return request{m.ID, reply}
@@ -171,6 +173,7 @@ func (l *link) await(ctx context.Context, r request) (m kvproto.Message, err err
 	l.mu.Lock()
 	delete(l.pending, r.id)
 	l.mu.Unlock()
+	// The reply may have arrived just as the wait ended, and is then the better answer.
 	if len(r.reply) > 0 {
 		m = <-r.reply
 		err = refusal(m)

@@ -61,7 +61,8 @@ func (w *work) Prepare(ctx context.Context) error {
 	return err
 }
 
-// do makes one request. A failure spoils the branch before the next has its turn.
+// do makes one request. A failure is recorded before the next request has its turn, so the
+// branch cannot be prepared with a part missing.
 func (w *work) do(ctx context.Context, m kvproto.Message) (value int64, err error) {
 	select {
 	case w.turn <- struct{}{}:
@@ -93,10 +94,12 @@ func (w *work) send(m kvproto.Message) (request, error) {
 		if left <= 0 {
 			return request{}, errTimeout
 		}
-		w.opened, m.TimeoutMs = true, uint32(min(left.Milliseconds()+1, math.MaxUint32))
+		w.opened = true
+		m.TimeoutMs = uint32(min(left.Milliseconds()+1, math.MaxUint32))
 	}
 	if m.Kind == kvproto.Prepare {
-		w.preparing, w.refusal = true, errPrepared
+		w.preparing = true
+		w.refusal = errPrepared
 	}
 	m.XID, m.Owner = w.xid, w.owner
 	return w.link.send(m), nil
@@ -112,7 +115,8 @@ func (w *work) giveUp(why error) {
 	if w.refusal != nil {
 		return
 	}
-	if w.refusal = why; w.opened {
+	w.refusal = why
+	if w.opened {
 		w.link.conn.Send(w.message(kvproto.Abandon))
 	}
 }

@@ -36,10 +36,12 @@ func (r *resource) Advise(ctx context.Context) (advice setup.Advice, err error) 
 }
 
 func (s session) replicationFacts(ctx context.Context) (f replicationFacts, err error) {
-	if f.serverState, err = s.serverState(ctx); err != nil {
+	f.serverState, err = s.serverState(ctx)
+	if err != nil {
 		return f, err
 	}
-	if f.settings, err = s.semiSyncSettings(ctx); err != nil {
+	f.settings, err = s.semiSyncSettings(ctx)
+	if err != nil {
 		return f, err
 	}
 	counts, err := s.ackCounts(ctx)
@@ -104,7 +106,7 @@ func (p *profile) logWarnings(f replicationFacts) (warnings []setup.Fault) {
 			Fix:  "set it to ROW",
 		})
 	}
-	// On MySQL that is a fault, with replicas or without.
+	// On MySQL, Check reports this setting as a fault, whether or not there are replicas.
 	if !f.binlogSynced && p.mariaDB() {
 		warnings = append(warnings, setup.Fault{
 			What: "sync_binlog is not 1, so after a power failure the server and its replicas can disagree about a branch",

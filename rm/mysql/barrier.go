@@ -16,8 +16,9 @@ const ackTimeout = 2 * time.Second
 // in order, so the replica then has all that was logged before it.
 //
 // It adds a row to identityTable and deletes it in one transaction, which is logged in every
-// binlog_format and changes nothing. Only KILL ends its wait, and not always, so it runs
-// under a lock: a stalled replica cannot make one resource fill the server with waiters.
+// binlog_format and changes nothing. Only KILL ends its wait, and KILL is not always safe (see
+// endWait). So it runs under a lock, and a stalled replica cannot make one resource fill the
+// server with waiting connections.
 type barrier struct {
 	lock    string // as SQL
 	timeout time.Duration
@@ -57,7 +58,7 @@ func (b *barrier) write(ctx context.Context, s session) error {
 	if b.waiter == 0 {
 		return noAnswer(b.timeout)
 	}
-	// The id sorts after any UUID, so not even a dirty read takes it for the database's.
+	// The id sorts after any UUID, so not even a dirty read takes it for the database identity.
 	id := "'z" + rand.Text() + "'"
 	err = s.exec(ctx, "START TRANSACTION", "INSERT INTO "+identityTable+" (id) VALUES ("+id+")", "DELETE FROM "+identityTable+" WHERE id = "+id,
 		"COMMIT AND NO CHAIN NO RELEASE", "DO RELEASE_LOCK("+b.lock+")")

@@ -23,8 +23,8 @@ type branch struct {
 	loan  *sqlconn.Loan
 
 	origin    wire.Origin
-	inspected bool  // the server has told whether the branch has leftovers
-	leftovers error // what a rollback cannot undo
+	inspected bool  // the server has been asked whether the branch has leftovers
+	leftovers error // describes its writes that a rollback cannot undo, if it has any
 }
 
 func (b *branch) Store() wire.StoreID { return b.databaseID() }
@@ -101,7 +101,8 @@ func (b *branch) end(ctx context.Context, was sqlconn.Phase, outcome wire.Outcom
 	case was == sqlconn.Working:
 		return nil // closing the connection rolls back just as well
 	case retried == nil && b.semiSync && outcome == wire.Aborted:
-		// The retry takes absence for a rollback, which the replicas may not have.
+		// The retry may only have found the branch absent. That shows a rollback on this
+		// server, but not that the replicas have it.
 		return fmt.Errorf("the connection was lost, and the branch may be prepared on a replica: %w", err)
 	default:
 		return retried
@@ -111,7 +112,8 @@ func (b *branch) end(ctx context.Context, was sqlconn.Phase, outcome wire.Outcom
 // rollBack ends a branch that may be in any state, and restores the session.
 func (b *branch) rollBack(ctx context.Context, was sqlconn.Phase) error {
 	if b.guard.Failure != nil {
-		// After a deadlock the server has rolled back already, and warned then.
+		// After a deadlock the server has already rolled back, and any warning about leftovers
+		// came with the failed statement. The next statement could clear it.
 		if err := b.noteWarnings(ctx); err != nil {
 			return err
 		}
@@ -152,20 +154,22 @@ func (b *branch) finishOn(ctx context.Context, s session, outcome wire.Outcome) 
 		if !errors.Is(err, rm.ErrNotPrepared) {
 			return err
 		}
-		// Absence never counts for a commit: that takes an acknowledgement or a
-		// node's listing.
+		// An absent branch counts as rolled back. Absence never proves a commit: that
+		// takes the server's acknowledgement, or a node's listing.
 		if outcome == wire.Aborted {
 			return nil
 		}
-		// Waiting for a node that is at it makes the writes readable on return.
+		// A branch that is still listed is being committed by a node. Waiting for that
+		// makes the writes readable on return.
 		if busy, _ := s.holds(ctx, b.xid); !busy || wait.Sleep(ctx, sqlconn.BusyPause) != nil {
 			return err
 		}
 	}
 }
 
-// finishElsewhere tries once more after the connection was given up. The server
-// does not notice that while a statement waits or runs, so it is told.
+// finishElsewhere tries once more on another connection, after the branch's own was closed.
+// The server does not notice a closed connection while its statement waits or runs, so that
+// connection is killed first.
 func (b *branch) finishElsewhere(ctx context.Context, outcome wire.Outcome) error {
 	soon, cancel := context.WithTimeout(ctx, sqlconn.ReconnectTimeout)
 	defer cancel()

@@ -24,7 +24,8 @@ func (r *resource) Check(ctx context.Context) error {
 		if err != nil {
 			return err
 		}
-		if wrong = nil; !logSynced {
+		wrong = nil // this function may be repeated
+		if !logSynced {
 			wrong = append(wrong, setup.Fault{What: "innodb_flush_log_at_trx_commit is not 1, so a crash can undo a vote or a commit", Fix: "set it to 1"})
 		}
 		// MySQL recovers XA from its binary log, and MariaDB does not.

@@ -12,5 +12,19 @@
 // autocommit is closed when the branch ends. Most other SETs stay on it.
 //
 // With semi-synchronous replication, a prepare or a commit counts only once a replica
-// has acknowledged it.
+// has acknowledged it. docs/databases.md says which failovers are safe.
 package mysql
+
+// The package has two sides. Both work through a session, which is a connection whose server
+// and settings have been read and checked (profile.go, finish.go).
+//
+// In an application, a DB begins a branch, which keeps one connection until it has prepared
+// (prepare.go) and finished (branch.go). The application's statements reach that connection
+// through a sqlconn.Guard, under the rules in rules.go.
+//
+// In a node, a resource lists branches and finishes them (resource.go), and places its server
+// among the earlier primaries (history.go).
+//
+// A connection holds a named lock, the branch's marker, until it has let go of the prepared
+// branch. No other connection finishes the branch while the marker is held, because MariaDB
+// could lose that commit (see prepareSQL).

@@ -47,7 +47,8 @@ func (s session) list(ctx context.Context, limit int) (rm.Listing, error) {
 		return rm.Listing{}, err
 	}
 	defer rows.Close()
-	l, scope := rm.Listing{Store: s.databaseID(), Complete: true}, s.scope()
+	l := rm.Listing{Store: s.databaseID(), Complete: true}
+	scope := s.scope()
 	seen := map[wire.XID]bool{} // MariaDB may return a branch twice
 	for rows.Next() {
 		var format, firstHalf, secondHalf int64
@@ -55,14 +56,18 @@ func (s session) list(ctx context.Context, limit int) (rm.Listing, error) {
 		if err := rows.Scan(&format, &firstHalf, &secondHalf, &data); err != nil {
 			return rm.Listing{}, err
 		}
-		name, ours := strings.CutSuffix(data, scope)
+		name, inScope := strings.CutSuffix(data, scope)
 		xid, err := wire.ParseXID(name)
+		// An id with the same text is another branch if its format differs, or if it is
+		// split into halves elsewhere than xaID splits it.
+		ours := inScope && err == nil && format == 1 && firstHalf == int64(strings.Index(name, "."))
 		switch {
-		case !ours, err != nil, format != 1, firstHalf != int64(strings.Index(name, ".")), seen[xid]:
+		case !ours || seen[xid]:
 		case len(l.Branches) == limit:
 			l.Complete = false
 		default:
-			l.Branches, seen[xid] = append(l.Branches, xid), true
+			l.Branches = append(l.Branches, xid)
+			seen[xid] = true
 		}
 	}
 	if err := rows.Err(); err != nil {
@@ -71,7 +76,7 @@ func (s session) list(ctx context.Context, limit int) (rm.Listing, error) {
 	return l, nil
 }
 
-// holds errs towards yes.
+// holds reports whether the branch may be prepared. An incomplete listing counts as a yes.
 func (s session) holds(ctx context.Context, xid wire.XID) (bool, error) {
 	l, err := s.list(ctx, maxListed)
 	return err == nil && (!l.Complete || slices.Contains(l.Branches, xid)), err
@@ -87,11 +92,12 @@ func (s session) lockHolder(ctx context.Context, lock string) (id uint64, err er
 	return id, err
 }
 
-// evict returns once no connection has the branch's marker. One that still has it
-// after the grace is ended, and has then left the process list too.
+// evict returns once no connection has the branch's marker. It kills a connection that still
+// has the marker after the grace period, and then waits for it to leave the process list too.
 func (s session) evict(ctx context.Context, xid wire.XID, grace time.Duration) error {
 	var killed uint64
-	for killAt := time.Now().Add(grace); ; {
+	killAt := time.Now().Add(grace)
+	for {
 		holder, err := s.holder(ctx, xid)
 		if err == nil && holder == 0 && killed != 0 {
 			query := fmt.Sprintf("SELECT IFNULL(MAX(id), 0) FROM information_schema.processlist WHERE id = %d", killed)
@@ -115,8 +121,8 @@ func (s session) evict(ctx context.Context, xid wire.XID, grace time.Duration) e
 	}
 }
 
-// finish commits or rolls back a branch whose marker no other connection has. The
-// server lets one connection at a time at it, and tells the others that there is none.
+// finish commits or rolls back a branch whose marker no other connection has. While one
+// connection is finishing a branch, the server tells the others that there is no such branch.
 // It goes ahead even if no replica can acknowledge, since that frees the locks.
 func (s session) finish(ctx context.Context, xid wire.XID, outcome wire.Outcome) error {
 	verb := "XA ROLLBACK "
@@ -142,7 +148,8 @@ func (s session) finish(ctx context.Context, xid wire.XID, outcome wire.Outcome)
 	}
 }
 
-// lost reports whether an error of the functions here may be the connection's loss.
+// lost reports whether err may be the loss of the connection. Unlike disconnected, it also
+// takes this package's own errors, which have no error number either.
 func lost(err error) bool {
 	_, setting := errors.AsType[settingError](err)
 	return disconnected(err) && !setting && !errors.Is(err, rm.ErrNotPrepared)

@@ -29,7 +29,7 @@ func parseGTIDs(list string) (all []gtid) {
 	return all
 }
 
-// fromThisServer reports whether the gtid is of this server.
+// fromThisServer reports whether the gtid has this server's server_id.
 func (p *profile) fromThisServer(g gtid) bool { return strconv.FormatUint(g.server, 10) == p.server }
 
 // inOwnSequence reports whether the gtid is of this server, in the domain that it logs branches in.
@@ -55,7 +55,8 @@ func (l logState) last() (last []gtid) {
 	seen := map[gtid]bool{}
 	for _, g := range all {
 		if source := (gtid{domain: g.domain, server: g.server}); !seen[source] {
-			last, seen[source] = append(last, g), true
+			last = append(last, g)
+			seen[source] = true
 		}
 	}
 	return last
@@ -77,8 +78,9 @@ const (
 		FROM performance_schema.global_status WHERE variable_name = 'Uptime'`
 )
 
-// serverState waits out the first second of a server. Its start is known only to the
-// second, so one that has run for less could share it with the next.
+// serverState reads the server's state, and waits if the server is in its first second. A run
+// is identified by its start time, which is known only to the second, so a server that has run
+// for less could restart and seem to be in the same run.
 func (s session) serverState(ctx context.Context) (state serverState, err error) {
 	query := mariaDBStateQuery
 	if !s.mariaDB() {
@@ -103,7 +105,7 @@ func (s session) serverState(ctx context.Context) (state serverState, err error)
 func (s session) history(ctx context.Context, before serverState) (rm.History, error) {
 	h := rm.History{Run: s.run(before)}
 	if !s.mariaDB() {
-		// MySQL's gtids do not give an earlier primary's server_id, which its database's id needs.
+		// MySQL's gtids do not give an earlier primary's server_id, which its database identity needs.
 		return h, nil
 	}
 	after := before.logState
@@ -117,8 +119,8 @@ func (s session) history(ctx context.Context, before serverState) (rm.History, e
 			h.Position = g.sequence
 		}
 	}
-	// A server that still replicates may yet receive a branch that it lacks, and one
-	// that is finished there is not finished on its primary. So it speaks for no other.
+	// A server that still replicates may yet receive a branch that it lacks, and a branch
+	// that is finished on it is not finished on its primary. So it claims no ancestors.
 	if foreign := s.foreign(before.logState); !before.replicating && slices.Equal(foreign, s.foreign(after)) {
 		h.Ancestors = s.ancestors(foreign)
 	}

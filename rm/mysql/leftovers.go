@@ -7,6 +7,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
+// A branch's leftovers are its writes that a rollback cannot undo, such as to a MyISAM table.
+//
 // The server warns when it rolls back a transaction that wrote to a table which cannot
 // be rolled back. It forgets that when a branch prepares, so the branch asks before: going
 // back to a savepoint that was just set undoes nothing, and gives the same warning.
@@ -32,16 +34,20 @@ func (b *branch) probe(ctx context.Context, query string, dest ...any) (err erro
 	read := func(query string) error {
 		return b.conn.QueryRowContext(ctx, query).Scan(append([]any{&warnings}, dest...)...)
 	}
-	if !b.mariaDB() {
+	if b.mariaDB() {
+		err = read("IF 1 THEN " + probeSet + "; " + probeUndo + "; " + query + "; END IF")
+		if err == nil && warnings > 0 {
+			err = b.noteWarnings(ctx)
+		}
+	} else {
 		// On MySQL any other statement clears the warnings, even one that only counts them.
-		if err = b.exec(ctx, probeSet, probeUndo); err == nil {
+		err = b.exec(ctx, probeSet, probeUndo)
+		if err == nil {
 			err = b.noteWarnings(ctx)
 		}
 		if err == nil {
 			err = read(query)
 		}
-	} else if err = read("IF 1 THEN " + probeSet + "; " + probeUndo + "; " + query + "; END IF"); err == nil && warnings > 0 {
-		err = b.noteWarnings(ctx)
 	}
 	if number(err) == noSavepoints {
 		b.leftovers = errMaybeAria
@@ -50,7 +56,7 @@ func (b *branch) probe(ctx context.Context, query string, dest ...any) (err erro
 	return err
 }
 
-// noteWarnings looks for that warning among those of the last statements.
+// noteWarnings records leftovers if the last statements warned of an incomplete rollback.
 func (b *branch) noteWarnings(ctx context.Context) error {
 	rows, err := b.conn.QueryContext(ctx, "SHOW WARNINGS LIMIT 65535")
 	if err != nil {

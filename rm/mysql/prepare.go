@@ -56,7 +56,8 @@ func (b *branch) inspect(ctx context.Context) (last string, err error) {
 	return last, b.readMySQLSemiSync(ctx)
 }
 
-// requireReplica fails unless the prepare could be acknowledged, where it has to be.
+// requireReplica fails if the server is semi-synchronous and no replica could acknowledge the
+// prepare. Otherwise it returns the counts that confirm needs afterwards.
 func (b *branch) requireReplica(ctx context.Context) (ackCounts, error) {
 	if !b.semiSync {
 		return ackCounts{}, nil
@@ -71,8 +72,9 @@ func (b *branch) requireReplica(ctx context.Context) (ackCounts, error) {
 	return counts, counts.ready()
 }
 
-// locate notes the branch's origin, and reports whether XA PREPARE was logged, as
-// MySQL's always is. earlier is the session's last gtid before it.
+// locate notes the branch's origin, and reports whether XA PREPARE went into the binary log.
+// MySQL always logs it. MariaDB has done so if the session's last gtid is no longer earlier,
+// which was its last gtid before the XA PREPARE.
 func (b *branch) locate(ctx context.Context, earlier string) (logged bool, err error) {
 	if !b.logBin || !b.mariaDB() {
 		return b.logBin, nil
@@ -81,7 +83,8 @@ func (b *branch) locate(ctx context.Context, earlier string) (logged bool, err e
 	if err := b.conn.QueryRowContext(ctx, "SELECT "+lastGTIDColumn+" LIMIT 1").Scan(&last); err != nil || last == earlier {
 		return false, err
 	}
-	// A number from a domain of the session's own could not be compared with a History.
+	// If the session has chosen another GTID domain, the sequence number cannot be compared
+	// with the position in a History, so the origin stays zero.
 	if g := parseGTIDs(last); len(g) == 1 && b.inOwnSequence(g[0]) {
 		b.origin.Position = g[0].sequence
 	}

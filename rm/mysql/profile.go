@@ -14,8 +14,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// MariaDB has no id of its own that serves: server_uid follows the network card
-// and the port, and not the data.
+// The database identity comes from a random row in a table. MariaDB has no id of its own
+// that would do: server_uid follows the network card and the port, and not the data.
 const (
 	identityTable       = "paxoscommit_store"
 	createIdentityTable = "CREATE TABLE IF NOT EXISTS " + identityTable + " (id CHAR(36) PRIMARY KEY) ENGINE=InnoDB SELECT UUID() AS id"
@@ -42,13 +42,13 @@ type profile struct {
 	readOnly   bool
 	autocommit bool
 	detaches   bool
-	server     string // tells a replica from its primary, whose row it has
-	row        string // of identityTable
-	state      string // of sessionColumn
+	server     string // the server's id, which tells a replica from its primary, whose row it has
+	row        string // the id in identityTable
+	state      string // the value of sessionColumn
 
 	logBin     bool
 	replicated bool   // the session does not keep its writes from the replicas
-	domain     uint64 // of the server's own gtids
+	domain     uint64 // the GTID domain that the server writes in
 	semiSync   bool   // a write counts only once a replica has acknowledged it
 }
 
@@ -109,10 +109,11 @@ func (e settingError) Unwrap() error { return e.error }
 func (p *profile) check() error {
 	var wrong []error
 	// Older servers can lose a prepared branch, or lack statements that this package uses.
-	oldest, version := []int{8, 0, 30}, make([]int, 3)
+	oldest := []int{8, 0, 30}
 	if p.mariaDB() {
 		oldest = []int{10, 6, 2}
 	}
+	version := make([]int, 3)
 	_, _ = fmt.Sscanf(p.version, "%d.%d.%d", &version[0], &version[1], &version[2])
 	if slices.Compare(version, oldest) < 0 {
 		wrong = append(wrong, setup.Fault{What: "the server's version, " + p.version + ", is too old", Fix: "upgrade to MariaDB 10.6.2 or MySQL 8.0.30, or later"})
@@ -143,7 +144,7 @@ func (p *profile) check() error {
 
 func (p *profile) databaseID() wire.StoreID { return databaseID(p.row, p.server) }
 
-// databaseID is kept in rosters, so its derivation must never change.
+// databaseID returns the database identity. Rosters hold it, so its derivation must never change.
 func databaseID(row, server string) wire.StoreID {
 	return wire.StoreID(max(hash("mysql/"+row+"/"+server), 1))
 }

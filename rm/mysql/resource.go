@@ -52,7 +52,8 @@ func (r *resource) Close() error { return r.db.Close() }
 func (r *resource) List(ctx context.Context) (l rm.Listing, err error) {
 	b := barrier{lock: r.barrierLock, timeout: r.ackTimeout}
 	err = r.with(ctx, func(s session) (err error) {
-		if l, err = s.peek(ctx); err != nil || !l.Tentative {
+		l, err = s.peek(ctx)
+		if err != nil || !l.Tentative {
 			return err
 		}
 		l.Tentative = false
@@ -78,8 +79,9 @@ func (r *resource) Peek(ctx context.Context) (l rm.Listing, err error) {
 	return l, err
 }
 
-// peek has asked whether the server is a replica, and what it has applied, before it
-// reads the rows, since a replica can be promoted between the two.
+// peek asks whether the server is a replica, and what it has applied, before it reads the
+// branches. In the other order, a replica that was promoted between the two would have its
+// listing taken for a primary's.
 func (s session) peek(ctx context.Context) (rm.Listing, error) {
 	before, err := s.serverState(ctx)
 	if err != nil {
@@ -125,17 +127,20 @@ func (r *resource) with(ctx context.Context, f func(session) error) error {
 	return err
 }
 
-// borrow returns a session on which start has succeeded. It passes over connections
-// that died in the pool: after a restart of the server, that is all of them.
+// borrow returns a session on which start has succeeded. After a restart of the server every
+// idle connection is dead, so it tries as many as the pool has, and then a new one.
 func borrow(ctx context.Context, db *sql.DB, start func(session) error) (s session, err error) {
 	for attempt, retries := 0, 0; ; attempt++ {
-		if s.conn, err = db.Conn(ctx); err != nil {
+		s.conn, err = db.Conn(ctx)
+		if err != nil {
 			return session{}, err
 		}
-		if s.profile, err = readProfile(ctx, s.conn); err == nil {
-			if err = start(s); err == nil {
-				return s, nil
-			}
+		s.profile, err = readProfile(ctx, s.conn)
+		if err == nil {
+			err = start(s)
+		}
+		if err == nil {
+			return s, nil
 		}
 		if errors.Is(err, rm.ErrNotPrepared) {
 			_ = s.conn.Close()

@@ -25,16 +25,18 @@ func (r *resource) Evict(ctx context.Context, xid wire.XID) error {
 	return r.with(ctx, func(s session) error { return s.evict(ctx, xid, 0) })
 }
 
-// script is what the SDK runs. The SDK also knows whether a statement has failed;
-// here MariaDB is asked, and knows of the last statement and of those that it had
-// to roll back. A caller that has gone back to a savepoint is trusted.
+// script returns the statements that the SDK would run, with checks added. The SDK sees for
+// itself whether a statement has failed, but a script has to ask the server. MariaDB knows
+// whether the last statement failed, and how many it had to roll back. A caller that has gone
+// back to a savepoint is trusted to have dealt with its failures.
 //
 // It need not wait for a replica, since a node lists the branch before it votes.
 func (p *profile) script(xid wire.XID, timeout time.Duration) (begin, prepare []string) {
 	begin = p.beginSQL(xid, timeout)
 	if !p.mariaDB() {
 		if p.semiSync {
-			// MySQL has no statement that fails on a condition, but quotes a wrong value.
+			// MySQL has no statement that fails on a condition. Setting sql_mode to an invalid
+			// value does fail, and the error quotes the value.
 			begin = slices.Insert(begin, 0, "SET SESSION sql_mode = IF(@@sql_log_bin, @@sql_mode, '"+unloggedText+"')")
 		}
 		return begin, []string{takeMarker(xid), p.endSQL(xid), p.prepareSQL(xid), assertDetached, p.restoreSQL(xid)}
@@ -63,7 +65,8 @@ const unloggedText = "sql_log_bin is off or skip_replication is on: the semi-syn
 
 const (
 	// probeForCaller leaves 1 in @pc_irreversible if a rollback would not undo all of the
-	// work, which the nodes' rollback cannot tell. Oracle's sql_mode has another syntax.
+	// work. A node that rolls the branch back later cannot tell. The probe clears sql_mode
+	// because the mode ORACLE has another syntax for blocks.
 	probeForCaller = "SET STATEMENT sql_mode = '' FOR EXECUTE IMMEDIATE 'BEGIN NOT ATOMIC DECLARE EXIT HANDLER FOR 1178, 1196 SET @pc_irreversible = 1; " +
 		"SET @pc_irreversible = 0; " + probeSet + "; " + probeUndo + "; END'"
 	// The role comes first, since it may be what gives access to the database.

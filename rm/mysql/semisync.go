@@ -72,14 +72,15 @@ func (s session) ackCounts(ctx context.Context) (ackCounts, error) {
 	return parseAckCounts(status), nil
 }
 
-// parseAckCounts takes a status that it cannot read for one that proves nothing.
+// parseAckCounts returns zero counts, which confirm no write, if it cannot read the status.
 func parseAckCounts(status map[string]string) ackCounts {
 	c := ackCounts{waiting: status["rpl_semi_sync_master_status"] == "ON"}
 	for name, count := range map[string]*uint64{"clients": &c.replicas, "yes_tx": &c.acknowledged, "no_tx": &c.missed} {
-		var err error
-		if *count, err = strconv.ParseUint(status["rpl_semi_sync_master_"+name], 10, 64); err != nil {
+		n, err := strconv.ParseUint(status["rpl_semi_sync_master_"+name], 10, 64)
+		if err != nil {
 			return ackCounts{}
 		}
+		*count = n
 	}
 	return c
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// scope ends the XA id of each of the database's branches, since XA RECOVER covers
-// the whole server. Prepared branches hold it, so it must never change.
+// scope returns the suffix that tells this database's XA ids from those of other databases,
+// since XA RECOVER covers the whole server. Prepared branches hold it, so it must never change.
 func (p *profile) scope() string { return "@" + strconv.FormatUint(hash(p.database), 36) }
 
 // xaID returns the branch's id as SQL. XA RECOVER shows its two halves joined: the
@@ -29,7 +29,7 @@ func marker(xid wire.XID) string {
 }
 
 // A timeout is a session's setting with which the server drops unprepared work.
-// The session's own value waits in a user variable meanwhile.
+// During a branch, the session's own value is saved in the user variable @pc_NAME.
 type timeout struct {
 	name     string
 	fraction bool // it takes parts of a second
@@ -71,7 +71,8 @@ func (p *profile) beginSQL(xid wire.XID, d time.Duration) []string {
 	return []string{set, "XA START " + p.xaID(xid)}
 }
 
-// takeMarker is run again after the work, which may have run RELEASE_ALL_LOCKS.
+// takeMarker returns the statement that takes the branch's marker. It is run before the
+// application's work and again after it, since the work may have run RELEASE_ALL_LOCKS.
 func takeMarker(xid wire.XID) string { return "SET @pc_marker = GET_LOCK(" + marker(xid) + ", 0)" }
 
 func (p *profile) endSQL(xid wire.XID) string { return "XA END " + p.xaID(xid) }
@@ -84,6 +85,7 @@ func (p *profile) endSQL(xid wire.XID) string { return "XA END " + p.xaID(xid) }
 // process list, to InnoDB. An XA COMMIT in between answers OK and commits nothing,
 // and nothing that another connection can see marks the end of that gap. Here the
 // same gap lies inside XA PREPARE, while the marker is held.
+// docs/internals/mariadb-lost-commit.md has the details.
 func (p *profile) prepareSQL(xid wire.XID) string {
 	if p.mariaDB() {
 		return "SET STATEMENT pseudo_slave_mode = 1 FOR XA PREPARE " + p.xaID(xid)

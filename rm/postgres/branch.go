@@ -23,16 +23,16 @@ type branch struct {
 	session session
 
 	profile   *profile
-	walHidden bool     // the database hides its log; see walTrialQuery
-	role      string   // that the connection had when the branch began
-	finishers []string // the roles that must be able to finish it
+	walHidden bool     // the database hides positions in its log; see walTrialQuery
+	role      string   // the role that the connection had when the branch began
+	finishers []string // the roles that must be able to finish the branch
 
 	// These are known once it is prepared.
 	serial     uint64
 	origin     wire.Origin
 	replicated bool // the server has synchronous standbys
-	waits      bool // see waitsExpr; only other drivers than pgx need it
-	pinned     bool // see pinSQL
+	waits      bool // its commits wait for the standbys; only drivers other than pgx need this
+	pinned     bool // an empty transaction holds the pooler's server connection; see pinSQL
 }
 
 func (b *branch) Store() wire.StoreID { return b.profile.database }
@@ -137,8 +137,9 @@ func (b *branch) rollBackUnprepared(ctx context.Context) {
 // are readable on return wherever the server can be reached.
 func (b *branch) finishPrepared(ctx context.Context, sql string, outcome wire.Outcome) error {
 	err := b.finishOn(ctx, b.session, sql)
-	// Absence counts only here, where the branch was prepared, and never for a
-	// commit: that takes an acknowledgement or a node's listing.
+	// An absent branch counts as rolled back only on this connection, which is known to lead
+	// to the server that prepared it. Absence never proves a commit: that takes the server's
+	// acknowledgement, or a node's listing.
 	if outcome == wire.Aborted && errors.Is(err, rm.ErrNotPrepared) {
 		return nil
 	}
@@ -154,8 +155,9 @@ func (b *branch) finishPrepared(ctx context.Context, sql string, outcome wire.Ou
 	return b.finishOn(ctx, s, sql)
 }
 
-// rollBackInDoubt does not judge by the error that PREPARE gave. Only an answer
-// to a later statement on the same connection shows that it is not in flight.
+// rollBackInDoubt rolls back a branch whose PREPARE failed. It does not judge by that error,
+// since only an answer to a later statement on the same connection shows that the PREPARE
+// is no longer in flight.
 func (b *branch) rollBackInDoubt(ctx context.Context, sql string) error {
 	if b.pinned { // the statement after the PREPARE has been answered
 		return b.finishPrepared(ctx, sql, wire.Aborted)

@@ -28,8 +28,8 @@ type settings struct {
 	maxPrepared    string
 	fsync          string
 	inRecovery     string
-	foreignOwner   string // of a branch that this role cannot finish
-	grant          string // the roles of the GRANT that would let it
+	foreignOwner   string // the owner of a branch that this role cannot finish
+	grant          string // "OWNER TO ROLE", for the GRANT that would let it
 	acceptFsyncOff bool
 }
 

@@ -66,12 +66,13 @@ func (d *DB) idleConns() int { return d.db.Stats().Idle }
 
 func (d *DB) walAccess() *walAccess { return d.wal }
 
+// A dbSession is a session on a database/sql pool.
 type dbSession struct {
 	conn *sql.Conn
 	loan *sqlconn.Loan
 }
 
-// Drivers send a statement with no arguments as a simple query, uncached.
+// exec relies on drivers sending a statement with no arguments as a simple query, uncached.
 func (s *dbSession) exec(ctx context.Context, sql string) error {
 	_, err := s.conn.ExecContext(ctx, sql)
 	return err

@@ -17,3 +17,16 @@
 // Change settings with SET LOCAL, since a plain SET stays on the connection once
 // the branch is prepared.
 package postgres
+
+// The package has two sides, which share the SQL in statements.go and finish.go.
+//
+// In an application, a Pool or a DB begins a branch (source.go), which keeps one connection
+// until it has prepared (prepare.go) and finished (branch.go). The application's statements
+// reach that connection through a sqlconn.Guard, under the rules in rules.go.
+//
+// In a node, a resource lists branches (list.go) and finishes them. Its finder keeps it
+// connected to the newest primary that the URL leads to (finder.go, probe.go), and its
+// lineage remembers the earlier primaries (history.go).
+//
+// Where a statement cannot be shown to have waited for the synchronous standbys, either side
+// follows it with a barrier (standbys.go).

@@ -49,8 +49,9 @@ func pipeline(statements ...string) request {
 
 // exchange sends requests in one write, and returns a reply to each.
 //
-// What may take time must be in the first. If a client dies after one reply, PgBouncer 1.18
-// takes the server connection for idle, and gives the remaining replies to its next client.
+// Any statement that may take time must be in the first request. If a client dies after one
+// reply, PgBouncer 1.18 takes the server connection for idle, and gives the remaining replies
+// to its next client.
 //
 // It reads the protocol's messages itself, because pgx passes warnings only to a handler
 // that belongs to the application. After an error the connection must not be used again.
@@ -70,7 +71,8 @@ func exchange(ctx context.Context, c *pgconn.PgConn, requests ...request) ([]rep
 	for i := 0; i < len(replies) && err == nil; i++ {
 		replies[i], err = receive(c)
 	}
-	if interrupted := !stop(); interrupted || err != nil {
+	interrupted := !stop()
+	if interrupted || err != nil {
 		abandon(c)
 	}
 	if err != nil {

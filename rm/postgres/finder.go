@@ -24,7 +24,7 @@ var errClosed = errors.New("the resource is closed")
 // A finder keeps a resource connected to the newest primary that its URL leads to.
 type finder struct {
 	config *pgxpool.Config
-	life   context.Context
+	life   context.Context // ends when the finder is closed
 	stop   context.CancelFunc
 	tasks  sync.WaitGroup
 	wal    walAccess
@@ -33,8 +33,8 @@ type finder struct {
 	watching   bool
 	current    *primary      // nil if none is known
 	found      chan struct{} // closed once current is set
-	urgent     *search       // under way for callers who have no primary
-	superseded string        // a superseded primary that answered the last search
+	urgent     *search       // the search that callers are waiting for, while current is nil
+	superseded string        // the address of a superseded primary that answered the last search
 }
 
 // A search asks every address once.
@@ -105,15 +105,16 @@ func (f *finder) primaryOrSearch() (*primary, *search, <-chan struct{}) {
 	return nil, f.urgent, f.found
 }
 
-// watch lets searches overlap, so that a host that hangs delays none. The connection's
-// timeout bounds how many do.
+// watch starts a search at every tick. Searches may overlap, so that a host that hangs does
+// not delay the next one. The connect timeout bounds how many run at once.
 func (f *finder) watch() {
 	ticker := time.NewTicker(searchEvery)
 	defer ticker.Stop()
 	for {
 		select {
 		case <-ticker.C:
-			f.tasks.Go(func() { _ = f.search() }) // whoever lacks a primary searches too, and is told why
+			// The error can be dropped: a caller that lacks a primary starts its own search.
+			f.tasks.Go(func() { _ = f.search() })
 		case <-f.life.Done():
 			return
 		}
@@ -142,10 +143,11 @@ func (f *finder) search() error {
 			case a.err != nil:
 				failures = append(failures, a.err)
 			default:
-				primaries, grace = append(primaries, a.foundPrimary), time.After(searchGrace)
+				primaries = append(primaries, a.foundPrimary)
+				grace = time.After(searchGrace)
 			}
 		case <-grace:
-			_ = f.choose(primaries, began, false) // the end of the search reports it
+			_ = f.choose(primaries, began, false) // the last choose of the search reports any error
 		}
 	}
 }
@@ -158,16 +160,19 @@ func (f *finder) choose(primaries []foundPrimary, began time.Time, complete bool
 	if f.life.Err() != nil {
 		return errClosed
 	}
-	now := f.current
-	best := newest(primaries, now)
+	inUse := f.current
+	best := newest(primaries, inUse)
 	f.superseded = ""
 	if i := slices.IndexFunc(primaries, func(s foundPrimary) bool { return best.supersedes(s.identity) }); i >= 0 {
 		f.superseded = primaries[i].address.String()
 	}
-	switch {
-	case now == nil || best.supersedes(now.identity):
-	case !complete || now.chosen.After(began) || now.supersedes(best.identity) || slices.Contains(primaries, now.foundPrimary):
-		return nil
+	if inUse != nil && !best.supersedes(inUse.identity) {
+		// Nothing newer has answered. The primary in use is then given up only if a complete
+		// search, which began after it was chosen, missed it, and best is not older than it.
+		missed := complete && !inUse.chosen.After(began) && !slices.Contains(primaries, inUse.foundPrimary)
+		if !missed || inUse.supersedes(best.identity) {
+			return nil
+		}
 	}
 	config := f.config.Copy()
 	best.address.confine(&config.ConnConfig.Config)
@@ -175,19 +180,21 @@ func (f *finder) choose(primaries []foundPrimary, began time.Time, complete bool
 	if err != nil {
 		return err
 	}
-	if now != nil && now.identity != best.identity {
-		now.replace()
+	if inUse != nil && inUse.identity != best.identity {
+		inUse.replace()
 	}
 	f.retire()
 	p := &primary{foundPrimary: best, chosen: time.Now(), pool: pool, finder: f}
 	p.life, p.replace = context.WithCancel(f.life)
-	f.current, f.urgent = p, nil
+	f.current = p
+	f.urgent = nil
 	close(f.found)
 	return nil
 }
 
-// newest returns the highest timeline of one database: the database in use if that has answered,
-// and otherwise that of the first host in the URL.
+// newest returns the primary with the highest timeline. Timelines compare only within one
+// database, so it keeps to the database in use if that has answered, and otherwise to the
+// database of the first host in the URL.
 func newest(primaries []foundPrimary, inUse *primary) foundPrimary {
 	best := slices.MinFunc(primaries, func(a, b foundPrimary) int { return a.address.rank - b.address.rank })
 	for _, s := range primaries {
@@ -217,7 +224,8 @@ func (f *finder) forget(p *primary) {
 // retire closes the connections of the current primary as their calls end. It needs the lock.
 func (f *finder) retire() {
 	if p := f.current; p != nil {
-		f.current, f.found = nil, make(chan struct{})
+		f.current = nil
+		f.found = make(chan struct{})
 		f.tasks.Go(func() {
 			p.pool.Close()
 			p.replace()

@@ -39,11 +39,12 @@ func finishError(err error) error {
 }
 
 const (
-	// waitQuery tells whether a statement from finishSQL waits for standbys, in such a way
-	// that a cancelled wait shows. Those statements cannot run in a transaction block, so
-	// SET LOCAL cannot make them, and a plain SET would stay on the connection.
+	// waitQuery tells whether the server has synchronous standbys, and whether this session
+	// waits for them and is warned if that wait is cancelled. The settings can only be read,
+	// not forced: a statement from finishSQL cannot run in a transaction block, which rules
+	// out SET LOCAL, and a plain SET would stay on the connection.
 	waitQuery = "SELECT " + replicatedExpr + ", " + waitsExpr + " AND " + warnsExpr + ", " + startedExpr
-	// standbysQuery is the least that shows a server to have no synchronous standbys.
+	// standbysQuery is the cheapest way to show that a server has no synchronous standbys.
 	standbysQuery = "SHOW synchronous_standby_names"
 )
 
@@ -51,7 +52,8 @@ const (
 // standbys have that.
 type finisher struct {
 	sql string // from finishSQL
-	// role, unless it is empty, is the one to take for that statement. It needs replicated.
+	// role, unless it is empty, is the role to take for that statement. If it is set,
+	// replicated must be set too.
 	role string
 	// replicated says that the server is expected to have synchronous standbys. A wrong
 	// guess costs time, and is safe.
@@ -68,8 +70,10 @@ func (f finisher) run(ctx context.Context, c *pgconn.PgConn) error {
 	if err != nil {
 		return err
 	}
-	if c.TxStatus() != 'I' || f.role != "" && replies[1].err != nil {
-		abandon(c) // it is still in a transaction, or may still have the role
+	inTransaction := c.TxStatus() != 'I'
+	mayHaveRole := f.role != "" && replies[1].err != nil
+	if inTransaction || mayHaveRole {
+		abandon(c)
 	}
 	if err := replies[0].err; err != nil {
 		return finishError(err)
@@ -120,8 +124,8 @@ func (b *branch) finish(ctx context.Context, s session, sql string) (err error) 
 	if s.inspect(func(c *pgconn.PgConn) { err = f.run(ctx, c) }) {
 		return err
 	}
-	// Other drivers hide a cancelled wait, so their word counts only where there is no
-	// standby to wait for. A node's listing confirms the rest.
+	// Other drivers hide a cancelled wait, so their success counts only where there is no
+	// standby to wait for. In other cases a node's listing has to confirm it.
 	if err := s.exec(ctx, sql); err != nil {
 		return finishError(err)
 	}

@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// walFileExpr begins with the timeline that the server writes, which no other function
-	// gives an ordinary role as soon as it changes. It fails on a standby.
+	// walFileExpr is the name of the current log file, which begins with the timeline. No other
+	// function shows a new timeline to an ordinary role at once. It fails on a standby.
 	walFileExpr = "pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_lsn())"
 	// switchPointExpr is where a primary's timeline left the one before, or null. A primary
 	// that has streamed since it started was promoted, and its last replayed record was the
@@ -63,10 +63,11 @@ func (id identity) supersedes(other identity) bool {
 type lineage struct {
 	mu     sync.Mutex
 	newest identity
-	chain  []rm.Ancestor // of newest: consecutive timelines, the oldest first
+	chain  []rm.Ancestor // the ancestors of newest: consecutive timelines, the oldest first
 }
 
-// ancestors returns what is known of a primary's. switchPoint is zero if it gave none.
+// ancestors returns the earlier primaries whose logs this primary is known to continue.
+// switchPoint is the value of its switchPointExpr, or zero if that was null.
 func (l *lineage) ancestors(id identity, switchPoint uint64) []rm.Ancestor {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -89,7 +90,8 @@ func (l *lineage) ancestors(id identity, switchPoint uint64) []rm.Ancestor {
 		chain = []rm.Ancestor{parent}
 	}
 	if !l.newest.supersedes(id) {
-		l.newest, l.chain = id, chain
+		l.newest = id
+		l.chain = chain
 	}
 	return slices.Clone(chain)
 }

@@ -15,8 +15,8 @@ import (
 
 const maxListed = 100_000
 
-// ourBranches leaves out other databases, whose branches cannot be finished from
-// this one, and what cannot be an XID.
+// ourBranches selects the prepared transactions whose names could be an XID. It leaves out
+// other databases, whose branches cannot be finished from this one.
 const ourBranches = `pg_catalog.pg_prepared_xacts
 	WHERE database = pg_catalog.current_database() AND gid LIKE 'pc-%-%-%-%-%-%.%'`
 
@@ -68,8 +68,8 @@ func (r *resource) list(ctx context.Context, limit int) (rm.Listing, error) {
 	return s.Listing, err
 }
 
-// confirm makes a barrier on the server that gave a listing. No timeout of the server's
-// ends the wait of a commit, so it is the end of the context that cancels it.
+// confirm makes a barrier on the server that gave a listing. None of the server's timeouts
+// ends a commit's wait for the standbys, so a context has to.
 func (r *resource) confirm(ctx context.Context, server identity) error {
 	return r.useToWait(ctx, func(ctx context.Context, c *pgconn.PgConn) error {
 		brief, cancel := context.WithTimeout(ctx, acknowledgeTimeout)
@@ -96,7 +96,7 @@ func (r *resource) readListing(ctx context.Context, limit int) (s listResult, er
 		s, err = parseListing(answer.rows, limit)
 		return err
 	})
-	if errors.Is(err, errStandby) || err == nil && s.server != from.identity {
+	if errors.Is(err, errStandby) || (err == nil && s.server != from.identity) {
 		// The address leads somewhere else than it did, and only new connections follow it.
 		r.finder.forget(from)
 	}
@@ -104,7 +104,8 @@ func (r *resource) readListing(ctx context.Context, limit int) (s listResult, er
 		return listResult{}, err
 	}
 	if hidden && s.Store != expected.database {
-		return listResult{}, errServerChanged // this one may have a timeline
+		// The query left out the timeline, which this other database may well have.
+		return listResult{}, errServerChanged
 	}
 	s.History.Ancestors = r.lineage.ancestors(s.server, s.switchPoint)
 	r.owners.Store(&s.owners)
@@ -127,7 +128,8 @@ func parseListing(rows [][]string, limit int) (s listResult, err error) {
 		Store: s.server.database, Complete: len(branches) <= limit, Serials: map[wire.XID]uint64{},
 		Tentative: tail[3] == "t", Role: head[4],
 	}
-	s.owners, s.shared = map[wire.XID]string{}, head[5] == "t"
+	s.owners = map[wire.XID]string{}
+	s.shared = head[5] == "t"
 	for _, row := range branches[:min(len(branches), limit)] {
 		xid, err := wire.ParseXID(row[0])
 		if err != nil {
@@ -139,11 +141,13 @@ func parseListing(rows [][]string, limit int) (s listResult, err error) {
 			s.owners[xid] = row[2]
 		}
 	}
-	if s.server.timeline, err = parseTimeline(tail[0]); err != nil {
+	s.server.timeline, err = parseTimeline(tail[0])
+	if err != nil {
 		return s, err
 	}
 	s.History = rm.History{Run: s.server.run(), Term: s.server.timeline}
-	if s.History.Position, err = parseLSN(tail[1]); err == nil && tail[2] != "" {
+	s.History.Position, err = parseLSN(tail[1])
+	if err == nil && tail[2] != "" {
 		s.switchPoint, err = parseLSN(tail[2])
 	}
 	return s, err

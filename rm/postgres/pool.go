@@ -65,8 +65,8 @@ func (p *Pool) idleConns() int { return int(p.pool.Stat().IdleConns()) }
 
 func (p *Pool) walAccess() *walAccess { return p.wal }
 
-// A poolSession goes below pgx's statement cache, which statements that name a
-// branch would only flood.
+// A poolSession is a session on a pgx pool. It bypasses pgx's statement cache, which would
+// fill up with statements that name a branch and are never run again.
 type poolSession struct {
 	lease *pgxpool.Conn
 	conn  *pgx.Conn
@@ -87,7 +87,8 @@ func (s *poolSession) inspect(f func(*pgconn.PgConn)) bool {
 
 func (s *poolSession) release() { s.lease.Release() }
 
-// The pool itself closes a connection that is broken, busy or in a transaction.
+// discard only releases, since the pool itself closes a connection that is broken, busy or
+// in a transaction.
 func (s *poolSession) discard() { s.lease.Release() }
 
 // A Conn runs statements in one branch, with the methods of a [pgx.Conn] that

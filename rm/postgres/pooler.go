@@ -18,8 +18,8 @@ import (
 // pool that it shares with applications.
 const sharedBackendExpr = "pg_catalog.current_setting('" + marker + "', true) IS NOT NULL"
 
-// behindProxy reports whether something other than the backend with this process id greeted the
-// connection. A pooler makes up an id, since it has no one backend to name.
+// behindProxy reports whether the process id that the connection was given at its start differs
+// from the backend's own. A pooler makes up an id, since it has no one backend to name.
 func behindProxy(c *pgconn.PgConn, backendPID string) bool {
 	return strconv.FormatUint(uint64(c.PID()), 10) != backendPID
 }
@@ -52,11 +52,15 @@ func (r *resource) describePool(ctx context.Context) (pool setup.Pool, err error
 		began := time.Now()
 		err = p.address.withNewConn(ctx, config, func(ctx context.Context, c *pgconn.PgConn) error {
 			row, err := ask(ctx, c, poolQuery).row(6)
-			if again = err == nil && behindProxy(c, row[0]); !again {
+			again = err == nil && behindProxy(c, row[0])
+			if !again {
 				return err
 			}
-			age, hidden := strconv.ParseInt(row[1], 10, 64)
-			if again = hidden == nil && age <= time.Since(began).Microseconds(); again {
+			// A backend that is no older than this connection proves nothing. One whose age
+			// the role may not read is taken to be pooled.
+			age, unreadable := strconv.ParseInt(row[1], 10, 64)
+			again = unreadable == nil && age <= time.Since(began).Microseconds()
+			if again {
 				return nil
 			}
 			entry := cmp.Or(config.Database, config.User)

@@ -12,10 +12,14 @@ import (
 )
 
 const (
-	marker              = "paxoscommit.branch"
-	preconditionFailure = "not the transaction of this branch"
-	// sdkMarkerValue is enough where a branch has its connection to itself.
+	// marker is a setting that a branch gives a value with SET LOCAL when it begins. The
+	// value lasts as long as that transaction, so it shows that the session is still in it.
+	marker = "paxoscommit.branch"
+	// sdkMarkerValue can be a constant, because the SDK's branch has its connection to itself.
+	// An HTTP caller's marker holds the XID.
 	sdkMarkerValue = "open"
+	// preconditionFailure is the text with which preconditionExpr fails if the marker is gone.
+	preconditionFailure = "not the transaction of this branch"
 
 	// pinSQL follows PREPARE behind a pooler. In transaction mode a pooler would give the
 	// server connection to somebody who then waits for the branch's locks, and the finish
@@ -41,7 +45,7 @@ func preconditionExpr(markerValue string, finishers []string) string {
 		finishersCases(finishers) + " ELSE pg_catalog.pg_current_xact_id()::text END)::bigint"
 }
 
-// The text of an XID never needs quoting.
+// prepareSQL does not escape the XID, whose text never needs it.
 func prepareSQL(xid wire.XID) string { return "PREPARE TRANSACTION '" + xid.String() + "'" }
 
 // originExpr is the server's timeline and position, and whether it has synchronous standbys.
@@ -68,9 +72,10 @@ func (b *branch) Origin() wire.Origin {
 	return b.origin
 }
 
-// prepareQuery gives the branch to the role that the connection came with, which can then
-// finish it, and undoes a plain SET ROLE. Deferred triggers run before that, as the role that
-// the branch left, and free of statement_timeout as they would be in a COMMIT.
+// prepareQuery returns to the role that the connection came with before it prepares. That
+// role then owns the branch and can finish it, and a plain SET ROLE of the application's is
+// undone. Deferred triggers run first, so that they run as the role that the application
+// last set, and without statement_timeout, as they would in a COMMIT.
 func (b *branch) prepareQuery() string {
 	return "SET LOCAL statement_timeout = 0; SET CONSTRAINTS ALL IMMEDIATE; " + setRoleSQL(b.role) +
 		"; " + makeWaitSQL + "; " + makeWarnSQL + "; SELECT " + preconditionExpr(sdkMarkerValue, b.finishers) + ", " + b.originExpr() +
@@ -115,17 +120,20 @@ func (b *branch) owner(c *pgconn.PgConn) string {
 
 // noteOrigin takes the values of preconditionExpr and originExpr.
 func (b *branch) noteOrigin(values []string) (err error) {
-	b.serial, b.replicated = parseSerial(values[0]), values[3] == "t"
-	if b.origin.Term, err = parseTimeline(values[1]); err != nil {
+	b.serial = parseSerial(values[0])
+	b.replicated = values[3] == "t"
+	b.origin.Term, err = parseTimeline(values[1])
+	if err != nil {
 		return err
 	}
 	b.origin.Position, err = parseLSN(values[2])
 	return err
 }
 
-// prepareWithOtherDriver cannot see the warning that a cancelled wait gives. So a barrier
-// follows the PREPARE, and no single cancellation passes for an acknowledgement. The barrier
-// is repeated until one is too short for a watchdog to have ended it.
+// prepareWithOtherDriver prepares through a driver that hides warnings. When a wait for the
+// standbys is cancelled, the statement succeeds with only a warning. So a barrier follows the
+// PREPARE, and one cancellation cannot pass for an acknowledgement. The barrier is repeated
+// until one returns too quickly for a watchdog to have cancelled it.
 func (b *branch) prepareWithOtherDriver(ctx context.Context) error {
 	if err := b.readOrigin(ctx); err != nil {
 		return err
@@ -139,7 +147,8 @@ func (b *branch) prepareWithOtherDriver(ctx context.Context) error {
 		return err
 	}
 	for b.replicated && time.Since(began) > longWait {
-		if began = time.Now(); began.After(b.guard.Deadline()) {
+		began = time.Now()
+		if began.After(b.guard.Deadline()) {
 			return fmt.Errorf("waiting for the synchronous standbys: %w", context.DeadlineExceeded)
 		}
 		started, err := b.session.queryText(ctx, barrierQuery)
@@ -154,7 +163,8 @@ func (b *branch) prepareWithOtherDriver(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// readOrigin also checks that a pooler gave the branch to the server that the profile is of.
+// readOrigin reads the branch's serial and origin. It also checks that the branch is on the
+// server that the profile describes, since a pooler may have given the two to different ones.
 func (b *branch) readOrigin(ctx context.Context) error {
 	text, err := b.session.queryText(ctx,
 		"SELECT pg_catalog.concat_ws(' ', "+preconditionExpr(sdkMarkerValue, nil)+", "+b.originExpr()+", "+waitsExpr+", "+startedExpr+")")

@@ -9,11 +9,11 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
-// hangUpTimeout bounds the goodbye to a server that may be gone.
+// hangUpTimeout bounds the orderly closing of a connection to a server that may be gone.
 const hangUpTimeout = time.Second
 
-// A primary is a server in use, with connections of its own, so that those to
-// an earlier one neither answer in its name nor take up its places.
+// A primary is the server that a resource uses. Each has a pool of its own, so that
+// connections to an earlier primary can neither answer for it nor use up its pool.
 type primary struct {
 	foundPrimary
 	chosen time.Time
@@ -24,7 +24,8 @@ type primary struct {
 	replace context.CancelFunc
 }
 
-// run runs a task on one of the server's connections. lost says that it failed for want of one.
+// run runs a task on one of the server's connections. lost says that the task failed because
+// no connection could be made, the connection closed, or the server was replaced.
 func (p *primary) run(ctx context.Context, do task) (lost bool, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -35,15 +36,18 @@ func (p *primary) run(ctx context.Context, do task) (lost bool, err error) {
 	}
 	c := lease.Conn().PgConn()
 	err = do(ctx, c)
-	if lost = c.IsClosed() || p.life.Err() != nil; !c.IsClosed() {
-		lease.Release()
-	} else {
-		// The pool would keep the place taken while it waits for the server to hang up.
-		// It counts as in use until then, so closing the finder waits for this goodbye.
+	lost = c.IsClosed() || p.life.Err() != nil
+	if c.IsClosed() {
+		// The pool would count the connection against its limit until the server hangs up,
+		// so it is taken out of the pool. The task starts before that, while the lease still
+		// keeps the finder from closing, so that closing the finder waits for the task too.
 		p.finder.tasks.Go(func() { hangUp(c) })
 		lease.Hijack()
+	} else {
+		lease.Release()
 	}
-	if err != nil && p.life.Err() != nil && p.finder.life.Err() == nil && errors.Is(err, context.Canceled) {
+	replaced := p.life.Err() != nil && p.finder.life.Err() == nil
+	if replaced && errors.Is(err, context.Canceled) {
 		err = errServerChanged
 	}
 	return lost && err != nil, err

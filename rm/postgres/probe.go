@@ -19,7 +19,7 @@ const maxAddresses = 16
 
 // An address is one of the places that a URL leads to.
 type address struct {
-	rank int // of its host in the URL
+	rank int // the position of its host in the URL
 	host string
 	port uint16
 	ip   string // empty for a Unix socket
@@ -50,7 +50,9 @@ func attempts(config *pgconn.Config) []*pgconn.FallbackConfig {
 // which its certificate is checked against.
 func (a address) confine(config *pgconn.Config) {
 	own := slices.DeleteFunc(attempts(config), func(f *pgconn.FallbackConfig) bool { return f.Host != a.host || f.Port != a.port })
-	config.Host, config.Port, config.TLSConfig, config.Fallbacks = a.host, a.port, own[0].TLSConfig, own[1:]
+	config.Host, config.Port = a.host, a.port
+	config.TLSConfig = own[0].TLSConfig
+	config.Fallbacks = own[1:]
 	config.LookupFunc = func(context.Context, string) ([]string, error) { return []string{a.ip}, nil }
 }
 
@@ -100,7 +102,8 @@ func (a address) resolve(ctx context.Context, lookup pgconn.LookupFunc) (address
 	if len(ips) == 0 {
 		return nil, fmt.Errorf("the host %s has no address", a.host)
 	}
-	for _, a.ip = range ips[:min(len(ips), maxAddresses)] {
+	for _, ip := range ips[:min(len(ips), maxAddresses)] {
+		a.ip = ip
 		addresses = append(addresses, a)
 	}
 	return addresses, nil

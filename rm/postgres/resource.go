@@ -26,7 +26,7 @@ type resource struct {
 	options pgurl.Options
 	finder  *finder
 	lineage lineage
-	// waiting has a place for each call that may wait for standbys. It leaves one
+	// waiting is a semaphore for the calls that may wait for standbys. It leaves one
 	// connection over, so that a stalled standby cannot hold up Peek.
 	waiting chan struct{}
 	// owners holds the branches of the last listing that take a SET ROLE to finish.
@@ -61,7 +61,8 @@ func Open(url string) (rm.Resource, error) {
 	return &resource{options: options, finder: newFinder(config), waiting: make(chan struct{}, maxConns-1)}, nil
 }
 
-// Finish takes the role of the branch's owner where it must, and can.
+// Finish takes the role of the branch's owner if the last listing showed that it must. If the
+// server refuses for lack of privilege, it looks the owner up and tries once more.
 func (r *resource) Finish(ctx context.Context, xid wire.XID, outcome wire.Outcome) error {
 	sql, err := finishSQL(xid, outcome)
 	if err != nil {

@@ -25,8 +25,9 @@ func setRoleSQL(role string) string { return "SET ROLE " + literal(role) }
 func literal(text string) string {
 	quoted := []byte("E'")
 	for _, c := range []byte(text) {
-		letter := c >= 'a' && c <= 'z' || c >= 'A' && c <= 'Z' || c >= 0x80
-		if letter || c >= '0' && c <= '9' || c == '_' {
+		letter := (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || c >= 0x80
+		digit := c >= '0' && c <= '9'
+		if letter || digit || c == '_' {
 			quoted = append(quoted, c)
 		} else {
 			quoted = fmt.Appendf(quoted, `\x%02x`, c)

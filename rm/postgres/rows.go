@@ -24,7 +24,8 @@ type rows struct {
 }
 
 func (r *rows) wrap(inner pgx.Rows) {
-	r.inner, r.fields = inner, slices.Clone(inner.FieldDescriptions())
+	r.inner = inner
+	r.fields = slices.Clone(inner.FieldDescriptions())
 }
 
 func (r *rows) finish() error {
@@ -119,7 +120,7 @@ func (r row) Scan(dest ...any) error {
 	return cmp.Or(err, r.rows.Err())
 }
 
-// batchResults are to pgx's what rows are to its rows.
+// batchResults are pgx's batch results, cut off from the connection once their result is closed.
 type batchResults struct {
 	result *sqlconn.Result
 	inner  pgx.BatchResults

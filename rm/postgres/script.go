@@ -25,7 +25,8 @@ func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Du
 		p.ownMs[i] = min(own, 0)
 	}
 	markerValue := xid.String()
-	// Other sessions can see this one setting. It has room for 63 bytes, as an id needs.
+	// Evict finds the session by application_name, the one setting that other sessions can
+	// see. It holds 63 bytes, which is enough for a transaction's id.
 	begin = append(strings.Split(p.beginSQL(markerValue, time.Until(deadline)), "; "), makeWaitSQL, "SET LOCAL application_name = '"+xid.Tx.String()+"'")
 	// The caller's role is left as it is, since a statement that noted the one to go back to would
 	// take a snapshot. The node takes that role to finish the branch. The caller may turn off or

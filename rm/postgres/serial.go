@@ -13,14 +13,15 @@ func parseSerial(text string) uint64 {
 	return serial
 }
 
-// widen completes a 32-bit transaction id. The server keeps every open
-// transaction within 2^31 of a recent one, on either side.
+// widen turns a 32-bit transaction id into its 64-bit form, given a recent 64-bit id. That
+// is unambiguous because the server keeps every open transaction within 2^31 of a recent one.
 func widen(short, recent uint64) uint64 {
 	return recent + uint64(int64(int32(uint32(short)-uint32(recent))))
 }
 
-// Fate tells what became of a transaction. Any server has an answer for a
-// serial, so the caller must know that this is still the database that gave it.
+// Fate returns the outcome of the transaction with this serial, which is how a heuristic
+// outcome is detected. Any server has an answer for any serial, so the caller must know
+// that this is still the database that gave the serial.
 func (r *resource) Fate(ctx context.Context, serial uint64) (wire.Outcome, error) {
 	const firstOrdinary = 3 // the ids below are the server's own, and count as committed
 	if serial < firstOrdinary {

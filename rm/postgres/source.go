@@ -16,6 +16,7 @@ import (
 type connPool interface {
 	rm.Source
 	borrow(ctx context.Context) (session, error)
+	// idleConns returns how many connections are waiting in the pool.
 	idleConns() int
 	walAccess() *walAccess
 }
@@ -26,7 +27,7 @@ type session interface {
 	exec(ctx context.Context, sql string) error
 	// queryText returns the one value that a query yields.
 	queryText(ctx context.Context, sql string) (string, error)
-	// inspect calls f with the connection, and reports true, unless the driver is not pgx.
+	// inspect calls f with the connection if the driver is pgx, and reports whether it did.
 	inspect(f func(*pgconn.PgConn)) bool
 	// release returns the connection, which must be outside a transaction.
 	release()
@@ -34,14 +35,15 @@ type session interface {
 	discard()
 }
 
-// begin passes over connections that died in the pool: after a restart of the
-// server, that is all of them.
+// begin starts a branch on a connection from the pool. After a restart of the server every
+// idle connection is dead, so it tries as many as the pool has, and then a new one.
 func begin(ctx context.Context, src connPool, xid wire.XID, timeout time.Duration) (rm.Work, error) {
 	b := &branch{source: src, xid: xid}
 	b.guard.Init(src.Name(), time.Now().Add(timeout), rules{b})
 	for attempt, retries := 0, 0; ; attempt++ {
 		var err error
-		if b.session, err = src.borrow(ctx); err != nil {
+		b.session, err = src.borrow(ctx)
+		if err != nil {
 			if ctx.Err() != nil {
 				err = sqlconn.PoolExhausted(err)
 			}
@@ -60,19 +62,22 @@ func begin(ctx context.Context, src connPool, xid wire.XID, timeout time.Duratio
 	}
 }
 
-// start opens the transaction. The first branch of a source in a database opens it twice, since
-// it learns the database that way, and then has to try the log's functions outside of it.
+// start opens the transaction. A source's first branch in a database opens it twice: the
+// first opening gives the database identity, and walTrialQuery must then run outside the
+// transaction, which its failure would abort.
 func (b *branch) start(ctx context.Context) error {
 	const attempts = 3
 	for range attempts {
 		if err := b.open(ctx); err != nil {
 			return err
 		}
-		var known bool
-		if b.walHidden, known = b.source.walAccess().hidden(b.profile.database); known {
+		wal := b.source.walAccess()
+		if hidden, known := wal.hidden(b.profile.database); known {
+			b.walHidden = hidden
 			return nil
 		}
-		if _, err := b.source.walAccess().learn(b.profile.database, b.session.exec(ctx, "ROLLBACK; "+walTrialQuery)); err != nil {
+		trial := b.session.exec(ctx, "ROLLBACK; "+walTrialQuery)
+		if _, err := wal.learn(b.profile.database, trial); err != nil {
 			return err
 		}
 	}
@@ -83,7 +88,8 @@ func (b *branch) open(ctx context.Context) (err error) {
 	if b.session.inspect(func(c *pgconn.PgConn) { err = b.startWithPgx(ctx, c) }) {
 		return err
 	}
-	if b.profile, err = readProfile(b.session.queryText(ctx, profileQuery)); err != nil {
+	b.profile, err = readProfile(b.session.queryText(ctx, profileQuery))
+	if err != nil {
 		return err
 	}
 	b.role = b.profile.role
@@ -103,8 +109,10 @@ func readProfile(text string, err error) (*profile, error) {
 
 // startWithPgx takes one round trip, except on a connection's first use.
 func (b *branch) startWithPgx(ctx context.Context, c *pgconn.PgConn) (err error) {
-	if b.profile, _ = c.CustomData()[profileKey].(*profile); b.profile == nil {
-		if b.profile, err = readProfile(askText(ctx, c, profileQuery)); err != nil {
+	b.profile, _ = c.CustomData()[profileKey].(*profile)
+	if b.profile == nil {
+		b.profile, err = readProfile(askText(ctx, c, profileQuery))
+		if err != nil {
 			return err
 		}
 		b.profile.pooled = behindProxy(c, b.profile.pid)
@@ -136,7 +144,9 @@ func (b *branch) startBehindPooler(ctx context.Context, c *pgconn.PgConn) error 
 		}
 		guess := b.profile
 		fresh.pooled = true
-		b.profile, b.role, c.CustomData()[profileKey] = fresh, fresh.role, fresh
+		b.profile = fresh
+		b.role = fresh.role
+		c.CustomData()[profileKey] = fresh
 		if fresh.ownMs == guess.ownMs {
 			return answer.err
 		}

@@ -13,13 +13,13 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// databaseExpr names the database. A server that is made again has another system
-// identifier, and a database that is made again another oid.
+// databaseExpr identifies the database. A server that is created again has another system
+// identifier, and a database that is created again has another oid.
 const databaseExpr = `(SELECT system_identifier FROM pg_catalog.pg_control_system()) || '/' ||
 	(SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())`
 
-// databaseID hashes the value of databaseExpr. Rosters hold the result, so it must
-// never change.
+// databaseID turns the value of databaseExpr into the database identity. Rosters hold
+// the result, so the derivation must never change.
 func databaseID(name string) wire.StoreID {
 	sum := sha256.Sum256([]byte("postgres/" + name))
 	return wire.StoreID(max(binary.BigEndian.Uint64(sum[:]), 1))
@@ -43,11 +43,11 @@ func withAccessAdvice(err error) error {
 // timeouts are the settings with which the server drops unprepared work.
 var timeouts = [...]struct {
 	name  string
-	grace time.Duration
-	ownMs string // how to read it, if not as an interval
+	grace time.Duration // added to the branch's timeout
+	ownMs string        // SQL for the session's own value in milliseconds, if that is not an interval
 }{
 	{name: "idle_in_transaction_session_timeout"},
-	// From PostgreSQL 17. It costs the connection, so the others go first.
+	// This exists from PostgreSQL 17. It closes the connection, so the others expire first.
 	{name: "transaction_timeout", grace: time.Second},
 	// Nothing else ends a write to an application that has stopped reading. Other
 	// systems lack the option, and would log each attempt to set it.
@@ -95,7 +95,8 @@ func parseProfile(text string) (*profile, error) {
 	p := &profile{database: databaseID(fields[0]), started: fields[1], pid: fields[2], waits: fields[3] == "t", role: fields[last]}
 	for i, field := range fields[first:last] {
 		var err error
-		if p.ownMs[i], err = strconv.ParseInt(field, 10, 64); err != nil {
+		p.ownMs[i], err = strconv.ParseInt(field, 10, 64)
+		if err != nil {
 			return nil, fmt.Errorf("reading %s: %w", timeouts[i].name, err)
 		}
 	}

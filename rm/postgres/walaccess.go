@@ -7,8 +7,9 @@ import (
 )
 
 // walTrialQuery calls each function that tells a position in the log. A service that keeps the
-// log in storage of its own, such as Amazon Aurora, refuses some of them. Such a database has no
-// timelines or positions here, and counts as one server that sometimes restarts.
+// log in storage of its own, such as Amazon Aurora, refuses some of them. Such a database is said
+// to hide its log. It has no timelines or positions here, and counts as one server that
+// sometimes restarts.
 const walTrialQuery = "SELECT " + switchPointExpr + ", pg_catalog.pg_last_wal_replay_lsn(), CASE WHEN NOT pg_catalog.pg_is_in_recovery() THEN " +
 	"pg_catalog.concat(" + walFileExpr + ", pg_catalog.pg_current_wal_insert_lsn(), pg_catalog.pg_current_wal_flush_lsn()) END"
 
@@ -16,7 +17,7 @@ const walTrialQuery = "SELECT " + switchPointExpr + ", pg_catalog.pg_last_wal_re
 const noPositionExpr = "'0', '0/0'"
 
 // A walAccess remembers the result of walTrialQuery in the database that was tried last. The
-// trial has to come first, since a refusal would fail a branch.
+// trial has to come before any branch uses those functions, since a refusal would fail the branch.
 type walAccess struct{ last atomic.Pointer[walTrial] }
 
 type walTrial struct {

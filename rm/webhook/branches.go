@@ -31,10 +31,10 @@ var (
 
 // branches holds a Server's unprepared branches. Its zero value is ready.
 type branches struct {
-	mu      sync.Mutex // taken after a branch's
+	mu      sync.Mutex // where both are held, a branch's mutex is taken first
 	working map[wire.XID]*branch
-	ended   map[wire.XID]error
-	order   []wire.XID // of ended, oldest first
+	ended   map[wire.XID]error // why each recently ended branch ended
+	order   []wire.XID         // the keys of ended, oldest first
 	closed  bool
 }
 
@@ -113,7 +113,8 @@ func (t *branches) remember(xid wire.XID, why error) {
 		delete(t.ended, t.order[0])
 		t.order = t.order[1:]
 	}
-	t.ended[xid], t.order = why, append(t.order, xid)
+	t.ended[xid] = why
+	t.order = append(t.order, xid)
 }
 
 func (t *branches) close() {
@@ -126,7 +127,8 @@ func (t *branches) close() {
 	}
 }
 
-// drop interrupts a call, but waits for a prepare, which it does not undo.
+// drop ends the branch. It interrupts a call that is under way. If a prepare is under way, it
+// waits for it, and does not undo it.
 func (b *branch) drop(why error) {
 	b.cancel(why)
 	b.mu.Lock()
@@ -136,7 +138,8 @@ func (b *branch) drop(why error) {
 
 // end rolls back what work there is, and takes the branch off the table.
 func (b *branch) end(why error) {
-	if b.cancel(why); b.work != nil {
+	b.cancel(why)
+	if b.work != nil {
 		ctx, cancel := context.WithTimeout(context.Background(), attemptTimeout)
 		defer cancel()
 		_ = b.work.Finish(ctx, wire.Aborted) // the database drops it at the deadline otherwise

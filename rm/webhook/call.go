@@ -12,7 +12,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// maxTimeout is the longest that a transaction may have, with room for rounding.
+// maxTimeout is the longest timeout that a transaction may have, plus a second for rounding.
 const maxTimeout = 24*time.Hour + time.Second
 
 var errPanicked = errors.New("the service panicked")
@@ -61,16 +61,18 @@ func (b *branch) call(ctx context.Context, source rm.Source, number int, work fu
 	if b.ctx.Err() != nil {
 		return context.Cause(b.ctx)
 	}
-	err = errPanicked // unless a return says otherwise
+	// Every return overwrites this, so the deferred function sees it only after a panic.
+	err = errPanicked
 	defer func() {
 		if err != nil {
 			b.end(err)
 		}
 	}()
-	if b.calls++; number != b.calls {
+	b.calls++
+	if number != b.calls {
 		return fmt.Errorf("call %d came where call %d was due, so one was lost or repeated", number, b.calls)
 	}
-	// The values are the request's, and the deadline the branch's.
+	// The work's context keeps the request's values, and also ends when the branch does.
 	ctx, cancel := context.WithDeadline(ctx, b.deadline)
 	defer cancel()
 	defer context.AfterFunc(b.ctx, cancel)()

@@ -20,7 +20,7 @@ var errUndecided = errors.New("a branch cannot be finished without an outcome")
 type Client struct {
 	name     string
 	endpoint *endpoint
-	database atomic.Uint64 // the last that the service named; each prepare checks it
+	database atomic.Uint64 // the database identity that the service gave last; each prepare checks it
 }
 
 // Open returns the service at https://:SECRET@HOST/PATH, or http://, which the
@@ -70,7 +70,7 @@ func (c *Client) Do(ctx context.Context, tx rm.Tx, req *http.Request) (*http.Res
 }
 
 // Begin implements [rm.Source]. Applications call Do instead. Only the first
-// branch sends anything, to learn the database.
+// branch sends anything, to learn the database identity.
 func (c *Client) Begin(ctx context.Context, xid wire.XID, timeout time.Duration) (rm.Work, error) {
 	deadline := time.Now().Add(timeout)
 	if c.database.Load() == 0 {

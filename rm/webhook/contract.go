@@ -58,14 +58,14 @@ const (
 type reply struct {
 	Result   result   `json:"result"`
 	Reason   string   `json:"reason,omitempty"`
-	Store    string   `json:"store,omitempty"`
+	Store    string   `json:"store,omitempty"` // the service's name for its database
 	Run      string   `json:"run,omitempty"`
 	XIDs     []string `json:"xids,omitzero"`
 	Complete bool     `json:"complete,omitempty"`
 }
 
-// databaseID hashes a service's name for its database. Rosters hold the result, so it
-// must never change.
+// databaseID turns a service's name for its database into the database identity. Rosters
+// hold the result, so the derivation must never change.
 func databaseID(name string) wire.StoreID { return wire.StoreID(hash(name)) }
 
 func hash(name string) uint64 {

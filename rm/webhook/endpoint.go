@@ -14,6 +14,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 )
 
 const (
@@ -31,7 +33,7 @@ type endpoint struct {
 	transport *http.Transport
 }
 
-// newEndpoint quotes nothing, since any part of a malformed URL may be the secret.
+// newEndpoint returns errors that quote nothing, since any part of a malformed URL may be the secret.
 func newEndpoint(rawURL string) (*endpoint, error) {
 	u, err := url.Parse(rawURL)
 	if err != nil || strings.Count(rawURL, "@") > 1 || u.Fragment != "" {
@@ -72,15 +74,11 @@ func (e *endpoint) ask(ctx context.Context, q request, wanted ...result) (reply,
 		if err == nil {
 			err = e.refusal(status, body)
 		}
-		if transient && attempt < attempts {
-			select {
-			case <-time.After(pause/2 + rand.N(pause/2)):
-				pause *= 4
-				continue
-			case <-ctx.Done():
-			}
+		retry := transient && attempt < attempts
+		if !retry || wait.Sleep(ctx, pause/2+rand.N(pause/2)) != nil {
+			return reply{}, fmt.Errorf("%s at %s: %w", q.Op, e.url.Host, err)
 		}
-		return reply{}, fmt.Errorf("%s at %s: %w", q.Op, e.url.Host, err)
+		pause *= 4
 	}
 }
 
@@ -149,7 +147,8 @@ func (e *endpoint) refusal(status int, body []byte) error {
 	return fmt.Errorf("status %d, %s%s", status, e.quote(string(body)), advice)
 }
 
-// quote makes a service's words fit for a log. It knows the secret too.
+// quote shortens and escapes a service's text for a log. It also removes the secret, which
+// the service knows and might repeat.
 func (e *endpoint) quote(text string) string {
 	return fmt.Sprintf("%.300q", strings.ReplaceAll(strings.TrimSpace(text), e.secret, "SECRET"))
 }

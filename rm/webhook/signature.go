@@ -43,7 +43,8 @@ func verify(r *http.Request, now time.Time, secrets []string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	timestamp, signed := r.Header.Get(timestampHeader), false
+	timestamp := r.Header.Get(timestampHeader)
+	signed := false
 	for _, secret := range secrets {
 		if len(secret) < minSecret {
 			return nil, errShortSecret

@@ -32,8 +32,9 @@ type work struct {
 
 func (w *work) Store() wire.StoreID { return w.database }
 
-// runInTurn runs a call or the prepare in its turn, and tells it how many calls there
-// are. A failure spoils the branch before the next step.
+// runInTurn runs a call or the prepare, one at a time, and tells it how many calls the branch
+// has made. A failure is recorded before the next has its turn, so the branch cannot be
+// prepared with a part missing.
 func (w *work) runInTurn(ctx context.Context, prepare bool, run func(ctx context.Context, calls int) error) error {
 	ctx, cancel := context.WithDeadline(ctx, w.deadline)
 	defer cancel()
@@ -59,7 +60,8 @@ func (w *work) admit(ctx context.Context, prepare bool) (calls int, err error) {
 		return 0, err
 	}
 	if prepare {
-		w.preparing, w.refusal = true, errEnded
+		w.preparing = true
+		w.refusal = errEnded
 	} else {
 		w.calls++
 	}
@@ -68,7 +70,7 @@ func (w *work) admit(ctx context.Context, prepare bool) (calls int, err error) {
 
 func (w *work) fail(cause error) { w.refuse(fmt.Errorf("an earlier call failed: %w", cause)) }
 
-// refuse stops further steps, so what it returns is final.
+// refuse stops any further call or prepare, so what it returns can no longer change.
 func (w *work) refuse(why error) (called, preparing bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -80,14 +82,16 @@ func (w *work) call(ctx context.Context, req *http.Request) (resp *http.Response
 	e := w.client.endpoint
 	err = w.runInTurn(ctx, false, func(ctx context.Context, number int) (err error) {
 		req := req.Clone(ctx)
-		if req.URL = e.url.ResolveReference(req.URL); req.Header == nil {
+		req.URL = e.url.ResolveReference(req.URL)
+		if req.Header == nil {
 			req.Header = http.Header{}
 		}
 		req.Header.Set(xidHeader, w.xid.String())
 		req.Header.Set(callHeader, strconv.Itoa(number))
 		req.Header.Set(timeoutHeader, strconv.FormatInt(max(time.Until(w.deadline).Milliseconds(), 0)+1, 10))
 		var body []byte
-		if resp, body, err = e.exchange(req); err == nil && resp.StatusCode/100 != 2 { //nolint:bodyclose // the caller's
+		resp, body, err = e.exchange(req) //nolint:bodyclose // the caller closes it
+		if err == nil && resp.StatusCode/100 != 2 {
 			w.fail(fmt.Errorf("status %d, %s", resp.StatusCode, e.quote(string(body))))
 		}
 		return err
@@ -110,8 +114,8 @@ func (w *work) Prepare(ctx context.Context) error {
 
 func (w *work) Release() { w.refuse(errEnded) }
 
-// Finish never takes absence for the end of a branch that may be prepared: the
-// answer may be another database's.
+// Finish fails if the service says that a branch which may be prepared is absent. That does
+// not show that the branch has ended, since the answer may come from another database.
 func (w *work) Finish(ctx context.Context, outcome wire.Outcome) error {
 	switch called, preparing := w.refuse(errEnded); {
 	case outcome == wire.Undecided:

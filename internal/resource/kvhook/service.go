@@ -1,5 +1,5 @@
 // Package kvhook is the reference service for rm/webhook, and its client: the
-// key-value database's counters behind an HTTP API of their own.
+// counters of rm/kv behind an HTTP API of their own.
 package kvhook
 
 import (
@@ -37,7 +37,7 @@ func bearer(secret string) string {
 // Serve is kvserver.Serve for a resource at http://:SECRET@HOST:PORT/paxos-commit.
 func Serve(ctx context.Context, l net.Listener, dir string, secret []byte, log *slog.Logger) error {
 	defer l.Close()
-	// The database stands in for the service's database, which nobody else reaches.
+	// A private kv server stands in for the service's database, which nobody else reaches.
 	private, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return err

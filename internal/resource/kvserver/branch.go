@@ -97,7 +97,8 @@ func (s *server) open(from *session, m *kvproto.Message) *branch {
 			s.drop(b, errTimeout)
 		}
 	})
-	s.branches[b.xid], from.working[b] = b, struct{}{}
+	s.branches[b.xid] = b
+	from.working[b] = struct{}{}
 	return b
 }
 
@@ -106,7 +107,9 @@ func (s *server) open(from *session, m *kvproto.Message) *branch {
 func (b *branch) leave(to state) {
 	b.timeout.Stop()
 	delete(b.session.working, b)
-	b.state, b.session, b.timeout = to, nil, nil
+	b.state = to
+	b.session = nil
+	b.timeout = nil
 }
 
 // drop rolls back a working branch, of which the disk knows nothing.
@@ -162,7 +165,8 @@ func (s *server) list(c call) {
 		if b.state != prepared && b.state != finishing {
 			continue
 		}
-		if m.More = len(m.XIDs) == kvproto.MaxListed; m.More {
+		if len(m.XIDs) == kvproto.MaxListed {
+			m.More = true
 			break
 		}
 		m.XIDs = append(m.XIDs, xid)

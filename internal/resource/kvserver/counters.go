@@ -29,7 +29,8 @@ func (c *counters) set(e kvproto.Entry) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	before := len(c.values)
-	if c.values[e.Key] = e.Value; len(c.values) > before {
+	c.values[e.Key] = e.Value
+	if len(c.values) > before {
 		c.unsorted = append(c.unsorted, e.Key)
 	}
 }
@@ -68,6 +69,7 @@ func (c *counters) sort() {
 	for i, key := range slices.Backward(fresh) {
 		at, _ := slices.BinarySearch(c.sorted[:end], key)
 		copy(c.sorted[at+i+1:], c.sorted[at:end])
-		c.sorted[at+i], end = key, at
+		c.sorted[at+i] = key
+		end = at
 	}
 }

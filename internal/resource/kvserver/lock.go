@@ -8,8 +8,8 @@ import (
 )
 
 const (
-	// maxKeys bounds a branch's keys, so that its writes fit the room that is
-	// left in any batch.
+	// maxKeys bounds a branch's keys, so that its writes fit into any batch that is
+	// not yet full.
 	maxKeys = 1024
 	// maxWaiters bounds the branches that wait for one key.
 	maxWaiters = 4096
@@ -46,7 +46,8 @@ func (s *server) add(c call, b *branch, key string, delta int64) error {
 	case l.awaits(b):
 		return fmt.Errorf("deadlock with branch %s", l.holder.xid)
 	default:
-		b.wait, l.waiters = wait{l, delta, c}, append(l.waiters, b)
+		b.wait = wait{l, delta, c}
+		l.waiters = append(l.waiters, b)
 		return nil
 	}
 	return l.add(c, delta)
@@ -54,7 +55,8 @@ func (s *server) add(c call, b *branch, key string, delta int64) error {
 
 func (s *server) newLock(b *branch, e kvproto.Entry) *lock {
 	l := &lock{Entry: e, holder: b}
-	s.locks[e.Key], b.locks = l, append(b.locks, l)
+	s.locks[e.Key] = l
+	b.locks = append(b.locks, l)
 	return l
 }
 
@@ -86,10 +88,13 @@ func (s *server) release(l *lock) {
 		return
 	}
 	next := l.waiters[0]
-	l.waiters[0], l.waiters = nil, l.waiters[1:]
+	l.waiters[0] = nil
+	l.waiters = l.waiters[1:]
 	w := next.wait
-	next.wait, next.locks = wait{}, append(next.locks, l)
-	l.holder, l.Value = next, s.counters.get(l.Key)
+	next.wait = wait{}
+	next.locks = append(next.locks, l)
+	l.holder = next
+	l.Value = s.counters.get(l.Key)
 	if err := l.add(w.call, w.delta); err != nil {
 		w.call.fail(err)
 		s.drop(next, err)

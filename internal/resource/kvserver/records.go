@@ -14,7 +14,7 @@ import (
 
 // The records, in msgpack:
 //
-//	kv       [format version, database id]
+//	kv       [format version, database identity]
 //	b XID    [owner, [[key, value], ...]], while the branch is prepared
 //	c KEY    the committed value
 const (
@@ -98,7 +98,7 @@ func readRecords(db *badgerdb.DB, prefix string, read func(name string, r *pack.
 	})
 }
 
-// identify returns the database's id, and gives one to an empty database.
+// identify returns the database identity, and gives one to an empty database.
 func identify(db *badgerdb.DB) (id wire.StoreID, err error) {
 	found, err := db.Get([]byte(identityKey), func(value []byte) error {
 		var r pack.Reader

@@ -1,6 +1,10 @@
 // Package kvserver is the server behind rm/kv: a durable database of int64 counters
 // with exclusive locks and prepared branches. It keeps every counter in memory
 // too, and changes that copy only after the sync.
+//
+// Each connection's requests change branches and their locks under one mutex. A prepare,
+// a commit or the rollback of a prepared branch is queued for a single writer, which syncs
+// all that has arrived as one batch, and only then replies and frees locks.
 package kvserver
 
 import (
@@ -21,7 +25,7 @@ import (
 type server struct {
 	id       wire.StoreID
 	counters *counters
-	wake     chan struct{} // tells the writer of unwritten
+	wake     chan struct{} // tells the writer that unwritten is not empty
 
 	mu        sync.Mutex
 	branches  map[string]*branch
@@ -42,7 +46,8 @@ type call struct {
 }
 
 func (c call) reply(m kvproto.Message) {
-	if m.ID = c.id; c.id != 0 {
+	m.ID = c.id
+	if c.id != 0 {
 		c.from.send(m)
 	}
 }

@@ -17,10 +17,11 @@ type Peeker interface {
 	Peek(ctx context.Context) (rm.Listing, error)
 }
 
-// A OutcomeReporter tells what became of a branch that it no longer holds, by the serial
-// from a listing or from the branch's Work, which then has the method
-// Serial() uint64. Undecided means that it cannot tell, as for serial 0. Any
-// server has an answer, so the caller must know that this one holds the serial's history.
+// An OutcomeReporter tells whether a branch that it no longer holds was committed or rolled
+// back, which is how a heuristic outcome is detected. The branch is named by its serial, from
+// a listing or from the method Serial() uint64 of the branch's Work. Undecided means that it
+// cannot tell, as for serial 0. Any server has an answer for any serial, so the caller must
+// know that this server holds the history in which the serial was given.
 type OutcomeReporter interface {
 	Fate(ctx context.Context, serial uint64) (wire.Outcome, error)
 }

@@ -51,10 +51,14 @@ func parse(text string) (*mysql.Config, error) {
 		return nil, errForm
 	}
 	c := mysql.NewConfig()
-	c.User, c.DBName = u.User.Username(), strings.TrimPrefix(u.Path, "/")
+	c.User = u.User.Username()
 	c.Passwd, _ = u.User.Password()
-	c.Net, c.Addr = "tcp", net.JoinHostPort(cmp.Or(u.Hostname(), "localhost"), cmp.Or(u.Port(), "3306"))
-	c.Timeout, c.TLSConfig, c.Logger = connectTimeout, "preferred", &mysql.NopLogger{}
+	c.DBName = strings.TrimPrefix(u.Path, "/")
+	c.Net = "tcp"
+	c.Addr = net.JoinHostPort(cmp.Or(u.Hostname(), "localhost"), cmp.Or(u.Port(), "3306"))
+	c.Timeout = connectTimeout
+	c.TLSConfig = "preferred"
+	c.Logger = &mysql.NopLogger{}
 	if c.User == "" || c.DBName == "" {
 		return nil, errors.New("a MySQL URL must name a user and a database: mysql://USER:PASSWORD@HOST:PORT/DATABASE")
 	}
@@ -70,13 +74,14 @@ func parse(text string) (*mysql.Config, error) {
 	return c, c.Apply(mysql.Charset("utf8mb4", ""), mysql.AddParam("autocommit", "1"))
 }
 
-// setParam passes on nothing unknown, which the driver would run as SET NAME=VALUE.
+// setParam refuses an unknown parameter, since the driver would run it as SET NAME=VALUE.
 func setParam(c *mysql.Config, name, value string) error {
 	switch name {
 	case "socket":
 		c.Net, c.Addr = "unix", value
 	case "tls":
-		if c.TLSConfig = value; !slices.Contains([]string{"true", "false", "skip-verify", "preferred"}, value) {
+		c.TLSConfig = value
+		if !slices.Contains([]string{"true", "false", "skip-verify", "preferred"}, value) {
 			return errors.New("in a MySQL URL, tls is true, false, skip-verify or preferred")
 		}
 	case "tls-ca":
@@ -84,7 +89,8 @@ func setParam(c *mysql.Config, name, value string) error {
 		if err != nil {
 			return fmt.Errorf("the tls-ca of the MySQL URL: %w", err)
 		}
-		if c.TLS = (&tls.Config{RootCAs: x509.NewCertPool()}); !c.TLS.RootCAs.AppendCertsFromPEM(pem) {
+		c.TLS = &tls.Config{RootCAs: x509.NewCertPool()}
+		if !c.TLS.RootCAs.AppendCertsFromPEM(pem) {
 			return errors.New("the tls-ca of the MySQL URL holds no PEM certificate")
 		}
 	default:

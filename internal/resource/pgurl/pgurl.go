@@ -30,7 +30,8 @@ func Parse(url string) (config *pgxpool.Config, options Options, err error) {
 	params := config.ConnConfig.RuntimeParams
 	if text, given := params[AcceptFsyncOff]; given {
 		delete(params, AcceptFsyncOff)
-		if options.AcceptFsyncOff, err = strconv.ParseBool(text); err != nil {
+		options.AcceptFsyncOff, err = strconv.ParseBool(text)
+		if err != nil {
 			return nil, options, errors.New("in the PostgreSQL URL, " + AcceptFsyncOff + " must be true or false")
 		}
 	}

@@ -24,11 +24,13 @@ func Risks(ctx context.Context, r rm.Resource) []Fault {
 	if !ok {
 		return nil
 	}
-	a, _ := adviser.Advise(ctx) // doctor reports what cannot be checked, and the sweep a resource that is down
+	// The error is reported elsewhere: by doctor if something cannot be checked, and by the
+	// sweep if the resource is down.
+	a, _ := adviser.Advise(ctx)
 	return a.Faults()
 }
 
-// Faults returns the warnings, after that of the pool if it has one.
+// Faults returns the warning about the pool, if there is one, and then the other warnings.
 func (a Advice) Faults() []Fault {
 	var faults []Fault
 	switch {

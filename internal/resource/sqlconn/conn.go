@@ -11,7 +11,7 @@ import (
 // it. One call of Release or Discard ends it, with the Guard locked.
 type Loan struct {
 	inner *sql.Conn
-	stmts map[string]*sql.Stmt // the application's, by their text
+	stmts map[string]*sql.Stmt // the application's prepared statements, by their text
 	relay *sql.DB              // made on first use
 	ended bool
 }
@@ -39,7 +39,8 @@ func (l *Loan) Discard() {
 }
 
 func (l *Loan) end() {
-	if l.ended = true; l.relay != nil {
+	l.ended = true
+	if l.relay != nil {
 		_ = l.relay.Close()
 	}
 }
@@ -87,8 +88,8 @@ func (c *Conn) PrepareContext(ctx context.Context, query string) (*sql.Stmt, err
 	return db.PrepareContext(ctx, query)
 }
 
-// unsent counts a query as failed although its context ended before the relay
-// saw it.
+// unsent records the failure of a query whose context had ended. database/sql rejects such a
+// query before it reaches the relay, so the guard would not otherwise hear of it.
 func (c *Conn) unsent(ctx context.Context, err error) error {
 	if err != nil && errors.Is(err, ctx.Err()) {
 		_ = c.guard.Use(func() error { return err })

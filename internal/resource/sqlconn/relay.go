@@ -38,18 +38,21 @@ func (r relay) QueryContext(ctx context.Context, query string, args []driver.Nam
 
 func (r relay) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
 	r.conn.guard.Vet(query)
-	s, stmt := r.conn, relayStmt{conn: r.conn}
-	err := s.guard.Use(func() (err error) {
-		if stmt.inner = s.stmts[query]; stmt.inner != nil {
+	c := r.conn
+	stmt := relayStmt{conn: c}
+	err := c.guard.Use(func() (err error) {
+		stmt.inner = c.stmts[query]
+		if stmt.inner != nil {
 			return nil
 		}
-		if stmt.inner, err = s.inner.PrepareContext(ctx, query); err != nil {
+		stmt.inner, err = c.inner.PrepareContext(ctx, query)
+		if err != nil {
 			return err
 		}
-		if s.stmts == nil {
-			s.stmts = make(map[string]*sql.Stmt)
+		if c.stmts == nil {
+			c.stmts = make(map[string]*sql.Stmt)
 		}
-		s.stmts[query] = stmt.inner
+		c.stmts[query] = stmt.inner
 		return nil
 	})
 	return stmt, err
@@ -58,7 +61,8 @@ func (r relay) PrepareContext(ctx context.Context, query string) (driver.Stmt, e
 func arguments(named []driver.NamedValue) []any {
 	args := make([]any, len(named))
 	for i, arg := range named {
-		if args[i] = arg.Value; arg.Name != "" {
+		args[i] = arg.Value
+		if arg.Name != "" {
 			args[i] = sql.Named(arg.Name, arg.Value)
 		}
 	}
@@ -102,10 +106,12 @@ func relayQuery(ctx context.Context, c *Conn, query func(context.Context) (*sql.
 	r := &relayRows{}
 	var err error
 	r.result, err = c.guard.Query(ctx, func(ctx context.Context) (_ func() error, err error) {
-		if r.inner, err = query(ctx); err != nil { //nolint:rowserrcheck // finish checks it
+		r.inner, err = query(ctx) //nolint:rowserrcheck // finish checks it
+		if err != nil {
 			return nil, err
 		}
-		if r.columns, err = r.inner.ColumnTypes(); err != nil {
+		r.columns, err = r.inner.ColumnTypes()
+		if err != nil {
 			return nil, cmp.Or(r.finish(), err)
 		}
 		return r.finish, nil
@@ -113,7 +119,8 @@ func relayQuery(ctx context.Context, c *Conn, query func(context.Context) (*sql.
 	if err != nil {
 		return nil, err
 	}
-	r.values, r.targets = make([]any, len(r.columns)), make([]any, len(r.columns))
+	r.values = make([]any, len(r.columns))
+	r.targets = make([]any, len(r.columns))
 	for i := range r.values {
 		r.targets[i] = &r.values[i]
 	}

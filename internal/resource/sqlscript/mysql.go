@@ -34,11 +34,12 @@ func SplitMySQL(script string) (all []Statement) {
 	return all
 }
 
-// RollsBackToSavepoint reports whether MySQL's SQL is that one statement.
+// RollsBackToSavepoint reports whether a MySQL script is a single ROLLBACK TO statement.
 func RollsBackToSavepoint(sql string) bool {
 	n := 0
 	for s := range mysqlStatements(sql) {
-		if n++; !s.tokens.rollsBackTo() {
+		n++
+		if !s.tokens.rollsBackTo() {
 			return false
 		}
 	}
@@ -52,7 +53,10 @@ var (
 	committingPairs = []string{"ANALYZE TABLE", "ANALYZE TABLES", "ANALYZE LOCAL", "ANALYZE NO_WRITE_TO_BINLOG", "LOAD INDEX", "SET PASSWORD", "SET DEFAULT"}
 )
 
+// mysqlRefused returns the statement's name if a script must not have it. Otherwise the name
+// is empty, and the reason means nothing.
 func mysqlRefused(w words) (name string, why reason) {
+	// MariaDB's SET STATEMENT ... FOR is judged by the statement that follows it.
 	if at := slices.Index(w, "FOR"); w.starts("SET", "STATEMENT") && at > 0 && at < len(w)-1 {
 		w = w[at+1:]
 	}

@@ -11,7 +11,8 @@ const maxTokens = 256
 
 var (
 	delimiterCommand = regexp.MustCompile(`^(?i:delimiter)[ \t]+(\S+)[^\n]*`)
-	// What follows this is SQL to the server, unless no version is so high.
+	// The server runs the text of such a comment as SQL, unless the comment asks for a
+	// version that no server has.
 	executableComment = regexp.MustCompile(`^/\*M?!\d*`)
 )
 
@@ -24,25 +25,34 @@ type mysqlStatement struct {
 func mysqlStatements(script string) iter.Seq[mysqlStatement] {
 	return func(yield func(mysqlStatement) bool) {
 		var s mysqlStatement
-		delimiter, start, line := ";", 0, 1
+		delimiter := ";"
+		start, line := 0, 1
 		for at, size := 0, 0; ; at += size {
 			rest := script[at:]
 			if rest == "" || strings.HasPrefix(rest, delimiter) {
-				if s.SQL = script[start:at]; len(s.tokens) > 0 && !yield(s) || rest == "" {
+				s.SQL = script[start:at]
+				if len(s.tokens) > 0 && !yield(s) {
 					return
 				}
-				s, size = mysqlStatement{}, len(delimiter)
+				if rest == "" {
+					return
+				}
+				s = mysqlStatement{}
+				size = len(delimiter)
 				continue
 			}
 			var text string
-			switch text, size = nextMySQL(rest, delimiter); {
+			text, size = nextMySQL(rest, delimiter)
+			switch {
 			case text == "":
 			case text == "DELIMITER" && s.Line == 0 && delimiterCommand.MatchString(rest):
 				command := delimiterCommand.FindStringSubmatch(rest)
-				delimiter, size = command[1], len(command[0])
+				delimiter = command[1]
+				size = len(command[0])
 			default:
 				if s.Line == 0 {
-					s.Line, start = line, at
+					s.Line = line
+					start = at
 				}
 				if text != commentDelimiter && len(s.tokens) < maxTokens {
 					s.tokens = append(s.tokens, text)
@@ -65,13 +75,15 @@ func nextMySQL(s, delimiter string) (text string, size int) {
 		line, _, _ := strings.Cut(s, "\n")
 		return "", len(line)
 	case strings.HasPrefix(s, "/*"):
-		if mark := executableComment.FindString(s); mark != "" && !strings.HasSuffix(mark, "!999999") {
-			return commentDelimiter, len(mark)
+		if opening := executableComment.FindString(s); opening != "" && !strings.HasSuffix(opening, "!999999") {
+			return commentDelimiter, len(opening)
 		}
 		if _, rest, closed := strings.Cut(s[2:], "*/"); closed {
 			return "", len(s) - len(rest)
 		}
-		return quoted, len(s) // for the server to refuse, since it hides the rest of the script
+		// An unclosed comment hides the rest of the script. It counts as a token, so that it
+		// is sent and the server refuses it.
+		return quoted, len(s)
 	case strings.HasPrefix(s, "*/") && !strings.HasPrefix(s, "*/*"):
 		return commentDelimiter, 2
 	case c == '`':

@@ -59,10 +59,10 @@ func next(s string) (text string, size int) {
 }
 
 func isLetter(c byte) bool {
-	return 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || c == '_' || c >= 0x80
+	return ('a' <= c && c <= 'z') || ('A' <= c && c <= 'Z') || c == '_' || c >= 0x80
 }
 
-func isWordPart(c byte) bool { return isLetter(c) || c == '$' || '0' <= c && c <= '9' }
+func isWordPart(c byte) bool { return isLetter(c) || c == '$' || ('0' <= c && c <= '9') }
 
 func delimitedSize(s, delimiter string) int {
 	_, rest, _ := strings.Cut(s[len(delimiter):], delimiter)
@@ -73,9 +73,12 @@ func commentSize(s string) int {
 	for i, depth := 0, 0; i+1 < len(s); i++ {
 		switch s[i : i+2] {
 		case "/*":
-			i, depth = i+1, depth+1
+			i++
+			depth++
 		case "*/":
-			if i, depth = i+1, depth-1; depth == 0 {
+			i++
+			depth--
+			if depth == 0 {
 				return i + 1
 			}
 		}

@@ -66,7 +66,8 @@ func CheckPostgres(script string) error {
 			// Each statement of a body ends in a semicolon, so this END is not a CASE's.
 			bodies--
 		case token == "ATOMIC" && s.last == "BEGIN" && s.parens == 0 && s.createsRoutine():
-			bodies, s = bodies+1, statement{}
+			bodies++
+			s = statement{}
 		default:
 			s.add(offset, token)
 		}
@@ -74,8 +75,8 @@ func CheckPostgres(script string) error {
 	return nil
 }
 
-// isPlain spares the scan of nearly all that an application runs: one statement
-// of a common kind.
+// isPlain reports whether the script is one SELECT, UPDATE, INSERT or DELETE, which needs
+// no scan. Nearly all that an application runs is of that kind.
 func isPlain(script string) bool {
 	verb, _, _ := strings.Cut(strings.TrimSpace(script), " ")
 	is := func(word string) bool { return strings.EqualFold(verb, word) }
@@ -104,7 +105,9 @@ func (s *statement) add(offset int, token string) {
 	case ")":
 		s.parens--
 	case "STDIN":
-		s.fromStdin = s.fromStdin || s.last == "FROM" && s.parens == 0
+		if s.last == "FROM" && s.parens == 0 {
+			s.fromStdin = true
+		}
 	}
 	s.last = token
 }
@@ -116,7 +119,8 @@ func (s *statement) createsRoutine() bool {
 		s.starts("CREATE", "PROCEDURE") || s.starts("CREATE", "OR", "REPLACE", "PROCEDURE")
 }
 
-// refused returns the statement's name if a script must not have it.
+// refused returns the statement's name if a script must not have it. Otherwise the name is
+// empty, and the reason means nothing.
 func (s *statement) refused() (name string, why reason) {
 	switch {
 	case s.starts("ROLLBACK", "TO"), s.starts("ROLLBACK", "WORK", "TO"), s.starts("ROLLBACK", "TRANSACTION", "TO"):
