@@ -27,7 +27,7 @@ func TestTheDocumentedVector(t *testing.T) {
 	}
 	_, _, err := parseRequest([]byte(vectorBody))
 	must(t, err)
-	page, err := os.ReadFile("../../docs/webhook.md")
+	page, err := os.ReadFile("../../docs/webhooks.md")
 	must(t, err)
 	for _, part := range []string{secret, vectorTimestamp, vectorBody, vectorSignature, xidHeader, callHeader, timeoutHeader} {
 		if !strings.Contains(string(page), part) {
