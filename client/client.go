@@ -27,7 +27,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
-	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
@@ -133,8 +132,8 @@ func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 		span.End(err)
 		return nil, err
 	}
-	c.agent.Step(func(s *session.Session, now time.Duration) { tx.txn = s.Begin(now, tx.timeout) })
-	if err := tx.start(ctx, c.agent.Time(tx.txn.Deadline())); err != nil {
+	tx.txn = c.agent.Begin(tx.timeout)
+	if err := tx.start(ctx, tx.txn.Deadline); err != nil {
 		return nil, err
 	}
 	return tx, nil
@@ -157,7 +156,9 @@ func (c *Client) newTx(ctx context.Context, span tracing.Span, timeout time.Dura
 
 // start begins the branches that Using names.
 func (tx *Tx) start(ctx context.Context, deadline time.Time) error {
-	tx.branches.ID, tx.branches.Deadline, tx.branches.Gate = tx.txn.ID(), deadline, tx.client.agent
+	tx.branches.ID = tx.txn.ID
+	tx.branches.Deadline = deadline
+	tx.branches.Gate = tx.client.agent
 	ctx = tx.branches.Span.Of(tx.branches.ID).Into(ctx)
 	slices.SortFunc(tx.using, func(a, b rm.Source) int { return cmp.Compare(a.Name(), b.Name()) })
 	for _, src := range tx.using {

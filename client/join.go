@@ -8,7 +8,6 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
-	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/jointoken"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -93,11 +92,12 @@ func (c *Client) join(ctx context.Context, token string, opts []TxOption) (*Tx, 
 		span.End(err)
 		return nil, err
 	}
-	if tx.txn, err = c.agent.Join(ctx, majorityTimeout, id); err != nil {
+	tx.txn, err = c.agent.Join(ctx, majorityTimeout, id)
+	if err != nil {
 		span.End(err)
 		return nil, &Error{kind: ErrAborted, ID: id.String(), Cause: err}
 	}
-	deadline := c.agent.Time(tx.txn.Deadline())
+	deadline := tx.txn.Deadline
 	if own := time.Now().Add(tx.timeout); own.Before(deadline) {
 		deadline = own
 	} else {
@@ -111,7 +111,7 @@ func (c *Client) join(ctx context.Context, token string, opts []TxOption) (*Tx, 
 // prepare ends a join's work, and leaves the rest to the background.
 func (tx *Tx) prepare(ctx context.Context) (receipt string, err error) {
 	c, a := tx.client, tx.client.agent
-	if err := tx.seal(ctx); err != nil {
+	if err := tx.freeze(ctx); err != nil {
 		return "", tx.rollBack(ctx, err)
 	}
 	if tx.branches.Len() == 0 {
@@ -122,18 +122,20 @@ func (tx *Tx) prepare(ctx context.Context) (receipt string, err error) {
 		return "", tx.rollBack(ctx, fmt.Errorf("%d joins of this client wait for their outcomes", maxJoins))
 	}
 	own, cause := tx.prepareBranches(ctx)
-	if tx.txn.SetRoster(own); cause != nil {
+	// A join proposes no roster. The branches that it has included pass upwards in its receipt.
+	branches := agent.Branches{Own: own}
+	if cause != nil {
 		c.joins.Add(-1)
-		a.Step(func(s *session.Session, now time.Duration) { s.Abandon(now, tx.txn) })
+		a.Abort(tx.txn, branches)
 		_ = tx.finish(ctx, cause) // the transaction's outcome is not this part's
 		return "", tx.aborted(cause)
 	}
-	vote := tx.vote(ctx)
+	vote := tx.vote(ctx, branches)
 	a.Go(func() {
 		defer c.joins.Add(-1)
 		ctx, cancel := tx.branches.Bound(context.Background())
 		defer cancel()
-		_ = tx.finish(ctx, tx.await(ctx, vote)) // the initiator reports the outcome
+		_ = tx.finish(ctx, tx.awaitDecision(ctx, vote)) // the initiator reports the outcome
 	})
 	return jointoken.Receipt(tx.branches.ID, append(own, tx.branches.Others()...)), nil
 }

@@ -2,12 +2,11 @@ package client
 
 import (
 	"context"
-	"errors"
 	"sync"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
-	"github.com/paxoscommit/paxoscommit/internal/core/session"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
@@ -39,7 +38,7 @@ func Using(sources ...rm.Source) TxOption { return usingOption(sources) }
 // use. Different goroutines may work on different resources.
 type Tx struct {
 	client   *Client
-	txn      *session.Txn // used only in a step of the agent
+	txn      agent.Txn // a handle; only the agent touches the protocol's state behind it
 	timeout  time.Duration
 	using    []rm.Source
 	branches branchset.Set
@@ -61,35 +60,6 @@ func (tx *Tx) ID() string { return tx.branches.ID.String() }
 // transaction can only abort.
 func (tx *Tx) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
 	return tx.branches.Enlist(ctx, src)
-}
-
-// Commit prepares every branch, has the outcome chosen, and applies it.
-//
-// It returns nil if the transaction committed: this process's writes are then
-// readable in each resource that could be reached. Those of a service that has
-// joined follow a moment later, and the nodes finish whatever is left. Any error
-// is an [*Error] that matches [ErrAborted] or [ErrUnknown].
-//
-// If ctx ends after the votes have left, Commit asks the nodes to decide at once
-// and waits up to a second more. Calling it again returns the same result.
-//
-// Inside [Client.Join] it is a mistake, and rolls that work back.
-func (tx *Tx) Commit(ctx context.Context) error {
-	return tx.end(func() error { return tx.commit(ctx) })
-}
-
-// Rollback aborts the transaction, and returns nil if it is aborted and none of its
-// writes stays; see [ErrAborted]. After a Commit it changes nothing, so it suits a defer.
-func (tx *Tx) Rollback() error {
-	err := tx.end(func() error { return tx.rollBack(context.Background(), errRolledBack) })
-	switch {
-	case err == nil:
-		return errCommitted
-	case errors.Is(err, ErrAborted) && tx.leftovers == nil:
-		return nil
-	default:
-		return err
-	}
 }
 
 // end ends the transaction, once.

@@ -147,6 +147,9 @@ func (t *Txn) Forgotten() bool { return t.forgotten && t.Decision() == wire.Unde
 // Refusal returns why an acceptor last refused its votes, or zero.
 func (t *Txn) Refusal() wire.Refusal { return t.refusal }
 
+// OwnBranches returns how many branches SetRoster has named as the owner's.
+func (t *Txn) OwnBranches() int { return len(t.branches) }
+
 // Outcome returns what to do with the i-th of the owner's branches. Undecided means
 // to leave it to the nodes.
 func (t *Txn) Outcome(i int) wire.Outcome { return t.branches[i].Outcome() }

@@ -9,9 +9,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
-	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
-	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -55,35 +53,24 @@ func (g *Gateway) begin(c call, r *http.Request) (any, error) {
 		g.count(wire.TxID{}, txstats.AbortedByResource, 0)
 		return nil, err
 	}
-	k, ready := g.await(func(s *session.Session, now time.Duration) *session.Txn {
-		t := s.Register(now, timeout, roster)
-		g.agent.TraceInStep(tracing.Preparing, t.ID(), c.span)
-		return t
-	})
-	c.span.Of(k.id)
-	reply, failure := begun{ID: k.id.String()}, txstats.AbortedUnavailable
+	tx, ready := g.await(g.agent.Register(timeout, roster, c.span))
+	c.span.Of(tx.ID)
+	reply, failure := begun{ID: tx.ID.String()}, txstats.AbortedUnavailable
 	switch {
-	case ready && !k.settled():
-		reply.Branches, err = g.scripts(k)
+	case ready && !tx.final():
+		reply.Branches, err = g.scripts(tx)
 		failure = txstats.AbortedByResource
-	case k.refusal != 0:
-		err = fmt.Errorf("a node refused the transaction: %v", k.refusal)
+	case tx.Refusal != 0:
+		err = fmt.Errorf("a node refused the transaction: %v", tx.Refusal)
 	case ready:
 		err = fmt.Errorf("the transaction was aborted before it had begun; is its timeout of %v too short?", timeout)
 	default:
 		err = g.silence()
 	}
 	if err != nil {
-		// Nobody has the id, and the nodes would keep it open until its deadline.
-		g.agent.Step(func(s *session.Session, now time.Duration) {
-			if k.txn.Decision() == wire.Undecided {
-				s.Abandon(now, k.txn)
-			}
-			s.End(now, k.txn, nil)
-			g.agent.TraceInStep(tracing.Decided, k.id, c.span)
-		})
-		k.outcome = wire.Aborted // since nobody can commit it
-		g.record(c, k, failure)
+		g.agent.Unregister(tx.Txn, c.span)
+		tx.Outcome = wire.Aborted // nobody has its id, so nobody can commit it
+		g.record(c, tx, failure)
 		return nil, err
 	}
 	return reply, nil
@@ -146,13 +133,13 @@ func (g *Gateway) roster(names []string) ([]wire.Member, error) {
 	return roster, cmp.Or(errs...)
 }
 
-func (g *Gateway) scripts(k knowledge) ([]script, error) {
-	scripts, errs := make([]script, len(k.roster)), make([]error, len(k.roster))
-	g.inResources(len(k.roster), func(ctx context.Context, i int) {
-		s := script{Resource: k.roster[i].Resource, XID: k.xid(i).String(), Begin: []string{}, Prepare: []string{}}
+func (g *Gateway) scripts(tx snapshot) ([]script, error) {
+	scripts, errs := make([]script, len(tx.Roster)), make([]error, len(tx.Roster))
+	g.inResources(len(tx.Roster), func(ctx context.Context, i int) {
+		s := script{Resource: tx.Roster[i].Resource, XID: tx.xid(i).String(), Begin: []string{}, Prepare: []string{}}
 		if db, ok := g.listers[s.Resource].Resource.(resource.Scripter); ok {
 			var err error
-			if s.Begin, s.Prepare, s.Disconnect, err = db.Statements(ctx, k.xid(i), time.Until(k.deadline)); err != nil {
+			if s.Begin, s.Prepare, s.Disconnect, err = db.Statements(ctx, tx.xid(i), time.Until(tx.Deadline)); err != nil {
 				errs[i] = unreachable(s.Resource, err)
 			}
 		}

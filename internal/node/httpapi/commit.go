@@ -10,7 +10,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/gateway"
-	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -26,21 +25,21 @@ type verdict struct {
 
 // verdict takes what, if anything, this request has seen to make it abort. The nodes
 // store no reason.
-func (k knowledge) verdict(cause string) verdict {
-	v := verdict{ID: k.id.String(), Outcome: k.outcome.String()}
-	late := fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait or a deadlock across resources", k.timeout())
+func (tx snapshot) verdict(cause string) verdict {
+	v := verdict{ID: tx.ID.String(), Outcome: tx.Outcome.String()}
+	late := fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait or a deadlock across resources", tx.timeout())
 	switch {
-	case k.forgotten:
+	case tx.Forgotten:
 		v.Outcome, v.Reason = "forgotten", "it ended longer ago than the nodes keep outcomes, and may have committed"
-	case k.outcome == wire.Undecided:
+	case tx.Outcome == wire.Undecided:
 		v.Outcome = "pending"
-	case k.outcome == wire.Committed:
-	case k.late() && cause == "":
+	case tx.Outcome == wire.Committed:
+	case tx.late() && cause == "":
 		v.Reason = late + ", unless an earlier request aborted it"
-	case k.late():
+	case tx.late():
 		v.Reason = late + ": " + cause
-	case cause == "" && k.refusal != 0:
-		v.Reason = fmt.Sprintf("a node refused it: %v", k.refusal)
+	case cause == "" && tx.Refusal != 0:
+		v.Reason = fmt.Sprintf("a node refused it: %v", tx.Refusal)
 	default:
 		v.Reason = cmp.Or(cause, "another request aborted it, or the nodes did, having lost touch with whoever was committing it")
 	}
@@ -48,39 +47,39 @@ func (k knowledge) verdict(cause string) verdict {
 }
 
 func (g *Gateway) commit(c call, r *http.Request) (any, error) {
-	k, err := g.surveyToEnd(r)
+	tx, err := g.surveyToEnd(r)
 	switch {
 	case err != nil:
 		return nil, err
-	case k.id.Caller != wire.CallerHTTP && !k.forgotten:
+	case tx.ID.Caller != wire.CallerHTTP && !tx.Forgotten:
 		return nil, &problem{Status: http.StatusConflict, Detail: "the transaction was begun with the SDK, and only its own application can commit it"}
 	}
-	req := gateway.Commit(k.survey(), g.isService)
+	req := gateway.Commit(tx.survey(), g.isService)
 	g.confirm(c, req)
 	if err := req.Unknown(); err != nil {
-		return nil, unknown(k.id, fmt.Errorf("%w; ask again, here or on another node, or abort", err))
+		return nil, unknown(tx.ID, fmt.Errorf("%w; ask again, here or on another node, or abort", err))
 	}
-	return g.conclude(c, k, req)
+	return g.conclude(c, tx, req)
 }
 
 func (g *Gateway) abort(c call, r *http.Request) (any, error) {
-	k, err := g.surveyToEnd(r)
+	tx, err := g.surveyToEnd(r)
 	if err != nil {
 		return nil, err
 	}
-	return g.conclude(c, k, gateway.Abort(k.survey()))
+	return g.conclude(c, tx, gateway.Abort(tx.survey()))
 }
 
-func (g *Gateway) surveyToEnd(r *http.Request) (knowledge, error) {
+func (g *Gateway) surveyToEnd(r *http.Request) (snapshot, error) {
 	id, err := pathID(r)
 	if err := cmp.Or(err, decode(r, &struct{}{})); err != nil {
-		return knowledge{}, err
+		return snapshot{}, err
 	}
 	return g.survey(id)
 }
 
-func (k knowledge) survey() gateway.Survey {
-	return gateway.Survey{Tx: k.id, Final: k.settled(), Roster: k.roster, Finished: k.finished}
+func (tx snapshot) survey() gateway.Survey {
+	return gateway.Survey{Tx: tx.ID, Final: tx.final(), Roster: tx.Roster, Finished: tx.Finished}
 }
 
 func (g *Gateway) isService(name string) bool {
@@ -109,37 +108,33 @@ func (g *Gateway) confirm(c call, req *gateway.Request) {
 }
 
 // conclude has the outcome chosen, unless the survey found it, and applies it.
-func (g *Gateway) conclude(c call, survey knowledge, req *gateway.Request) (any, error) {
-	ours := survey.id.Caller == wire.CallerHTTP
-	if survey.forgotten || survey.settled() && !ours {
+func (g *Gateway) conclude(c call, survey snapshot, req *gateway.Request) (any, error) {
+	ours := survey.ID.Caller == wire.CallerHTTP
+	if survey.Forgotten || survey.final() && !ours {
 		return survey.verdict(""), nil
 	}
 	var vote tracing.Span
-	if !survey.settled() {
+	if !survey.final() {
 		vote = c.span.Vote(c.ctx)
 	}
-	k, _ := g.await(func(s *session.Session, now time.Duration) *session.Txn {
-		if req.Votes() {
-			g.agent.TraceInStep(tracing.Voting, survey.id, vote)
-		}
-		return req.Submit(s, now, survey.txn)
-	})
-	vote.EndOK(k.settled())
-	finished := g.apply(c, k, req)
-	g.agent.Step(func(s *session.Session, now time.Duration) {
-		s.End(now, k.txn, req.Acknowledged)
-		if ours && k.settled() {
-			g.agent.TraceInStep(tracing.Last(finished), k.id, c.span)
-		}
-	})
+	tx, _ := g.await(g.agent.Submit(req, survey.Txn, vote))
+	vote.EndOK(tx.final())
+	finished := g.apply(c, tx, req)
+	// The nodes are told that the trace is over only for an HTTP caller's transaction that
+	// has ended. A zero span sends no note.
+	var ended tracing.Span
+	if ours && tx.final() {
+		ended = c.span
+	}
+	g.agent.EndRequest(tx.Txn, req, tracing.Last(finished), ended)
 	objection, byResource := req.Objection()
-	if ours && !survey.settled() && len(survey.roster) > 0 {
-		g.record(c, k, ifAborted(objection, byResource))
+	if ours && !survey.final() && len(survey.Roster) > 0 {
+		g.record(c, tx, ifAborted(objection, byResource))
 	}
-	if !k.settled() {
-		return nil, unknown(k.id, g.silence())
+	if !tx.final() {
+		return nil, unknown(tx.ID, g.silence())
 	}
-	return k.verdict(objection), nil
+	return tx.verdict(objection), nil
 }
 
 // ifAborted returns how to count a request's transaction, should it abort.
@@ -155,8 +150,8 @@ func ifAborted(objection string, byResource bool) txstats.Ending {
 }
 
 // apply finishes the branches if the outcome is known, and reports whether all are finished.
-func (g *Gateway) apply(c call, k knowledge, req *gateway.Request) bool {
-	if req.Apply(k.outcome, k.roster); k.id.Caller == wire.CallerHTTP && k.outcome != wire.Undecided {
+func (g *Gateway) apply(c call, tx snapshot, req *gateway.Request) bool {
+	if req.Apply(tx.Outcome, tx.Roster); tx.ID.Caller == wire.CallerHTTP && tx.Outcome != wire.Undecided {
 		crashpoint.Reach(crashpoint.AfterVotes)
 	}
 	g.inResources(len(req.Branches), func(ctx context.Context, i int) {

@@ -41,17 +41,17 @@ func (g *Gateway) evictExpired() {
 
 // evict spares the connections of a caller that still has time to end them itself.
 func (g *Gateway) evict(id wire.TxID) {
-	k, err := g.survey(id)
-	if err != nil || k.outcome != wire.Aborted || !k.late() {
+	tx, err := g.survey(id)
+	if err != nil || tx.Outcome != wire.Aborted || !tx.late() {
 		return
 	}
-	g.inResources(len(k.roster), func(ctx context.Context, i int) {
+	g.inResources(len(tx.Roster), func(ctx context.Context, i int) {
 		// The sweep reports a resource that is down.
-		switch r := g.cfg.Resources[k.roster[i].Resource]; kind := r.(type) {
+		switch r := g.cfg.Resources[tx.Roster[i].Resource]; kind := r.(type) {
 		case resource.Evicter:
-			_ = kind.Evict(ctx, k.xid(i))
+			_ = kind.Evict(ctx, tx.xid(i))
 		case resource.Preparer:
-			_ = r.Finish(ctx, k.xid(i), wire.Aborted)
+			_ = r.Finish(ctx, tx.xid(i), wire.Aborted)
 		}
 	})
 }

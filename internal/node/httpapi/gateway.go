@@ -15,7 +15,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -86,50 +85,32 @@ func (g *Gateway) resource(name string) (*lister, error) {
 	return nil, fmt.Errorf("this node has no resource named %.80q (it has: %s)", name, known)
 }
 
-// A knowledge is a copy of what a Txn knew at one moment.
-type knowledge struct {
-	txn       *session.Txn
-	id        wire.TxID
-	deadline  time.Time
-	outcome   wire.Outcome
-	forgotten bool
-	refusal   wire.Refusal
-	roster    []wire.Member
-	finished  []bool // for each of roster
-}
+// A snapshot is what the agent knew of a transaction at one moment.
+type snapshot agent.Snapshot
 
-func (k knowledge) settled() bool { return k.outcome != wire.Undecided || k.forgotten }
+// final reports whether there is nothing more to learn: the transaction is decided, or forgotten.
+func (tx snapshot) final() bool { return tx.Outcome != wire.Undecided || tx.Forgotten }
 
-func (k knowledge) xid(i int) wire.XID { return wire.XID{Tx: k.id, Branch: k.roster[i].Branch} }
+func (tx snapshot) xid(i int) wire.XID { return wire.XID{Tx: tx.ID, Branch: tx.Roster[i].Branch} }
 
 // lateWithin allows for the error in two estimates of the cluster's time.
 const lateWithin = 100 * time.Millisecond
 
-func (k knowledge) late() bool { return time.Until(k.deadline) < lateWithin }
+func (tx snapshot) late() bool { return time.Until(tx.Deadline) < lateWithin }
 
-func (k knowledge) timeout() time.Duration { return time.Duration(k.id.TimeoutMs) * time.Millisecond }
+func (tx snapshot) timeout() time.Duration { return time.Duration(tx.ID.TimeoutMs) * time.Millisecond }
 
-// await waits for the Txn that start returns, and reports whether it became ready.
-// If not, the session goes on with it.
-func (g *Gateway) await(start func(*session.Session, time.Duration) *session.Txn) (k knowledge, ready bool) {
-	t, woken := g.agent.Watch(start)
+// await waits for the nodes' answer to an operation of the agent, and reports whether it
+// came in time. If it did not, the session goes on asking.
+func (g *Gateway) await(t agent.Txn, answered <-chan struct{}) (_ snapshot, ready bool) {
 	defer g.agent.Unwatch(t)
 	select {
-	case <-woken:
+	case <-answered:
 		ready = true
 	case <-time.After(nodePatience):
 	case <-g.life.Done():
 	}
-	g.agent.Step(func(*session.Session, time.Duration) {
-		k = knowledge{
-			txn: t, id: t.ID(), deadline: g.agent.Time(t.Deadline()), outcome: t.Decision(), forgotten: t.Forgotten(),
-			refusal: t.Refusal(), roster: t.Roster(),
-		}
-		for _, m := range k.roster {
-			k.finished = append(k.finished, t.Finished(m.Branch))
-		}
-	})
-	return k, ready
+	return snapshot(g.agent.Snapshot(t)), ready
 }
 
 // silence says why the nodes have not answered.
@@ -141,21 +122,19 @@ func (g *Gateway) silence() error {
 }
 
 // survey asks the acceptors about a transaction, and starts no ballot.
-func (g *Gateway) survey(id wire.TxID) (knowledge, error) {
+func (g *Gateway) survey(id wire.TxID) (snapshot, error) {
 	if err := g.agent.AwaitMajority(g.life, majorityPatience); err != nil {
-		return knowledge{}, unknown(id, err)
+		return snapshot{}, unknown(id, err)
 	}
-	var cluster wire.Tag
-	g.agent.Step(func(s *session.Session, _ time.Duration) { cluster = s.Members().Cluster })
-	if id.Cluster != cluster {
-		return knowledge{}, NotFound("the transaction belongs to cluster %v, and this is cluster %v", id.Cluster, cluster)
+	if cluster := g.agent.Cluster(); id.Cluster != cluster {
+		return snapshot{}, NotFound("the transaction belongs to cluster %v, and this is cluster %v", id.Cluster, cluster)
 	}
-	k, ready := g.await(func(s *session.Session, now time.Duration) *session.Txn { return s.Survey(now, id) })
-	g.agent.Step(func(s *session.Session, _ time.Duration) { s.Drop(k.txn) })
+	tx, ready := g.await(g.agent.Survey(id))
+	g.agent.Drop(tx.Txn)
 	if !ready {
-		return knowledge{}, unknown(id, g.silence())
+		return snapshot{}, unknown(id, g.silence())
 	}
-	return k, nil
+	return tx, nil
 }
 
 // inResources runs a step for each of n branches at once, and waits for them all.

@@ -11,6 +11,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/core/gateway"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -35,37 +36,37 @@ func (g *Gateway) show(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	k, err := g.survey(id)
+	tx, err := g.survey(id)
 	if err != nil {
 		return nil, err
 	}
-	branches := g.branches(k)
-	if !k.settled() && slices.ContainsFunc(branches, func(b branch) bool { return b.State == absent[wire.Undecided] }) {
+	branches := g.branches(tx)
+	if !tx.final() && slices.ContainsFunc(branches, func(b branch) bool { return b.State == absent[wire.Undecided] }) {
 		// It may have been finished since the survey.
-		if again, err := g.survey(id); err == nil && again.settled() {
-			k, branches = again, g.branches(again)
+		if again, err := g.survey(id); err == nil && again.final() {
+			tx, branches = again, g.branches(again)
 		}
 	}
-	return transaction{k.verdict(""), branches}, nil
+	return transaction{tx.verdict(""), branches}, nil
 }
 
 // absent is the state of a branch that its store does not hold prepared.
 var absent = map[wire.Outcome]string{wire.Undecided: "working", wire.Committed: "committed", wire.Aborted: "aborted"}
 
-func (g *Gateway) branches(k knowledge) []branch {
-	if k.forgotten {
+func (g *Gateway) branches(tx snapshot) []branch {
+	if tx.Forgotten {
 		return []branch{}
 	}
-	branches := make([]branch, len(k.roster))
-	g.inResources(len(k.roster), func(ctx context.Context, i int) {
-		b := branch{Resource: k.roster[i].Resource, XID: k.xid(i).String(), State: "unknown"}
-		if k.finished[i] {
+	branches := make([]branch, len(tx.Roster))
+	g.inResources(len(tx.Roster), func(ctx context.Context, i int) {
+		b := branch{Resource: tx.Roster[i].Resource, XID: tx.xid(i).String(), State: "unknown"}
+		if tx.Finished[i] {
 			b.State = absent[wire.Committed]
 		} else if l := g.listers[b.Resource]; l != nil {
-			if held, err := g.holds(ctx, l, k.roster[i], k.xid(i)); held {
+			if held, err := g.holds(ctx, l, tx.Roster[i], tx.xid(i)); held {
 				b.State = "prepared"
 			} else if err == nil {
-				b.State = absent[k.outcome]
+				b.State = absent[tx.Outcome]
 			}
 		}
 		branches[i] = b
@@ -119,7 +120,7 @@ func (g *Gateway) list(r *http.Request) (any, error) {
 			p.Next = p.Transactions[limit-1].ID
 			break
 		}
-		v := knowledge{id: d.Tx, outcome: d.Outcome}.verdict("")
+		v := snapshot{Txn: agent.Txn{ID: d.Tx}, Outcome: d.Outcome}.verdict("")
 		p.Transactions = append(p.Transactions, doubt{v.ID, v.Outcome, d.Age.Milliseconds(), append([]string{}, d.Waiting...)})
 	}
 	return p, nil

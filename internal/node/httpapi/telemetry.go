@@ -83,22 +83,22 @@ func (g *Gateway) count(id wire.TxID, e txstats.Ending, took time.Duration) {
 
 // record takes a transaction that this request found undecided and tried to end. One
 // that aborts at its deadline is left to countExpired, since no request need ever come.
-func (g *Gateway) record(c call, k knowledge, e txstats.Ending) {
+func (g *Gateway) record(c call, tx snapshot, e txstats.Ending) {
 	switch {
-	case k.outcome == wire.Committed:
+	case tx.Outcome == wire.Committed:
 		e = txstats.Committed
-	case k.outcome == wire.Undecided && g.agent.Unavailable() != nil:
+	case tx.Outcome == wire.Undecided && g.agent.Unavailable() != nil:
 		e = txstats.UnknownUnavailable
-	case k.outcome == wire.Undecided:
+	case tx.Outcome == wire.Undecided:
 		e = txstats.UnknownInterrupted
-	case k.late():
+	case tx.late():
 		c.span.WithEnding(txstats.AbortedByDeadline)
 		return
-	case k.refusal != 0:
+	case tx.Refusal != 0:
 		e = txstats.AbortedUnavailable
 	}
 	c.span.WithEnding(e)
-	g.count(k.id, e, time.Since(c.began))
+	g.count(tx.ID, e, time.Since(c.began))
 }
 
 // countExpired takes a transaction that this node has aborted as a recovery leader.

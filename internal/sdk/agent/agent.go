@@ -1,5 +1,18 @@
-// Package agent gives a session its connections and its clock. The SDK runs one,
-// and so does each node's gateway for HTTP callers.
+// Package agent gives a session.Session its connections and its clock. The SDK runs one
+// agent, and so does each node's gateway for HTTP callers.
+//
+// The session is a state machine that is not safe for concurrent use, so it never leaves
+// this package. Each operation takes the agent's lock, calls the session, and sends what
+// the session asks for before it unlocks. Callers hold a [Txn], which is only a handle.
+//
+// An application's transaction goes through [Agent.Begin] or [Agent.Join], then
+// [Agent.Commit] or [Agent.Abort], then [Agent.Result] and [Agent.End]. A gateway uses the
+// operations in gateway.go. None of these may be called until [Agent.AwaitMajority] or
+// [Agent.AwaitCapacity] has succeeded once, because there is no session before that.
+//
+// In the background, one goroutine for each node's address feeds that node's messages to
+// the session (links.go), one ticks the session's clock, and one sweeps each resource that
+// the application keeps itself (keep.go).
 package agent
 
 import (
@@ -35,6 +48,7 @@ type Agent struct {
 	wake        chan struct{} // tells the clock that the session has become busy
 	counts      txstats.Counter
 
+	// mu guards the fields below, and every session.Txn and session.Keeper of the session.
 	mu        sync.Mutex
 	session   *session.Session // nil until a member has answered
 	dialers   []*dialer
@@ -99,17 +113,27 @@ func (a *Agent) Interrupted(ctx context.Context) error {
 	return context.Cause(ctx)
 }
 
-// Time converts a time of the session's.
-func (a *Agent) Time(t time.Duration) time.Time { return a.started.Add(t) }
+// Go runs a task that Close waits for. Once the agent is closed, the task runs
+// before Go returns.
+func (a *Agent) Go(task func()) {
+	a.mu.Lock()
+	open := a.life.Err() == nil
+	if open {
+		a.tasks.Go(task)
+	}
+	a.mu.Unlock()
+	if !open {
+		task()
+	}
+}
 
+// now is the session's clock: the monotonic time since Start.
 func (a *Agent) now() time.Duration { return time.Since(a.started) }
 
-// Step runs f alone, and carries out what the session then asks for. A Txn may be
-// read only here. The session is nil until AwaitMajority has first succeeded.
-func (a *Agent) Step(f func(s *session.Session, now time.Duration)) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	f(a.session, a.now())
+// flush carries out what the session has asked for: it sends the messages, wakes the callers
+// whose wait has ended, and speeds up the clock if the session has become busy. Whoever calls
+// the session in a way that can produce output must call flush before releasing a.mu.
+func (a *Agent) flush() {
 	if a.session == nil {
 		return
 	}
@@ -136,27 +160,6 @@ func (a *Agent) Step(f func(s *session.Session, now time.Duration)) {
 	}
 }
 
-// Watch is a Step that starts a wait. The channel is closed when the Txn that f
-// returns is ready. A caller that stops waiting before then must call Unwatch.
-func (a *Agent) Watch(f func(s *session.Session, now time.Duration) *session.Txn) (t *session.Txn, ready <-chan struct{}) {
-	c := make(chan struct{})
-	a.Step(func(s *session.Session, now time.Duration) {
-		if t = f(s, now); t.Decision() != wire.Undecided {
-			close(c)
-		} else {
-			a.waiting[t] = c
-		}
-	})
-	return t, c
-}
-
-// Unwatch forgets a Watch. The session goes on with t until it is ended or dropped.
-func (a *Agent) Unwatch(t *session.Txn) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	delete(a.waiting, t)
-}
-
 // keepTime ticks quickly only while transactions wait for the nodes.
 func (a *Agent) keepTime() {
 	timer := time.NewTimer(session.HeartbeatEvery)
@@ -168,17 +171,27 @@ func (a *Agent) keepTime() {
 		case <-a.life.Done():
 			return
 		}
-		pause := session.HeartbeatEvery
-		a.Step(func(s *session.Session, now time.Duration) {
-			if s != nil {
-				if a.dozing = !s.Busy(); !a.dozing {
-					pause = session.Tick
-				}
-				if s.Tick(now); now >= a.reportAt {
-					a.report(now)
-				}
-			}
-		})
-		timer.Reset(pause)
+		timer.Reset(a.tick())
 	}
+}
+
+// tick advances the session's clock, and returns how long to wait for the next tick.
+func (a *Agent) tick() time.Duration {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.session == nil {
+		return session.HeartbeatEvery
+	}
+	now := a.now()
+	busy := a.session.Busy()
+	a.dozing = !busy
+	a.session.Tick(now)
+	if now >= a.reportAt {
+		a.report(now)
+	}
+	a.flush()
+	if busy {
+		return session.Tick
+	}
+	return session.HeartbeatEvery
 }

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -16,10 +15,10 @@ var ErrNotJoinable = errors.New("the token is refused")
 // Join returns a part in another's transaction, whose id is untrusted. It refuses
 // one whose branches the nodes would never finish, or whose record they would never
 // forget. It waits for word of an epoch that the initiator heard of first.
-func (a *Agent) Join(ctx context.Context, patience time.Duration, id wire.TxID) (t *session.Txn, err error) {
+func (a *Agent) Join(ctx context.Context, patience time.Duration, id wire.TxID) (t Txn, err error) {
 	err = a.await(ctx, patience, func() (hopeless bool, err error) {
 		s, now := a.session, a.now()
-		t = s.Join(now, id)
+		t = a.handle(s.Join(now, id))
 		switch members := s.Members(); {
 		case id.Cluster != members.Cluster:
 			return true, fmt.Errorf("%w: it is of cluster %v, and this client's is %v", ErrNotJoinable, id.Cluster, members.Cluster)
@@ -27,24 +26,10 @@ func (a *Agent) Join(ctx context.Context, patience time.Duration, id wire.TxID) 
 			return false, fmt.Errorf("%w: it is of epoch %d, and the cluster is in epoch %d", ErrNotJoinable, id.Epoch, members.Epoch)
 		case s.TooFarAhead(now, id):
 			return true, fmt.Errorf("%w: its deadline is further ahead than the nodes allow", ErrNotJoinable)
-		case t.Deadline() <= now:
+		case t.state.Deadline() <= now:
 			return true, fmt.Errorf("%w: it has expired: %w", ErrNotJoinable, context.DeadlineExceeded)
 		}
 		return false, nil
 	})
 	return t, err
-}
-
-// Go runs a task that Close waits for. Once the agent is closed, the task runs
-// before Go returns.
-func (a *Agent) Go(task func()) {
-	a.mu.Lock()
-	open := a.life.Err() == nil
-	if open {
-		a.tasks.Go(task)
-	}
-	a.mu.Unlock()
-	if !open {
-		task()
-	}
 }

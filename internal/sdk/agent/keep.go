@@ -27,7 +27,7 @@ type keeper struct {
 	agent    *Agent
 	name     string
 	resource rm.Resource
-	state    *session.Keeper // used only in a step
+	state    *session.Keeper // guarded by the agent's lock
 	wake     chan struct{}
 	warnAt   atomic.Int64 // a time of the session's
 }
@@ -56,31 +56,29 @@ func (a *Agent) Keep(ctx context.Context, name string, r rm.Resource) error {
 		return err
 	}
 	k := &keeper{agent: a, name: name, resource: r, wake: make(chan struct{}, 1)}
-	a.Step(func(s *session.Session, now time.Duration) {
-		if _, kept := a.kept[name]; kept {
-			err = errors.New("this client keeps a resource of that name already")
-		} else if err = a.Interrupted(ctx); err == nil {
-			a.kept[name], k.state = keptAs(first), s.Keep(now, name)
-			k.state.Hurry()
-			a.tasks.Go(k.run)
-			k.call(k.advise)
-		}
-	})
-	return err
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if _, kept := a.kept[name]; kept {
+		return errors.New("this client keeps a resource of that name already")
+	}
+	if err := a.Interrupted(ctx); err != nil {
+		return err
+	}
+	a.kept[name] = keptAs(first)
+	k.state = a.session.Keep(a.now(), name)
+	k.state.Hurry()
+	a.tasks.Go(k.run)
+	k.call(k.advise)
+	a.flush()
+	return nil
 }
 
 func (k *keeper) run() {
-	a, ticker := k.agent, time.NewTicker(keepTick)
+	a := k.agent
+	ticker := time.NewTicker(keepTick)
 	defer ticker.Stop()
 	for a.life.Err() == nil {
-		a.Step(func(_ *session.Session, now time.Duration) {
-			for o, ok := k.state.Next(); ok; o, ok = k.state.Next() {
-				k.call(func(ctx context.Context) { k.finish(ctx, o) })
-			}
-			if request, due := k.state.Begin(now); due {
-				k.call(func(ctx context.Context) { k.list(ctx, request) })
-			}
-		})
+		k.startDueCalls()
 		select {
 		case <-ticker.C:
 		case <-k.wake:
@@ -89,7 +87,24 @@ func (k *keeper) run() {
 	}
 }
 
-// call uses the resource outside the step. The sweep bounds the calls that are out.
+// startDueCalls starts to finish the branches whose outcomes are known, and to list the
+// resource if a listing is due.
+func (k *keeper) startDueCalls() {
+	a := k.agent
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	now := a.now()
+	for o, ok := k.state.Next(); ok; o, ok = k.state.Next() {
+		k.call(func(ctx context.Context) { k.finish(ctx, o) })
+	}
+	if request, due := k.state.Begin(now); due {
+		k.call(func(ctx context.Context) { k.list(ctx, request) })
+	}
+	a.flush()
+}
+
+// call uses the resource in a goroutine of its own, so that the agent's lock is not held
+// meanwhile. The sweep bounds how many calls are in flight.
 func (k *keeper) call(use func(context.Context)) {
 	k.agent.tasks.Go(func() {
 		ctx, cancel := context.WithTimeout(k.agent.life, limit.ResourceCall)
@@ -110,17 +125,8 @@ func (k *keeper) advise(ctx context.Context) {
 }
 
 func (k *keeper) list(ctx context.Context, request sweep.Request) {
-	a := k.agent
 	result, err := listing.Fetch(ctx, k.resource, request)
-	var opened []wire.Case
-	a.Step(func(_ *session.Session, now time.Duration) {
-		if err != nil {
-			k.state.Failed(now)
-		} else if opened, err = k.state.Listed(now, result); err == nil {
-			a.kept[k.name] = keptAs(result.Listing)
-			a.announce()
-		}
-	})
+	opened, err := k.listed(result, err)
 	if err != nil {
 		k.warn("cannot sweep a kept resource", err)
 	}
@@ -129,9 +135,27 @@ func (k *keeper) list(ctx context.Context, request sweep.Request) {
 	}
 }
 
+// listed gives the sweep a listing, or the error that came instead. It returns the cases that
+// the listing has opened, or why the listing cannot be used.
+func (k *keeper) listed(result sweep.Result, err error) (opened []wire.Case, _ error) {
+	a := k.agent
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if err != nil {
+		k.state.Failed(a.now())
+	} else if opened, err = k.state.Listed(a.now(), result); err == nil {
+		a.kept[k.name] = keptAs(result.Listing)
+		a.announce()
+	}
+	a.flush()
+	return opened, err
+}
+
 func (k *keeper) finish(ctx context.Context, o rm.Order) {
 	err := k.resource.Finish(ctx, o.XID, o.Outcome)
-	k.agent.Step(func(*session.Session, time.Duration) { k.state.Done(o.XID) })
+	k.agent.mu.Lock()
+	k.state.Done(o.XID)
+	k.agent.mu.Unlock()
 	// If somebody else was quicker, the next listing tells.
 	if err != nil && !errors.Is(err, rm.ErrNotPrepared) && !errors.Is(err, rm.ErrBusy) {
 		k.warn("cannot finish a branch of a kept resource, and will keep trying", fmt.Errorf("%v: %w", o.XID, err))

@@ -64,41 +64,62 @@ func (a *Agent) follow(members wire.Membership) {
 func (a *Agent) connect(ctx context.Context, d *dialer) {
 	c, answer, err := transport.Cluster.Dial(ctx, d.address, a.identity, wire.Hello{Initiator: a.incarnation})
 	welcome, _ := answer.(wire.Welcome)
-	store := welcome.Node.Store
-	a.Step(func(_ *session.Session, now time.Duration) {
-		if err == nil {
-			err = a.admit(now, c, welcome)
-		}
-		d.trouble = err
-		a.announce()
-	})
+	err = a.connected(d, c, welcome, err)
 	if err != nil {
 		if c != nil {
 			c.Close()
 		}
 		return
 	}
-	err = c.Pump(ctx, func(batch []wire.Message) {
-		a.Step(func(s *session.Session, now time.Duration) {
-			for _, m := range batch {
-				switch m := m.(type) {
-				case wire.Resources:
-					a.noteResources(a.nodes[store], m.Resources)
-				case wire.Membership:
-					a.follow(m)
-				}
-				s.Step(now, store, m)
-			}
-			a.announce()
-		})
-	})
-	a.Step(func(s *session.Session, now time.Duration) {
-		n := a.nodes[store]
-		if n.conns, d.trouble = slices.DeleteFunc(n.conns, func(other conn) bool { return other == c }), err; len(n.conns) == 0 {
-			delete(a.nodes, store)
-			s.Disconnected(now, store)
+	store := welcome.Node.Store
+	err = c.Pump(ctx, func(batch []wire.Message) { a.receive(store, batch) })
+	a.disconnected(d, c, store, err)
+}
+
+// connected takes the result of a dial, and returns why the connection cannot be used, or nil.
+func (a *Agent) connected(d *dialer, c conn, welcome wire.Welcome, err error) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if err == nil {
+		err = a.admit(a.now(), c, welcome)
+	}
+	d.trouble = err
+	a.announce()
+	a.flush()
+	return err
+}
+
+// receive gives the session a node's messages. The acceptors' answers to a vote arrive
+// here, and once they decide the transaction, flush wakes the caller of Commit.
+func (a *Agent) receive(store wire.StoreID, batch []wire.Message) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	now := a.now()
+	for _, m := range batch {
+		switch m := m.(type) {
+		case wire.Resources:
+			a.noteResources(a.nodes[store], m.Resources)
+		case wire.Membership:
+			a.follow(m)
 		}
-	})
+		a.session.Step(now, store, m)
+	}
+	a.announce()
+	a.flush()
+}
+
+// disconnected forgets a connection that has closed, and the node too if it was the last.
+func (a *Agent) disconnected(d *dialer, c conn, store wire.StoreID, err error) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	d.trouble = err
+	n := a.nodes[store]
+	n.conns = slices.DeleteFunc(n.conns, func(other conn) bool { return other == c })
+	if len(n.conns) == 0 {
+		delete(a.nodes, store)
+		a.session.Disconnected(a.now(), store)
+	}
+	a.flush()
 }
 
 // admit takes a connection to a serving member. Any other node can still tell

@@ -34,12 +34,13 @@ func (a *Agent) Trace(stage tracing.Stage, id wire.TxID, span tracing.Span) {
 	if span.Sampled() {
 		a.mu.Lock()
 		defer a.mu.Unlock()
-		a.TraceInStep(stage, id, span)
+		a.queueNote(stage, id, span)
 	}
 }
 
-// TraceInStep is Trace for use in a Step, whose messages then follow the note.
-func (a *Agent) TraceInStep(stage tracing.Stage, id wire.TxID, span tracing.Span) {
+// queueNote is Trace for a caller that holds a.mu. The note goes ahead of the messages
+// that the next flush sends.
+func (a *Agent) queueNote(stage tracing.Stage, id wire.TxID, span tracing.Span) {
 	if !span.Sampled() {
 		return
 	}

@@ -1,0 +1,76 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// Rollback aborts the transaction, and returns nil if it is aborted and none of its
+// writes stays; see [ErrAborted]. After a Commit it changes nothing, so it suits a defer.
+func (tx *Tx) Rollback() error {
+	err := tx.end(func() error { return tx.rollBack(context.Background(), errRolledBack) })
+	switch {
+	case err == nil:
+		return errCommitted
+	case errors.Is(err, ErrAborted) && tx.leftovers == nil:
+		return nil
+	default:
+		return err
+	}
+}
+
+// rollBack aborts a transaction that has prepared nothing in this process.
+func (tx *Tx) rollBack(ctx context.Context, cause error) error {
+	// The error is made first. The rollback may outlast the deadline, which would then be
+	// blamed for an abort that it did not cause.
+	err := tx.aborted(cause)
+	if failure := tx.branches.Freeze(); failure != nil {
+		// The caller keeps its own cause. But a branch that failed probably lies behind
+		// that cause, so the statistics blame the branch.
+		tx.blameFor(context.Background(), failure, txstats.AbortedByResource)
+	}
+	tx.releaseJoiners()
+	tx.apply(ctx, func(int) wire.Outcome { return wire.Aborted })
+	err.leftovers = tx.leftovers
+	return err
+}
+
+// releaseJoiners tells the acceptors that no roster will come, so that whoever has joined
+// frees its locks at once. If no join token was handed out, no node needs to know.
+func (tx *Tx) releaseJoiners() {
+	if tx.branches.Shared() && !tx.joined {
+		tx.client.agent.Abort(tx.txn, agent.Branches{Shared: true})
+	}
+}
+
+// aborted returns the error for an abort. Past the deadline it blames the deadline, whatever
+// the cause, because statements fail in many ways when their time runs out.
+func (tx *Tx) aborted(cause error) *Error {
+	if !time.Now().Before(tx.branches.Deadline) {
+		cause = &lateError{tx.timeout, cause}
+		tx.reason = txstats.AbortedByDeadline
+	}
+	return &Error{kind: ErrAborted, ID: tx.ID(), Cause: cause, leftovers: tx.leftovers}
+}
+
+// A lateError is a failure at or after the deadline, whichever timer fired first.
+type lateError struct {
+	timeout time.Duration
+	cause   error
+}
+
+func (e *lateError) Error() string {
+	if errors.Is(e.cause, sqlconn.ErrLate) {
+		return fmt.Sprintf("after %v: %v", e.timeout, e.cause)
+	}
+	return fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait or a deadlock across resources: %v", e.timeout, e.cause)
+}
+
+func (e *lateError) Unwrap() []error { return []error{context.DeadlineExceeded, e.cause} }
