@@ -24,15 +24,16 @@ const (
 	Finish       // apply Outcome; answer with Finished
 )
 
-// A Branch is a request's dealings with one resource.
+// A Branch is the state of one request's work on one branch. Its owner makes the call that
+// Next returns and reports the result, until Next returns Done.
 type Branch struct {
-	member wire.Member
-	xid    wire.XID
-	next   Call
+	entry wire.Member // as the roster has it
+	xid   wire.XID
+	next  Call
 
-	service  bool
-	prepared bool   // this request has found it so
-	refusal  string // why it is known not to be
+	service  bool   // the node asks the resource to prepare, which a caller does in a database
+	prepared bool   // this request has found the branch prepared
+	refusal  string // why the branch is known not to be prepared
 	err      error  // why neither is known
 
 	outcome      wire.Outcome
@@ -40,8 +41,8 @@ type Branch struct {
 	acknowledged bool
 }
 
-// Member returns the branch as the roster has it.
-func (b *Branch) Member() wire.Member { return b.member }
+// Resource returns the name of the branch's resource.
+func (b *Branch) Resource() string { return b.entry.Resource }
 
 // XID returns the branch's name.
 func (b *Branch) XID() wire.XID { return b.xid }
@@ -58,27 +59,38 @@ func (b *Branch) Refused() bool { return b.refusal != "" }
 
 // Succeeded reports whether the calls so far have found the branch prepared or, after
 // Apply, finished.
-func (b *Branch) Succeeded() bool { return b.acknowledged || b.prepared && b.outcome == wire.Undecided }
+func (b *Branch) Succeeded() bool {
+	return b.acknowledged || (b.prepared && b.outcome == wire.Undecided)
+}
 
 // Contended reports whether somebody else is finishing the branch, so that the next call
 // should wait a moment.
 func (b *Branch) Contended() bool { return b.next == List && b.tries > 1 }
 
+// confirm starts the calls that find out whether the branch is prepared.
 func (b *Branch) confirm(service bool) {
-	if b.service, b.next = service, List; service {
+	b.service = service
+	if service {
 		b.next = Prepare
+	} else {
+		b.next = List
 	}
 }
 
+// apply starts the calls that finish the branch.
 func (b *Branch) apply(outcome wire.Outcome) {
 	b.outcome = outcome
 	switch {
 	case b.acknowledged:
 		b.next = Done
 	case outcome == wire.Committed && !b.prepared:
-		b.next = List // a commit counts only in the branch's own store
+		// A commit counts only in the branch's own database, and this request has not yet
+		// seen that its URL leads there.
+		b.next = List
 	default:
-		b.next = Finish // a rollback is right in any store, and drops a service's unprepared work too
+		// A rollback needs no listing first. It is harmless in any database, and it drops a
+		// service's unprepared work too.
+		b.next = Finish
 	}
 }
 
@@ -96,12 +108,12 @@ func (b *Branch) Prepared(err error) {
 }
 
 // Listed takes a listing, or why there is none. latestTerm is the highest term in which
-// the nodes have listed that store.
+// the nodes have listed that database.
 func (b *Branch) Listed(l rm.Listing, latestTerm uint64, err error) {
 	b.next = Done
 	var held bool
 	if err == nil {
-		held, err = Holds(l, latestTerm, b.member.Store, b.xid)
+		held, err = Holds(l, latestTerm, b.entry.Store, b.xid)
 	}
 	switch {
 	case b.outcome == wire.Undecided:
@@ -111,15 +123,18 @@ func (b *Branch) Listed(l rm.Listing, latestTerm uint64, err error) {
 	case held:
 		b.next = Finish
 	default:
-		b.acknowledged = b.outcome == wire.Aborted || sweep.Weigh(l, b.member) == sweep.Finished
+		b.acknowledged = b.outcome == wire.Aborted || sweep.Weigh(l, b.entry) == sweep.Finished
 	}
 }
 
+// judge concludes from a listing, before the vote, that the branch is prepared, that it is
+// not, or that this node cannot tell.
 func (b *Branch) judge(l rm.Listing, held bool, err error) {
 	switch {
 	case held:
-		b.prepared, b.member.Origin = true, wire.Origin{Term: l.History.Term, Position: l.History.Position}
-	case l.Store != b.member.Store && sweep.Continues(l, b.member.Store):
+		b.prepared = true
+		b.entry.Origin = wire.Origin{Term: l.History.Term, Position: l.History.Position}
+	case l.Store != b.entry.Store && sweep.Continues(l, b.entry.Store):
 		b.refusal = "its database has failed over since the transaction began"
 	case err != nil:
 		b.err = err
@@ -134,18 +149,21 @@ func (b *Branch) judge(l rm.Listing, held bool, err error) {
 // Finished takes the result of a Finish.
 func (b *Branch) Finished(err error) {
 	b.tries++
-	b.next, b.acknowledged = Done, err == nil
-	if rival := errors.Is(err, rm.ErrBusy) || errors.Is(err, rm.ErrNotPrepared); rival && b.tries < maxTries {
+	b.next = Done
+	b.acknowledged = err == nil
+	// Somebody else is finishing the branch, or has done so. A listing tells which.
+	contended := errors.Is(err, rm.ErrBusy) || errors.Is(err, rm.ErrNotPrepared)
+	if contended && b.tries < maxTries {
 		b.next = List
 	}
 }
 
-// Holds reports whether a listing shows a branch prepared in the given store. It fails
-// unless that very store's primary has shown it one way or the other.
-func Holds(l rm.Listing, latestTerm uint64, store wire.StoreID, xid wire.XID) (bool, error) {
+// Holds reports whether a listing shows a branch prepared in the given database. It fails
+// unless the current primary of that very database has shown it one way or the other.
+func Holds(l rm.Listing, latestTerm uint64, database wire.StoreID, xid wire.XID) (bool, error) {
 	switch {
-	case l.Store != store:
-		return false, fmt.Errorf("this node's URL for it leads to store %v, and the transaction began in store %v", l.Store, store)
+	case l.Store != database:
+		return false, fmt.Errorf("this node's URL for it leads to database %v, and the transaction began in database %v", l.Store, database)
 	case l.History.Term < latestTerm:
 		return false, sweep.SupersededError{Term: l.History.Term, Latest: latestTerm}
 	case l.Tentative:

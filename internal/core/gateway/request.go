@@ -24,16 +24,16 @@ type Survey struct {
 	Tx       wire.TxID
 	Final    bool // it is decided, or forgotten
 	Roster   []wire.Member
-	Finished []bool // for each of Roster
+	Finished []bool // for each branch of Roster, whether it is known to have committed
 }
 
 // A Request is one commit or abort.
 type Request struct {
-	// Branches follows the roster. Each may be used by a goroutine of its own.
+	// Branches are in the roster's order. Each may be used by a goroutine of its own.
 	Branches []Branch
 
 	survey    Survey
-	objection string
+	objection string // why the request will not vote, whatever the branches show
 }
 
 // Commit returns a request to commit. isService tells the resources that a node must ask
@@ -47,7 +47,7 @@ func Commit(survey Survey, isService func(resource string) bool) *Request {
 	default:
 		for i := range r.Branches {
 			b := &r.Branches[i]
-			b.confirm(isService(b.member.Resource))
+			b.confirm(isService(b.entry.Resource))
 		}
 	}
 	return r
@@ -62,7 +62,7 @@ func newRequest(survey Survey, objection string) *Request {
 		r.objection = objection
 	}
 	for i, m := range survey.Roster {
-		r.Branches[i] = Branch{member: m, xid: wire.XID{Tx: survey.Tx, Branch: m.Branch}, acknowledged: survey.Finished[i]}
+		r.Branches[i] = Branch{entry: m, xid: wire.XID{Tx: survey.Tx, Branch: m.Branch}, acknowledged: survey.Finished[i]}
 	}
 	return r
 }
@@ -72,7 +72,7 @@ func newRequest(survey Survey, objection string) *Request {
 func (r *Request) Objection() (why string, byResource bool) {
 	for _, b := range r.Branches {
 		if b.refusal != "" {
-			return fmt.Sprintf("the branch in resource %s is not prepared: %s", b.member.Resource, b.refusal), true
+			return fmt.Sprintf("the branch in resource %s is not prepared: %s", b.entry.Resource, b.refusal), true
 		}
 	}
 	return r.objection, false
@@ -86,7 +86,7 @@ func (r *Request) Unknown() error {
 	}
 	for _, b := range r.Branches {
 		if b.err != nil {
-			return fmt.Errorf("this node cannot tell whether the branch in resource %s is prepared: %w", b.member.Resource, b.err)
+			return fmt.Errorf("this node cannot tell whether the branch in resource %s is prepared: %w", b.entry.Resource, b.err)
 		}
 	}
 	return nil
@@ -106,7 +106,7 @@ func (r *Request) Submit(s *session.Session, now time.Duration, survey *session.
 	case r.survey.Final:
 	case r.Votes():
 		for i, b := range r.Branches {
-			t.SetOrigin(i, b.member.Origin)
+			t.SetOrigin(i, b.entry.Origin)
 		}
 		s.Commit(now, t)
 	default:
@@ -124,10 +124,10 @@ func (r *Request) Apply(outcome wire.Outcome, roster []wire.Member) {
 	for i := range r.Branches {
 		// A roster is chosen once, so this is the survey's, perhaps with the origins added.
 		b := &r.Branches[i]
-		b.member.Origin = cmp.Or(roster[i].Origin, b.member.Origin)
+		b.entry.Origin = cmp.Or(roster[i].Origin, b.entry.Origin)
 		b.apply(outcome)
 	}
 }
 
-// Acknowledged reports whether the i-th branch's own store has shown it finished.
+// Acknowledged reports whether the i-th branch's own database has shown it finished.
 func (r *Request) Acknowledged(i int) bool { return r.Branches[i].acknowledged }

@@ -9,14 +9,18 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// stragglers is how long a survey waits for the rest once a majority has reported.
-const stragglers = 100 * time.Millisecond
+// stragglerTimeout is how long a survey waits for the rest once a majority has reported.
+const stragglerTimeout = 100 * time.Millisecond
 
 // Register begins an HTTP caller's transaction. It is Ready once the roster has been
 // chosen, so that any gateway can go on, or has been refused and so aborted.
 func (s *Session) Register(now, timeout time.Duration, roster []wire.Member) *Txn {
 	t := s.Begin(now, timeout)
-	t.id.Caller, t.part, t.goal, t.shared, t.roster = wire.CallerHTTP, gateway, forRoster, true, roster
+	t.id.Caller = wire.CallerHTTP
+	t.role = gateway
+	t.goal = forRoster
+	t.shared = true
+	t.roster = roster
 	s.Commit(now, t)
 	return t
 }
@@ -27,8 +31,9 @@ func (s *Session) Survey(now time.Duration, id wire.TxID) *Txn { return s.survey
 
 func (s *Session) survey(now time.Duration, id wire.TxID, holding bool) *Txn {
 	t := s.adopt(now, id)
-	t.goal, t.holding = forReports, holding
-	s.recount(t)
+	t.goal = forReports
+	t.holding = holding
+	s.resetReplies(t)
 	s.track(t)
 	s.retry(now, t)
 	return t
@@ -45,15 +50,16 @@ func (t *Txn) Roster() []wire.Member {
 // Finished reports whether a survey has found that a branch has committed.
 func (t *Txn) Finished(branch wire.Instance) bool { return slices.Contains(t.finished, branch) }
 
-// Resume returns a gateway's part in a transaction, for all the branches of the
-// roster that a survey has found. Commit is for when each has been seen prepared in
-// its store. Abandon is for any transaction, an SDK's too.
+// Resume returns a gateway's part in a surveyed transaction, with every branch of the roster
+// as its own. The owner may Commit it only after it has seen each branch prepared in its
+// database. It may Abandon any transaction, even one that was begun with the SDK.
 func (s *Session) Resume(now time.Duration, survey *Txn) *Txn {
 	t := s.adopt(now, survey.id)
-	t.part = gateway
+	t.role = gateway
 	t.SetRoster(slices.Clone(survey.Roster()))
 	if survey.Decision() != wire.Undecided {
-		t.decision, t.nodesKnow = survey.decision, survey.nodesKnow
+		t.decision = survey.decision
+		t.nodesKnow = survey.nodesKnow
 		for i := range t.branches {
 			t.branches[i].Receive(t.decision)
 		}
@@ -61,7 +67,8 @@ func (s *Session) Resume(now time.Duration, survey *Txn) *Txn {
 	return t
 }
 
-func (t *Txn) note(rec acceptor.Record) {
+// mergeReport adds one acceptor's roster and finished branches to what a survey has found.
+func (t *Txn) mergeReport(rec acceptor.Record) {
 	// An abort names no branches, but the vote in the roster's instance still may.
 	for _, roster := range [][]wire.Member{(&acceptor.Record{Accepted: rec.Accepted}).Roster(), rec.Roster()} {
 		if roster != nil {
@@ -75,11 +82,15 @@ func (t *Txn) note(rec acceptor.Record) {
 	}
 }
 
+// countReport takes a report that shows no outcome. The survey ends when a majority and every
+// reachable node have reported, or stragglerTimeout after the majority has.
 func (s *Session) countReport(now time.Duration, from ballot.Acceptor, t *Txn) {
-	if t.reported = t.reported.With(from); !t.reported.IsMajority(s.nodes) {
+	t.reported = t.reported.With(from)
+	if !t.reported.IsMajority(s.nodes) {
 		return
 	}
-	if t.retryAt = min(t.retryAt, now+stragglers); s.Reachable(now)&^t.reported == 0 {
+	t.retryAt = min(t.retryAt, now+stragglerTimeout)
+	if s.Reachable(now)&^t.reported == 0 {
 		s.wake(t)
 	}
 }

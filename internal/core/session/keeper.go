@@ -27,13 +27,14 @@ type Keeper struct {
 	name    string
 
 	surveys []*Txn // one for each transaction of the last listing
-	commits []*commit
+	commits []*unfinishedCommit
 	fetchAt time.Duration
 	tellAt  time.Duration
 }
 
-// A commit is one whose branches in the resource the nodes take for unfinished.
-type commit struct {
+// An unfinishedCommit is a committed transaction with branches in the resource that the
+// nodes do not know to be finished.
+type unfinishedCommit struct {
 	tx      wire.TxID
 	waiting []wire.Member
 	heardAt time.Duration
@@ -69,27 +70,34 @@ func (k *Keeper) Failed(now time.Duration) {
 // Listed takes a listing, and returns the cases that it has opened. It refuses one from
 // a server that has been superseded, which then counts as failed.
 func (k *Keeper) Listed(now time.Duration, l sweep.Result) (opened []wire.Case, err error) {
-	s, before := k.session, k.surveys
+	s := k.session
+	before := k.surveys
 	defer k.tell(now)
-	asked, answers := make(map[wire.TxID]*Txn, len(before)), make(map[wire.TxID]*Txn)
+	// Each transaction in the listing has one survey. It carries over from the previous
+	// listing, and is dropped when the transaction is no longer listed.
+	previous := make(map[wire.TxID]*Txn, len(before))
+	current := make(map[wire.TxID]*Txn)
 	for _, t := range before {
-		asked[t.id] = t
+		previous[t.id] = t
 	}
 	k.surveys = nil
 	_, err = k.Sweep.Listed(now, l, s.LatestTerm(k.name, l.Store), func(id wire.TxID, since time.Duration) (wire.Decision, bool) {
-		t := answers[id]
+		t := current[id]
 		if t == nil {
-			if t = asked[id]; t == nil && len(k.surveys) >= maxSurveys {
+			t = previous[id]
+			if t == nil && len(k.surveys) >= maxSurveys {
 				return wire.Decision{}, false
 			}
 			t = k.pursue(now, id, t, since)
-			answers[id], k.surveys = t, append(k.surveys, t)
+			current[id] = t
+			k.surveys = append(k.surveys, t)
 		}
-		// Out of touch with the nodes, their silence about the transaction means nothing.
+		// That the nodes have forgotten the transaction counts only while a majority of
+		// them is reachable.
 		return t.decision, t.Forgotten() && s.CanCommit(now)
 	})
 	for _, t := range before {
-		if answers[t.id] != t {
+		if current[t.id] != t {
 			s.Drop(t)
 		}
 	}
@@ -108,7 +116,8 @@ func (k *Keeper) Listed(now time.Duration, l sweep.Result) (opened []wire.Case, 
 	return found.Opened, nil
 }
 
-// tell has the nodes keep the records that the resource may need, and show its cases.
+// tell lets the nodes know which records the resource may still need, so that they keep
+// them, and which of its branches need an operator.
 func (k *Keeper) tell(now time.Duration) {
 	if now < k.tellAt {
 		return
@@ -127,7 +136,8 @@ func (k *Keeper) tell(now time.Duration) {
 // been prepared for its whole timeout, whatever the clocks say.
 func (k *Keeper) pursue(now time.Duration, id wire.TxID, t *Txn, since time.Duration) *Txn {
 	s := k.session
-	if t == nil || !t.tracked && !t.forgotten && t.Decision() == wire.Undecided {
+	inconclusive := t != nil && !t.tracked && !t.forgotten && t.Decision() == wire.Undecided
+	if t == nil || inconclusive {
 		t = s.survey(now, id, true)
 	}
 	if t.tracked && (now-since).Milliseconds() > int64(id.TimeoutMs) {
@@ -136,8 +146,10 @@ func (k *Keeper) pursue(now time.Duration, id wire.TxID, t *Txn, since time.Dura
 	return t
 }
 
+// reportFinished tells the nodes which committed branches the last listing proves finished.
+// It lets go of a commit that stays unfinished, since a later fetch brings that again.
 func (k *Keeper) reportFinished(now time.Duration) {
-	k.commits = slices.DeleteFunc(k.commits, func(c *commit) bool {
+	k.commits = slices.DeleteFunc(k.commits, func(c *unfinishedCommit) bool {
 		var finished []wire.Instance
 		c.waiting = slices.DeleteFunc(c.waiting, func(m wire.Member) bool {
 			if !k.Finished(now, c.tx, m, c.heardAt) {
@@ -153,10 +165,11 @@ func (k *Keeper) reportFinished(now time.Duration) {
 	})
 }
 
+// onDecided remembers a commit that has branches in the resource, for reportFinished.
 func (k *Keeper) onDecided(now time.Duration, m wire.Decided) {
 	ours := slices.DeleteFunc(slices.Clone(m.Decision.Roster), func(b wire.Member) bool { return b.Resource != k.name })
 	if len(ours) > 0 && len(k.commits) < maxSurveys {
-		k.commits = append(k.commits, &commit{m.Tx, ours, now})
+		k.commits = append(k.commits, &unfinishedCommit{m.Tx, ours, now})
 	}
 }
 

@@ -10,10 +10,11 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
+// A link is what the session knows of one connected node.
 type link struct {
 	store     wire.StoreID
 	heardAt   time.Duration
-	refusing  wire.Refusal
+	refusing  wire.Refusal // why it takes no new transactions, or zero
 	resources []wire.Resource
 }
 
@@ -29,20 +30,22 @@ func (s *Session) link(store wire.StoreID) *link {
 // Members returns the latest membership that the session has heard of.
 func (s *Session) Members() wire.Membership { return s.members }
 
-// Follow moves to a later epoch. Open transactions go on with its members, and
-// count their replies afresh: one from the old epoch may be for a vote that the new
-// has not inherited.
+// Follow moves to a later epoch. Open transactions go on with its members, and count their
+// replies afresh, because a reply from the old epoch may be for a vote that the state
+// transfer did not carry over to the new one.
 func (s *Session) Follow(now time.Duration, members wire.Membership) {
 	if members.Cluster != s.members.Cluster || members.Epoch <= s.members.Epoch {
 		return
 	}
-	s.members, s.nodes, s.preference = members, len(members.Nodes), nil
+	s.members = members
+	s.nodes = len(members.Nodes)
+	s.preference = nil
 	for a := range ballot.Acceptor(s.nodes) {
 		s.preference = append(s.preference, a)
 	}
 	s.clock.Follow(members)
 	for _, t := range s.open {
-		s.recount(t)
+		s.resetReplies(t)
 	}
 	s.relink(now)
 }
@@ -62,7 +65,8 @@ func (s *Session) Disconnected(now time.Duration, node wire.StoreID) {
 	s.relink(now)
 }
 
-// relink repeats every open request now, since its answer may have been lost.
+// relink follows a change in the connections or the membership. It repeats every open
+// request at once, since the answer may have been lost.
 func (s *Session) relink(now time.Duration) {
 	s.connected = s.linked(func(link) bool { return true })
 	for _, t := range s.open {
@@ -71,6 +75,7 @@ func (s *Session) relink(now time.Duration) {
 	s.Tick(now)
 }
 
+// linked returns the connected members whose links satisfy holds.
 func (s *Session) linked(holds func(link) bool) (set ballot.Set) {
 	for _, l := range s.links {
 		if a, member := s.members.Acceptor(l.store); member && holds(l) {
@@ -91,13 +96,13 @@ func (s *Session) willing(now time.Duration) ballot.Set {
 }
 
 // LatestTerm returns the highest term in which a node, or a keeper of this session, has
-// listed a resource's store. A server in a lower one has been superseded.
-func (s *Session) LatestTerm(name string, store wire.StoreID) (term uint64) {
-	if k := s.keeper(name); k != nil && k.Last().Store == store {
+// listed a resource's database. A server in a lower one has been superseded.
+func (s *Session) LatestTerm(name string, database wire.StoreID) (term uint64) {
+	if k := s.keeper(name); k != nil && k.Last().Store == database {
 		term = k.Last().History.Term
 	}
 	for _, l := range s.links {
-		term = max(term, sweep.AnnouncedTerm(l.resources, name, store))
+		term = max(term, sweep.AnnouncedTerm(l.resources, name, database))
 	}
 	return term
 }
@@ -147,7 +152,8 @@ func (s *Session) quorum(now time.Duration) ballot.Set {
 	willing := s.willing(now)
 	for _, a := range s.preference {
 		if willing.Has(a) {
-			if quorum = quorum.With(a); quorum.IsMajority(s.nodes) {
+			quorum = quorum.With(a)
+			if quorum.IsMajority(s.nodes) {
 				return quorum
 			}
 		}

@@ -4,8 +4,16 @@
 // service that joins another's transaction, and a node's gateway for HTTP callers.
 // It has no goroutine, socket or clock, so the product and the simulator both run it.
 //
-// Every now is the owner's monotonic time. After any call, the owner carries out
-// what Drain returns.
+// Its owner is whoever drives it: package agent, or the simulator. Every now is the owner's
+// monotonic time. After any call, the owner carries out what Drain returns.
+//
+// A vote goes this way. [Session.Commit] (txn.go) builds one phase 2a message with the
+// roster and the owner's votes, and propose (vote.go) addresses it to a majority. The
+// replies come in through [Session.Step] and are counted by onPhase2b. Once they decide the
+// transaction, it appears in [Output].Ready. [Session.Tick] repeats whatever is late.
+//
+// nodes.go keeps track of which nodes are reachable, gateway.go has the operations for HTTP
+// callers, and keeper.go finishes the branches of a resource that the nodes cannot reach.
 package session
 
 import (
@@ -27,7 +35,7 @@ const (
 	silence = 2 * time.Second
 )
 
-// A Send is a message for a node. A lazy one may wait to ride with the next.
+// A Send is a message for a node. A lazy one may wait, and be written with the next.
 type Send struct {
 	To      wire.StoreID
 	Message wire.Message
@@ -40,9 +48,11 @@ type Output struct {
 	Ready []*Txn // transactions whose wait has just ended
 }
 
-// A Session is one incarnation of somebody who runs transactions.
+// A Session is the protocol's state for one run of a process that runs transactions. It is
+// not safe for concurrent use, and neither are its Txns and Keepers.
 type Session struct {
-	// NeverHandsOver leaves a decided transaction with its owner, however slow that is.
+	// NeverHandsOver stops the session from asking the nodes to finish a decided
+	// transaction that its owner is slow to apply.
 	NeverHandsOver bool
 
 	self    wire.Incarnation
@@ -50,17 +60,19 @@ type Session struct {
 	clock   clustertime.Clock
 
 	members   wire.Membership
-	nodes     int
-	links     []link // to members or not
-	connected ballot.Set
+	nodes     int        // len(members.Nodes)
+	links     []link     // one for each connected node, whether or not it is a member
+	connected ballot.Set // the members that have a link
 	// preference orders the acceptors. Votes go to the first F+1 that are
 	// reachable, and one that makes a transaction wait moves to the back.
 	preference []ballot.Acceptor
 	// firstAnswer is a moving average of how long the quickest acceptor takes.
 	firstAnswer time.Duration
 
-	byID    map[wire.TxID]*Txn // each heads a list of those with its id
-	open    []*Txn             // in order of arrival; Tick drops those that no longer wait
+	// byID holds the Txns that wait for the nodes. One process can have several parts in a
+	// transaction, so each entry heads a list that is linked by Txn.sibling.
+	byID    map[wire.TxID]*Txn
+	open    []*Txn // in order of arrival; Tick drops those that no longer wait
 	keepers []*Keeper
 
 	heartbeatAt time.Duration
@@ -136,7 +148,8 @@ func (s *Session) Step(now time.Duration, node wire.StoreID, m wire.Message) {
 		}
 	case wire.Forgotten:
 		s.each(m.Tx, func(t *Txn) {
-			t.nodesKnow, t.forgotten = true, true
+			t.nodesKnow = true
+			t.forgotten = true
 			s.wake(t)
 		})
 	case wire.Recalled:
@@ -162,6 +175,7 @@ func (s *Session) Drain() Output {
 	return out
 }
 
+// each calls do for every Txn that waits for the nodes' word on the transaction.
 func (s *Session) each(id wire.TxID, do func(*Txn)) {
 	for t := s.byID[id]; t != nil; {
 		next := t.sibling // do may drop t
@@ -170,9 +184,12 @@ func (s *Session) each(id wire.TxID, do func(*Txn)) {
 	}
 }
 
+// track has the nodes' messages about t delivered to it, and its request repeated by Tick.
 func (s *Session) track(t *Txn) {
 	if !t.tracked {
-		t.tracked, t.sibling, s.byID[t.id] = true, s.byID[t.id], t
+		t.tracked = true
+		t.sibling = s.byID[t.id]
+		s.byID[t.id] = t
 	}
 	s.list(t)
 }
@@ -180,7 +197,8 @@ func (s *Session) track(t *Txn) {
 // list has Tick look at t.
 func (s *Session) list(t *Txn) {
 	if !t.listed {
-		t.listed, s.open = true, append(s.open, t)
+		t.listed = true
+		s.open = append(s.open, t)
 	}
 }
 
@@ -200,10 +218,12 @@ func (s *Session) Drop(t *Txn) {
 		}
 		head.sibling = t.sibling
 	}
-	t.tracked, t.recovering, t.sibling = false, false, nil
+	t.tracked = false
+	t.recovering = false
+	t.sibling = nil
 }
 
-// wake ends t's wait.
+// wake ends t's wait, without a decision.
 func (s *Session) wake(t *Txn) {
 	s.Drop(t)
 	s.out.Ready = append(s.out.Ready, t)

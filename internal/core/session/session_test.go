@@ -84,9 +84,9 @@ func TestALateAcceptorIsReplaced(t *testing.T) {
 	s.Commit(0, txn)
 	s.Drain()
 	accept(s, ms, txn, 1)
-	s.Tick(leastPatience - ms)
+	s.Tick(minVoteTimeout - ms)
 	expect[wire.Phase2a](t, s, "before it is late", 0)
-	s.Tick(leastPatience)
+	s.Tick(minVoteTimeout)
 	expect[wire.Phase2a](t, s, "when it is late", 0b101)
 	accept(s, 20*ms, txn, 2)
 

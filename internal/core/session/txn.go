@@ -11,11 +11,11 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A part is what a Txn's owner is to the transaction.
-type part uint8
+// A role is the part that a Txn's owner plays in the transaction.
+type role uint8
 
 const (
-	initiator part = iota // it proposes the roster, and votes for its own branches
+	initiator role = iota // it proposes the roster, and votes for its own branches
 	joiner                // it votes for its own branches only
 	gateway               // it votes prepared for an HTTP caller's branches, as others may
 )
@@ -24,56 +24,62 @@ const (
 type goal uint8
 
 const (
-	forDecision goal = iota
-	forRoster
-	forReports
+	forDecision goal = iota // the outcome
+	forRoster               // the choice of the roster, after Register
+	forReports              // a majority's reports, after Survey
 )
 
-// A Txn is one owner's part in a transaction. The owner prepares the branches, sets
-// them, calls Commit if all are prepared and Abandon if not, waits until it is Ready
-// or calls Abandon, applies each branch's Outcome, and calls End.
+// A Txn is one owner's part in a transaction. The owner prepares the branches and names them
+// with SetRoster. It calls Commit if all are prepared, and Abandon if not. After Commit it
+// waits until the Txn is Ready, or calls Abandon when it can wait no longer. Last, it applies
+// each branch's Outcome and calls End.
+//
+// The Session changes a Txn as messages arrive, so an owner that guards the Session with a
+// lock must hold that lock to use the Txn too.
 type Txn struct {
 	id       wire.TxID
-	part     part
+	role     role
 	goal     goal
 	deadline time.Duration
 	shared   bool          // others may vote in it too
-	roster   []wire.Member // its own branches come first
-	branches []rm.Branch
-	origins  []wire.Origin // of branches; nil if none has any
+	roster   []wire.Member // the owner's branches come first
+	branches []rm.Branch   // the owner's
+	origins  []wire.Origin // one for each of branches; nil if none has an origin
 
 	decision  wire.Decision
 	forgotten bool
-	finished  []wire.Instance // as acceptors report
+	finished  []wire.Instance // the branches that acceptors report to have committed
 	refusal   wire.Refusal
 
-	votes      []wire.Vote // the one proposal of ballot 0
+	votes      []wire.Vote // the one proposal at ballot 0; nil until Commit or Abandon
 	proposedAt time.Duration
-	count
+	replies
 
 	recovering bool // it is asking the nodes to take over
-	asked      int  // how often
+	asked      int  // how far through Session.preference those requests have got
 	nodesKnow  bool // a node has the decision, and so will finish the branches
 	holding    bool // its queries say that it has a prepared branch
 	retryAt    time.Duration
-	ended      bool
+	ended      bool // its owner has called End
 	applying   bool // its owner has the outcome, and has until handOverAt to apply it unaided
 	handOverAt time.Duration
 
 	tracked bool // in Session.byID
 	listed  bool // in Session.open
-	sibling *Txn
+	sibling *Txn // the next with the same id
 }
 
-// A count is what holds in one epoch only.
-type count struct {
+// replies records which acceptors were sent a Txn's votes, and what they have said. It holds
+// for one epoch only, because each epoch has its own acceptors.
+type replies struct {
 	epoch                             wire.Epoch
 	tally                             leader.Tally
 	sent, answered, refused, reported ballot.Set
 }
 
-func (s *Session) recount(t *Txn) {
-	t.count = count{epoch: s.members.Epoch, tally: leader.NewTally(s.nodes)}
+// resetReplies starts to count t's replies afresh, in the current epoch.
+func (s *Session) resetReplies(t *Txn) {
+	t.replies = replies{epoch: s.members.Epoch, tally: leader.NewTally(s.nodes)}
 }
 
 // Begin returns a new transaction. It sends nothing.
@@ -94,7 +100,7 @@ func (s *Session) Begin(now, timeout time.Duration) *Txn {
 // branches must never have been used in the transaction, by anybody.
 func (s *Session) Join(now time.Duration, id wire.TxID) *Txn {
 	t := s.adopt(now, id)
-	t.part = joiner
+	t.role = joiner
 	return t
 }
 
@@ -103,6 +109,8 @@ func (s *Session) TooFarAhead(now time.Duration, id wire.TxID) bool {
 	return id.StartMs > s.clock.LatestMs(now)+limit.Lead.Milliseconds() || int64(id.TimeoutMs) > limit.Timeout.Milliseconds()
 }
 
+// adopt returns a Txn for an id that may have been made elsewhere. Its deadline moves from
+// cluster time to the owner's clock, and is never further off than the whole timeout.
 func (s *Session) adopt(now time.Duration, id wire.TxID) *Txn {
 	leftMs := min(id.DeadlineMs()-s.clock.EarliestMs(now), int64(id.TimeoutMs))
 	return &Txn{id: id, shared: true, deadline: now + time.Duration(max(leftMs, 0))*time.Millisecond}
@@ -120,7 +128,8 @@ func (t *Txn) Share() { t.shared = true }
 // SetRoster names the owner's branches, and those that others have prepared, once.
 // The Txn keeps the slice, and moves the origins from it to the branches' votes.
 func (t *Txn) SetRoster(own []wire.Member, others ...wire.Member) {
-	t.roster, t.branches = append(slices.Clip(own), others...), make([]rm.Branch, len(own))
+	t.roster = append(slices.Clip(own), others...)
+	t.branches = make([]rm.Branch, len(own))
 	for i, m := range own {
 		t.branches[i] = rm.NewBranch(m.Branch)
 		if m.Origin != (wire.Origin{}) {
@@ -161,7 +170,7 @@ func (s *Session) Commit(now time.Duration, t *Txn) {
 		return
 	}
 	votes := make([]wire.Vote, 0, 1+len(t.branches))
-	if t.part != joiner {
+	if t.role != joiner {
 		votes = append(votes, wire.Vote{Instance: wire.RosterInstance, Value: wire.ValuePrepared, Roster: t.roster})
 	}
 	for i := range t.branches {
@@ -173,16 +182,18 @@ func (s *Session) Commit(now time.Duration, t *Txn) {
 		}
 	}
 	s.propose(now, t, votes)
-	t.retryAt = now + min(leastPatience+3*s.firstAnswer, retryEvery)
+	t.retryAt = now + min(minVoteTimeout+3*s.firstAnswer, retryEvery)
 	s.track(t)
 }
 
-// Abandon gives up on committing. After Commit only the acceptors can tell, so it
-// asks for a recovery. Before it, an initiator has aborted the transaction, since
-// nobody else can propose a roster, and a joiner only its own branches, which no
-// roster will name. A gateway never knows that nobody has voted.
+// Abandon gives up on committing.
+//
+// After Commit only the acceptors can tell the outcome, so Abandon asks for a recovery.
+// Before Commit, an initiator aborts the transaction by itself, since nobody else can
+// propose a roster. A joiner aborts only its own branches, which no roster will name. A
+// gateway always asks for a recovery, because another gateway may have voted.
 func (s *Session) Abandon(now time.Duration, t *Txn) {
-	if t.part == gateway {
+	if t.role == gateway {
 		s.askRecovery(now, t)
 		return
 	}
@@ -193,8 +204,8 @@ func (s *Session) Abandon(now time.Duration, t *Txn) {
 		}
 	}
 	switch {
-	case t.votes == nil && t.part == joiner:
-		t.votes = []wire.Vote{}
+	case t.votes == nil && t.role == joiner:
+		t.votes = []wire.Vote{} // not nil, so that a later Commit does nothing
 	case t.votes == nil:
 		s.propose(now, t, votes)
 		t.decision = wire.Decision{Outcome: wire.Aborted}
@@ -207,7 +218,8 @@ func (s *Session) Abandon(now time.Duration, t *Txn) {
 // End takes, for each of the owner's branches, whether its resource acknowledged its
 // Outcome. It reports the commits, and hands the other branches over to the nodes.
 func (s *Session) End(now time.Duration, t *Txn, acknowledged func(i int) bool) {
-	t.ended, t.applying = true, false
+	t.ended = true
+	t.applying = false
 	finished := make([]wire.Instance, 0, len(t.branches))
 	for i := range t.branches {
 		if !acknowledged(i) {
@@ -216,11 +228,14 @@ func (s *Session) End(now time.Duration, t *Txn, acknowledged func(i int) bool) 
 			finished = append(finished, t.roster[i].Branch)
 		}
 	}
+	// If nobody else has voted and the epoch is the same, only the acceptors that were sent
+	// the votes need to hear.
 	to := s.connected
 	if t.epoch == s.members.Epoch && !t.shared {
 		to &= t.sent
 	}
 	if len(finished) > 0 {
-		s.sendTo(to, wire.Finished{Tx: t.id, Branches: finished}, t.part != gateway)
+		lazy := t.role != gateway
+		s.sendTo(to, wire.Finished{Tx: t.id, Branches: finished}, lazy)
 	}
 }
