@@ -44,7 +44,7 @@ const (
 type Client struct {
 	agent *agent.Agent
 	spans trace.TracerProvider // nil for the global one
-	joins atomic.Int64         // that prepare or wait for their outcomes
+	joins atomic.Int64         // how many joins are preparing, or wait for their outcomes
 }
 
 // Open connects to the cluster that a client.toml describes, as Dial does.
@@ -100,15 +100,15 @@ func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx)
 	return tx.run(ctx, work, tx.Commit)
 }
 
-// run does the work, and calls end unless that fails.
+// run does the work. It calls end if the work succeeds, and rolls back if not.
 func (tx *Tx) run(ctx context.Context, work func(context.Context, *Tx) error, end func(context.Context) error) error {
-	defer tx.Rollback() //nolint:errcheck // it matters only in a panic
+	defer tx.Rollback() //nolint:errcheck // the transaction has ended already, unless work panics
 	tx.carrier = carrier{tx.branches.Span.Into(ctx), tx}
-	// Cancelling first ends any statement that work has left waiting.
 	ctx, cancel := context.WithDeadline(&tx.carrier, tx.branches.Deadline)
 	defer cancel()
 	if err := work(ctx, tx); err != nil {
 		late := errors.Is(ctx.Err(), context.DeadlineExceeded)
+		// Cancelling before the rollback ends any statement that work has left waiting.
 		cancel()
 		return tx.end(func() error {
 			if late {
@@ -139,6 +139,7 @@ func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 	return tx, nil
 }
 
+// newTx applies the options, and waits until a majority of the nodes takes new transactions.
 func (c *Client) newTx(ctx context.Context, span tracing.Span, timeout time.Duration, opts []TxOption) (*Tx, error) {
 	tx := &Tx{client: c, timeout: timeout}
 	tx.branches.Span = span
@@ -154,7 +155,7 @@ func (c *Client) newTx(ctx context.Context, span tracing.Span, timeout time.Dura
 	return tx, nil
 }
 
-// start begins the branches that Using names.
+// start makes the transaction ready for work, and begins the branches that Using names.
 func (tx *Tx) start(ctx context.Context, deadline time.Time) error {
 	tx.branches.ID = tx.txn.ID
 	tx.branches.Deadline = deadline

@@ -172,7 +172,7 @@ func TestAnErrorDoesNotWaitForAnotherStatement(t *testing.T) {
 
 // Wherever the context ends or the client closes, the result is true and the
 // locks are freed.
-func TestInterruptedAtEachStep(t *testing.T) {
+func TestInterruptedAtEachHaltPoint(t *testing.T) {
 	for _, closing := range []bool{false, true} {
 		for _, at := range bank.HaltPoints {
 			t.Run(fmt.Sprint(at, " closing ", closing), func(t *testing.T) {
@@ -180,10 +180,10 @@ func TestInterruptedAtEachStep(t *testing.T) {
 				ctx, cancel := context.WithCancel(f.ctx)
 				defer cancel()
 				err := f.run(ctx, func(ctx context.Context, tx *client.Tx) error {
-					return f.move(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
-						if step == at && closing {
+					return f.move(ctx, bank.WithHaltPoints(tx, func(point bank.HaltPoint) {
+						if point == at && closing {
 							f.Close()
-						} else if step == at {
+						} else if point == at {
 							cancel()
 						}
 					}))

@@ -21,7 +21,8 @@ type Config struct {
 	// Token is the text of that file, instead of its path. It cannot be rotated.
 	Token string
 
-	// CAFile turns TLS on. It is the path of the PEM certificates that vouch for nodes.
+	// CAFile turns TLS on. It is the path of the PEM certificates of the authorities that sign
+	// the nodes' certificates.
 	CAFile string
 	// CertFile is the path of the application's PEM certificate, which TLS needs.
 	CertFile string

@@ -14,9 +14,9 @@ import (
 
 // printBalance reads in a transaction, which waits for the lock: a service that
 // joined may apply the outcome a moment after Run has returned.
-func printBalance(ctx context.Context, cluster *client.Client, store *kv.Store, account string) {
+func printBalance(ctx context.Context, cluster *client.Client, database *kv.Store, account string) {
 	err := cluster.Run(ctx, func(ctx context.Context, tx *client.Tx) error {
-		balance, err := store.Add(ctx, tx, account, 0)
+		balance, err := database.Add(ctx, tx, account, 0)
 		fmt.Println("balance:", balance)
 		return err
 	})
@@ -97,7 +97,7 @@ func ExampleClient_Handler() {
 
 func ExampleClient_Keep() {
 	ctx := context.Background()
-	// The nodes have no URL for this store.
+	// The nodes have no URL for this database.
 	private, err := kv.Open("private", os.Getenv("PRIVATE_URL"))
 	if err != nil {
 		panic(err)

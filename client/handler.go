@@ -14,14 +14,14 @@ import (
 var errFailureStatus = errors.New("the handler answered with a status of 400 or more")
 
 // Handler runs next inside [Client.Join], for requests sent through [Transport]. next
-// finds the transaction with [FromContext]. A token is no credential, so authenticate
-// the caller first. The request's W3C trace context is continued.
+// finds the transaction with [FromContext]. A join token is no credential, so
+// authenticate the caller first. The request's W3C trace context is continued.
 //
 // The response is held back until the work is prepared. It cannot be streamed, and
 // its body has at most 8 MiB. A status of 400 or more, or a panic, rolls the work back.
 //
-// Handler itself answers 400 to a missing or refused token, 503 when the cluster is
-// unavailable, and 500 in place of a success whose work could not be prepared. The
+// Handler itself answers 400 to a missing or refused join token, 503 when the cluster
+// is unavailable, and 500 in place of a success whose work could not be prepared. The
 // cause of the last two goes to the default slog logger, and not to the caller.
 func (c *Client) Handler(next http.Handler, opts ...TxOption) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -33,7 +33,8 @@ func (c *Client) Handler(next http.Handler, opts ...TxOption) http.Handler {
 		held := heldResponse{header: w.Header().Clone()}
 		receipt, err := c.Join(tracing.Extract(r), tokens[0], func(ctx context.Context, tx *Tx) error {
 			next.ServeHTTP(&held, r.WithContext(ctx))
-			switch held.WriteHeader(http.StatusOK); {
+			held.WriteHeader(http.StatusOK) // unless next has set a status
+			switch {
 			case held.status >= http.StatusBadRequest:
 				return errFailureStatus
 			case held.overflowed:
@@ -64,7 +65,8 @@ func (c *Client) Handler(next http.Handler, opts ...TxOption) http.Handler {
 	})
 }
 
-// A heldResponse has no Flush, Hijack or Unwrap, so nothing can leave early.
+// A heldResponse keeps a handler's response in memory until the work is prepared. It has no
+// Flush, Hijack or Unwrap, so nothing can leave early.
 type heldResponse struct {
 	header     http.Header
 	status     int
@@ -83,7 +85,10 @@ func (h *heldResponse) WriteHeader(status int) {
 
 func (h *heldResponse) Write(p []byte) (int, error) {
 	h.WriteHeader(http.StatusOK)
-	if h.overflowed = h.overflowed || len(h.body)+len(p) > maxBody; h.overflowed {
+	if len(h.body)+len(p) > maxBody {
+		h.overflowed = true
+	}
+	if h.overflowed {
 		return 0, errLongBody
 	}
 	h.body = append(h.body, p...)

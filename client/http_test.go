@@ -93,7 +93,7 @@ func TestOverHTTP(t *testing.T) {
 			return f.mover(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, 8<<20+1)) })
 		}},
 		"a failed prepare": {told: "500  the service could not", service: func(f *fixture) http.Handler {
-			spare := f.store("spare", "SPARE_URL")
+			spare := f.database("spare", "SPARE_URL")
 			return f.mover(func(w http.ResponseWriter, r *http.Request) {
 				if _, err := spare.Add(r.Context(), unreliableTx{client.FromContext(r.Context()), true}, f.account, 1); err != nil {
 					f.t.Error(err)
@@ -115,11 +115,11 @@ func TestOverHTTP(t *testing.T) {
 		"a proxy drops the receipt": {told: "no " + receiptHeader, aborts: "a proxy drops", service: func(f *fixture) http.Handler {
 			return f.proxy(f.mover(created), func(r *http.Response) error { r.Header.Del(receiptHeader); return nil })
 		}},
-		"a proxy drops the token": {told: "400  the request must be part", service: func(f *fixture) http.Handler {
+		"a proxy drops the join token": {told: "400  the request must be part", service: func(f *fixture) http.Handler {
 			h := f.mover(created)
 			return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { clear(r.Header); h.ServeHTTP(w, r) })
 		}},
-		"a proxy damages the token": {told: "damaged or cut short", service: func(f *fixture) http.Handler {
+		"a proxy damages the join token": {told: "damaged or cut short", service: func(f *fixture) http.Handler {
 			h := f.mover(created)
 			return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				r.Header["Paxos-Commit-Token"][0] += "0"

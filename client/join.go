@@ -17,9 +17,9 @@ import (
 // maxJoins bounds the joins of one Client that prepare or wait for their outcomes.
 const maxJoins = 10_000
 
-// Token returns the text with which another service can [Client.Join] the
-// transaction. It is short, fits an HTTP header, and may be used more than once. It
-// fails only when the transaction has ended.
+// Token returns a join token: the text with which another service can [Client.Join]
+// the transaction. It is short, fits an HTTP header, and may be used more than once.
+// Token fails only when the transaction has ended.
 func (tx *Tx) Token() (string, error) {
 	if err := tx.branches.Share(); err != nil {
 		return "", err
@@ -52,15 +52,15 @@ func (tx *Tx) Include(receipt string) error {
 }
 
 // Join runs work as part of the transaction that another process began and gave
-// the token for. If work returns nil, Join prepares its branches, votes, and returns
-// a receipt for that process to [Tx.Include]. It does not wait for the outcome: the
-// Client applies that when it is known.
+// the join token for. If work returns nil, Join prepares its branches, votes, and
+// returns a receipt for that process to [Tx.Include]. It does not wait for the outcome:
+// the Client applies that when it is known.
 //
 // Any error matches [ErrAborted], and means that this work is rolled back. The
 // transaction may still commit without it.
 //
-// work must not call Commit. It may hand on a token and include receipts, which then
-// pass upwards in its own. [Timeout] can only bring the deadline nearer.
+// work must not call Commit. It may hand on a join token and include receipts, which
+// then pass upwards in its own. [Timeout] can only bring the deadline nearer.
 func (c *Client) Join(ctx context.Context, token string, work func(ctx context.Context, tx *Tx) error, opts ...TxOption) (receipt string, err error) {
 	tx, err := c.join(ctx, token, opts)
 	if err != nil {
@@ -68,10 +68,12 @@ func (c *Client) Join(ctx context.Context, token string, work func(ctx context.C
 	}
 	err = tx.run(ctx, work, func(ctx context.Context) error {
 		return tx.end(func() (err error) {
-			if receipt, err = tx.prepare(ctx); err != nil {
+			receipt, err = tx.prepareJoin(ctx)
+			if err != nil {
 				return err
 			}
-			// This is for whoever has kept tx, since nil would mean committed.
+			// Join itself returns the receipt. This result is for a caller that has kept tx and
+			// calls Commit on it later, to whom nil would mean committed.
 			return &Error{kind: ErrUnknown, ID: tx.ID(), Cause: errJoined}
 		})
 	})
@@ -103,13 +105,23 @@ func (c *Client) join(ctx context.Context, token string, opts []TxOption) (*Tx, 
 	} else {
 		tx.timeout = time.Duration(id.TimeoutMs) * time.Millisecond
 	}
-	// An initiator numbers its branches from 1. A join's are far above, from 55 random bits.
-	tx.joined, tx.branches.Base = true, wire.Instance(agent.NewIncarnation()>>9<<7|1<<62)
+	tx.joined = true
+	tx.branches.Base = randomBranchBase()
 	return tx, tx.start(ctx, deadline)
 }
 
-// prepare ends a join's work, and leaves the rest to the background.
-func (tx *Tx) prepare(ctx context.Context) (receipt string, err error) {
+// randomBranchBase returns the number from which a join counts its branches. No two parties
+// may use one number, and they cannot ask each other. So the base has 55 random bits. Bit 62
+// puts it far above the initiator's numbers, which start at 1, and the low 7 bits are left
+// clear for the count.
+func randomBranchBase() wire.Instance {
+	random := agent.NewIncarnation() >> 9
+	return wire.Instance(1<<62 | random<<7)
+}
+
+// prepareJoin is a join's counterpart of commit. It prepares the branches and votes, but
+// leaves the wait for the outcome, and its application, to a background task.
+func (tx *Tx) prepareJoin(ctx context.Context) (receipt string, err error) {
 	c, a := tx.client, tx.client.agent
 	if err := tx.freeze(ctx); err != nil {
 		return "", tx.rollBack(ctx, err)
@@ -127,7 +139,8 @@ func (tx *Tx) prepare(ctx context.Context) (receipt string, err error) {
 	if cause != nil {
 		c.joins.Add(-1)
 		a.Abort(tx.txn, branches)
-		_ = tx.finish(ctx, cause) // the transaction's outcome is not this part's
+		// finish reports on the whole transaction, which may yet commit without this work.
+		_ = tx.finish(ctx, cause)
 		return "", tx.aborted(cause)
 	}
 	vote := tx.vote(ctx, branches)
@@ -148,7 +161,7 @@ func (tx *Tx) prepare(ctx context.Context) (receipt string, err error) {
 // Call it at every start, before the first transaction, with the name that the
 // branches use. r comes from a function such as postgres.Open, and must be reachable
 // now; ctx bounds only that check. It is in use until the Client is closed, and the
-// caller closes it after that. Later trouble with it goes to the default slog logger.
+// caller closes it after that. Later errors from it go to the default slog logger.
 func (c *Client) Keep(ctx context.Context, name string, r rm.Resource) error {
 	if err := config.CheckName(name); err != nil {
 		return fmt.Errorf("keep a resource: %w", err)

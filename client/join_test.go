@@ -28,7 +28,7 @@ func (f *fixture) service() *client.Client {
 	return c
 }
 
-// begin returns a transaction that no deadline ends, and its token.
+// begin returns a transaction that no deadline ends, and its join token.
 func (f *fixture) begin() (*client.Tx, string) {
 	tx, err := f.Begin(f.ctx, client.Timeout(time.Hour))
 	must(f.t, err)
@@ -222,7 +222,7 @@ func TestJoinsAreBounded(t *testing.T) {
 	f := newFixture(t)
 	tx, token := f.begin()
 	service := f.service()
-	service.LeaveRoomForJoins(1)
+	service.LeaveCapacityForJoins(1)
 	_, err := service.Join(f.ctx, token, func(ctx context.Context, tx *client.Tx) error {
 		return f.move(ctx, unreliableTx{tx, true})
 	})
@@ -234,8 +234,8 @@ func TestJoinsAreBounded(t *testing.T) {
 	second := f.twin()
 	var refusal error
 	receipt, err := service.Join(f.ctx, token, func(ctx context.Context, tx *client.Tx) error {
-		return f.move(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
-			if step == bank.BetweenPrepares {
+		return f.move(ctx, bank.WithHaltPoints(tx, func(point bank.HaltPoint) {
+			if point == bank.BetweenPrepares {
 				_, refusal = service.Join(f.ctx, token, second.both)
 			}
 		}))
@@ -245,7 +245,7 @@ func TestJoinsAreBounded(t *testing.T) {
 	f.wantMoved(1)
 
 	_, token = f.begin()
-	pcnodetest.Eventually(t, "there is room again", func() bool {
+	pcnodetest.Eventually(t, "there is capacity again", func() bool {
 		_, err := service.Join(f.ctx, token, second.both)
 		return err == nil
 	})
@@ -253,17 +253,17 @@ func TestJoinsAreBounded(t *testing.T) {
 
 func TestAFailedIncludeAbortsEvenIfIgnored(t *testing.T) {
 	f := newFixture(t)
-	members := func(first wire.Instance, n int) (all []wire.Member) {
+	branches := func(first wire.Instance, n int) (all []wire.Member) {
 		for i := range wire.Instance(n) {
 			all = append(all, wire.Member{Branch: first + i, Resource: "savings"})
 		}
 		return all
 	}
 	for want, receipt := range map[string]func(id wire.TxID) string{
-		"cut short":           func(id wire.TxID) string { return jointoken.Receipt(id, members(100, 1))[:70] },
+		"cut short":           func(id wire.TxID) string { return jointoken.Receipt(id, branches(100, 1))[:70] },
 		"another transaction": func(id wire.TxID) string { id.Counter++; return jointoken.Receipt(id, nil) },
-		"the id of another":   func(id wire.TxID) string { return jointoken.Receipt(id, members(1, 1)) },
-		"at most 64 branches": func(id wire.TxID) string { return jointoken.Receipt(id, members(100, wire.MaxBranches-1)) },
+		"the id of another":   func(id wire.TxID) string { return jointoken.Receipt(id, branches(1, 1)) },
+		"at most 64 branches": func(id wire.TxID) string { return jointoken.Receipt(id, branches(100, wire.MaxBranches-1)) },
 	} {
 		tx, token := f.begin()
 		id, err := jointoken.ParseToken(token)
@@ -276,7 +276,7 @@ func TestAFailedIncludeAbortsEvenIfIgnored(t *testing.T) {
 
 	tx, token := f.begin()
 	id, err := jointoken.ParseToken(token)
-	must(t, errors.Join(err, tx.Include(jointoken.Receipt(id, members(100, wire.MaxBranches)))))
+	must(t, errors.Join(err, tx.Include(jointoken.Receipt(id, branches(100, wire.MaxBranches)))))
 	_ = f.debit(f.ctx, tx)
 	f.wantAborted(tx.Commit(f.ctx), "at most 64 branches")
 

@@ -17,7 +17,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-func (f *fixture) store(name, variable string) *kv.Store {
+func (f *fixture) database(name, variable string) *kv.Store {
 	s, err := kv.Open(name, os.Getenv(variable))
 	must(f.t, err)
 	f.t.Cleanup(func() { s.Close() })
@@ -46,7 +46,7 @@ func TestAKeptResourceIsFinishedAfterARestart(t *testing.T) {
 	for _, end := range []string{"commit", "rollback", "the initiator's end"} {
 		t.Run(end, func(t *testing.T) {
 			f := newFixture(t)
-			private, before := f.store("private", "PRIVATE_URL"), f.service()
+			private, before := f.database("private", "PRIVATE_URL"), f.service()
 			prepared := func() int {
 				l, err := private.List(f.ctx)
 				must(t, err)
@@ -86,10 +86,10 @@ func TestAKeptResourceIsFinishedAfterARestart(t *testing.T) {
 
 func TestKeepRefuses(t *testing.T) {
 	f := newFixture(t)
-	private, closed := f.store("private", "PRIVATE_URL"), f.store("closed", "PRIVATE_URL")
+	private, closed := f.database("private", "PRIVATE_URL"), f.database("closed", "PRIVATE_URL")
 	f.wantAborted(f.run(f.ctx, f.addTo(private)), `no node has a resource named "private"`)
 	must(t, errors.Join(closed.Close(), f.Keep(f.ctx, "private", private), f.run(f.ctx, f.addTo(private))))
-	f.wantAborted(f.run(f.ctx, f.addTo(f.store("private", "SPARE_URL"))), "the resource given to Keep is another database")
+	f.wantAborted(f.run(f.ctx, f.addTo(f.database("private", "SPARE_URL"))), "the resource given to Keep is another database")
 	for want, err := range map[string]error{
 		"already":              f.Keep(f.ctx, "private", private),
 		"a name is":            f.Keep(f.ctx, "two words", private),
@@ -104,7 +104,7 @@ func TestKeepRefuses(t *testing.T) {
 
 func TestNodesThatReachAnotherDatabaseAreFoundBeforeTheFirstCommit(t *testing.T) {
 	f := newFixture(t)
-	elsewhere := f.store("savings", "SPARE_URL")
+	elsewhere := f.database("savings", "SPARE_URL")
 	f.wantAborted(f.run(f.ctx, f.addTo(elsewhere)), "the nodes' URL for it leads to another database")
 	if got, err := elsewhere.Get(f.ctx, f.account); got != 0 || err != nil {
 		t.Errorf("the account has %d: %v", got, err)
@@ -116,11 +116,11 @@ func TestOneWrongNodeSaysSoWhileCommitsGoOn(t *testing.T) {
 	pcnodetest.Eventually(t, "n3 logs it", func() bool {
 		return logged(t, []string{"n3"}, "level=ERROR", "to another on a peer", "resource=spare")
 	})
-	spare := f.store("spare", "SPARE_URL")
+	spare := f.database("spare", "SPARE_URL")
 	must(t, f.run(f.ctx, f.addTo(spare)))
 	if got, err := spare.Get(f.ctx, f.account); got != 1 || err != nil {
 		t.Errorf("the account has %d: %v", got, err)
 	}
 	// Agreeing with the wrong node is not enough.
-	f.wantAborted(f.run(f.ctx, f.addTo(f.store("spare", "SAVINGS_URL"))), "leads to another database")
+	f.wantAborted(f.run(f.ctx, f.addTo(f.database("spare", "SAVINGS_URL"))), "leads to another database")
 }

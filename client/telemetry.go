@@ -18,8 +18,9 @@ func (tx *Tx) blame(e txstats.Ending) {
 	}
 }
 
-// blameFor is blame with whatever interrupted a step, before the step's own reason.
-func (tx *Tx) blameFor(ctx context.Context, cause error, own txstats.Ending) {
+// blameFor blames whatever interrupted an operation that failed with cause: the deadline, the
+// application, or nodes that are unavailable. If nothing did, it blames fallback.
+func (tx *Tx) blameFor(ctx context.Context, cause error, fallback txstats.Ending) {
 	switch {
 	case errors.Is(ctx.Err(), context.DeadlineExceeded):
 		tx.blame(txstats.AbortedByDeadline)
@@ -30,10 +31,11 @@ func (tx *Tx) blameFor(ctx context.Context, cause error, own txstats.Ending) {
 	case errors.Is(cause, context.DeadlineExceeded):
 		tx.blame(txstats.AbortedByDeadline)
 	default:
-		tx.blame(own)
+		tx.blame(fallback)
 	}
 }
 
+// ending returns how the statistics count a transaction that has ended.
 func (tx *Tx) ending() txstats.Ending {
 	switch {
 	case tx.result == nil:

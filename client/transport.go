@@ -54,7 +54,8 @@ func (t transport) RoundTrip(req *http.Request) (resp *http.Response, err error)
 	}
 	defer tx.branches.Answered()
 
-	if resp, err = t.exchange(req, token, tx.branches.Span); err == nil && resp.StatusCode < http.StatusBadRequest {
+	resp, err = t.exchange(req, token, tx.branches.Span)
+	if err == nil && resp.StatusCode < http.StatusBadRequest {
 		if err := tx.includeFrom(resp); err != nil {
 			return nil, err
 		}
@@ -65,8 +66,9 @@ func (t transport) RoundTrip(req *http.Request) (resp *http.Response, err error)
 	return resp, err
 }
 
-// exchange reads a success to its end. If the caller could fail to after the receipt
-// was included, trying again would commit the work twice.
+// exchange sends the request with the join token, and reads the whole body of a success
+// into memory. Otherwise the caller's read could fail after the receipt was included, and
+// trying the request again would commit the work twice.
 func (t transport) exchange(req *http.Request, token string, span tracing.Span) (*http.Response, error) {
 	if from := req.Response; from != nil {
 		if from.Request == nil || from.Request.URL.Scheme != req.URL.Scheme || !strings.EqualFold(from.Request.URL.Host, req.URL.Host) {
@@ -83,7 +85,8 @@ func (t transport) exchange(req *http.Request, token string, span tracing.Span) 
 	if err != nil {
 		return nil, err
 	}
-	if resp.Request = req; resp.StatusCode >= http.StatusBadRequest || resp.Body == nil {
+	resp.Request = req
+	if resp.StatusCode >= http.StatusBadRequest || resp.Body == nil {
 		return resp, nil
 	}
 	defer resp.Body.Close()
@@ -98,8 +101,9 @@ func (t transport) exchange(req *http.Request, token string, span tracing.Span) 
 	return &held, nil
 }
 
+// includeFrom includes the receipts in a response whose status is below 400.
 func (tx *Tx) includeFrom(resp *http.Response) error {
-	// These two say that the request has not been carried out.
+	// These two redirects say that the request has not been carried out, so they need no receipt.
 	moved := resp.StatusCode == http.StatusTemporaryRedirect || resp.StatusCode == http.StatusPermanentRedirect
 	if resp.Header.Get(receiptHeader) == "" && !moved {
 		err := fmt.Errorf("%s answered %d with no %s header: the service has not joined the transaction, or a proxy drops the headers",

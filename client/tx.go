@@ -42,12 +42,15 @@ type Tx struct {
 	timeout  time.Duration
 	using    []rm.Source
 	branches branchset.Set
-	joined   bool // another process began it
-	carrier  carrier
+	joined   bool    // another process began it
+	carrier  carrier // the context that Run and Join give to work
 
+	// These fields are written while the transaction ends, inside once. The exception is a
+	// join that has voted: its background task writes reason and leftovers later, and nothing
+	// else reads them by then.
 	once      sync.Once
 	result    error
-	reason    txstats.Ending // of an abort
+	reason    txstats.Ending // why it aborted; Committed, the zero value, until something is blamed
 	leftovers error          // what its rollback could not undo
 }
 
@@ -62,11 +65,12 @@ func (tx *Tx) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
 	return tx.branches.Enlist(ctx, src)
 }
 
-// end ends the transaction, once.
+// end runs how, unless the transaction has ended already. Every call returns the result of
+// the first.
 func (tx *Tx) end(how func() error) error {
 	tx.once.Do(func() {
 		defer tx.record(time.Now())
-		// A resource that panics must not leave nil, which means committed.
+		// If a resource panics in how, the result must not stay nil, which means committed.
 		tx.result = &Error{kind: ErrUnknown, Cause: errPanicked}
 		tx.result = how()
 	})

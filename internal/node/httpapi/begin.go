@@ -35,6 +35,8 @@ type script struct {
 	Disconnect bool     `json:"disconnect"`
 }
 
+// begin has the roster chosen, so that any node can go on with the transaction, and returns
+// the statements that the caller must run in each branch.
 func (g *Gateway) begin(c call, r *http.Request) (any, error) {
 	var req beginRequest
 	if err := decode(r, &req); err != nil {
@@ -44,7 +46,7 @@ func (g *Gateway) begin(c call, r *http.Request) (any, error) {
 	if err := cmp.Or(g.checkResources(req.Resources), err); err != nil {
 		return nil, err
 	}
-	if err := g.agent.AwaitCapacity(g.life, majorityPatience); err != nil {
+	if err := g.agent.AwaitCapacity(g.life, majorityTimeout); err != nil {
 		g.count(wire.TxID{}, txstats.AbortedUnavailable, 0)
 		return nil, err
 	}
@@ -55,7 +57,8 @@ func (g *Gateway) begin(c call, r *http.Request) (any, error) {
 	}
 	tx, ready := g.await(g.agent.Register(timeout, roster, c.span))
 	c.span.Of(tx.ID)
-	reply, failure := begun{ID: tx.ID.String()}, txstats.AbortedUnavailable
+	reply := begun{ID: tx.ID.String()}
+	failure := txstats.AbortedUnavailable // how to count the transaction if err is set below
 	switch {
 	case ready && !tx.final():
 		reply.Branches, err = g.scripts(tx)
@@ -65,7 +68,7 @@ func (g *Gateway) begin(c call, r *http.Request) (any, error) {
 	case ready:
 		err = fmt.Errorf("the transaction was aborted before it had begun; is its timeout of %v too short?", timeout)
 	default:
-		err = g.silence()
+		err = g.noAnswer()
 	}
 	if err != nil {
 		g.agent.Unregister(tx.Txn, c.span)
@@ -111,10 +114,11 @@ func (g *Gateway) checkResources(names []string) error {
 	return nil
 }
 
-// roster ties each branch to the store that this node, and most others, find under
+// roster ties each branch to the database that this node, and most others, find under
 // the resource's name.
 func (g *Gateway) roster(names []string) ([]wire.Member, error) {
-	roster, errs := make([]wire.Member, len(names)), make([]error, len(names))
+	roster := make([]wire.Member, len(names))
+	errs := make([]error, len(names))
 	g.inResources(len(names), func(ctx context.Context, i int) {
 		m := wire.Member{Branch: wire.Instance(i + 1), Resource: names[i], Store: g.cfg.Store(names[i])}
 		if m.Store == 0 {
@@ -134,12 +138,14 @@ func (g *Gateway) roster(names []string) ([]wire.Member, error) {
 }
 
 func (g *Gateway) scripts(tx snapshot) ([]script, error) {
-	scripts, errs := make([]script, len(tx.Roster)), make([]error, len(tx.Roster))
+	scripts := make([]script, len(tx.Roster))
+	errs := make([]error, len(tx.Roster))
 	g.inResources(len(tx.Roster), func(ctx context.Context, i int) {
 		s := script{Resource: tx.Roster[i].Resource, XID: tx.xid(i).String(), Begin: []string{}, Prepare: []string{}}
 		if db, ok := g.listers[s.Resource].Resource.(resource.Scripter); ok {
 			var err error
-			if s.Begin, s.Prepare, s.Disconnect, err = db.Statements(ctx, tx.xid(i), time.Until(tx.Deadline)); err != nil {
+			s.Begin, s.Prepare, s.Disconnect, err = db.Statements(ctx, tx.xid(i), time.Until(tx.Deadline))
+			if err != nil {
 				errs[i] = unreachable(s.Resource, err)
 			}
 		}

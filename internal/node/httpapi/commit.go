@@ -23,14 +23,15 @@ type verdict struct {
 	Reason  string `json:"reason,omitempty"`
 }
 
-// verdict takes what, if anything, this request has seen to make it abort. The nodes
-// store no reason.
+// verdict formats the outcome. The nodes store no reason for an abort, so the reason comes
+// from cause, which is what this request has seen, or is inferred if cause is empty.
 func (tx snapshot) verdict(cause string) verdict {
 	v := verdict{ID: tx.ID.String(), Outcome: tx.Outcome.String()}
 	late := fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait or a deadlock across resources", tx.timeout())
 	switch {
 	case tx.Forgotten:
-		v.Outcome, v.Reason = "forgotten", "it ended longer ago than the nodes keep outcomes, and may have committed"
+		v.Outcome = "forgotten"
+		v.Reason = "it ended longer ago than the nodes keep outcomes, and may have committed"
 	case tx.Outcome == wire.Undecided:
 		v.Outcome = "pending"
 	case tx.Outcome == wire.Committed:
@@ -47,7 +48,7 @@ func (tx snapshot) verdict(cause string) verdict {
 }
 
 func (g *Gateway) commit(c call, r *http.Request) (any, error) {
-	tx, err := g.surveyToEnd(r)
+	tx, err := g.surveyRequested(r)
 	switch {
 	case err != nil:
 		return nil, err
@@ -63,14 +64,15 @@ func (g *Gateway) commit(c call, r *http.Request) (any, error) {
 }
 
 func (g *Gateway) abort(c call, r *http.Request) (any, error) {
-	tx, err := g.surveyToEnd(r)
+	tx, err := g.surveyRequested(r)
 	if err != nil {
 		return nil, err
 	}
 	return g.conclude(c, tx, gateway.Abort(tx.survey()))
 }
 
-func (g *Gateway) surveyToEnd(r *http.Request) (snapshot, error) {
+// surveyRequested checks a request to commit or abort, and surveys the transaction that it names.
+func (g *Gateway) surveyRequested(r *http.Request) (snapshot, error) {
 	id, err := pathID(r)
 	if err := cmp.Or(err, decode(r, &struct{}{})); err != nil {
 		return snapshot{}, err
@@ -87,7 +89,7 @@ func (g *Gateway) isService(name string) bool {
 	return service
 }
 
-// confirm looks for each branch in its store, until one is shown not to be prepared.
+// confirm looks for each branch in its database, until one is shown not to be prepared.
 func (g *Gateway) confirm(c call, req *gateway.Request) {
 	refused, stop := context.WithCancel(g.life)
 	defer stop()
@@ -99,8 +101,9 @@ func (g *Gateway) confirm(c call, req *gateway.Request) {
 		ctx, cancel := context.WithCancel(ctx)
 		defer cancel()
 		defer context.AfterFunc(refused, cancel)()
-		span := c.span.Prepare(c.ctx, b.Member().Resource, b.XID())
-		if g.drive(ctx, b); b.Refused() {
+		span := c.span.Prepare(c.ctx, b.Resource(), b.XID())
+		g.drive(ctx, b)
+		if b.Refused() {
 			stop()
 		}
 		span.EndOK(b.Succeeded())
@@ -109,8 +112,8 @@ func (g *Gateway) confirm(c call, req *gateway.Request) {
 
 // conclude has the outcome chosen, unless the survey found it, and applies it.
 func (g *Gateway) conclude(c call, survey snapshot, req *gateway.Request) (any, error) {
-	ours := survey.ID.Caller == wire.CallerHTTP
-	if survey.Forgotten || survey.final() && !ours {
+	overHTTP := survey.ID.Caller == wire.CallerHTTP
+	if survey.Forgotten || (survey.final() && !overHTTP) {
 		return survey.verdict(""), nil
 	}
 	var vote tracing.Span
@@ -123,16 +126,16 @@ func (g *Gateway) conclude(c call, survey snapshot, req *gateway.Request) (any, 
 	// The nodes are told that the trace is over only for an HTTP caller's transaction that
 	// has ended. A zero span sends no note.
 	var ended tracing.Span
-	if ours && tx.final() {
+	if overHTTP && tx.final() {
 		ended = c.span
 	}
 	g.agent.EndRequest(tx.Txn, req, tracing.Last(finished), ended)
 	objection, byResource := req.Objection()
-	if ours && !survey.final() && len(survey.Roster) > 0 {
+	if overHTTP && !survey.final() && len(survey.Roster) > 0 {
 		g.record(c, tx, ifAborted(objection, byResource))
 	}
 	if !tx.final() {
-		return nil, unknown(tx.ID, g.silence())
+		return nil, unknown(tx.ID, g.noAnswer())
 	}
 	return tx.verdict(objection), nil
 }
@@ -151,12 +154,13 @@ func ifAborted(objection string, byResource bool) txstats.Ending {
 
 // apply finishes the branches if the outcome is known, and reports whether all are finished.
 func (g *Gateway) apply(c call, tx snapshot, req *gateway.Request) bool {
-	if req.Apply(tx.Outcome, tx.Roster); tx.ID.Caller == wire.CallerHTTP && tx.Outcome != wire.Undecided {
+	req.Apply(tx.Outcome, tx.Roster)
+	if tx.ID.Caller == wire.CallerHTTP && tx.Outcome != wire.Undecided {
 		crashpoint.Reach(crashpoint.AfterVotes)
 	}
 	g.inResources(len(req.Branches), func(ctx context.Context, i int) {
 		if b := &req.Branches[i]; b.Next() != gateway.Done {
-			span := c.span.Finish(c.ctx, b.Member().Resource, b.XID(), b.Outcome())
+			span := c.span.Finish(c.ctx, b.Resource(), b.XID(), b.Outcome())
 			g.drive(ctx, b)
 			span.EndOK(b.Succeeded())
 		}
@@ -169,16 +173,16 @@ func (g *Gateway) apply(c call, tx snapshot, req *gateway.Request) bool {
 	return true
 }
 
-// rivalPause is how long to leave a branch to somebody else who is finishing it.
-const rivalPause = 5 * time.Millisecond
+// contentionPause is how long to leave a branch to somebody else who is finishing it.
+const contentionPause = 5 * time.Millisecond
 
 // drive carries out a branch's calls until it has no more.
 func (g *Gateway) drive(ctx context.Context, b *gateway.Branch) {
-	name := b.Member().Resource
+	name := b.Resource()
 	l, missing := g.resource(name)
 	for {
 		if b.Contended() {
-			time.Sleep(rivalPause)
+			time.Sleep(contentionPause)
 		}
 		switch call := b.Next(); {
 		case call == gateway.Done:

@@ -39,14 +39,15 @@ func (g *Gateway) evictExpired() {
 	}
 }
 
-// evict spares the connections of a caller that still has time to end them itself.
+// evict ends the unprepared work of an aborted transaction. Before the deadline it does
+// nothing, since the caller still has time to end its own connections.
 func (g *Gateway) evict(id wire.TxID) {
 	tx, err := g.survey(id)
 	if err != nil || tx.Outcome != wire.Aborted || !tx.late() {
 		return
 	}
 	g.inResources(len(tx.Roster), func(ctx context.Context, i int) {
-		// The sweep reports a resource that is down.
+		// Errors are dropped, because the sweep reports a resource that is down.
 		switch r := g.cfg.Resources[tx.Roster[i].Resource]; kind := r.(type) {
 		case resource.Evicter:
 			_ = kind.Evict(ctx, tx.xid(i))

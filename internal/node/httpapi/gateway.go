@@ -1,6 +1,11 @@
 // Package httpapi is a node's gateway for callers that have only HTTP and their own
 // database drivers. It believes the resources, never the caller, about what is
 // prepared, and keeps nothing between requests, so any node takes any request.
+//
+// routes.go authenticates and decodes a request, and problem.go formats its errors. The
+// handlers are in begin.go, commit.go and query.go. They reach the acceptors through an
+// agent, as an application does, and the resources through a lister for each. What a commit
+// or an abort does is decided by package gateway; this package only makes its calls.
 package httpapi
 
 import (
@@ -20,11 +25,11 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// Each step of a request has its own bound, and no request outlasts their sum.
+// Each phase of a request has its own bound, and no request outlasts their sum.
 const (
-	majorityPatience = 2 * time.Second // for connections to a majority
-	nodePatience     = 3 * time.Second // for each answer from it
-	longestRequest   = majorityPatience + 3*nodePatience + 2*limit.ResourceCall
+	majorityTimeout = 2 * time.Second // for connections to a majority
+	answerTimeout   = 3 * time.Second // for each answer from that majority
+	longestRequest  = majorityTimeout + 3*answerTimeout + 2*limit.ResourceCall
 )
 
 // Config is what a gateway needs of its node.
@@ -32,7 +37,7 @@ type Config struct {
 	Nodes     []string // addresses, this node's among them
 	Keys      *credential.Keyring
 	Resources map[string]rm.Resource
-	// Store returns a resource's store as the node last listed it, or zero.
+	// Store returns a resource's database identity as the node last listed it, or zero.
 	Store func(resource string) wire.StoreID
 	// Doubts returns what the node has in doubt, in the order of replica.CompareIDs.
 	Doubts func(context.Context) ([]replica.Doubt, error)
@@ -50,7 +55,7 @@ type Gateway struct {
 	life    context.Context
 	expired chan wire.TxID
 	tasks   sync.WaitGroup
-	counted counted
+	counted recentIDs
 }
 
 // Start returns a gateway that works until ctx ends.
@@ -96,6 +101,7 @@ func (tx snapshot) xid(i int) wire.XID { return wire.XID{Tx: tx.ID, Branch: tx.R
 // lateWithin allows for the error in two estimates of the cluster's time.
 const lateWithin = 100 * time.Millisecond
 
+// late reports whether the transaction's deadline has passed, as nearly as this node can tell.
 func (tx snapshot) late() bool { return time.Until(tx.Deadline) < lateWithin }
 
 func (tx snapshot) timeout() time.Duration { return time.Duration(tx.ID.TimeoutMs) * time.Millisecond }
@@ -107,23 +113,23 @@ func (g *Gateway) await(t agent.Txn, answered <-chan struct{}) (_ snapshot, read
 	select {
 	case <-answered:
 		ready = true
-	case <-time.After(nodePatience):
+	case <-time.After(answerTimeout):
 	case <-g.life.Done():
 	}
 	return snapshot(g.agent.Snapshot(t)), ready
 }
 
-// silence says why the nodes have not answered.
-func (g *Gateway) silence() error {
+// noAnswer returns the error for a wait in which the nodes did not answer.
+func (g *Gateway) noAnswer() error {
 	if err := g.agent.Unavailable(); err != nil {
 		return err
 	}
-	return fmt.Errorf("no majority of the nodes answered within %v", nodePatience)
+	return fmt.Errorf("no majority of the nodes answered within %v", answerTimeout)
 }
 
 // survey asks the acceptors about a transaction, and starts no ballot.
 func (g *Gateway) survey(id wire.TxID) (snapshot, error) {
-	if err := g.agent.AwaitMajority(g.life, majorityPatience); err != nil {
+	if err := g.agent.AwaitMajority(g.life, majorityTimeout); err != nil {
 		return snapshot{}, unknown(id, err)
 	}
 	if cluster := g.agent.Cluster(); id.Cluster != cluster {
@@ -132,18 +138,18 @@ func (g *Gateway) survey(id wire.TxID) (snapshot, error) {
 	tx, ready := g.await(g.agent.Survey(id))
 	g.agent.Drop(tx.Txn)
 	if !ready {
-		return snapshot{}, unknown(id, g.silence())
+		return snapshot{}, unknown(id, g.noAnswer())
 	}
 	return tx, nil
 }
 
-// inResources runs a step for each of n branches at once, and waits for them all.
-func (g *Gateway) inResources(n int, step func(ctx context.Context, i int)) {
+// inResources runs do for each of n branches at once, and waits for them all.
+func (g *Gateway) inResources(n int, do func(ctx context.Context, i int)) {
 	ctx, cancel := context.WithTimeout(g.life, limit.ResourceCall)
 	defer cancel()
-	var steps sync.WaitGroup
+	var calls sync.WaitGroup
 	for i := range n {
-		steps.Go(func() { step(ctx, i) })
+		calls.Go(func() { do(ctx, i) })
 	}
-	steps.Wait()
+	calls.Wait()
 }

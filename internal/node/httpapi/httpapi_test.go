@@ -24,13 +24,13 @@ import (
 
 const token = "a-token-that-is-long-enough-for-a-keyring"
 
-// A stepped resource answers each listing with the next that it is sent.
-type stepped struct {
+// A scripted resource answers each listing with the next that it is sent.
+type scripted struct {
 	rm.Resource
 	listings chan rm.Listing
 }
 
-func (s stepped) List(context.Context) (rm.Listing, error) { return <-s.listings, nil }
+func (s scripted) List(context.Context) (rm.Listing, error) { return <-s.listings, nil }
 
 type preparer struct{ rm.Resource }
 
@@ -42,7 +42,7 @@ func start(t *testing.T, doubts func(context.Context) ([]replica.Doubt, error)) 
 	if err != nil {
 		t.Fatal(err)
 	}
-	g := Start(t.Context(), Config{Keys: keys, Resources: map[string]rm.Resource{"a": preparer{}, "kv": stepped{}}, Doubts: doubts})
+	g := Start(t.Context(), Config{Keys: keys, Resources: map[string]rm.Resource{"a": preparer{}, "kv": scripted{}}, Doubts: doubts})
 	t.Cleanup(g.Wait)
 	mux := http.NewServeMux()
 	g.Register(mux)
@@ -142,24 +142,24 @@ func TestEachRouteHasItsOwnLimitInFlight(t *testing.T) {
 
 func TestAListingServesOnlyThoseWhoAskedBeforeItBegan(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		resource := stepped{listings: make(chan rm.Listing)}
-		l, stores := &lister{Resource: resource, life: t.Context()}, make([]wire.StoreID, 4)
-		for i := range stores {
+		resource := scripted{listings: make(chan rm.Listing)}
+		l, databases := &lister{Resource: resource, life: t.Context()}, make([]wire.StoreID, 4)
+		for i := range databases {
 			go func() {
 				listing, _ := l.fresh(t.Context())
-				stores[i] = listing.Store
+				databases[i] = listing.Store
 			}()
 			synctest.Wait()
 		}
 		resource.listings <- rm.Listing{Store: 1}
 		resource.listings <- rm.Listing{Store: 2}
-		if synctest.Wait(); !slices.Equal(stores, []wire.StoreID{1, 2, 2, 2}) || l.running {
-			t.Errorf("the requests got the listings %v", stores)
+		if synctest.Wait(); !slices.Equal(databases, []wire.StoreID{1, 2, 2, 2}) || l.running {
+			t.Errorf("the requests got the listings %v", databases)
 		}
 	})
 }
 
-func TestOnlyABranchsOwnStoreCanTell(t *testing.T) {
+func TestOnlyABranchsOwnDatabaseCanTell(t *testing.T) {
 	xid := wire.XID{Branch: 1}
 	for _, c := range []struct {
 		listing    rm.Listing

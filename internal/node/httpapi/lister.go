@@ -20,6 +20,7 @@ type lister struct {
 	running bool
 }
 
+// A round is one listing, and all the requests that wait for it.
 type round struct {
 	done    chan struct{}
 	listing rm.Listing
@@ -50,7 +51,8 @@ func (l *lister) run() {
 	for {
 		l.mu.Lock()
 		r := l.next
-		l.next, l.running = nil, r != nil
+		l.next = nil
+		l.running = r != nil
 		l.mu.Unlock()
 		if r == nil {
 			return

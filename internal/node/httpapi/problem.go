@@ -9,7 +9,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A problem is an RFC 9457 document of the default type, so its title is its status's.
+// A problem is an RFC 9457 document of the default type, so its title is the standard
+// text of its status.
 type problem struct {
 	Status  int    `json:"status"`
 	Title   string `json:"title"`
@@ -40,7 +41,8 @@ func Fail(w http.ResponseWriter, err error) {
 	if !ok {
 		p = &problem{Status: http.StatusServiceUnavailable, Detail: err.Error()}
 	}
-	switch p.Title = http.StatusText(p.Status); p.Status {
+	p.Title = http.StatusText(p.Status)
+	switch p.Status {
 	case http.StatusServiceUnavailable:
 		w.Header().Set("Retry-After", "1")
 	case http.StatusUnauthorized:
@@ -78,6 +80,7 @@ func Problems(mux *http.ServeMux) http.Handler {
 	})
 }
 
+// headersOnly is a ResponseWriter that keeps the headers and discards the rest.
 type headersOnly http.Header
 
 func (h headersOnly) Header() http.Header       { return http.Header(h) }

@@ -42,15 +42,17 @@ func (g *Gateway) show(r *http.Request) (any, error) {
 	}
 	branches := g.branches(tx)
 	if !tx.final() && slices.ContainsFunc(branches, func(b branch) bool { return b.State == absent[wire.Undecided] }) {
-		// It may have been finished since the survey.
+		// A branch that is absent may still be at work, or may have been decided and finished
+		// since the survey. A second survey tells which.
 		if again, err := g.survey(id); err == nil && again.final() {
-			tx, branches = again, g.branches(again)
+			tx = again
+			branches = g.branches(again)
 		}
 	}
 	return transaction{tx.verdict(""), branches}, nil
 }
 
-// absent is the state of a branch that its store does not hold prepared.
+// absent is the state of a branch that its database does not hold prepared.
 var absent = map[wire.Outcome]string{wire.Undecided: "working", wire.Committed: "committed", wire.Aborted: "aborted"}
 
 func (g *Gateway) branches(tx snapshot) []branch {
@@ -74,8 +76,8 @@ func (g *Gateway) branches(tx snapshot) []branch {
 	return branches
 }
 
-// holds reports whether a member's store holds it prepared now. It fails if it cannot
-// tell, or the branch of a commit may be absent because the store has lost it.
+// holds reports whether a branch is prepared in its database now. It fails if it cannot tell,
+// or if the branch of a commit may be absent because the database has lost it.
 func (g *Gateway) holds(ctx context.Context, l *lister, m wire.Member, xid wire.XID) (bool, error) {
 	listing, err := l.fresh(ctx)
 	if err != nil {
@@ -105,7 +107,7 @@ func (g *Gateway) list(r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	ctx, cancel := context.WithTimeout(g.life, nodePatience)
+	ctx, cancel := context.WithTimeout(g.life, answerTimeout)
 	defer cancel()
 	doubts, err := g.cfg.Doubts(ctx)
 	if err != nil {
@@ -141,8 +143,10 @@ func parsePaging(rawQuery string) (limit int, after *wire.TxID, err error) {
 	if query.Get("state") != "in-doubt" {
 		return 0, nil, badRequest("only the transactions in doubt can be listed: ask for state=in-doubt")
 	}
-	if limit = defaultPage; query.Has("limit") {
-		if limit, err = strconv.Atoi(query.Get("limit")); err != nil || limit < 1 || limit > maxPage {
+	limit = defaultPage
+	if query.Has("limit") {
+		limit, err = strconv.Atoi(query.Get("limit"))
+		if err != nil || limit < 1 || limit > maxPage {
 			return 0, nil, badRequest(`"limit" must be a number from 1 to %d, not %.40q`, maxPage, query.Get("limit"))
 		}
 	}

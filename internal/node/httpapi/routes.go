@@ -50,7 +50,7 @@ func (g *Gateway) Register(mux *http.ServeMux) {
 	}
 	mux.HandleFunc("GET "+documentPath, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/json")
-		_, _ = w.Write(Document) // as in write
+		_, _ = w.Write(Document) // a caller that misses it asks again
 	})
 }
 
@@ -60,9 +60,9 @@ func (g *Gateway) Handle(mux *http.ServeMux, pattern string, answer func(*http.R
 }
 
 func (g *Gateway) handle(mux *http.ServeMux, rt route) {
-	places := make(chan struct{}, maxInFlight)
+	inFlight := make(chan struct{}, maxInFlight)
 	mux.HandleFunc(rt.pattern, func(w http.ResponseWriter, r *http.Request) {
-		if reply, err := g.serve(rt, places, w, r); err != nil {
+		if reply, err := g.serve(rt, inFlight, w, r); err != nil {
 			Fail(w, err)
 		} else {
 			write(w, rt.success, "application/json", reply)
@@ -70,7 +70,7 @@ func (g *Gateway) handle(mux *http.ServeMux, rt route) {
 	})
 }
 
-func (g *Gateway) serve(rt route, places chan struct{}, w http.ResponseWriter, r *http.Request) (any, error) {
+func (g *Gateway) serve(rt route, inFlight chan struct{}, w http.ResponseWriter, r *http.Request) (any, error) {
 	if _, ok := g.cfg.Keys.Bearer(r); !ok {
 		detail := "the bearer token is not this cluster's"
 		if scheme, _, _ := strings.Cut(r.Header.Get("Authorization"), " "); !strings.EqualFold(scheme, "Bearer") {
@@ -79,8 +79,8 @@ func (g *Gateway) serve(rt route, places chan struct{}, w http.ResponseWriter, r
 		return nil, &problem{Status: http.StatusUnauthorized, Detail: detail}
 	}
 	select {
-	case places <- struct{}{}:
-		defer func() { <-places }()
+	case inFlight <- struct{}{}:
+		defer func() { <-inFlight }()
 	default:
 		err := fmt.Errorf("this node is at its limit of %d requests in flight for %s", maxInFlight, rt.pattern)
 		if id, bad := pathID(r); bad == nil {
@@ -88,7 +88,8 @@ func (g *Gateway) serve(rt route, places chan struct{}, w http.ResponseWriter, r
 		}
 		return nil, err
 	}
-	// Only a connection that has closed fails this. Half is for the body and the reply.
+	// The deadline is twice the longest request, to leave as long again for reading the body
+	// and writing the reply. Setting it fails only if the connection has closed.
 	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(2 * longestRequest))
 	r.Body = http.MaxBytesReader(w, r.Body, maxBody)
 	return rt.answer(g, r)
@@ -106,7 +107,7 @@ func pathID(r *http.Request) (wire.TxID, error) {
 	return id, nil
 }
 
-// decode reads a JSON object, whatever the Content-Type says. No body is an empty one.
+// decode reads a JSON object, whatever the Content-Type says. An empty body counts as {}.
 func decode(r *http.Request, into any) error {
 	body, err := io.ReadAll(r.Body)
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
@@ -117,7 +118,8 @@ func decode(r *http.Request, into any) error {
 	if !utf8.Valid(body) || bytes.IndexByte(body, 0) >= 0 {
 		return badRequest("the body must be JSON in UTF-8, and is in another encoding")
 	}
-	if body = bytes.TrimSpace(bytes.TrimPrefix(body, []byte("\uFEFF"))); len(body) == 0 {
+	body = bytes.TrimSpace(bytes.TrimPrefix(body, []byte("\uFEFF")))
+	if len(body) == 0 {
 		return nil
 	}
 	in := json.NewDecoder(bytes.NewReader(body))

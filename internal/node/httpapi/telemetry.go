@@ -31,7 +31,8 @@ type call struct {
 
 // newCall continues the caller's trace. Failing that, it continues the transaction's.
 func (g *Gateway) newCall(r *http.Request, name string) call {
-	c, t := call{ctx: r.Context(), began: time.Now()}, g.cfg.Telemetry
+	c := call{ctx: r.Context(), began: time.Now()}
+	t := g.cfg.Telemetry
 	if t.Tracer == nil {
 		return c
 	}
@@ -40,13 +41,14 @@ func (g *Gateway) newCall(r *http.Request, name string) call {
 	if err == nil && !trace.SpanContextFromContext(c.ctx).IsValid() {
 		c.ctx = trace.ContextWithRemoteSpanContext(c.ctx, t.Transaction(id))
 	}
-	if c.span = tracing.Start(c.ctx, t.Tracer, name, trace.WithSpanKind(trace.SpanKindServer)); err == nil {
+	c.span = tracing.Start(c.ctx, t.Tracer, name, trace.WithSpanKind(trace.SpanKindServer))
+	if err == nil {
 		c.span.Of(id)
 	}
 	return c
 }
 
-// traced gives a route's answer its call.
+// traced wraps a handler so that each request has a call, whose span ends with the request.
 func traced(name string, answer func(*Gateway, call, *http.Request) (any, error)) func(*Gateway, *http.Request) (any, error) {
 	return func(g *Gateway, r *http.Request) (any, error) {
 		c := g.newCall(r, name)
@@ -56,21 +58,23 @@ func traced(name string, answer func(*Gateway, call, *http.Request) (any, error)
 	}
 }
 
-// counted remembers the last transactions that were counted, since requests that run
+// recentIDs remembers the last transactions that were counted, since requests that run
 // at once may each see one undecided. Later ones find it decided, and count nothing.
-type counted struct {
+type recentIDs struct {
 	mu   sync.Mutex
 	ids  [maxInFlight]wire.TxID
 	next int
 }
 
-func (c *counted) first(id wire.TxID) bool {
+// first remembers id, and reports whether it is new.
+func (c *recentIDs) first(id wire.TxID) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if slices.Contains(c.ids[:], id) {
 		return false
 	}
-	c.ids[c.next], c.next = id, (c.next+1)%len(c.ids)
+	c.ids[c.next] = id
+	c.next = (c.next + 1) % len(c.ids)
 	return true
 }
 
@@ -81,8 +85,9 @@ func (g *Gateway) count(id wire.TxID, e txstats.Ending, took time.Duration) {
 	}
 }
 
-// record takes a transaction that this request found undecided and tried to end. One
-// that aborts at its deadline is left to countExpired, since no request need ever come.
+// record counts a transaction that this request found undecided and tried to end. e is how
+// to count an abort with no better explanation. An abort at the deadline is left to
+// countExpired, since there may never be a request for such a transaction.
 func (g *Gateway) record(c call, tx snapshot, e txstats.Ending) {
 	switch {
 	case tx.Outcome == wire.Committed:
@@ -101,7 +106,8 @@ func (g *Gateway) record(c call, tx snapshot, e txstats.Ending) {
 	g.count(tx.ID, e, time.Since(c.began))
 }
 
-// countExpired takes a transaction that this node has aborted as a recovery leader.
+// countExpired counts a transaction that this node has aborted as a recovery leader, if its
+// deadline had passed.
 func (g *Gateway) countExpired(id wire.TxID, nowMs int64) {
 	if id.DeadlineMs()-nowMs < lateWithin.Milliseconds() {
 		g.count(id, txstats.AbortedByDeadline, 0)

@@ -33,8 +33,9 @@ import (
 // ErrClosed is the cause of whatever Close interrupts.
 var ErrClosed = errors.New("the client is closed")
 
-// Halting is set, before it connects, by a process that halts in mid-commit on purpose. It
-// stands for one that is about to die there, so it must not hand its branches to the nodes.
+// Halting is set, before it connects, by a process that halts in mid-commit on purpose, as
+// the demo's and the tests' do. Such a process stands in for one that dies at that point, so
+// it must not ask the nodes to finish the branches that it is slow to finish itself.
 var Halting atomic.Bool
 
 // An Agent is safe for concurrent use.
@@ -54,21 +55,20 @@ type Agent struct {
 	dialers   []*dialer
 	dialed    wire.Epoch // the latest membership whose addresses are among them
 	nodes     map[wire.StoreID]*node
-	known     map[string]bool      // the resources that some node can finish
-	kept      map[string]keptStore // those that this agent finishes
-	finishers map[string][]string  // the roles of the nodes in each resource
-	waiting   map[*session.Txn]chan<- struct{}
-	news      chan struct{} // if not nil, closed when a node is next heard of
-	dozing    bool          // the clock is waiting for the next heartbeat
-
-	reportAt time.Duration
+	known     map[string]bool                  // the resources that some node can finish
+	kept      map[string]keptDatabase          // those that this agent finishes
+	finishers map[string][]string              // for each resource, the database roles that the nodes use
+	waiting   map[*session.Txn]chan<- struct{} // each is closed when its transaction is ready
+	news      chan struct{}                    // if not nil, announce closes it
+	idle      bool                             // the clock is waiting for the next heartbeat
+	reportAt  time.Duration                    // when the transaction statistics are next sent
 }
 
 // Start begins to connect to the nodes at the addresses, and to any that join later.
 func Start(addresses []string, identity credential.Identity) *Agent {
 	a := &Agent{
 		identity: identity, incarnation: NewIncarnation(), started: time.Now(), wake: make(chan struct{}, 1),
-		nodes: make(map[wire.StoreID]*node), known: make(map[string]bool), kept: make(map[string]keptStore),
+		nodes: make(map[wire.StoreID]*node), known: make(map[string]bool), kept: make(map[string]keptDatabase),
 		waiting: make(map[*session.Txn]chan<- struct{}),
 	}
 	a.life, a.stop = context.WithCancel(context.Background())
@@ -91,9 +91,10 @@ func NewIncarnation() (id wire.Incarnation) {
 	return id
 }
 
-// Close sends the last counts, and closes the connections.
+// Close sends the last transaction statistics, and closes the connections.
 func (a *Agent) Close() {
-	a.mu.Lock() // so that no task starts once the wait has
+	// Go and Keep look at a.life under the lock, so they start no task once Wait has begun.
+	a.mu.Lock()
 	if a.session != nil {
 		a.report(a.now())
 	}
@@ -102,7 +103,7 @@ func (a *Agent) Close() {
 	a.tasks.Wait()
 }
 
-// Closed is closed once Close has been called.
+// Closed returns a channel that is closed once Close has been called.
 func (a *Agent) Closed() <-chan struct{} { return a.life.Done() }
 
 // Interrupted returns why a call with ctx must end, or nil.
@@ -139,7 +140,8 @@ func (a *Agent) flush() {
 	}
 	out := a.session.Drain()
 	for _, s := range out.Sends {
-		if conn := a.nodes[s.To].conns[0]; s.Lazy {
+		conn := a.nodes[s.To].conns[0]
+		if s.Lazy {
 			conn.Queue(s.Message)
 		} else {
 			conn.Send(s.Message)
@@ -151,8 +153,8 @@ func (a *Agent) flush() {
 			delete(a.waiting, t)
 		}
 	}
-	if a.dozing && a.session.Busy() {
-		a.dozing = false
+	if a.idle && a.session.Busy() {
+		a.idle = false
 		select {
 		case a.wake <- struct{}{}:
 		default:
@@ -160,7 +162,8 @@ func (a *Agent) flush() {
 	}
 }
 
-// keepTime ticks quickly only while transactions wait for the nodes.
+// keepTime drives the session's clock. It ticks quickly only while transactions wait for the
+// nodes, so that an idle application wakes only to send heartbeats.
 func (a *Agent) keepTime() {
 	timer := time.NewTimer(session.HeartbeatEvery)
 	defer timer.Stop()
@@ -184,7 +187,7 @@ func (a *Agent) tick() time.Duration {
 	}
 	now := a.now()
 	busy := a.session.Busy()
-	a.dozing = !busy
+	a.idle = !busy
 	a.session.Tick(now)
 	if now >= a.reportAt {
 		a.report(now)

@@ -10,13 +10,14 @@ import (
 )
 
 // ErrNotJoinable is the cause when the fault lies with the transaction's id.
-var ErrNotJoinable = errors.New("the token is refused")
+var ErrNotJoinable = errors.New("the join token is refused")
 
-// Join returns a part in another's transaction, whose id is untrusted. It refuses
-// one whose branches the nodes would never finish, or whose record they would never
-// forget. It waits for word of an epoch that the initiator heard of first.
-func (a *Agent) Join(ctx context.Context, patience time.Duration, id wire.TxID) (t Txn, err error) {
-	err = a.await(ctx, patience, func() (hopeless bool, err error) {
+// Join returns a part in a transaction that another process began. The id is untrusted, so
+// Join refuses one whose branches the nodes would never finish, or whose record they would
+// never forget. If the id is of an epoch that this agent has not heard of yet, it waits up
+// to timeout for that news.
+func (a *Agent) Join(ctx context.Context, timeout time.Duration, id wire.TxID) (t Txn, err error) {
+	err = a.await(ctx, timeout, func() (permanent bool, err error) {
 		s, now := a.session, a.now()
 		t = a.handle(s.Join(now, id))
 		switch members := s.Members(); {

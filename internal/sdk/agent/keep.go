@@ -22,27 +22,27 @@ const (
 	warnEvery = time.Minute
 )
 
-// A keeper gives a session.Keeper its resource.
+// A keeper makes the calls to a resource that a session.Keeper asks for.
 type keeper struct {
 	agent    *Agent
 	name     string
 	resource rm.Resource
 	state    *session.Keeper // guarded by the agent's lock
 	wake     chan struct{}
-	warnAt   atomic.Int64 // a time of the session's
+	warnAt   atomic.Int64 // the earliest time, on the session's clock, for the next warning
 }
 
-// A keptStore is what the last listing of a kept resource said of it.
-type keptStore struct {
-	store wire.StoreID
-	roles []string // the keeper's own, where that matters
+// A keptDatabase is what the last listing of a kept resource said of it.
+type keptDatabase struct {
+	identity wire.StoreID
+	roles    []string // the keeper's own role, in a database where only some roles can finish a branch
 }
 
-func keptAs(l rm.Listing) keptStore {
+func keptAs(l rm.Listing) keptDatabase {
 	if l.Role == "" {
-		return keptStore{store: l.Store}
+		return keptDatabase{identity: l.Store}
 	}
-	return keptStore{l.Store, []string{l.Role}}
+	return keptDatabase{l.Store, []string{l.Role}}
 }
 
 // Keep finishes the branches that are left prepared in r, until Close. It lists r
@@ -143,7 +143,10 @@ func (k *keeper) listed(result sweep.Result, err error) (opened []wire.Case, _ e
 	defer a.mu.Unlock()
 	if err != nil {
 		k.state.Failed(a.now())
-	} else if opened, err = k.state.Listed(a.now(), result); err == nil {
+	} else {
+		opened, err = k.state.Listed(a.now(), result)
+	}
+	if err == nil {
 		a.kept[k.name] = keptAs(result.Listing)
 		a.announce()
 	}
@@ -156,23 +159,26 @@ func (k *keeper) finish(ctx context.Context, o rm.Order) {
 	k.agent.mu.Lock()
 	k.state.Done(o.XID)
 	k.agent.mu.Unlock()
-	// If somebody else was quicker, the next listing tells.
+	// These two errors mean that somebody else got to the branch first. The next listing
+	// shows whether it is finished.
 	if err != nil && !errors.Is(err, rm.ErrNotPrepared) && !errors.Is(err, rm.ErrBusy) {
 		k.warn("cannot finish a branch of a kept resource, and will keep trying", fmt.Errorf("%v: %w", o.XID, err))
 	}
 }
 
+// warn logs at most once every warnEvery, and not at all once the agent is closed.
 func (k *keeper) warn(message string, err error) {
-	now, at := k.agent.now(), k.warnAt.Load()
+	now := k.agent.now()
+	at := k.warnAt.Load()
 	if k.agent.life.Err() == nil && int64(now) >= at && k.warnAt.CompareAndSwap(at, int64(now+warnEvery)) {
 		slog.Warn(message, "resource", k.name, "error", err)
 	}
 }
 
 // checkKept refuses a branch that the keeper would never find.
-func checkKept(kept, store wire.StoreID) error {
-	if kept == store {
+func checkKept(kept, database wire.StoreID) error {
+	if kept == database {
 		return nil
 	}
-	return fmt.Errorf("the resource given to Keep is another database, so nobody could finish it after a crash: this is store %v, and that is %v", store, kept)
+	return fmt.Errorf("the resource given to Keep is another database, so nobody could finish it after a crash: this is database %v, and that is %v", database, kept)
 }

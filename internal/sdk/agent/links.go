@@ -19,17 +19,19 @@ type dialer struct {
 	address    string
 	configured bool // otherwise it lasts while a member has the address
 	stop       context.CancelFunc
-	trouble    error // why it is not connected
+	lastErr    error // why it is not connected
 }
 
-// A node is one store, however many addresses lead to it.
+// A node is a connected member. It is known by its store's id, so it is one node however
+// many addresses lead to it.
 type node struct {
-	name   string
-	conns  []conn
-	stores map[string]wire.StoreID // of its resources
-	roles  map[string]string       // that it finishes their branches as
+	name      string
+	conns     []conn                  // never empty; messages go over the first
+	databases map[string]wire.StoreID // for each of its resources, the database identity
+	roles     map[string]string       // for each of its resources, the role that it finishes branches as
 }
 
+// dial starts a dialer for the address, unless there is one. The caller holds a.mu.
 func (a *Agent) dial(address string, configured bool) {
 	if slices.ContainsFunc(a.dialers, func(d *dialer) bool { return d.address == address }) {
 		return
@@ -40,9 +42,11 @@ func (a *Agent) dial(address string, configured bool) {
 	a.tasks.Go(func() { transport.Redial(ctx, func() { a.connect(ctx, d) }) })
 }
 
-// follow dials the members that have joined since the configuration was written.
+// follow dials the members that have joined since the configuration was written, and stops
+// dialling those that have left. The caller holds a.mu.
 func (a *Agent) follow(members wire.Membership) {
-	if members.Epoch <= a.dialed || a.session != nil && members.Cluster != a.session.Members().Cluster {
+	otherCluster := a.session != nil && members.Cluster != a.session.Members().Cluster
+	if members.Epoch <= a.dialed || otherCluster {
 		return
 	}
 	a.dialed = members.Epoch
@@ -83,7 +87,7 @@ func (a *Agent) connected(d *dialer, c conn, welcome wire.Welcome, err error) er
 	if err == nil {
 		err = a.admit(a.now(), c, welcome)
 	}
-	d.trouble = err
+	d.lastErr = err
 	a.announce()
 	a.flush()
 	return err
@@ -112,7 +116,7 @@ func (a *Agent) receive(store wire.StoreID, batch []wire.Message) {
 func (a *Agent) disconnected(d *dialer, c conn, store wire.StoreID, err error) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	d.trouble = err
+	d.lastErr = err
 	n := a.nodes[store]
 	n.conns = slices.DeleteFunc(n.conns, func(other conn) bool { return other == c })
 	if len(n.conns) == 0 {
@@ -122,14 +126,18 @@ func (a *Agent) disconnected(d *dialer, c conn, store wire.StoreID, err error) {
 	a.flush()
 }
 
-// admit takes a connection to a serving member. Any other node can still tell
-// where the members are.
+// admit takes a connection to a serving member, and refuses any other. Even a refused node's
+// welcome is used to learn the members' addresses. The caller holds a.mu.
 func (a *Agent) admit(now time.Duration, c conn, w wire.Welcome) error {
 	if a.session == nil && w.Serving {
-		a.session, a.dialed = session.New(w.Membership, a.incarnation), 0
+		a.session = session.New(w.Membership, a.incarnation)
 		a.session.NeverHandsOver = Halting.Load()
+		// What was followed before came from nodes that were not serving, so this
+		// membership replaces it whatever its epoch.
+		a.dialed = 0
 	}
-	if a.follow(w.Membership); a.session != nil {
+	a.follow(w.Membership)
+	if a.session != nil {
 		if own := a.session.Members().Cluster; w.Membership.Cluster != own {
 			return fmt.Errorf("it belongs to cluster %v, and this client began with cluster %v", w.Membership.Cluster, own)
 		}

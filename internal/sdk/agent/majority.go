@@ -14,6 +14,7 @@ import (
 // will take a new transaction.
 var ErrUnavailable = errors.New("no majority of the nodes is available")
 
+// announce has every call of await check its condition again. The caller holds a.mu.
 func (a *Agent) announce() {
 	if a.news != nil {
 		close(a.news)
@@ -21,26 +22,27 @@ func (a *Agent) announce() {
 	}
 }
 
-// await runs check, alone, whenever a node is heard of, until it returns nil or says
-// that waiting is hopeless, or patience runs out.
-func (a *Agent) await(ctx context.Context, patience time.Duration, check func() (hopeless bool, err error)) error {
+// await runs check under a.mu, and again whenever there is news of a node or a kept resource.
+// It returns when check succeeds or reports a permanent error, or after one last check when
+// the timeout has passed.
+func (a *Agent) await(ctx context.Context, timeout time.Duration, check func() (permanent bool, err error)) error {
 	var expired <-chan time.Time
 	for last := false; ; {
 		if err := a.Interrupted(ctx); err != nil {
 			return err
 		}
 		a.mu.Lock()
-		hopeless, err := check()
+		permanent, err := check()
 		if err != nil && a.news == nil {
 			a.news = make(chan struct{})
 		}
 		news := a.news
 		a.mu.Unlock()
-		if err == nil || hopeless || last {
+		if err == nil || permanent || last {
 			return err
 		}
 		if expired == nil {
-			expired = time.After(patience)
+			expired = time.After(timeout)
 		}
 		select {
 		case <-news:
@@ -54,17 +56,17 @@ func (a *Agent) await(ctx context.Context, patience time.Duration, check func() 
 }
 
 // AwaitMajority returns nil as soon as a majority is reachable.
-func (a *Agent) AwaitMajority(ctx context.Context, patience time.Duration) error {
-	return a.await(ctx, patience, a.majority)
+func (a *Agent) AwaitMajority(ctx context.Context, timeout time.Duration) error {
+	return a.await(ctx, timeout, a.majority)
 }
 
 // AwaitCapacity returns nil as soon as a reachable majority takes new transactions. It fails at
 // once if most nodes are at a limit. If fewer are, a node that is still being dialled may
 // complete the majority, so it waits.
-func (a *Agent) AwaitCapacity(ctx context.Context, patience time.Duration) error {
-	return a.await(ctx, patience, func() (hopeless bool, err error) {
-		if hopeless, err = a.majority(); err != nil {
-			return hopeless, err
+func (a *Agent) AwaitCapacity(ctx context.Context, timeout time.Duration) error {
+	return a.await(ctx, timeout, func() (permanent bool, err error) {
+		if permanent, err = a.majority(); err != nil {
+			return permanent, err
 		}
 		if node, why := a.session.Refusing(a.now()); why != 0 {
 			return a.session.MostRefuse(), fmt.Errorf("%w: node %s takes no new transactions: %v", ErrUnavailable, node, why)
@@ -81,21 +83,24 @@ func (a *Agent) Unavailable() error {
 	return err
 }
 
-// majority says what is wrong with each node that is not connected, unless enough
-// are. Waiting is hopeless when most have rejected the credential.
-func (a *Agent) majority() (hopeless bool, err error) {
+// majority returns nil if a majority is reachable. Otherwise the error says what is wrong
+// with each node that is not connected, and is permanent if most have rejected the
+// credential. The caller holds a.mu.
+func (a *Agent) majority() (permanent bool, err error) {
 	var details []string
-	if s, now := a.session, a.now(); s != nil && s.CanCommit(now) {
-		return false, nil
-	} else if s != nil {
+	if s := a.session; s != nil {
+		now := a.now()
+		if s.CanCommit(now) {
+			return false, nil
+		}
 		details = append(details, fmt.Sprintf("%d of %d answer", s.Reachable(now).Len(), len(s.Members().Nodes)))
 	}
 	rejections := 0
 	for _, d := range a.dialers {
-		if d.trouble != nil {
-			details = append(details, fmt.Sprintf("%s: %v", d.address, d.trouble))
+		if d.lastErr != nil {
+			details = append(details, fmt.Sprintf("%s: %v", d.address, d.lastErr))
 		}
-		if errors.Is(d.trouble, transport.ErrCredential) {
+		if errors.Is(d.lastErr, transport.ErrCredential) {
 			rejections++
 		}
 	}

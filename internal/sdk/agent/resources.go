@@ -12,16 +12,19 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// listingPatience is enough for the nodes to list a resource again.
-const listingPatience = time.Second
+// listingTimeout is enough for the nodes to list a resource again.
+const listingTimeout = time.Second
 
 var errUnlisted = errors.New("no node has listed the resource")
 
+// noteResources records what a node says of its resources. The caller holds a.mu.
 func (a *Agent) noteResources(n *node, resources []wire.Resource) {
-	n.stores = make(map[string]wire.StoreID, len(resources))
+	n.databases = make(map[string]wire.StoreID, len(resources))
 	n.roles = make(map[string]string, len(resources))
 	for _, r := range resources {
-		n.stores[r.Name], n.roles[r.Name], a.known[r.Name] = r.Store, r.Role, true
+		n.databases[r.Name] = r.Store
+		n.roles[r.Name] = r.Role
+		a.known[r.Name] = true
 	}
 	a.finishers = make(map[string][]string)
 	for _, n := range a.nodes {
@@ -61,30 +64,32 @@ func (a *Agent) CheckResource(name string) error {
 	return fmt.Errorf("no node has a resource named %q, so none could finish it after a crash (they have: %s)", name, known)
 }
 
-// CheckDatabase refuses a branch in another store than most nodes find under its name.
+// CheckDatabase refuses a branch in another database than most nodes find under its name.
 // It lets one pass that no node can list now.
-func (a *Agent) CheckDatabase(ctx context.Context, name string, store wire.StoreID) error {
-	err := a.await(ctx, listingPatience, func() (hopeless bool, err error) {
+func (a *Agent) CheckDatabase(ctx context.Context, name string, database wire.StoreID) error {
+	err := a.await(ctx, listingTimeout, func() (permanent bool, err error) {
 		if kept, ok := a.kept[name]; ok {
-			return false, checkKept(kept.store, store)
+			return false, checkKept(kept.identity, database)
 		}
-		agree, differ := 0, []string(nil)
+		agree := 0
+		var differ []string
 		for _, n := range a.nodes {
-			if theirs := n.stores[name]; theirs == store {
+			if theirs := n.databases[name]; theirs == database {
 				agree++
 			} else if theirs != 0 {
-				differ = append(differ, fmt.Sprintf("%s reaches store %v", n.name, theirs))
+				differ = append(differ, fmt.Sprintf("%s reaches database %v", n.name, theirs))
 			}
 		}
 		switch {
 		case agree > len(differ):
 			return false, nil
 		case len(differ) == 0:
-			return a.now() > listingPatience, errUnlisted
+			// Only an agent that has just started waits for the nodes to list it.
+			return a.now() > listingTimeout, errUnlisted
 		}
 		slices.Sort(differ)
-		return false, fmt.Errorf("the nodes' URL for it leads to another database, so they could not finish it after a crash: this is store %v, and %s",
-			store, strings.Join(differ, ", "))
+		return false, fmt.Errorf("the nodes' URL for it leads to another database, so they could not finish it after a crash: this is database %v, and %s",
+			database, strings.Join(differ, ", "))
 	})
 	if errors.Is(err, errUnlisted) {
 		return nil
@@ -92,14 +97,14 @@ func (a *Agent) CheckDatabase(ctx context.Context, name string, store wire.Store
 	return err
 }
 
-// LatestTerm returns the highest term in which the nodes have listed a resource's store.
-func (a *Agent) LatestTerm(name string, store wire.StoreID) uint64 {
+// LatestTerm returns the highest term in which the nodes have listed a resource's database.
+func (a *Agent) LatestTerm(name string, database wire.StoreID) uint64 {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if a.session == nil {
 		return 0
 	}
-	return a.session.LatestTerm(name, store)
+	return a.session.LatestTerm(name, database)
 }
 
 // CheckTerms refuses branches that were prepared on a server that has been superseded.

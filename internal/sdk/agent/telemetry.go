@@ -9,13 +9,15 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// reportEvery lies under two heartbeats, so that every other one takes the tally along.
+// reportEvery is a little less than two heartbeats, so that the transaction statistics go
+// out with every second heartbeat.
 const reportEvery = 400 * time.Millisecond
 
 // Count counts a transaction that began here. A node hears of it within a second.
 func (a *Agent) Count(e txstats.Ending, took time.Duration) { a.counts.Count(e, took) }
 
 // report sends the counts to one node. While none answers, they add up here.
+// The caller holds a.mu.
 func (a *Agent) report(now time.Duration) {
 	a.reportAt = now + reportEvery
 	reachable := a.session.Reachable(now)
@@ -46,8 +48,10 @@ func (a *Agent) queueNote(stage tracing.Stage, id wire.TxID, span tracing.Span) 
 	}
 	m := wire.Aside{Topic: tracing.Topic, Body: tracing.Note{Stage: stage, Tx: id, Span: span.Context()}.Encode()}
 	for _, n := range a.nodes {
-		// Only this one must be out before the process can die. The others ride along.
-		if n.conns[0].Queue(m); stage == tracing.Preparing {
+		n.conns[0].Queue(m)
+		// The process may die while it prepares, before it has sent anything else, so this
+		// note leaves at once. The notes of later stages wait for the next message.
+		if stage == tracing.Preparing {
 			n.conns[0].Flush()
 		}
 	}

@@ -17,20 +17,20 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-var errSealed = errors.New("the transaction has ended")
+var errFrozen = errors.New("the transaction has ended")
 
 // A Gate refuses branches that nobody could finish after a crash.
 type Gate interface {
 	CheckResource(name string) error
-	CheckDatabase(ctx context.Context, name string, store wire.StoreID) error
+	CheckDatabase(ctx context.Context, name string, database wire.StoreID) error
 	// Finishers returns the roles that the nodes would finish a resource's branches as.
 	// The slice must not be modified.
 	Finishers(name string) []string
 }
 
-// These are what an rm.Work may be able to do beyond its interface.
+// An rm.Work may also implement any of these optional interfaces.
 type (
-	// A Numbered branch has the store's own number for it, once it is prepared.
+	// A Numbered branch has the database's own number for it, once it is prepared.
 	Numbered interface{ Serial() uint64 }
 	// A Located branch knows where it was prepared, once it is.
 	Located interface{ Origin() wire.Origin }
@@ -45,23 +45,24 @@ type (
 	pooled interface{ RetireConnection() }
 )
 
-// A Set is an rm.Tx. Enlist is safe for concurrent use; the other methods are for
-// one goroutine, after Seal.
+// A Set holds the branches of one transaction, and implements rm.Tx. Until Freeze, Enlist
+// and the methods that concern other processes' branches are safe for concurrent use. The
+// rest are for one goroutine, after Freeze.
 type Set struct {
 	ID       wire.TxID
 	Deadline time.Time
 	Gate     Gate          // optional
-	Base     wire.Instance // its branches are numbered from the next
+	Base     wire.Instance // its branches are numbered from Base+1
 	Span     tracing.Span  // optional; the parent of each branch's spans
 
 	mu       sync.Mutex
 	branches []*branch
-	sealed   bool
-	failure  error
+	frozen   bool
+	failure  error // why the transaction must abort
 
-	shared bool
-	calls  int // requests to other services that are under way
-	others []wire.Member
+	shared bool          // others may have joined
+	calls  int           // requests to other services that are under way
+	others []wire.Member // the branches that other processes have prepared
 }
 
 type branch struct {
@@ -83,17 +84,20 @@ func (s *Set) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
 	if fresh {
 		s.begin(ctx, b)
 	}
-	if b.begun.Wait(); b.err != nil {
+	b.begun.Wait()
+	if b.err != nil {
 		return nil, b.err
 	}
 	return b.work, nil
 }
 
+// branchOn returns the branch on src. If it is fresh, the caller must begin it. That happens
+// outside the lock, so that branches on different resources can begin at the same time.
 func (s *Set) branchOn(src rm.Source) (b *branch, fresh bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.sealed {
-		return nil, false, errSealed
+	if s.frozen {
+		return nil, false, errFrozen
 	}
 	name := src.Name()
 	switch i := slices.IndexFunc(s.branches, func(b *branch) bool { return b.source.Name() == name }); {
@@ -110,8 +114,8 @@ func (s *Set) branchOn(src rm.Source) (b *branch, fresh bool, err error) {
 		s.failure = err
 		return nil, false, err
 	}
-	// The error stands if Begin panics.
-	b = &branch{source: src, id: s.Base + wire.Instance(len(s.branches)+1), err: errSealed}
+	// The branch starts with an error, so that it has one if the source's Begin panics.
+	b = &branch{source: src, id: s.Base + wire.Instance(len(s.branches)+1), err: errFrozen}
 	b.begun.Add(1)
 	s.branches = append(s.branches, b)
 	return b, true, nil
@@ -128,7 +132,8 @@ func (s *Set) begin(ctx context.Context, b *branch) {
 	}
 	work, err := b.source.Begin(ctx, wire.XID{Tx: s.ID, Branch: b.id}, left)
 	if err == nil {
-		if b.work = work; s.Gate != nil {
+		b.work = work
+		if s.Gate != nil {
 			err = s.Gate.CheckDatabase(ctx, b.source.Name(), work.Store())
 		}
 	}
@@ -138,11 +143,11 @@ func (s *Set) begin(ctx context.Context, b *branch) {
 	b.err = b.wrap("begin", err)
 }
 
-func (b *branch) wrap(step string, err error) error {
+func (b *branch) wrap(operation string, err error) error {
 	if err == nil {
 		return nil
 	}
-	return fmt.Errorf("%s on resource %s: %w", step, b.source.Name(), err)
+	return fmt.Errorf("%s on resource %s: %w", operation, b.source.Name(), err)
 }
 
 // Bound returns a context that ends at the deadline, or sooner.
@@ -153,16 +158,18 @@ func (s *Set) Bound(ctx context.Context) (context.Context, context.CancelFunc) {
 	return context.WithDeadline(ctx, s.Deadline)
 }
 
-// Freeze takes no more branches. If any could not join it returns why, and the
-// transaction must then abort.
+// Freeze stops the Set from taking more branches, and waits for those that are beginning.
+// If any could not join it returns why, and the transaction must then abort.
 func (s *Set) Freeze() error {
 	s.mu.Lock()
-	if s.sealed = true; s.calls > 0 && s.failure == nil {
+	s.frozen = true
+	if s.calls > 0 && s.failure == nil {
 		s.failure = errCalling
 	}
 	s.mu.Unlock()
 	for _, b := range s.branches {
-		if b.begun.Wait(); s.failure == nil {
+		b.begun.Wait()
+		if s.failure == nil {
 			s.failure = b.err
 		}
 	}
@@ -226,6 +233,8 @@ func (s *Set) Apply(ctx context.Context, outcome func(i int) wire.Outcome) {
 // Acknowledged reports whether the i-th branch's resource acknowledged its outcome.
 func (s *Set) Acknowledged(i int) bool { return s.branches[i].acknowledged }
 
+// inParallel runs do for every branch at once, and waits for all. The last runs in the
+// caller's goroutine, which saves starting one.
 func (s *Set) inParallel(do func(i int, b *branch)) {
 	var others sync.WaitGroup
 	for i, b := range s.branches {

@@ -8,7 +8,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// These methods are about branches that other processes prepare. Until Seal they
+// These methods are about branches that other processes prepare. Until Freeze they
 // are safe for concurrent use, and after it they change nothing.
 
 var (
@@ -24,7 +24,7 @@ func (s *Set) Share() error {
 	})
 }
 
-// Call notes a request whose answer may bring branches. If the Set is sealed before
+// Call notes a request whose answer may bring branches. If the Set is frozen before
 // Answered, the transaction must abort.
 func (s *Set) Call() error {
 	return s.whileOpen(func() error {
@@ -44,7 +44,7 @@ func (s *Set) Answered() {
 func (s *Set) Fail(cause error) { _ = s.whileOpen(func() error { return cause }) }
 
 // Include adds prepared branches to the roster. Those that are on it already are no
-// error, even after Seal.
+// error, even after Freeze.
 func (s *Set) Include(branches []wire.Member) error {
 	s.mu.Lock()
 	known := !slices.ContainsFunc(branches, func(m wire.Member) bool { return !slices.Contains(s.others, m) })
@@ -55,9 +55,11 @@ func (s *Set) Include(branches []wire.Member) error {
 	return s.whileOpen(func() error {
 		s.shared = true
 		for _, m := range branches {
+			// The lowest ids are the initiator's, and those just above Base are this Set's.
+			reserved := m.Branch <= wire.MaxBranches || m.Branch-s.Base <= wire.MaxBranches
 			switch i := slices.IndexFunc(s.others, func(o wire.Member) bool { return o.Branch == m.Branch }); {
 			case i >= 0 && s.others[i] == m:
-			case i >= 0, m.Branch <= wire.MaxBranches, m.Branch-s.Base <= wire.MaxBranches:
+			case i >= 0, reserved:
 				return errors.New("the receipt gives a branch the id of another")
 			case s.full():
 				return errTooMany
@@ -69,12 +71,12 @@ func (s *Set) Include(branches []wire.Member) error {
 	})
 }
 
-// whileOpen makes a change unless the Set is sealed. If it fails, so does Seal.
+// whileOpen makes a change unless the Set is frozen. If the change fails, so does Freeze.
 func (s *Set) whileOpen(change func() error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.sealed {
-		return errSealed
+	if s.frozen {
+		return errFrozen
 	}
 	err := change()
 	if s.failure == nil {
@@ -85,8 +87,8 @@ func (s *Set) whileOpen(change func() error) error {
 
 func (s *Set) full() bool { return len(s.branches)+len(s.others) == wire.MaxBranches }
 
-// Shared reports, after Seal, whether others may have joined.
+// Shared reports, after Freeze, whether others may have joined.
 func (s *Set) Shared() bool { return s.shared }
 
-// Others returns, after Seal, the branches that were included.
+// Others returns, after Freeze, the branches that were included.
 func (s *Set) Others() []wire.Member { return s.others }

@@ -27,7 +27,8 @@ func (p *PartialRollback) Error() string {
 // Unwrap returns what each resource said.
 func (p *PartialRollback) Unwrap() []error { return p.causes }
 
-// finish counts a partial rollback as acknowledged, since nobody could undo more.
+// finish applies the outcome to the branch. A partial rollback counts as acknowledged, since
+// nobody could undo more.
 func (b *branch) finish(ctx context.Context, outcome wire.Outcome) {
 	err := b.work.Finish(ctx, outcome)
 	b.acknowledged = err == nil
@@ -35,7 +36,8 @@ func (b *branch) finish(ctx context.Context, outcome wire.Outcome) {
 		return
 	}
 	if errors.Is(err, rm.ErrPartialRollback) {
-		b.acknowledged, b.leftovers = true, err
+		b.acknowledged = true
+		b.leftovers = err
 	} else if w, ok := b.work.(irreversible); ok {
 		b.leftovers = w.Leftovers()
 	}
@@ -47,7 +49,8 @@ func (s *Set) Leftovers() error {
 	var causes []error
 	for _, b := range s.branches {
 		if b.leftovers != nil {
-			resources, causes = append(resources, b.source.Name()), append(causes, b.leftovers)
+			resources = append(resources, b.source.Name())
+			causes = append(causes, b.leftovers)
 		}
 	}
 	if resources == nil {

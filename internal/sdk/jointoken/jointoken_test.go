@@ -23,7 +23,7 @@ func largest() (branches []wire.Member) {
 }
 
 // Services of different releases must understand each other.
-func TestTheSpelling(t *testing.T) {
+func TestTheEncoding(t *testing.T) {
 	const want = "pct1:pc-25-1-e13wu1og-n5c-s9-2:c44e1d8a pcr1:pc-25-1-e13wu1og-n5c-s9-2:4000000000000000.orders.ab.7:51d70937"
 	if got := Token(id) + " " + Receipt(id, []wire.Member{orders}); got != want {
 		t.Errorf("got %s", got)
