@@ -85,8 +85,11 @@ func (c *Coordinator) Timeout() Effect {
 }
 
 func (c *Coordinator) voted(vote Message, from Set) Effect {
-	c.vetoed = c.vetoed || vote == No && from&c.participants != 0
-	if c.awaited &^= from; c.awaited != 0 {
+	if vote == No && from&c.participants != 0 {
+		c.vetoed = true
+	}
+	c.awaited &^= from
+	if c.awaited != 0 {
 		return Effect{}
 	}
 	if c.vetoed {
@@ -106,7 +109,8 @@ func (c *Coordinator) acknowledged(from Set) Effect {
 	if c.outcome != wire.Committed || c.Done() {
 		return Effect{}
 	}
-	if c.awaited &^= from; c.awaited != 0 {
+	c.awaited &^= from
+	if c.awaited != 0 {
 		return Effect{}
 	}
 	return Effect{Log: EndRecord}

@@ -51,7 +51,8 @@ func (p *Participant) Vote(yes bool) Effect {
 	default:
 		e = p.log(AbortRecord)
 	}
-	e.Send, e.ToCoordinator = Yes, true
+	e.Send = Yes
+	e.ToCoordinator = true
 	if p.last == AbortRecord {
 		e.Send = No
 	}
@@ -94,7 +95,8 @@ func (p *Participant) commit() Effect {
 		e = p.log(CommitRecord)
 	}
 	if p.last == CommitRecord {
-		e.Send, e.ToCoordinator = Ack, true
+		e.Send = Ack
+		e.ToCoordinator = true
 	}
 	return e
 }
@@ -110,7 +112,8 @@ func (p *Participant) answer(asker Set) Effect {
 	return e
 }
 
-// log does not force an abort, which is what a lost record comes to anyway.
+// log returns the effect that writes r. An abort is not forced to disk, because a participant
+// that finds no record after a crash has aborted anyway.
 func (p *Participant) log(r Record) Effect {
 	p.last = r
 	return Effect{Log: r, Force: r != AbortRecord}

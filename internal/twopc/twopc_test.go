@@ -6,7 +6,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// The model checker covers the interleavings. These tests pin what each step
+// The model checker covers the interleavings. These tests pin what each input
 // costs: what is logged, what is forced, and who is sent what.
 
 func expect(t *testing.T, got, want Effect) {

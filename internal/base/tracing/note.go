@@ -9,7 +9,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// Topic is that of the wire.Aside whose body is an encoded Note.
+// Topic marks the out-of-band message (wire.Aside) whose body is an encoded Note.
 const Topic = "trace"
 
 // A Stage is how far a sampled transaction has come. The numbers are sent.
@@ -40,7 +40,7 @@ type Note struct {
 
 const maxID = 64
 
-// Encode returns the body of an Aside.
+// Encode returns the body of an out-of-band message.
 func (n Note) Encode() []byte {
 	var w pack.Writer
 	traceID, spanID := n.Span.TraceID(), n.Span.SpanID()
@@ -59,12 +59,14 @@ func DecodeNote(body []byte) (n Note, err error) {
 	r.Reset(body)
 	extra := r.Struct(4)
 	n.Stage = Stage(r.Uint(math.MaxUint8))
-	if n.Tx, err = wire.ParseTxID(r.String(maxID)); err != nil {
+	n.Tx, err = wire.ParseTxID(r.String(maxID))
+	if err != nil {
 		r.Failf("%w", err)
 	}
 	span := trace.SpanContextConfig{TraceFlags: trace.FlagsSampled, Remote: true}
 	size := copy(span.TraceID[:], r.Bytes(len(span.TraceID))) + copy(span.SpanID[:], r.Bytes(len(span.SpanID)))
-	if n.Span = trace.NewSpanContext(span); size != len(span.TraceID)+len(span.SpanID) || !n.Span.IsValid() {
+	n.Span = trace.NewSpanContext(span)
+	if size != len(span.TraceID)+len(span.SpanID) || !n.Span.IsValid() {
 		r.Failf("the note names no span")
 	}
 	r.Skip(extra)

@@ -161,8 +161,8 @@ func (s Span) EndOK(ok bool) {
 	s.span.End()
 }
 
-// Inject gives a request the W3C trace context of the span in ctx or, if that is of
-// another trace or there is none, of s. It leaves one that the request has.
+// Inject adds the W3C trace context to a request's headers, unless they have one. It names
+// the span in ctx if that belongs to the same trace as s, and otherwise s.
 func (s Span) Inject(ctx context.Context, h http.Header) {
 	if s.span == nil || h.Get("Traceparent") != "" {
 		return

@@ -57,14 +57,16 @@ func (h Histogram) Sub(earlier Histogram) Histogram {
 // Quantile estimates the duration that the fraction q lie below, as Prometheus does: it
 // interpolates within a bucket, and stops at the last bound. It is zero if h is empty.
 func (h Histogram) Quantile(q float64) time.Duration {
-	rank, seconds := q*float64(h.Count()), 0.0
+	rank := q * float64(h.Count())
+	seconds := 0.0 // the lower bound of the bucket
 	for i, bound := range Bounds {
 		count := float64(h.Buckets[i])
 		if rank <= count {
 			seconds += (bound - seconds) * rank / max(count, 1)
 			break
 		}
-		rank, seconds = rank-count, bound
+		rank -= count
+		seconds = bound
 	}
 	return time.Duration(seconds * float64(time.Second))
 }

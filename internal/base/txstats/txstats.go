@@ -11,7 +11,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 )
 
-// Topic is that of the wire.Aside whose body is an encoded Tally.
+// Topic marks the out-of-band message (wire.Aside) whose body is an encoded Counts. Nodes of
+// every version know it by this text.
 const Topic = "tally"
 
 // An Ending is an outcome and its reason. The numbers are sent, so new ones go last.
@@ -56,11 +57,11 @@ type Counts struct {
 const (
 	// maxCount bounds each count in one message, so that no sum overflows.
 	maxCount = math.MaxUint32
-	// maxEndings leaves room for those of later versions, which are dropped.
+	// maxEndings allows for endings that later versions add. Decode drops those.
 	maxEndings = 64
 )
 
-// Encode returns the body of an Aside.
+// Encode returns the body of an out-of-band message.
 func (t Counts) Encode() []byte {
 	var w pack.Writer
 	w.Reset(nil)
@@ -87,18 +88,19 @@ func Decode(body []byte) (t Counts, err error) {
 	return t, r.Finish()
 }
 
-// A Counter is a Tally that is safe for concurrent use.
+// A Counter is a Counts that is safe for concurrent use.
 type Counter struct {
-	mu    sync.Mutex
-	tally Counts
+	mu     sync.Mutex
+	counts Counts
 }
 
 // Count counts one transaction. took matters only if it committed.
 func (c *Counter) Count(e Ending, took time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.tally.Endings[e]++; e == Committed {
-		c.tally.Commits.Observe(took)
+	c.counts.Endings[e]++
+	if e == Committed {
+		c.counts.Commits.Observe(took)
 	}
 }
 
@@ -107,22 +109,23 @@ func (c *Counter) Add(t Counts) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for e, count := range t.Endings {
-		c.tally.Endings[e] += count
+		c.counts.Endings[e] += count
 	}
-	c.tally.Commits = c.tally.Commits.Add(t.Commits)
+	c.counts.Commits = c.counts.Commits.Add(t.Commits)
 }
 
 // Read returns the counts.
 func (c *Counter) Read() Counts {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	return c.tally
+	return c.counts
 }
 
 // Take returns the counts, and starts again from zero.
-func (c *Counter) Take() (t Counts) {
+func (c *Counter) Take() Counts {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	t, c.tally = c.tally, Counts{}
-	return t
+	taken := c.counts
+	c.counts = Counts{}
+	return taken
 }

@@ -1,5 +1,9 @@
 // Package coordinator is the server of plain two-phase commit with presumed abort.
 // It is built as a node is: the same transport, store and group commit.
+//
+// One loop feeds the applications' messages to a table of twopc.Coordinators, syncs the
+// commit log, and only then sends the answers. A sweep for each resource finishes the
+// branches that applications have left prepared.
 package coordinator
 
 import (
@@ -40,7 +44,7 @@ type server struct {
 	inbox    chan event
 	sweeps   []*sweep
 
-	// The rest is the loop's.
+	// Only the loop's goroutine uses these.
 	table   *table
 	answers []answer
 }
@@ -119,7 +123,8 @@ func (s *server) accept(ctx context.Context, raw net.Conn) {
 	session := wire.Incarnation(rand.Uint64())
 	keys := credential.Fixed(transport.RoleApplication, s.cfg.Token).Keyring
 	conn, err := plain.Protocol.Accept(ctx, raw, keys, func(transport.Role, plain.Message) (plain.Message, error) {
-		// Before the welcome, or a sweep could take the session for one that has ended.
+		// The session is registered before the welcome is sent. Otherwise a sweep could find
+		// one of its branches, and take the session for one that has ended.
 		s.post(ctx, event{run: func() { s.table.sessions[session] = hangUp }})
 		return plain.Message{Tx: wire.TxID{Cluster: s.table.log.tag, Initiator: session}}, nil
 	})

@@ -42,7 +42,7 @@ type commitLog struct {
 	pages   *badgerdb.Pages
 	batch   badgerdb.Batch
 	forced  int64 // records that wait for a sync
-	err     error // final
+	err     error // the first failure, after which nothing more is written
 }
 
 func openLog(dir string, counters *telemetry.Counters) (*commitLog, error) {
@@ -78,7 +78,8 @@ func (l *commitLog) load(item []byte, page *badgerdb.Page) (bool, error) {
 	return true, nil
 }
 
-// append takes the record of an effect. One that is not forced waits for company.
+// append adds the record that an effect asks for. One that is not forced is written with the
+// next that is, or when the pages are full.
 func (l *commitLog) append(id wire.TxID, e twopc.Effect) {
 	key := recordKey{id.Initiator, id.Counter}
 	switch e.Log {
@@ -130,11 +131,13 @@ func (l *commitLog) committed(id wire.TxID) (twopc.Set, bool) {
 	return r.participants, found
 }
 
-// read sets err if it fails, so that no sync lets a wrong "not found" out.
+// read returns a stored number. If it fails it sets l.err, so every later sync fails too and
+// no answer that rests on a wrong "not found" can leave the process.
 func (l *commitLog) read(key []byte) (value uint64, found bool) {
 	found, err := l.db.Get(key, func(data []byte) error {
 		var n int
-		if value, n = binary.Uvarint(data); n <= 0 || n != len(data) {
+		value, n = binary.Uvarint(data)
+		if n <= 0 || n != len(data) {
 			return fmt.Errorf("the record %x is damaged", key)
 		}
 		return nil

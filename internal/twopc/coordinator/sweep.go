@@ -10,7 +10,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// sweepEvery is a node's pause too, so that resources carry the same load.
+// sweepEvery is the same as a node's pause between listings, so that the resources carry the
+// same load under both protocols.
 const sweepEvery = 500 * time.Millisecond
 
 // A sweep finishes what applications left prepared in one resource. It begins at
@@ -63,6 +64,8 @@ func (s *sweep) pass(ctx context.Context) error {
 	return failures
 }
 
+// orders asks the loop how to finish the branches. The loop syncs the log before it answers,
+// so that no branch commits on a record that a crash could still lose.
 func (s *sweep) orders(ctx context.Context, prepared []wire.XID) []rm.Order {
 	answer := make(chan []rm.Order, 1)
 	s.server.post(ctx, event{run: func() {

@@ -62,13 +62,17 @@ func (t *table) receive(m plain.Message) plain.Message {
 	switch {
 	case known:
 	case m.Kind == twopc.Yes && t.live(m.Tx) && len(t.open) < maxOpen:
-		c.Coordinator, known = twopc.NewCoordinator(m.Participants), true
+		c.Coordinator = twopc.NewCoordinator(m.Participants)
+		known = true
 	default:
 		c.Coordinator = t.recover(m.Tx, m.Participants)
 	}
 	e := c.Receive(m.Kind, m.Participants)
 	t.log.append(m.Tx, e)
-	if c.handedOver = c.handedOver || m.Kind == twopc.Ack; c.Done() {
+	if m.Kind == twopc.Ack {
+		c.handedOver = true
+	}
+	if c.Done() {
 		delete(t.open, m.Tx)
 	} else if known {
 		t.open[m.Tx] = c
@@ -82,7 +86,8 @@ func (t *table) recover(id wire.TxID, askers twopc.Set) twopc.Coordinator {
 		return twopc.RecoverCoordinator(participants, twopc.CommitRecord)
 	}
 	if t.live(id) {
-		// Its votes may still be on their way, over a connection that was given up.
+		// Its votes may still be on their way, over a connection that was given up. Ending
+		// the session keeps them from committing what is presumed aborted below.
 		t.endSession(id.Initiator)
 	}
 	return twopc.RecoverCoordinator(askers, twopc.NoRecord)
@@ -95,9 +100,12 @@ func (t *table) orders(prepared []wire.XID) (orders []rm.Order) {
 		if t.live(xid.Tx) && !t.open[xid.Tx].handedOver {
 			continue
 		}
-		answer := t.receive(plain.Message{Kind: twopc.DecisionReq, Tx: xid.Tx, Participants: twopc.Only(int((xid.Branch - 1) % wire.MaxBranches))})
+		// The sweep acts as the branch's participant, which has voted yes and asks for the outcome.
+		asker := twopc.Only(int((xid.Branch - 1) % wire.MaxBranches))
+		answer := t.receive(plain.Message{Kind: twopc.DecisionReq, Tx: xid.Tx, Participants: asker})
 		p := twopc.RecoverParticipant(0, twopc.YesRecord)
-		if p.Receive(answer.Kind, 0); !p.Uncertain() {
+		p.Receive(answer.Kind, 0)
+		if !p.Uncertain() {
 			orders = append(orders, rm.Order{XID: xid, Outcome: p.Outcome()})
 		}
 	}

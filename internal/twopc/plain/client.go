@@ -31,7 +31,7 @@ type Client struct {
 	mu        sync.Mutex
 	conn      *transport.Conn[Message] // nil between sessions
 	connected chan struct{}            // closed while conn is set
-	trouble   error                    // why it is not
+	lastErr   error                    // why conn is not set
 	session   wire.TxID                // from the welcome
 	counter   uint64
 	waiting   map[wire.TxID]*waiter
@@ -49,7 +49,7 @@ type waiter struct {
 func NewClient(addr string, token []byte) *Client {
 	life, stop := context.WithCancel(context.Background())
 	c := &Client{
-		closed: life.Done(), stop: stop, trouble: errors.New("no answer yet"),
+		closed: life.Done(), stop: stop, lastErr: errors.New("no answer yet"),
 		connected: make(chan struct{}), waiting: map[wire.TxID]*waiter{},
 	}
 	cred := credential.Fixed(transport.RoleApplication, token)
@@ -71,7 +71,11 @@ func (c *Client) Begin(ctx context.Context, timeout time.Duration) (wire.TxID, e
 	for {
 		c.mu.Lock()
 		c.counter++
-		up, connected, trouble, session, counter := c.conn != nil, c.connected, c.trouble, c.session, c.counter
+		counter := c.counter
+		session := c.session
+		up := c.conn != nil
+		connected := c.connected
+		lastErr := c.lastErr
 		c.mu.Unlock()
 		if up {
 			return NewID(session.Cluster, session.Initiator, counter, timeout), nil
@@ -86,7 +90,7 @@ func (c *Client) Begin(ctx context.Context, timeout time.Duration) (wire.TxID, e
 		case <-ctx.Done():
 			return wire.TxID{}, context.Cause(ctx)
 		case <-expired:
-			return wire.TxID{}, fmt.Errorf("the coordinator cannot be reached: %w", trouble)
+			return wire.TxID{}, fmt.Errorf("the coordinator cannot be reached: %w", lastErr)
 		}
 	}
 }
@@ -121,7 +125,7 @@ func (c *Client) Decide(ctx context.Context, id wire.TxID, branches int) (wire.O
 	return wire.Undecided, fmt.Errorf("every participant is uncertain, and the coordinator has not answered: %w", cause)
 }
 
-// End queues the acknowledgements, to ride with the next votes.
+// End queues the acknowledgements, to be sent with the next votes.
 func (c *Client) End(id wire.TxID, acknowledged twopc.Set) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -134,7 +138,8 @@ func (c *Client) connect(ctx context.Context, addr string, cred credential.Ident
 	conn, welcome, err := Protocol.Dial(ctx, addr, cred, Message{})
 	if err == nil {
 		c.mu.Lock()
-		c.conn, c.session = conn, welcome.Tx
+		c.conn = conn
+		c.session = welcome.Tx
 		close(c.connected)
 		for id, w := range c.waiting {
 			c.ask(id, w)
@@ -144,8 +149,10 @@ func (c *Client) connect(ctx context.Context, addr string, cred credential.Ident
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.trouble = err; c.conn != nil {
-		c.conn, c.connected = nil, make(chan struct{})
+	c.lastErr = err
+	if c.conn != nil {
+		c.conn = nil
+		c.connected = make(chan struct{})
 	}
 }
 
@@ -155,14 +162,15 @@ func (c *Client) deliver(batch []Message) {
 	for _, m := range batch {
 		if w := c.waiting[m.Tx]; w != nil {
 			w.participants.receive(m.Kind, m.Participants)
-			c.settle(m.Tx, w)
+			c.tryDecide(m.Tx, w)
 		}
 	}
 }
 
-// settle ends the wait if any participant knows the outcome.
-func (c *Client) settle(id wire.TxID, w *waiter) bool {
-	if w.outcome = w.participants.terminate(); w.outcome == wire.Undecided {
+// tryDecide ends the wait if any participant knows the outcome, and reports whether it did.
+func (c *Client) tryDecide(id wire.TxID, w *waiter) bool {
+	w.outcome = w.participants.terminate()
+	if w.outcome == wire.Undecided {
 		return false
 	}
 	delete(c.waiting, id)
@@ -170,14 +178,16 @@ func (c *Client) settle(id wire.TxID, w *waiter) bool {
 	return true
 }
 
-// ask is the participants' timeout. One asks the coordinator, and the rest ask it.
+// ask runs when the participants time out. Only the first asks the coordinator, since the
+// others then learn the outcome from that one.
 func (c *Client) ask(id wire.TxID, w *waiter) {
-	if !c.settle(id, w) && c.conn != nil {
+	if !c.tryDecide(id, w) && c.conn != nil {
 		c.conn.Send(Message{twopc.DecisionReq, id, twopc.Only(0)})
 	}
 }
 
-// keepTime spares each transaction a timer of its own.
+// keepTime asks about each transaction that has waited for a whole tick. One ticker serves
+// them all, so that no transaction needs a timer of its own.
 func (c *Client) keepTime() {
 	tick := time.NewTicker(askEvery)
 	defer tick.Stop()

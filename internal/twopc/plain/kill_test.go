@@ -56,13 +56,13 @@ func newRig(t *testing.T) *rig {
 	return r
 }
 
-// halt returns an application that waits at a step of a transfer.
-func (r *rig) halt(account string, step bank.HaltPoint) *bank.Teller {
+// halt returns an application that waits at a point of a transfer.
+func (r *rig) halt(account string, point bank.HaltPoint) *bank.Teller {
 	teller := must(bank.StartTeller(pcnodetest.Binary(r), bank.Transfer{
-		Config: r.config, Coordinator: r.coordinator.Address, Account: account, Amount: amount, Timeout: time.Hour, HaltAt: []bank.HaltPoint{step},
+		Config: r.config, Coordinator: r.coordinator.Address, Account: account, Amount: amount, Timeout: time.Hour, HaltAt: []bank.HaltPoint{point},
 	}, pcnodetest.RaceEnv))(r)
 	r.Cleanup(teller.Kill)
-	must(teller.Await(r.ctx, step))(r)
+	must(teller.Await(r.ctx, point))(r)
 	return teller
 }
 
@@ -81,15 +81,15 @@ func (r *rig) expect(account string, committed bool) {
 	}
 }
 
-func decided(step bank.HaltPoint) bool {
-	return step == bank.AfterDecision || step == bank.BetweenCommits
+func decided(point bank.HaltPoint) bool {
+	return point == bank.AfterDecision || point == bank.BetweenCommits
 }
 
 func TestRestartFinishesWhatBothDeathsLeft(t *testing.T) {
 	r := newRig(t)
 	var tellers []*bank.Teller
-	for _, step := range bank.HaltPoints {
-		tellers = append(tellers, r.halt(string(step), step))
+	for _, point := range bank.HaltPoints {
+		tellers = append(tellers, r.halt(string(point), point))
 	}
 	r.coordinator.Process().Kill()
 	for _, teller := range tellers {
@@ -99,8 +99,8 @@ func TestRestartFinishesWhatBothDeathsLeft(t *testing.T) {
 		t.Fatalf("%d branches are prepared with the coordinator dead, want %d", got, want)
 	}
 	r.check(r.coordinator.Restart(r.ctx))
-	for _, step := range bank.HaltPoints {
-		r.expect(string(step), decided(step))
+	for _, point := range bank.HaltPoints {
+		r.expect(string(point), decided(point))
 	}
 	if n := r.prepared(); n != 0 {
 		t.Errorf("%d branches are still prepared", n)
@@ -109,9 +109,9 @@ func TestRestartFinishesWhatBothDeathsLeft(t *testing.T) {
 
 func TestCoordinatorFinishesForADeadApplication(t *testing.T) {
 	r := newRig(t)
-	for _, step := range bank.HaltPoints {
-		r.halt(string(step), step).Kill()
-		r.expect(string(step), decided(step))
+	for _, point := range bank.HaltPoints {
+		r.halt(string(point), point).Kill()
+		r.expect(string(point), decided(point))
 	}
 }
 

@@ -38,7 +38,8 @@ func (all participants) terminate() wire.Outcome {
 		request := all[i].Timeout()
 		for peer := range all {
 			if request.To.Has(peer) {
-				all[i].Receive(all[peer].Receive(request.Send, twopc.Only(i)).Send, twopc.Only(peer))
+				answer := all[peer].Receive(request.Send, twopc.Only(i))
+				all[i].Receive(answer.Send, twopc.Only(peer))
 			}
 		}
 	}
