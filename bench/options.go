@@ -9,7 +9,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/driver"
-	"github.com/paxoscommit/paxoscommit/bench/internal/ledger"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
+	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 )
 
 // Options describe a run. Each field but Binary is the flag of `pcnode bench` that
@@ -127,10 +128,10 @@ func (o Options) checkResources() error {
 		if slices.ContainsFunc(o.Resources[:i], func(earlier Resource) bool { return earlier.Name == r.Name }) {
 			return fmt.Errorf("resource %s is given twice", r.Name)
 		}
-		if err := ledger.CheckURL(r.URL); err != nil {
+		if _, _, err := pgurl.Parse(r.URL); err != nil {
 			return fmt.Errorf("resource %s: %w", r.Name, err)
 		}
-		if _, err := (ledger.Spec{URL: r.URL}).Address(); err != nil && o.Delay > 0 {
+		if _, err := (bank.Spec{URL: r.URL}).Address(); err != nil && o.Delay > 0 {
 			return fmt.Errorf("--delay cannot reach resource %s: %w", r.Name, err)
 		}
 	}

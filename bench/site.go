@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/paxoscommit/paxoscommit/bench/internal/ledger"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
@@ -34,12 +34,12 @@ func (c closers) close() (err error) {
 // A site is the resources of a run: one ledger for each branch.
 type site struct {
 	closers
-	ledgers []ledger.Spec
+	ledgers []bank.Spec
 }
 
 func (s *site) start(ctx context.Context, o Options, dir string) error {
 	for i := range o.Branches {
-		s.ledgers = append(s.ledgers, ledger.Spec{Name: "r" + strconv.Itoa(i+1), URL: resource.NullURL})
+		s.ledgers = append(s.ledgers, bank.Spec{Name: "r" + strconv.Itoa(i+1), URL: resource.NullURL})
 	}
 	switch {
 	case o.Workload == "kv":
@@ -105,7 +105,7 @@ func (s *site) createTables(ctx context.Context, databases []Resource, accounts 
 		db := databases[i%len(databases)]
 		l := &s.ledgers[i]
 		l.Name, l.URL, l.Table = fmt.Sprintf("%.50s-%d", db.Name, i+1), db.URL, fmt.Sprint(prefix, "_", i+1)
-		drop, err := ledger.CreateTable(ctx, *l, accounts)
+		drop, err := bank.CreateAccounts(ctx, *l, accounts)
 		if drop != nil {
 			s.onClose(drop)
 		}

@@ -11,7 +11,7 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/bench/internal/ledger"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
@@ -46,7 +46,7 @@ func Main(ctx context.Context, out io.Writer, openEtcd func(address string) (Sto
 	defer protocol.Close()
 	d := &driver{job: job, protocol: protocol, tallies: make([]tally, job.Clients)}
 	for _, spec := range job.Ledgers {
-		l, err := ledger.Open(ctx, spec, job.Clients)
+		l, err := bank.OpenAccounts(ctx, spec, job.Clients)
 		if err != nil {
 			return fmt.Errorf("resource %s: %w", spec.Name, err)
 		}
@@ -59,7 +59,7 @@ func Main(ctx context.Context, out io.Writer, openEtcd func(address string) (Sto
 type driver struct {
 	job      Job
 	protocol protocol
-	ledgers  []ledger.Ledger
+	ledgers  []bank.Accounts
 	tallies  []tally // of each client, the warm-up included
 }
 

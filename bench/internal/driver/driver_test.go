@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/bench/internal/ledger"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -19,8 +19,8 @@ func newDriver(t *testing.T, job Job) *driver {
 	job.Clients, job.Slices, job.Timeout = 1, tenths, time.Minute
 	d := &driver{job: job, protocol: storing(nowhere{}, job.Timeout), tallies: make([]tally, job.Clients)}
 	for _, name := range []string{"a", "b", "c"} {
-		spec := ledger.Spec{Name: name, URL: resource.NullURL}
-		l, err := ledger.Open(t.Context(), spec, job.Clients)
+		spec := bank.Spec{Name: name, URL: resource.NullURL}
+		l, err := bank.OpenAccounts(t.Context(), spec, job.Clients)
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -5,7 +5,7 @@ package driver
 import (
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/bench/internal/ledger"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 )
 
 // jobEnv holds the Job. Its secrets must not be on a command line.
@@ -28,7 +28,7 @@ type Job struct {
 	Kind      Kind
 	Addresses []string // of the nodes, the coordinator or etcd's leader
 	Token     string
-	Ledgers   []ledger.Spec // one for each branch
+	Ledgers   []bank.Spec // one for each branch
 
 	Clients          int
 	Rate             float64 // transactions a second; 0 for a closed loop

@@ -1,5 +1,10 @@
-// Package bank is the application that the demo, the chaos run and the tests all
-// use: accounts on two resources, and transfers between them.
+// Package bank is the application that the demo, the chaos run, the benchmark and the
+// tests all use: counters in each kind of resource, and transfers between them.
+//
+// A Ledger holds counters under any keys, and creates each on first use. Accounts are a
+// fixed set of numbered counters, for the benchmark. A Transfer is one transaction that
+// runs in a process of its own, a Teller, and halts at chosen points of its commit so
+// that it can be killed there. An HTTPCaller runs transactions through the HTTP API.
 package bank
 
 import (
@@ -7,13 +12,10 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"strings"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/rm"
-	"github.com/paxoscommit/paxoscommit/rm/kv"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -39,20 +41,7 @@ func Open(ctx context.Context, r config.Resource, table string, conns int) (Ledg
 	if err != nil {
 		return nil, err
 	}
-	if strings.HasPrefix(url, "http") {
-		return openWebhook(r.Name, url)
-	}
-	if mysqlurl.Is(url) {
-		return openMySQL(r.Name, url, table, conns)
-	}
-	if !strings.HasPrefix(url, "kv:") {
-		return openPostgres(ctx, r.Name, url, table, conns)
-	}
-	store, err := kv.Open(r.Name, url)
-	if err != nil {
-		return nil, err
-	}
-	return kvLedger{store}, nil
+	return Spec{Name: r.Name, URL: url, Table: table}.open(ctx, conns)
 }
 
 // Ledgers are the ledgers of a configuration's resources, in its order.
@@ -129,13 +118,3 @@ func (p *probe) Enlist(ctx context.Context, src rm.Source) (_ rm.Work, err error
 	p.work, err = src.Begin(ctx, wire.XID{Tx: id, Branch: 1}, time.Minute)
 	return p.work, err
 }
-
-type kvLedger struct{ *kv.Store }
-
-func (l kvLedger) Add(ctx context.Context, tx rm.Tx, key string, delta int64) error {
-	_, err := l.Store.Add(ctx, tx, key, delta)
-	return err
-}
-
-func (kvLedger) Create(context.Context) error { return nil }
-func (kvLedger) Drop(context.Context) error   { return nil }

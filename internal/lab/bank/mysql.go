@@ -19,18 +19,18 @@ type mysqlLedger struct {
 	table  string // quoted
 }
 
-func openMySQL(name, url, table string, conns int) (Ledger, error) {
-	resource, err := mysql.Open(url)
+func openMySQL(s Spec, conns int) (Ledger, error) {
+	resource, err := mysql.Open(s.URL)
 	if err != nil {
 		return nil, err
 	}
-	pool, err := mysqlurl.Open(url)
+	pool, err := mysqlurl.Open(s.URL)
 	if err != nil {
 		return nil, errors.Join(err, resource.Close())
 	}
 	pool.SetMaxOpenConns(conns)
 	pool.SetMaxIdleConns(conns)
-	return &mysqlLedger{resource, mysql.FromDB(name, pool), pool, "`" + strings.ReplaceAll(table, "`", "``") + "`"}, nil
+	return &mysqlLedger{resource, mysql.FromDB(s.Name, pool), pool, "`" + strings.ReplaceAll(s.Table, "`", "``") + "`"}, nil
 }
 
 func (l *mysqlLedger) Name() string { return l.source.Name() }

@@ -3,8 +3,10 @@ package bank
 import (
 	"context"
 	"errors"
+	"net"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
@@ -12,32 +14,62 @@ import (
 	"github.com/paxoscommit/paxoscommit/rm/postgres"
 )
 
-type pgLedger struct {
-	rm.Resource
-	source *postgres.Pool
+// A pgTable is a table in PostgreSQL, with the pool that reaches it.
+type pgTable struct {
 	pool   *pgxpool.Pool
+	source *postgres.Pool
 	table  string // quoted
-	add    string
 }
 
-func openPostgres(ctx context.Context, name, url, table string, conns int) (Ledger, error) {
-	resource, err := postgres.Open(url)
+// openTable does not connect, and does not need the table to exist.
+func openTable(ctx context.Context, s Spec, conns int) (pgTable, error) {
+	cfg, _, err := pgurl.Parse(s.URL)
+	if err != nil {
+		return pgTable{}, err
+	}
+	cfg.MaxConns = int32(conns)
+	if s.Via != "" {
+		cfg.ConnConfig.DialFunc = func(ctx context.Context, _, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "tcp", s.Via)
+		}
+	}
+	pool, err := pgxpool.NewWithConfig(ctx, cfg)
+	if err != nil {
+		// The driver's error may quote the URL.
+		return pgTable{}, errors.New("the URL does not suit a connection pool")
+	}
+	return pgTable{pool: pool, source: postgres.FromPool(s.Name, pool), table: pgx.Identifier{s.Table}.Sanitize()}, nil
+}
+
+func postgresAddress(url string) (string, error) {
+	cfg, _, err := pgurl.Parse(url)
+	if err != nil {
+		return "", err
+	}
+	network, address := pgconn.NetworkAddress(cfg.ConnConfig.Host, cfg.ConnConfig.Port)
+	if network != "tcp" {
+		return "", errors.New("its URL leads to a Unix socket, not to a host and port")
+	}
+	return address, nil
+}
+
+type pgLedger struct {
+	rm.Resource
+	pgTable
+	add string
+}
+
+func openPostgres(ctx context.Context, s Spec, conns int) (Ledger, error) {
+	resource, err := postgres.Open(s.URL)
 	if err != nil {
 		return nil, err
 	}
-	l := &pgLedger{Resource: resource, table: pgx.Identifier{table}.Sanitize()}
-	l.add = "INSERT INTO " + l.table + " AS t VALUES ($1, $2) ON CONFLICT (key) DO UPDATE SET value = t.value + $2"
-	cfg, _, err := pgurl.Parse(url)
-	if err == nil {
-		cfg.MaxConns = int32(conns)
-		l.pool, err = pgxpool.NewWithConfig(ctx, cfg)
-	}
+	t, err := openTable(ctx, s, conns)
 	if err != nil {
-		// The driver's error may quote the URL.
-		return nil, errors.Join(errors.New("the URL does not suit a connection pool"), resource.Close())
+		return nil, errors.Join(err, resource.Close())
 	}
-	l.source = postgres.FromPool(name, l.pool)
-	return l, nil
+	add := "INSERT INTO " + t.table + " AS t VALUES ($1, $2) ON CONFLICT (key) DO UPDATE SET value = t.value + $2"
+	return &pgLedger{Resource: resource, pgTable: t, add: add}, nil
 }
 
 func (l *pgLedger) Name() string { return l.source.Name() }

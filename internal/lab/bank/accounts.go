@@ -1,0 +1,72 @@
+package bank
+
+import (
+	"context"
+	"strconv"
+
+	"github.com/paxoscommit/paxoscommit/rm"
+)
+
+// Accounts are a fixed number of counters in one resource, numbered from 0. The
+// benchmark gives one to each of its clients. They are safe for concurrent use, as
+// long as no two callers use the same account.
+type Accounts interface {
+	// Add changes an account as part of tx.
+	Add(ctx context.Context, tx rm.Tx, account int, delta int64) error
+	// Balances returns what is committed.
+	Balances(ctx context.Context) ([]int64, error)
+	// Prepared counts the prepared branches that hold accounts.
+	Prepared(ctx context.Context) (int, error)
+	Close() error
+}
+
+// OpenAccounts returns the first count accounts of a resource, ready for a transaction
+// on each of them at once. In PostgreSQL, CreateAccounts must have made their table.
+func OpenAccounts(ctx context.Context, s Spec, count int) (Accounts, error) {
+	switch s.kind() {
+	case kindNull:
+		return &nullAccounts{name: s.Name, balances: make([]int64, count)}, nil
+	case kindPostgres:
+		return openPostgresAccounts(ctx, s, count)
+	default:
+		return openLedgerAccounts(ctx, s, count)
+	}
+}
+
+// ledgerAccounts keeps each account in a Ledger, with its number as the key.
+type ledgerAccounts struct {
+	Ledger
+	keys []string // formatted once, so that no transaction pays for it
+}
+
+func openLedgerAccounts(ctx context.Context, s Spec, count int) (Accounts, error) {
+	ledger, err := s.open(ctx, count)
+	if err != nil {
+		return nil, err
+	}
+	a := &ledgerAccounts{Ledger: ledger}
+	for i := range count {
+		a.keys = append(a.keys, strconv.Itoa(i))
+	}
+	return a, nil
+}
+
+func (a *ledgerAccounts) Add(ctx context.Context, tx rm.Tx, account int, delta int64) error {
+	return a.Ledger.Add(ctx, tx, a.keys[account], delta)
+}
+
+func (a *ledgerAccounts) Balances(ctx context.Context) ([]int64, error) {
+	balances := make([]int64, len(a.keys))
+	return balances, a.Scan(ctx, "", func(key string, value int64) error {
+		i, err := strconv.Atoi(key)
+		if err == nil && i >= 0 && i < len(balances) {
+			balances[i] = value
+		}
+		return err
+	})
+}
+
+func (a *ledgerAccounts) Prepared(ctx context.Context) (int, error) {
+	listing, err := a.List(ctx)
+	return len(listing.Branches), err
+}
