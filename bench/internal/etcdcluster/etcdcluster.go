@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/usage"
-	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
 
@@ -47,17 +47,17 @@ type Cluster struct {
 	Leader  string         // the leader's address
 
 	dir   string
-	ports *localcluster.Ports
+	ports *ports.Block
 }
 
 // Start starts a cluster in dir, which the caller removes, and waits until every
 // member knows a leader. Members reach each other at the addresses that route gives.
 func Start(ctx context.Context, dir string, route func(address string) (string, error)) (*Cluster, error) {
-	ports, err := localcluster.ReservePorts()
+	block, err := ports.Reserve()
 	if err != nil {
 		return nil, err
 	}
-	c := &Cluster{dir: dir, ports: ports}
+	c := &Cluster{dir: dir, ports: block}
 	if err = c.start(route); err == nil {
 		err = c.awaitLeader(ctx)
 	}

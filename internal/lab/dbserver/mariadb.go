@@ -12,6 +12,8 @@ import (
 	"slices"
 	"strconv"
 	"syscall"
+
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 )
 
 // ErrNoMariaDB means that this machine has no MariaDB server programs.
@@ -61,7 +63,7 @@ func StartMariaDB(ctx context.Context, options ...string) (*MariaDB, error) {
 		Install: func(dir string) []string { return append(common(installer, dir), "--skip-test-db") },
 		Serve: func(dir string, port int) []string {
 			// The socket's path is relative, since a long one is refused.
-			return slices.Concat(common(server, dir), []string{"--bind-address=" + Host, "--port=" + strconv.Itoa(port),
+			return slices.Concat(common(server, dir), []string{"--bind-address=" + ports.Host, "--port=" + strconv.Itoa(port),
 				"--socket=socket", "--init-file=" + filepath.Join(dir, "setup.sql"), "--max-connections=300"}, options)
 		},
 		Ready: func(dir string, _ int) bool {

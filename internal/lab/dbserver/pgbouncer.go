@@ -17,6 +17,8 @@ import (
 	"syscall"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 )
 
 const defaultPoolSize = 20
@@ -110,7 +112,7 @@ func (p *PgBouncer) SetTarget(ctx context.Context, target string) error {
 
 func (p *PgBouncer) settings(opts PgBouncerOptions) string {
 	settings := map[string]string{
-		"listen_addr":        Host,
+		"listen_addr":        ports.Host,
 		"unix_socket_dir":    "",
 		"auth_type":          "scram-sha-256",
 		"auth_file":          "users",

@@ -9,6 +9,8 @@ import (
 	"strconv"
 	"strings"
 	"syscall"
+
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 )
 
 var postgresSettings = map[string]string{
@@ -77,7 +79,7 @@ func (in installation) start(ctx context.Context, files map[string]string, insta
 				command = append(command, "-c", name+"="+value)
 			}
 			command = append(command, arguments...)
-			return append(command, "-D", "data", "-h", Host, "-p", strconv.Itoa(port))
+			return append(command, "-D", "data", "-h", ports.Host, "-p", strconv.Itoa(port))
 		},
 		Ready: postgresReady,
 		Crash: syscall.SIGQUIT, // unlike SIGKILL it frees the shared memory

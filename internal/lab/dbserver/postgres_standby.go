@@ -12,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 )
 
 // A StandbyMode says whether a primary's commits wait for a standby.
@@ -68,7 +69,7 @@ func (s *Postgres) StartStandby(ctx context.Context, mode StandbyMode) (*Standby
 // with fsync off, or it would first sync every file, and attach turns it on again.
 func (s *Postgres) baseBackup() []string {
 	return []string{"/bin/sh", "-c", `"$@" && echo "fsync = off" >> data/postgresql.auto.conf`, "base-backup",
-		besideServer(s.binDir, "pg_basebackup"), "--pgdata=data", "--host=" + Host, "--port=" + strconv.Itoa(s.Port()),
+		besideServer(s.binDir, "pg_basebackup"), "--pgdata=data", "--host=" + ports.Host, "--port=" + strconv.Itoa(s.Port()),
 		"--dbname=user=postgres passfile=pgpass sslmode=disable", "--checkpoint=fast", "--wal-method=fetch", "--no-sync", "--no-manifest",
 		"--write-recovery-conf"}
 }

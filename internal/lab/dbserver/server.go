@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -14,6 +13,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 )
 
 const (
@@ -45,7 +46,7 @@ type Server struct {
 	spec    Spec
 	dir     string
 	user    *syscall.Credential
-	port    *net.UDPConn
+	ports   *ports.Block // the server listens on the first that the block offers
 	janitor *janitor
 
 	mu      sync.Mutex
@@ -70,10 +71,10 @@ func Start(ctx context.Context, spec Spec) (*Server, error) {
 }
 
 // Addr returns the server's host and port.
-func (s *Server) Addr() string { return s.port.LocalAddr().String() }
+func (s *Server) Addr() string { return s.ports.Address(1) }
 
 // Port returns the server's port.
-func (s *Server) Port() int { return s.port.LocalAddr().(*net.UDPAddr).Port }
+func (s *Server) Port() int { return s.ports.Port(1) }
 
 // Crash stops the server at once, with no checkpoint. It does nothing to a
 // server that is down.
@@ -129,8 +130,8 @@ func (s *Server) Close() error {
 	}
 	s.closed = true
 	err := s.stop()
-	if s.port != nil {
-		_ = s.port.Close()
+	if s.ports != nil {
+		s.ports.Release()
 	}
 	if s.janitor != nil {
 		s.janitor.dismiss()
@@ -162,7 +163,7 @@ func (s *Server) create(ctx context.Context) (err error) {
 			return fmt.Errorf("making the data of %s: %w", s.spec.Name, err)
 		}
 	}
-	s.port, err = reservePort()
+	s.ports, err = ports.Reserve()
 	return err
 }
 

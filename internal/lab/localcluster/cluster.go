@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 )
@@ -41,7 +42,7 @@ type Options struct {
 // A Cluster is safe for concurrent use.
 type Cluster struct {
 	opts   Options
-	ports  *Ports       // nil if attached
+	ports  *ports.Block // nil if attached
 	direct *config.File // the client's file as it was before any Edit
 	nodes  []*server
 	kvs    map[string]*KV
@@ -62,19 +63,23 @@ func Start(ctx context.Context, opts Options) (*Cluster, error) {
 // New reserves ports and writes a new cluster's files. It starts nothing, so that
 // the caller can change them first.
 func New(opts Options) (*Cluster, error) {
-	ports, err := ReservePorts()
+	block, err := ports.Reserve()
 	if err != nil {
 		return nil, err
 	}
 	// The environment may describe a real node, whose store and name are not ours to use.
 	opts.withhold = config.Overrides
-	c := &Cluster{opts: opts, ports: ports}
+	c := &Cluster{opts: opts, ports: block}
 	if err := c.create(); err != nil {
-		ports.Release()
+		block.Release()
 		return nil, err
 	}
 	return c, nil
 }
+
+// ReservePorts reserves the ports for a cluster whose files the caller writes itself.
+// The block's Base serves as the cluster's base port.
+func ReservePorts() (*ports.Block, error) { return ports.Reserve() }
 
 // Attach returns the cluster whose files are in opts.Dir. It starts nothing.
 func Attach(opts Options) (*Cluster, error) {

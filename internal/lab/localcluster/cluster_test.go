@@ -19,20 +19,6 @@ func check(t *testing.T, err error) {
 	}
 }
 
-func TestBlocksOfPortsNeverOverlap(t *testing.T) {
-	// With this many, a choice that ignored the others would collide 7 times in 8.
-	taken := map[int]bool{}
-	for range 30 {
-		ports, err := localcluster.ReservePorts()
-		check(t, err)
-		defer ports.Release()
-		if taken[ports.Base] || ports.Base%100 != 0 {
-			t.Fatalf("got the block at %d after %v", ports.Base, taken)
-		}
-		taken[ports.Base] = true
-	}
-}
-
 func TestProcessesDieAndReturn(t *testing.T) {
 	t.Parallel()
 	c, ctx := pcnodetest.StartCluster(t, localcluster.Options{Nodes: 3, KV: []string{"a"}}), pcnodetest.Context(t)

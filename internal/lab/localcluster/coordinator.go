@@ -8,6 +8,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 	"github.com/paxoscommit/paxoscommit/internal/twopc/plain"
 )
@@ -19,16 +20,16 @@ type Coordinator struct {
 	Token            []byte
 
 	server *server
-	ports  *Ports
+	ports  *ports.Block
 }
 
 // StartCoordinator starts one, whether or not the nodes run. The caller closes it.
 func (c *Cluster) StartCoordinator(ctx context.Context, args ...string) (*Coordinator, error) {
-	ports, err := ReservePorts()
+	block, err := ports.Reserve()
 	if err != nil {
 		return nil, err
 	}
-	co := &Coordinator{Address: ports.Address(1), Metrics: ports.Address(2), Token: c.direct.Token, ports: ports}
+	co := &Coordinator{Address: block.Address(1), Metrics: block.Address(2), Token: c.direct.Token, ports: block}
 	co.server = &server{opts: &c.opts, name: "coordinator", args: append([]string{
 		"coordinator", "--config", c.ClientConfig(), "--dir", filepath.Join(c.opts.Dir, "coordinator"),
 		"--listen", co.Address, "--metrics-listen", co.Metrics, "--log-format", "json",

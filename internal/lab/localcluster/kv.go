@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/resource/kvhook"
@@ -27,14 +28,14 @@ func (c *Cluster) KV(name string) *KV { return c.kvs[name] }
 
 // planKVs gives each server a port above the nodes', and returns their resources.
 func (c *Cluster) planKVs() ([]config.Resource, error) {
-	if most := blockSize - config.PortSpan; len(c.opts.KV) > most {
+	if most := ports.BlockSize - config.PortSpan; len(c.opts.KV) > most {
 		return nil, fmt.Errorf("%d key-value servers are over the limit of %d", len(c.opts.KV), most)
 	}
 	c.kvs = map[string]*KV{}
 	var resources []config.Resource
 	for i, name := range c.opts.KV {
 		dir := filepath.Join(c.opts.Dir, "kv-"+name)
-		kv := &KV{Address: loopback(c.ports.Base + config.PortSpan + i), secret: config.NewSecret(), secretFile: dir + ".key"}
+		kv := &KV{Address: c.ports.Address(config.PortSpan + i), secret: config.NewSecret(), secretFile: dir + ".key"}
 		kv.URL = "kv://:" + kv.secret + "@" + kv.Address
 		kv.server = &server{opts: &c.opts, name: "kv-" + name, args: []string{
 			"kv", "--dir", dir, "--listen", kv.Address, "--secret-file", kv.secretFile, "--log-format", "json",
