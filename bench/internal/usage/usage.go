@@ -2,14 +2,16 @@
 package usage
 
 import (
-	"bufio"
 	"context"
 	"fmt"
 	"io"
+	"maps"
 	"net/http"
-	"strconv"
-	"strings"
+	"slices"
 	"time"
+
+	"github.com/prometheus/common/expfmt"
+	"github.com/prometheus/common/model"
 
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
@@ -110,7 +112,8 @@ const maxMetrics = 4 << 20
 // scraper uses no proxy and keeps no connection.
 var scraper = &http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{DisableKeepAlives: true, DisableCompression: true}}
 
-// Scrape returns each metric of a server, summed over its labels.
+// Scrape returns each metric of a server, summed over its labels. A histogram appears
+// under the names of its series, such as NAME_count.
 func Scrape(ctx context.Context, address string) (map[string]float64, error) {
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, "http://"+address+"/metrics", nil)
 	if err != nil {
@@ -121,14 +124,15 @@ func Scrape(ctx context.Context, address string) (map[string]float64, error) {
 		return nil, err
 	}
 	defer response.Body.Close()
-	metrics := map[string]float64{}
-	lines := bufio.NewScanner(io.LimitReader(response.Body, maxMetrics))
-	for lines.Scan() {
-		line := lines.Text()
-		value, err := strconv.ParseFloat(line[strings.LastIndexByte(line, ' ')+1:], 64)
-		if end := strings.IndexAny(line, "{ "); err == nil && end > 0 && line[0] != '#' {
-			metrics[line[:end]] += value
-		}
+	parser := expfmt.NewTextParser(model.UTF8Validation)
+	families, err := parser.TextToMetricFamilies(io.LimitReader(response.Body, maxMetrics))
+	if err != nil {
+		return nil, err
 	}
-	return metrics, lines.Err()
+	samples, err := expfmt.ExtractSamples(&expfmt.DecodeOptions{}, slices.Collect(maps.Values(families))...)
+	metrics := map[string]float64{}
+	for _, s := range samples {
+		metrics[string(s.Metric[model.MetricNameLabel])] += float64(s.Value)
+	}
+	return metrics, err
 }

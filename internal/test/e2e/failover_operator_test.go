@@ -2,9 +2,7 @@ package e2e
 
 import (
 	"encoding/json"
-	"net/http"
 	"slices"
-	"strconv"
 	"strings"
 )
 
@@ -80,11 +78,9 @@ func (f *failover) counted(resource string) (held, damaged int) {
 func (f *failover) heldMetric(resource string) (most int) {
 	f.t.Helper()
 	for i := range f.Len() {
-		metrics := f.api.ask(i, "GET /metrics", "", http.StatusOK).body
-		_, rest, _ := strings.Cut(metrics, "\npcnode_resource_held_branches{resource=\""+resource+"\"} ")
-		text, _, _ := strings.Cut(rest, "\n")
-		count, _ := strconv.Atoi(text) // a series that is missing counts as zero
-		most = max(most, count)
+		// A series that is missing counts as zero.
+		count := f.api.scrape(i).values[`pcnode_resource_held_branches{resource="`+resource+`"}`]
+		most = max(most, int(count))
 	}
 	return most
 }

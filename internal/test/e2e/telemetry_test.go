@@ -1,12 +1,9 @@
 package e2e
 
 import (
-	"io"
 	"os"
 	"regexp"
 	"slices"
-	"strconv"
-	"strings"
 	"testing"
 	"time"
 
@@ -62,16 +59,6 @@ func (o observed) exporting() []string {
 	return []string{"OTEL_EXPORTER_OTLP_ENDPOINT=" + o.otlp.HTTP, "OTEL_BSP_SCHEDULE_DELAY=50"}
 }
 
-func (o observed) scrape(node int) string {
-	o.t.Helper()
-	resp, err := o.http.Get(o.file.URL(o.Entry(node)) + "/metrics")
-	must(o.t, err)
-	defer resp.Body.Close()
-	text, err := io.ReadAll(resp.Body)
-	must(o.t, err)
-	return string(text)
-}
-
 // value returns the sum of a series over the nodes that are named, or else over all.
 func (o observed) value(series string, nodes ...int) (sum float64) {
 	o.t.Helper()
@@ -79,10 +66,8 @@ func (o observed) value(series string, nodes ...int) (sum float64) {
 		nodes = []int{0, 1, 2}
 	}
 	for _, node := range nodes {
-		_, rest, _ := strings.Cut(o.scrape(node), "\n"+series+" ")
-		text, _, _ := strings.Cut(rest, "\n")
-		value, err := strconv.ParseFloat(text, 64)
-		if err != nil {
+		value, found := o.scrape(node).values[series]
+		if !found {
 			o.t.Fatalf("node %d has no %s", node, series)
 		}
 		sum += value
@@ -102,7 +87,7 @@ func (o observed) comesTo(want float64, series string, nodes ...int) {
 }
 
 func ended(outcome, reason string) string {
-	return `pcnode_transactions_total{outcome="` + outcome + `",reason="` + reason + `"}`
+	return `pcnode_transactions_total{outcome="` + outcome + `", reason="` + reason + `"}`
 }
 
 func (o observed) countsTheSDK() {
@@ -201,11 +186,11 @@ func (o observed) namesAgree() {
 	alerts, err := os.ReadFile("../../../deploy/alerts.yml")
 	must(o.t, err)
 	page := o.scrape(0)
-	if served, listed := names(page, `# TYPE (\w+)`), names(string(manual), "\n\\| `(pcnode_\\w+)"); !slices.Equal(served, listed) {
+	if served, listed := page.families, names(string(manual), "\n\\| `(pcnode_\\w+)"); !slices.Equal(served, listed) {
 		o.t.Errorf("a node serves\n%v\nand the manual lists\n%v", served, listed)
 	}
-	series, used := names(page, `\n(pcnode_\w+)`), names(string(alerts)+string(manual), `\b(pcnode_\w+)[{\[ )]`)
-	if missing := slices.DeleteFunc(slices.Clone(used), func(name string) bool { return slices.Contains(series, name) }); len(used) == 0 || len(missing) > 0 {
+	used := names(string(alerts)+string(manual), `\b(pcnode_\w+)[{\[ )]`)
+	if missing := slices.DeleteFunc(slices.Clone(used), func(name string) bool { return page.names[name] }); len(used) == 0 || len(missing) > 0 {
 		o.t.Errorf("of the %d series in rules and queries, no node serves %v", len(used), missing)
 	}
 }
