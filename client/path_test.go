@@ -1,16 +1,16 @@
 package client_test
 
 import (
-	"encoding/binary"
+	"context"
 	"errors"
-	"io"
-	"net"
 	"os"
 	"sync/atomic"
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -21,15 +21,7 @@ func (f *fixture) untimed(votes *atomic.Int64) *client.Client {
 	must(f.t, err)
 	cfg := client.Config{Token: string(file.Token)}
 	for _, n := range file.Nodes {
-		l, err := net.Listen("tcp", "127.0.0.1:0")
-		must(f.t, err)
-		f.t.Cleanup(func() { l.Close() })
-		cfg.Nodes = append(cfg.Nodes, l.Addr().String())
-		go func() {
-			for app, err := l.Accept(); err == nil; app, err = l.Accept() {
-				go filter(app, n.Address, votes)
-			}
-		}()
+		cfg.Nodes = append(cfg.Nodes, pcnodetest.Proxy(f.t, n.Address, dropRetries(votes)).Addr())
 	}
 	c, err := client.Dial(f.ctx, cfg)
 	must(f.t, err)
@@ -37,30 +29,23 @@ func (f *fixture) untimed(votes *atomic.Int64) *client.Client {
 	return c
 }
 
-func filter(app net.Conn, address string, votes *atomic.Int64) {
-	defer app.Close()
-	node, err := net.Dial("tcp", address)
-	if err != nil {
-		return
-	}
-	defer node.Close()
-	go func() { _, _ = io.Copy(app, node) }() // ends with the connection
-	var codec wire.Codec
-	voted := map[wire.TxID]bool{}
-	for size := uint32(0); binary.Read(app, binary.BigEndian, &size) == nil; {
-		frame, _ := io.ReadAll(io.LimitReader(app, int64(size)))
-		m, _ := codec.Decode(frame) // the handshake's frames are not messages
-		switch m := m.(type) {
-		case wire.Query, wire.Recover:
-			continue
-		case wire.Phase2a:
-			if voted[m.Tx] {
-				continue
+// dropRetries drops what a timer would send, and counts the votes that it lets through.
+func dropRetries(votes *atomic.Int64) faultnet.Hook {
+	return func(context.Context) (toNode, toApp faultnet.Filter) {
+		voted := map[wire.TxID]bool{}
+		return pcnodetest.FilterMessages(func(m wire.Message) bool {
+			switch m := m.(type) {
+			case wire.Query, wire.Recover:
+				return false
+			case wire.Phase2a:
+				if voted[m.Tx] {
+					return false
+				}
+				voted[m.Tx] = true
+				votes.Add(1)
 			}
-			voted[m.Tx] = true
-			votes.Add(1)
-		}
-		_, _ = node.Write(append(binary.BigEndian.AppendUint32(nil, size), frame...)) // as above
+			return true
+		}), nil
 	}
 }
 

@@ -2,9 +2,12 @@ package main
 
 import (
 	"bytes"
-	"net"
+	"context"
 	"sync/atomic"
 	"testing"
+
+	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 // A trap stops a service at one statement, on its way to the database or back, so
@@ -16,22 +19,15 @@ type trap struct {
 	deliver   chan bool     // says what then becomes of it
 }
 
-// A trapper is a proxy for a database.
+// A trapper is a proxy for a database, in which one trap at a time can be set.
 type trapper struct {
 	address string
 	next    atomic.Pointer[trap]
 }
 
 func newTrapper(t *testing.T, database string) *trapper {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	t.Cleanup(func() { l.Close() })
-	p := &trapper{address: l.Addr().String()}
-	go func() {
-		for service, err := l.Accept(); err == nil; service, err = l.Accept() {
-			go p.serve(service, database)
-		}
-	}()
+	p := new(trapper)
+	p.address = pcnodetest.Proxy(t, database, p.hook).Addr()
 	return p
 }
 
@@ -41,40 +37,32 @@ func (p *trapper) set(statement string, answered bool) *trap {
 	return t
 }
 
-func (p *trapper) serve(service net.Conn, address string) {
-	defer service.Close()
-	database, err := net.Dial("tcp", address)
-	if err != nil {
-		return
-	}
+func (p *trapper) hook(ctx context.Context) (toDatabase, toService faultnet.Filter) {
 	var onAnswer atomic.Pointer[trap]
-	go relay(database, service, func(sent []byte) *trap {
+	toDatabase = func(sent []byte) ([]byte, bool) {
 		t := p.next.Load()
 		if t == nil || !bytes.Contains(sent, []byte(t.statement)) || !p.next.CompareAndSwap(t, nil) {
-			return nil
-		} else if t.answered {
-			onAnswer.Store(t)
-			return nil
+			return sent, true
 		}
-		return t
-	})
-	relay(service, database, func([]byte) *trap { return onAnswer.Swap(nil) })
+		if t.answered {
+			onAnswer.Store(t)
+			return sent, true
+		}
+		return sent, t.spring(ctx)
+	}
+	toService = func(answer []byte) ([]byte, bool) {
+		t := onAnswer.Swap(nil)
+		return answer, t == nil || t.spring(ctx)
+	}
+	return toDatabase, toService
 }
 
-func relay(to, from net.Conn, catch func([]byte) *trap) {
-	defer to.Close()
-	for buf := make([]byte, 64<<10); ; {
-		n, err := from.Read(buf)
-		if err != nil {
-			return
-		}
-		if t := catch(buf[:n]); t != nil {
-			if close(t.sprung); !<-t.deliver {
-				return
-			}
-		}
-		if _, err := to.Write(buf[:n]); err != nil {
-			return
-		}
+// spring waits for the test to say whether the bytes that were caught are delivered.
+func (t *trap) spring(ctx context.Context) (deliver bool) {
+	close(t.sprung)
+	select {
+	case deliver = <-t.deliver:
+	case <-ctx.Done():
 	}
+	return deliver
 }

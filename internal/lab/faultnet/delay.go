@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sync/semaphore"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 )
 
 const (
@@ -23,7 +25,7 @@ const (
 // A delayLine holds bytes until they are due. It goes on reading meanwhile, so
 // delays overlap and do not add up.
 type delayLine struct {
-	room    *semaphore.Weighted
+	budget  *semaphore.Weighted // of maxHeld bytes
 	arrived chan struct{}
 
 	mu     sync.Mutex
@@ -39,7 +41,7 @@ type chunk struct {
 func (c chunk) cost() int64 { return int64(len(c.data)) + chunkOverhead }
 
 func newDelayLine() *delayLine {
-	return &delayLine{room: semaphore.NewWeighted(maxHeld), arrived: make(chan struct{}, 1)}
+	return &delayLine{budget: semaphore.NewWeighted(maxHeld), arrived: make(chan struct{}, 1)}
 }
 
 func (d *delayLine) fill(ctx context.Context, from io.Reader, delay *atomic.Int64) {
@@ -47,7 +49,7 @@ func (d *delayLine) fill(ctx context.Context, from io.Reader, delay *atomic.Int6
 	for {
 		n, err := from.Read(buf)
 		c := chunk{bytes.Clone(buf[:n]), time.Now().Add(time.Duration(delay.Load())), err != nil}
-		if d.room.Acquire(ctx, c.cost()) != nil {
+		if d.budget.Acquire(ctx, c.cost()) != nil {
 			return
 		}
 		d.mu.Lock()
@@ -63,37 +65,32 @@ func (d *delayLine) fill(ctx context.Context, from io.Reader, delay *atomic.Int6
 	}
 }
 
-// drain returns after the last chunk, a failed write, or the end of ctx.
-func (d *delayLine) drain(ctx context.Context, to io.Writer) {
+// drain delivers each chunk when it is due, through the filter if there is one. It returns
+// after the last chunk, a failed write, the end of ctx, or a chunk that the filter refuses.
+func (d *delayLine) drain(ctx context.Context, to io.Writer, filter Filter) (refused bool) {
 	var chunks []chunk
 	for {
 		select {
 		case <-d.arrived:
 		case <-ctx.Done():
-			return
+			return false
 		}
 		d.mu.Lock()
 		chunks, d.chunks = d.chunks, chunks[:0]
 		d.mu.Unlock()
 		for i, c := range chunks {
-			if !sleepUntil(ctx, c.due) {
-				return
+			if wait.Sleep(ctx, time.Until(c.due)) != nil {
+				return false
 			}
-			if _, err := to.Write(c.data); err != nil || c.last {
-				return
+			data, ok := filter.apply(c.data)
+			if !ok {
+				return true
+			}
+			if _, err := to.Write(data); err != nil || c.last {
+				return false
 			}
 			chunks[i] = chunk{}
-			d.room.Release(c.cost())
+			d.budget.Release(c.cost())
 		}
 	}
-}
-
-func sleepUntil(ctx context.Context, t time.Time) bool {
-	if wait := time.Until(t); wait > 0 {
-		select {
-		case <-time.After(wait):
-		case <-ctx.Done():
-		}
-	}
-	return ctx.Err() == nil
 }

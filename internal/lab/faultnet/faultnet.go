@@ -1,5 +1,5 @@
 // Package faultnet is a TCP proxy on loopback that delays, partitions or redirects the
-// connections through it, with no need for root.
+// connections through it, with no need for root. A Hook lets a test act on the bytes too.
 package faultnet
 
 import (
@@ -22,6 +22,7 @@ const (
 // A Proxy forwards each connection to one target. It is safe for concurrent use.
 type Proxy struct {
 	listener net.Listener
+	hook     Hook // may be nil
 	delay    atomic.Int64
 	running  sync.WaitGroup
 	control  sync.Mutex // held for the whole of Cut, Heal and Close
@@ -50,7 +51,10 @@ type link struct {
 
 // Listen starts a proxy for target, a host and port, on a free loopback port.
 // The target need not be up.
-func Listen(target string) (*Proxy, error) {
+func Listen(target string) (*Proxy, error) { return ListenWith(target, nil) }
+
+// ListenWith is Listen with a hook for every connection.
+func ListenWith(target string, hook Hook) (*Proxy, error) {
 	if _, _, err := net.SplitHostPort(target); err != nil {
 		return nil, fmt.Errorf("the proxy's target: %w", err)
 	}
@@ -58,7 +62,7 @@ func Listen(target string) (*Proxy, error) {
 	if err != nil {
 		return nil, err
 	}
-	p := &Proxy{listener: l, target: target, links: map[*link]struct{}{}}
+	p := &Proxy{listener: l, hook: hook, target: target, links: map[*link]struct{}{}}
 	p.running.Go(p.accept)
 	return p, nil
 }
@@ -127,13 +131,15 @@ func (p *Proxy) Heal() {
 	case <-m.accepted:
 	case <-time.After(dialTimeout):
 	}
-	if p.mu.Lock(); p.cut {
+	p.mu.Lock()
+	if p.cut {
 		p.heal()
 	}
 }
 
 func (p *Proxy) heal() {
-	p.cut, p.marker = false, nil
+	p.cut = false
+	p.marker = nil
 	for l := range p.links {
 		p.closeLink(l)
 	}
@@ -206,17 +212,24 @@ func (p *Proxy) forward(ctx context.Context, l *link, client net.Conn) {
 		server.Close()
 		return
 	}
+	var toTarget, toClient Filter
+	if p.hook != nil {
+		toTarget, toClient = p.hook(ctx)
+	}
 	var directions sync.WaitGroup
-	directions.Go(func() { p.carry(ctx, client, server) })
-	p.carry(ctx, server, client)
+	directions.Go(func() { p.carry(ctx, l, client, server, toTarget) })
+	p.carry(ctx, l, server, client, toClient)
 	directions.Wait()
 }
 
 // carry moves one direction's bytes, and then its close.
-func (p *Proxy) carry(ctx context.Context, from, to net.Conn) {
+func (p *Proxy) carry(ctx context.Context, l *link, from, to net.Conn, filter Filter) {
 	line := newDelayLine()
 	p.running.Go(func() { line.fill(ctx, from, &p.delay) })
-	line.drain(ctx, to)
+	if refused := line.drain(ctx, to, filter); refused {
+		p.unlessStopped(ctx, func() { p.closeLink(l) })
+		return
+	}
 	p.unlessStopped(ctx, func() { _ = to.(*net.TCPConn).CloseWrite() }) // the peer may have gone
 }
 

@@ -2,6 +2,7 @@ package faultnet
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"io"
 	"math/rand/v2"
@@ -14,7 +15,7 @@ import (
 )
 
 const (
-	patience = 30 * time.Second
+	timeout = 30 * time.Second
 	// quiet is how long a test watches for something that must not happen.
 	quiet = 100 * time.Millisecond
 )
@@ -32,9 +33,11 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func newRig(t *testing.T) rig {
+func newRig(t *testing.T) rig { return newRigWith(t, nil) }
+
+func newRigWith(t *testing.T, hook Hook) rig {
 	target := must(net.Listen("tcp", "127.0.0.1:0")).(*net.TCPListener)
-	p := must(Listen(target.Addr().String()))
+	p := must(ListenWith(target.Addr().String(), hook))
 	t.Cleanup(func() {
 		p.Close()
 		target.Close()
@@ -44,7 +47,7 @@ func newRig(t *testing.T) rig {
 
 func (r rig) own(c net.Conn) *net.TCPConn {
 	r.t.Cleanup(func() { c.Close() })
-	_ = c.SetDeadline(time.Now().Add(patience))
+	_ = c.SetDeadline(time.Now().Add(timeout))
 	return c.(*net.TCPConn)
 }
 
@@ -53,7 +56,7 @@ func (r rig) dial() *net.TCPConn { return r.own(must(net.Dial("tcp", r.Addr())))
 // pair returns both ends of a connection, and fails if the target meets another first.
 func (r rig) pair() (client, server *net.TCPConn) {
 	client = r.dial()
-	_ = r.target.SetDeadline(time.Now().Add(patience))
+	_ = r.target.SetDeadline(time.Now().Add(timeout))
 	server = r.own(must(r.target.Accept()))
 	r.pass(client, server, "ping")
 	r.pass(server, client, "pong")
@@ -75,7 +78,7 @@ func (r rig) wantSilent(c net.Conn) {
 	if n, err := c.Read(make([]byte, 1)); !errors.Is(err, os.ErrDeadlineExceeded) {
 		r.t.Fatalf("read %d bytes and %v, want silence", n, err)
 	}
-	_ = c.SetReadDeadline(time.Now().Add(patience))
+	_ = c.SetReadDeadline(time.Now().Add(timeout))
 }
 
 func (r rig) wantClosed(c net.Conn) {
@@ -136,7 +139,7 @@ func TestDelaysOverlapUpToTheBound(t *testing.T) {
 			t.Errorf("the line took %d bytes with none delivered, want about %d", held, maxHeld)
 		}
 		var out bytes.Buffer
-		line.drain(t.Context(), &out)
+		line.drain(t.Context(), &out, nil)
 		if took := time.Since(began); int64(out.Len()) != source.Size() || took != 2*time.Second {
 			t.Errorf("%d of %d bytes in %v of virtual time, want all in two delays", out.Len(), source.Size(), took)
 		}
@@ -243,4 +246,39 @@ func TestANewTargetGetsOnlyNewConnections(t *testing.T) {
 		t.Errorf("reading a connection that was closed: %v", err)
 	}
 	r.pair()
+}
+
+func TestAFilterChangesHoldsAndRefusesBytes(t *testing.T) {
+	held, release := make(chan struct{}), make(chan struct{})
+	r := newRigWith(t, func(ctx context.Context) (toTarget, toClient Filter) {
+		return func(data []byte) ([]byte, bool) {
+			if string(data) == "hold" {
+				held <- struct{}{}
+				select {
+				case <-release:
+				case <-ctx.Done():
+				}
+				return []byte("changed"), true
+			}
+			return data, string(data) != "refuse"
+		}, nil
+	})
+	client, server := r.pair()
+	must(io.WriteString(client, "hold"))
+	<-held
+	r.wantSilent(server)
+	r.pass(server, client, "refuse") // the other direction has no filter, and is not held
+	release <- struct{}{}
+	if got := must(io.ReadAll(io.LimitReader(server, int64(len("changed"))))); string(got) != "changed" {
+		t.Errorf("got %q", got)
+	}
+
+	must(io.WriteString(client, "refuse"))
+	r.wantClosed(server)
+	r.wantClosed(client)
+
+	client, _ = r.pair()
+	must(io.WriteString(client, "hold"))
+	<-held
+	r.Close() // must not wait for a release
 }

@@ -11,7 +11,6 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
-	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
@@ -32,9 +31,7 @@ func TestARollingUpgradeUnderLoadKeepsEveryOutcome(t *testing.T) {
 	t.Parallel()
 	release, current := previousRelease(t), thisBuild(t)
 	databases := []config.Resource{{Name: "a", Value: newPostgres(t)}, {Name: "b", Value: newPostgres(t)}, {Name: "c", Value: newPostgres(t)}}
-	pathToC, err := faultnet.Listen(postgresServer.Addr())
-	must(t, err)
-	t.Cleanup(pathToC.Close)
+	pathToC := pcnodetest.Proxy(t, postgresServer.Addr(), nil)
 	resources := slices.Clone(databases)
 	resources[2].Value = withHost(t, databases[2].Value, pathToC.Addr())
 	r := &rollout{cluster: startCluster(t, release, resources, databases), builds: []build{release, current}, outcomes: map[string]string{}}

@@ -6,7 +6,6 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
-	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
@@ -35,30 +34,10 @@ func (r *rig) haltAt(step bank.HaltPoint) (kill func(), id string) {
 		teller, id := r.teller(r.ClientConfig(), never, step)
 		return teller.Kill, id
 	}
-	tap, accepted := r.tap(0)
-	routes := map[int]string{0: tap}
-	var proxies []*faultnet.Proxy
-	for i := 1; i < r.Len(); i++ {
-		p, err := faultnet.Listen(r.Entry(i).Address)
-		must(r.t, err)
-		r.t.Cleanup(p.Close)
-		proxies, routes[i] = append(proxies, p), p.Addr()
-	}
-	teller, id := r.teller(r.routed(routes), never, bank.BeforeVotes)
-	for _, p := range proxies {
-		p.Cut()
-	}
-	teller.Resume()
-	select {
-	case <-accepted:
-	case <-r.ctx().Done():
-		r.t.Fatal("the first node never accepted the votes")
-	}
+	teller, id, heal := r.voteAtFirstNodeOnly(never)
 	return func() {
 		teller.Kill()
-		for _, p := range proxies {
-			p.Heal()
-		}
+		heal()
 	}, id
 }
 

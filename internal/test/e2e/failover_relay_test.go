@@ -2,22 +2,23 @@ package e2e
 
 import (
 	"bytes"
-	"io"
-	"net"
+	"context"
 	"regexp"
 	"sync"
 	"testing"
+
+	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 // A relay is an address for a PostgreSQL server that can move to another, and that can stop
 // COMMIT PREPARED on its way. So a test can act between the decision and the commit of any
 // kind of caller, with no hook in the product. It is safe for concurrent use.
 type relay struct {
-	listener net.Listener
+	*faultnet.Proxy
 
 	mu      sync.Mutex
 	changed *sync.Cond
-	target  string
 	rule    commitRule
 	stopped map[string]bool // the branches whose commits it has delayed or failed
 }
@@ -34,29 +35,12 @@ const (
 var commitPrepared = regexp.MustCompile(`COMMIT PREPARED '([^']+)'`)
 
 func newRelay(t testing.TB, target string) *relay {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	r := &relay{listener: listener, target: target, stopped: map[string]bool{}}
+	r := &relay{stopped: map[string]bool{}}
 	r.changed = sync.NewCond(&r.mu)
-	t.Cleanup(func() {
-		listener.Close()
-		r.set(failCommits)
-	})
-	go func() {
-		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
-			go r.forward(conn)
-		}
-	}()
+	r.Proxy = pcnodetest.Proxy(t, target, func(context.Context) (toServer, toClient faultnet.Filter) { return r.filter, nil })
+	// This runs before the proxy is closed, which would wait for a commit that is delayed.
+	t.Cleanup(func() { r.set(failCommits) })
 	return r
-}
-
-func (r *relay) addr() string { return r.listener.Addr().String() }
-
-// pointAt sends new connections to another server. Open ones stay, as when a DNS name moves.
-func (r *relay) pointAt(target string) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.target = target
 }
 
 func (r *relay) set(rule commitRule) {
@@ -75,34 +59,12 @@ func (r *relay) stoppedBranches() (xids []string) {
 	return xids
 }
 
-// forward relies on a short statement arriving in one read, as it does on loopback.
-func (r *relay) forward(client net.Conn) {
-	defer client.Close()
-	r.mu.Lock()
-	target := r.target
-	r.mu.Unlock()
-	server, err := net.Dial("tcp", target)
-	if err != nil {
-		return
+// filter relies on a short statement arriving in one read, as it does on loopback.
+func (r *relay) filter(data []byte) ([]byte, bool) {
+	if !r.admits(data) {
+		data = bytes.ReplaceAll(data, []byte("COMMIT PREPARED"), []byte("REFUSE PREPARED"))
 	}
-	defer server.Close()
-	go func() {
-		_, _ = io.Copy(client, server) // however it ends, the client must see a close
-		client.Close()
-	}()
-	buffer := make([]byte, 64<<10)
-	for {
-		n, err := client.Read(buffer)
-		if err != nil {
-			return
-		}
-		if !r.admits(buffer[:n]) {
-			copy(buffer, bytes.ReplaceAll(buffer[:n], []byte("COMMIT PREPARED"), []byte("REFUSE PREPARED")))
-		}
-		if _, err := server.Write(buffer[:n]); err != nil {
-			return
-		}
-	}
+	return data, true
 }
 
 func (r *relay) admits(data []byte) bool {

@@ -66,7 +66,7 @@ func newFailover(t *testing.T, steady *dbserver.Postgres, l layout) *failover {
 		f.standby = testenv.StartStandby(t, f.primary, l.mode)
 	}
 	f.apps, f.sweepers = newRelay(t, f.primary.Addr()), newRelay(t, f.primary.Addr())
-	if f.sweptAt = f.sweepers.addr(); l.twoHosts {
+	if f.sweptAt = f.sweepers.Addr(); l.twoHosts {
 		f.sweptAt = f.primary.Addr() + "," + f.standby.Addr()
 	}
 	f.pretences = t.TempDir()
@@ -93,7 +93,7 @@ func (f *failover) appURL(resource string) string {
 	if resource == "a" {
 		return f.roles["a"].URL(f.steady.Addr())
 	}
-	return f.roles[resource].URL(f.apps.addr())
+	return f.roles[resource].URL(f.apps.Addr())
 }
 
 func (f *failover) sweptURL(resource string) string {
@@ -176,8 +176,8 @@ func (f *failover) promote() {
 	f.t.Helper()
 	must(f.t, f.standby.Promote(f.ctx()))
 	f.primary = f.standby.Postgres
-	f.apps.pointAt(f.primary.Addr())
-	f.sweepers.pointAt(f.primary.Addr())
+	f.apps.SetTarget(f.primary.Addr())
+	f.sweepers.SetTarget(f.primary.Addr())
 }
 
 func (f *failover) crashAndPromote() {

@@ -7,7 +7,6 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
-	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -64,34 +63,14 @@ func (s site) awaitForgotten(tx wire.TxID) {
 // they have forgotten the abort, which they chose without that node.
 func frozenPastTheRetention(t *testing.T) {
 	s := newSite(t, 3, shortRetention)
-	tap, accepted := s.tap(0)
-	routes := map[int]string{0: tap}
-	var proxies []*faultnet.Proxy
-	for i := 1; i < s.Len(); i++ {
-		p, err := faultnet.Listen(s.Entry(i).Address)
-		must(t, err)
-		t.Cleanup(p.Close)
-		proxies, routes[i] = append(proxies, p), p.Addr()
-	}
-	teller, id := s.teller(s.routed(routes), shortTimeout, bank.BeforeVotes)
-	for _, p := range proxies {
-		p.Cut()
-	}
-	teller.Resume()
-	select {
-	case <-accepted:
-	case <-s.ctx().Done():
-		t.Fatal("the first node never accepted the votes")
-	}
+	teller, id, heal := s.voteAtFirstNodeOnly(shortTimeout)
 	teller.Freeze()
 	s.Node(0).Freeze()
 	s.reconciles()
 	s.Node(0).Thaw()
 	s.awaitForgotten(s.parse(id))
 
-	for _, p := range proxies {
-		p.Heal()
-	}
+	heal()
 	teller.Thaw()
 	end, err := teller.Next(s.ctx())
 	if must(t, err); end.Outcome != "unknown" {

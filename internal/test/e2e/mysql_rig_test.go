@@ -13,6 +13,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -32,10 +33,7 @@ func newMariaFailover(t *testing.T) *mariaFailover {
 	t.Helper()
 	m := &mariaFailover{failover: &failover{}, pair: testenv.StartMariaDBPair(t, "--log-slave-updates")}
 	m.pair.Primary.Exec("CREATE USER teller IDENTIFIED BY 'teller'", "GRANT ALL ON app.* TO teller")
-	var err error
-	m.address, err = faultnet.Listen(m.pair.Primary.Addr())
-	must(t, err)
-	t.Cleanup(m.address.Close)
+	m.address = pcnodetest.Proxy(t, m.pair.Primary.Addr(), nil)
 	m.url, m.pretences = "mysql://teller:teller@"+m.address.Addr()+"/app", t.TempDir()
 	m.rig = newRigWith(t, localcluster.Options{
 		Nodes: 3, KV: []string{"a"}, Webhook: "a", Resources: []config.Resource{{Name: "b", Value: m.url}},

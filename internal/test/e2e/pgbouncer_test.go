@@ -13,7 +13,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
-	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/ops/doctor"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
@@ -144,9 +143,7 @@ func TestApplicationsBehindPgBouncer(t *testing.T) {
 
 	// pg_upgrade leaves the same roles and tables under another system identifier.
 	t.Run("an upgrade under a running application", func(t *testing.T) {
-		name, err := faultnet.Listen(s.Addr())
-		must(t, err)
-		t.Cleanup(name.Close)
+		name := pcnodetest.Proxy(t, s.Addr(), nil)
 		r, _ := s.pooledRig(t, s.at(name.Addr()))
 		c := r.client(r.ClientConfig())
 		r.crowd(c, 1)()

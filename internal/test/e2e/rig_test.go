@@ -119,10 +119,9 @@ func (r *rig) client(configPath string) *client.Client {
 func (r *rig) proxied() (configPath string, proxies []*faultnet.Proxy) {
 	routes := make(map[int]string)
 	for i := range r.Len() {
-		p, err := faultnet.Listen(r.Entry(i).Address)
-		must(r.t, err)
-		r.t.Cleanup(p.Close)
-		proxies, routes[i] = append(proxies, p), p.Addr()
+		p := pcnodetest.Proxy(r.t, r.Entry(i).Address, nil)
+		proxies = append(proxies, p)
+		routes[i] = p.Addr()
 	}
 	return r.routed(routes), proxies
 }

@@ -1,13 +1,15 @@
 package e2e
 
 import (
-	"encoding/binary"
-	"io"
-	"net"
+	"context"
 	"sync"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
+	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -18,36 +20,47 @@ func (r *rig) ready(node int) bool {
 	return status.Ready(r.ctx(), f, r.Entry(node)) == nil
 }
 
-// tap passes one connection through to a node, and closes the channel when the
-// node has accepted a vote.
+// tap returns an address that leads to a node, and a channel that is closed when the
+// node says there that it has accepted a vote.
 func (r *rig) tap(node int) (address string, accepted <-chan struct{}) {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	must(r.t, err)
-	r.t.Cleanup(func() { l.Close() })
 	seen := make(chan struct{})
 	see := sync.OnceFunc(func() { close(seen) })
-	go func() {
-		app, err := l.Accept()
-		if err != nil {
-			return
-		}
-		defer app.Close()
-		server, err := net.Dial("tcp", r.Entry(node).Address)
-		if err != nil {
-			return
-		}
-		go func() {
-			defer server.Close()
-			_, _ = io.Copy(server, app) // ends when the application dies
-		}()
-		var codec wire.Codec
-		for in, size := io.TeeReader(server, app), uint32(0); binary.Read(in, binary.BigEndian, &size) == nil; {
-			frame, _ := io.ReadAll(io.LimitReader(in, int64(size)))
-			m, _ := codec.Decode(frame) // the handshake's frames are not messages
+	proxy := pcnodetest.Proxy(r.t, r.Entry(node).Address, func(context.Context) (toNode, toApp faultnet.Filter) {
+		return nil, pcnodetest.FilterMessages(func(m wire.Message) bool {
 			if _, ok := m.(wire.Phase2b); ok {
 				see()
 			}
+			return true
+		})
+	})
+	return proxy.Addr(), seen
+}
+
+// voteAtFirstNodeOnly starts a transfer, and returns once the first node has accepted its
+// votes. The application is cut off from the other nodes until heal is called.
+func (r *rig) voteAtFirstNodeOnly(timeout time.Duration) (teller *bank.Teller, id string, heal func()) {
+	r.t.Helper()
+	tap, accepted := r.tap(0)
+	routes := map[int]string{0: tap}
+	var proxies []*faultnet.Proxy
+	for i := 1; i < r.Len(); i++ {
+		p := pcnodetest.Proxy(r.t, r.Entry(i).Address, nil)
+		proxies = append(proxies, p)
+		routes[i] = p.Addr()
+	}
+	teller, id = r.teller(r.routed(routes), timeout, bank.BeforeVotes)
+	for _, p := range proxies {
+		p.Cut()
+	}
+	teller.Resume()
+	select {
+	case <-accepted:
+	case <-r.ctx().Done():
+		r.t.Fatal("the first node never accepted the votes")
+	}
+	return teller, id, func() {
+		for _, p := range proxies {
+			p.Heal()
 		}
-	}()
-	return l.Addr().String(), seen
+	}
 }

@@ -2,10 +2,13 @@ package rmtest
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"strings"
+	"sync/atomic"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
+	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -18,6 +21,14 @@ func (f *fixture) via(name, addr string) *fixture {
 	s, remote := f.Connect(f.t, name, addr), *f
 	remote.Source, remote.Resource, remote.Add = s.Source, s.Resource, s.Add
 	return &remote
+}
+
+// viaProxy is via for a new proxy in front of the subject's server. The hook may be nil.
+func (f *fixture) viaProxy(hook faultnet.Hook) (*fixture, *faultnet.Proxy) {
+	proxy, err := faultnet.ListenWith(f.Addr, hook)
+	f.must("starting a proxy", err)
+	f.t.Cleanup(proxy.Close)
+	return f.via(f.Source.Name(), proxy.Addr()), proxy
 }
 
 // An attempt is what an application saw of a branch.
@@ -60,18 +71,20 @@ func longestName(f *fixture) {
 }
 
 // Each request of a branch is lost in turn, and each reply, with its connection.
-func connectionLostAtEachStep(f *fixture) {
-	const leastSteps = 6 // to add, to prepare and to finish, there and back
-	line := newLine(f.t, f.Addr)
-	remote := f.via(f.Source.Name(), line.addr())
+func connectionLostAtEachMessage(f *fixture) {
+	const leastMessages = 6 // to add, to prepare and to finish, there and back
+	// untilLoss counts down the proxy's reads in both directions. The one that brings it to 0 is lost.
+	var untilLoss atomic.Int64
+	countDown := func(data []byte) ([]byte, bool) { return data, untilLoss.Add(-1) != 0 }
+	remote, _ := f.viaProxy(func(context.Context) (toTarget, toClient faultnet.Filter) { return countDown, countDown })
 	for intended := range outcomes {
-		for step := int64(1); ; step++ {
+		for nth := int64(1); ; nth++ {
 			// This would also commit whatever the last round left on a connection.
 			f.eventually("a branch after the loss", func() error { return remote.transact(NewXID(), newKey(), wire.Committed).err() })
 			b, key := &branch{xid: NewXID()}, newKey()
-			line.untilLoss.Store(step)
+			untilLoss.Store(nth)
 			a := remote.transact(b.xid, key, intended)
-			lost := line.untilLoss.Swap(0) <= 0
+			lost := untilLoss.Swap(0) <= 0
 			if a.finish == nil {
 				f.wantListed(b, false)
 				f.wantValue(key, outcomes[a.outcome])
@@ -79,8 +92,9 @@ func connectionLostAtEachStep(f *fixture) {
 			f.sweep(b.xid, key, a.outcome)
 			f.wantFinished(b, key, outcomes[a.outcome])
 			if !lost {
-				if f.must("a branch that lost nothing", a.err()); step <= leastSteps {
-					f.t.Fatalf("a branch took only %d steps", step-1)
+				f.must("a branch that lost nothing", a.err())
+				if nth <= leastMessages {
+					f.t.Fatalf("a branch took only %d messages", nth-1)
 				}
 				break
 			}
@@ -108,8 +122,11 @@ func (f *fixture) sweep(xid wire.XID, key string, outcome wire.Outcome) {
 
 // The other server has no such branch, and nobody may take that for its end.
 func anotherServerBehindTheName(f *fixture) {
-	line := newLine(f.t, f.Addr)
-	remote := f.via(f.Source.Name(), line.addr())
+	remote, proxy := f.viaProxy(nil)
+	moveTo := func(target string) {
+		proxy.SetTarget(target)
+		proxy.CloseConnections()
+	}
 	keys, branches := map[wire.Outcome]string{}, map[wire.Outcome]*branch{}
 	for outcome := range outcomes {
 		keys[outcome] = newKey()
@@ -117,7 +134,7 @@ func anotherServerBehindTheName(f *fixture) {
 	}
 	store := remote.list().Store
 
-	line.leadTo(f.Other(f.t))
+	moveTo(f.Other(f.t))
 	f.eventually("List", func() error {
 		l, err := remote.Resource.List(f.ctx)
 		if err == nil && l.Store == store {
@@ -132,7 +149,7 @@ func anotherServerBehindTheName(f *fixture) {
 		f.wantListed(b, true)
 	}
 
-	line.leadTo(f.Addr)
+	moveTo(f.Addr)
 	for outcome, b := range branches {
 		f.eventually("Finish", func() error { return remote.Resource.Finish(f.ctx, b.xid, outcome) })
 		f.wantFinished(b, keys[outcome], outcomes[outcome])

@@ -64,7 +64,7 @@ func Run(t *testing.T, s Subject) {
 		{"PreparedWorkOutlivesTimeout", preparedWorkOutlivesTimeout},
 		{"WaitersStarveNoFinisher", waitersStarveNoFinisher},
 		{"LongestName", longestName},
-		{"ConnectionLostAtEachStep", connectionLostAtEachStep},
+		{"ConnectionLostAtEachMessage", connectionLostAtEachMessage},
 		{"AnotherServerBehindTheName", anotherServerBehindTheName},
 		{"Crash", crash},
 	} {
