@@ -54,7 +54,8 @@ func Run(ctx context.Context, opts Options, progress io.Writer) (Report, error) 
 	if r.dir, err = os.MkdirTemp("", "pcnode-bench-"); err != nil {
 		return Report{}, err
 	}
-	if err = r.run(ctx); ctx.Err() != nil {
+	err = r.run(ctx)
+	if ctx.Err() != nil {
 		err = errors.New("interrupted")
 	}
 	return Report{r.report}, errors.Join(err, r.site.close(), os.RemoveAll(r.dir))

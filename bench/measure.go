@@ -11,6 +11,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/driver"
 	"github.com/paxoscommit/paxoscommit/bench/internal/report"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -18,19 +19,20 @@ import (
 const (
 	// txTimeout is the SDK's default.
 	txTimeout = 30 * time.Second
-	// patience is what a driver gets beyond its load, to connect and to audit.
-	patience   = 10 * time.Minute
-	killSlices = 60
-	tenths     = 10
-	// unnoticed is how long a victim hangs before it is killed. Loopback would tell of
-	// the death at once, as no network does, and by luck no vote might be in flight.
-	unnoticed = 50 * time.Millisecond
+	// driverAllowance is the time that a driver gets beyond its load, to connect and to audit.
+	driverAllowance = 10 * time.Minute
+	killSlices      = 60
+	tenths          = 10
+	// hangTime is how long a server is frozen before it is killed. On loopback its peers
+	// would learn of the kill at once, which they do not on a real network, and by luck
+	// no vote might be in flight.
+	hangTime = 50 * time.Millisecond
 )
 
 func (r *run) measure(ctx context.Context, t trial) (m report.Measurement, err error) {
 	s := &stack{run: r, trial: t}
 	defer func() { err = errors.Join(err, s.close()) }()
-	ctx, cancel := context.WithTimeout(ctx, r.Warmup+r.Duration+patience)
+	ctx, cancel := context.WithTimeout(ctx, r.Warmup+r.Duration+driverAllowance)
 	defer cancel()
 	if err := s.start(ctx); err != nil {
 		return m, err
@@ -59,8 +61,8 @@ func (s *stack) startDriver(ctx context.Context) (*driver.Child, error) {
 		Slices: tenths, Faulty: s.Kill || s.trial.impaired(), Profile: s.profilePath("driver"),
 	}
 	if s.Kill {
-		// Nobody gives up during the outage.
-		job.Slices, job.Timeout = killSlices, txTimeout+s.Duration
+		job.Slices = killSlices
+		job.Timeout = txTimeout + s.Duration // so that no transaction times out during the outage
 	}
 	for i := 0; i < len(job.Ledgers) && s.Delay > 0; i++ {
 		address, err := job.Ledgers[i].Address()
@@ -77,7 +79,8 @@ func (s *stack) startDriver(ctx context.Context) (*driver.Child, error) {
 	return driver.Start(ctx, []string{s.Binary, "bench-driver"}, job)
 }
 
-// observe has a warm driver measure, between two readings of the servers.
+// observe runs the measurement on a driver that has warmed up, and reads the servers'
+// counters before and after it.
 func (s *stack) observe(ctx context.Context, child *driver.Child) (m report.Measurement, err error) {
 	m.Kind = s.trial.kind
 	before, err := s.meter.Read(ctx)
@@ -109,14 +112,7 @@ func (s *stack) observe(ctx context.Context, child *driver.Child) (m report.Meas
 	return m, err
 }
 
-func sleepUntil(ctx context.Context, t time.Time) error {
-	select {
-	case <-time.After(time.Until(t)):
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
+func sleepUntil(ctx context.Context, t time.Time) error { return wait.Sleep(ctx, time.Until(t)) }
 
 // followDisk returns the bytes that the servers wrote in each tenth.
 func (s *stack) followDisk(ctx context.Context, began time.Time, written int64) (each []int64, err error) {
@@ -128,7 +124,8 @@ func (s *stack) followDisk(ctx context.Context, began time.Time, written int64) 
 		if err != nil {
 			return nil, err
 		}
-		each, written = append(each, now.DiskBytes-written), now.DiskBytes
+		each = append(each, now.DiskBytes-written)
+		written = now.DiskBytes
 		fmt.Fprintf(s.progress, "%s: %d of %d tenths\n", s.trial.name, len(each), tenths)
 	}
 	return each, nil
@@ -141,7 +138,7 @@ func (s *stack) interrupt(ctx context.Context, began time.Time) (*report.Outage,
 	}
 	victim, err := s.meter.FreezeFirst(ctx)
 	silent := time.Now()
-	time.Sleep(unnoticed)
+	time.Sleep(hangTime)
 	victim.Kill()
 	killed := time.Now()
 	if err != nil {

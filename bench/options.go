@@ -70,9 +70,10 @@ func (v variant) impaired() bool { return v.dead || v.slow }
 func variantNamed(name string) (variant, error) {
 	var known []string
 	for _, v := range variants {
-		if known = append(known, v.name); v.name == name {
+		if v.name == name {
 			return v, nil
 		}
+		known = append(known, v.name)
 	}
 	return variant{}, fmt.Errorf("--protocols has %.40q; there are %s", name, strings.Join(known, ", "))
 }
@@ -95,9 +96,9 @@ func (o Options) Check() error {
 		{o.Duration >= minDuration && o.Duration <= maxDuration, fmt.Sprintf("--duration and --steady are from %v to %v", minDuration, maxDuration)},
 		{o.Warmup >= 0 && o.Warmup <= maxDuration, fmt.Sprint("--warmup is from 0 to ", maxDuration)},
 		{o.Delay >= 0 && o.Delay <= maxDelay, fmt.Sprint("--delay is from 0 to ", maxDelay)},
-		{o.Rate == 0 || o.Rate >= 1 && o.Rate <= maxRate, fmt.Sprintf("--rate is from 1 to %.0f transactions a second", maxRate)},
+		{o.Rate == 0 || (o.Rate >= 1 && o.Rate <= maxRate), fmt.Sprintf("--rate is from 1 to %.0f transactions a second", maxRate)},
 		{!o.Kill || !o.Steady, "--kill and --steady exclude each other"},
-		{!overTime || o.Rounds == 1 && len(o.Clients) == 1, "--kill and --steady take one round and one number of --clients"},
+		{!overTime || (o.Rounds == 1 && len(o.Clients) == 1), "--kill and --steady take one round and one number of --clients"},
 	} {
 		if !rule.holds {
 			return errors.New(rule.text)
@@ -116,7 +117,7 @@ func (o Options) checkProtocols() error {
 			return err
 		case v.impaired() && o.Nodes == 1:
 			return fmt.Errorf("%s needs --nodes 3 or 5", name)
-		case o.Kill && (v.impaired() || v.kind != driver.PaxosCommit && v.kind != driver.TwoPhase):
+		case o.Kill && (v.impaired() || (v.kind != driver.PaxosCommit && v.kind != driver.TwoPhase)):
 			return fmt.Errorf("--kill works with paxos-commit and 2pc, not with %s", name)
 		}
 	}

@@ -76,7 +76,7 @@ func (s *site) startKV(ctx context.Context, binary, dir string) error {
 }
 
 func (s *site) startPostgres(ctx context.Context, o Options) ([]Resource, error) {
-	// A node's own connections to a resource, and those of a driver that is closing.
+	// spare allows for the nodes' own connections, and those of a driver that is closing.
 	const spare = 64
 	databases := []Resource{{Name: "pg1"}, {Name: "pg2"}}
 	most := strconv.Itoa((slices.Max(o.Clients) + spare) * ((o.Branches + 1) / len(databases)))
@@ -104,7 +104,9 @@ func (s *site) createTables(ctx context.Context, databases []Resource, accounts 
 	for i := range s.ledgers {
 		db := databases[i%len(databases)]
 		l := &s.ledgers[i]
-		l.Name, l.URL, l.Table = fmt.Sprintf("%.50s-%d", db.Name, i+1), db.URL, fmt.Sprint(prefix, "_", i+1)
+		l.Name = fmt.Sprintf("%.50s-%d", db.Name, i+1)
+		l.URL = db.URL
+		l.Table = fmt.Sprint(prefix, "_", i+1)
 		drop, err := bank.CreateAccounts(ctx, *l, accounts)
 		if drop != nil {
 			s.onClose(drop)
@@ -121,7 +123,8 @@ func (s *site) createTables(ctx context.Context, databases []Resource, accounts 
 func (s *site) configured() (resources []config.Resource, env []string) {
 	for i, l := range s.ledgers {
 		variable := "PCNODE_BENCH_RESOURCE_" + strconv.Itoa(i+1)
-		resources, env = append(resources, config.Resource{Name: l.Name, Value: "env:" + variable}), append(env, variable+"="+l.URL)
+		resources = append(resources, config.Resource{Name: l.Name, Value: "env:" + variable})
+		env = append(env, variable+"="+l.URL)
 	}
 	return resources, env
 }

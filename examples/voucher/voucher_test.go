@@ -9,8 +9,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
-// A step is a statement of a redemption. These are in order.
-type step struct {
+// A stage is a statement of a redemption. These are in order.
+type stage struct {
 	service   func(*rig) *service
 	name, sql string
 }
@@ -23,7 +23,7 @@ const (
 func theHolder(r *rig) *service    { return r.holder }
 func theCollector(r *rig) *service { return r.collector }
 
-var steps = []step{
+var stages = []stage{
 	{theHolder, "the holder's write", "UPDATE vouchers"},
 	{theCollector, "the collector's write", "INSERT INTO redemptions"},
 	{theCollector, "the collector's prepare", "PREPARE TRANSACTION"},
@@ -34,13 +34,13 @@ var steps = []step{
 
 func TestRedemption(t *testing.T) {
 	r := newRig(t)
-	for _, s := range steps[:decided+1] {
+	for _, s := range stages[:decided+1] {
 		t.Run("a rival comes after "+s.name, func(t *testing.T) { r.race(t, s) })
 	}
-	for i, s := range steps {
+	for i, s := range stages {
 		for when, answered := range map[string]bool{"before": false, "after": true} {
 			for _, victim := range []string{"the holder", "the collector", "a node"} {
-				if victim != "a node" || answered && i >= holderPrepares-1 && i <= decided {
+				if victim != "a node" || (answered && i >= holderPrepares-1 && i <= decided) {
 					t.Run(fmt.Sprint(victim, " is killed ", when, " ", s.name), func(t *testing.T) { r.kill(t, victim, i, answered) })
 				}
 			}
@@ -49,19 +49,19 @@ func TestRedemption(t *testing.T) {
 	pcnodetest.Eventually(t, "nothing is in doubt", func() bool { return r.Status(t.Context()).InDoubt == 0 })
 }
 
-// halt starts a redemption, and returns once it is held at the step.
-func (r *rig) halt(t *testing.T, s step, answered bool, redeem func() <-chan int) (*trap, <-chan int) {
+// halt starts a redemption, and returns once it is held at the stage.
+func (r *rig) halt(t *testing.T, s stage, answered bool, redeem func() <-chan int) (*trap, <-chan int) {
 	trap, status := s.service(r).set(s.sql, answered), redeem()
 	select {
 	case <-trap.sprung:
 	case <-pcnodetest.Context(t).Done():
-		t.Fatalf("the step was not reached, and the status is %d", <-status)
+		t.Fatalf("the stage was not reached, and the status is %d", <-status)
 	}
 	return trap, status
 }
 
 // race has a second redemption meet the first while that is under way.
-func (r *rig) race(t *testing.T, s step) {
+func (r *rig) race(t *testing.T, s stage) {
 	redeem := r.issue(t, t.Name())
 	trap, first := r.halt(t, s, true, redeem)
 	second := redeem()
@@ -76,14 +76,14 @@ func (r *rig) race(t *testing.T, s step) {
 
 func (r *rig) kill(t *testing.T, victim string, i int, answered bool) {
 	redeem := r.issue(t, t.Name())
-	trap, told := r.halt(t, steps[i], answered, redeem)
+	trap, told := r.halt(t, stages[i], answered, redeem)
 	dead := map[string]*service{"the holder": r.holder, "the collector": r.collector}[victim]
 	if dead != nil {
 		dead.process.Kill()
 	} else {
 		r.Node(0).Kill()
 	}
-	trap.deliver <- dead != steps[i].service(r)
+	trap.deliver <- dead != stages[i].service(r)
 	status := <-told
 
 	switch dead {

@@ -7,9 +7,9 @@ import (
 )
 
 const (
-	// settleTime is how long recovery gets after a fault.
-	settleTime = 10 * time.Second
-	settlePoll = 20 * time.Millisecond
+	// recoveryTime is how long recovery gets after a fault.
+	recoveryTime = 10 * time.Second
+	recoveryPoll = 20 * time.Millisecond
 )
 
 // balances returns every account of every ledger.
@@ -26,8 +26,9 @@ func (d *driver) balances(ctx context.Context) ([][]int64, error) {
 	return all, nil
 }
 
-// audit believes only the ledgers. Each account must show the same number of
-// transfers in all of them: those that committed, and any whose outcome is unknown.
+// audit checks the ledgers against what the clients were told. Each account must show the
+// same number of transfers in every ledger. That number includes every transfer that
+// committed, and may include those whose outcome is unknown.
 func (d *driver) audit(ctx context.Context, opening [][]int64) error {
 	if err := d.awaitNonePrepared(ctx); err != nil {
 		return err
@@ -36,7 +37,7 @@ func (d *driver) audit(ctx context.Context, opening [][]int64) error {
 	if err != nil {
 		return err
 	}
-	for account, told := range d.tallies {
+	for account, told := range d.told {
 		transfers := closing[1][account] - opening[1][account]
 		if transfers < told.committed || transfers > told.committed+told.unknown {
 			return fmt.Errorf("the audit failed: client %d was told of %d commits and %d unknown outcomes, and %s shows %d transfers",
@@ -53,7 +54,7 @@ func (d *driver) audit(ctx context.Context, opening [][]int64) error {
 }
 
 func (d *driver) awaitNonePrepared(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, settleTime+d.job.Timeout)
+	ctx, cancel := context.WithTimeout(ctx, recoveryTime+d.job.Timeout)
 	defer cancel()
 	began := time.Now()
 	for i := 0; i < len(d.ledgers); {
@@ -62,10 +63,10 @@ func (d *driver) awaitNonePrepared(ctx context.Context) error {
 			return fmt.Errorf("resource %s: %w", d.job.Ledgers[i].Name, err)
 		case n == 0:
 			i++
-		case !d.job.Faulty || time.Since(began) > settleTime:
+		case !d.job.Faulty || time.Since(began) > recoveryTime:
 			return fmt.Errorf("the audit failed: %s still holds %d prepared branches", d.job.Ledgers[i].Name, n)
 		default:
-			time.Sleep(settlePoll)
+			time.Sleep(recoveryPoll)
 		}
 	}
 	return nil

@@ -17,7 +17,7 @@ import (
 )
 
 // Main is a driver's process. Without openEtcd it cannot run the kind Etcd.
-func Main(ctx context.Context, out io.Writer, openEtcd func(address string) (Store, error)) error {
+func Main(ctx context.Context, out io.Writer, openEtcd func(address string) (DecisionLog, error)) error {
 	resume := make(chan os.Signal, 1)
 	signal.Notify(resume, syscall.SIGUSR1)
 	defer signal.Stop(resume)
@@ -44,7 +44,7 @@ func Main(ctx context.Context, out io.Writer, openEtcd func(address string) (Sto
 		return err
 	}
 	defer protocol.Close()
-	d := &driver{job: job, protocol: protocol, tallies: make([]tally, job.Clients)}
+	d := &driver{job: job, protocol: protocol, told: make([]outcomeCounts, job.Clients)}
 	for _, spec := range job.Ledgers {
 		l, err := bank.OpenAccounts(ctx, spec, job.Clients)
 		if err != nil {
@@ -60,7 +60,7 @@ type driver struct {
 	job      Job
 	protocol protocol
 	ledgers  []bank.Accounts
-	tallies  []tally // of each client, the warm-up included
+	told     []outcomeCounts // of each client, the warm-up included
 }
 
 func (d *driver) run(ctx context.Context, pause func(Result) error) error {
@@ -103,6 +103,7 @@ func (d *driver) transfer(account int) work {
 	}
 }
 
+// share returns what one transfer adds to the account in a branch's ledger.
 func (d *driver) share(branch int) int64 {
 	if branch == 0 {
 		return int64(1 - len(d.ledgers))

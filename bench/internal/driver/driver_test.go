@@ -14,10 +14,10 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// newDriver returns the floor on three null ledgers.
+// newDriver returns a driver of the protocol Floor on three null ledgers.
 func newDriver(t *testing.T, job Job) *driver {
 	job.Clients, job.Slices, job.Timeout = 1, tenths, time.Minute
-	d := &driver{job: job, protocol: storing(nowhere{}, job.Timeout), tallies: make([]tally, job.Clients)}
+	d := &driver{job: job, protocol: withDecisionLog(noLog{}, job.Timeout), told: make([]outcomeCounts, job.Clients)}
 	for _, name := range []string{"a", "b", "c"} {
 		spec := bank.Spec{Name: name, URL: resource.NullURL}
 		l, err := bank.OpenAccounts(t.Context(), spec, job.Clients)
@@ -69,14 +69,14 @@ func TestTheAuditCatchesABrokenProtocol(t *testing.T) {
 	}
 }
 
-type refusing struct{ nowhere }
+type refusing struct{ noLog }
 
 func (refusing) Commit(context.Context, wire.TxID) (wire.Outcome, error) { return wire.Aborted, nil }
 
 func TestAFailureNeedsAFault(t *testing.T) {
 	for _, faulty := range []bool{false, true} {
 		d := newDriver(t, Job{Duration: time.Millisecond, Faulty: faulty})
-		d.protocol = storing(refusing{}, time.Minute)
+		d.protocol = withDecisionLog(refusing{}, time.Minute)
 		r, err := d.measure(t.Context())
 		if (err == nil) != faulty || faulty && (r.Aborted == 0 || r.Committed != 0) {
 			t.Errorf("with a fault %v: %+v, %v", faulty, r, err)
@@ -87,10 +87,10 @@ func TestAFailureNeedsAFault(t *testing.T) {
 func TestAnOpenLoopChargesAStallToAllThatItHoldsUp(t *testing.T) {
 	const duration, stall = 100 * time.Millisecond, 300 * time.Millisecond
 	d := newDriver(t, Job{Duration: duration, Rate: 1000})
-	floor, stallOnce := d.protocol.run, sync.OnceFunc(func() { time.Sleep(stall) })
+	run, stallOnce := d.protocol.run, sync.OnceFunc(func() { time.Sleep(stall) })
 	d.protocol.run = func(ctx context.Context, w work) error {
 		stallOnce()
-		return floor(ctx, w)
+		return run(ctx, w)
 	}
 	r, err := d.measure(t.Context())
 	if err != nil || r.Committed != 100 || r.P50 < stall-duration {

@@ -19,7 +19,7 @@ const (
 	PaxosCommit Kind = "paxos-commit"
 	TwoPhase    Kind = "2pc"
 	Etcd        Kind = "2pc-etcd"
-	Floor       Kind = "floor"
+	Floor       Kind = "floor" // stores no decision, so it is a lower bound on the cost of any protocol
 )
 
 // A Job is one measurement. A driver refuses fields that it does not know, so one

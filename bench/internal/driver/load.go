@@ -14,14 +14,14 @@ import (
 )
 
 const (
-	// longest is the most that the histogram tells apart.
+	// longest is the highest latency that the histogram can record.
 	longest = 24 * time.Hour
 	// overtime is how long after its end an open loop goes on with its backlog.
 	overtime = 5 * time.Second
 )
 
-// A tally is what one client was told.
-type tally struct{ committed, unknown int64 }
+// outcomeCounts is what one client was told.
+type outcomeCounts struct{ committed, unknown int64 }
 
 // A stage is a stretch of load: the warm-up, or the measurement.
 type stage struct {
@@ -70,7 +70,7 @@ func (s *stage) now() time.Duration { return time.Since(s.began) }
 
 // closedLoop runs at least one transaction, so any warm-up uses every connection.
 func (s *stage) closedLoop(ctx context.Context, account int) {
-	// A context of its own spares the client a lock that all would share.
+	// Each client has a context of its own, so that clients do not contend for the lock of one.
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	for transfer := s.transfer(account); ctx.Err() == nil; {
@@ -89,8 +89,8 @@ func (s *stage) openLoop(ctx context.Context, account int, due <-chan time.Durat
 	}
 }
 
-// schedule hands out each transaction with the time at which it was due, however
-// late a client takes it. So a stall counts against all that it holds up.
+// schedule hands out each transaction with the time at which it was due, however late a
+// client takes it. So a stall adds to the latency of every transaction that it delays.
 func (s *stage) schedule(ctx context.Context, due chan<- time.Duration) {
 	defer close(due)
 	clock, err := alarm.New()
@@ -116,7 +116,8 @@ func (s *stage) schedule(ctx context.Context, due chan<- time.Duration) {
 	}
 }
 
-// transact returns when the transaction ended: for a commit, when its branches had.
+// transact runs one transaction, and returns the time at which it ended. A commit ends
+// when its branches have committed.
 func (s *stage) transact(ctx context.Context, account int, transfer work, start time.Duration) time.Duration {
 	err := s.protocol.run(ctx, transfer)
 	end := s.now()
@@ -129,7 +130,7 @@ func (s *stage) transact(ctx context.Context, account int, transfer work, start 
 	switch {
 	case err == nil:
 		s.result.Committed++
-		s.tallies[account].committed++
+		s.told[account].committed++
 		if end < s.length {
 			s.result.Timeline[int64(end)*int64(s.job.Slices)/int64(s.length)]++
 		}
@@ -137,7 +138,7 @@ func (s *stage) transact(ctx context.Context, account int, transfer work, start 
 		s.result.Aborted++
 	default:
 		s.result.Unknown++
-		s.tallies[account].unknown++
+		s.told[account].unknown++
 	}
 	return end
 }

@@ -25,15 +25,15 @@ type protocol struct {
 	io.Closer
 }
 
-// A Store keeps the decisions of an application that is its own coordinator.
-type Store interface {
+// A DecisionLog keeps the decisions of an application that is its own coordinator.
+type DecisionLog interface {
 	// Commit stores a commit unless the transaction has a decision already, and
 	// returns the one that stands.
 	Commit(ctx context.Context, id wire.TxID) (wire.Outcome, error)
 	Close() error
 }
 
-func connect(ctx context.Context, job Job, openEtcd func(string) (Store, error)) (protocol, error) {
+func connect(ctx context.Context, job Job, openEtcd func(string) (DecisionLog, error)) (protocol, error) {
 	switch {
 	case job.Kind == PaxosCommit:
 		c, err := client.Dial(ctx, client.Config{Nodes: job.Addresses, Token: job.Token})
@@ -45,10 +45,10 @@ func connect(ctx context.Context, job Job, openEtcd func(string) (Store, error))
 		c := plain.NewClient(job.Addresses[0], []byte(job.Token))
 		return baseline(c, c, job.Timeout), nil
 	case job.Kind == Floor:
-		return storing(nowhere{}, job.Timeout), nil
+		return withDecisionLog(noLog{}, job.Timeout), nil
 	case job.Kind == Etcd && openEtcd != nil:
-		store, err := openEtcd(job.Addresses[0])
-		return storing(store, job.Timeout), err
+		decisions, err := openEtcd(job.Addresses[0])
+		return withDecisionLog(decisions, job.Timeout), err
 	default:
 		return protocol{}, fmt.Errorf("this driver cannot run %q", job.Kind)
 	}
@@ -60,17 +60,17 @@ func baseline(d plain.Decider, closer io.Closer, timeout time.Duration) protocol
 	}, closer}
 }
 
-func storing(store Store, timeout time.Duration) protocol {
-	return baseline(&ownCoordinator{store: store, tag: wire.Tag(rand.Uint64N(1 << 48)), self: wire.Incarnation(rand.Uint64())}, store, timeout)
+func withDecisionLog(decisions DecisionLog, timeout time.Duration) protocol {
+	return baseline(&ownCoordinator{decisions: decisions, tag: wire.Tag(rand.Uint64N(1 << 48)), self: wire.Incarnation(rand.Uint64())}, decisions, timeout)
 }
 
-// An ownCoordinator pays for the decision alone: it never removes one, and has no
-// recovery to run beside it.
+// An ownCoordinator is an application that decides its own transactions. It costs only
+// the write of each decision, since it never removes one and runs no recovery.
 type ownCoordinator struct {
-	store   Store
-	tag     wire.Tag
-	self    wire.Incarnation
-	counter atomic.Uint64
+	decisions DecisionLog
+	tag       wire.Tag
+	self      wire.Incarnation
+	counter   atomic.Uint64
 }
 
 func (c *ownCoordinator) Begin(_ context.Context, timeout time.Duration) (wire.TxID, error) {
@@ -78,7 +78,7 @@ func (c *ownCoordinator) Begin(_ context.Context, timeout time.Duration) (wire.T
 }
 
 func (c *ownCoordinator) Decide(ctx context.Context, id wire.TxID, _ int) (wire.Outcome, error) {
-	outcome, err := c.store.Commit(ctx, id)
+	outcome, err := c.decisions.Commit(ctx, id)
 	if outcome == wire.Aborted {
 		err = errors.New("an abort was stored first")
 	}
@@ -87,8 +87,8 @@ func (c *ownCoordinator) Decide(ctx context.Context, id wire.TxID, _ int) (wire.
 
 func (*ownCoordinator) End(wire.TxID, twopc.Set) {}
 
-// nowhere is the floor's store.
-type nowhere struct{}
+// noLog keeps no decision, as the protocol Floor requires.
+type noLog struct{}
 
-func (nowhere) Commit(context.Context, wire.TxID) (wire.Outcome, error) { return wire.Committed, nil }
-func (nowhere) Close() error                                            { return nil }
+func (noLog) Commit(context.Context, wire.TxID) (wire.Outcome, error) { return wire.Committed, nil }
+func (noLog) Close() error                                            { return nil }

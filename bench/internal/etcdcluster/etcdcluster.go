@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/usage"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
@@ -43,7 +44,7 @@ func Find() (string, error) {
 
 // A Cluster is a running etcd.
 type Cluster struct {
-	Members []usage.Server // clients use the address of the metrics
+	Members []usage.Server // each serves its clients at the address of its metrics
 	Leader  string         // the leader's address
 
 	dir   string
@@ -79,7 +80,8 @@ func (c *Cluster) start(route func(string) (string, error)) error {
 		if err != nil {
 			return err
 		}
-		peers, founders = append(peers, address), append(founders, name(i)+"=http://"+address)
+		peers = append(peers, address)
+		founders = append(founders, name(i)+"=http://"+address)
 	}
 	for i := range size {
 		if err := c.startMember(i, peers[i], strings.Join(founders, ",")); err != nil {
@@ -128,17 +130,16 @@ func (c *Cluster) awaitLeader(ctx context.Context) error {
 				return fmt.Errorf("%s exited while starting; its log ends: %s", name(i), log[bytes.LastIndexByte(log, '\n')+1:])
 			}
 			metrics, _ := usage.Scrape(ctx, m.Metrics) // it may not be listening yet
-			if led += int(metrics["etcd_server_has_leader"]); metrics["etcd_server_is_leader"] == 1 {
+			led += int(metrics["etcd_server_has_leader"])
+			if metrics["etcd_server_is_leader"] == 1 {
 				c.Leader = m.Metrics
 			}
 		}
 		if led == size && c.Leader != "" {
 			return nil
 		}
-		select {
-		case <-time.After(pollInterval):
-		case <-ctx.Done():
-			return fmt.Errorf("etcd has elected no leader: %w", ctx.Err())
+		if err := wait.Sleep(ctx, pollInterval); err != nil {
+			return fmt.Errorf("etcd has elected no leader: %w", err)
 		}
 	}
 }

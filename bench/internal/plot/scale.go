@@ -53,7 +53,8 @@ func roundNumbers(least, most float64, digits ...float64) (numbers []float64) {
 			if v <= least {
 				numbers = numbers[:0]
 			}
-			if numbers = append(numbers, v); v >= most {
+			numbers = append(numbers, v)
+			if v >= most {
 				return numbers
 			}
 		}

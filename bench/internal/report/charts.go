@@ -36,7 +36,8 @@ func (r *Report) overTime(title string, timeline func(*Row) []float64) plot.Char
 		X: plot.Axis{Label: "seconds"}, Y: plot.Axis{Label: "transactions a second"},
 	}
 	for _, row := range r.Results {
-		s, tps := plot.Series{Name: row.Protocol, Style: slices.Index(styles, row.Protocol)}, timeline(row)
+		s := plot.Series{Name: row.Protocol, Style: slices.Index(styles, row.Protocol)}
+		tps := timeline(row)
 		for i, y := range tps {
 			s.Points = append(s.Points, plot.Point{X: (float64(i) + 0.5) * r.DurationS / float64(len(tps)), Y: y})
 		}
@@ -54,7 +55,8 @@ func (r *Report) latency() plot.Chart {
 	for _, row := range rows {
 		i := slices.IndexFunc(c.Series, func(s plot.Series) bool { return s.Name == row.Protocol })
 		if i < 0 {
-			i, c.Series = len(c.Series), append(c.Series, plot.Series{Name: row.Protocol, Style: slices.Index(styles, row.Protocol)})
+			i = len(c.Series)
+			c.Series = append(c.Series, plot.Series{Name: row.Protocol, Style: slices.Index(styles, row.Protocol)})
 		}
 		c.Series[i].Points = append(c.Series[i].Points, plot.Point{X: row.TPS, Y: row.P50Ms, Whisker: row.P99Ms, Label: strconv.Itoa(row.Clients)})
 	}

@@ -55,11 +55,14 @@ func outageOf(m Measurement, seconds float64) *Outage {
 		var sum, slices float64
 		for i, tps := range o.TPS {
 			if start := float64(i) * width; start >= from && start+width <= to {
-				sum, slices = sum+tps, slices+1
+				sum += tps
+				slices++
 			}
 		}
 		return ratio(sum, slices)
 	}
-	o.TPSBefore, o.TPSDuring, o.TPSAfter = between(0, o.KilledS), between(o.KilledS, o.RestartedS), between(o.RestartedS, seconds+width)
+	o.TPSBefore = between(0, o.KilledS)
+	o.TPSDuring = between(o.KilledS, o.RestartedS)
+	o.TPSAfter = between(o.RestartedS, seconds+width)
 	return &o
 }

@@ -122,12 +122,15 @@ func (r *Report) Add(protocol string, clients int, m Measurement) Figures {
 	}
 	f := figuresOf(m)
 	row.Rounds = append(row.Rounds, f)
-	row.Committed, row.Aborted = row.Committed+m.Committed, row.Aborted+m.Aborted
-	row.Unknown, row.Unstarted = row.Unknown+m.Unknown, row.Unstarted+m.Unstarted
+	row.Committed += m.Committed
+	row.Aborted += m.Aborted
+	row.Unknown += m.Unknown
+	row.Unstarted += m.Unstarted
 	for _, peak := range m.Servers.PeakBytes {
 		row.PeakRSSMiB = max(row.PeakRSSMiB, mib(peak))
 	}
-	row.Steady, row.Kill = steadyOf(m, r.DurationS), outageOf(m, r.DurationS)
+	row.Steady = steadyOf(m, r.DurationS)
+	row.Kill = outageOf(m, r.DurationS)
 	row.summarise()
 	for _, other := range r.Results {
 		r.compare(other)
@@ -178,8 +181,8 @@ func (row *Row) summarise() {
 	}
 }
 
-// yardsticks returns the protocols that a row is compared with.
-func (row *Row) yardsticks() []string {
+// baselines returns the protocols that a row is compared with.
+func (row *Row) baselines() []string {
 	names := []string{string(driver.TwoPhase)}
 	if row.kind == driver.PaxosCommit {
 		names = append(names, string(driver.Etcd), string(driver.PaxosCommit))
@@ -189,7 +192,7 @@ func (row *Row) yardsticks() []string {
 
 func (r *Report) compare(row *Row) {
 	row.Against = map[string]Ratios{}
-	for _, name := range row.yardsticks() {
+	for _, name := range row.baselines() {
 		other := r.row(name, row.Clients)
 		if other == nil {
 			continue
@@ -208,7 +211,7 @@ func spreadOf(values []float64) Spread {
 	return Spread{Median: (v[(n-1)/2] + v[n/2]) / 2, Min: v[0], Max: v[n-1]}
 }
 
-// ratio gives 0 for what has no value, since JSON has no infinity.
+// ratio returns 0 for a division by zero, since JSON has no infinity.
 func ratio(a, b float64) float64 {
 	if b == 0 {
 		return 0

@@ -103,7 +103,7 @@ func speed(row *Row) []string {
 }
 
 func ratios(row *Row) (lines []string) {
-	for _, name := range row.yardsticks() {
+	for _, name := range row.baselines() {
 		if x, ok := row.Against[name]; ok {
 			lines = append(lines, cells(name, number(x.TPS.Median)+"x", span(x.TPS.Min, x.TPS.Max), number(x.P50.Median)+"x", span(x.P50.Min, x.P50.Max)))
 		}

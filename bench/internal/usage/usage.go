@@ -97,7 +97,8 @@ func (s Server) read(ctx context.Context) (Sample, error) {
 	sum := func(names []string) (total float64) {
 		for _, name := range names {
 			value, found := metrics[name]
-			if total += value; !found && err == nil {
+			total += value
+			if !found && err == nil {
 				err = fmt.Errorf("the server at %s has no metric %s", s.Metrics, name)
 			}
 		}

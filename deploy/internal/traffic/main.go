@@ -25,9 +25,9 @@ import (
 )
 
 const (
-	pause    = 25 * time.Millisecond
-	timeout  = 5 * time.Second
-	patience = time.Minute
+	pause           = 25 * time.Millisecond
+	timeout         = 5 * time.Second
+	recoveryTimeout = time.Minute
 )
 
 func main() {
@@ -87,9 +87,9 @@ func serve(ctx context.Context, r config.Resource) error {
 	return nil
 }
 
-// printBalances waits until no branch is prepared.
+// printBalances first waits until no branch is prepared, so that the balances are final.
 func printBalances(ctx context.Context, ledgers bank.Ledgers) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, recoveryTimeout)
 	defer cancel()
 	for ; ; time.Sleep(pause) {
 		prepared, err := ledgers.Prepared(ctx)

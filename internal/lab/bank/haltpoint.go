@@ -13,7 +13,7 @@ import (
 // A HaltPoint is a moment in the commit of a transaction with two branches.
 type HaltPoint string
 
-// The steps, in order.
+// The halt points, in order.
 const (
 	BeforePrepare   HaltPoint = "before-prepare"
 	BetweenPrepares HaltPoint = "between-prepares"
@@ -22,46 +22,48 @@ const (
 	BetweenCommits  HaltPoint = "between-commits"
 )
 
-// HaltPoints lists every step.
+// HaltPoints lists every halt point.
 var HaltPoints = []HaltPoint{BeforePrepare, BetweenPrepares, BeforeVotes, AfterDecision, BetweenCommits}
 
 // WithHaltPoints returns a view of tx whose two branches prepare and finish in turn,
-// and call reach at each step. It wraps the resources, so the SDK runs unchanged.
-func WithHaltPoints(tx rm.Tx, reach func(HaltPoint)) rm.Tx { return &stepper{tx: tx, reach: reach} }
+// and call reach at each halt point. It wraps the resources, so the SDK runs unchanged.
+func WithHaltPoints(tx rm.Tx, reach func(HaltPoint)) rm.Tx {
+	return &haltingTx{inner: tx, reach: reach}
+}
 
-type stepper struct {
-	tx    rm.Tx
+type haltingTx struct {
+	inner rm.Tx
 	reach func(HaltPoint)
 
 	mu                 sync.Mutex // held while a branch prepares or finishes
 	prepared, finished int
 }
 
-func (s *stepper) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
-	w, err := s.tx.Enlist(ctx, steppedSource{src, s})
+func (h *haltingTx) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
+	w, err := h.inner.Enlist(ctx, haltingSource{src, h})
 	if err != nil {
 		return nil, err
 	}
-	return w.(steppedWork).Work, nil
+	return w.(haltingWork).Work, nil
 }
 
-type steppedSource struct {
+type haltingSource struct {
 	rm.Source
-	s *stepper
+	tx *haltingTx
 }
 
-func (src steppedSource) Begin(ctx context.Context, xid wire.XID, timeout time.Duration) (rm.Work, error) {
+func (src haltingSource) Begin(ctx context.Context, xid wire.XID, timeout time.Duration) (rm.Work, error) {
 	w, err := src.Source.Begin(ctx, xid, timeout)
-	return steppedWork{w, src.s}, err
+	return haltingWork{w, src.tx}, err
 }
 
-type steppedWork struct {
+type haltingWork struct {
 	rm.Work
-	s *stepper
+	tx *haltingTx
 }
 
 // Serial passes on the branch's serial, if it has one.
-func (w steppedWork) Serial() uint64 {
+func (w haltingWork) Serial() uint64 {
 	if numbered, ok := w.Work.(branchset.Numbered); ok {
 		return numbered.Serial()
 	}
@@ -69,7 +71,7 @@ func (w steppedWork) Serial() uint64 {
 }
 
 // Origin passes on where the branch was prepared, if it knows.
-func (w steppedWork) Origin() wire.Origin {
+func (w haltingWork) Origin() wire.Origin {
 	if located, ok := w.Work.(branchset.Located); ok {
 		return located.Origin()
 	}
@@ -77,31 +79,33 @@ func (w steppedWork) Origin() wire.Origin {
 }
 
 // RequireFinishers passes on the nodes' roles, if the branch has an owner.
-func (w steppedWork) RequireFinishers(roles []string) {
+func (w haltingWork) RequireFinishers(roles []string) {
 	if owned, ok := w.Work.(branchset.Owned); ok {
 		owned.RequireFinishers(roles)
 	}
 }
 
-func (w steppedWork) Prepare(ctx context.Context) error {
-	w.s.mu.Lock()
-	defer w.s.mu.Unlock()
-	if w.s.prepared++; w.s.prepared == 1 {
-		w.s.reach(BeforePrepare)
+func (w haltingWork) Prepare(ctx context.Context) error {
+	w.tx.mu.Lock()
+	defer w.tx.mu.Unlock()
+	w.tx.prepared++
+	if w.tx.prepared == 1 {
+		w.tx.reach(BeforePrepare)
 		return w.Work.Prepare(ctx)
 	}
-	w.s.reach(BetweenPrepares)
-	defer w.s.reach(BeforeVotes)
+	w.tx.reach(BetweenPrepares)
+	defer w.tx.reach(BeforeVotes)
 	return w.Work.Prepare(ctx)
 }
 
-func (w steppedWork) Finish(ctx context.Context, outcome wire.Outcome) error {
-	w.s.mu.Lock()
-	defer w.s.mu.Unlock()
-	if w.s.finished++; w.s.finished == 1 {
-		w.s.reach(AfterDecision)
+func (w haltingWork) Finish(ctx context.Context, outcome wire.Outcome) error {
+	w.tx.mu.Lock()
+	defer w.tx.mu.Unlock()
+	w.tx.finished++
+	if w.tx.finished == 1 {
+		w.tx.reach(AfterDecision)
 	} else {
-		w.s.reach(BetweenCommits)
+		w.tx.reach(BetweenCommits)
 	}
 	return w.Work.Finish(ctx, outcome)
 }

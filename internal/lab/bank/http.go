@@ -22,7 +22,7 @@ type Scripted interface {
 	RunScript(ctx context.Context, s Script, keys []string, delta int64) error
 }
 
-// run stops at the first error.
+// run executes Begin, adds to each key, and executes Prepare. It stops at the first error.
 func (s Script) run(exec func(sql string) error, add func(key string) error, keys []string) error {
 	for _, part := range []struct {
 		do   func(string) error
@@ -37,7 +37,8 @@ func (s Script) run(exec func(sql string) error, add func(key string) error, key
 	return nil
 }
 
-// ErrRefused is a reply that no fault explains.
+// ErrRefused means that a node rejected a request for a reason other than being
+// unavailable, which no injected fault can cause.
 var ErrRefused = errors.New("a node refused the request")
 
 // An HTTPCaller sends each request of the HTTP API to the next node. It is not safe
@@ -48,7 +49,7 @@ type HTTPCaller struct {
 	sent   int
 }
 
-// An HTTPReply is to a begin, a commit or an abort.
+// An HTTPReply is the answer to a begin, a commit or an abort.
 type HTTPReply struct {
 	ID, Outcome, Reason, Detail string
 	Branches                    []Script

@@ -63,11 +63,11 @@ func (t *Teller) Next(ctx context.Context) (Event, error) {
 	}
 }
 
-// Await waits until the teller halts at the step, and returns its transaction's id.
-func (t *Teller) Await(ctx context.Context, step HaltPoint) (id string, err error) {
+// Await waits until the teller halts at the point, and returns its transaction's id.
+func (t *Teller) Await(ctx context.Context, point HaltPoint) (id string, err error) {
 	e, err := t.Next(ctx)
-	if err == nil && e.Halted != step {
-		err = fmt.Errorf("the teller did not halt %s: %+v", step, e)
+	if err == nil && e.Halted != point {
+		err = fmt.Errorf("the teller did not halt %s: %+v", point, e)
 	}
 	return e.ID, err
 }

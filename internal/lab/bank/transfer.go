@@ -48,7 +48,7 @@ type Transfer struct {
 	Account string
 	Amount  int64
 	Timeout time.Duration
-	// The teller reports each of these steps, and waits there for SIGUSR1.
+	// The teller reports each of these points, and waits there for SIGUSR1.
 	HaltAt []HaltPoint
 	// Coordinator, if set, is the address of a plain 2PC coordinator to use in
 	// place of the nodes.
@@ -85,8 +85,8 @@ func (t Transfer) Run(ctx context.Context, out io.Writer) error {
 
 	var end Event
 	events := json.NewEncoder(out)
-	halt := func(step HaltPoint) {
-		if slices.Contains(t.HaltAt, step) && events.Encode(Event{ID: end.ID, Halted: step}) == nil {
+	halt := func(point HaltPoint) {
+		if slices.Contains(t.HaltAt, point) && events.Encode(Event{ID: end.ID, Halted: point}) == nil {
 			select {
 			case <-resume:
 			case <-ctx.Done():
@@ -97,7 +97,8 @@ func (t Transfer) Run(ctx context.Context, out io.Writer) error {
 		end.ID = id
 		return ledgers.Move(ctx, WithHaltPoints(tx, halt), t.Account, t.Amount)
 	})
-	if end.Outcome = Outcome(err); err != nil {
+	end.Outcome = Outcome(err)
+	if err != nil {
 		end.Error = err.Error()
 	}
 	return events.Encode(end)

@@ -22,7 +22,8 @@ func (s *Server) WriteFile(name, text string) error {
 	if err := errors.Join(err, file.Close()); err != nil {
 		return err
 	}
-	// A rename follows no link that the directory's owner may have put there.
+	// The server's user owns the directory, and may have put a symbolic link at this name.
+	// A rename replaces the link, where opening the name would follow it.
 	return os.Rename(file.Name(), filepath.Join(s.dir, name))
 }
 

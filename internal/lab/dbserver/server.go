@@ -34,8 +34,8 @@ type Spec struct {
 	// if there is none. Serve is the command that serves it.
 	Install func(dir string) []string
 	Serve   func(dir string, port int) []string
-	// Ready goes by what the server publishes. A probe of the port could be
-	// answered by whoever else got there first.
+	// Ready reads the server's own files to tell whether it accepts connections. It must
+	// not probe the port, where another process could answer.
 	Ready func(dir string, pid int) bool
 	// Crash stops the server at once, so that the next start recovers from its log.
 	Crash syscall.Signal
@@ -46,7 +46,7 @@ type Server struct {
 	spec    Spec
 	dir     string
 	user    *syscall.Credential
-	ports   *ports.Block // the server listens on the first that the block offers
+	ports   *ports.Block // of which the server uses one
 	janitor *janitor
 
 	mu      sync.Mutex
@@ -215,7 +215,8 @@ func (s *Server) run(command []string) (*process, error) {
 		return nil, err
 	}
 	defer log.Close()
-	// A rename follows no link that the directory's owner may have put there.
+	// The server's user owns the directory, and may have put a symbolic link at this name.
+	// A rename replaces the link, where opening the name would follow it.
 	if err := os.Rename(log.Name(), filepath.Join(s.dir, LogFile)); err != nil {
 		return nil, err
 	}

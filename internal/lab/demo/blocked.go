@@ -16,7 +16,8 @@ const outage = 2 * time.Second
 type TwoPhaseReport struct {
 	Transaction string `json:"transaction"`
 	Outcome     string `json:"outcome"`
-	// LocksHeldMs after the kill a waiter still had no lock, and Prepared branches were listed.
+	// LocksHeldMs is the time from the kill until the end of the outage, when another
+	// transaction was still waiting for the locks. Prepared counts the branches that held them.
 	LocksHeldMs  float64 `json:"locks_held_ms"`
 	Prepared     int     `json:"prepared"`
 	LocksFreedMs float64 `json:"locks_freed_ms"`
@@ -44,7 +45,7 @@ func (d *demo) block(ctx context.Context) (err error) {
 	teller.Kill()
 	granted := make(chan error, 1)
 	go func() { granted <- d.ledgers.AwaitLocks(ctx, account) }()
-	if err := d.sitOut(ctx, killed, granted); err != nil {
+	if err := d.awaitOutage(ctx, killed, granted); err != nil {
 		return err
 	}
 	d.say("Restarting the coordinator, since nobody else knows the outcome.")
@@ -55,11 +56,11 @@ func (d *demo) block(ctx context.Context) (err error) {
 		return err
 	}
 	d.report.TwoPhase.LocksFreedMs = milliseconds(time.Since(killed))
-	return d.retellRestart(ctx, coordinator, killed, branches)
+	return d.printRestart(ctx, coordinator, killed, branches)
 }
 
-// sitOut watches a waiter for the locks during the outage.
-func (d *demo) sitOut(ctx context.Context, killed time.Time, granted <-chan error) error {
+// awaitOutage lets the outage pass, and fails if the locks are granted meanwhile.
+func (d *demo) awaitOutage(ctx context.Context, killed time.Time, granted <-chan error) error {
 	select {
 	case err := <-granted:
 		return errors.Join(errors.New("the wait for the locks ended while the coordinator was down"), err)
@@ -76,7 +77,7 @@ func (d *demo) sitOut(ctx context.Context, killed time.Time, granted <-chan erro
 	return nil
 }
 
-func (d *demo) retellRestart(ctx context.Context, coordinator *localcluster.Coordinator, killed time.Time, branches int) error {
+func (d *demo) printRestart(ctx context.Context, coordinator *localcluster.Coordinator, killed time.Time, branches int) error {
 	r := &d.report.TwoPhase
 	events, err := awaitLogged(ctx, coordinator.Recoveries, r.Transaction, branches)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -33,15 +34,15 @@ func (d *demo) crash(ctx context.Context) error {
 	}
 	d.report.LocksFreedMs = milliseconds(time.Since(killed))
 
-	if err := d.retell(ctx, killed, branches); err != nil {
+	if err := d.printRecovery(ctx, killed, branches); err != nil {
 		return err
 	}
 	d.say("The locks were free %.0f ms after the kill.\n", d.report.LocksFreedMs)
 	return nil
 }
 
-// retell prints what the nodes logged about the transaction.
-func (d *demo) retell(ctx context.Context, killed time.Time, branches int) error {
+// printRecovery prints what the nodes logged about the transaction.
+func (d *demo) printRecovery(ctx context.Context, killed time.Time, branches int) error {
 	events, err := awaitLogged(ctx, d.cluster.Recoveries, d.report.Transaction, branches)
 	if err != nil {
 		return fmt.Errorf("the nodes: %w", err)
@@ -95,10 +96,8 @@ func awaitLogged(ctx context.Context, read func(tx string) ([]localcluster.Recov
 		if err != nil || finished >= branches {
 			return events, err
 		}
-		select {
-		case <-time.After(5 * time.Millisecond):
-		case <-ctx.Done():
-			return nil, fmt.Errorf("%d of %d branches were logged: %w", finished, branches, ctx.Err())
+		if err := wait.Sleep(ctx, 5*time.Millisecond); err != nil {
+			return nil, fmt.Errorf("%d of %d branches were logged: %w", finished, branches, err)
 		}
 	}
 }

@@ -111,7 +111,7 @@ func (d *demo) open(ctx context.Context) error {
 }
 
 func (d *demo) trade(ctx context.Context) error {
-	transfers, each, err := spell(func() error {
+	transfers, each, err := timeTransfers(func() error {
 		return d.client.Run(ctx, func(ctx context.Context, tx *client.Tx) error { return d.ledgers.Move(ctx, tx, account, 1) })
 	})
 	if err != nil {
@@ -123,7 +123,7 @@ func (d *demo) trade(ctx context.Context) error {
 	return nil
 }
 
-// audit believes only the resources.
+// audit reads the balances from the resources, and does not rely on what the nodes say.
 func (d *demo) audit(ctx context.Context) error {
 	balances, err := d.ledgers.Sums(ctx, account)
 	if err != nil {
@@ -133,7 +133,9 @@ func (d *demo) audit(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	d.report.Balances, d.report.Total, d.report.Prepared = balances, balances[0]+balances[1], len(prepared)
+	d.report.Balances = balances
+	d.report.Total = balances[0] + balances[1]
+	d.report.Prepared = len(prepared)
 	d.say("Audit: %s %d + %s %d = %d, and %d branches are prepared.",
 		d.ledgers[0].Name(), balances[0], d.ledgers[1].Name(), balances[1], d.report.Total, len(prepared))
 	if d.report.Total != opening || balances[1] != d.moved || len(prepared) > 0 {

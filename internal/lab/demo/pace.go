@@ -8,13 +8,13 @@ import (
 )
 
 const (
-	// A spell of trade ends at either bound, so that a slow disk shows in the
+	// A run of transfers ends at either bound, so that a slow disk shows in the
 	// figure and does not stretch the demo.
 	mostTransfers = 100
 	tradeTime     = 2 * time.Second
-	// patience ends an act that has gone wrong. Each act has its own, since a
+	// actTimeout ends an act that has gone wrong. Each act has its own, since a
 	// slow one says nothing about the next.
-	patience = time.Minute
+	actTimeout = time.Minute
 )
 
 // An act is one part of the story.
@@ -26,13 +26,13 @@ type act struct {
 // perform runs the acts in order, and names the one that fails.
 func perform(ctx context.Context, acts ...act) error {
 	for _, a := range acts {
-		bounded, cancel := context.WithTimeout(ctx, patience)
+		bounded, cancel := context.WithTimeout(ctx, actTimeout)
 		err := a.run(bounded)
 		late := errors.Is(bounded.Err(), context.DeadlineExceeded)
 		cancel()
 		switch {
 		case err != nil && late:
-			return fmt.Errorf("%s: gave up after %v: %w", a.name, patience, err)
+			return fmt.Errorf("%s: gave up after %v: %w", a.name, actTimeout, err)
 		case err != nil:
 			return fmt.Errorf("%s: %w", a.name, err)
 		}
@@ -40,10 +40,10 @@ func perform(ctx context.Context, acts ...act) error {
 	return nil
 }
 
-// spell repeats a transfer, at least once, and returns how often and its mean time.
-func spell(transfer func() error) (count int, each time.Duration, err error) {
+// timeTransfers repeats a transfer, at least once, and returns how often and its mean time.
+func timeTransfers(transfer func() error) (count int, each time.Duration, err error) {
 	began := time.Now()
-	for ; count == 0 || count < mostTransfers && time.Since(began) < tradeTime; count++ {
+	for ; count == 0 || (count < mostTransfers && time.Since(began) < tradeTime); count++ {
 		if err := transfer(); err != nil {
 			return 0, 0, err
 		}

@@ -12,21 +12,21 @@ func TestASlowMachineMakesFewerTransfers(t *testing.T) {
 	for took, want := range map[time.Duration]int{3 * time.Millisecond: 100, 90 * time.Millisecond: 23, 5 * time.Second: 1} {
 		synctest.Test(t, func(t *testing.T) {
 			made := 0
-			count, each, err := spell(func() error { made++; time.Sleep(took); return nil })
+			count, each, err := timeTransfers(func() error { made++; time.Sleep(took); return nil })
 			if count != want || made != want || each != took || err != nil {
 				t.Errorf("at %v: made %d, want %d; reported %d at %v, %v", took, made, want, count, each, err)
 			}
 		})
 	}
 	refused := errors.New("refused")
-	if _, _, err := spell(func() error { return refused }); !errors.Is(err, refused) {
+	if _, _, err := timeTransfers(func() error { return refused }); !errors.Is(err, refused) {
 		t.Errorf("a transfer's error became %v", err)
 	}
 }
 
 func TestOnlyAnActThatHangsIsGivenUp(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		slow := act{"slow", func(ctx context.Context) error { time.Sleep(patience - time.Second); return ctx.Err() }}
+		slow := act{"slow", func(ctx context.Context) error { time.Sleep(actTimeout - time.Second); return ctx.Err() }}
 		hung := act{"hung", func(ctx context.Context) error { <-ctx.Done(); return errors.New("no answer") }}
 		failed := act{"failed", func(context.Context) error { return errors.New("refused") }}
 		for want, last := range map[string]act{"hung: gave up after 1m0s: no answer": hung, "failed: refused": failed} {

@@ -233,7 +233,8 @@ func (p *Proxy) carry(ctx context.Context, l *link, from, to net.Conn, filter Fi
 	p.unlessStopped(ctx, func() { _ = to.(*net.TCPConn).CloseWrite() }) // the peer may have gone
 }
 
-// unlessStopped runs do, so that no cut can come between the check and the act.
+// unlessStopped runs do, and returns true, unless the link has been cut or closed. It
+// holds the lock throughout, so that no cut can come between the check and do.
 func (p *Proxy) unlessStopped(ctx context.Context, do func()) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()

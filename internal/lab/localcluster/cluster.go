@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
@@ -152,7 +153,8 @@ func (c *Cluster) WaitReady(ctx context.Context) error {
 	return c.await(ctx, slices.DeleteFunc(slices.Clone(c.nodes), func(s *server) bool { return !running(s.current()) }), false)
 }
 
-// await waits until the nodes are up and, if voting is set and they are a majority, take votes.
+// await waits until the nodes are up. If voting is set and a majority is up, it also
+// waits until they take votes.
 func (c *Cluster) await(ctx context.Context, nodes []*server, voting bool) error {
 	return poll(ctx, func() (pending, fatal error) {
 		var asked []config.Node
@@ -169,8 +171,9 @@ func (c *Cluster) await(ctx context.Context, nodes []*server, voting bool) error
 		}
 		report := status.AskOnly(ctx, c.direct, asked)
 		for _, n := range report.Nodes {
-			if !n.Up && slices.ContainsFunc(asked, func(a config.Node) bool { return a.Name == n.Name }) &&
-				!slices.ContainsFunc(report.Outsiders, func(o status.NonMember) bool { return o.Name == n.Name && o.State == status.Waiting }) {
+			wasAsked := slices.ContainsFunc(asked, func(a config.Node) bool { return a.Name == n.Name })
+			waitsToJoin := slices.ContainsFunc(report.Outsiders, func(o status.NonMember) bool { return o.Name == n.Name && o.State == status.Waiting })
+			if wasAsked && !n.Up && !waitsToJoin {
 				return fmt.Errorf("%s is not up: %s", n.Name, n.Reason), nil
 			}
 			if voting && n.WaitingForMajority && 2*report.Up() > len(report.Nodes) {
@@ -188,10 +191,8 @@ func poll(ctx context.Context, check func() (pending, fatal error)) error {
 		if pending == nil || fatal != nil {
 			return fatal
 		}
-		select {
-		case <-time.After(pollInterval):
-		case <-ctx.Done():
-			return fmt.Errorf("%w: %w", pending, ctx.Err())
+		if err := wait.Sleep(ctx, pollInterval); err != nil {
+			return fmt.Errorf("%w: %w", pending, err)
 		}
 	}
 }

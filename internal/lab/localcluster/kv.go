@@ -13,7 +13,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/resource/kvhook"
 )
 
-// A KV is a `pcnode kv` server. It keeps its store and its address across restarts.
+// A KV is a `pcnode kv` server. It keeps its data and its address across restarts.
 type KV struct {
 	Address string
 	URL     string // holds the server's secret
@@ -41,7 +41,8 @@ func (c *Cluster) planKVs() ([]config.Resource, error) {
 			"kv", "--dir", dir, "--listen", kv.Address, "--secret-file", kv.secretFile, "--log-format", "json",
 		}}
 		if name == c.opts.Webhook {
-			kv.URL, kv.server.args = "http://:"+kv.secret+"@"+kv.Address+kvhook.Path, append(kv.server.args, "--webhook")
+			kv.URL = "http://:" + kv.secret + "@" + kv.Address + kvhook.Path
+			kv.server.args = append(kv.server.args, "--webhook")
 		}
 		c.kvs[name] = kv
 		resources = append(resources, config.Resource{Name: name, Value: kv.URL})

@@ -16,7 +16,7 @@ import (
 // stopGrace is how long a server has to stop before it is killed.
 const stopGrace = 10 * time.Second
 
-// A server is a pcnode command that runs as one process after another.
+// A server is a pcnode command that can be restarted. It has at most one process at a time.
 type server struct {
 	opts *Options
 	name string

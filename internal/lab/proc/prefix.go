@@ -38,7 +38,8 @@ type prefixed struct {
 func (w *prefixed) Write(p []byte) (int, error) {
 	for part := range bytes.Lines(p) {
 		text, ended := bytes.CutSuffix(part, []byte("\n"))
-		if w.line = append(w.line, text...); ended || len(w.line) >= maxLine {
+		w.line = append(w.line, text...)
+		if ended || len(w.line) >= maxLine {
 			_, _ = io.WriteString(w.console, w.prefix+string(w.line)+"\n")
 			w.line = w.line[:0]
 		}

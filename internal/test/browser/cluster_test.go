@@ -106,14 +106,14 @@ func (c *cluster) startTraffic() (stop func()) {
 	return stop
 }
 
-// interrupt runs a transfer to a resource, calls mishap at one step of its commit,
-// and returns its id as that step is reached.
+// interrupt runs a transfer to a resource, calls mishap at one point of its commit,
+// and returns its id as that point is reached.
 func (c *cluster) interrupt(t *testing.T, to string, at bank.HaltPoint, mishap func()) string {
 	reached, ended := make(chan string, 1), make(chan error, 1)
 	c.tasks.Go(func() {
 		ended <- c.app.Run(c.ctx, func(ctx context.Context, tx *client.Tx) error {
-			return c.transfer(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
-				if step == at {
+			return c.transfer(ctx, bank.WithHaltPoints(tx, func(point bank.HaltPoint) {
+				if point == at {
 					reached <- tx.ID()
 					mishap()
 				}
@@ -125,7 +125,7 @@ func (c *cluster) interrupt(t *testing.T, to string, at bank.HaltPoint, mishap f
 		return id
 	case err := <-ended:
 		if len(reached) == 0 {
-			t.Fatalf("the transfer ended before the step %s: %v", at, err)
+			t.Fatalf("the transfer ended before the point %s: %v", at, err)
 		}
 		return <-reached
 	}

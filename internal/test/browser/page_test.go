@@ -18,12 +18,12 @@ import (
 
 var shots = flag.String("screenshots", "", "write screenshots to this `directory`")
 
-// The steps are one visit, and each begins where the last ended.
+// The stages are one visit, and each begins where the last ended.
 func TestStatusPage(t *testing.T) {
 	browser := startChromium(t)
 	c := startCluster(t)
 	page := browser.open(t, c.origin+"/")
-	step := func(name string, run func(t *testing.T, p tab)) {
+	stage := func(name string, run func(t *testing.T, p tab)) {
 		if !t.Run(name, func(t *testing.T) { run(t, page.in(t)) }) {
 			t.FailNow()
 		}
@@ -31,7 +31,7 @@ func TestStatusPage(t *testing.T) {
 
 	t.Run("statuses and headers", c.checkRoutes)
 
-	step("no data without the token", func(_ *testing.T, p tab) {
+	stage("no data without the token", func(_ *testing.T, p tab) {
 		p.shows("#sign-in", "token")
 		p.enter("not the token")
 		p.shows("#refusal", "not this cluster's token")
@@ -43,7 +43,7 @@ func TestStatusPage(t *testing.T) {
 	})
 
 	var stopTraffic func()
-	step("live throughput and latency", func(_ *testing.T, p tab) {
+	stage("live throughput and latency", func(_ *testing.T, p tab) {
 		p.shows("#committed", "0")
 		p.keep("idle", desktop, "light")
 		stopTraffic = c.startTraffic()
@@ -54,7 +54,7 @@ func TestStatusPage(t *testing.T) {
 		linger(14 * time.Second)
 	})
 
-	step("a frozen node does not freeze the page", func(_ *testing.T, p tab) {
+	stage("a frozen node does not freeze the page", func(_ *testing.T, p tab) {
 		c.Node(2).Freeze()
 		p.shows(row("n3"), "down")
 		p.seesAnswers(1)
@@ -63,7 +63,7 @@ func TestStatusPage(t *testing.T) {
 	})
 
 	var committed string
-	step("what is in doubt, and its grid", func(t *testing.T, p tab) {
+	stage("what is in doubt, and its grid", func(t *testing.T, p tab) {
 		committed = c.interrupt(t, "billing", bank.AfterDecision, func() { c.failBilling("the ledger is read-only") })
 		p.shows(row(committed), "billing")
 		p.focus(row(committed) + " a")
@@ -77,7 +77,7 @@ func TestStatusPage(t *testing.T) {
 		}
 	})
 
-	step("markup in an error is text", func(t *testing.T, p tab) {
+	stage("markup in an error is text", func(t *testing.T, p tab) {
 		const markup = `<img src=x onerror=document.body.remove()><script>document.body.remove()</script>`
 		c.failBilling(markup)
 		p.shows(row("billing"), markup)
@@ -90,7 +90,7 @@ func TestStatusPage(t *testing.T) {
 		c.failBilling("the ledger is read-only")
 	})
 
-	step("a search by xid", func(t *testing.T, p tab) {
+	stage("a search by xid", func(t *testing.T, p tab) {
 		undecided := c.interrupt(t, "stock", bank.BeforeVotes, func() { <-c.ctx.Done() })
 		p.enter(undecided + ".1")
 		p.shows("#transaction .summary", undecided)
@@ -103,7 +103,7 @@ func TestStatusPage(t *testing.T) {
 		p.shows("#transaction .summary", committed)
 	})
 
-	step("a refresh keeps the focus", func(t *testing.T, p tab) {
+	stage("a refresh keeps the focus", func(t *testing.T, p tab) {
 		link := row(committed) + " a"
 		p.focus(link)
 		before := p.text(row(committed))
@@ -114,7 +114,7 @@ func TestStatusPage(t *testing.T) {
 		evaluate[any](p, `document.activeElement.blur()`)
 	})
 
-	step("a killed node is down, and commits go on", func(t *testing.T, p tab) {
+	stage("a killed node is down, and commits go on", func(t *testing.T, p tab) {
 		linger(12 * time.Second)
 		c.Node(2).Kill()
 		p.shows(row("n3"), "down")
@@ -134,7 +134,7 @@ func TestStatusPage(t *testing.T) {
 		}
 	})
 
-	step("without its node the page is stale, and then resumes", func(t *testing.T, p tab) {
+	stage("without its node the page is stale, and then resumes", func(t *testing.T, p tab) {
 		stopTraffic()
 		c.Node(0).Freeze()
 		p.shows("#stale", "n1, which serves this page, does not answer")
@@ -153,7 +153,7 @@ func TestStatusPage(t *testing.T) {
 		p.await("the warning goes", func() bool { return p.text("#stale") == "" })
 	})
 
-	step("a reload keeps the token, and signing out drops it", func(_ *testing.T, p tab) {
+	stage("a reload keeps the token, and signing out drops it", func(_ *testing.T, p tab) {
 		evaluate[any](p, `window.before = true`)
 		p.do("Page.reload", object{})
 		p.await("the page has loaded again", func() bool { return !evaluate[bool](p, `"before" in window`) })
@@ -164,7 +164,7 @@ func TestStatusPage(t *testing.T) {
 		p.holdsNoData()
 	})
 
-	step("every request stayed with the node, and nothing went wrong", func(t *testing.T, _ tab) {
+	stage("every request stayed with the node, and nothing went wrong", func(t *testing.T, _ tab) {
 		requests := eventsOf[struct{ Request struct{ URL string } }](t, browser, "Network.requestWillBeSent")
 		if len(requests) == 0 {
 			t.Error("no request was seen")
@@ -179,7 +179,7 @@ func TestStatusPage(t *testing.T) {
 				t.Errorf("%s: %v", method, event)
 			}
 		}
-		// Chromium itself logs the requests for data that the steps above made fail.
+		// Chromium itself logs the requests for data that the stages above made fail.
 		for _, e := range eventsOf[struct {
 			Entry struct{ Source, Level, Text, URL string }
 		}](t, browser, "Log.entryAdded") {

@@ -100,8 +100,8 @@ type teller struct {
 	id, key, credits string
 }
 
-// halt starts a transfer that no deadline will end, and waits until it has reached the step.
-func (c *cluster) halt(sdk build, credits string, step bank.HaltPoint) *teller {
+// halt starts a transfer that no deadline will end, and waits until it has reached the point.
+func (c *cluster) halt(sdk build, credits string, point bank.HaltPoint) *teller {
 	c.t.Helper()
 	key := c.book.newKey()
 	path, err := c.NewClientConfig(key, nil)
@@ -109,11 +109,11 @@ func (c *cluster) halt(sdk build, credits string, step bank.HaltPoint) *teller {
 	must(c.t, localcluster.Edit(path, func(f *config.File) {
 		f.Resources = []config.Resource{{Name: "a", Value: c.book.databases["a"]}, {Name: credits, Value: c.book.databases[credits]}}
 	}))
-	job := bank.Transfer{Config: path, Table: table, Account: key, Amount: 1, Timeout: time.Hour, HaltAt: []bank.HaltPoint{step}}
+	job := bank.Transfer{Config: path, Table: table, Account: key, Amount: 1, Timeout: time.Hour, HaltAt: []bank.HaltPoint{point}}
 	process, err := bank.StartTeller(sdk.pcnode, job, pcnodetest.RaceEnv)
 	must(c.t, err)
 	c.t.Cleanup(process.Kill)
-	id, err := process.Await(c.ctx(), step)
+	id, err := process.Await(c.ctx(), point)
 	must(c.t, err)
 	return &teller{process, c, id, key, credits}
 }

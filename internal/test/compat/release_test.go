@@ -91,7 +91,7 @@ func once(key string, job func(dir string) error) (dir string, err error) {
 
 var jobs sync.Map
 
-// requireHistory ends the test if git does not have the commit, as testenv.Server does.
+// requireHistory ends the test if git does not have the commit, as testenv.Require does.
 func requireHistory(t testing.TB, commit string) {
 	t.Helper()
 	if _, err := run(root, "git", "cat-file", "-e", commit+"^{commit}"); err != nil {

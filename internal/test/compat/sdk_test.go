@@ -91,7 +91,7 @@ func (c *cluster) commitsAndAborts(s *service) {
 	s.refused(plan{confirm: refuse})
 }
 
-// isJoined passes tokens and receipts between the two SDKs.
+// isJoined passes join tokens and receipts between the two SDKs.
 func (c *cluster) isJoined(s *service, sdk build) {
 	joiner := c.startService(sdk, "b")
 	s.ends(committed, plan{via: joiner})

@@ -124,8 +124,8 @@ func (r *rollout) awaitLoad() {
 func (r *rollout) leaveInDoubt() {
 	r.t.Helper()
 	for _, sdk := range r.builds {
-		for step, outcome := range map[bank.HaltPoint]string{bank.AfterDecision: committed, bank.BeforeVotes: aborted} {
-			dead := r.halt(sdk, "c", step)
+		for point, outcome := range map[bank.HaltPoint]string{bank.AfterDecision: committed, bank.BeforeVotes: aborted} {
+			dead := r.halt(sdk, "c", point)
 			if dead.kill(outcome); outcome == committed {
 				r.inDoubt, r.outcomes[dead.id] = append(r.inDoubt, dead.id), outcome
 			}

@@ -10,11 +10,11 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
-// afterSomeVotes is a step that no resource sees: one acceptor has the votes.
+// afterSomeVotes is a halt point that no resource sees: one acceptor has the votes.
 const afterSomeVotes bank.HaltPoint = "after-some-votes"
 
-var steps = []struct {
-	step     bank.HaltPoint
+var halts = []struct {
+	point    bank.HaltPoint
 	prepared int
 	outcome  string
 }{
@@ -26,12 +26,12 @@ var steps = []struct {
 	{bank.BetweenCommits, 1, "committed"},
 }
 
-// haltAt returns an application that has got as far as the step, and its
+// haltAt returns an application that has got as far as the point, and its
 // transaction. Killing it closes its connections.
-func (r *rig) haltAt(step bank.HaltPoint) (kill func(), id string) {
+func (r *rig) haltAt(point bank.HaltPoint) (kill func(), id string) {
 	r.t.Helper()
-	if step != afterSomeVotes {
-		teller, id := r.teller(r.ClientConfig(), never, step)
+	if point != afterSomeVotes {
+		teller, id := r.teller(r.ClientConfig(), never, point)
 		return teller.Kill, id
 	}
 	teller, id, heal := r.voteAtFirstNodeOnly(never)
@@ -44,14 +44,14 @@ func (r *rig) haltAt(step bank.HaltPoint) (kill func(), id string) {
 func TestTheApplicationIsKilled(t *testing.T) {
 	r := newRig(t, 3)
 	for _, victim := range []int{-1, 0, 1} {
-		for _, s := range steps {
-			name := string(s.step)
+		for _, s := range halts {
+			name := string(s.point)
 			if victim >= 0 {
 				name += " with " + r.Entry(victim).Name
 			}
 			t.Run(name, func(t *testing.T) {
 				r.in(t).revive()
-				kill, _ := r.haltAt(s.step)
+				kill, _ := r.haltAt(s.point)
 				if got := r.prepared(0, 1); len(got) != s.prepared {
 					t.Fatalf("%q are prepared, want %d", got, s.prepared)
 				}
@@ -59,7 +59,7 @@ func TestTheApplicationIsKilled(t *testing.T) {
 					r.Node(victim).Kill()
 				}
 				kill()
-				r.settles(s.outcome)
+				r.recoversTo(s.outcome)
 			})
 		}
 	}
@@ -68,14 +68,14 @@ func TestTheApplicationIsKilled(t *testing.T) {
 // Of five nodes, one dies with the application. The first in line then dies as it
 // leads, at each point of its work.
 func TestTheRecoveringLeaderIsKilledInTurn(t *testing.T) {
-	points := []crashpoint.Point{crashpoint.AfterPhase1a, crashpoint.AfterPhase2a, crashpoint.AfterDecide, crashpoint.AfterFinish}
-	for _, s := range steps[1:] {
-		for _, point := range points {
+	crashPoints := []crashpoint.Point{crashpoint.AfterPhase1a, crashpoint.AfterPhase2a, crashpoint.AfterDecide, crashpoint.AfterFinish}
+	for _, s := range halts[1:] {
+		for _, crashAt := range crashPoints {
 			// Promises can show a commit, which spares phase 2.
-			if point == crashpoint.AfterPhase2a && s.outcome == "committed" {
+			if crashAt == crashpoint.AfterPhase2a && s.outcome == "committed" {
 				continue
 			}
-			t.Run(fmt.Sprint(s.step, " then ", point), func(t *testing.T) {
+			t.Run(fmt.Sprint(s.point, " then ", crashAt), func(t *testing.T) {
 				r := newRig(t, 5)
 				// On a busy machine another node may get there first. That must be
 				// safe too, but it is not the case that is asked for.
@@ -83,12 +83,12 @@ func TestTheRecoveringLeaderIsKilledInTurn(t *testing.T) {
 					if attempt == 5 {
 						t.Fatal("the first node never reached the point")
 					}
-					must(t, r.Restart(0, "--crash-at", string(point)))
+					must(t, r.Restart(0, "--crash-at", string(crashAt)))
 					r.revive()
-					kill, _ := r.haltAt(s.step)
+					kill, _ := r.haltAt(s.point)
 					r.Node(1).Kill()
 					kill()
-					r.settles(s.outcome)
+					r.recoversTo(s.outcome)
 				}
 			})
 		}
@@ -97,15 +97,15 @@ func TestTheRecoveringLeaderIsKilledInTurn(t *testing.T) {
 
 func TestTheApplicationIsFrozen(t *testing.T) {
 	r := newRig(t, 3)
-	for step, outcome := range map[bank.HaltPoint]string{bank.BetweenPrepares: "aborted", bank.BeforeVotes: "aborted", bank.AfterDecision: "committed"} {
-		t.Run(string(step), func(t *testing.T) {
-			teller, _ := r.in(t).teller(r.ClientConfig(), never, step)
+	for point, outcome := range map[bank.HaltPoint]string{bank.BetweenPrepares: "aborted", bank.BeforeVotes: "aborted", bank.AfterDecision: "committed"} {
+		t.Run(string(point), func(t *testing.T) {
+			teller, _ := r.in(t).teller(r.ClientConfig(), never, point)
 			teller.Freeze()
-			if step == bank.BetweenPrepares {
+			if point == bank.BetweenPrepares {
 				// The other branch's lock is the database's to free, at the deadline.
 				pcnodetest.Eventually(t, "the prepared branch is rolled back", func() bool { return len(r.prepared(0, 1)) == 0 })
 			} else {
-				r.settles(outcome)
+				r.recoversTo(outcome)
 			}
 			// It wakes, goes on as if nothing had happened, and must learn the truth.
 			teller.Thaw()
@@ -115,29 +115,29 @@ func TestTheApplicationIsFrozen(t *testing.T) {
 	}
 }
 
-func TestALatePrepareIsRolledBackAndStrangersAreLeftAlone(t *testing.T) {
+func TestALatePrepareIsRolledBackAndForeignBranchesAreLeftAlone(t *testing.T) {
 	r := newRig(t, 3)
 	prepare := func(gid, key string) {
 		r.sql(1, fmt.Sprintf("BEGIN; INSERT INTO %s VALUES ('%s', 7); PREPARE TRANSACTION '%s'", r.table, key, gid))
 	}
 	kill, aborted := r.haltAt(bank.BetweenPrepares)
 	kill()
-	r.settles("aborted")
+	r.recoversTo("aborted")
 	kill, committed := r.haltAt(bank.AfterDecision)
 	kill()
-	r.settles("committed")
+	r.recoversTo("committed")
 
 	_, rest, _ := strings.Cut(strings.TrimPrefix(aborted, "pc-"), "-")
-	strangers := []string{"pc-abc-" + rest + ".1", aborted + ".01", "somebody else"}
-	for i, gid := range strangers {
-		prepare(gid, fmt.Sprint("stranger", i))
+	foreign := []string{"pc-abc-" + rest + ".1", aborted + ".01", "somebody else"}
+	for i, gid := range foreign {
+		prepare(gid, fmt.Sprint("foreign", i))
 	}
-	// Each round is a later sweep than the last, and has seen the strangers.
+	// Each round is a later sweep than the last, and has seen the foreign branches.
 	for _, late := range []string{aborted + ".2", committed + ".9"} {
 		prepare(late, account+" of a late branch")
-		pcnodetest.Eventually(t, late+" is finished", func() bool { return len(r.prepared(1)) <= len(strangers) })
+		pcnodetest.Eventually(t, late+" is finished", func() bool { return len(r.prepared(1)) <= len(foreign) })
 	}
-	for _, gid := range strangers {
+	for _, gid := range foreign {
 		r.sql(1, "ROLLBACK PREPARED '"+gid+"'")
 	}
 	r.audit()

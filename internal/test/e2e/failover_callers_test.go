@@ -27,7 +27,7 @@ type payment struct {
 	done chan struct{}
 	// These are set before done is closed.
 	id, told, reason string
-	err              error // the test's own trouble
+	err              error // a failure of the test itself, and not of the transfer
 }
 
 type payments []*payment
@@ -205,9 +205,9 @@ func (f *failover) isPrepared(p *payment) bool {
 	return slices.ContainsFunc(f.preparedIn(p.credits), func(gid string) bool { return strings.HasPrefix(gid, p.id+".") })
 }
 
-// awaitWhole waits until nothing is prepared. Each payment must then be in both of its
+// awaitAtomic waits until nothing is prepared. Each payment must then be in both of its
 // databases or in neither, as its caller was told, and nothing may stay in doubt.
-func (f *failover) awaitWhole(all payments) {
+func (f *failover) awaitAtomic(all payments) {
 	f.t.Helper()
 	for _, resource := range []string{"a", "b", "kept"} {
 		f.await("nothing is prepared in "+resource, func() bool { return len(f.preparedIn(resource)) == 0 })

@@ -55,7 +55,7 @@ func (f *failover) finishAndForget(all payments) {
 	f.t.Helper()
 	f.setCommits(passCommits)
 	f.awaitTold(all, "committed")
-	f.awaitWhole(all)
+	f.awaitAtomic(all)
 	f.outlastRetention()
 	for _, p := range all {
 		f.awaitForgotten(f.parse(p.id))
@@ -89,7 +89,7 @@ func (f *failover) commitsOrHolds(all payments) {
 			f.closeAsCommitted(p)
 		}
 	}
-	f.awaitWhole(all)
+	f.awaitAtomic(all)
 	f.await("the metric is back at zero", func() bool { return f.heldMetric("b")+f.heldMetric("kept") == 0 })
 }
 
@@ -134,7 +134,7 @@ func (f *failover) abandon() (id, prepare string) {
 // rollsBackByItself waits until the branches are gone, with no operator and with no trace.
 func (f *failover) rollsBackByItself(all payments) {
 	f.t.Helper()
-	f.awaitWhole(all)
+	f.awaitAtomic(all)
 	if accounts := slices.Concat(f.accountsIn("b"), f.accountsIn("kept")); slices.Contains(accounts, "abandoned") {
 		f.t.Errorf("a branch of an aborted transaction has committed: %q", accounts)
 	}

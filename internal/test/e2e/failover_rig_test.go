@@ -69,10 +69,10 @@ func newFailover(t *testing.T, steady *dbserver.Postgres, l layout) *failover {
 	if f.sweptAt = f.sweepers.Addr(); l.twoHosts {
 		f.sweptAt = f.primary.Addr() + "," + f.standby.Addr()
 	}
-	f.pretences = t.TempDir()
+	f.pretendDir = t.TempDir()
 	f.rig = newRigWith(t, localcluster.Options{
 		Nodes: 3, Resources: []config.Resource{{Name: "a", Value: f.appURL("a")}, {Name: "b", Value: f.sweptURL("b")}},
-		ServeArgs: []string{"--pretend", f.pretences}, Env: []string{config.Variable("retention") + "=" + shortRetention.String()},
+		ServeArgs: []string{"--pretend", f.pretendDir}, Env: []string{config.Variable("retention") + "=" + shortRetention.String()},
 	})
 	must(t, localcluster.Edit(f.ClientConfig(), func(file *config.File) { file.Resources[1].Value = f.appURL("b") }))
 	f.execute("kept", "CREATE TABLE "+f.table+" (key text PRIMARY KEY, value bigint NOT NULL)")
@@ -193,7 +193,7 @@ func (f *failover) outlastRetention() {
 	latestDeadline := time.Now().Add(f.clockAhead + transferTimeout)
 	f.clockAhead += 2 * transferTimeout
 	f.pretend(node.Pretence{ClockAhead: f.clockAhead}, 0, 1, 2)
-	f.await("the retention has passed", func() bool { return f.floorPasses(latestDeadline.UnixMilli()) })
+	f.await("the retention has passed", func() bool { return f.watermarkPasses(latestDeadline.UnixMilli()) })
 }
 
 func (f *failover) restartNodes() {

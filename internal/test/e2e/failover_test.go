@@ -45,7 +45,7 @@ func (f *failover) stallsBeforeTheCommit() {
 	f.outlastRetention()
 	f.outlastRetention()
 	f.crashAndPromote()
-	f.awaitWhole(all)
+	f.awaitAtomic(all)
 }
 
 // The roles' own setting would let each PREPARE return with the branch on the primary alone.
@@ -62,7 +62,7 @@ func (f *failover) stallsBeforeThePrepare() {
 	f.crashAndPromote()
 	f.awaitTold(all, "committed", "aborted", "unknown")
 	f.outlastRetention()
-	f.awaitWhole(all)
+	f.awaitAtomic(all)
 }
 
 // The old primary keeps running, and the sweepers keep their connections to it. Applications
@@ -82,5 +82,5 @@ func (f *failover) switchesOver() {
 	f.awaitTold(all[:len(all)-1], "committed")
 	f.awaitTold(all, "committed", "aborted", "unknown")
 	f.outlastRetention()
-	f.awaitWhole(append(all, dead))
+	f.awaitAtomic(append(all, dead))
 }

@@ -16,7 +16,7 @@ const (
 	shortRetention = 200 * time.Millisecond
 	// shortTimeout is waited out, yet must see a transfer through on a busy machine.
 	shortTimeout = 4 * time.Second
-	// forgettingLag is several times what nodes take to agree on a floor.
+	// forgettingLag is several times what nodes take to agree on a global watermark.
 	forgettingLag = 2 * time.Second
 )
 
@@ -35,7 +35,8 @@ func (s site) parse(id string) wire.TxID {
 	return tx
 }
 
-func (s site) floorPasses(ms int64) bool {
+// watermarkPasses reports whether every node's global watermark is later than ms.
+func (s site) watermarkPasses(ms int64) bool {
 	for i := range s.Len() {
 		if s.statusOf(i).FloorMs <= ms {
 			return false
@@ -95,7 +96,7 @@ func downPastTheRetention(t *testing.T) {
 	s.KV("b").Process().Kill()
 	teller.Kill()
 	s.moved++
-	pcnodetest.Eventually(t, "the floor passes the commit", func() bool { return s.floorPasses(tx.DeadlineMs() + 500) })
+	pcnodetest.Eventually(t, "the global watermark passes the commit", func() bool { return s.watermarkPasses(tx.DeadlineMs() + 500) })
 	for i := range s.Len() {
 		must(t, s.Restart(i))
 	}
@@ -148,13 +149,13 @@ func clocksWrongByADay(t *testing.T) {
 			return time.Since(time.UnixMilli(l.WallMs)).Abs() > time.Second
 		})
 		s.movesUntil(c, "it stays wrong", lasts(forgettingLag/2))
-		if s.floorPasses(time.Now().UnixMilli()) {
-			t.Fatalf("with %+v the floor is in the future", wrong)
+		if s.watermarkPasses(time.Now().UnixMilli()) {
+			t.Fatalf("with %+v the global watermark is in the future", wrong)
 		}
 		s.pretend(node.Pretence{}, wrong.nodes...)
 	}
 	corrected := time.Now().UnixMilli()
-	s.movesUntil(c, "forgetting goes on", func() bool { return s.floorPasses(corrected) })
+	s.movesUntil(c, "forgetting goes on", func() bool { return s.watermarkPasses(corrected) })
 	s.told(teller, "committed")
 	s.moved++
 
@@ -162,11 +163,11 @@ func clocksWrongByADay(t *testing.T) {
 	teller, _ = s.teller(s.ClientConfig(), never, bank.AfterDecision)
 	s.moved++
 	s.pretend(node.Pretence{ClockAhead: day}, 0, 1, 2)
-	pcnodetest.Eventually(t, "the floor is a day ahead", func() bool {
+	pcnodetest.Eventually(t, "the global watermark is a day ahead", func() bool {
 		if _, err := s.move(c); err != nil && !errors.Is(err, client.ErrAborted) {
 			t.Fatal(err)
 		}
-		return s.floorPasses(time.Now().Add(day - time.Minute).UnixMilli())
+		return s.watermarkPasses(time.Now().Add(day - time.Minute).UnixMilli())
 	})
 	s.moves(c)
 	s.pretend(node.Pretence{}, 0, 1, 2)
@@ -174,7 +175,7 @@ func clocksWrongByADay(t *testing.T) {
 	s.reconciles()
 	s.told(teller, "committed")
 
-	// Recovery and new applications do not wait for the clocks to reach the floor.
+	// Recovery and new applications do not wait for the clocks to reach the global watermark.
 	teller, _ = s.teller(s.ClientConfig(), never, bank.AfterDecision)
 	teller.Kill()
 	s.moved++

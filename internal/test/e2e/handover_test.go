@@ -20,8 +20,8 @@ func TestAnApplicationThatCannotApplyTheOutcomeHandsOver(t *testing.T) {
 	defer unstick()
 	go func() {
 		result <- c.Run(t.Context(), func(ctx context.Context, tx *client.Tx) error {
-			return s.ledgers.Move(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
-				if step == bank.AfterDecision {
+			return s.ledgers.Move(ctx, bank.WithHaltPoints(tx, func(point bank.HaltPoint) {
+				if point == bank.AfterDecision {
 					<-stuck.Done()
 				}
 			}), account, 1)

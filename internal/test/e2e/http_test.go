@@ -175,14 +175,14 @@ func (c *caller) vanishes() {
 
 // deadlocks turns the databases' own timeouts off, so that only a node can end it.
 func (c *caller) deadlocks() {
-	patience := []string{
+	noTimeouts := []string{
 		"SET LOCAL statement_timeout = 0; SET LOCAL lock_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0",
 		"SET max_statement_time = 0, innodb_lock_wait_timeout = 3600, wait_timeout = 3600",
 	}
 	for first := range 2 {
 		patient, hasty := c.begin(0, never), c.begin(1, time.Second)
 		open := func(tx reply, i int) func(...string) error {
-			conn := c.connect(c.url(tx.Branches[i]), append(tx.Branches[i].Begin, patience[i])...)
+			conn := c.connect(c.url(tx.Branches[i]), append(tx.Branches[i].Begin, noTimeouts[i])...)
 			return func(statements ...string) (err error) {
 				for i := 0; i < len(statements) && err == nil; i++ {
 					_, err = conn.ExecContext(c.ctx(), statements[i])
@@ -383,9 +383,9 @@ func (c *caller) meetsAStrayNode() {
 }
 
 func (c *caller) meetsAFullNode() {
-	s := site{pretences: c.t.TempDir()}
+	s := site{pretendDir: c.t.TempDir()}
 	s.rig = newRigWith(c.t, localcluster.Options{
-		Nodes: 1, ServeArgs: []string{"--pretend", s.pretences}, Resources: []config.Resource{{Name: "a", Value: servers[0].URL()}},
+		Nodes: 1, ServeArgs: []string{"--pretend", s.pretendDir}, Resources: []config.Resource{{Name: "a", Value: servers[0].URL()}},
 	})
 	c = newCaller(s.rig, c.contract)
 	const body = `{"resources":["a"]}`

@@ -33,12 +33,12 @@ func BenchmarkLocksFreed(b *testing.B) {
 			var times []time.Duration
 			for b.Loop() {
 				r.revive()
-				step := bank.BeforeVotes
+				point := bank.BeforeVotes
 				if len(times)%2 == 1 {
-					step = bank.AfterDecision
+					point = bank.AfterDecision
 					r.moved++
 				}
-				app, _ := r.teller(r.ClientConfig(), 30*time.Second, step)
+				app, _ := r.teller(r.ClientConfig(), 30*time.Second, point)
 				struck := time.Now()
 				f.strike(r, app)
 				must(b, r.ledgers.AwaitLocks(r.ctx(), account))

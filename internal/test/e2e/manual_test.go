@@ -104,11 +104,11 @@ func TestGettingStarted(t *testing.T) {
 func TestAnOperatorOutlivesTheLossOfAMajority(t *testing.T) {
 	r := newRig(t, 3)
 	for _, loss := range []struct {
-		step    bank.HaltPoint
+		point   bank.HaltPoint
 		outcome string
 	}{{bank.BeforeVotes, "aborted"}, {bank.BetweenCommits, "committed"}} {
-		step, outcome := loss.step, loss.outcome
-		kill, id := r.haltAt(step)
+		point, outcome := loss.point, loss.outcome
+		kill, id := r.haltAt(point)
 		r.Node(1).Kill()
 		r.Node(2).Kill()
 		kill()
@@ -121,7 +121,7 @@ func TestAnOperatorOutlivesTheLossOfAMajority(t *testing.T) {
 		show.wait() // its code says that there is no majority
 		var shown inspect.Transaction
 		if err := json.Unmarshal(show.stdout.Bytes(), &shown); err != nil || shown.ID != id || shown.Outcome != "unknown" && string(shown.Outcome) != outcome {
-			t.Fatalf("%s: tx show printed %s%s: %v", step, &show.stdout, show.said(), err)
+			t.Fatalf("%s: tx show printed %s%s: %v", point, &show.stdout, show.said(), err)
 		}
 		must(t, r.Node(0).Stop(pcnodetest.Timeout))
 
@@ -136,10 +136,10 @@ func TestAnOperatorOutlivesTheLossOfAMajority(t *testing.T) {
 		}
 
 		for i := range r.Len() {
-			must(t, os.Rename(r.storeOf(i), filepath.Join(t.TempDir(), "aside")))
+			must(t, os.Rename(r.storeOf(i), filepath.Join(t.TempDir(), "lost")))
 		}
 		r.revive()
-		r.settles(outcome)
+		r.recoversTo(outcome)
 		r.commits(r.client(r.ClientConfig()))
 	}
 }

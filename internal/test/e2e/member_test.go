@@ -17,15 +17,15 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// halted starts a transfer that has an account to itself, and stops it at a step.
-func (r *rig) halted(name string, step bank.HaltPoint) *bank.Teller {
+// halted starts a transfer that has an account to itself, and stops it at a point.
+func (r *rig) halted(name string, point bank.HaltPoint) *bank.Teller {
 	r.t.Helper()
 	teller, err := bank.StartTeller(pcnodetest.Binary(r.t), bank.Transfer{
-		Config: r.ClientConfig(), Account: name, Amount: 1, Timeout: never, HaltAt: []bank.HaltPoint{step},
+		Config: r.ClientConfig(), Account: name, Amount: 1, Timeout: never, HaltAt: []bank.HaltPoint{point},
 	}, pcnodetest.RaceEnv)
 	must(r.t, err)
 	r.t.Cleanup(teller.Kill)
-	_, err = teller.Await(r.ctx(), step)
+	_, err = teller.Await(r.ctx(), point)
 	must(r.t, err)
 	return teller
 }

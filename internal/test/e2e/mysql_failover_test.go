@@ -36,7 +36,7 @@ func (m *mariaFailover) diesInMidCommit() {
 	m.pair.AwaitReplica()
 	must(m.t, m.pair.Primary.Crash())
 	m.promote()
-	m.settlesAt(2)
+	m.finishesWith(2)
 	if got := m.pair.Primary.Text("SELECT COUNT(*) FROM kept.payments"); got != "1" {
 		m.t.Fatalf("the kept resource has %s rows, want the one that was committed", got)
 	}
@@ -58,7 +58,7 @@ func (m *mariaFailover) isSwitchedOver() {
 	m.commitInDoubt()
 	m.pair.AwaitReplica()
 	m.promote()
-	m.settlesAt(2)
+	m.finishesWith(2)
 	m.pair.Replica.Exec("SET GLOBAL rpl_semi_sync_master_enabled = 0")
 	m.await("the application has found the new primary", func() bool {
 		var server int
@@ -91,7 +91,7 @@ func (m *mariaFailover) promotesAStalledReplica() {
 		m.t.Fatalf("the stalled replica has %s commits", got)
 	}
 	m.promote()
-	m.settlesAt(2)
+	m.finishesWith(2)
 }
 
 func (m *mariaFailover) promotesALaggingReplica() {
@@ -118,7 +118,7 @@ func (m *mariaFailover) restoresForgottenBranches(earlier int64) {
 	server := m.pair.Primary
 	backup, err := server.Backup(m.ctx())
 	must(m.t, errors.Join(err, server.Restart(m.ctx())))
-	m.settlesAt(earlier + 2)
+	m.finishesWith(earlier + 2)
 	m.outlastRetention()
 	for _, p := range all {
 		m.awaitForgotten(m.parse(p.id))
@@ -134,7 +134,7 @@ func (m *mariaFailover) restoresForgottenBranches(earlier int64) {
 	for _, p := range all {
 		m.closeAsCommitted(p)
 	}
-	m.settlesAt(earlier + 2)
+	m.finishesWith(earlier + 2)
 }
 
 // Neither a late prepare nor a long outage needs an operator.
@@ -144,7 +144,7 @@ func (m *mariaFailover) rollsBackWhatNeverCommitted(earlier int64) {
 	m.outlastRetention()
 	m.awaitForgotten(m.parse(late.ID))
 	m.prepareOverHTTP(late)
-	m.settlesAt(earlier)
+	m.finishesWith(earlier)
 
 	teller, _ := m.teller(m.ClientConfig(), transferTimeout, bank.BeforeVotes)
 	m.prepareOverHTTP(m.api.begin(0, transferTimeout))
@@ -152,5 +152,5 @@ func (m *mariaFailover) rollsBackWhatNeverCommitted(earlier int64) {
 	teller.Kill()
 	m.outlastRetention()
 	must(m.t, m.pair.Primary.Restart(m.ctx()))
-	m.settlesAt(earlier)
+	m.finishesWith(earlier)
 }

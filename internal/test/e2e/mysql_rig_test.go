@@ -34,10 +34,10 @@ func newMariaFailover(t *testing.T) *mariaFailover {
 	m := &mariaFailover{failover: &failover{}, pair: testenv.StartMariaDBPair(t, "--log-slave-updates")}
 	m.pair.Primary.Exec("CREATE USER teller IDENTIFIED BY 'teller'", "GRANT ALL ON app.* TO teller")
 	m.address = pcnodetest.Proxy(t, m.pair.Primary.Addr(), nil)
-	m.url, m.pretences = "mysql://teller:teller@"+m.address.Addr()+"/app", t.TempDir()
+	m.url, m.pretendDir = "mysql://teller:teller@"+m.address.Addr()+"/app", t.TempDir()
 	m.rig = newRigWith(t, localcluster.Options{
 		Nodes: 3, KV: []string{"a"}, Webhook: "a", Resources: []config.Resource{{Name: "b", Value: m.url}},
-		ServeArgs: []string{"--pretend", m.pretences}, Env: []string{config.Variable("retention") + "=" + shortRetention.String()},
+		ServeArgs: []string{"--pretend", m.pretendDir}, Env: []string{config.Variable("retention") + "=" + shortRetention.String()},
 	})
 	slices.SortFunc(m.ledgers, func(x, y bank.Ledger) int { return strings.Compare(x.Name(), y.Name()) })
 	m.api = newCaller(m.rig, newContract(t))
@@ -141,8 +141,8 @@ func (m *mariaFailover) preparedInB() (branches int) {
 	return branches
 }
 
-// settlesAt waits until nothing is prepared or in doubt, with so many transfers made in all.
-func (m *mariaFailover) settlesAt(transfers int64) {
+// finishesWith waits until nothing is prepared or in doubt, with so many transfers made in all.
+func (m *mariaFailover) finishesWith(transfers int64) {
 	m.t.Helper()
 	m.await("nothing is prepared in b", func() bool { return m.preparedInB() == 0 })
 	m.awaitNothingListed()

@@ -23,7 +23,7 @@ func TestATransactionSpansPostgreSQLAndMariaDB(t *testing.T) {
 		{Name: "a", Value: servers[0].URL()}, {Name: "b", Value: maria.URL()},
 	}})
 	// A lock is free only once its branch has been finished.
-	settles := func(outcome string) {
+	recoversTo := func(outcome string) {
 		r.t.Helper()
 		must(r.t, r.ledgers.AwaitLocks(r.ctx(), account))
 		if outcome == "committed" {
@@ -35,21 +35,21 @@ func TestATransactionSpansPostgreSQLAndMariaDB(t *testing.T) {
 	}
 	r.commits(r.client(r.ClientConfig()))
 
-	for _, s := range steps {
-		if s.step == afterSomeVotes {
+	for _, s := range halts {
+		if s.point == afterSomeVotes {
 			continue
 		}
-		t.Run("killed "+string(s.step), func(t *testing.T) {
-			kill, _ := r.in(t).haltAt(s.step)
+		t.Run("killed "+string(s.point), func(t *testing.T) {
+			kill, _ := r.in(t).haltAt(s.point)
 			kill()
-			settles(s.outcome)
+			recoversTo(s.outcome)
 		})
 	}
-	for step, outcome := range map[bank.HaltPoint]string{bank.BeforeVotes: "aborted", bank.AfterDecision: "committed"} {
-		t.Run("frozen "+string(step), func(t *testing.T) {
-			teller, _ := r.in(t).teller(r.ClientConfig(), never, step)
+	for point, outcome := range map[bank.HaltPoint]string{bank.BeforeVotes: "aborted", bank.AfterDecision: "committed"} {
+		t.Run("frozen "+string(point), func(t *testing.T) {
+			teller, _ := r.in(t).teller(r.ClientConfig(), never, point)
 			teller.Freeze()
-			settles(outcome)
+			recoversTo(outcome)
 			teller.Thaw()
 			r.told(teller, outcome)
 		})
@@ -59,7 +59,7 @@ func TestATransactionSpansPostgreSQLAndMariaDB(t *testing.T) {
 		must(t, maria.Crash())
 		kill()
 		must(t, maria.Restart(r.ctx()))
-		settles("committed")
+		recoversTo("committed")
 	})
 	r.awaitNoDoubt()
 }

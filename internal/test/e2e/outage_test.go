@@ -47,7 +47,7 @@ func minorities(nodes int) (all [][]int) {
 // lost, and through one that starts afterwards.
 func (r *rig) withoutMinority(minority []int) {
 	proxied, proxies := r.proxied()
-	for _, fault := range []struct{ strike, mend func(i int) }{
+	for _, fault := range []struct{ strike, fix func(i int) }{
 		{func(i int) { proxies[i].Cut() }, func(i int) { proxies[i].Heal() }},
 		{func(i int) { r.Node(i).Freeze() }, func(i int) { r.Node(i).Thaw() }},
 		{func(i int) { r.Node(i).Kill() }, func(int) {}},
@@ -63,7 +63,7 @@ func (r *rig) withoutMinority(minority []int) {
 		}
 		r.audit()
 		for _, i := range minority {
-			fault.mend(i)
+			fault.fix(i)
 		}
 		r.revive()
 	}
@@ -72,18 +72,18 @@ func (r *rig) withoutMinority(minority []int) {
 func TestEveryNodeIsKilledAndRestarted(t *testing.T) {
 	r := newRig(t, 3)
 	survivor := r.client(r.ClientConfig())
-	for _, s := range steps[2:] {
+	for _, s := range halts[2:] {
 		r.commits(survivor)
-		kill, _ := r.haltAt(s.step)
+		kill, _ := r.haltAt(s.point)
 		for i := range r.Len() {
 			r.Node(i).Kill()
 		}
 		kill()
 		if got := r.prepared(0, 1); len(got) != s.prepared {
-			t.Fatalf("%s: %q are prepared with no node running, want %d", s.step, got, s.prepared)
+			t.Fatalf("%s: %q are prepared with no node running, want %d", s.point, got, s.prepared)
 		}
 		r.revive()
-		r.settles(s.outcome)
+		r.recoversTo(s.outcome)
 	}
 	r.commits(survivor)
 }
@@ -99,8 +99,8 @@ func TestWithNoMajorityNothingIsGuessed(t *testing.T) {
 	ctx, cancel := context.WithCancel(r.ctx())
 	defer cancel()
 	err = c.Run(ctx, func(ctx context.Context, tx *client.Tx) error {
-		return r.ledgers.Move(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
-			if step == bank.BeforeVotes {
+		return r.ledgers.Move(ctx, bank.WithHaltPoints(tx, func(point bank.HaltPoint) {
+			if point == bank.BeforeVotes {
 				r.Node(1).Kill()
 				r.Node(2).Kill()
 				go func() { <-voted; cancel() }()
@@ -123,7 +123,7 @@ func TestWithNoMajorityNothingIsGuessed(t *testing.T) {
 
 	// The application is alive and within its deadline: it must hand over.
 	must(t, r.Restart(2))
-	r.settles("either")
+	r.recoversTo("either")
 	r.commits(c)
 }
 
@@ -154,7 +154,7 @@ func TestADatabaseThatWasDownGetsTheOutcome(t *testing.T) {
 			must(t, servers[1].Restart(r.ctx()))
 			r.revive()
 			r.reopenLedgers()
-			r.settles(c.outcome)
+			r.recoversTo(c.outcome)
 		})
 	}
 }

@@ -58,10 +58,10 @@ func TestEachRefusalNamesItsLimit(t *testing.T) {
 
 	says("at most 64 branches", c.Run(s.ctx(), func(ctx context.Context, tx *client.Tx) error {
 		for _, r := range many {
-			store, err := kv.Open(r.Name, r.Value)
+			server, err := kv.Open(r.Name, r.Value)
 			must(t, err)
-			t.Cleanup(func() { store.Close() })
-			if _, err := tx.Enlist(ctx, store); err != nil {
+			t.Cleanup(func() { server.Close() })
+			if _, err := tx.Enlist(ctx, server); err != nil {
 				return err
 			}
 		}

@@ -27,10 +27,10 @@ func (r *rig) deadlock(c *client.Client) {
 		patient, err := c.Begin(r.ctx(), client.Timeout(never))
 		must(r.t, err)
 		must(r.t, theirs.Add(r.ctx(), patient, account, 0))
-		waited, patience := make(chan error, 1), r.ctx()
+		waited, waitCtx := make(chan error, 1), r.ctx()
 		err = c.Run(r.ctx(), func(ctx context.Context, tx *client.Tx) error {
 			err := mine.Add(ctx, tx, account, 5)
-			go func() { waited <- mine.Add(patience, patient, account, 0) }()
+			go func() { waited <- mine.Add(waitCtx, patient, account, 0) }()
 			if err != nil {
 				return err
 			}
@@ -76,20 +76,20 @@ func hangingUp(t *testing.T) (string, *atomic.Int64) {
 	return l.Addr().String(), tries
 }
 
-func TestResourcesInTroubleAreNamedOnceAndDelayNoOther(t *testing.T) {
+func TestFailingResourcesAreNamedOnceAndDelayNoOther(t *testing.T) {
 	const password = "a-password-of-some-length"
 	r := newRig(t, 1)
 	unfit := testenv.StartPostgresWith(t, dbserver.PostgresOptions{Settings: map[string]string{"max_prepared_transactions": "0"}})
-	troubled, tries := []config.Resource{{Name: "unfit", Value: unfit.URL()}}, map[string]*atomic.Int64{}
+	failing, tries := []config.Resource{{Name: "unfit", Value: unfit.URL()}}, map[string]*atomic.Int64{}
 	silent := listen(t).Addr().String()
 	for _, scheme := range []string{"postgres", "kv", "http"} {
 		var down string
 		down, tries["down-"+scheme] = hangingUp(t)
-		troubled = append(troubled,
+		failing = append(failing,
 			config.Resource{Name: "down-" + scheme, Value: scheme + "://:" + password + "@" + down},
 			config.Resource{Name: "silent-" + scheme, Value: scheme + "://:" + password + "@" + silent})
 	}
-	must(t, localcluster.Edit(r.NodeConfig(0), func(f *config.File) { f.Resources = append(f.Resources, troubled...) }))
+	must(t, localcluster.Edit(r.NodeConfig(0), func(f *config.File) { f.Resources = append(f.Resources, failing...) }))
 
 	// A whole recovery fits in the node's first calls to the silent ones, unless the machine is busy.
 	for attempt := 0; attempt == 0 || len(r.logged("silent-")) > 0; attempt++ {

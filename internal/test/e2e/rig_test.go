@@ -150,15 +150,15 @@ func (r *rig) commits(c *client.Client) {
 }
 
 // teller starts an application that moves 1, and waits until it halts at the
-// first of the steps.
-func (r *rig) teller(configPath string, timeout time.Duration, steps ...bank.HaltPoint) (_ *bank.Teller, id string) {
+// first of the points.
+func (r *rig) teller(configPath string, timeout time.Duration, points ...bank.HaltPoint) (_ *bank.Teller, id string) {
 	r.t.Helper()
 	teller, err := bank.StartTeller(pcnodetest.Binary(r.t), bank.Transfer{
-		Config: configPath, Table: r.table, Account: account, Amount: 1, Timeout: timeout, HaltAt: steps,
+		Config: configPath, Table: r.table, Account: account, Amount: 1, Timeout: timeout, HaltAt: points,
 	}, pcnodetest.RaceEnv)
 	must(r.t, err)
 	r.t.Cleanup(teller.Kill)
-	id, err = teller.Await(r.ctx(), steps[0])
+	id, err = teller.Await(r.ctx(), points[0])
 	must(r.t, err)
 	return teller, id
 }
@@ -214,9 +214,9 @@ func (r *rig) audit() {
 	}
 }
 
-// settles waits for the nodes to finish a transfer of 1, and audits. The outcome
+// recoversTo waits for the nodes to finish a transfer of 1, and audits. The outcome
 // is "committed", "aborted" or "either".
-func (r *rig) settles(outcome string) {
+func (r *rig) recoversTo(outcome string) {
 	r.t.Helper()
 	pcnodetest.Eventually(r.t, "nothing is prepared", func() bool { return len(r.prepared(0, 1)) == 0 })
 	must(r.t, r.ledgers.AwaitLocks(r.ctx(), account))

@@ -93,8 +93,8 @@ func finishMany(b *testing.B, count int) (seconds, ticks, memoryMiB float64) {
 			arrive := sync.OnceFunc(halted.Done)
 			defer arrive()
 			_ = c.Run(ctx, func(ctx context.Context, tx *client.Tx) error { // the balances tell
-				return s.ledgers.Move(ctx, bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
-					if step == halt {
+				return s.ledgers.Move(ctx, bank.WithHaltPoints(tx, func(point bank.HaltPoint) {
+					if point == halt {
 						arrive()
 						<-ctx.Done()
 					}

@@ -25,13 +25,13 @@ import (
 // A site is a rig over two built-in resources. It shares nothing with other tests.
 type site struct {
 	*rig
-	pretences string
+	pretendDir string
 }
 
 func newSite(t testing.TB, nodes int, retention time.Duration, more ...config.Resource) site {
 	t.Helper()
 	dir := t.TempDir()
-	s := site{pretences: dir, rig: newRigWith(t, localcluster.Options{
+	s := site{pretendDir: dir, rig: newRigWith(t, localcluster.Options{
 		Nodes: nodes, KV: []string{"a", "b"}, ServeArgs: []string{"--pretend", dir},
 		Env: []string{config.Variable("retention") + "=" + retention.String()},
 	})}
@@ -70,7 +70,7 @@ func (s site) pretend(p node.Pretence, nodes ...int) {
 	text, err := json.Marshal(p)
 	must(s.t, err)
 	for _, i := range nodes {
-		must(s.t, os.WriteFile(filepath.Join(s.pretences, s.Entry(i).Name), text, 0o600))
+		must(s.t, os.WriteFile(filepath.Join(s.pretendDir, s.Entry(i).Name), text, 0o600))
 	}
 }
 

@@ -116,10 +116,10 @@ func unfitStoresNeverVote(t *testing.T) {
 		"MANIFEST":                func() { must(t, os.Remove(filepath.Join(dir, "MANIFEST"))) },
 		".sst":                    func() { rewrite(t, filepath.Join(dir, "*.sst"), func(table []byte) { table[20] ^= 1 }) },
 		"Run a newer pcnode": func() {
-			rewrite(t, filepath.Join(dir, "ACKNOWLEDGED"), func(mark []byte) {
-				end := len(mark) - crc32.Size
-				mark[0]++
-				binary.BigEndian.PutUint32(mark[end:], crc32.Checksum(mark[:end], crc32.MakeTable(crc32.Castagnoli)))
+			rewrite(t, filepath.Join(dir, "ACKNOWLEDGED"), func(counter []byte) {
+				end := len(counter) - crc32.Size
+				counter[0]++
+				binary.BigEndian.PutUint32(counter[end:], crc32.Checksum(counter[:end], crc32.MakeTable(crc32.Castagnoli)))
 			})
 		},
 	} {

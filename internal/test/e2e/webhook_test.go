@@ -29,16 +29,16 @@ func TestPostgreSQLWithAnHTTPService(t *testing.T) {
 		return len(xids)
 	}
 	for _, serviceToo := range []bool{false, true} {
-		for _, s := range steps {
+		for _, s := range halts {
 			timeout := never
 			switch {
-			case s.step == afterSomeVotes, s.step == bank.BeforePrepare, serviceToo && s.prepared < 2:
+			case s.point == afterSomeVotes, s.point == bank.BeforePrepare, serviceToo && s.prepared < 2:
 				continue
-			case s.step == bank.BetweenPrepares:
+			case s.point == bank.BetweenPrepares:
 				timeout = 3 * time.Second // nothing else frees the service's unprepared work
 			}
-			t.Run(fmt.Sprintf("killed %s, the service too: %v", s.step, serviceToo), func(t *testing.T) {
-				teller, _ := r.in(t).teller(r.ClientConfig(), timeout, s.step)
+			t.Run(fmt.Sprintf("killed %s, the service too: %v", s.point, serviceToo), func(t *testing.T) {
+				teller, _ := r.in(t).teller(r.ClientConfig(), timeout, s.point)
 				if got := prepared(); got != s.prepared {
 					t.Fatalf("%d branches are prepared, want %d", got, s.prepared)
 				}
@@ -49,7 +49,7 @@ func TestPostgreSQLWithAnHTTPService(t *testing.T) {
 					must(t, r.KV(service).Restart(r.ctx()))
 				}
 				pcnodetest.Eventually(t, "nothing is prepared", func() bool { return prepared() == 0 })
-				r.settles(s.outcome)
+				r.recoversTo(s.outcome)
 			})
 		}
 	}

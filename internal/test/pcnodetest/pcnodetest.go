@@ -139,14 +139,14 @@ func reviewLogs(t testing.TB, dir string) {
 	}
 }
 
-// Context returns a context that ends with the test, or after Patience.
+// Context returns a context that ends with the test, or after Timeout.
 func Context(t testing.TB) context.Context {
 	ctx, cancel := context.WithTimeout(t.Context(), Timeout)
 	t.Cleanup(cancel)
 	return ctx
 }
 
-// Eventually waits until holds returns true, and fails the test after Patience.
+// Eventually waits until holds returns true, and fails the test after Timeout.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
 	for deadline := time.Now().Add(Timeout); !holds(); time.Sleep(pollInterval) {

@@ -4,7 +4,7 @@ import "github.com/paxoscommit/paxoscommit/wire"
 
 // crash has a branch in each state when the server goes down.
 func crash(f *fixture) {
-	store := f.list().Store
+	database := f.list().Store
 	keys := make(map[*branch]string)
 	with := func(state func(wire.XID, string, int64) *branch) *branch {
 		key := newKey()
@@ -30,8 +30,8 @@ func crash(f *fixture) {
 	}
 	_ = unprepared.finish(f.ctx, wire.Aborted) // it may not know what became of its Prepare
 	f.awaitConnections()
-	if got := f.list().Store; got != store {
-		f.t.Fatalf("the store was %v before the crash, and is %v", store, got)
+	if got := f.list().Store; got != database {
+		f.t.Fatalf("the database was %v before the crash, and is %v", database, got)
 	}
 	for _, b := range []*branch{toCommit, toRollBack} {
 		f.wantListed(b, true)
@@ -43,8 +43,8 @@ func crash(f *fixture) {
 	for b, want := range map[*branch]int64{toCommit: 1, byApplication: 1, byNode: 1, toRollBack: 0, rolledBack: 0, unprepared: 0} {
 		f.wantFinished(b, keys[b], want)
 	}
-	if got := f.begin(NewXID(), long).work.Store(); got != store {
-		f.t.Fatalf("branches were in store %v before the crash, and are in %v", store, got)
+	if got := f.begin(NewXID(), long).work.Store(); got != database {
+		f.t.Fatalf("branches were in database %v before the crash, and are in %v", database, got)
 	}
 }
 

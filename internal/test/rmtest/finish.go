@@ -19,7 +19,7 @@ func applicationCommits(f *fixture) {
 	f.wantListed(b, true)
 	f.wantValue(f.key, 0)
 	if got, want := b.work.Store(), f.list().Store; got != want {
-		f.t.Fatalf("the branch is in store %v, but the listing is of %v", got, want)
+		f.t.Fatalf("the branch is in database %v, but the listing is of %v", got, want)
 	}
 	f.must("Finish", b.finish(f.ctx, wire.Committed))
 	f.wantFinished(b, f.key, 3)
@@ -110,13 +110,13 @@ func concurrentFinishers(f *fixture) {
 // A branch that is not on the roster rolls back although its sibling commits.
 func siblingsAreSeparate(f *fixture) {
 	tx, otherKey := NewXID().Tx, newKey()
-	member := f.prepared(wire.XID{Tx: tx, Branch: 1}, f.key, 1)
+	onRoster := f.prepared(wire.XID{Tx: tx, Branch: 1}, f.key, 1)
 	stray := f.prepared(wire.XID{Tx: tx, Branch: 2}, otherKey, 1)
 	stray.release()
-	f.must("Finish", member.finish(f.ctx, wire.Committed))
+	f.must("Finish", onRoster.finish(f.ctx, wire.Committed))
 	f.wantListed(stray, true)
 	f.must("Finish", f.Resource.Finish(f.ctx, stray.xid, wire.Aborted))
-	f.wantFinished(member, f.key, 1)
+	f.wantFinished(onRoster, f.key, 1)
 	f.wantFinished(stray, otherKey, 0)
 }
 

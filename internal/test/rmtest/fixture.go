@@ -14,8 +14,8 @@ import (
 )
 
 const (
-	// patience bounds a case, so that one that hangs fails.
-	patience = time.Minute
+	// caseTimeout bounds a case, so that one that hangs fails.
+	caseTimeout = time.Minute
 	// long is a timeout that no case reaches, and short one that cases wait for.
 	long  = 10 * time.Minute
 	short = 200 * time.Millisecond
@@ -43,7 +43,7 @@ type fixture struct {
 }
 
 func newFixture(t *testing.T, s Subject) *fixture {
-	ctx, cancel := context.WithTimeout(context.Background(), patience)
+	ctx, cancel := context.WithTimeout(context.Background(), caseTimeout)
 	t.Cleanup(cancel)
 	return &fixture{Subject: s, t: t, ctx: ctx, key: newKey()}
 }
@@ -103,15 +103,15 @@ func (f *fixture) prepared(xid wire.XID, key string, delta int64) *branch {
 	return b
 }
 
-// hurried returns a branch on which steps succeeded, and its timeout: about the
-// shortest that this machine can keep.
-func (f *fixture) hurried(steps func(rm.Work) error) (*branch, time.Duration) {
+// hurried returns a branch on which work has succeeded, and the branch's timeout. That is
+// about the shortest timeout within which this machine can do the work.
+func (f *fixture) hurried(work func(rm.Work) error) (*branch, time.Duration) {
 	f.t.Helper()
 	for timeout := short; ; timeout *= 2 {
 		begun := time.Now()
 		b, err := f.tryBegin(NewXID(), timeout)
 		if err == nil {
-			if err = steps(b.work); err == nil {
+			if err = work(b.work); err == nil {
 				return b, timeout
 			}
 			_ = b.finish(f.ctx, wire.Aborted)

@@ -132,13 +132,13 @@ func anotherServerBehindTheName(f *fixture) {
 		keys[outcome] = newKey()
 		branches[outcome] = remote.prepared(NewXID(), keys[outcome], 1)
 	}
-	store := remote.list().Store
+	database := remote.list().Store
 
 	moveTo(f.Other(f.t))
 	f.eventually("List", func() error {
 		l, err := remote.Resource.List(f.ctx)
-		if err == nil && l.Store == store {
-			f.t.Fatalf("two servers are both store %v", store)
+		if err == nil && l.Store == database {
+			f.t.Fatalf("two servers are both database %v", database)
 		}
 		return err
 	})

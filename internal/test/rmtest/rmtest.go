@@ -9,7 +9,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
-// A Subject is one store of counters, as an application and a node see it.
+// A Subject is one database of counters, as an application and a node see it.
 type Subject struct {
 	Source   rm.Source // must allow three branches at once
 	Resource rm.Resource
@@ -22,21 +22,21 @@ type Subject struct {
 	Spoil func(ctx context.Context, w rm.Work)
 	// Restart crashes the server and starts it again.
 	Restart func(t *testing.T)
-	// Look, if set, reads in the branch. It is for a store that does not hear of
+	// Look, if set, reads in the branch. It is for a database that does not hear of
 	// a branch that does nothing at all.
 	Look func(ctx context.Context, w rm.Work) error
 
 	// Addr is the server's TCP address.
 	Addr string
 	// Connect returns the Source, Resource and Add of a new application and node,
-	// which know the store by the given name and address.
+	// which know the database by the given name and address.
 	Connect func(t *testing.T, name, addr string) Subject
 	// Other returns the address of another server that takes the same credentials.
 	Other func(t *testing.T) string
 }
 
 // Run runs the suite, one case at a time. Each has keys and ids of its own, so
-// the store need not be empty.
+// the database need not be empty.
 func Run(t *testing.T, s Subject) {
 	for _, c := range []struct {
 		name string

@@ -15,7 +15,7 @@ import (
 // waitLimit only keeps a broken test from hanging.
 const waitLimit = 2 * time.Minute
 
-// A PairedServer is a server of a Pair, with an administrator's pool.
+// A PairedServer is a server of a MariaDBPair, with an administrator's pool.
 type PairedServer struct {
 	*dbserver.MariaDB
 	Admin *sql.DB

@@ -20,7 +20,7 @@ func StartPostgres(t testing.TB) *dbserver.Postgres {
 	return StartPostgresWith(t, dbserver.PostgresOptions{})
 }
 
-// StartPostgresWith is Start with options.
+// StartPostgresWith is StartPostgres with options.
 func StartPostgresWith(t testing.TB, opts dbserver.PostgresOptions) *dbserver.Postgres {
 	t.Helper()
 	RequirePostgres(t)

@@ -10,16 +10,16 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A store keeps each outcome under its transaction's id.
-type store struct{ *clientv3.Client }
+// A decisionLog keeps each outcome under its transaction's id.
+type decisionLog struct{ *clientv3.Client }
 
-func open(address string) (driver.Store, error) {
+func open(address string) (driver.DecisionLog, error) {
 	c, err := clientv3.New(clientv3.Config{Endpoints: []string{address}})
-	return store{c}, err
+	return decisionLog{c}, err
 }
 
 // Commit is conditional because a recovery may have stored an abort first.
-func (s store) Commit(ctx context.Context, id wire.TxID) (wire.Outcome, error) {
+func (s decisionLog) Commit(ctx context.Context, id wire.TxID) (wire.Outcome, error) {
 	key := id.String()
 	put, err := s.Txn(ctx).
 		If(clientv3.Compare(clientv3.CreateRevision(key), "=", 0)).

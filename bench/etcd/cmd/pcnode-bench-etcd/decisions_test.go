@@ -25,7 +25,7 @@ func TestTheFirstDecisionStands(t *testing.T) {
 	defer s.Close()
 
 	fresh, recovered := wire.TxID{Counter: 1, Caller: wire.CallerSDK}, wire.TxID{Counter: 2, Caller: wire.CallerSDK}
-	if _, err := s.(store).Put(ctx, recovered.String(), wire.Aborted.String()); err != nil {
+	if _, err := s.(decisionLog).Put(ctx, recovered.String(), wire.Aborted.String()); err != nil {
 		t.Fatal(err)
 	}
 	for id, want := range map[wire.TxID]wire.Outcome{fresh: wire.Committed, recovered: wire.Aborted} {
@@ -34,7 +34,7 @@ func TestTheFirstDecisionStands(t *testing.T) {
 				t.Errorf("%v: %v (%v), want %v", id, got, err, want)
 			}
 		}
-		stored, err := s.(store).Get(ctx, id.String())
+		stored, err := s.(decisionLog).Get(ctx, id.String())
 		if err != nil || len(stored.Kvs) != 1 || stored.Kvs[0].Version != 1 || string(stored.Kvs[0].Value) != want.String() {
 			t.Errorf("%v: etcd holds %v (%v), want one put of %v", id, stored, err, want)
 		}
