@@ -376,7 +376,7 @@ func (c *caller) meetsAStrayNode() {
 	tx := c.begin(0, never)
 	c.connect(servers[1].URL(), slices.Concat(tx.Branches[0].Begin, tx.Branches[0].Prepare)...)
 	c.work(tx.Branches[1:]...)
-	c.answers(2, tx, "commit", "unknown", "resource postgres", "leads to store")
+	c.answers(2, tx, "commit", "unknown", "resource postgres", "leads to database")
 	c.ask(2, beginRoute, `{"resources":["postgres"]}`, http.StatusServiceUnavailable, "disagrees")
 	c.answers(2, tx, "abort", "aborted")
 	c.comesToHold("aborted")

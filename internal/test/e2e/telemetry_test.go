@@ -181,7 +181,7 @@ func (o observed) namesAgree() {
 		slices.Sort(found)
 		return found
 	}
-	manual, err := os.ReadFile("../../../docs/telemetry.md")
+	manual, err := os.ReadFile("../../../docs/monitoring.md")
 	must(o.t, err)
 	alerts, err := os.ReadFile("../../../deploy/alerts.yml")
 	must(o.t, err)
