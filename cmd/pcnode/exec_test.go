@@ -10,6 +10,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/ops/script"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -80,7 +81,7 @@ func (l ledgers) holdAtGate(t *testing.T, args ...string) (c *child, open func()
 func TestExec(t *testing.T) {
 	t.Parallel()
 	l := startLedgers(t)
-	var result execResult
+	var result script.Result
 
 	utf16 := "\xff\xfe" + strings.Join(strings.Split(appending("?")+";\r\n-- COMMIT\r\n", ""), "\x00") + "\x00"
 	file := writeTemp(t, "b.sql", strings.Replace(utf16, "?", "\xe9", 1))
