@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -10,18 +9,13 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/devcluster"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
-	"github.com/paxoscommit/paxoscommit/internal/ops/status"
-	"github.com/paxoscommit/paxoscommit/internal/resource"
 )
-
-const devStartTimeout = time.Minute
 
 func devCommand() *cli.Command {
 	return &cli.Command{
@@ -41,47 +35,42 @@ func runDev(c *cli.Context) (err error) {
 	if _, err := newLogger(c); err != nil {
 		return err
 	}
-	for _, key := range config.OwnKeys {
-		if variable := config.Variable(key); os.Getenv(variable) != "" {
-			return configError(fmt.Errorf("%s would hold for every node; unset it", variable))
-		}
+	if err := devcluster.CheckEnvironment(); err != nil {
+		return configError(err)
 	}
 	client, err := devConfig(c)
 	if err != nil {
 		return err
 	}
-	if err := checkStartable(c.Context, client); err != nil {
-		return err
+	switch err := devcluster.CheckStartable(c.Context, client); {
+	case errors.Is(err, devcluster.ErrRunning):
+		return &exitError{exitFailed, err, "See which: pcnode status --config " + shellWord(client.Path)}
+	case err != nil:
+		return configError(err)
 	}
 	binary, err := os.Executable()
 	if err != nil {
 		return err
 	}
 	console := proc.NewConsole(c.App.ErrWriter)
-	cluster, err := localcluster.Attach(localcluster.Options{
-		Binary:    binary,
-		Dir:       c.String("dir"),
-		ServeArgs: []string{"--log-format", c.String("log-format"), "--log-level", c.String("log-level")},
-		Output:    func(name string) io.Writer { return console.Prefixed(name + " | ") },
+	cluster, err := devcluster.Open(devcluster.Options{
+		Binary: binary, Dir: c.String("dir"), LogFormat: c.String("log-format"), LogLevel: c.String("log-level"), Console: console,
 	})
 	if err != nil {
 		return configError(err)
 	}
 	defer func() { err = errors.Join(err, cluster.Close()) }()
 
-	starting, cancel := context.WithTimeout(c.Context, devStartTimeout)
-	defer cancel()
-	if err := cluster.Start(starting); err != nil && c.Err() == nil {
-		hint := "The node's log above says why. If a port is taken, start afresh with another --dir and --base-port."
-		return &exitError{exitFailed, fmt.Errorf("the cluster did not start: %w", err), hint}
+	// Ctrl-C during the start is no failure: it stops the cluster, as it would later.
+	if err := cluster.Start(c.Context); err != nil && c.Err() == nil {
+		return &exitError{exitFailed, err, "The node's log above says why. If a port is taken, start afresh with another --dir and --base-port."}
 	}
 	if c.Err() == nil {
-		err = printReady(c, client, cluster)
+		if err := printReady(c, client, cluster); err != nil {
+			return err
+		}
 	}
-	if err != nil {
-		return err
-	}
-	return watchNodes(c.Context, cluster, console)
+	return cluster.Watch(c.Context, func(exit devcluster.Exit) { printExit(console, exit) })
 }
 
 // devConfig returns the client's file of the cluster in --dir, which it makes if need be.
@@ -133,24 +122,10 @@ func disagreement(c *cli.Context, given, actual config.Spec) (flag, instead stri
 	return "", ""
 }
 
-// checkStartable finds what would make every child fail alike.
-func checkStartable(ctx context.Context, client *config.File) error {
-	resources, err := resource.OpenAll(client.Resources)
-	if err != nil {
-		return configError(err)
-	}
-	resource.CloseAll(resources)
-	if status.Ask(ctx, client).Up() > 0 {
-		hint := "See which: pcnode status --config " + shellWord(client.Path)
-		return &exitError{exitFailed, errors.New("nodes of this cluster are already running"), hint}
-	}
-	return nil
-}
-
-func printReady(c *cli.Context, client *config.File, cluster *localcluster.Cluster) error {
+func printReady(c *cli.Context, client *config.File, cluster *devcluster.Cluster) error {
 	files := filesOf(c.String("dir"), client)
 	for i := range files.Nodes {
-		files.Nodes[i].Pid = cluster.Node(i).Pid()
+		files.Nodes[i].Pid = cluster.Pid(i)
 	}
 	if c.Bool("json") {
 		return printJSON(c.App.Writer, files)
@@ -164,11 +139,8 @@ func printReady(c *cli.Context, client *config.File, cluster *localcluster.Clust
 	}
 	text += fmt.Sprintf("In another terminal:\n  pcnode status --config %s\n", shellWord(files.Client))
 	scripts := ""
-	for _, r := range client.Resources {
-		if db, err := resource.OpenConfigured(r, resource.OpenSQL); err == nil {
-			db.Close()
-			scripts += " " + r.Name + "='SELECT 1'"
-		}
+	for _, name := range devcluster.SQLResources(client) {
+		scripts += " " + name + "='SELECT 1'"
 	}
 	if scripts != "" {
 		text += fmt.Sprintf("  pcnode exec --config %s%s\n", shellWord(files.Client), scripts)
@@ -177,26 +149,10 @@ func printReady(c *cli.Context, client *config.File, cluster *localcluster.Clust
 	return err
 }
 
-// watchNodes reports each node that exits, until ctx ends or none is left.
-func watchNodes(ctx context.Context, cluster *localcluster.Cluster, log io.Writer) error {
-	exited := make(chan int, cluster.Len())
-	for i := range cluster.Len() {
-		go func() {
-			<-cluster.Node(i).Done()
-			exited <- i
-		}()
+func printExit(w io.Writer, exit devcluster.Exit) {
+	how := "stopped"
+	if exit.Err != nil {
+		how = fmt.Sprintf("has gone (%v)", exit.Err)
 	}
-	for range cluster.Len() {
-		select {
-		case <-ctx.Done():
-			return nil
-		case i := <-exited:
-			how := "stopped"
-			if err := cluster.Node(i).Wait(); err != nil {
-				how = fmt.Sprintf("has gone (%v)", err)
-			}
-			fmt.Fprintf(log, "%s %s. To bring it back: pcnode serve --config %s\n", cluster.Entry(i).Name, how, shellWord(cluster.NodeConfig(i)))
-		}
-	}
-	return errors.New("every node has exited")
+	fmt.Fprintf(w, "%s %s. To bring it back: pcnode serve --config %s\n", exit.Name, how, shellWord(exit.Config))
 }
