@@ -40,8 +40,8 @@ type CheckedModel struct {
 	DistinctStates int    `json:"distinct_states"`
 	// Violations counts the properties that are "violated" or "missing".
 	Violations int `json:"violations"`
-	// Complete says that every property has a verdict. A model with no other
-	// purpose is complete at its expected counterexample.
+	// Complete says that every property has a verdict. A model that exists only to
+	// show a counterexample is complete as soon as that is found.
 	Complete   bool              `json:"complete"`
 	Seconds    float64           `json:"seconds"`
 	Properties []CheckedProperty `json:"properties"`
@@ -86,7 +86,7 @@ func Check(ctx context.Context, opts CheckOptions) (CheckReport, error) {
 	models, checkers, err := opts.plan()
 	for i := 0; err == nil && i < len(models); i++ {
 		err = models[i].search(ctx, checkers[i], opts)
-		checkers[i] = nil // it holds on to every local state that it has met
+		checkers[i] = nil // frees the states that it has met before the next search begins
 	}
 	return CheckReport{Models: models}, err
 }
@@ -138,7 +138,8 @@ func (m *CheckedModel) search(ctx context.Context, checker explore.Checker, opts
 	began := time.Now()
 	result, err := checker.Check(ctx, limits)
 	m.Seconds = time.Since(began).Round(time.Millisecond).Seconds()
-	m.DistinctStates, m.Violations = result.States, result.Violations()
+	m.DistinctStates = result.States
+	m.Violations = result.Violations()
 	m.Complete = err == nil && result.Count(explore.Unchecked) == 0
 	for _, f := range result.Findings {
 		p := CheckedProperty{Name: f.Property, Verdict: string(f.Verdict)}

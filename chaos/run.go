@@ -19,6 +19,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/chaos/internal/timeline"
 	"github.com/paxoscommit/paxoscommit/chaos/internal/traffic"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
 )
@@ -37,11 +38,11 @@ type RunOptions struct {
 	Duration time.Duration // in which faults start; the last ones run their course
 	Nodes    int
 	// Resources are two or more PostgreSQL or MySQL databases, each as NAME=URL,
-	// NAME=env:VARIABLE or NAME=file:PATH. With none, the run starts its own stores.
+	// NAME=env:VARIABLE or NAME=file:PATH. With none, the run starts built-in resources.
 	Resources []string
-	// Webhook makes one of the run's own stores an HTTP service, reached through rm/webhook.
+	// Webhook makes one of the built-in resources an HTTP service, reached through rm/webhook.
 	Webhook bool
-	// Failover makes the run's own stores throwaway PostgreSQL servers, each with a
+	// Failover makes the built-in resources throwaway PostgreSQL servers, each with a
 	// synchronous standby and PgBouncer, which it crashes, stalls and fails over.
 	// Both programs must be installed.
 	Failover bool
@@ -49,7 +50,8 @@ type RunOptions struct {
 	Dir string
 	// Timeline, if set, gets a line for each fault and each second.
 	Timeline io.Writer
-	// MinCommitted, if set, replaces the least of 100 commits for each second, or 10 with Failover.
+	// MinCommitted is the fewest commits with which the run passes. If it is zero, the
+	// run needs 100 for each second of Duration, or 10 with Failover.
 	MinCommitted int
 	// Settle, if set, replaces the 15 s that a healed cluster has to finish its work.
 	Settle time.Duration
@@ -62,8 +64,9 @@ type RunReport struct {
 	Committed int `json:"committed"`
 	Aborted   int `json:"aborted"`
 	Unknown   int `json:"unknown"`
-	// Only faults that really happened count. A kind may end in :STEP or :POINT,
-	// and a failover in what became of the old primary.
+	// Only faults that really happened count. A kind may end in a colon and the point at
+	// which a transfer was halted or a node crashed or, for a failover, what became of
+	// the old primary.
 	Faults     int            `json:"faults"`
 	FaultKinds map[string]int `json:"fault_kinds"`
 	// Failovers counts the standbys that were promoted under load. Each is a fault too.
@@ -145,11 +148,13 @@ func Run(ctx context.Context, opts RunOptions) (RunReport, error) {
 		return r.report, err
 	}
 	err := r.run(ctx)
+	// An error in mid-run leaves evidence that is worth keeping, unless it is an interruption.
 	broke := err != nil && r.started && ctx.Err() == nil
 	if opts.Dir == "" && len(r.report.Failures) == 0 && !broke {
 		return r.report, errors.Join(err, os.RemoveAll(r.Dir))
 	}
-	if r.report.Dir = r.Dir; r.judged {
+	r.report.Dir = r.Dir
+	if r.judged {
 		err = errors.Join(err, r.saveVerdict())
 	}
 	return r.report, err
@@ -165,6 +170,7 @@ func RunApplication(ctx context.Context, job string, out io.Writer) error {
 	return traffic.Work(ctx, parsed, out)
 }
 
+// A realRun is the state of one call of Run.
 type realRun struct {
 	RunOptions
 	started    bool // there is a history worth keeping
@@ -195,7 +201,7 @@ func (r *realRun) run(ctx context.Context) error {
 	defer log.Close()
 
 	line.Say("seed %d: starting %d nodes and %d applications", r.Seed, r.Nodes, rig.Apps)
-	bed, err := rig.Start(ctx, rig.Options{
+	cluster, err := rig.Start(ctx, rig.Options{
 		Binary: r.Binary, Dir: r.Dir, Seed: r.Seed, Nodes: r.Nodes, Databases: r.databases(), Webhook: r.Webhook, Failover: r.Failover,
 		History: log, Say: line.Say,
 	})
@@ -204,38 +210,39 @@ func (r *realRun) run(ctx context.Context) error {
 		return err
 	}
 	r.started = true
-	r.disturb(ctx, bed, line, log)
+	r.injectFaults(ctx, cluster, line, log)
 	if ctx.Err() == nil {
 		line.Say("the faults have ended; waiting for the cluster to finish")
-		r.books, err = bed.Settle(ctx, cmp.Or(r.Settle, defaultSettle))
+		r.books, err = cluster.Settle(ctx, cmp.Or(r.Settle, defaultSettle))
 	}
 	if ctx.Err() == nil && err == nil {
-		r.report.Forgotten, err = bed.AwaitForgetting(ctx, cmp.Or(r.Settle, defaultSettle))
+		r.report.Forgotten, err = cluster.AwaitForgetting(ctx, cmp.Or(r.Settle, defaultSettle))
 	}
-	closeErr := bed.Close()
-	if r.violations = bed.Violations(); ctx.Err() != nil || err != nil {
+	closeErr := cluster.Close()
+	r.violations = cluster.Violations()
+	if ctx.Err() != nil || err != nil {
 		return errors.Join(cmp.Or(ctx.Err(), err), closeErr)
 	}
 	transfers, err := log.Transfers()
-	if r.judged = err == nil; r.judged {
+	if err == nil {
+		r.judged = true
 		r.judge(transfers)
 		line.Say("checked %d transfers against the resources: %d violations", len(transfers), r.report.Violations)
 	}
 	return errors.Join(err, closeErr)
 }
 
-func (r *realRun) disturb(ctx context.Context, bed *rig.Rig, line *timeline.Timeline, log *history.Log) {
-	defer line.ShowThroughput(log.Reported)()
+// injectFaults plays the seed's schedule, and lets the traffic run for the rest of the duration.
+func (r *realRun) injectFaults(ctx context.Context, cluster *rig.Rig, line *timeline.Timeline, log *history.Log) {
+	stopShowing := line.ShowThroughput(log.Reported)
+	defer stopShowing()
 	began := time.Now()
-	schedule := faults.Plan(r.Seed, r.Nodes, len(bed.Stores), r.Duration)
+	schedule := faults.Plan(r.Seed, r.Nodes, len(cluster.BuiltIns), r.Duration)
 	if r.Failover {
-		schedule = faults.PlanFailovers(r.Seed, r.Nodes, len(bed.Replicated), r.Duration)
+		schedule = faults.PlanFailovers(r.Seed, r.Nodes, len(cluster.Replicated), r.Duration)
 	}
-	r.report.FaultKinds = faults.Inject(ctx, bed, schedule, line.Say)
-	select {
-	case <-time.After(r.Duration - time.Since(began)):
-	case <-ctx.Done():
-	}
+	r.report.FaultKinds = faults.Inject(ctx, cluster, schedule, line.Say)
+	_ = wait.Sleep(ctx, r.Duration-time.Since(began))
 	r.report.Seconds = time.Since(began).Round(time.Millisecond).Seconds()
 	r.report.Replaced = r.report.FaultKinds[string(faults.ReplaceNode)]
 	r.report.Failovers = faults.Failovers(r.report.FaultKinds)

@@ -92,9 +92,9 @@ func TestLongRunKillsTheWebhook(t *testing.T) {
 	if os.Getenv("PCNODE_TEST_LONG") != "1" {
 		t.Skip("set PCNODE_TEST_LONG=1")
 	}
-	// A round kills each of the two stores once.
+	// A round kills each of the two resources once.
 	if report := passingRun(t, RunOptions{Seed: 2, Duration: 20 * time.Second, Nodes: 3, Webhook: true}); report.FaultKinds["kill-resource"] != 2 {
-		t.Errorf("a store was spared: %+v", report)
+		t.Errorf("a resource was spared: %+v", report)
 	}
 }
 

@@ -30,7 +30,7 @@ type SimReport struct {
 	Aborted   int `json:"aborted"`
 	Unknown   int `json:"unknown"`
 	Recovered int `json:"recovered"` // outcomes that a node established
-	Forgotten int `json:"forgotten"` // transactions below the floor when their run ended
+	Forgotten int `json:"forgotten"` // transactions below the global watermark when their run ended
 	Changes   int `json:"membership_changes"`
 	Faults    int `json:"faults"` // not counting those of single messages and calls
 	// Digest covers every message and its time. The same options give the same one.
@@ -46,12 +46,14 @@ type SimReport struct {
 // cores. It starts no run after a violation, which is a result and not an error.
 // If ctx ends, it returns the error and the totals so far.
 func Simulate(ctx context.Context, opts SimOptions) (SimReport, error) {
-	report, began, next := SimReport{Seed: opts.Seed}, time.Now(), 0
+	report := SimReport{Seed: opts.Seed}
+	began := time.Now()
+	next := 0 // how many runs have been started
 	workers := runtime.GOMAXPROCS(0)
 	if opts.Trace != nil {
 		workers = 1
 	}
-	var mu sync.Mutex
+	var mu sync.Mutex // guards report and next; a worker releases it only while it simulates
 	var running sync.WaitGroup
 	for range workers {
 		running.Go(func() {
@@ -89,7 +91,8 @@ func (r *SimReport) add(seed uint64, run sim.Result) {
 	if run.Violation == "" {
 		return
 	}
-	if r.Violations++; r.FailedSeed == nil || seed < *r.FailedSeed {
+	r.Violations++
+	if r.FailedSeed == nil || seed < *r.FailedSeed {
 		r.FailedSeed, r.Violation = &seed, run.Violation
 	}
 }

@@ -28,25 +28,29 @@ const (
 )
 
 func (r *realRun) judge(transfers []history.Transfer) {
-	var told history.Tally
+	var told history.Counts
 	for _, t := range transfers {
 		told.Add(t.Outcome)
 	}
 	r.violations = slices.Concat(r.violations, audit.Judge(transfers, r.books))
-	report, found := &r.report, map[audit.Check]int{}
+	report := &r.report
+	found := map[audit.Check]int{}
 	for _, v := range r.violations {
-		if found[v.Check]++; found[v.Check] <= shownPerCheck {
+		found[v.Check]++
+		if found[v.Check] <= shownPerCheck {
 			report.Failures = append(report.Failures, v.String())
 		}
 	}
 	report.Committed, report.Aborted, report.Unknown = told.Committed, told.Aborted, told.Unknown
-	report.Violations, report.Unresolved = len(r.violations), found[audit.Unresolved]
+	report.Violations = len(r.violations)
+	report.Unresolved = found[audit.Unresolved]
 	r.judgeTraffic()
 }
 
 // judgeTraffic fails a run that did too little to prove anything.
 func (r *realRun) judgeTraffic() {
-	report, every := &r.report, commitEvery
+	report := &r.report
+	every := commitEvery
 	if r.Failover {
 		every = commitEveryWithFailovers
 	}

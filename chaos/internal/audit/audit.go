@@ -118,10 +118,12 @@ func (j *judge) transfer(t history.Transfer) {
 	}
 }
 
-// book replays the legs that left a marker in one resource.
+// book replays the legs that left a marker in one resource, and compares the result
+// with the resource's balances and markers.
 func (j *judge) book(resource string, transfers []history.Transfer) {
 	book := j.books[resource]
-	unexplained, want := maps.Clone(book.Markers), map[string]int64{}
+	unexplained := maps.Clone(book.Markers)
+	want := map[string]int64{}
 	for account := range book.Balances {
 		want[account] = 0
 	}
@@ -133,7 +135,8 @@ func (j *judge) book(resource string, transfers []history.Transfer) {
 		}
 		leg := t.Legs[i]
 		delete(unexplained, t.Tx)
-		if want[leg.Account] += leg.Delta; marker != leg.Delta {
+		want[leg.Account] += leg.Delta
+		if marker != leg.Delta {
 			j.fail(Marker, "the marker of %s in %s holds %d, not %d", t.Tx, resource, marker, leg.Delta)
 		}
 	}

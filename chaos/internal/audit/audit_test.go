@@ -12,7 +12,7 @@ type world struct {
 	books     Books
 }
 
-// sound has a transfer of each fate, named after it, and nothing wrong.
+// sound has a transfer for each way to end, named after it, and nothing wrong.
 func sound() *world {
 	w := &world{books: Books{}}
 	for _, name := range []string{"a", "b", "c"} {
@@ -65,7 +65,7 @@ func TestEachCheckCanFail(t *testing.T) {
 		"an abort is applied":    {func(w *world) { w.apply("aborted", 0, 1) }, []Check{Outcome}},
 		"failed work is applied": {func(w *world) { w.apply("failed", 0, 1) }, []Check{Validity}},
 		"applied twice":          {func(w *world) { w.apply("committed", 0, 1) }, []Check{Marker, Balance, Marker, Balance}},
-		"a marker of nobody's":   {func(w *world) { w.books["a"].Markers["stranger"] = 1 }, []Check{Marker}},
+		"a marker of nobody's":   {func(w *world) { w.books["a"].Markers["unknown"] = 1 }, []Check{Marker}},
 		"a marker elsewhere":     {func(w *world) { w.books["c"].Markers["committed"] = 5 }, []Check{Marker}},
 		"money appears":          {func(w *world) { w.books["c"].Balances["9"] = 1 }, []Check{Conservation, Balance}},
 		"an account vanishes":    {func(w *world) { delete(w.books["a"].Balances, "1") }, []Check{Conservation, Balance}},

@@ -35,7 +35,8 @@ func Read(ctx context.Context, ledgers bank.Ledgers, cluster wire.Tag) (Books, e
 	return books, nil
 }
 
-// read lists first: with nothing prepared, nothing commits while it scans.
+// read lists the prepared branches before it scans. If there are none, nothing can
+// commit during the scans, so the balances and the markers are of the same moment.
 func read(ctx context.Context, l bank.Ledger, cluster wire.Tag) (book Book, err error) {
 	listing, err := l.List(ctx)
 	if err != nil {

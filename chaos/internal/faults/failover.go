@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/rig"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 )
 
 // An Ending is what becomes of the old primary in a failover.
@@ -33,7 +34,7 @@ const (
 	loadCommits = 20
 	// loadTimeout bounds the wait for those commits, with room for a busy machine.
 	loadTimeout = 30 * time.Second
-	// keepOneIn is the share of the other faults that a run with failovers has.
+	// A run with failovers keeps about one in keepOneIn of Plan's faults.
 	keepOneIn = 3
 )
 
@@ -42,7 +43,7 @@ const (
 // commit between two failovers, and the nodes, which forget nothing while one of
 // them is down, would seldom get past the retention during one.
 func PlanFailovers(seed uint64, nodes, resources int, duration time.Duration) (s Schedule) {
-	const firstStream = 1 << 32 // apart from those of Plan
+	const firstStream = 1 << 32 // keeps these random streams apart from those of Plan
 	random := func() *rand.Rand { return rand.New(rand.NewPCG(seed, firstStream+uint64(len(s)))) }
 	for _, lane := range Plan(seed, nodes, 0, duration) {
 		var kept []Fault
@@ -54,29 +55,29 @@ func PlanFailovers(seed uint64, nodes, resources int, duration time.Duration) (s
 		}
 		s = append(s, kept)
 	}
-	return append(s, dealer{random(), nodes, resources}.lane(dealer.serverFaults, duration))
+	return append(s, planner{random(), nodes, resources}.lane(planner.serverFaults, duration))
 }
 
 // serverFaults often strikes all resources at once, since a transfer needs them
 // all, and faults in turn would leave little time for traffic.
-func (d dealer) serverFaults() []Fault {
-	one := func() []int { return []int{d.IntN(d.stores)} }
-	all := d.Perm(d.stores)
-	late := func() time.Duration { return d.between(pastRetention, pastRetention+500*time.Millisecond) }
-	linger := func() time.Duration { return d.between(pastRetention, 2*pastRetention) }
-	either := func(a, b Fault) Fault { return []Fault{a, b}[d.IntN(2)] }
+func (p planner) serverFaults() []Fault {
+	one := func() []int { return []int{p.IntN(p.resources)} }
+	all := p.Perm(p.resources)
+	late := func() time.Duration { return p.between(pastRetention, pastRetention+500*time.Millisecond) }
+	linger := func() time.Duration { return p.between(pastRetention, 2*pastRetention) }
+	either := func(a, b Fault) Fault { return []Fault{a, b}[p.IntN(2)] }
 	return []Fault{
-		{Kind: CrashPrimary, Servers: one(), Hold: d.brief()},
-		{Kind: StallStandby, Servers: one(), Stall: 2 * d.brief()},
+		{Kind: CrashPrimary, Servers: one(), Hold: p.brief()},
+		{Kind: StallStandby, Servers: one(), Stall: 2 * p.brief()},
 		{Kind: Failover, Ending: Crashed, Servers: all, Stall: late()},
 		either(
 			Fault{Kind: Failover, Ending: Crashed, Servers: all},
-			Fault{Kind: Failover, Ending: Crashed, Servers: all, Stall: d.brief()}),
+			Fault{Kind: Failover, Ending: Crashed, Servers: all, Stall: p.brief()}),
 		either(
 			Fault{Kind: Failover, Ending: Running, Servers: all, Linger: linger()},
-			Fault{Kind: Failover, Ending: Running, Servers: all, Linger: linger(), Stall: d.brief(), Lag: 2 * d.brief()}),
+			Fault{Kind: Failover, Ending: Running, Servers: all, Linger: linger(), Stall: p.brief(), Lag: 2 * p.brief()}),
 		either(
-			Fault{Kind: Failover, Ending: Crashed, Servers: one(), Stall: d.brief(), Hold: late()},
+			Fault{Kind: Failover, Ending: Crashed, Servers: one(), Stall: p.brief(), Hold: late()},
 			Fault{Kind: Failover, Ending: Restarted, Servers: one(), Stall: late()}),
 		either(
 			Fault{Kind: Failover, Ending: Frozen, Servers: one(), Linger: linger()},
@@ -96,7 +97,7 @@ func Failovers(happened map[string]int) (n int) {
 
 // strikeServers waits for load first, since an idle server has nothing to lose.
 func (in *injector) strikeServers(ctx context.Context, f Fault, strike func(context.Context, Fault, *rig.Replicated)) {
-	rig.Sleep(ctx, loadTime)
+	_ = wait.Sleep(ctx, loadTime)
 	bounded, cancel := context.WithTimeout(ctx, loadTimeout)
 	defer cancel()
 	if !in.AwaitLoad(bounded, loadCommits) {
@@ -106,7 +107,7 @@ func (in *injector) strikeServers(ctx context.Context, f Fault, strike func(cont
 		return
 	}
 	for _, i := range f.Servers {
-		if db := in.Replicated[i]; !db.AwaitFollowed(bounded) {
+		if db := in.Replicated[i]; !db.AwaitPromotionSeen(bounded) {
 			in.say("skipped %s, since the nodes have not caught up with the last failover of %s", f.Kind, db.Name)
 			return
 		}
@@ -121,7 +122,7 @@ func (in *injector) strikeServers(ctx context.Context, f Fault, strike func(cont
 func (in *injector) crashPrimary(ctx context.Context, f Fault, db *rig.Replicated) {
 	if db.Crash(ctx) {
 		in.count(f.Kind, "", "the primary of %s, to restart in %v", db.Name, f.Hold)
-		rig.Sleep(ctx, f.Hold)
+		_ = wait.Sleep(ctx, f.Hold)
 		db.Restart(ctx)
 	}
 }
@@ -129,22 +130,22 @@ func (in *injector) crashPrimary(ctx context.Context, f Fault, db *rig.Replicate
 func (in *injector) stallStandby(ctx context.Context, f Fault, db *rig.Replicated) {
 	if db.Stall(ctx) {
 		in.count(f.Kind, "", "no WAL for the standby of %s for %v", db.Name, f.Stall)
-		rig.Sleep(ctx, f.Stall)
+		_ = wait.Sleep(ctx, f.Stall)
 		db.Resume(ctx)
 	}
 }
 
-// failOver ignores the result of each step but the last, since after one that
-// fails the others do nothing.
+// failOver need not stop when an operation on db fails, because every later one
+// then does nothing, and Promote returns false.
 func (in *injector) failOver(ctx context.Context, f Fault, db *rig.Replicated) {
 	if f.Stall > 0 && db.Stall(ctx) {
 		in.say("no WAL for the standby of %s, which takes over in %v", db.Name, f.Stall+f.Hold)
 	}
 	if f.Ending == Restarted {
-		rig.Sleep(ctx, restartTime) // so that it has writes which the standby lacks
+		_ = wait.Sleep(ctx, restartTime) // so that it has writes which the standby lacks
 		db.Restart(ctx)
 	}
-	rig.Sleep(ctx, f.Stall)
+	_ = wait.Sleep(ctx, f.Stall)
 	switch f.Ending {
 	case Crashed, Restarted:
 		db.Crash(ctx)
@@ -153,7 +154,7 @@ func (in *injector) failOver(ctx context.Context, f Fault, db *rig.Replicated) {
 	case Running:
 	}
 	in.say("promoting the standby of %s in %v, with the old primary %s", db.Name, f.Hold, f.Ending)
-	rig.Sleep(ctx, f.Hold)
+	_ = wait.Sleep(ctx, f.Hold)
 	if db.Promote(ctx, f.Lag, f.Linger) {
 		in.count(f.Kind, string(f.Ending), "%s has a new primary and a new standby", db.Name)
 	}

@@ -9,21 +9,23 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/rig"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 )
 
 const (
 	// maxLate is how far a lane may fall behind before it skips faults.
 	maxLate = 10 * time.Second
-	// haltPatience bounds the wait for a transfer to reach a step. Another lane's
-	// fault may be in its way.
-	haltPatience = time.Second
+	// haltTimeout bounds the wait for a transfer to reach a halt point. Another
+	// lane's fault may be in its way.
+	haltTimeout = time.Second
 )
 
 type injector struct {
 	*rig.Rig
 	say func(format string, args ...any)
 
-	// nodes is held to act on the nodes' processes, which two lanes do.
+	// nodes is held while acting on the nodes' processes, because the nodes' lane
+	// and the lane of replacements both do so.
 	nodes sync.Mutex
 
 	mu       sync.Mutex
@@ -31,14 +33,16 @@ type injector struct {
 }
 
 // Inject plays a schedule, and undoes each fault after its time. It counts those
-// that really happened, by kind and, where one was reached, by step or point.
+// that really happened, by kind and, where one was reached, by halt point or
+// crash point.
 func Inject(ctx context.Context, r *rig.Rig, s Schedule, say func(format string, args ...any)) map[string]int {
-	in, began := &injector{Rig: r, say: say, happened: map[string]int{}}, time.Now()
+	in := &injector{Rig: r, say: say, happened: map[string]int{}}
+	began := time.Now()
 	var lanes sync.WaitGroup
 	for _, lane := range s {
 		lanes.Go(func() {
 			for _, f := range lane {
-				if !rig.Sleep(ctx, f.At-time.Since(began)) {
+				if wait.Sleep(ctx, f.At-time.Since(began)) != nil {
 					return
 				}
 				if time.Since(began) > f.At+maxLate {
@@ -58,7 +62,7 @@ func (in *injector) inject(ctx context.Context, f Fault) {
 		in.nodes.Lock()
 		defer in.nodes.Unlock()
 	}
-	app := &in.Apps[f.App].Member
+	app := &in.Apps[f.App].Program
 	switch f.Kind {
 	case ReplaceNode:
 		in.replace(ctx, f)
@@ -71,7 +75,7 @@ func (in *injector) inject(ctx context.Context, f Fault) {
 	case KillApp:
 		in.kill(ctx, f, app)
 	case KillResource:
-		in.kill(ctx, f, in.Stores[f.Store])
+		in.kill(ctx, f, in.BuiltIns[f.Resource])
 	case FreezeNode:
 		in.freeze(ctx, f, in.Nodes[f.Node])
 	case FreezeApp:
@@ -80,10 +84,10 @@ func (in *injector) inject(ctx context.Context, f Fault) {
 		in.crash(ctx, f)
 	case PartitionNodes, DelayNodes:
 		near, far := in.split(f.Nodes)
-		in.disturb(ctx, f, near, far)
+		in.disturbLinks(ctx, f, near, far)
 	case PartitionApp, DelayApp:
 		far, _ := in.split(f.Nodes)
-		in.disturb(ctx, f, []string{app.Name}, far)
+		in.disturbLinks(ctx, f, []string{app.Name}, far)
 	case CrashPrimary:
 		in.strikeServers(ctx, f, in.crashPrimary)
 	case StallStandby:
@@ -93,7 +97,7 @@ func (in *injector) inject(ctx context.Context, f Fault) {
 	}
 }
 
-// count notes a fault that has happened, at a step or a point if where is not empty.
+// count notes a fault that has happened. where is its halt point or crash point, or empty.
 func (in *injector) count(kind Kind, where, format string, args ...any) {
 	name := string(kind)
 	if where != "" {
@@ -105,24 +109,26 @@ func (in *injector) count(kind Kind, where, format string, args ...any) {
 	in.happened[name]++
 }
 
-// halt stops one transfer at the fault's step, and returns the step if it did.
+// halt stops one transfer at the fault's halt point. It returns that point, or ""
+// if the fault has none or no transfer reached it in time.
 func (in *injector) halt(ctx context.Context, f Fault) string {
-	ctx, cancel := context.WithTimeout(ctx, haltPatience)
+	ctx, cancel := context.WithTimeout(ctx, haltTimeout)
 	defer cancel()
-	if f.Step == "" || !in.Apps[f.App].Traffic.Halt(ctx, f.Step) {
+	if f.HaltPoint == "" || !in.Apps[f.App].Traffic.Halt(ctx, f.HaltPoint) {
 		return ""
 	}
-	return string(f.Step)
+	return string(f.HaltPoint)
 }
 
-func (in *injector) kill(ctx context.Context, f Fault, victims ...*rig.Member) {
+func (in *injector) kill(ctx context.Context, f Fault, victims ...*rig.Program) {
 	var names []string
 	for _, m := range victims {
 		names = append(names, m.Name)
 	}
-	if step := in.halt(ctx, f); ctx.Err() == nil && rig.Kill(victims...) {
-		in.count(f.Kind, step, "kill -9 %s, to restart in %v", strings.Join(names, " "), f.Hold)
-		rig.Sleep(ctx, f.Hold)
+	haltPoint := in.halt(ctx, f)
+	if ctx.Err() == nil && rig.Kill(victims...) {
+		in.count(f.Kind, haltPoint, "kill -9 %s, to restart in %v", strings.Join(names, " "), f.Hold)
+		_ = wait.Sleep(ctx, f.Hold)
 	}
 	for _, m := range victims {
 		m.Start(ctx)
@@ -132,15 +138,15 @@ func (in *injector) kill(ctx context.Context, f Fault, victims ...*rig.Member) {
 	}
 }
 
-func (in *injector) freeze(ctx context.Context, f Fault, victim *rig.Member) {
-	step := in.halt(ctx, f)
+func (in *injector) freeze(ctx context.Context, f Fault, victim *rig.Program) {
+	haltPoint := in.halt(ctx, f)
 	if ctx.Err() != nil || !victim.Running() {
 		return
 	}
 	victim.Process().Freeze()
 	defer victim.Process().Thaw()
-	in.count(f.Kind, step, "SIGSTOP %s for %v", victim.Name, f.Hold)
-	rig.Sleep(ctx, f.Hold)
+	in.count(f.Kind, haltPoint, "SIGSTOP %s for %v", victim.Name, f.Hold)
+	_ = wait.Sleep(ctx, f.Hold)
 }
 
 // split returns the names of the chosen nodes, and of the others.
@@ -155,11 +161,13 @@ func (in *injector) split(chosen []int) (these, others []string) {
 	return these, others
 }
 
-// disturb cuts or delays every link between two groups.
-func (in *injector) disturb(ctx context.Context, f Fault, near, far []string) {
+// disturbLinks cuts or delays every link between two groups.
+func (in *injector) disturbLinks(ctx context.Context, f Fault, near, far []string) {
 	for _, link := range in.Links {
-		switch crosses := slices.Contains(near, link.From) && slices.Contains(far, link.To) ||
-			slices.Contains(far, link.From) && slices.Contains(near, link.To); {
+		outward := slices.Contains(near, link.From) && slices.Contains(far, link.To)
+		inward := slices.Contains(far, link.From) && slices.Contains(near, link.To)
+		crosses := outward || inward
+		switch {
 		case crosses && f.Delay == 0:
 			link.Cut()
 			defer link.Heal()
@@ -173,5 +181,5 @@ func (in *injector) disturb(ctx context.Context, f Fault, near, far []string) {
 		what = f.Delay.String() + " each way"
 	}
 	in.count(f.Kind, "", "%s between %s and %s for %v", what, strings.Join(near, " "), strings.Join(far, " "), f.Hold)
-	rig.Sleep(ctx, f.Hold)
+	_ = wait.Sleep(ctx, f.Hold)
 }

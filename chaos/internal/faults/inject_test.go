@@ -24,11 +24,11 @@ func TestOnlyFaultsThatHappenAreCounted(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer r.Close()
-	rig.Kill(&r.Apps[0].Member, &r.Apps[1].Member)
+	rig.Kill(&r.Apps[0].Program, &r.Apps[1].Program)
 
 	// A lone node never has a peer's promise, and the dead cannot be frozen.
 	got := Inject(t.Context(), r, Schedule{
-		{{Kind: CrashAcceptor, Point: crashpoint.AfterPhase1a, Count: 1}},
+		{{Kind: CrashAcceptor, CrashPoint: crashpoint.AfterPhase1a, Count: 1}},
 		{{Kind: FreezeApp, App: 0}},
 		{{Kind: KillApp, App: 1}},
 		{{Kind: KillApp, App: 2, Hold: time.Millisecond}},

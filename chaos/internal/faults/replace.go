@@ -3,17 +3,18 @@ package faults
 import (
 	"context"
 
-	"github.com/paxoscommit/paxoscommit/chaos/internal/rig"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 )
 
-// replace wipes a node's store, and has the new one made a member. Only the wiping holds
-// up the nodes' other faults.
+// replace wipes a node's store, and has the new store made a member. It locks the nodes
+// only until the wiped one has restarted, so other faults can strike during the change
+// of membership.
 func (in *injector) replace(ctx context.Context, f Fault) {
 	node := in.Nodes[f.Node]
 	in.nodes.Lock()
 	in.say("wiping the store of %s, to restart with --join in %v", node.Name, f.Hold)
 	in.Wipe(f.Node)
-	rig.Sleep(ctx, f.Hold)
+	_ = wait.Sleep(ctx, f.Hold)
 	node.Start(ctx)
 	in.nodes.Unlock()
 	if in.Replace(ctx, f.Node) {

@@ -1,4 +1,8 @@
 // Package faults draws a chaos run's faults from its seed, and injects them.
+//
+// Plan and PlanFailovers return a Schedule and touch no process. A schedule has a
+// lane for each kind of victim: nodes, applications, links, resources, and nodes to
+// replace. Inject plays the lanes at the same time against a rig.
 package faults
 
 import (
@@ -44,9 +48,11 @@ const (
 	// restartTime is about how long a process takes to be of use again.
 	restartTime = 300 * time.Millisecond
 
-	// accomplice is the application that dies with nodes. The others are those of
-	// the applications' lane, so that no two lanes share a process.
-	accomplice = rig.Apps - 1
+	// The applications' and the network's lanes choose among the first ordinaryApps
+	// applications. The last one, nodeLaneApp, is kept for dying together with nodes,
+	// so that no two lanes act on the same process.
+	ordinaryApps = rig.Apps - 1
+	nodeLaneApp  = rig.Apps - 1
 )
 
 // A Fault is one entry of a schedule. Which fields matter depends on its kind.
@@ -55,12 +61,12 @@ type Fault struct {
 	At   time.Duration // from the start of the run
 	Hold time.Duration // how long the victim stays down, frozen, cut off or slow
 
-	Node, App, Store int
-	Nodes            []int // one side of a partition, or the far ends of links
-	Step             bank.HaltPoint
-	Point            crashpoint.Point
-	Count            int // the crash comes when the point is reached this often
-	Delay            time.Duration
+	Node, App, Resource int
+	Nodes               []int // one side of a partition, or the far ends of links
+	HaltPoint           bank.HaltPoint
+	CrashPoint          crashpoint.Point
+	Count               int // the crash comes when the point is reached this often
+	Delay               time.Duration
 
 	Servers []int // the replicated resources that it strikes at once
 	Ending  Ending
@@ -75,19 +81,20 @@ type Schedule [][]Fault
 
 // Plan returns the faults that start within the duration. A shorter run of a
 // seed is the beginning of a longer one.
-func Plan(seed uint64, nodes, stores int, duration time.Duration) (s Schedule) {
-	for i, deck := range []func(dealer) []Fault{dealer.nodeFaults, dealer.appFaults, dealer.networkFaults, dealer.storeFaults} {
-		d := dealer{rand.New(rand.NewPCG(seed, uint64(i))), nodes, stores}
-		s = append(s, d.lane(deck, duration))
+func Plan(seed uint64, nodes, resources int, duration time.Duration) (s Schedule) {
+	for i, drawFaults := range []func(planner) []Fault{planner.nodeFaults, planner.appFaults, planner.networkFaults, planner.resourceFaults} {
+		p := planner{rand.New(rand.NewPCG(seed, uint64(i))), nodes, resources}
+		s = append(s, p.lane(drawFaults, duration))
 	}
-	return append(s, dealer{rand.New(rand.NewPCG(seed, uint64(len(s)))), nodes, stores}.replacements(duration))
+	return append(s, planner{rand.New(rand.NewPCG(seed, uint64(len(s)))), nodes, resources}.replacements(duration))
 }
 
-// lane deals a new deck for each round.
-func (d dealer) lane(deck func(dealer) []Fault, duration time.Duration) (lane []Fault) {
+// lane draws a new set of faults for each round.
+func (p planner) lane(drawFaults func(planner) []Fault, duration time.Duration) (lane []Fault) {
 	for start := time.Duration(0); start < duration; start += round {
-		for _, f := range d.spread(deck(d)) {
-			if f.At += start; f.At < duration {
+		for _, f := range p.spread(drawFaults(p)) {
+			f.At += start
+			if f.At < duration {
 				lane = append(lane, f)
 			}
 		}
@@ -96,38 +103,43 @@ func (d dealer) lane(deck func(dealer) []Fault, duration time.Duration) (lane []
 }
 
 // replacements come early enough in a round for the other lanes to disturb them.
-func (d dealer) replacements(duration time.Duration) (lane []Fault) {
-	for start := time.Duration(0); start < duration && d.nodes > 1; start += round {
-		if f := (Fault{Kind: ReplaceNode, At: start + d.between(round/10, round/2), Node: d.IntN(d.nodes), Hold: d.brief()}); f.At < duration {
+func (p planner) replacements(duration time.Duration) (lane []Fault) {
+	for start := time.Duration(0); start < duration && p.nodes > 1; start += round {
+		f := Fault{Kind: ReplaceNode, At: start + p.between(round/10, round/2), Node: p.IntN(p.nodes), Hold: p.brief()}
+		if f.At < duration {
 			lane = append(lane, f)
 		}
 	}
 	return lane
 }
 
-type dealer struct {
+// A planner draws one lane from a random stream of its own. The order of its draws
+// decides which schedule a seed gives, and tests rely on particular seeds.
+type planner struct {
 	*rand.Rand
-	nodes, stores int
+	nodes, resources int
 }
 
-// spread shuffles a deck over a round, with the spare time in random gaps.
-func (d dealer) spread(deck []Fault) []Fault {
-	d.Shuffle(len(deck), func(i, j int) { deck[i], deck[j] = deck[j], deck[i] })
+// spread shuffles the faults and gives each its time in a round. The time that they
+// do not need becomes random gaps between them.
+func (p planner) spread(faults []Fault) []Fault {
+	p.Shuffle(len(faults), func(i, j int) { faults[i], faults[j] = faults[j], faults[i] })
 	spare := round - 2*quiet
-	for _, f := range deck {
+	for _, f := range faults {
 		spare -= f.length()
 	}
 	at := quiet
-	for i := range deck {
-		// Never more than what is spare, and on average an equal share of it.
-		gap := d.between(0, 2*spare/time.Duration(len(deck)-i+1))
-		if i == 0 && len(deck) > 2 {
+	for i := range faults {
+		// A gap is at most the spare time that is left, and on average an equal share of it.
+		gap := p.between(0, 2*spare/time.Duration(len(faults)-i+1))
+		if i == 0 && len(faults) > 2 {
 			gap = 0 // even the shortest run has faults
 		}
-		deck[i].At = at + gap
-		at, spare = deck[i].At+deck[i].length(), spare-gap
+		faults[i].At = at + gap
+		at = faults[i].At + faults[i].length()
+		spare -= gap
 	}
-	return deck
+	return faults
 }
 
 // length is how long a fault should take, with the restarts that it needs.
@@ -144,77 +156,80 @@ func (f Fault) length() time.Duration {
 	}
 }
 
-func (d dealer) between(least, most time.Duration) time.Duration {
-	return (least + time.Duration(d.Int64N(int64(most-least)+1))).Truncate(time.Millisecond)
+func (p planner) between(least, most time.Duration) time.Duration {
+	return (least + time.Duration(p.Int64N(int64(most-least)+1))).Truncate(time.Millisecond)
 }
 
-func (d dealer) brief() time.Duration { return d.between(50*time.Millisecond, 400*time.Millisecond) }
-func (d dealer) long() time.Duration  { return d.between(pastSilence, pastSilence+400*time.Millisecond) }
-
-// preparedStep returns a step at which a transfer has something prepared.
-func (d dealer) preparedStep() bank.HaltPoint {
-	return bank.HaltPoints[1+d.IntN(len(bank.HaltPoints)-1)]
+func (p planner) brief() time.Duration { return p.between(50*time.Millisecond, 400*time.Millisecond) }
+func (p planner) long() time.Duration {
+	return p.between(pastSilence, pastSilence+400*time.Millisecond)
 }
 
-func (d dealer) nodeFaults() []Fault {
-	deck := []Fault{
-		{Kind: KillNode, Node: d.IntN(d.nodes), Hold: d.brief()},
-		{Kind: FreezeNode, Node: d.IntN(d.nodes), Hold: d.long()},
-		{Kind: KillCluster, App: accomplice, Step: d.preparedStep(), Hold: d.brief()},
+// preparedHaltPoint returns a halt point at which a transfer has something prepared.
+func (p planner) preparedHaltPoint() bank.HaltPoint {
+	return bank.HaltPoints[1+p.IntN(len(bank.HaltPoints)-1)]
+}
+
+func (p planner) nodeFaults() []Fault {
+	faults := []Fault{
+		{Kind: KillNode, Node: p.IntN(p.nodes), Hold: p.brief()},
+		{Kind: FreezeNode, Node: p.IntN(p.nodes), Hold: p.long()},
+		{Kind: KillCluster, App: nodeLaneApp, HaltPoint: p.preparedHaltPoint(), Hold: p.brief()},
 	}
-	// With one side committed, the survivors have only one right answer, and may
-	// have only one vote that shows it. Each of the first three nodes takes a turn.
-	for _, node := range d.Perm(d.nodes)[:min(d.nodes, 3)] {
-		deck = append(deck, Fault{Kind: KillNodeAndApp, Node: node, App: accomplice, Step: bank.BetweenCommits, Hold: restartTime + d.brief()})
+	// Once one branch has committed, the surviving nodes must commit the other, though
+	// only one of them may hold the votes. Which nodes got the votes is not known
+	// here, so up to three nodes are killed in turn.
+	for _, node := range p.Perm(p.nodes)[:min(p.nodes, 3)] {
+		faults = append(faults, Fault{Kind: KillNodeAndApp, Node: node, App: nodeLaneApp, HaltPoint: bank.BetweenCommits, Hold: restartTime + p.brief()})
 	}
 	for _, point := range crashpoint.Points {
-		f := Fault{Kind: CrashLeader, App: accomplice, Step: bank.BeforeVotes, Point: point, Count: 1, Hold: d.between(0, 200*time.Millisecond)}
+		f := Fault{Kind: CrashLeader, App: nodeLaneApp, HaltPoint: bank.BeforeVotes, CrashPoint: point, Count: 1, Hold: p.between(0, 200*time.Millisecond)}
 		switch point {
 		case crashpoint.BeforeSync, crashpoint.AfterSync, crashpoint.AfterSend:
-			f = Fault{Kind: CrashAcceptor, Node: d.IntN(d.nodes), Point: point, Count: 1 + d.IntN(5), Hold: f.Hold}
+			f = Fault{Kind: CrashAcceptor, Node: p.IntN(p.nodes), CrashPoint: point, Count: 1 + p.IntN(5), Hold: f.Hold}
 		case crashpoint.AfterPhase1a, crashpoint.AfterPhase2a:
-			if d.nodes == 1 {
-				continue // it takes a peer's answer
+			if p.nodes == 1 {
+				continue // a node reaches these points only when a peer answers
 			}
 		case crashpoint.AfterDecide, crashpoint.AfterFinish, crashpoint.AfterVotes:
 		}
-		deck = append(deck, f)
+		faults = append(faults, f)
 	}
-	return deck
+	return faults
 }
 
-func (d dealer) appFaults() []Fault {
-	deck := []Fault{
-		{Kind: KillApp, App: d.IntN(accomplice), Hold: d.brief()},
-		{Kind: KillApp, App: d.IntN(accomplice), Hold: d.brief()},
-		{Kind: FreezeApp, App: d.IntN(accomplice), Step: bank.BeforeVotes, Hold: d.long()},
-		{Kind: FreezeApp, App: d.IntN(accomplice), Step: d.preparedStep(), Hold: d.long()},
+func (p planner) appFaults() []Fault {
+	faults := []Fault{
+		{Kind: KillApp, App: p.IntN(ordinaryApps), Hold: p.brief()},
+		{Kind: KillApp, App: p.IntN(ordinaryApps), Hold: p.brief()},
+		{Kind: FreezeApp, App: p.IntN(ordinaryApps), HaltPoint: bank.BeforeVotes, Hold: p.long()},
+		{Kind: FreezeApp, App: p.IntN(ordinaryApps), HaltPoint: p.preparedHaltPoint(), Hold: p.long()},
 	}
-	for _, step := range bank.HaltPoints {
-		deck = append(deck, Fault{Kind: KillApp, App: d.IntN(accomplice), Step: step, Hold: d.brief()})
+	for _, haltPoint := range bank.HaltPoints {
+		faults = append(faults, Fault{Kind: KillApp, App: p.IntN(ordinaryApps), HaltPoint: haltPoint, Hold: p.brief()})
 	}
-	return deck
+	return faults
 }
 
-func (d dealer) networkFaults() []Fault {
-	some := func(most int) []int { return d.Perm(d.nodes)[:1+d.IntN(most)] }
-	delay := func() time.Duration { return d.between(2*time.Millisecond, 40*time.Millisecond) }
-	deck := []Fault{
-		{Kind: PartitionApp, App: d.IntN(accomplice), Nodes: d.Perm(d.nodes), Hold: d.long()},
-		{Kind: PartitionApp, App: d.IntN(accomplice), Nodes: some(d.nodes/2 + 1), Hold: 4 * d.brief()},
-		{Kind: DelayApp, App: d.IntN(accomplice), Nodes: some(d.nodes), Delay: delay(), Hold: d.long()},
+func (p planner) networkFaults() []Fault {
+	some := func(most int) []int { return p.Perm(p.nodes)[:1+p.IntN(most)] }
+	delay := func() time.Duration { return p.between(2*time.Millisecond, 40*time.Millisecond) }
+	faults := []Fault{
+		{Kind: PartitionApp, App: p.IntN(ordinaryApps), Nodes: p.Perm(p.nodes), Hold: p.long()},
+		{Kind: PartitionApp, App: p.IntN(ordinaryApps), Nodes: some(p.nodes/2 + 1), Hold: 4 * p.brief()},
+		{Kind: DelayApp, App: p.IntN(ordinaryApps), Nodes: some(p.nodes), Delay: delay(), Hold: p.long()},
 	}
-	if d.nodes == 1 {
-		return deck
+	if p.nodes == 1 {
+		return faults
 	}
-	return append(deck,
-		Fault{Kind: PartitionNodes, Nodes: some(d.nodes / 2), Hold: d.long()},
-		Fault{Kind: DelayNodes, Nodes: some(d.nodes / 2), Delay: delay(), Hold: d.long()})
+	return append(faults,
+		Fault{Kind: PartitionNodes, Nodes: some(p.nodes / 2), Hold: p.long()},
+		Fault{Kind: DelayNodes, Nodes: some(p.nodes / 2), Delay: delay(), Hold: p.long()})
 }
 
-func (d dealer) storeFaults() (deck []Fault) {
-	for store := range d.stores {
-		deck = append(deck, Fault{Kind: KillResource, Store: store, Hold: d.brief()})
+func (p planner) resourceFaults() (faults []Fault) {
+	for resource := range p.resources {
+		faults = append(faults, Fault{Kind: KillResource, Resource: resource, Hold: p.brief()})
 	}
-	return deck
+	return faults
 }

@@ -25,13 +25,13 @@ func TestTheSeedFixesTheSchedule(t *testing.T) {
 	}
 }
 
-func TestARoundHasEveryKindStepAndPoint(t *testing.T) {
+func TestARoundHasEveryKindHaltPointAndCrashPoint(t *testing.T) {
 	want := []any{
 		KillNode, KillNodeAndApp, KillCluster, CrashAcceptor, CrashLeader, FreezeNode, KillApp, FreezeApp,
 		KillResource, PartitionNodes, PartitionApp, DelayNodes, DelayApp, ReplaceNode,
 	}
-	for _, step := range bank.HaltPoints {
-		want = append(want, step)
+	for _, haltPoint := range bank.HaltPoints {
+		want = append(want, haltPoint)
 	}
 	for _, point := range crashpoint.Points {
 		want = append(want, point)
@@ -39,7 +39,7 @@ func TestARoundHasEveryKindStepAndPoint(t *testing.T) {
 	for seed := range uint64(300) {
 		var got []any
 		for _, f := range slices.Concat(Plan(seed, 3+2*int(seed%3), 2, round)...) {
-			got = append(got, f.Kind, f.Step, f.Point)
+			got = append(got, f.Kind, f.HaltPoint, f.CrashPoint)
 		}
 		for _, w := range want {
 			if !slices.Contains(got, w) {

@@ -21,7 +21,7 @@ type Kind string
 const (
 	Ready     Kind = "ready"  // the application has connected
 	Began     Kind = "began"  // written before the transfer touches a resource
-	Halted    Kind = "halted" // the transfer waits at the step that Note names
+	Halted    Kind = "halted" // the transfer waits at the halt point that Note names
 	Committed Kind = "committed"
 	Aborted   Kind = "aborted"
 	Unknown   Kind = "unknown"
@@ -38,7 +38,8 @@ const (
 	Hurry  Intent = "hurry"  // commit, with a timeout that may not be enough
 )
 
-// A Leg is a transfer's change to one resource. Each of its legs has another.
+// A Leg is a transfer's change to one resource. No two legs of a transfer
+// have the same resource.
 type Leg struct {
 	Resource string `json:"resource"`
 	Account  string `json:"account"`

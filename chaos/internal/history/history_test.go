@@ -33,7 +33,7 @@ func TestATransferWithoutAWholeReportIsUnknown(t *testing.T) {
 	if got, err := log.Transfers(); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v and %v, want %+v", got, err, want)
 	}
-	if got := log.Reported(); got != (Tally{Committed: 1, Aborted: 1}) {
+	if got := log.Reported(); got != (Counts{Committed: 1, Aborted: 1}) {
 		t.Errorf("reported %+v", got)
 	}
 }

@@ -7,18 +7,18 @@ import (
 	"sync"
 )
 
-// A Tally counts outcomes.
-type Tally struct{ Committed, Aborted, Unknown int }
+// Counts are the numbers of transfers with each outcome.
+type Counts struct{ Committed, Aborted, Unknown int }
 
 // Add counts one entry or transfer.
-func (t *Tally) Add(k Kind) {
+func (c *Counts) Add(k Kind) {
 	switch k {
 	case Committed:
-		t.Committed++
+		c.Committed++
 	case Aborted:
-		t.Aborted++
+		c.Aborted++
 	case Unknown:
-		t.Unknown++
+		c.Unknown++
 	case Ready, Began, Halted:
 	}
 }
@@ -27,7 +27,7 @@ func (t *Tally) Add(k Kind) {
 type Log struct {
 	mu       sync.Mutex
 	file     *os.File
-	reported Tally
+	reported Counts
 	err      error // the first loss of an entry
 }
 
@@ -58,7 +58,7 @@ func (l *Log) Follow(r io.Reader, seen func(Entry)) {
 }
 
 // Reported counts the outcomes so far.
-func (l *Log) Reported() Tally {
+func (l *Log) Reported() Counts {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.reported

@@ -9,8 +9,9 @@ import (
 
 // checkDamage looks for the log lines that ask an operator for a repair: a branch
 // that is damaged, lost, held or unproven. No fault of a run loses acknowledged
-// data, so each is a violation, even if it was a false alarm that passed. A node's
-// status would not show those, nor what an earlier process of it had found.
+// data, so each such line is a violation, even if the alarm was false and has cleared.
+// It reads the logs because a node's status shows neither a cleared alarm nor what
+// the node found before its last restart.
 func (r *Rig) checkDamage() {
 	for i, node := range r.Nodes {
 		log, err := os.ReadFile(r.cluster.LogPath(i))

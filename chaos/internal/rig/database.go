@@ -19,14 +19,15 @@ import (
 )
 
 const (
-	// removeTimeout bounds the cleaning of one database, and dropTimeout each try.
+	// removeTimeout bounds the cleaning of one database, and dropTimeout each DROP TABLE.
 	removeTimeout = 20 * time.Second
 	dropTimeout   = 2 * time.Second
 
 	undefinedTable = "42P01"
 )
 
-// A database is one of the user's or a replicated one, and the table that the run has in it.
+// A database is one that the user gave or one that a Replicated serves, together with
+// the table that the run has in it.
 type database struct {
 	rm.Resource
 	ledger bank.Ledger
@@ -35,7 +36,8 @@ type database struct {
 }
 
 // hideURLs returns the resources as the run's files name them, and the
-// environment that then holds their URLs. The files may be kept and passed on.
+// environment that then holds their URLs. The files may be kept and passed on, so
+// they must hold no password.
 func hideURLs(resources []config.Resource) (hidden []config.Resource, env []string, err error) {
 	for i, r := range resources {
 		url, err := r.URL()
@@ -43,14 +45,15 @@ func hideURLs(resources []config.Resource) (hidden []config.Resource, env []stri
 			return nil, nil, err
 		}
 		variable := urlVariable(i)
-		hidden, env = append(hidden, config.Resource{Name: r.Name, Value: "env:" + variable}), append(env, variable+"="+url)
+		hidden = append(hidden, config.Resource{Name: r.Name, Value: "env:" + variable})
+		env = append(env, variable+"="+url)
 	}
 	return hidden, env, nil
 }
 
 func urlVariable(i int) string { return "PCNODE_CHAOS_URL_" + strconv.Itoa(i+1) }
 
-// addDatabase makes the run's table in a database whose settings are right.
+// addDatabase checks a database's settings, and makes the run's table in it.
 func (r *Rig) addDatabase(ctx context.Context, configured config.Resource) error {
 	opened, err := resource.OpenConfigured(configured, resource.Open)
 	if err != nil {
@@ -63,7 +66,7 @@ func (r *Rig) addDatabase(ctx context.Context, configured config.Resource) error
 			return configured.Wrap(err)
 		}
 	}
-	// Ctrl-C must not leave it open whether there is a table to drop.
+	// Ctrl-C must not interrupt CREATE TABLE, or nobody would know whether there is a table to drop.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), removeTimeout)
 	defer cancel()
 	if db.ledger, err = bank.Open(context.WithoutCancel(ctx), configured, db.table, 1); err != nil {

@@ -17,9 +17,10 @@ import (
 // retention is shorter than a freeze, so that an application can wake up too late.
 const retention = time.Second
 
-// AwaitForgetting is for after Settle. It returns how many transfers are past the
-// retention, if the nodes forget those within the patience. Otherwise that is a violation.
-func (r *Rig) AwaitForgetting(ctx context.Context, patience time.Duration) (forgotten int, err error) {
+// AwaitForgetting waits until the nodes have forgotten the transfers that are past the
+// retention, and returns how many those are. If that takes longer than the timeout, it
+// reports a violation and returns 0. Call it after Settle.
+func (r *Rig) AwaitForgetting(ctx context.Context, timeout time.Duration) (forgotten int, err error) {
 	due := time.Now().Add(-retention)
 	f, err := config.Load(r.cluster.ClientConfig())
 	if err != nil {
@@ -32,12 +33,13 @@ func (r *Rig) AwaitForgetting(ctx context.Context, patience time.Duration) (forg
 	var lastCommit wire.TxID
 	for _, t := range transfers {
 		if id, err := wire.ParseTxID(t.Tx); err == nil && id.DeadlineMs() < due.UnixMilli() {
-			if forgotten++; t.Outcome == history.Committed && id.DeadlineMs() > lastCommit.DeadlineMs() {
+			forgotten++
+			if t.Outcome == history.Committed && id.DeadlineMs() > lastCommit.DeadlineMs() {
 				lastCommit = id
 			}
 		}
 	}
-	bounded, cancel := context.WithTimeout(ctx, patience)
+	bounded, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	err = poll(bounded, func() error {
 		for _, a := range status.SurveyNodes(bounded, f, f.Nodes).Answers[:len(f.Nodes)] {
@@ -48,21 +50,22 @@ func (r *Rig) AwaitForgetting(ctx context.Context, patience time.Duration) (forg
 		return nil
 	})
 	if err != nil && ctx.Err() == nil {
-		r.violate(audit.Forgetting, "with no fault for %v, %v", patience, err)
+		r.violate(audit.Forgetting, "with no fault for %v, %v", timeout, err)
 		return 0, nil
 	}
 	return forgotten, ctx.Err()
 }
 
-// hasForgotten does not rest on a node's floor alone: it asks about a commit below it.
+// hasForgotten returns nil if the node's global watermark has reached due. The watermark
+// is only the node's claim, so it also asks the node about a commit below it.
 func hasForgotten(ctx context.Context, f *config.File, a *status.Answer, due time.Time, commit wire.TxID) error {
-	switch floor := time.UnixMilli(a.Status.FloorMs); {
+	switch watermark := time.UnixMilli(a.Status.FloorMs); {
 	case a.Err != nil:
 		return a.Err
 	case a.Status.FloorMs == 0:
 		return errors.New("it has forgotten nothing")
-	case floor.Before(due.Truncate(time.Millisecond)):
-		return fmt.Errorf("its forgetting is %v behind", due.Sub(floor).Round(time.Millisecond))
+	case watermark.Before(due.Truncate(time.Millisecond)):
+		return fmt.Errorf("its forgetting is %v behind", due.Sub(watermark).Round(time.Millisecond))
 	case commit == wire.TxID{}:
 		return nil
 	}

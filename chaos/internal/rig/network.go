@@ -5,14 +5,15 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 )
 
-// A Link carries the connections that one member makes to one node. Gossip, and
+// A Link carries the connections that one program makes to one node. Gossip, and
 // calls to resources, go directly.
 type Link struct {
 	From, To string
 	*faultnet.Proxy
 }
 
-// routes gives a member a link to each other node, and returns their addresses.
+// routes gives a program a link to each node but itself, and returns the links'
+// addresses by the nodes' numbers.
 func (r *Rig) routes(from string) (map[int]string, error) {
 	routes := map[int]string{}
 	for i := range r.cluster.Len() {
@@ -24,7 +25,8 @@ func (r *Rig) routes(from string) (map[int]string, error) {
 		if err != nil {
 			return nil, err
 		}
-		r.Links, routes[i] = append(r.Links, Link{from, to.Name, proxy}), proxy.Addr()
+		r.Links = append(r.Links, Link{from, to.Name, proxy})
+		routes[i] = proxy.Addr()
 	}
 	return routes, nil
 }

@@ -12,60 +12,64 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
 
-// A Member is a node, an application or a built-in resource: one process after
-// another, each of which must last until it is told to end. It is for one
-// goroutine at a time.
-type Member struct {
+// A Program is a node, an application or a built-in resource, across its restarts.
+// It is a violation if one of its processes ends without being told to. A Program
+// is for one goroutine at a time.
+type Program struct {
 	Name string
 
-	rig    *Rig
-	launch func(ctx context.Context, args []string) (*proc.Process, error)
-	life   *life
+	rig     *Rig
+	launch  func(ctx context.Context, args []string) (*proc.Process, error)
+	current *incarnation
 }
 
-// An App is a Member that makes transfers.
+// An App is a Program that makes transfers.
 type App struct {
-	Member
-	Traffic *traffic.Process // the latest
+	Program
+	Traffic *traffic.Process // its latest process
 }
 
-// A life is one process of a member.
-type life struct {
+// An incarnation is one process of a Program.
+type incarnation struct {
 	*proc.Process
-	doomed  atomic.Bool // SIGKILL is expected
-	retired atomic.Bool // whoever is stopping it judges how it ends
+	killExpected  atomic.Bool // a fault kills it, or has armed it to kill itself
+	stopRequested atomic.Bool // whoever is stopping it judges how it ends
 }
 
-// Start kills the member's process if it has one, and starts another. A member
+// Start kills the program's process if it has one, and starts another. A program
 // that does not start is a violation.
-func (m *Member) Start(ctx context.Context) { m.start(ctx, nil) }
+func (p *Program) Start(ctx context.Context) { p.start(ctx, nil) }
 
 // Arm is Start for a node that is to kill itself at a crash point.
-func (m *Member) Arm(ctx context.Context, point string) { m.start(ctx, []string{"--crash-at", point}) }
+func (p *Program) Arm(ctx context.Context, point string) { p.start(ctx, []string{"--crash-at", point}) }
 
-func (m *Member) start(ctx context.Context, crashArgs []string) {
-	if Kill(m); ctx.Err() != nil {
+func (p *Program) start(ctx context.Context, crashArgs []string) {
+	Kill(p)
+	if ctx.Err() != nil {
 		return
 	}
 	bounded, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
-	p, err := m.launch(bounded, crashArgs)
+	process, err := p.launch(bounded, crashArgs)
 	if err != nil && ctx.Err() == nil {
-		m.rig.violate(audit.Process, "%s did not start: %v", m.Name, err)
+		p.rig.violate(audit.Process, "%s did not start: %v", p.Name, err)
 	}
-	if p != nil && (m.life == nil || p != m.life.Process) {
-		m.adopt(p, crashArgs != nil)
+	// A launch that failed may return the previous process, which is watched already.
+	if process != nil && (p.current == nil || process != p.current.Process) {
+		p.watch(process, crashArgs != nil)
 	}
 }
 
-func (m *Member) adopt(p *proc.Process, doomed bool) {
-	l := &life{Process: p}
-	l.doomed.Store(doomed)
-	m.life = l
-	m.rig.watching.Go(func() {
-		err := l.Wait()
-		if asked := l.retired.Load() || l.doomed.Load() && endedBy(err, syscall.SIGKILL); !asked {
-			m.rig.violate(audit.Process, "%s ended though no fault asked for it (%s); see %s.log", m.Name, describe(err), m.Name)
+// watch makes process the current one, and reports a violation if it ends unasked.
+func (p *Program) watch(process *proc.Process, killExpected bool) {
+	inc := &incarnation{Process: process}
+	inc.killExpected.Store(killExpected)
+	p.current = inc
+	p.rig.watching.Go(func() {
+		err := inc.Wait()
+		killedByFault := inc.killExpected.Load() && endedBy(err, syscall.SIGKILL)
+		if !inc.stopRequested.Load() && !killedByFault {
+			p.rig.violate(audit.Process, "%s ended though no fault asked for it (%s); see %s.log", p.Name, describe(err), p.Name)
 		}
 	})
 }
@@ -86,29 +90,29 @@ func describe(exit error) string {
 	return exit.Error()
 }
 
-// Running reports whether the member has a process.
-func (m *Member) Running() bool { return m.life != nil && !m.life.Exited() }
+// Running reports whether the program has a process.
+func (p *Program) Running() bool { return p.current != nil && !p.current.Exited() }
 
-// Killed reports whether SIGKILL has ended the member's latest process.
-func (m *Member) Killed() bool {
-	return m.life != nil && m.life.Exited() && endedBy(m.life.Wait(), syscall.SIGKILL)
+// Killed reports whether SIGKILL has ended the program's latest process.
+func (p *Program) Killed() bool {
+	return p.current != nil && p.current.Exited() && endedBy(p.current.Wait(), syscall.SIGKILL)
 }
 
-// Process returns the member's latest process.
-func (m *Member) Process() *proc.Process { return m.life.Process }
+// Process returns the program's latest process.
+func (p *Program) Process() *proc.Process { return p.current.Process }
 
-// Kill kills the members at one moment, and reports whether all were running.
-func Kill(members ...*Member) (all bool) {
-	var dying []*life
-	for _, m := range members {
-		if m.Running() {
-			m.life.doomed.Store(true)
-			m.life.Signal(syscall.SIGKILL)
-			dying = append(dying, m.life)
+// Kill kills the programs at one moment, and reports whether all were running.
+func Kill(programs ...*Program) (all bool) {
+	var dying []*incarnation
+	for _, p := range programs {
+		if p.Running() {
+			p.current.killExpected.Store(true)
+			p.current.Signal(syscall.SIGKILL)
+			dying = append(dying, p.current)
 		}
 	}
-	for _, l := range dying {
-		<-l.Done()
+	for _, inc := range dying {
+		<-inc.Done()
 	}
-	return len(dying) == len(members)
+	return len(dying) == len(programs)
 }

@@ -11,13 +11,14 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// AwaitFollowed waits until a node has listed the current primary, and the commits from
-// before its promotion are finished, and reports whether that came about.
+// AwaitPromotionSeen waits until a node has listed the current primary, and the commits
+// from before its promotion are finished. It reports whether both happened before ctx ended.
 //
-// A server tells where its timeline began only until it restarts, and never where an earlier
-// one did. So a fault that came sooner could leave commits unproven, which is no fault of
-// the nodes, and the audit could not tell that from a false alarm.
-func (db *Replicated) AwaitFollowed(ctx context.Context) bool {
+// A server can tell where its own timeline began only until it restarts, and can never tell
+// where an earlier one began. A fault that came before the nodes had read this could leave
+// commits unproven. The nodes would be right to report them, but the audit could not tell
+// such a report from a false alarm.
+func (db *Replicated) AwaitPromotionSeen(ctx context.Context) bool {
 	f, err := config.Load(db.rig.cluster.ClientConfig())
 	if err != nil {
 		return false

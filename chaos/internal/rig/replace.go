@@ -13,8 +13,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 )
 
-// replacePatience outlasts a round of faults, which may keep a majority away for long.
-const replacePatience = 45 * time.Second
+// replaceTimeout outlasts a round of faults, which may keep a majority away for long.
+const replaceTimeout = 45 * time.Second
 
 // Wipe kills node i and removes its store. From then on it starts with --join.
 func (r *Rig) Wipe(i int) {
@@ -27,29 +27,32 @@ func (r *Rig) Wipe(i int) {
 // Replace runs `pcnode member replace` for a wiped node, again and again as an operator
 // would, and reports whether it succeeded. It is a violation if it never does.
 func (r *Rig) Replace(ctx context.Context, i int) bool {
-	bounded, cancel := context.WithTimeout(ctx, replacePatience)
+	bounded, cancel := context.WithTimeout(ctx, replaceTimeout)
 	defer cancel()
 	err := r.replace(bounded, i)
 	if err != nil && ctx.Err() == nil {
-		r.violate(audit.Replacement, "%s was not replaced within %v: %v; see operator.log", r.cluster.Entry(i).Name, replacePatience, err)
+		r.violate(audit.Replacement, "%s was not replaced within %v: %v; see operator.log", r.cluster.Entry(i).Name, replaceTimeout, err)
 	}
 	return err == nil
 }
 
-// Everybody dials the address that a node joins with, which would lead around the links
-// that faults cut. So that address lasts only for the change. The operator's file has a
-// directory of its own, or the command would write the address into the others.
+// replace has the node join under the address of a temporary proxy. Everybody dials the
+// address that a node joined with, and its real address would bypass the links that
+// faults cut. The proxy closes after the change, which leaves only those links.
+//
+// The command gets a copy of admin.toml in a directory of its own, because it would
+// write the proxy's address into every file beside that one.
 func (r *Rig) replace(ctx context.Context, i int) error {
-	door, err := faultnet.Listen(r.cluster.Entry(i).Address)
+	proxy, err := faultnet.Listen(r.cluster.Entry(i).Address)
 	if err != nil {
 		return err
 	}
-	defer door.Close()
+	defer proxy.Close()
 	admin, err := config.Load(r.cluster.AdminConfig())
 	if err != nil {
 		return err
 	}
-	admin.Nodes[i].Address = door.Addr()
+	admin.Nodes[i].Address = proxy.Addr()
 	path := filepath.Join(r.opts.Dir, "operator", config.AdminFile)
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return err

@@ -12,6 +12,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
 )
@@ -31,17 +32,17 @@ const poolerSize = 8
 type Replicated struct {
 	Name string
 
-	rig        *Rig
-	role       dbserver.Role
-	primary    *dbserver.Postgres
-	owner      io.Closer // closes the primary, which may have begun as a standby
-	standby    *dbserver.Standby
-	pooler     *dbserver.PgBouncer
-	direct     *faultnet.Proxy
-	broken     bool
-	promotions uint64
-	promotedAt time.Time
-	retiring   sync.WaitGroup // until the old primaries have gone
+	rig           *Rig
+	role          dbserver.Role
+	primary       *dbserver.Postgres
+	primaryCloser io.Closer // closes the primary, which may have begun as a standby
+	standby       *dbserver.Standby
+	pooler        *dbserver.PgBouncer
+	nodeProxy     *faultnet.Proxy
+	broken        bool
+	promotions    uint64
+	promotedAt    time.Time
+	retiring      sync.WaitGroup // until the old primaries have gone
 
 	supervising     sync.WaitGroup
 	stopSupervising context.CancelFunc
@@ -56,8 +57,8 @@ func (db *Replicated) start(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	db.owner = db.primary
-	// The role needs the standby to acknowledge it.
+	db.primaryCloser = db.primary
+	// CREATE ROLE would hang until a standby acknowledged it, so the standby comes first.
 	if err := db.attachStandby(ctx); err != nil {
 		return err
 	}
@@ -70,7 +71,7 @@ func (db *Replicated) start(ctx context.Context) (err error) {
 			return err
 		}
 	}
-	if db.direct, err = faultnet.Listen(db.primary.Addr()); err != nil {
+	if db.nodeProxy, err = faultnet.Listen(db.primary.Addr()); err != nil {
 		return err
 	}
 	db.pooler, err = dbserver.StartPgBouncer(ctx, dbserver.PgBouncerOptions{
@@ -95,25 +96,25 @@ func (db *Replicated) supervisePooler(ctx context.Context) {
 				db.rig.violate(audit.Process, "the pooler of %s did not restart: %v", db.Name, err)
 			}
 		}
-		Sleep(ctx, pollInterval)
+		_ = wait.Sleep(ctx, pollInterval)
 	}
 }
 
-func (db *Replicated) nodeURL() string { return db.role.URL(db.direct.Addr()) }
+func (db *Replicated) nodeURL() string { return db.role.URL(db.nodeProxy.Addr()) }
 
 // appURL turns off pgx's named prepared statements, which PgBouncer lacks before 1.21.
 func (db *Replicated) appURL() string {
 	return db.role.URL(db.pooler.Addr()) + "&default_query_exec_mode=exec"
 }
 
-// do runs one step of a fault, unless an earlier one has failed.
-func (db *Replicated) do(ctx context.Context, what string, step func(context.Context) error) bool {
+// do runs one action on the servers, unless an earlier one has failed.
+func (db *Replicated) do(ctx context.Context, what string, action func(context.Context) error) bool {
 	if db.broken || ctx.Err() != nil {
 		return false
 	}
 	bounded, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
-	err := step(bounded)
+	err := action(bounded)
 	if err != nil && ctx.Err() == nil {
 		db.rig.violate(audit.Process, "could not %s of %s: %v", what, db.Name, err)
 	}
@@ -153,23 +154,26 @@ func (db *Replicated) Resume(ctx context.Context) bool {
 }
 
 // Promote makes the standby the primary, points PgBouncer at it, and gives it a
-// standby of its own. The old primary stays as it is, for linger after that, and
-// keeps the connections that the nodes have to it. Their new ones go there too,
-// until lag after the new primary has begun to commit.
+// standby of its own. The nodes' new connections go to the old primary for lag after
+// that. The old primary then stays as it is for linger, and keeps the connections
+// that the nodes have to it.
 func (db *Replicated) Promote(ctx context.Context, lag, linger time.Duration) bool {
 	if !db.do(ctx, "promote the standby", func(ctx context.Context) error { return db.standby.Promote(ctx) }) {
 		return false
 	}
-	db.promotions, db.promotedAt = db.promotions+1, time.Now()
-	old := db.owner
-	db.primary, db.owner, db.standby = db.standby.Postgres, db.standby, nil
+	db.promotions++
+	db.promotedAt = time.Now()
+	old := db.primaryCloser
+	db.primary = db.standby.Postgres
+	db.primaryCloser = db.standby
+	db.standby = nil
 	defer db.retire(ctx, old, linger)
 	if lag == 0 {
-		db.direct.SetTarget(db.primary.Addr())
+		db.nodeProxy.SetTarget(db.primary.Addr())
 	}
 	ok := db.do(ctx, "repoint the pooler", db.repointPooler) && db.do(ctx, "attach a new standby", db.attachStandby)
-	Sleep(ctx, lag)
-	db.direct.SetTarget(db.primary.Addr())
+	_ = wait.Sleep(ctx, lag)
+	db.nodeProxy.SetTarget(db.primary.Addr())
 	return ok
 }
 
@@ -187,7 +191,7 @@ func (db *Replicated) attachStandby(ctx context.Context) (err error) {
 // retire removes an old primary after a while, or as soon as ctx ends.
 func (db *Replicated) retire(ctx context.Context, old io.Closer, after time.Duration) {
 	db.retiring.Go(func() {
-		Sleep(ctx, after)
+		_ = wait.Sleep(ctx, after)
 		if err := old.Close(); err != nil {
 			db.rig.violate(audit.Process, "an old primary of %s did not stop cleanly: %v", db.Name, err)
 		}
@@ -202,14 +206,14 @@ func (db *Replicated) close() (err error) {
 		db.supervising.Wait()
 		err = db.pooler.Close()
 	}
-	if db.direct != nil {
-		db.direct.Close()
+	if db.nodeProxy != nil {
+		db.nodeProxy.Close()
 	}
 	if db.standby != nil {
 		err = errors.Join(err, db.standby.Close())
 	}
-	if db.owner != nil {
-		err = errors.Join(err, db.owner.Close())
+	if db.primaryCloser != nil {
+		err = errors.Join(err, db.primaryCloser.Close())
 	}
 	return err
 }
@@ -224,9 +228,9 @@ func (r *Rig) startReplicated(ctx context.Context) error {
 	if err := errors.Join(noServer, noPooler); err != nil {
 		return fmt.Errorf("a run with failovers starts its own servers, but %w", err)
 	}
-	r.opts.Say("starting a primary, a synchronous standby and PgBouncer for each of %d resources", len(builtIn))
+	r.opts.Say("starting a primary, a synchronous standby and PgBouncer for each of %d resources", len(builtInNames))
 	starting, ctx := errgroup.WithContext(ctx)
-	for _, name := range builtIn {
+	for _, name := range builtInNames {
 		db := &Replicated{Name: name, rig: r}
 		r.Replicated = append(r.Replicated, db)
 		starting.Go(func() error { return db.start(ctx) })

@@ -1,5 +1,10 @@
 // Package rig is what a chaos run acts on: a cluster, its resources and its
 // applications as real processes, and a proxy on every link to a node.
+//
+// Start builds a Rig. Package faults then acts on its Programs (processes), Links
+// (proxies) and Replicated resources (PostgreSQL servers that fail over). Settle and
+// AwaitForgetting wait for the healed cluster, and Close removes everything. What goes
+// wrong on the way is collected as Violations and does not stop the run.
 package rig
 
 import (
@@ -29,15 +34,15 @@ const Apps = 3
 
 const (
 	// How many transfers an application makes at once. On PostgreSQL each needs a
-	// server process, and one that is killed every second must not spend the run
-	// on starting those.
+	// server process, and an application that is killed every second must not spend
+	// the run on starting those.
 	tellers, databaseTellers = 8, 4
 	// startTimeout is long because only a run that is failing uses it up.
 	startTimeout = time.Minute
 )
 
-// builtIn names the resources of a rig that is given no databases.
-var builtIn = []string{"checking", "savings"}
+// builtInNames names the resources of a rig that is given no databases.
+var builtInNames = []string{"checking", "savings"}
 
 // Options describe a rig.
 type Options struct {
@@ -54,10 +59,10 @@ type Options struct {
 
 // A Rig is the processes and proxies of one run.
 type Rig struct {
-	Nodes  []*Member
-	Apps   []*App
-	Stores []*Member // the built-in resources
-	Links  []Link
+	Nodes    []*Program
+	Apps     []*App
+	BuiltIns []*Program // the built-in resources
+	Links    []Link
 	// Replicated are the resources of a run with failovers.
 	Replicated []*Replicated
 
@@ -80,8 +85,8 @@ func Start(ctx context.Context, opts Options) (*Rig, error) {
 	r := &Rig{opts: opts, tables: "pcnode_chaos_" + config.NewSecret()[:12]}
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
-	for _, step := range []func(context.Context) error{r.startReplicated, r.configure, r.startCluster, r.learnTag, r.startApps, r.awaitCommits} {
-		if err := step(ctx); err != nil {
+	for _, action := range []func(context.Context) error{r.startReplicated, r.configure, r.startCluster, r.learnTag, r.startApps, r.awaitCommits} {
+		if err := action(ctx); err != nil {
 			return nil, errors.Join(err, r.Close())
 		}
 	}
@@ -102,31 +107,32 @@ func (r *Rig) configure(ctx context.Context) (err error) {
 	for i, db := range r.Replicated {
 		r.appEnv[i] = urlVariable(i) + "=" + db.appURL()
 	}
-	if opts.Env = append(opts.Env, config.Variable("retention")+"="+retention.String()); len(opts.Resources) == 0 {
-		opts.KV = builtIn
+	opts.Env = append(opts.Env, config.Variable("retention")+"="+retention.String())
+	if len(opts.Resources) == 0 {
+		opts.KV = builtInNames
 	}
 	if r.opts.Webhook {
-		opts.Webhook = builtIn[1]
+		opts.Webhook = builtInNames[1]
 	}
 	if r.cluster, err = localcluster.New(opts); err != nil {
 		return err
 	}
 	for _, name := range opts.KV {
-		if err := r.addStore(ctx, name); err != nil {
+		if err := r.addBuiltIn(ctx, name); err != nil {
 			return err
 		}
 	}
 	return r.routeNodes()
 }
 
-func (r *Rig) addStore(ctx context.Context, name string) error {
+func (r *Rig) addBuiltIn(ctx context.Context, name string) error {
 	kv := r.cluster.KV(name)
 	ledger, err := bank.Open(ctx, config.Resource{Name: name, Value: kv.URL}, "", 1)
 	if err != nil {
 		return err
 	}
 	r.ledgers = append(r.ledgers, ledger)
-	r.Stores = append(r.Stores, &Member{Name: "kv-" + name, rig: r, launch: func(ctx context.Context, _ []string) (*proc.Process, error) {
+	r.BuiltIns = append(r.BuiltIns, &Program{Name: "kv-" + name, rig: r, launch: func(ctx context.Context, _ []string) (*proc.Process, error) {
 		err := kv.Restart(ctx)
 		return kv.Process(), err
 	}})
@@ -137,21 +143,22 @@ func (r *Rig) startCluster(ctx context.Context) error {
 	if err := r.cluster.Start(ctx); err != nil {
 		return err
 	}
-	for i, store := range r.Stores {
-		store.adopt(r.cluster.KV(builtIn[i]).Process(), false)
+	for i, server := range r.BuiltIns {
+		server.watch(r.cluster.KV(builtInNames[i]).Process(), false)
 	}
 	for i := range r.cluster.Len() {
-		node := &Member{Name: r.cluster.Entry(i).Name, rig: r, launch: func(_ context.Context, args []string) (*proc.Process, error) {
+		node := &Program{Name: r.cluster.Entry(i).Name, rig: r, launch: func(_ context.Context, args []string) (*proc.Process, error) {
 			err := r.cluster.Restart(i, args...)
 			return r.cluster.Node(i), err
 		}}
-		node.adopt(r.cluster.Node(i), false)
+		node.watch(r.cluster.Node(i), false)
 		r.Nodes = append(r.Nodes, node)
 	}
 	return nil
 }
 
-// learnTag finds what tells this cluster's branches from those of others.
+// learnTag runs an empty transaction to learn the cluster's tag, which tells its
+// branches from those of other clusters in the same database.
 func (r *Rig) learnTag(ctx context.Context) error {
 	c, err := client.Open(ctx, r.cluster.ClientConfig())
 	if err != nil {
@@ -174,22 +181,23 @@ func (r *Rig) startApps(ctx context.Context) error {
 		}
 		job := traffic.Job{Name: name, Tables: r.tables, OrderFile: filepath.Join(r.opts.Dir, name+".halt"), Seed: r.opts.Seed, Run: uint64(i)}
 		job.MixTimeouts = r.opts.Failover
-		if job.Tellers = tellers; len(r.databases) > 0 {
+		job.Tellers = tellers
+		if len(r.databases) > 0 {
 			job.Tellers = databaseTellers
 		}
 		if job.Config, err = r.cluster.NewClientConfig(name, routes); err != nil {
 			return err
 		}
-		app := &App{Member: Member{Name: name, rig: r}}
+		app := &App{Program: Program{Name: name, rig: r}}
 		app.launch = func(context.Context, []string) (*proc.Process, error) {
-			job.Run += Apps
+			job.Run += Apps // no two processes of a run draw the same transfers
 			return r.launchApp(app, job)
 		}
 		p, err := app.launch(ctx, nil)
 		if err != nil {
 			return fmt.Errorf("start %s: %w", name, err)
 		}
-		app.adopt(p, false)
+		app.watch(p, false)
 		r.Apps = append(r.Apps, app)
 	}
 	return nil

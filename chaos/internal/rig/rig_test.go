@@ -48,13 +48,13 @@ func strand(t *testing.T, r *Rig) {
 	if !r.Apps[0].Traffic.Halt(pcnodetest.Context(t), bank.BeforeVotes) {
 		t.Fatal("no transfer halted")
 	}
-	Kill(r.Nodes[0], &r.Apps[0].Member)
+	Kill(r.Nodes[0], &r.Apps[0].Program)
 }
 
 func TestADeathThatNoFaultAskedForIsAViolation(t *testing.T) {
 	r := start(t)
-	Kill(&r.Apps[0].Member)
-	for m, signal := range map[*Member]syscall.Signal{r.Nodes[0]: syscall.SIGTERM, &r.Apps[1].Member: syscall.SIGKILL, r.Stores[0]: syscall.SIGKILL} {
+	Kill(&r.Apps[0].Program)
+	for m, signal := range map[*Program]syscall.Signal{r.Nodes[0]: syscall.SIGTERM, &r.Apps[1].Program: syscall.SIGKILL, r.BuiltIns[0]: syscall.SIGKILL} {
 		m.Process().Signal(signal)
 		<-m.Process().Done()
 	}
@@ -84,16 +84,16 @@ func TestACallForARepairIsAViolationAfterARestartToo(t *testing.T) {
 func TestAClusterThatDoesNotFinishIsFoundOut(t *testing.T) {
 	r := start(t)
 	strand(t, r)
-	for _, store := range r.Stores {
-		store.Process().Freeze() // so that the node finishes nothing before it is frozen
+	for _, server := range r.BuiltIns {
+		server.Process().Freeze() // so that the node finishes nothing before it is frozen
 	}
 	r.Nodes[0].Start(t.Context())
 	r.Nodes[0].Process().Freeze()
 	for _, app := range r.Apps {
-		Kill(&app.Member)
+		Kill(&app.Program)
 	}
-	for _, store := range r.Stores {
-		store.Process().Thaw()
+	for _, server := range r.BuiltIns {
+		server.Process().Thaw()
 	}
 	books, err := r.Settle(t.Context(), 100*time.Millisecond)
 	must(t, err)
@@ -102,7 +102,7 @@ func TestAClusterThatDoesNotFinishIsFoundOut(t *testing.T) {
 	if found := r.Violations(); len(found) != 2 || found[0].Check != audit.Liveness || !strings.Contains(found[1].Detail, "still prepared") {
 		t.Errorf("the violations are %v", found)
 	}
-	for _, name := range builtIn {
+	for _, name := range builtInNames {
 		if len(books[name].Prepared) == 0 {
 			t.Errorf("nothing is prepared in %s", name)
 		}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/audit"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -20,7 +21,7 @@ const (
 	readTimeout = 5 * time.Minute
 )
 
-// ErrNoTraffic means that an application ran in vain. The history says why.
+// ErrNoTraffic means that an application is running but commits nothing. The history says why.
 var ErrNoTraffic = errors.New("commits nothing")
 
 // poll calls try until it succeeds. If ctx ends first, it returns the last error
@@ -35,9 +36,7 @@ func poll(ctx context.Context, try func() error) error {
 		if last == nil || ctx.Err() == nil {
 			last = err
 		}
-		select {
-		case <-time.After(pollInterval):
-		case <-ctx.Done():
+		if wait.Sleep(ctx, pollInterval) != nil {
 			return last
 		}
 	}
@@ -73,23 +72,24 @@ func (r *Rig) AwaitLoad(ctx context.Context, commits int) bool {
 	}) == nil
 }
 
-// Settle is for when the faults have ended. The cluster gets patience to commit
-// again, and as much, once the applications have stopped, to finish what is left.
-// Settle then returns what the resources hold.
-func (r *Rig) Settle(ctx context.Context, patience time.Duration) (audit.Books, error) {
-	for _, m := range r.members() {
-		if !m.Running() {
-			m.Start(ctx)
+// Settle waits until the run is quiet, and returns what the resources then hold. Call it
+// when the faults have ended. The cluster has the timeout to commit again. The
+// applications are then stopped, and it has the timeout once more to finish what is
+// left. Missing either is a violation.
+func (r *Rig) Settle(ctx context.Context, timeout time.Duration) (audit.Books, error) {
+	for _, p := range r.programs() {
+		if !p.Running() {
+			p.Start(ctx)
 		}
 	}
 	for _, db := range r.Replicated {
 		db.retiring.Wait() // an old primary that is still there is a fault too
 	}
-	within := func(wait func(context.Context) error) {
-		bounded, cancel := context.WithTimeout(ctx, patience)
+	within := func(await func(context.Context) error) {
+		bounded, cancel := context.WithTimeout(ctx, timeout)
 		defer cancel()
-		if err := wait(bounded); err != nil && ctx.Err() == nil {
-			r.violate(audit.Liveness, "with no fault for %v, %v", patience, err)
+		if err := await(bounded); err != nil && ctx.Err() == nil {
+			r.violate(audit.Liveness, "with no fault for %v, %v", timeout, err)
 		}
 	}
 	within(r.awaitCommits)
@@ -108,10 +108,10 @@ func (r *Rig) stopApps(ctx context.Context) {
 			continue
 		}
 		stopping.Go(func() {
-			app.life.retired.Store(true)
-			defer context.AfterFunc(ctx, app.life.Kill)()
-			// One that has only just started may not be handling SIGTERM yet.
-			if err := app.life.Stop(stopGrace); err != nil && !endedBy(err, syscall.SIGTERM) && ctx.Err() == nil {
+			app.current.stopRequested.Store(true)
+			defer context.AfterFunc(ctx, app.current.Kill)()
+			// An application that has only just started may not be handling SIGTERM yet.
+			if err := app.current.Stop(stopGrace); err != nil && !endedBy(err, syscall.SIGTERM) && ctx.Err() == nil {
 				r.violate(audit.Process, "%s did not stop cleanly (%v); see %s.log", app.Name, err, app.Name)
 			}
 		})
@@ -135,22 +135,22 @@ func (r *Rig) finished(ctx context.Context) error {
 	return nil
 }
 
-func (r *Rig) members() []*Member {
-	members := slices.Concat(r.Stores, r.Nodes)
+func (r *Rig) programs() []*Program {
+	programs := slices.Concat(r.BuiltIns, r.Nodes)
 	for _, app := range r.Apps {
-		members = append(members, &app.Member)
+		programs = append(programs, &app.Program)
 	}
-	return members
+	return programs
 }
 
 // Close ends every process, and leaves the user's databases as it found them.
 func (r *Rig) Close() error {
 	for _, app := range r.Apps {
-		Kill(&app.Member)
+		Kill(&app.Program)
 	}
-	for _, m := range slices.Concat(r.Stores, r.Nodes) {
-		if m.Running() {
-			m.life.retired.Store(true)
+	for _, p := range slices.Concat(r.BuiltIns, r.Nodes) {
+		if p.Running() {
+			p.current.stopRequested.Store(true)
 		}
 	}
 	if r.cluster != nil {
@@ -172,13 +172,4 @@ func (r *Rig) Close() error {
 		errs = append(errs, db.close())
 	}
 	return errors.Join(errs...)
-}
-
-// Sleep waits for d, and reports false if ctx has ended.
-func Sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }

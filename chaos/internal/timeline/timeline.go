@@ -41,7 +41,7 @@ func (t *Timeline) Say(format string, args ...any) {
 }
 
 // ShowThroughput says what was reported in each second, until stop is called.
-func (t *Timeline) ShowThroughput(reported func() history.Tally) (stop func()) {
+func (t *Timeline) ShowThroughput(reported func() history.Counts) (stop func()) {
 	stopped := make(chan struct{})
 	var showing sync.WaitGroup
 	showing.Go(func() {

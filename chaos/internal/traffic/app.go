@@ -35,9 +35,9 @@ type Job struct {
 	Name      string
 	Config    string // a client.toml
 	Tables    string // see Table
-	OrderFile string // names a step to halt at, when SIGUSR1 comes
+	OrderFile string // on SIGUSR1, the application reads a halt point from this file
 	Tellers   int    // how many transfers it makes at once
-	Seed, Run uint64
+	Seed, Run uint64 // together they seed its transfers
 	// MixTimeouts gives half of the transfers a short timeout.
 	MixTimeouts bool
 }
@@ -113,6 +113,7 @@ func (a *app) connect(ctx context.Context) error {
 	return nil
 }
 
+// takeOrders arms the halt point in the order file each time that the parent signals.
 func (a *app) takeOrders(ctx context.Context, orders <-chan os.Signal) error {
 	for {
 		select {
@@ -125,7 +126,7 @@ func (a *app) takeOrders(ctx context.Context, orders <-chan os.Signal) error {
 			return err
 		}
 		select {
-		case <-a.resume: // left from an earlier thaw
+		case <-a.resume: // a SIGCONT from an earlier thaw must not end this halt
 		default:
 		}
 		a.haltAt.Store(new(bank.HaltPoint(text)))

@@ -12,15 +12,17 @@ import (
 )
 
 const (
-	// httpTeller is the one that uses the HTTP API, if all the resources are databases.
-	// It is not a busy one, since a dead HTTP caller's locks last until its deadline.
+	// httpTeller is the number of the teller that uses the HTTP API, if all the resources
+	// are databases. It is not one of those that share the busy accounts, since a dead
+	// HTTP caller's locks last until its deadline.
 	httpTeller = 1
-	// httpPatience is how long it waits for a node before it asks the next, so that
+	// httpRequestTimeout is how long it waits for a node before it asks the next, so that
 	// a slow node's request races with its repetition.
-	httpPatience = time.Second
-	httpAttempts = 3
+	httpRequestTimeout = time.Second
+	httpAttempts       = 3
 )
 
+// scripted reports whether every ledger can run the SQL that the HTTP API hands out.
 func scripted(ledgers bank.Ledgers) bool {
 	return !slices.ContainsFunc(ledgers, func(l bank.Ledger) bool {
 		_, ok := l.(bank.Scripted)
@@ -33,12 +35,12 @@ func scripted(ledgers bank.Ledgers) bool {
 // its last branch unprepared, and one that cancels gives up on its first request.
 func (t *teller) transferOverHTTP(ctx context.Context) error {
 	began := history.Entry{Kind: history.Began, Intent: t.drawIntent(), Legs: t.drawLegs()}
-	moment, limit := t.aim(began.Intent)
+	moment, limit := t.drawTiming(began.Intent)
 	var names []string
 	for _, leg := range began.Legs {
 		names = append(names, leg.Resource)
 	}
-	asking, cancel := context.WithTimeout(ctx, httpPatience)
+	asking, cancel := context.WithTimeout(ctx, httpRequestTimeout)
 	defer cancel()
 	tx, err := t.http.Begin(asking, names, limit)
 	if errors.Is(err, bank.ErrRefused) {
@@ -52,15 +54,17 @@ func (t *teller) transferOverHTTP(ctx context.Context) error {
 		return err
 	}
 
-	verb, patience := "commit", httpPatience
+	verb := "commit"
+	requestTimeout := httpRequestTimeout
 	if t.runScripts(ctx, began, tx.Branches) != nil {
 		verb = "abort"
 	} else if began.Intent == history.Cancel {
-		patience = moment
+		requestTimeout = moment
 	}
-	ended, written := history.Entry{Kind: history.Unknown, Tx: tx.ID}, time.Now()
+	ended := history.Entry{Kind: history.Unknown, Tx: tx.ID}
+	written := time.Now()
 	for attempt := 0; attempt < httpAttempts && ended.Kind == history.Unknown; attempt++ {
-		asking, cancel := context.WithTimeout(ctx, patience)
+		asking, cancel := context.WithTimeout(ctx, requestTimeout)
 		reply, err := t.http.End(asking, tx.ID, verb)
 		cancel()
 		switch kind := history.Kind(reply.Outcome); {
@@ -71,12 +75,13 @@ func (t *teller) transferOverHTTP(ctx context.Context) error {
 		case kind == history.Committed, kind == history.Aborted:
 			ended.Kind, ended.Note = kind, fmt.Sprintf("%.400s", reply.Reason)
 		}
-		if patience = httpPatience; began.Intent == history.Cancel {
+		requestTimeout = httpRequestTimeout
+		if began.Intent == history.Cancel {
 			verb = "abort"
 		}
 	}
 	if ended.Kind == history.Committed {
-		t.pace = min(time.Since(written), timeout/4)
+		t.lastCommitTime = min(time.Since(written), timeout/4)
 	}
 	return t.record(ended)
 }

@@ -69,9 +69,9 @@ func (p *Process) Commits() int64 { return p.commits.Load() }
 // Recorded is closed once the process has ended and all of its history is in the log.
 func (p *Process) Recorded() <-chan struct{} { return p.recorded }
 
-// Halt has one transfer wait at the step until the process is killed or thawed,
+// Halt has one transfer wait at the halt point until the process is killed or thawed,
 // while the others go on. It reports whether one got there before ctx ended.
-func (p *Process) Halt(ctx context.Context, step bank.HaltPoint) bool {
+func (p *Process) Halt(ctx context.Context, point bank.HaltPoint) bool {
 	select {
 	case <-p.ready:
 	case <-ctx.Done():
@@ -81,13 +81,13 @@ func (p *Process) Halt(ctx context.Context, step bank.HaltPoint) bool {
 	case <-p.halts: // came too late for an earlier call
 	default:
 	}
-	if os.WriteFile(p.orderFile, []byte(step), 0o600) != nil {
+	if os.WriteFile(p.orderFile, []byte(point), 0o600) != nil {
 		return false
 	}
 	p.Signal(syscall.SIGUSR1)
 	select {
 	case reached := <-p.halts:
-		return reached == step
+		return reached == point
 	case <-ctx.Done():
 		return false
 	}

@@ -23,15 +23,16 @@ const (
 )
 
 const (
-	// Most tellers seldom meet, so that one application's locks do not stop the
-	// others. Every fourth queues for the same few.
+	// Most tellers draw from many accounts and seldom conflict, so that one application's
+	// locks do not stop the others. Every fourth is busy: it queues for the same few.
 	accounts     = 5000
 	busyAccounts = 4
 	busyEvery    = 4
 
 	maxLegs   = 4
 	maxAmount = 1000
-	// timeout is longer than a freeze, so that both kinds of recovery happen.
+	// timeout is longer than a freeze, so that the nodes take some transfers over because
+	// their application is gone, and others because their deadline has passed.
 	timeout = 4 * time.Second
 	// The retention counts from the deadline, so a transfer with shortTimeout can
 	// be forgotten while a standby is stalled.
@@ -46,9 +47,9 @@ type teller struct {
 	random   *rand.Rand
 	accounts int
 	http     *bank.HTTPCaller // nil if it uses the SDK
-	// pace is how long the last commit took. It aims a cancellation or a deadline
-	// at the middle of one, on a machine of any speed.
-	pace time.Duration
+	// lastCommitTime is how long the last commit took. Cancellations and short timeouts
+	// are scaled by it, so that they fall within a commit on a machine of any speed.
+	lastCommitTime time.Duration
 }
 
 func (t *teller) run(stop context.Context) error {
@@ -67,21 +68,22 @@ func (t *teller) run(stop context.Context) error {
 // transfer fails only if it cannot record what it does.
 func (t *teller) transfer(ctx context.Context) error {
 	began := history.Entry{Kind: history.Began, Intent: t.drawIntent(), Legs: t.drawLegs()}
-	moment, limit := t.aim(began.Intent)
+	moment, limit := t.drawTiming(began.Intent)
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
-	var unrecorded error
+	var recordErr error
 	var written time.Time
 	result := t.client.Run(ctx, func(ctx context.Context, tx *client.Tx) error {
 		began.Tx = tx.ID()
-		if unrecorded = t.record(began); unrecorded != nil {
-			return unrecorded
+		if recordErr = t.record(began); recordErr != nil {
+			return recordErr
 		}
-		if err := t.write(ctx, t.halting(ctx, tx, began), began); err != nil {
+		if err := t.write(ctx, t.withHalt(ctx, tx, began), began); err != nil {
 			return err
 		}
-		if written = time.Now(); began.Intent == history.Fail {
+		written = time.Now()
+		if began.Intent == history.Fail {
 			return errOnPurpose
 		}
 		if began.Intent == history.Cancel {
@@ -92,22 +94,22 @@ func (t *teller) transfer(ctx context.Context) error {
 
 	ended := history.Entry{Kind: history.Kind(bank.Outcome(result)), Tx: began.Tx}
 	if result == nil {
-		t.pace = min(time.Since(written), timeout/4)
+		t.lastCommitTime = min(time.Since(written), timeout/4)
 	} else {
 		ended.Note = fmt.Sprintf("%.400s", result)
 	}
 	if result != nil && written.IsZero() {
 		defer time.Sleep(retryPause)
 	}
-	if began.Tx == "" || unrecorded != nil {
-		return unrecorded
+	if began.Tx == "" || recordErr != nil {
+		return recordErr
 	}
 	return t.record(ended)
 }
 
-// aim draws a moment in a commit, and returns it with the transfer's timeout.
-func (t *teller) aim(intent history.Intent) (moment, limit time.Duration) {
-	moment = time.Duration(t.random.Float64() * float64(t.pace))
+// drawTiming draws a moment in a commit, and returns it with the transfer's timeout.
+func (t *teller) drawTiming(intent history.Intent) (moment, limit time.Duration) {
+	moment = time.Duration(t.random.Float64() * float64(t.lastCommitTime))
 	if intent == history.Hurry {
 		return moment, 2*moment + time.Millisecond
 	}
@@ -135,9 +137,11 @@ func (t *teller) drawIntent() history.Intent {
 func (t *teller) drawLegs() []history.Leg {
 	chosen := t.random.Perm(len(t.ledgers))[:2+t.random.IntN(min(len(t.ledgers), maxLegs)-1)]
 	slices.Sort(chosen)
-	legs, payer := make([]history.Leg, len(chosen)), t.random.IntN(len(chosen))
+	legs := make([]history.Leg, len(chosen))
+	payer := t.random.IntN(len(chosen))
 	for i, ledger := range chosen {
-		legs[i].Resource, legs[i].Account = t.ledgers[ledger].Name(), strconv.Itoa(t.random.IntN(t.accounts))
+		legs[i].Resource = t.ledgers[ledger].Name()
+		legs[i].Account = strconv.Itoa(t.random.IntN(t.accounts))
 		if i != payer {
 			legs[i].Delta = 1 + t.random.Int64N(maxAmount)
 			legs[payer].Delta -= legs[i].Delta
@@ -165,20 +169,20 @@ func (t *teller) write(ctx context.Context, tx rm.Tx, began history.Entry) error
 	return nil
 }
 
-// halting makes tx a candidate for the halt that the parent has ordered, if any.
-// The first to reach the step waits there for SIGCONT.
-func (a *app) halting(ctx context.Context, tx rm.Tx, began history.Entry) rm.Tx {
+// withHalt makes tx a candidate for the halt that the parent has ordered, if any.
+// The first to reach the halt point waits there for SIGCONT.
+func (a *app) withHalt(ctx context.Context, tx rm.Tx, began history.Entry) rm.Tx {
 	wanted := a.haltAt.Load()
 	if wanted == nil || len(began.Legs) != 2 || began.Intent != history.Commit {
 		return tx
 	}
-	committing := false // a rollback passes the last two steps as well
-	return bank.WithHaltPoints(tx, func(step bank.HaltPoint) {
-		committing = committing || step == bank.BeforePrepare
-		if !committing || step != *wanted || !a.haltAt.CompareAndSwap(wanted, nil) {
+	committing := false // a rollback passes the last two halt points as well
+	return bank.WithHaltPoints(tx, func(point bank.HaltPoint) {
+		committing = committing || point == bank.BeforePrepare
+		if !committing || point != *wanted || !a.haltAt.CompareAndSwap(wanted, nil) {
 			return
 		}
-		if a.record(history.Entry{Kind: history.Halted, Tx: began.Tx, Note: string(step)}) == nil {
+		if a.record(history.Entry{Kind: history.Halted, Tx: began.Tx, Note: string(point)}) == nil {
 			select {
 			case <-a.resume:
 			case <-ctx.Done():
