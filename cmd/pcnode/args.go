@@ -10,17 +10,18 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 )
 
-// A commandLine is the arguments, sorted by kind. urfave/cli would take a flag
-// that follows an argument for another argument.
+// A commandLine is the arguments, sorted by kind. urfave/cli stops reading flags at
+// the first operand, so the line is sorted to let users put flags anywhere.
 type commandLine struct {
 	path     []string // the command and its subcommands
 	flags    []flagUse
 	operands []string
 }
 
+// A flagUse is one appearance of a flag on the command line.
 type flagUse struct {
 	name  string
-	words []string
+	words []string // as typed: the flag, and its value if that is a separate word
 	// incomplete is set if the line ended before the flag's value.
 	incomplete bool
 }
@@ -38,14 +39,16 @@ func parseCommandLine(commands []*cli.Command, args []string) commandLine {
 			name, _, hasValue := strings.Cut(strings.TrimLeft(arg, "-"), "=")
 			use := flagUse{name: name, words: []string{arg}}
 			if f := findFlag(current, name); !hasValue && f != nil && f.TakesValue() {
-				if use.incomplete = i+1 == len(args); !use.incomplete {
+				use.incomplete = i+1 == len(args)
+				if !use.incomplete {
 					i++
 					use.words = append(use.words, args[i])
 				}
 			}
 			line.flags = append(line.flags, use)
 		case sub != nil && len(line.operands) == 0:
-			line.path, current = append(line.path, arg), sub
+			line.path = append(line.path, arg)
+			current = sub
 		default:
 			line.operands = append(line.operands, arg)
 		}
@@ -72,29 +75,32 @@ func findFlag(c *cli.Command, name string) cli.DocGenerationFlag {
 func (l commandLine) withVersionCommand() commandLine {
 	rest := slices.DeleteFunc(slices.Clone(l.flags), func(f flagUse) bool { return f.name == "version" })
 	if len(l.path) == 0 && len(rest) < len(l.flags) {
-		l.path, l.flags = []string{"version"}, rest
+		l.path = []string{"version"}
+		l.flags = rest
 	}
 	return l
 }
 
-// ordered returns the line as urfave/cli needs it.
+// ordered returns the line in the order that urfave/cli needs: commands, flags, operands.
 func (l commandLine) ordered() []string {
 	args := append([]string{"pcnode"}, l.path...)
 	if slices.ContainsFunc(l.flags, func(f flagUse) bool { return f.name == "help" || f.name == "h" }) {
 		return append(args, "--help")
 	}
-	// Without a command, that is the mistake to report, not its flags.
+	// If the command is unknown, its flags are left out, so that the error is about the command.
 	if len(l.path) > 0 || len(l.operands) == 0 {
 		for _, f := range l.flags {
-			if args = append(args, f.words...); f.incomplete {
-				return args
+			args = append(args, f.words...)
+			if f.incomplete {
+				return args // anything further would be taken for its value
 			}
 		}
 	}
 	return append(append(args, "--"), l.operands...)
 }
 
-// wantsJSON works for a line that does not parse, too.
+// wantsJSON reports whether the line sets --json. It does not ask urfave/cli, because
+// the error for a line that does not parse must be JSON too.
 func (l commandLine) wantsJSON() bool {
 	wanted := false
 	for _, f := range l.flags {
@@ -111,7 +117,8 @@ func (l commandLine) wantsJSON() bool {
 // arguments only if it has an ArgsUsage.
 func checkUsage(commands []*cli.Command) {
 	for _, command := range commands {
-		command.OnUsageError, command.HideHelpCommand = onUsageError, true
+		command.OnUsageError = onUsageError
+		command.HideHelpCommand = true
 		checkUsage(command.Subcommands)
 		action := command.Action
 		switch {

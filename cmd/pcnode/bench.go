@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"maps"
 	"os"
 	"strconv"
 	"strings"
@@ -104,15 +105,16 @@ func runBench(c *cli.Context) error {
 func benchDefaults(c *cli.Context) error {
 	defaults := map[string]string{"workload": "kv", "branches": "2"}
 	if n := len(c.StringSlice("resource")); n > 0 {
-		defaults["workload"], defaults["branches"] = "postgres", strconv.Itoa(max(n, 2))
+		defaults["workload"] = "postgres"
+		defaults["branches"] = strconv.Itoa(max(n, 2))
 	}
 	switch {
 	case c.IsSet("steady") && c.IsSet("duration"):
 		return usageErrorf(c, "--steady is the duration, so leave out --duration")
 	case c.IsSet("steady"):
-		defaults["protocols"], defaults["clients"], defaults["rounds"], defaults["duration"] = "paxos-commit", "64", "1", c.Duration("steady").String()
+		maps.Copy(defaults, map[string]string{"protocols": "paxos-commit", "clients": "64", "rounds": "1", "duration": c.Duration("steady").String()})
 	case c.Bool("kill"):
-		defaults["protocols"], defaults["clients"], defaults["rounds"], defaults["duration"] = "paxos-commit,2pc", "32", "1", "6s"
+		maps.Copy(defaults, map[string]string{"protocols": "paxos-commit,2pc", "clients": "32", "rounds": "1", "duration": "6s"})
 	}
 	for flag, value := range defaults {
 		if !c.IsSet(flag) {

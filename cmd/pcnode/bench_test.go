@@ -15,7 +15,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
-// A benchRow spells out the JSON that scripts rely on.
+// A benchRow has the fields of the JSON that scripts rely on.
 type benchRow struct {
 	Protocol           string
 	Clients            int
@@ -35,15 +35,15 @@ type benchRow struct {
 	}
 }
 
-func startBench(t *testing.T, env []string, flags string, more ...string) *tenant {
-	return spawnTenant(t, env, append(strings.Fields("bench --json --rounds 1 --warmup 0s "+flags), more...)...)
+func startBench(t *testing.T, env []string, flags string, more ...string) *isolatedChild {
+	return spawnIsolated(t, env, append(strings.Fields("bench --json --rounds 1 --warmup 0s "+flags), more...)...)
 }
 
 // rows returns the row of each protocol, for a run with one number of clients.
-func (c *tenant) rows(t *testing.T, protocols int) map[string]benchRow {
+func (c *isolatedChild) rows(t *testing.T, protocols int) map[string]benchRow {
 	t.Helper()
 	var document struct{ Results []benchRow }
-	c.vacate(t).expect(t, 0).decode(t, &document)
+	c.finishClean(t).expect(t, 0).decode(t, &document)
 	rows := map[string]benchRow{}
 	for _, r := range document.Results {
 		if rows[r.Protocol] = r; r.Clients == 0 || r.TPS <= 0 || r.P50 <= 0 || r.P99 < r.P50 || r.Committed == 0 || r.Unknown != 0 {
@@ -160,7 +160,7 @@ func TestBenchLeavesAUsersServerAsItWas(t *testing.T) {
 	c := startBench(t, nil, "--clients 2 --duration 1h --delay 200ms --protocols floor", "--resource", "a="+url)
 	pcnodetest.Eventually(t, "a branch is prepared", func() bool { return strings.Contains(state(), "pc-") || c.Exited() })
 	c.Signal(syscall.SIGINT)
-	c.vacate(t).expect(t, exitFailed, "interrupted")
+	c.finishClean(t).expect(t, exitFailed, "interrupted")
 	if got := state(); got != untouched {
 		t.Errorf("after Ctrl-C: %s", got)
 	}

@@ -61,12 +61,13 @@ func runCheck(c *cli.Context) error {
 	if c.Bool("list") {
 		return listModels(c, models)
 	}
-	// One at a time, so that each result appears as soon as it is known.
+	// The models are checked one at a time, so that each result appears as soon as it is known.
 	for i := 0; err == nil && i < len(models); i++ {
 		var report chaos.CheckReport
 		opts.Models = []string{models[i].Name}
 		report, err = chaos.Check(c.Context, opts)
-		if copy(models[i:], report.Models); !c.Bool("json") {
+		copy(models[i:], report.Models)
+		if !c.Bool("json") {
 			printModel(c.App.Writer, models[i], c.IsSet("model"))
 		}
 	}
@@ -138,7 +139,8 @@ func concludeCheck(c *cli.Context, models []chaos.CheckedModel, interrupted erro
 	var failed, incomplete []string
 	states := 0
 	for _, m := range models {
-		if states += m.DistinctStates; m.Violations > 0 {
+		states += m.DistinctStates
+		if m.Violations > 0 {
 			failed = append(failed, m.Name)
 		} else if !m.Complete {
 			incomplete = append(incomplete, m.Name)

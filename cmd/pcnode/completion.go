@@ -91,7 +91,8 @@ func printCompletions(w io.Writer, commands []*cli.Command, words []string) {
 // choices matches the ArgsUsage of a command that takes one of a few words.
 var choices = regexp.MustCompile(`^[a-z-]+(\|[a-z-]+)+$`)
 
-// valueKind goes by the placeholder that the flag's help shows.
+// valueKind says what the shell should offer as a flag's value. It goes by the
+// placeholder that the flag's help shows.
 func valueKind(f cli.DocGenerationFlag) string {
 	switch usage := f.GetUsage(); {
 	case strings.Contains(usage, "`FILE`"):

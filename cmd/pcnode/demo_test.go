@@ -18,15 +18,15 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
-// A tenant is a pcnode with a TMPDIR of its own, which must be empty when it ends.
-type tenant struct {
+// An isolatedChild is a pcnode with a TMPDIR of its own, which must be empty when it ends.
+type isolatedChild struct {
 	child
 	tmp string
 }
 
-func spawnTenant(t *testing.T, env []string, args ...string) *tenant {
+func spawnIsolated(t *testing.T, env []string, args ...string) *isolatedChild {
 	t.Helper()
-	c := &tenant{tmp: t.TempDir()}
+	c := &isolatedChild{tmp: t.TempDir()}
 	var err error
 	c.Process, err = proc.Start(proc.Spec{
 		Binary: pcnodetest.Binary(t), Args: args, Env: append(env, pcnodetest.RaceEnv, "TMPDIR="+c.tmp), Output: &c.stdout, Stderr: &c.stderr,
@@ -36,9 +36,9 @@ func spawnTenant(t *testing.T, env []string, args ...string) *tenant {
 	return c
 }
 
-// vacate waits for the command, and fails the test if it left a file or, where
+// finishClean waits for the command, and fails the test if it left a file or, where
 // /proc shows them, a process.
-func (c *tenant) vacate(t *testing.T) transcript {
+func (c *isolatedChild) finishClean(t *testing.T) transcript {
 	t.Helper()
 	r := c.finish(t)
 	if left, _ := os.ReadDir(c.tmp); len(left) > 0 {
@@ -50,8 +50,8 @@ func (c *tenant) vacate(t *testing.T) transcript {
 	return r
 }
 
-// descendants returns the command lines of the processes that name a file of the tenant's.
-func (c *tenant) descendants() (lines []string) {
+// descendants returns the command lines of the processes that name a file in its TMPDIR.
+func (c *isolatedChild) descendants() (lines []string) {
 	files, _ := filepath.Glob("/proc/[0-9]*/cmdline")
 	for _, file := range files {
 		if line, _ := os.ReadFile(file); bytes.Contains(line, []byte(c.tmp)) {
@@ -61,17 +61,17 @@ func (c *tenant) descendants() (lines []string) {
 	return lines
 }
 
-// movedIn adds up the story's two spells of transfers, which are shorter on a slow
+// movedIn adds up the story's two bursts of transfers, which are shorter on a slow
 // machine, and the 250 of each crash.
 func movedIn(t *testing.T, story string) int64 {
 	t.Helper()
-	spells := regexp.MustCompile(`to savings ([1-9]\d*) times`).FindAllStringSubmatch(story, -1)
-	if len(spells) != 2 {
-		t.Fatalf("%d spells of transfers in:\n%s", len(spells), story)
+	bursts := regexp.MustCompile(`to savings ([1-9]\d*) times`).FindAllStringSubmatch(story, -1)
+	if len(bursts) != 2 {
+		t.Fatalf("%d bursts of transfers in:\n%s", len(bursts), story)
 	}
 	moved := int64(2 * 250)
-	for _, spell := range spells {
-		transfers, err := strconv.ParseInt(spell[1], 10, 64)
+	for _, burst := range bursts {
+		transfers, err := strconv.ParseInt(burst[1], 10, 64)
 		noError(t, err)
 		moved += transfers
 	}
@@ -80,7 +80,7 @@ func movedIn(t *testing.T, story string) int64 {
 
 func TestDemoTellsBothStories(t *testing.T) {
 	t.Parallel()
-	story := spawnTenant(t, nil, "demo").vacate(t).expect(t, 0).stdout
+	story := spawnIsolated(t, nil, "demo").finishClean(t).expect(t, 0).stdout
 	manualtest.Read(t, "README.md").Section("paxoscommit").MustShow(t, story)
 	moved := movedIn(t, story)
 	audit := fmt.Sprintf("checking %d + savings %d = 1000, and 0 branches", 1000-moved, moved)
@@ -101,7 +101,7 @@ func TestDemoPrintsJSONAndIgnoresARealNodesVariables(t *testing.T) {
 	var r demo.Report
 	store := t.TempDir()
 	env := []string{"PCNODE_DATA_DIR=" + store, "PCNODE_NAME=n9", "PCNODE_JOIN=true", "PCNODE_CONFIG=/absent"}
-	run := spawnTenant(t, env, "demo", "--json").vacate(t).expect(t, 0, `"locks_freed_ms":`, `"two_phase_commit":`)
+	run := spawnIsolated(t, env, "demo", "--json").finishClean(t).expect(t, 0, `"locks_freed_ms":`, `"two_phase_commit":`)
 	run.decode(t, &r)
 	moved := movedIn(t, run.stderr)
 	if files, _ := os.ReadDir(store); len(files) > 0 {
@@ -119,9 +119,9 @@ func TestDemoPrintsJSONAndIgnoresARealNodesVariables(t *testing.T) {
 func TestDemoCleansUpOnCtrlC(t *testing.T) {
 	t.Parallel()
 	for _, moment := range []string{"Started", "the application and the coordinator"} {
-		c := spawnTenant(t, nil, "demo")
+		c := spawnIsolated(t, nil, "demo")
 		pcnodetest.Eventually(t, moment, func() bool { return strings.Contains(c.stdout.String(), moment) || c.Exited() })
 		c.Signal(syscall.SIGINT)
-		c.vacate(t).expect(t, exitFailed, "interrupted")
+		c.finishClean(t).expect(t, exitFailed, "interrupted")
 	}
 }

@@ -58,7 +58,7 @@ func TestPostgreSQLWithMariaDB(t *testing.T) {
 	noError(t, err)
 	l := ledgers{Cluster: pcnodetest.StartCluster(t, localcluster.Options{Nodes: 1, Resources: []config.Resource{{Name: "a", Value: url}, {Name: "b", Value: maria.URL()}}})}
 
-	for _, step := range []struct {
+	for _, c := range []struct {
 		sql  string
 		code int
 		says string
@@ -68,9 +68,9 @@ func TestPostgreSQLWithMariaDB(t *testing.T) {
 		{"DELETE FROM notes;\nDROP TABLE notes", exitUsage, "line 2: DROP commits implicitly"},
 		{"DELETE FROM notes; EXECUTE IMMEDIATE 'COMMIT'", exitFailed, "nothing in a transaction may commit"},
 	} {
-		l.exec(t, "a=\ufeff"+appending("é"), "b="+step.sql).finish(t).expect(t, step.code, step.says)
+		l.exec(t, "a=\ufeff"+appending("é"), "b="+c.sql).finish(t).expect(t, c.code, c.says)
 		if inA, inB := query(t, a, "SELECT note FROM notes"), inB("SELECT note FROM notes"); inA != "é" || inB != "é😀;x=1,'?$$" {
-			t.Fatalf("after %q the notes are %q and %q", step.sql, inA, inB)
+			t.Fatalf("after %q the notes are %q and %q", c.sql, inA, inB)
 		}
 	}
 }

@@ -51,7 +51,7 @@ func query(t *testing.T, conn *pgx.Conn, sql string) (text string) {
 	return text
 }
 
-// expectNotes checks that only the first transaction has left its mark.
+// expectNotes checks that only the first transaction has changed the notes.
 func (l ledgers) expectNotes(t *testing.T) {
 	t.Helper()
 	for conn, want := range map[*pgx.Conn]string{l.a: "1,x=y $1 --json;2;3", l.b: "é"} {

@@ -28,7 +28,8 @@ func configFlag(usage string) cli.Flag {
 
 func clientConfigFlag() cli.Flag { return configFlag("the cluster's client.toml `FILE`") }
 
-// loadConfig loads --config. Advice names the file that the command usually takes.
+// loadConfig loads --config. usual is the name of the file that the command usually
+// takes, which an error gives as an example.
 func loadConfig(c *cli.Context, usual string) (*config.File, error) {
 	return loadConfigWith(c, usual, config.Load)
 }
@@ -61,7 +62,7 @@ func logFlags() []cli.Flag {
 func newLogger(c *cli.Context) (*slog.Logger, error) {
 	var level slog.Level
 	if level.UnmarshalText([]byte(cmp.Or(c.String("log-level"), "info"))) != nil {
-		return nil, usageErrorf(c, "%s is debug, info, warn or error, not %q", origin(c, "log-level"), c.String("log-level"))
+		return nil, usageErrorf(c, "%s is debug, info, warn or error, not %q", valueSource(c, "log-level"), c.String("log-level"))
 	}
 	options := &slog.HandlerOptions{Level: level}
 	switch format := cmp.Or(c.String("log-format"), "text"); format {
@@ -70,12 +71,12 @@ func newLogger(c *cli.Context) (*slog.Logger, error) {
 	case "json":
 		return slog.New(slog.NewJSONHandler(c.App.ErrWriter, options)), nil
 	default:
-		return nil, usageErrorf(c, "%s is text or json, not %q", origin(c, "log-format"), format)
+		return nil, usageErrorf(c, "%s is text or json, not %q", valueSource(c, "log-format"), format)
 	}
 }
 
-// origin names the flag, or the environment variable, that a value came from.
-func origin(c *cli.Context, flag string) string {
+// valueSource names the flag, or the environment variable, that a value came from.
+func valueSource(c *cli.Context, flag string) string {
 	if variable := config.Variable(strings.ReplaceAll(flag, "-", "_")); c.String(flag) != "" && os.Getenv(variable) == c.String(flag) {
 		return variable
 	}

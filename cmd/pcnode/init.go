@@ -126,7 +126,8 @@ Copy to an application's: client.toml, client.pem, ca.pem and token
 	return err
 }
 
-// specFromFlags reads initFlags. It checks only the resources' schemes.
+// specFromFlags reads initFlags. It checks the resources' names and schemes, and leaves
+// the rest to Spec.Check.
 func specFromFlags(c *cli.Context) (config.Spec, error) {
 	spec := config.Spec{Nodes: c.Int("nodes"), BasePort: c.Int("base-port"), TLS: c.Bool("tls"), Plaintext: c.Bool("plaintext")}
 	if c.String("dir") == "" {

@@ -21,7 +21,7 @@ http://:SECRET@HOST:PORT/paxos-commit.
 Example:
   pcnode kv --dir accounts --listen 127.0.0.1:7450 --secret-file accounts.key`,
 		Flags: append([]cli.Flag{
-			&cli.StringFlag{Name: "dir", Usage: "the store's `DIRECTORY`"},
+			&cli.StringFlag{Name: "dir", Usage: "the database's `DIRECTORY`"},
 			&cli.StringFlag{Name: "listen", Usage: "the `HOST:PORT` to listen on"},
 			&cli.StringFlag{Name: "secret-file", Usage: "the `FILE` that holds the secret", TakesFile: true},
 			&cli.BoolFlag{Name: "webhook", Usage: "serve it as an HTTP service, by the webhook contract"},

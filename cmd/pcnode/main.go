@@ -1,4 +1,9 @@
 // Command pcnode runs and operates a Paxos Commit cluster.
+//
+// This package holds only flags and printing. Each command has a file named after it,
+// which reads the flags, calls the package that does the work, and prints the result.
+// args.go prepares the command line for urfave/cli, flags.go has the flags that
+// commands share, and output.go turns an error into a message and an exit code.
 package main
 
 import (
@@ -48,7 +53,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		printCompletions(stdout, commands(), args[1:])
 		return 0
 	}
-	out := &noteWrites{Writer: stdout}
+	out := &trackingWriter{Writer: stdout}
 	app := &cli.App{
 		Name:      "pcnode",
 		HelpName:  "pcnode",

@@ -38,7 +38,7 @@ Example:
 
 Example:
   pcnode member add n4 n5 --config cluster/admin.toml --host db4 --host db5`,
-			Flags:  append(changeFlags(), newcomerFlags()...),
+			Flags:  append(changeFlags(), newNodeFlags()...),
 			Action: func(c *cli.Context) error { return runChange(c, c.Args().Slice(), nil) },
 		}, {
 			Name:      "remove",
@@ -60,7 +60,7 @@ empty store and --join. With two, NEW joins as with add, and OLD leaves in the s
 Example:
   pcnode member replace n3 --config cluster/admin.toml
   pcnode member replace n3 n4 --config cluster/admin.toml --host db4`,
-			Flags: append(changeFlags(), newcomerFlags()...),
+			Flags: append(changeFlags(), newNodeFlags()...),
 			Action: func(c *cli.Context) error {
 				names := c.Args().Slice()
 				if len(names) < 1 || len(names) > 2 {

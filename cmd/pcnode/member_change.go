@@ -22,7 +22,7 @@ func changeFlags() []cli.Flag {
 	}
 }
 
-func newcomerFlags() []cli.Flag {
+func newNodeFlags() []cli.Flag {
 	return append([]cli.Flag{
 		&cli.StringSliceFlag{Name: "host", Usage: "the `HOST` for a new node's file; give it once, or once for each node"},
 		&cli.IntFlag{Name: "base-port", Base: 10, Usage: "the `PORT` from which a new node's file takes free ones", DefaultText: "the cluster's"},
@@ -37,7 +37,7 @@ func changeOptions(c *cli.Context, request member.Request) (opts member.Options,
 		Request: request, Wait: c.Duration("wait"), Hosts: c.StringSlice("host"), BasePort: c.Int("base-port"),
 		Elsewhere: config.Node{Address: c.String("address"), Gossip: c.String("gossip"), HTTP: c.String("http")},
 		Tell:      func(text string) { fmt.Fprintln(c.App.ErrWriter, text) },
-		Start:     func(n config.Node, path string, files []string) { tellStart(c.App.ErrWriter, n, path, files) },
+		Start:     func(n config.Node, path string, files []string) { printHowToStart(c.App.ErrWriter, n, path, files) },
 	}
 	if err := request.Check(); err != nil {
 		return opts, usageErrorf(c, "%w", err)
@@ -60,7 +60,7 @@ func changeOptions(c *cli.Context, request member.Request) (opts member.Options,
 	return opts, err
 }
 
-func tellStart(w io.Writer, n config.Node, path string, files []string) {
+func printHowToStart(w io.Writer, n config.Node, path string, files []string) {
 	if path == "" {
 		fmt.Fprintf(w, "Start %s at %s, with an empty store: pcnode serve --join --config ITS_FILE\n", n.Name, n.Address)
 		return

@@ -81,13 +81,14 @@ func printJSON(w io.Writer, document any) error {
 	return encoder.Encode(document)
 }
 
-// noteWrites lets run keep stdout to one JSON document.
-type noteWrites struct {
+// A trackingWriter remembers whether anything was written. With --json, run prints an
+// error as JSON only if the command has not, so that stdout holds one document.
+type trackingWriter struct {
 	io.Writer
 	written bool
 }
 
-func (w *noteWrites) Write(p []byte) (int, error) {
+func (w *trackingWriter) Write(p []byte) (int, error) {
 	w.written = true
 	return w.Writer.Write(p)
 }

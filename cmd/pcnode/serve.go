@@ -64,7 +64,8 @@ func runServe(c *cli.Context) error {
 	}
 	go f.Keys.Watch(c.Context, log)
 	cfg := nodeConfig(f)
-	cfg.Log, cfg.Join = log, cfg.Join || c.Bool("join")
+	cfg.Log = log
+	cfg.Join = cfg.Join || c.Bool("join")
 	cfg.Pretend = c.String("pretend")
 	if cfg.Resources, err = resource.OpenAll(f.Resources); err != nil {
 		return configError(err)

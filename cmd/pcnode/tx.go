@@ -121,7 +121,8 @@ func runTxResolve(c *cli.Context) error {
 	}
 }
 
-// txOperands joins the arguments, which a shell has split if a pasted xid held a space.
+// txOperands loads the configuration and parses the transaction's id. It joins the
+// arguments first, because a shell splits a pasted xid that holds a space.
 func txOperands(c *cli.Context, usualFile string) (*config.File, wire.TxID, error) {
 	if !c.Args().Present() {
 		return nil, wire.TxID{}, usageErrorf(c, "give a transaction's id or a branch's xid")

@@ -5,11 +5,12 @@ import (
 	"strings"
 	"time"
 
+	"github.com/urfave/cli/v2"
+
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/wire"
-	"github.com/urfave/cli/v2"
 )
 
 func txCloseCommand() *cli.Command {
@@ -40,13 +41,13 @@ Example:
 
 func runTxClose(c *cli.Context) error {
 	outcomes := map[string]wire.Outcome{"committed": wire.Committed, "aborted": wire.Aborted}
-	word := wire.Override{Resource: c.String("resource"), Outcome: outcomes[c.String("as")], Reason: strings.TrimSpace(c.String("reason"))}
+	override := wire.Override{Resource: c.String("resource"), Outcome: outcomes[c.String("as")], Reason: strings.TrimSpace(c.String("reason"))}
 	switch {
-	case config.CheckName(word.Resource) != nil:
+	case config.CheckName(override.Resource) != nil:
 		return usageErrorf(c, "--resource must name the resource that the transaction waits for, as `pcnode tx list` shows it")
-	case word.Outcome == wire.Undecided:
+	case override.Outcome == wire.Undecided:
 		return usageErrorf(c, "--as must be committed or aborted")
-	case word.Reason == "" || len(word.Reason) > limit.Reason:
+	case override.Reason == "" || len(override.Reason) > limit.Reason:
 		return usageErrorf(c, "--reason must say why, in at most %d bytes", limit.Reason)
 	case c.Duration("wait") < 0:
 		return usageErrorf(c, "--wait must not be negative")
@@ -58,13 +59,13 @@ func runTxClose(c *cli.Context) error {
 	if err := requireAdminKey(f); err != nil {
 		return err
 	}
-	word.Tx = id
-	t, err := inspect.New(f.Nodes, f.Keys).Close(c.Context, word, c.Duration("wait"))
+	override.Tx = id
+	t, err := inspect.New(f.Nodes, f.Keys).Close(c.Context, override, c.Duration("wait"))
 	if err != nil {
 		return err
 	}
 	if !c.Bool("json") {
-		fmt.Fprintf(c.App.Writer, "Closed as %v in resource %s.\n\n", word.Outcome, word.Resource)
+		fmt.Fprintf(c.App.Writer, "Closed as %v in resource %s.\n\n", override.Outcome, override.Resource)
 	}
 	return reportTransaction(c, t, f)
 }

@@ -86,14 +86,17 @@ func printTransaction(out io.Writer, t inspect.Transaction, f *config.File) erro
 
 func printCases(w io.Writer, t inspect.Transaction) {
 	for _, c := range t.Cases {
-		advice, as := "Make its writes in "+c.Resource+" again if they are missing", "committed"
+		advice := "Make its writes in " + c.Resource + " again if they are missing"
+		as := "committed"
 		if c.Kind == wire.CaseHeld.String() {
-			advice, as = "Find out from the other resources, or the application, whether it committed", "committed|aborted"
+			advice = "Find out from the other resources, or the application, whether it committed"
+			as = "committed|aborted"
 		}
 		fmt.Fprintf(w, "%s. Then: pcnode tx close --config %s --resource %s --as %s --reason TEXT %s\n", advice, config.AdminFile, c.Resource, as, t.ID)
 	}
 }
 
+// printBranches prints a row for each instance but the first, which is the roster's.
 func printBranches(w io.Writer, t inspect.Transaction) {
 	if len(t.Instances) > 1 {
 		fmt.Fprintln(w, "\nRESOURCE\tSTATE\tXID")
@@ -114,6 +117,8 @@ func printBranches(w io.Writer, t inspect.Transaction) {
 	}
 }
 
+// printGrid prints a column for each acceptor, and a row for each instance. An acceptor
+// that did not answer shows "?".
 func printGrid(w io.Writer, t inspect.Transaction) {
 	row := func(name string, cell func(i int, a inspect.Acceptor) string) {
 		for i, a := range t.Acceptors {
@@ -144,7 +149,7 @@ func printGrid(w io.Writer, t inspect.Transaction) {
 func voteText(in inspect.Instance, v inspect.Vote) string {
 	var parts []string
 	if in.XID == "" && v.Value == "prepared" {
-		v.Value = "branches"
+		v.Value = "branches" // a vote for the roster is a set of branches
 	}
 	if v.Value != "" {
 		parts = append(parts, v.Value+" at "+v.Ballot)

@@ -12,12 +12,12 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// The steps share a shop, and the last ones leave it damaged.
+// The stages share a shop, and the last ones leave it damaged.
 func TestOperatorsTools(t *testing.T) {
 	t.Parallel()
 	s := startShop(t)
 	client := tool(s.ClientConfig())
-	for _, step := range []struct {
+	for _, stage := range []struct {
 		name string
 		run  func(*testing.T, shop, tool)
 	}{
@@ -29,7 +29,7 @@ func TestOperatorsTools(t *testing.T) {
 		{"no majority", testNoMajority},
 		{"a commit that cannot be finished", testStuckCommit},
 	} {
-		if !t.Run(step.name, func(t *testing.T) { step.run(t, s, client) }) {
+		if !t.Run(stage.name, func(t *testing.T) { stage.run(t, s, client) }) {
 			return
 		}
 	}
