@@ -12,9 +12,9 @@ import (
 )
 
 const (
-	shedPeriod = 50 * time.Millisecond
-	// shedSlack is how far the resident part of the process's files may grow unchecked.
-	shedSlack = 12 << 20
+	reclaimPeriod = 50 * time.Millisecond
+	// reclaimSlack is how far the resident part of the process's files may grow unchecked.
+	reclaimSlack = 12 << 20
 	// keptKiB of a table may stay. A watch reads the head of every index several times a
 	// second, and would fetch each from the disk again.
 	keptKiB = 32
@@ -58,18 +58,18 @@ func (m mapping) advise(advice uintptr) {
 	_, _, _ = unix.RawSyscall(unix.SYS_MADVISE, m.start, m.end-m.start, advice)
 }
 
-// shedTables has the kernel reclaim the memory of dir's tables, until quit is closed.
+// reclaimTableMemory has the kernel reclaim the memory of dir's tables, until quit is closed.
 // Badger writes and compacts tables through mappings that it keeps, so resident memory
 // would grow with the store although old tables are hardly read.
-func shedTables(dir string, quit <-chan struct{}) {
+func reclaimTableMemory(dir string, quit <-chan struct{}) {
 	least := 0
-	for tick := time.Tick(shedPeriod); ; {
+	for tick := time.Tick(reclaimPeriod); ; {
 		select {
 		case <-quit:
 			return
 		case <-tick:
 		}
-		if resident := residentFileBytes(); resident < least+shedSlack {
+		if resident := residentFileBytes(); resident < least+reclaimSlack {
 			least = min(least, resident)
 			continue
 		}

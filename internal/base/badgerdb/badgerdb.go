@@ -43,17 +43,17 @@ type DB struct {
 	db     *badger.DB
 	dir    string // as the kernel names it
 	unlock func()
-	mark   *os.File
-	tables *watch
+	ack    *os.File
+	tables *tableWatcher
 
 	version uint64
 	// failed is final: after a failed sync badger serves data that is not on disk.
 	failed error
 
-	nextLog   string // the path that badger will give it
-	closing   chan struct{}
-	shedding  sync.WaitGroup
-	closeOnce sync.Once
+	nextLog    string // the path that badger will give it
+	closing    chan struct{}
+	reclaiming sync.WaitGroup
+	closeOnce  sync.Once
 }
 
 // Open opens or creates the database in dir. It needs no help after a kill -9.
@@ -80,18 +80,18 @@ func (d *DB) open() error {
 	if err := found.repair(); err != nil {
 		return err
 	}
-	if err := checkRoom(d.dir, found.tableBytes); err != nil {
+	if err := checkFreeSpace(d.dir, found.tableBytes); err != nil {
 		return err
 	}
 	if d.db, err = badger.Open(settings(d.dir)); err != nil {
 		return err
 	}
 	d.version = found.version
-	if d.mark, err = createMark(d.dir, d.version); err != nil {
+	if d.ack, err = createAckFile(d.dir, d.version); err != nil {
 		return errors.Join(err, d.db.Close())
 	}
-	d.tables, d.closing = startWatch(d.db, d.dir), make(chan struct{})
-	d.shedding.Go(func() { shedTables(d.dir, d.closing) })
+	d.tables, d.closing = startTableWatcher(d.db, d.dir), make(chan struct{})
+	d.reclaiming.Go(func() { reclaimTableMemory(d.dir, d.closing) })
 	return nil
 }
 
@@ -140,8 +140,8 @@ func makeDir(dir string) (string, error) {
 func (d *DB) Close() (err error) {
 	d.closeOnce.Do(func() {
 		close(d.closing)
-		d.shedding.Wait()
-		err = errors.Join(d.tables.stop(), d.mark.Sync(), d.mark.Close())
+		d.reclaiming.Wait()
+		err = errors.Join(d.tables.stop(), d.ack.Sync(), d.ack.Close())
 		if free, unknown := freeSpace(d.dir); unknown == nil && free < closeFree {
 			err = errors.Join(err, ErrFull)
 			return
@@ -166,7 +166,7 @@ func (d *DB) write(b *Batch) error {
 	for _, level := range d.db.Levels() {
 		tableBytes += level.Size
 	}
-	if err := checkRoom(d.dir, tableBytes); err != nil {
+	if err := checkFreeSpace(d.dir, tableBytes); err != nil {
 		return err
 	}
 	d.keepLogPagesSmall()
@@ -180,5 +180,5 @@ func (d *DB) write(b *Batch) error {
 		return err
 	}
 	d.version++
-	return writeMark(d.mark, d.version)
+	return writeAck(d.ack, d.version)
 }

@@ -109,10 +109,10 @@ func TestASecondOpenIsRefusedAndRepairsNothing(t *testing.T) {
 	wantEntries(t, db, "", "a=A")
 }
 
-func TestAnAlmostFullBatchHasThePromisedRoom(t *testing.T) {
-	const roomBytes, roomEntries, keySize = 256 << 10, 2048, 8
+func TestAnAlmostFullBatchHasThePromisedCapacity(t *testing.T) {
+	const spareBytes, spareEntries, keySize = 256 << 10, 2048, 8
 	db := open(t, t.TempDir())
-	for _, entries := range []int{roomEntries, 3, 2, 1} {
+	for _, entries := range []int{spareEntries, 3, 2, 1} {
 		var b Batch
 		n := 0
 		add := func(entries, size int) {
@@ -124,7 +124,7 @@ func TestAnAlmostFullBatchHasThePromisedRoom(t *testing.T) {
 		if add(fullEntries-1, fullBytes-1); b.Full() {
 			t.Fatal("full one entry and one byte early")
 		}
-		if add(entries, roomBytes); !b.Full() {
+		if add(entries, spareBytes); !b.Full() {
 			t.Fatal("not full")
 		}
 		if check(t, db.Commit(&b)); b.Full() {

@@ -19,17 +19,17 @@ var (
 	ErrFull = errors.New("the store's disk is full")
 )
 
-// noteFile says what damage was met at run time. A compaction may have given the
+// damageFile says what damage was met at run time. A compaction may have given the
 // damaged data good checksums since.
-const noteFile = "DAMAGED"
+const damageFile = "DAMAGED"
 
 func damaged(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
 }
 
-// blame makes a failure to read a file into damage, unless the fault is the process's,
+// asDamage makes a failure to read a file into damage, unless the fault is the process's,
 // such as a lack of permission or of descriptors.
-func blame(name string, err error) error {
+func asDamage(name string, err error) error {
 	var errno syscall.Errno
 	switch {
 	case err == nil:
@@ -44,9 +44,9 @@ func blame(name string, err error) error {
 	}
 }
 
-// guard makes an error of a panic, which is badger's answer to some bad bytes, and of
+// recoverPanics makes an error of a panic, which is badger's answer to some bad bytes, and of
 // a fault, which is the kernel's to a mapped page that it cannot read.
-func guard(read func() error) (err error) {
+func recoverPanics(read func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if cause := recover(); cause != nil {
@@ -56,17 +56,17 @@ func guard(read func() error) (err error) {
 	return read()
 }
 
-func writeNote(dir string, damage error) error {
-	path := filepath.Join(dir, noteFile)
+func writeDamageFile(dir string, damage error) error {
+	path := filepath.Join(dir, damageFile)
 	return errors.Join(os.WriteFile(path, []byte(damage.Error()+"\n"), 0o600), syncFile(path), syncFile(dir))
 }
 
-func checkNote(dir string) error {
-	note, err := os.ReadFile(filepath.Join(dir, noteFile))
+func checkDamageFile(dir string) error {
+	note, err := os.ReadFile(filepath.Join(dir, damageFile))
 	if errors.Is(err, os.ErrNotExist) {
 		return nil
 	} else if err != nil {
-		return blame(noteFile, err)
+		return asDamage(damageFile, err)
 	}
 	return damaged("an earlier run found %.200q", note)
 }

@@ -67,7 +67,7 @@ func images(t *testing.T) (closed, killed image, closedHas, killedHas []string) 
 	check(t, db.Close())
 	write(4, 10)
 	later := snapshot(t, dir)
-	killed["00002.mem"], killed[markFile] = later["00001.mem"], later[markFile]
+	killed["00002.mem"], killed[ackFile] = later["00001.mem"], later[ackFile]
 	return closed, killed, closedHas, entries
 }
 
@@ -115,7 +115,7 @@ func damageEachFile(t *testing.T, offsets func(rng *rand.Rand, size int) []int) 
 			im, data := maps.Clone(sound), sound[name]
 			delete(im, name)
 			im.write(t, dir)
-			matters := strings.HasSuffix(name, ".sst") || strings.HasSuffix(name, ".mem") || name == "MANIFEST" || name == markFile
+			matters := strings.HasSuffix(name, ".sst") || strings.HasSuffix(name, ".mem") || name == "MANIFEST" || name == ackFile
 			if refusedOrIntact(t, dir, im, entries, name+" removed") != matters {
 				t.Fatalf("%s removed: want refused to be %v", name, matters)
 			}
@@ -147,17 +147,17 @@ func damageEachFile(t *testing.T, offsets func(rng *rand.Rand, size int) []int) 
 func TestAPowerCutRaisesNoAlarm(t *testing.T) {
 	rng, dir := seeded(t), t.TempDir()
 	db := open(t, dir)
-	oldMark := snapshot(t, dir)[markFile]
+	oldAck := snapshot(t, dir)[ackFile]
 	put(t, db, "a")
 	synced := snapshot(t, dir)
 	put(t, db, "b", "c", "d")
 	inFlight := snapshot(t, dir)["00001.mem"]
 	start := len(bytes.TrimRight(synced["00001.mem"], "\x00")) + crc32.Size
-	for _, mark := range [][]byte{oldMark, synced[markFile], oldMark, synced[markFile]} {
+	for _, ack := range [][]byte{oldAck, synced[ackFile], oldAck, synced[ackFile]} {
 		im, torn := maps.Clone(synced), bytes.Clone(inFlight)
 		at := start + rng.IntN(len(torn)-start-32)
 		clear(torn[at : at+16])
-		im["00001.mem"], im[markFile] = torn, mark
+		im["00001.mem"], im[ackFile] = torn, ack
 		after := t.TempDir()
 		if im.write(t, after); refusedOrIntact(t, after, im, []string{"a=A"}, "a power cut") {
 			t.Fatalf("refused a log torn at %d", at)
@@ -166,8 +166,8 @@ func TestAPowerCutRaisesNoAlarm(t *testing.T) {
 }
 
 func TestANewerFormatIsNotCalledDamage(t *testing.T) {
-	dir, mark := t.TempDir(), []byte{markFormat + 1, 7}
-	image{markFile: binary.BigEndian.AppendUint32(mark, crc32.Checksum(mark, castagnoli))}.write(t, dir)
+	dir, ack := t.TempDir(), []byte{ackFormat + 1, 7}
+	image{ackFile: binary.BigEndian.AppendUint32(ack, crc32.Checksum(ack, castagnoli))}.write(t, dir)
 	if _, err := Open(dir); !errors.Is(err, ErrNewerFormat) || errors.Is(err, ErrDamaged) {
 		t.Errorf("got %v", err)
 	}

@@ -20,15 +20,15 @@ type inspection struct {
 	version    uint64 // the last
 	tableBytes int64
 	logEnds    map[string]int64 // of the logs that hold versions which no table does
-	litter     []string         // files that hold nothing of the database
+	leftovers  []string         // files that hold nothing of the database
 }
 
 // inspect changes nothing. Badger would: it cuts a log at the first bad entry, and
 // deletes the tables that a damaged MANIFEST leaves out.
 func inspect(dir string) (*inspection, error) {
 	in := &inspection{dir: dir, logEnds: make(map[string]int64)}
-	acknowledged, marked, err := readMark(dir)
-	if err = errors.Join(err, checkNote(dir)); err != nil {
+	acknowledged, hasAckFile, err := readAck(dir)
+	if err = errors.Join(err, checkDamageFile(dir)); err != nil {
 		return nil, err
 	}
 	tables, logs, err := in.list()
@@ -37,10 +37,10 @@ func inspect(dir string) (*inspection, error) {
 	}
 	// A database is made in this order: the MANIFEST, a log, the mark, the first write.
 	manifest, err := readManifest(dir)
-	if errors.Is(err, os.ErrNotExist) && !marked && len(tables)+len(logs) == 0 {
+	if errors.Is(err, os.ErrNotExist) && !hasAckFile && len(tables)+len(logs) == 0 {
 		return in, nil
 	} else if err != nil {
-		return nil, blame(badger.ManifestFilename, err)
+		return nil, asDamage(badger.ManifestFilename, err)
 	}
 	if err := in.readTables(manifest, tables); err != nil {
 		return nil, err
@@ -48,8 +48,8 @@ func inspect(dir string) (*inspection, error) {
 	if err := in.readLogs(logs); err != nil {
 		return nil, err
 	}
-	if !marked && (in.version > 0 || len(tables) > 0) {
-		return nil, damaged("%s is missing", markFile)
+	if !hasAckFile && (in.version > 0 || len(tables) > 0) {
+		return nil, damaged("%s is missing", ackFile)
 	}
 	if in.version < acknowledged {
 		return nil, damaged("it acknowledged %d writes, and only %d can be read", acknowledged, in.version)
@@ -63,14 +63,14 @@ func (in *inspection) list() (tables []uint64, logs map[uint64]string, err error
 	for _, file := range files {
 		name := file.Name()
 		number, kind, _ := strings.Cut(name, ".")
-		id, notOurs := strconv.ParseUint(number, 10, 64)
+		id, parseErr := strconv.ParseUint(number, 10, 64)
 		switch {
-		case name == "DISCARD" || name == badger.KeyRegistryFileName || notOurs == nil && kind == "vlog":
+		case name == "DISCARD" || name == badger.KeyRegistryFileName || parseErr == nil && kind == "vlog":
 			// With no value log and no encryption these are empty, and badger makes them anew.
-			in.litter = append(in.litter, name)
-		case notOurs == nil && kind == "sst":
+			in.leftovers = append(in.leftovers, name)
+		case parseErr == nil && kind == "sst":
 			tables = append(tables, id)
-		case notOurs == nil && kind == "mem":
+		case parseErr == nil && kind == "mem":
 			logs[id] = name
 		}
 	}
@@ -83,7 +83,7 @@ func readManifest(dir string) (manifest badger.Manifest, err error) {
 		return manifest, err
 	}
 	defer f.Close()
-	err = guard(func() (err error) {
+	err = recoverPanics(func() (err error) {
 		manifest, _, err = badger.ReplayManifestFile(f, 0, settings(dir))
 		return err
 	})
@@ -100,7 +100,7 @@ func (in *inspection) readTables(manifest badger.Manifest, present []uint64) err
 	}
 	for _, id := range present {
 		if _, named := manifest.Tables[id]; !named {
-			in.litter = append(in.litter, table.IDToFilename(id))
+			in.leftovers = append(in.leftovers, table.IDToFilename(id))
 		}
 	}
 	return nil
@@ -112,9 +112,9 @@ func (in *inspection) readLogs(logs map[uint64]string) error {
 		log, err := readLog(filepath.Join(in.dir, name))
 		switch {
 		case err != nil:
-			return blame(name, err)
+			return asDamage(name, err)
 		case log.last <= in.version:
-			in.litter = append(in.litter, name)
+			in.leftovers = append(in.leftovers, name)
 		case log.first > in.version+1:
 			return damaged("writes %d to %d, which came before %s, cannot be read", in.version+1, log.first-1, name)
 		default:
@@ -137,7 +137,7 @@ func (in *inspection) repair() error {
 			return err
 		}
 	}
-	for _, name := range in.litter {
+	for _, name := range in.leftovers {
 		if err := os.Remove(filepath.Join(in.dir, name)); err != nil {
 			return fmt.Errorf("tidying up: %w", err)
 		}

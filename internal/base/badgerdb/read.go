@@ -12,7 +12,7 @@ import (
 // Get passes the value of key to use, which must not keep it. It reports whether
 // there is one.
 func (d *DB) Get(key []byte, use func(value []byte) error) (found bool, err error) {
-	if err := d.tables.vouch(key, key, false); err != nil {
+	if err := d.tables.verifyRead(key, key, false); err != nil {
 		return false, err
 	}
 	err = d.db.View(func(txn *badger.Txn) error {
@@ -63,16 +63,16 @@ type walk struct {
 }
 
 func (w *walk) run(d *DB, from, to []byte) error {
-	if err := d.tables.vouch(from, from, w.reverse); err != nil {
+	if err := d.tables.verifyRead(from, from, w.reverse); err != nil {
 		return err
 	}
-	err := guard(func() error {
+	err := recoverPanics(func() error {
 		return d.db.View(func(txn *badger.Txn) error { return w.iterate(txn, from) })
 	})
 	if w.stoppedAt != nil {
 		to = w.stoppedAt
 	}
-	return cmp.Or(d.tables.vouch(from, to, w.reverse), err)
+	return cmp.Or(d.tables.verifyRead(from, to, w.reverse), err)
 }
 
 func (w *walk) iterate(txn *badger.Txn, from []byte) (err error) {

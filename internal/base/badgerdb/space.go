@@ -35,7 +35,7 @@ func (d *DB) Space() (used, free int64, err error) {
 	return used, free, err
 }
 
-func checkRoom(dir string, tableBytes int64) error {
+func checkFreeSpace(dir string, tableBytes int64) error {
 	need := MinFree + tableBytes
 	free, err := freeSpace(dir)
 	if err != nil || free >= need {

@@ -58,8 +58,8 @@ func (t *tableFile) close() {
 }
 
 func (t *tableFile) check(read func() error) error {
-	if err := guard(read); err != nil {
-		return blame(table.IDToFilename(t.id), err)
+	if err := recoverPanics(read); err != nil {
+		return asDamage(table.IDToFilename(t.id), err)
 	}
 	return nil
 }

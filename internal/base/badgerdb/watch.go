@@ -12,11 +12,11 @@ import (
 
 const watchPeriod = 200 * time.Millisecond
 
-// A watch finds damage to the tables of a running database, which badger would read
+// A tableWatcher finds damage to the tables of a running database, which badger would read
 // as missing keys, and would copy into new tables. It verifies the blocks behind each
 // read, and each table that a compaction has consumed. Tables newer than its last
 // look are trusted: they have only just been written.
-type watch struct {
+type tableWatcher struct {
 	db  *badger.DB
 	dir string
 
@@ -29,18 +29,18 @@ type watch struct {
 	quit, done chan struct{}
 }
 
-func startWatch(db *badger.DB, dir string) *watch {
-	w := &watch{
+func startTableWatcher(db *badger.DB, dir string) *tableWatcher {
+	w := &tableWatcher{
 		db: db, dir: dir, mapped: make(map[uint64]*tableFile),
 		release: func() {}, quit: make(chan struct{}), done: make(chan struct{}),
 	}
-	w.look()
+	w.poll()
 	go func() {
 		defer close(w.done)
 		for tick := time.Tick(watchPeriod); ; {
 			select {
 			case <-tick:
-				w.look()
+				w.poll()
 			case <-w.quit:
 				return
 			}
@@ -49,17 +49,17 @@ func startWatch(db *badger.DB, dir string) *watch {
 	return w
 }
 
-func (w *watch) stop() error {
+func (w *tableWatcher) stop() error {
 	close(w.quit)
 	<-w.done
-	w.look()
+	w.poll()
 	w.hold(nil)
 	w.release()
 	return w.err()
 }
 
-// look verifies the tables that have left the database, and then lets them go.
-func (w *watch) look() {
+// poll verifies the tables that have left the database, and then lets them go.
+func (w *tableWatcher) poll() {
 	if w.err() != nil {
 		return // listing the tables reads their indexes, and could panic
 	}
@@ -85,7 +85,7 @@ func (w *watch) look() {
 		}
 		if _, _, err := verifyTable(w.dir, id); errors.Is(err, ErrDamaged) {
 			w.mu.Lock()
-			w.note(err)
+			w.recordDamage(err)
 			w.mu.Unlock()
 		} else if err != nil {
 			release() // and try again next time
@@ -99,7 +99,7 @@ func (w *watch) look() {
 
 // hold also unmaps the tables, so that they take no memory, and their indexes are
 // verified afresh.
-func (w *watch) hold(held map[uint64]badger.TableInfo) {
+func (w *tableWatcher) hold(held map[uint64]badger.TableInfo) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.held = held
@@ -109,8 +109,8 @@ func (w *watch) hold(held map[uint64]badger.TableInfo) {
 	clear(w.mapped)
 }
 
-// vouch verifies what a walk from one key to the other reads.
-func (w *watch) vouch(from, to []byte, reverse bool) error {
+// verifyRead verifies what a walk from one key to the other reads.
+func (w *tableWatcher) verifyRead(from, to []byte, reverse bool) error {
 	low, high := from, to
 	if reverse {
 		low, high = to, from
@@ -126,7 +126,7 @@ func (w *watch) vouch(from, to []byte, reverse bool) error {
 			err = t.verifyRange(from, to, reverse)
 		}
 		if errors.Is(err, ErrDamaged) {
-			w.note(err)
+			w.recordDamage(err)
 		} else if err != nil {
 			return err
 		}
@@ -134,7 +134,7 @@ func (w *watch) vouch(from, to []byte, reverse bool) error {
 	return w.damage
 }
 
-func (w *watch) table(id uint64) (t *tableFile, err error) {
+func (w *tableWatcher) table(id uint64) (t *tableFile, err error) {
 	if t = w.mapped[id]; t == nil {
 		if t, err = openTable(w.dir, id); err == nil {
 			w.mapped[id] = t
@@ -143,15 +143,15 @@ func (w *watch) table(id uint64) (t *tableFile, err error) {
 	return t, err
 }
 
-// note needs the lock.
-func (w *watch) note(damage error) {
+// recordDamage needs the lock.
+func (w *tableWatcher) recordDamage(damage error) {
 	if w.damage == nil {
-		w.damage = errors.Join(damage, writeNote(w.dir, damage))
+		w.damage = errors.Join(damage, writeDamageFile(w.dir, damage))
 	}
 }
 
 // err returns the damage that has been found.
-func (w *watch) err() error {
+func (w *tableWatcher) err() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	return w.damage

@@ -60,8 +60,8 @@ type Node struct {
 	HTTP    string // optional outside a node's file
 }
 
-// bound returns the addresses that n listens on by default.
-func (n Node) bound() Node {
+// listenAddresses returns the addresses that n listens on by default.
+func (n Node) listenAddresses() Node {
 	for _, address := range []*string{&n.Address, &n.Gossip, &n.HTTP} {
 		if host, port, err := net.SplitHostPort(*address); err == nil {
 			*address = net.JoinHostPort(bindHost(host), port)

@@ -66,7 +66,7 @@ func authorityFiles(s *Spec, dir string) (files []newFile, err error) {
 
 // asNode returns f with the default settings of node n, whose file is in dir.
 func asNode(f File, n Node, dir string) File {
-	bind := n.bound()
+	bind := n.listenAddresses()
 	f.Name, f.DataDir = n.Name, filepath.Join(dir, n.Name)
 	f.Listen, f.GossipListen, f.HTTPListen = bind.Address, bind.Gossip, bind.HTTP
 	return f

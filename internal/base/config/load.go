@@ -142,7 +142,7 @@ func (f *File) readSelf(top table, dir string) {
 		top.failf("name", "name %q is not among the [[nodes]]; the nearest is %q", f.Name, Nearest(f.Name, names))
 	}
 	f.DataDir = resolve(dir, cmp.Or(top.text("data_dir", checkPath), f.Name))
-	self = self.bound()
+	self = self.listenAddresses()
 	f.Listen = cmp.Or(top.text("listen", checkListen), self.Address)
 	f.GossipListen = cmp.Or(top.text("gossip_listen", checkListen), self.Gossip)
 	f.HTTPListen = cmp.Or(top.text("http_listen", checkListen), self.HTTP)

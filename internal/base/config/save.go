@@ -32,7 +32,7 @@ func Replace(path, text string) error {
 	// A new file takes the directory's owner, or root would lock a service out.
 	for _, model := range []string{path, filepath.Dir(path)} {
 		if info, err := os.Stat(model); err == nil {
-			giveTo(info, temp)
+			copyOwner(info, temp)
 			break
 		}
 	}
@@ -105,7 +105,7 @@ func (f *File) writeSelf(w *writer) {
 	w.line("\n# listen, gossip_listen and http_listen default to this node's entry below,")
 	w.line("# and to every interface where that has a host name.")
 	self, _ := f.self()
-	self = self.bound()
+	self = self.listenAddresses()
 	for _, l := range [][3]string{
 		{"listen", f.Listen, self.Address},
 		{"gossip_listen", f.GossipListen, self.Gossip},

@@ -21,7 +21,7 @@ const (
 	maxRenewal  = bufferSize - headerSize
 	// A connection closes at this many beats in a row without a valid credential.
 	// The delay lets a renewal arrive from a peer that read its files later.
-	doubtfulBeats = 3
+	maxInvalidBeats = 3
 )
 
 type side string
@@ -38,35 +38,35 @@ func (s side) other() side {
 	return client
 }
 
-// A pact is what the two ends of a connection have proved to each other. An end
+// A authState is what the two ends of a connection have proved to each other. An end
 // whose credentials change proves the new ones in a renewal, on the open
 // connection: to reconnect would tell the nodes that an initiator is gone.
 //
 //	renewal: proof of the key, certificates, signature by the certificate's key
-type pact struct {
+type authState struct {
 	keys    *credential.Keyring
 	side    side
 	host    string // that the client dialed
 	role    Role   // the client's
-	session []byte // names this connection and no other
+	binding []byte // names this connection and no other
 
-	mu         sync.Mutex
-	shownKey   []byte
-	shownCerts *credential.Certs
-	peerKey    []byte
-	peerChain  []*x509.Certificate
-	offered    []byte          // the peer's last renewal
-	passed     *credential.Set // under which the peer last passed, if it has offered nothing since
-	doubts     int
+	mu           sync.Mutex
+	ownKey       []byte
+	ownCerts     *credential.Certs
+	peerKey      []byte
+	peerChain    []*x509.Certificate
+	peerRenewal  []byte          // the peer's last renewal
+	validUnder   *credential.Set // under which the peer last passed, if it has offered nothing since
+	invalidBeats int
 }
 
 // statement returns what a side vouches for. It holds for no other connection.
-func (p *pact) statement(by side, purpose string, body []byte) []byte {
+func (p *authState) statement(by side, purpose string, body []byte) []byte {
 	var w pack.Writer
 	w.Reset(nil)
 	w.String("paxoscommit " + string(by) + " " + purpose)
 	w.String(string(p.role))
-	w.Bytes(p.session)
+	w.Bytes(p.binding)
 	w.Bytes(body)
 	return w.Output()
 }
@@ -79,8 +79,8 @@ func prove(key, statement []byte) []byte {
 
 func provedWith(key, statement, proof []byte) bool { return hmac.Equal(proof, prove(key, statement)) }
 
-// keyBehind returns the accepted key that made a proof, or nil.
-func (p *pact) keyBehind(set *credential.Set, statement, proof []byte) []byte {
+// matchingKey returns the accepted key that made a proof, or nil.
+func (p *authState) matchingKey(set *credential.Set, statement, proof []byte) []byte {
 	for _, key := range set.Accepted(p.role) {
 		if len(key) > 0 && provedWith(key, statement, proof) {
 			return key
@@ -89,23 +89,23 @@ func (p *pact) keyBehind(set *credential.Set, statement, proof []byte) []byte {
 	return nil
 }
 
-func (p *pact) offer(renewal []byte) {
+func (p *authState) storeRenewal(renewal []byte) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.offered, p.passed = bytes.Clone(renewal), nil
+	p.peerRenewal, p.validUnder = bytes.Clone(renewal), nil
 }
 
-// review runs once a beat. It returns a renewal if one is due, and an error if the
+// recheck runs once a beat. It returns a renewal if one is due, and an error if the
 // peer's credentials have been withdrawn.
-func (p *pact) review() (renewal []byte, err error) {
+func (p *authState) recheck() (renewal []byte, err error) {
 	set := p.keys.Current()
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if set != p.passed || set.Certs != nil && time.Now().After(p.peerChain[0].NotAfter) {
-		p.takeOffer(set)
+	if set != p.validUnder || set.Certs != nil && time.Now().After(p.peerChain[0].NotAfter) {
+		p.applyRenewal(set)
 		if err := p.checkPeer(set); err == nil {
-			p.passed, p.doubts = set, 0
-		} else if p.doubts++; p.doubts >= doubtfulBeats {
+			p.validUnder, p.invalidBeats = set, 0
+		} else if p.invalidBeats++; p.invalidBeats >= maxInvalidBeats {
 			return nil, fmt.Errorf("%w any more: %w", ErrCredential, err)
 		}
 	}
@@ -113,34 +113,34 @@ func (p *pact) review() (renewal []byte, err error) {
 	if p.side == server {
 		key = p.peerKey // the only one that the client is sure to hold
 	}
-	if bytes.Equal(key, p.shownKey) && set.Certs == p.shownCerts {
+	if bytes.Equal(key, p.ownKey) && set.Certs == p.ownCerts {
 		return nil, nil
 	}
-	p.shownKey, p.shownCerts = key, set.Certs
+	p.ownKey, p.ownCerts = key, set.Certs
 	return p.renewal()
 }
 
-func (p *pact) renewal() (frame []byte, err error) {
+func (p *authState) renewal() (frame []byte, err error) {
 	var chain, signature []byte
 	statement := p.statement(p.side, "renewal", nil)
-	if certs := p.shownCerts; certs != nil {
+	if certs := p.ownCerts; certs != nil {
 		chain = slices.Concat(certs.Own.Certificate...)
 		signature, err = certs.Sign(statement)
 	}
-	frame = framed(prove(p.shownKey, statement), chain, signature)
+	frame = encodeFields(prove(p.ownKey, statement), chain, signature)
 	frame[0] |= renewalFlag >> 24
 	return frame, err
 }
 
-// takeOffer adopts what is valid in the peer's last renewal. The rest may become
+// applyRenewal adopts what is valid in the peer's last renewal. The rest may become
 // valid when this side's files catch up.
-func (p *pact) takeOffer(set *credential.Set) {
+func (p *authState) applyRenewal(set *credential.Set) {
 	var proof, der, signature []byte
-	if unpack(p.offered, &proof, &der, &signature) != nil {
+	if decodeFields(p.peerRenewal, &proof, &der, &signature) != nil {
 		return
 	}
 	statement := p.statement(p.side.other(), "renewal", nil)
-	if key := p.keyBehind(set, statement, proof); key != nil {
+	if key := p.matchingKey(set, statement, proof); key != nil {
 		p.peerKey = key
 	}
 	chain, err := x509.ParseCertificates(der)
@@ -149,7 +149,7 @@ func (p *pact) takeOffer(set *credential.Set) {
 	}
 }
 
-func (p *pact) checkPeer(set *credential.Set) error {
+func (p *authState) checkPeer(set *credential.Set) error {
 	// A token says nothing of a server, since every application has it.
 	if p.side == server || p.role == RoleNode {
 		if !slices.ContainsFunc(set.Accepted(p.role), func(key []byte) bool { return bytes.Equal(key, p.peerKey) }) {
@@ -159,7 +159,7 @@ func (p *pact) checkPeer(set *credential.Set) error {
 	return p.checkChain(set, p.peerChain)
 }
 
-func (p *pact) checkChain(set *credential.Set, chain []*x509.Certificate) error {
+func (p *authState) checkChain(set *credential.Set, chain []*x509.Certificate) error {
 	switch {
 	case set.Certs == nil:
 		return nil

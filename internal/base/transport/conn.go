@@ -30,8 +30,8 @@ const (
 	// Each side writes at least once a beat, an empty frame if need be, and gives
 	// up after silentBeats without a byte. Counting beats, not time, keeps a
 	// process that was frozen from blaming its peers.
-	beat        = time.Second
-	silentBeats = 6
+	heartbeatInterval = time.Second
+	maxSilentBeats    = 6
 
 	// flushTimeout bounds how long Close waits for queued frames to leave.
 	flushTimeout = 250 * time.Millisecond
@@ -39,8 +39,8 @@ const (
 
 var (
 	errBacklog = fmt.Errorf("the peer has left over %d MiB unread", maxQueued>>20)
-	errSilent  = fmt.Errorf("the peer has been silent for %v", silentBeats*beat)
-	errTrickle = fmt.Errorf("the peer took over %v to send one frame", silentBeats*beat)
+	errSilent  = fmt.Errorf("the peer has been silent for %v", maxSilentBeats*heartbeatInterval)
+	errTrickle = fmt.Errorf("the peer took over %v to send one frame", maxSilentBeats*heartbeatInterval)
 )
 
 // A Codec encodes one protocol's messages. What Decode returns holds no reference
@@ -61,47 +61,47 @@ type Conn[M any] struct {
 	in       *bufio.Reader
 	heard    atomic.Bool // since the last beat
 
-	tenant
-	room     *room
-	borrowed atomic.Int64 // of the room's memory for reading
-	life     context.Context
-	end      context.CancelFunc
+	budgetAccount
+	budget     *bufferBudget
+	readMemory atomic.Int64 // of the room's memory for reading
+	ctx        context.Context
+	cancel     context.CancelFunc
 
-	mu      sync.Mutex
-	encoder Codec[M]
-	pending []byte
-	leaving int   // the capacity of the buffer that is being written
-	err     error // why the connection closed
-	beats   *time.Timer
-	silent  int
+	mu          sync.Mutex
+	encoder     Codec[M]
+	pending     []byte
+	writingCap  int   // the capacity of the buffer that is being written
+	err         error // why the connection closed
+	heartbeat   *time.Timer
+	silentBeats int
 
 	wake    chan struct{}
 	stopped chan struct{} // closed when the writer has ended
 }
 
-func newConn[M any](raw net.Conn, newCodec func() Codec[M], terms *pact, r *room) *Conn[M] {
+func newConn[M any](raw net.Conn, newCodec func() Codec[M], terms *authState, r *bufferBudget) *Conn[M] {
 	c := &Conn[M]{
-		raw: raw, newCodec: newCodec, encoder: newCodec(), decoder: newCodec(), room: r,
+		raw: raw, newCodec: newCodec, encoder: newCodec(), decoder: newCodec(), budget: r,
 		wake: make(chan struct{}, 1), stopped: make(chan struct{}),
 	}
-	c.in = bufio.NewReaderSize(noting{raw, &c.heard}, bufferSize)
-	c.life, c.end = context.WithCancel(context.Background())
-	c.pact, c.evict = terms, c.fail
-	r.enter(&c.tenant)
+	c.in = bufio.NewReaderSize(activityReader{raw, &c.heard}, bufferSize)
+	c.ctx, c.cancel = context.WithCancel(context.Background())
+	c.auth, c.evict = terms, c.fail
+	r.add(&c.budgetAccount)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.beats = time.AfterFunc(beat, c.onBeat)
+	c.heartbeat = time.AfterFunc(heartbeatInterval, c.onHeartbeat)
 	go c.write()
 	return c
 }
 
-// noting sets a flag whenever bytes arrive.
-type noting struct {
+// activityReader sets a flag whenever bytes arrive.
+type activityReader struct {
 	io.Reader
 	heard *atomic.Bool
 }
 
-func (r noting) Read(p []byte) (int, error) {
+func (r activityReader) Read(p []byte) (int, error) {
 	n, err := r.Reader.Read(p)
 	r.heard.Store(true)
 	return n, err
@@ -122,12 +122,12 @@ func (c *Conn[M]) Queue(m M) {
 	if c.tooNew != nil && c.tooNew(m) {
 		return
 	}
-	if crowded := c.queue(m); crowded {
-		c.room.shed()
+	if overBudget := c.queue(m); overBudget {
+		c.budget.evictSlowest()
 	}
 }
 
-func (c *Conn[M]) queue(m M) (crowded bool) {
+func (c *Conn[M]) queue(m M) (overBudget bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.err != nil {
@@ -146,7 +146,9 @@ func (c *Conn[M]) queue(m M) (crowded bool) {
 }
 
 // charge tells the room what the queues hold. The caller holds mu.
-func (c *Conn[M]) charge() (crowded bool) { return c.room.charge(&c.tenant, cap(c.pending), c.leaving) }
+func (c *Conn[M]) charge() (overBudget bool) {
+	return c.budget.charge(&c.budgetAccount, cap(c.pending), c.writingCap)
+}
 
 // Flush wakes the writer.
 func (c *Conn[M]) Flush() {
@@ -174,10 +176,10 @@ func (c *Conn[M]) abort(why error) {
 	if c.err == nil {
 		c.err = why
 	}
-	c.pending, c.leaving, c.encoder = nil, 0, nil
+	c.pending, c.writingCap, c.encoder = nil, 0, nil
 	c.charge()
-	c.end()
-	c.giveBack()
+	c.cancel()
+	c.releaseReadMemory()
 	c.raw.Close()
 	c.Flush()
 }
@@ -192,43 +194,43 @@ func (c *Conn[M]) fail(why error) error {
 
 func (c *Conn[M]) write() {
 	defer close(c.stopped)
-	defer c.room.leave(&c.tenant)
+	defer c.budget.remove(&c.budgetAccount)
 	var out []byte
 	for range c.wake {
 		// Senders that are ready to run go first, so that they share this write.
 		runtime.Gosched()
 		c.mu.Lock()
 		out, c.pending = c.pending, out[:0]
-		c.leaving = cap(out)
+		c.writingCap = cap(out)
 		err := c.err
 		c.mu.Unlock()
 		if len(out) > 0 {
-			c.writing.Store(int64(time.Since(epoch)) | 1)
+			c.writeBegan.Store(int64(time.Since(clockBase)) | 1)
 			if _, werr := c.raw.Write(out); werr != nil {
 				err = werr
 			}
-			c.writing.Store(0)
+			c.writeBegan.Store(0)
 		}
 		if err != nil {
 			_ = c.fail(err) // Receive reports it
-			c.beats.Stop()
+			c.heartbeat.Stop()
 			return
 		}
 		if cap(out) > bufferSize {
 			out = nil // do not keep the memory of one burst
 			c.mu.Lock()
-			c.leaving, c.encoder = 0, c.newCodec()
+			c.writingCap, c.encoder = 0, c.newCodec()
 			c.charge()
 			c.mu.Unlock()
 		}
 	}
 }
 
-func (c *Conn[M]) onBeat() {
+func (c *Conn[M]) onHeartbeat() {
 	var renewal []byte
 	var withdrawn error
-	if c.pact != nil {
-		renewal, withdrawn = c.pact.review() // it may read files, so not under mu
+	if c.auth != nil {
+		renewal, withdrawn = c.auth.recheck() // it may read files, so not under mu
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -239,10 +241,10 @@ func (c *Conn[M]) onBeat() {
 		c.abort(withdrawn)
 		return
 	}
-	if c.silent++; c.heard.Swap(false) {
-		c.silent = 0
+	if c.silentBeats++; c.heard.Swap(false) {
+		c.silentBeats = 0
 	}
-	if c.silent >= silentBeats {
+	if c.silentBeats >= maxSilentBeats {
 		c.abort(errSilent)
 		return
 	}
@@ -250,5 +252,5 @@ func (c *Conn[M]) onBeat() {
 		c.pending = append(c.pending, 0, 0, 0, 0)
 	}
 	c.Flush()
-	c.beats.Reset(beat)
+	c.heartbeat.Reset(heartbeatInterval)
 }

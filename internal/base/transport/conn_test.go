@@ -43,7 +43,7 @@ func seeded(t *testing.T) *rand.Rand {
 }
 
 func own(t *testing.T, raw net.Conn) *Conn[string] {
-	c := newConn(raw, text.NewCodec, nil, newRoom())
+	c := newConn(raw, text.NewCodec, nil, newBufferBudget())
 	t.Cleanup(c.Close)
 	return c
 }
@@ -116,8 +116,8 @@ func TestQueueRidesOnTheNextSendOrBeat(t *testing.T) {
 		c.Send("driver")
 		wantWrite(0, append(frame("'rider"), frame("'driver")...))
 		c.Queue("alone")
-		wantWrite(beat, frame("'alone"))
-		wantWrite(2*beat, frame(""))
+		wantWrite(heartbeatInterval, frame("'alone"))
+		wantWrite(2*heartbeatInterval, frame(""))
 	})
 }
 
@@ -161,7 +161,7 @@ func TestAPeerThatStopsReadingIsDroppedWithoutBlockingSend(t *testing.T) {
 func TestASilentPeerIsDropped(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T, c *Conn[string], _ net.Conn) {
 		began := time.Now()
-		if _, err := c.Receive(nil); !errors.Is(err, errSilent) || time.Since(began) != silentBeats*beat {
+		if _, err := c.Receive(nil); !errors.Is(err, errSilent) || time.Since(began) != maxSilentBeats*heartbeatInterval {
 			t.Errorf("got %v after %v of virtual time", err, time.Since(began))
 		}
 	})

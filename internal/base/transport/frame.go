@@ -21,10 +21,10 @@ func readFrame(r io.Reader, limit uint32) ([]byte, error) {
 	}
 	data := make([]byte, size)
 	_, err := io.ReadFull(r, data)
-	return data, cutShort(err)
+	return data, unexpectedEOF(err)
 }
 
-func cutShort(err error) error {
+func unexpectedEOF(err error) error {
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
 	}
@@ -35,8 +35,8 @@ func frameTooLarge(size, limit uint32) error {
 	return fmt.Errorf("a frame of %d bytes is over the limit of %d", size, limit)
 }
 
-// framed returns a frame of byte strings, as handshakes and renewals are.
-func framed(fields ...[]byte) []byte {
+// encodeFields returns a frame of byte strings, as handshakes and renewals are.
+func encodeFields(fields ...[]byte) []byte {
 	var w pack.Writer
 	w.Reset(make([]byte, headerSize))
 	w.Array(len(fields))
@@ -48,8 +48,8 @@ func framed(fields ...[]byte) []byte {
 	return frame
 }
 
-// unpack reads the body of such a frame, and skips the fields of a later version.
-func unpack(body []byte, fields ...*[]byte) error {
+// decodeFields reads the body of such a frame, and skips the fields of a later version.
+func decodeFields(body []byte, fields ...*[]byte) error {
 	var r pack.Reader
 	r.Reset(body)
 	extra := r.Struct(len(fields))

@@ -23,7 +23,7 @@ const (
 	handshakeTimeout = 3 * time.Second
 	nonceSize        = 32
 	// Until a peer has proved itself, it can make us allocate only this much.
-	maxGreeting = 4 << 10
+	maxHandshakeFrame = 4 << 10
 )
 
 type verdict string
@@ -37,26 +37,26 @@ const (
 // ErrCredential means that one side does not accept what the other has proved.
 var ErrCredential = errors.New("the credential is not accepted")
 
-// A dialect is what a handshake needs of a Protocol.
-type dialect struct {
+// A protocolVersions is what a handshake needs of a Protocol.
+type protocolVersions struct {
 	name            string
 	version, oldest uint32
 }
 
-// A shake is one side of a handshake, which fills in its pact.
-type shake struct {
+// A handshake is one side of a handshake, which fills in its pact.
+type handshake struct {
 	net.Conn
-	*pact
-	dialect
+	*authState
+	protocolVersions
 	peerVersion uint32
 }
 
-func (s *shake) greet(hello []byte) (welcome []byte, err error) {
-	if err := s.secure(); err != nil {
+func (s *handshake) runClient(hello []byte) (welcome []byte, err error) {
+	if err := s.startTLS(); err != nil {
 		return nil, err
 	}
 	ours := s.opening()
-	theirs, _, err := s.exchange(ours, maxGreeting)
+	theirs, _, err := s.exchange(ours, maxHandshakeFrame)
 	if err == nil {
 		err = s.checkOpening(theirs)
 	}
@@ -64,8 +64,8 @@ func (s *shake) greet(hello []byte) (welcome []byte, err error) {
 		return nil, err
 	}
 	key := s.keys.Current().Key(s.role)
-	s.session, s.shownKey, s.peerKey = slices.Concat(s.session, ours[headerSize:], theirs), key, key
-	welcome, proof, err := s.exchange(framed([]byte(s.role), hello, prove(key, s.statement(client, "hello", hello))), MaxFrame)
+	s.binding, s.ownKey, s.peerKey = slices.Concat(s.binding, ours[headerSize:], theirs), key, key
+	welcome, proof, err := s.exchange(encodeFields([]byte(s.role), hello, prove(key, s.statement(client, "hello", hello))), MaxFrame)
 	if err == nil && !provedWith(key, s.statement(server, "welcome", welcome), proof) {
 		err = fmt.Errorf("%w: the server could not prove that it holds it", ErrCredential)
 	}
@@ -73,13 +73,13 @@ func (s *shake) greet(hello []byte) (welcome []byte, err error) {
 }
 
 // exchange sends one of the client's frames, and returns the server's answer.
-func (s *shake) exchange(frame []byte, limit uint32) (body, proof []byte, err error) {
+func (s *handshake) exchange(frame []byte, limit uint32) (body, proof []byte, err error) {
 	// A server that has refused the certificate has hung up, and said why first.
 	_, writeErr := s.Write(frame)
 	var said []byte
 	data, err := readFrame(s, limit)
 	if err == nil {
-		err = unpack(data, &said, &body, &proof)
+		err = decodeFields(data, &said, &body, &proof)
 	}
 	switch {
 	case err != nil:
@@ -92,45 +92,45 @@ func (s *shake) exchange(frame []byte, limit uint32) (body, proof []byte, err er
 	return body, proof, writeErr
 }
 
-// challenge is the server's side. It calls admit once the client has proved its role.
-func (s *shake) challenge(admit func(hello []byte) (welcome []byte, err error)) error {
-	if err := s.secure(); err != nil {
+// runServer is the server's side. It calls admit once the client has proved its role.
+func (s *handshake) runServer(admit func(hello []byte) (welcome []byte, err error)) error {
+	if err := s.startTLS(); err != nil {
 		return err
 	}
-	theirs, err := readFrame(s, maxGreeting)
+	theirs, err := readFrame(s, maxHandshakeFrame)
 	if err == nil {
 		err = s.checkOpening(theirs)
 	}
-	if tcp, ok := s.RemoteAddr().(*net.TCPAddr); err == nil && ok && s.shownCerts == nil {
+	if tcp, ok := s.RemoteAddr().(*net.TCPAddr); err == nil && ok && s.ownCerts == nil {
 		err = s.keys.CheckPlaintext(tcp.String())
 	}
 	if err != nil {
 		return s.refuse(verdictRefused, err)
 	}
 	ours := s.opening()[headerSize:]
-	s.session = slices.Concat(s.session, theirs, ours)
+	s.binding = slices.Concat(s.binding, theirs, ours)
 	if err := s.answer(verdictWelcome, ours, nil); err != nil {
 		return err
 	}
 
 	var role, hello, proof []byte
-	data, err := readFrame(s, maxGreeting)
+	data, err := readFrame(s, maxHandshakeFrame)
 	if err == nil {
-		err = unpack(data, &role, &hello, &proof)
+		err = decodeFields(data, &role, &hello, &proof)
 	}
 	if err != nil {
 		return s.refuse(verdictRefused, err)
 	}
 	s.role = Role(role)
 	set := s.keys.Current()
-	key := s.keyBehind(set, s.statement(client, "hello", hello), proof)
+	key := s.matchingKey(set, s.statement(client, "hello", hello), proof)
 	if key == nil {
 		return s.refuse(verdictBadCredential, ErrCredential)
 	}
 	if err := s.checkChain(set, s.peerChain); err != nil {
 		return s.refuse(verdictBadCredential, fmt.Errorf("%w: %w", ErrCredential, err))
 	}
-	s.shownKey, s.peerKey = key, key
+	s.ownKey, s.peerKey = key, key
 	welcome, err := admit(hello)
 	if err != nil {
 		return s.refuse(verdictRefused, err)
@@ -138,25 +138,25 @@ func (s *shake) challenge(admit func(hello []byte) (welcome []byte, err error)) 
 	return s.answer(verdictWelcome, welcome, prove(key, s.statement(server, "welcome", welcome)))
 }
 
-func (s *shake) answer(v verdict, body, proof []byte) error {
-	_, err := s.Write(framed([]byte(v), body, proof))
+func (s *handshake) answer(v verdict, body, proof []byte) error {
+	_, err := s.Write(encodeFields([]byte(v), body, proof))
 	return err
 }
 
-func (s *shake) refuse(v verdict, why error) error {
+func (s *handshake) refuse(v verdict, why error) error {
 	_ = s.answer(v, []byte(why.Error()), nil) // a courtesy
 	return why
 }
 
-func (d dialect) opening() []byte {
+func (d protocolVersions) opening() []byte {
 	nonce := make([]byte, nonceSize)
 	rand.Read(nonce)
-	return framed([]byte(d.name), strconv.AppendUint(nil, uint64(d.version), 10), nonce)
+	return encodeFields([]byte(d.name), strconv.AppendUint(nil, uint64(d.version), 10), nonce)
 }
 
-func (s *shake) checkOpening(opening []byte) error {
+func (s *handshake) checkOpening(opening []byte) error {
 	var name, digits, nonce []byte
-	if err := unpack(opening, &name, &digits, &nonce); err != nil {
+	if err := decodeFields(opening, &name, &digits, &nonce); err != nil {
 		return err
 	}
 	switch version, err := strconv.ParseUint(string(digits), 10, 32); {

@@ -119,25 +119,27 @@ func TestTheClientIsToldWhyItCannotConnect(t *testing.T) {
 }
 
 func TestAnImpostorServerIsFoundOut(t *testing.T) {
-	for name, forge := range map[string]func(s *shake, hello, proof []byte) []byte{
-		"no proof":           func(*shake, []byte, []byte) []byte { return nil },
-		"the client's proof": func(_ *shake, _, proof []byte) []byte { return proof },
-		"a guessed key": func(s *shake, hello, _ []byte) []byte {
+	for name, forge := range map[string]func(s *handshake, hello, proof []byte) []byte{
+		"no proof":           func(*handshake, []byte, []byte) []byte { return nil },
+		"the client's proof": func(_ *handshake, _, proof []byte) []byte { return proof },
+		"a guessed key": func(s *handshake, hello, _ []byte) []byte {
 			return prove([]byte("a guess"), s.statement(server, "welcome", hello))
 		},
-		"a proof of another welcome": func(s *shake, _, _ []byte) []byte {
+		"a proof of another welcome": func(s *handshake, _, _ []byte) []byte {
 			return prove(nodeKey, s.statement(server, "welcome", []byte("'other")))
 		},
-		"": func(s *shake, hello, _ []byte) []byte { return prove(nodeKey, s.statement(server, "welcome", hello)) },
+		"": func(s *handshake, hello, _ []byte) []byte {
+			return prove(nodeKey, s.statement(server, "welcome", hello))
+		},
 	} {
 		_, clientErr, serverErr := meet(t, text, ring, "hi", func(raw net.Conn) error {
-			s := text.shake(raw, &pact{role: RoleNode})
+			s := text.newHandshake(raw, &authState{role: RoleNode})
 			ours := s.opening()[headerSize:]
-			s.session = append(must(readFrame(raw, maxGreeting)), ours...)
+			s.binding = append(must(readFrame(raw, maxHandshakeFrame)), ours...)
 			var role, hello, proof []byte
 			return errors.Join(
 				s.answer(verdictWelcome, ours, nil),
-				unpack(must(readFrame(raw, maxGreeting)), &role, &hello, &proof),
+				decodeFields(must(readFrame(raw, maxHandshakeFrame)), &role, &hello, &proof),
 				s.answer(verdictWelcome, hello, forge(s, hello, proof)),
 			)
 		})
@@ -148,7 +150,7 @@ func TestAnImpostorServerIsFoundOut(t *testing.T) {
 }
 
 func greet(raw net.Conn) error {
-	_, err := text.shake(raw, &pact{keys: ring.Keyring, side: client, role: RoleNode}).greet([]byte("'hi"))
+	_, err := text.newHandshake(raw, &authState{keys: ring.Keyring, side: client, role: RoleNode}).runClient([]byte("'hi"))
 	return err
 }
 
@@ -185,8 +187,8 @@ func TestARecordedHandshakeIsUseless(t *testing.T) {
 	}
 }
 
-func TestAStrangerMaySendLittle(t *testing.T) {
-	for _, data := range [][]byte{frame(string(make([]byte, maxGreeting+1))), []byte("GET / HTTP/1.1\r\n\r\n")} {
+func TestAnUnauthenticatedPeerMaySendLittle(t *testing.T) {
+	for _, data := range [][]byte{frame(string(make([]byte, maxHandshakeFrame+1))), []byte("GET / HTTP/1.1\r\n\r\n")} {
 		wantError(t, accept(playback(data)), "over the limit of 4096")
 		wantError(t, greet(playback(data)), "over the limit of 4096")
 	}

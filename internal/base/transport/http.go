@@ -24,15 +24,15 @@ const (
 // extends its deadlines with an http.ResponseController.
 func ServeHTTP(ctx context.Context, l net.Listener, keys *credential.Keyring, handler http.Handler, log *slog.Logger) error {
 	server := &http.Server{
-		Handler:        seating(keys, handler),
+		Handler:        limitByRole(keys, handler),
 		IdleTimeout:    httpIdle,
-		ConnContext:    withGuest,
+		ConnContext:    withConn,
 		ReadTimeout:    httpTimeout,
 		WriteTimeout:   httpTimeout,
 		MaxHeaderBytes: maxHTTPHeader,
 		ErrorLog:       slog.NewLogLogger(log.Handler(), slog.LevelDebug),
 	}
-	l = newDoor(l)
+	l = newLimitListener(l)
 	if config := keys.HTTPServerTLS(); config != nil {
 		l = tls.NewListener(l, config)
 	}
@@ -43,23 +43,23 @@ func ServeHTTP(ctx context.Context, l net.Listener, keys *credential.Keyring, ha
 	return nil
 }
 
-type guestKey struct{}
+type connKey struct{}
 
-func withGuest(ctx context.Context, conn net.Conn) context.Context {
+func withConn(ctx context.Context, conn net.Conn) context.Context {
 	if secure, ok := conn.(*tls.Conn); ok {
 		conn = secure.NetConn()
 	}
-	return context.WithValue(ctx, guestKey{}, conn)
+	return context.WithValue(ctx, connKey{}, conn)
 }
 
-// seating counts a connection against its role's limit from its first good token
+// limitByRole counts a connection against its role's limit from its first good token
 // on. A request without one is its connection's last.
-func seating(keys *credential.Keyring, next http.Handler) http.Handler {
+func limitByRole(keys *credential.Keyring, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		role, ok := keys.Bearer(r)
 		if !ok {
 			w.Header().Set("Connection", "close")
-		} else if err := r.Context().Value(guestKey{}).(*guest).seat(role); err != nil {
+		} else if err := r.Context().Value(connKey{}).(*acceptedConn).assignRole(role); err != nil {
 			const status = http.StatusServiceUnavailable
 			w.Header().Set("Connection", "close")
 			w.Header().Set("Content-Type", "application/problem+json")

@@ -10,8 +10,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
-// Holdings tells an operator how far a rotation has come at one server.
-type Holdings struct {
+// CredentialStatus tells an operator how far a rotation has come at one server.
+type CredentialStatus struct {
 	credential.Digest
 	Fault string // in its files
 	// The connections to it, by role, that rely on what a rotation would withdraw.
@@ -19,7 +19,7 @@ type Holdings struct {
 }
 
 // Inquire asks the server at addr for its Holdings, with the admin key.
-func (p Protocol[M]) Inquire(ctx context.Context, addr string, keys *credential.Keyring) (h Holdings, err error) {
+func (p Protocol[M]) Inquire(ctx context.Context, addr string, keys *credential.Keyring) (h CredentialStatus, err error) {
 	s, answer, err := p.dial(ctx, addr, keys.As(RoleAdmin), nil)
 	if err != nil {
 		return h, err
@@ -28,13 +28,13 @@ func (p Protocol[M]) Inquire(ctx context.Context, addr string, keys *credential.
 	return h, json.Unmarshal(answer, &h)
 }
 
-func (d *door) holdings(set *credential.Set) ([]byte, error) {
-	h := Holdings{Digest: set.Digest(), OldKeys: map[Role]int{}, OldCerts: map[Role]int{}}
+func (d *limitListener) credentialStatus(set *credential.Set) ([]byte, error) {
+	h := CredentialStatus{Digest: set.Digest(), OldKeys: map[Role]int{}, OldCerts: map[Role]int{}}
 	if set.Err != nil {
 		h.Fault = set.Err.Error()
 	}
-	for _, t := range d.tenants() {
-		p := t.pact
+	for _, t := range d.accounts() {
+		p := t.auth
 		p.mu.Lock()
 		key, chain := p.peerKey, p.peerChain
 		p.mu.Unlock()
@@ -48,12 +48,12 @@ func (d *door) holdings(set *credential.Set) ([]byte, error) {
 	return json.Marshal(h)
 }
 
-func (d *door) tenants() (all []*tenant) {
+func (d *limitListener) accounts() (all []*budgetAccount) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	for _, r := range d.rooms {
+	for _, r := range d.budgets {
 		r.mu.Lock()
-		all = slices.AppendSeq(all, maps.Keys(r.tenants))
+		all = slices.AppendSeq(all, maps.Keys(r.accounts))
 		r.mu.Unlock()
 	}
 	return all

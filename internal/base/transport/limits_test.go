@@ -62,14 +62,14 @@ func TestPastTheLimitOnlyApplicationsAreRefused(t *testing.T) {
 		}
 		return conn, err
 	}
-	idle(t, address, 2*maxStrangers)
+	idle(t, address, 2*maxUnauthenticated)
 	var last *Conn[string]
 	for range MaxConns {
 		last = must(dial(RoleApplication))
 	}
 	_, err := dial(RoleApplication)
 	wantError(t, err, fmt.Sprintf("the limit of %d application connections", MaxConns))
-	idle(t, address, maxStrangers)
+	idle(t, address, maxUnauthenticated)
 	must(dial(RoleNode))
 	must(dial(RoleAdmin))
 
@@ -93,7 +93,7 @@ func TestHTTPHasTheSameLimits(t *testing.T) {
 		response := must(http.ReadResponse(bufio.NewReader(raw), nil)) //nolint:bodyclose // the connection stays open
 		return fmt.Sprint(response.StatusCode, response.Close, string(must(io.ReadAll(response.Body))))
 	}
-	idle(t, address, 2*maxStrangers)
+	idle(t, address, 2*maxUnauthenticated)
 	for range MaxConns {
 		if got := ask(RoleApplication); got != "200 false" {
 			t.Fatal(got)
@@ -106,26 +106,26 @@ func TestHTTPHasTheSameLimits(t *testing.T) {
 	}
 }
 
-func TestACrowdFromOneSourcePutsOutItsOwn(t *testing.T) {
-	d := newDoor(nil)
-	for i := range maxStrangers {
+func TestTheSourceWithTheMostConnectionsIsEvictedFirst(t *testing.T) {
+	d := newLimitListener(nil)
+	for i := range maxUnauthenticated {
 		ip := net.IPv4(127, 0, 0, byte(min(i, 1)))
-		d.strangers = append(d.strangers, &guest{source: sourceOf(remote{address: &net.TCPAddr{IP: ip}})})
+		d.unauthenticated = append(d.unauthenticated, &acceptedConn{source: sourceOf(remote{address: &net.TCPAddr{IP: ip}})})
 	}
-	d.strangers[1].answered.Store(true)
-	if d.surplus() != d.strangers[2] {
+	d.unauthenticated[1].answered.Store(true)
+	if d.nextToEvict() != d.unauthenticated[2] {
 		t.Error("it is not the crowd's oldest silent one that must go")
 	}
 }
 
-func TestAStrangerIsReadOnlySoFar(t *testing.T) {
-	got, err := io.ReadAll(&guest{Conn: playback(make([]byte, MaxFrame))})
-	if len(got) != maxUnproven || !errors.Is(err, errUnproven) {
+func TestAnUnauthenticatedConnectionIsReadOnlySoFar(t *testing.T) {
+	got, err := io.ReadAll(&acceptedConn{Conn: playback(make([]byte, MaxFrame))})
+	if len(got) != maxUnauthenticatedBytes || !errors.Is(err, errUnauthenticatedBytes) {
 		t.Errorf("read %d bytes, and then %v", len(got), err)
 	}
 }
 
-func sharing(t *testing.T, r *room) (*Conn[string], net.Conn) {
+func sharing(t *testing.T, r *bufferBudget) (*Conn[string], net.Conn) {
 	ours, peer := net.Pipe()
 	c := newConn(ours, text.NewCodec, nil, r)
 	t.Cleanup(c.Close)
@@ -134,7 +134,7 @@ func sharing(t *testing.T, r *room) (*Conn[string], net.Conn) {
 
 func TestPeersThatDoNotReadShareOneBudgetAndHarmNoReader(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r, small, large := newRoom(), strings.Repeat("x", 16<<10), strings.Repeat("x", MaxFrame-1)
+		r, small, large := newBufferBudget(), strings.Repeat("x", 16<<10), strings.Repeat("x", MaxFrame-1)
 		reader, peer := sharing(t, r)
 		far := own(t, peer)
 		var stalled []*Conn[string]
@@ -154,21 +154,21 @@ func TestPeersThatDoNotReadShareOneBudgetAndHarmNoReader(t *testing.T) {
 			}
 			must(far.Receive(nil))
 		}
-		crowded := 0
+		overBudget := 0
 		for _, c := range stalled {
-			if _, err := c.Receive(nil); errors.Is(err, errCrowded) {
-				crowded++
+			if _, err := c.Receive(nil); errors.Is(err, errOverBudget) {
+				overBudget++
 			}
 		}
-		if synctest.Wait(); crowded < len(stalled)/2 || r.queued.Load() != 0 {
-			t.Errorf("%d were closed for crowding, and %d bytes still count", crowded, r.queued.Load())
+		if synctest.Wait(); overBudget < len(stalled)/2 || r.queued.Load() != 0 {
+			t.Errorf("%d were closed for crowding, and %d bytes still count", overBudget, r.queued.Load())
 		}
 	})
 }
 
 func TestFramesBeingReadShareOneBudget(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		r, whole := newRoom(), frame("'"+strings.Repeat("x", MaxFrame-1))
+		r, whole := newBufferBudget(), frame("'"+strings.Repeat("x", MaxFrame-1))
 		const peers = 50
 		taken, ended := make(chan bool, peers), make(chan error, peers)
 		for range peers {
@@ -176,7 +176,7 @@ func TestFramesBeingReadShareOneBudget(t *testing.T) {
 			go func() { _, err := receiveAll(c); ended <- err }()
 			go func() {
 				_, err := peer.Write(whole[:len(whole)/2])
-				for taken <- true; err == nil; time.Sleep(beat / 2) {
+				for taken <- true; err == nil; time.Sleep(heartbeatInterval / 2) {
 					_, err = peer.Write([]byte("x"))
 				}
 			}()
@@ -194,24 +194,24 @@ func TestFramesBeingReadShareOneBudget(t *testing.T) {
 				t.Errorf("got %v", err)
 			}
 		}
-		if time.Sleep(beat); !r.reading.TryAcquire(maxAllReading) {
+		if time.Sleep(heartbeatInterval); !r.reading.TryAcquire(maxAllReading) {
 			t.Error("memory was not given back")
 		}
 	})
 }
 
-// A keeper holds on to the last buffer that it saw, as the real codecs do.
-type keeper struct {
+// A retainingCodec holds on to the last buffer that it saw, as the real codecs do.
+type retainingCodec struct {
 	textCodec
 	last []byte
 }
 
-func (k *keeper) Append(dst []byte, m string) []byte {
+func (k *retainingCodec) Append(dst []byte, m string) []byte {
 	k.last = k.textCodec.Append(dst, m)
 	return k.last
 }
 
-func (k *keeper) Decode(data []byte) (string, error) {
+func (k *retainingCodec) Decode(data []byte) (string, error) {
 	k.last = data
 	return k.textCodec.Decode(data)
 }
@@ -219,14 +219,14 @@ func (k *keeper) Decode(data []byte) (string, error) {
 func TestNoCodecKeepsALargeBuffer(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a, b := net.Pipe()
-		newKeeper := func() Codec[string] { return new(keeper) }
-		from, to := newConn(a, newKeeper, nil, newRoom()), newConn(b, newKeeper, nil, newRoom())
+		newCodec := func() Codec[string] { return new(retainingCodec) }
+		from, to := newConn(a, newCodec, nil, newBufferBudget()), newConn(b, newCodec, nil, newBufferBudget())
 		defer from.Close()
 		defer to.Close()
 		from.Send(strings.Repeat("x", 2*bufferSize))
 		must(to.Receive(nil))
 		synctest.Wait()
-		if kept := cap(from.encoder.(*keeper).last) + cap(to.decoder.(*keeper).last); kept > 0 {
+		if kept := cap(from.encoder.(*retainingCodec).last) + cap(to.decoder.(*retainingCodec).last); kept > 0 {
 			t.Errorf("%d bytes are kept", kept)
 		}
 	})

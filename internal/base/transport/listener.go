@@ -15,61 +15,63 @@ import (
 const (
 	// MaxConns bounds the connections of applications.
 	MaxConns = 512
-	// maxStaffConns bounds those of nodes, and those of operators.
-	maxStaffConns = 32
+	// maxNodeOrAdminConns bounds those of nodes, and those of operators.
+	maxNodeOrAdminConns = 32
 
-	// maxStrangers bounds the connections that have proved nothing yet, and
+	// maxUnauthenticated bounds the connections that have proved nothing yet, and
 	// maxUnproven the bytes that are read from each.
-	maxStrangers = 256
-	maxUnproven  = 32 << 10
+	maxUnauthenticated      = 256
+	maxUnauthenticatedBytes = 32 << 10
 	// socketBuffer keeps the kernel from holding megabytes for each peer that does not read.
 	socketBuffer = 128 << 10
-	// leastStay is the time that a stranger has before a newer one may take its place.
-	leastStay = 100 * time.Millisecond
+	// evictionGrace is the time that a stranger has before a newer one may take its place.
+	evictionGrace = 100 * time.Millisecond
 )
 
-var errUnproven = fmt.Errorf("the peer sent over the limit of %d bytes without proving a credential", maxUnproven)
+var errUnauthenticatedBytes = fmt.Errorf("the peer sent over the limit of %d bytes without proving a credential", maxUnauthenticatedBytes)
 
-// A door is a listener that keeps count. It always lets a newcomer in, and puts
+// A limitListener is a listener that keeps count. It always lets a newcomer in, and puts
 // out a stranger if it must, so that idle connections cannot block it.
-type door struct {
+type limitListener struct {
 	net.Listener
 
-	mu        sync.Mutex
-	strangers []*guest // oldest first
-	rooms     map[Role]*room
+	mu              sync.Mutex
+	unauthenticated []*acceptedConn // oldest first
+	budgets         map[Role]*bufferBudget
 }
 
-// A guest is a connection that came through a door.
-type guest struct {
+// A acceptedConn is a connection that came through a door.
+type acceptedConn struct {
 	net.Conn
-	door     *door
-	source   netip.Prefix
-	arrived  time.Time
-	unproven int
-	answered atomic.Bool          // it has said something that made sense
-	room     atomic.Pointer[room] // nil for a stranger
-	closed   bool                 // under the door's lock
+	listener        *limitListener
+	source          netip.Prefix
+	arrived         time.Time
+	bytesBeforeAuth int
+	answered        atomic.Bool                  // it has said something that made sense
+	budget          atomic.Pointer[bufferBudget] // nil for a stranger
+	closed          bool                         // under the door's lock
 }
 
-func newDoor(l net.Listener) *door { return &door{Listener: l, rooms: map[Role]*room{}} }
+func newLimitListener(l net.Listener) *limitListener {
+	return &limitListener{Listener: l, budgets: map[Role]*bufferBudget{}}
+}
 
-func (d *door) Accept() (net.Conn, error) {
+func (d *limitListener) Accept() (net.Conn, error) {
 	raw, err := d.Listener.Accept()
 	if err != nil {
 		return nil, err
 	}
-	for out := d.surplus(); out != nil; out = d.surplus() {
-		if stay := time.Since(out.arrived); stay < leastStay {
-			time.Sleep(min(leastStay-stay, leastBackoff))
+	for out := d.nextToEvict(); out != nil; out = d.nextToEvict() {
+		if stay := time.Since(out.arrived); stay < evictionGrace {
+			time.Sleep(min(evictionGrace-stay, minBackoff))
 		} else {
 			out.Close()
 		}
 	}
-	g := &guest{Conn: raw, door: d, source: sourceOf(raw), arrived: time.Now()}
+	g := &acceptedConn{Conn: raw, listener: d, source: sourceOf(raw), arrived: time.Now()}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.strangers = append(d.strangers, g)
+	d.unauthenticated = append(d.unauthenticated, g)
 	return g, nil
 }
 
@@ -82,19 +84,19 @@ func sourceOf(raw net.Conn) (source netip.Prefix) {
 	return source
 }
 
-// surplus returns, if there is no place for another stranger, one from the source
+// nextToEvict returns, if there is no place for another stranger, one from the source
 // that has the most: the oldest that has earned no answer, or else the oldest.
-func (d *door) surplus() (out *guest) {
+func (d *limitListener) nextToEvict() (out *acceptedConn) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if len(d.strangers) < maxStrangers {
+	if len(d.unauthenticated) < maxUnauthenticated {
 		return nil
 	}
 	counts := map[netip.Prefix]int{}
-	for _, g := range d.strangers {
+	for _, g := range d.unauthenticated {
 		counts[g.source]++
 	}
-	for _, g := range d.strangers {
+	for _, g := range d.unauthenticated {
 		if out == nil || counts[g.source] > counts[out.source] || g.source == out.source && out.answered.Load() && !g.answered.Load() {
 			out = g
 		}
@@ -102,76 +104,76 @@ func (d *door) surplus() (out *guest) {
 	return out
 }
 
-// seat counts a guest that has proved a role against that role's limit.
-func (g *guest) seat(role Role) error {
-	d := g.door
+// assignRole counts a guest that has proved a role against that role's limit.
+func (g *acceptedConn) assignRole(role Role) error {
+	d := g.listener
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if g.closed {
 		return net.ErrClosed
 	}
-	if g.room.Load() != nil {
+	if g.budget.Load() != nil {
 		return nil
 	}
-	if d.rooms[role] == nil {
-		d.rooms[role] = newRoom()
+	if d.budgets[role] == nil {
+		d.budgets[role] = newBufferBudget()
 	}
-	r, limit := d.rooms[role], MaxConns
+	r, limit := d.budgets[role], MaxConns
 	if role == RoleNode || role == RoleAdmin {
-		limit = maxStaffConns
+		limit = maxNodeOrAdminConns
 	}
-	if r.seated >= limit {
+	if r.conns >= limit {
 		return fmt.Errorf("the limit of %d %s connections has been reached", limit, role)
 	}
-	g.vacate()
-	r.seated++
-	g.room.Store(r)
+	g.releaseSlot()
+	r.conns++
+	g.budget.Store(r)
 	if tcp, ok := g.Conn.(*net.TCPConn); ok && role != RoleNode {
 		_ = tcp.SetWriteBuffer(socketBuffer) // fails only if closed already
 	}
 	return nil
 }
 
-// vacate gives up the guest's place. The caller holds the door's lock.
-func (g *guest) vacate() {
-	if r := g.room.Load(); r != nil {
-		r.seated--
+// releaseSlot gives up the guest's place. The caller holds the door's lock.
+func (g *acceptedConn) releaseSlot() {
+	if r := g.budget.Load(); r != nil {
+		r.conns--
 	} else {
-		g.door.strangers = slices.DeleteFunc(g.door.strangers, func(other *guest) bool { return other == g })
+		g.listener.unauthenticated = slices.DeleteFunc(g.listener.unauthenticated, func(other *acceptedConn) bool { return other == g })
 	}
 }
 
-func (g *guest) Read(p []byte) (int, error) {
-	if g.room.Load() != nil {
+func (g *acceptedConn) Read(p []byte) (int, error) {
+	if g.budget.Load() != nil {
 		return g.Conn.Read(p)
 	}
-	if g.unproven >= maxUnproven {
-		return 0, errUnproven
+	if g.bytesBeforeAuth >= maxUnauthenticatedBytes {
+		return 0, errUnauthenticatedBytes
 	}
-	n, err := g.Conn.Read(p[:min(len(p), maxUnproven-g.unproven)])
-	g.unproven += n
+	n, err := g.Conn.Read(p[:min(len(p), maxUnauthenticatedBytes-g.bytesBeforeAuth)])
+	g.bytesBeforeAuth += n
 	return n, err
 }
 
-func (g *guest) Write(p []byte) (int, error) {
+func (g *acceptedConn) Write(p []byte) (int, error) {
 	g.answered.Store(true)
 	return g.Conn.Write(p)
 }
 
 // CloseWrite lets an HTTP server's refusal arrive although the request is unread.
-func (g *guest) CloseWrite() error {
+func (g *acceptedConn) CloseWrite() error {
 	if tcp, ok := g.Conn.(*net.TCPConn); ok {
 		return tcp.CloseWrite()
 	}
 	return nil
 }
 
-func (g *guest) Close() error {
-	g.door.mu.Lock()
+func (g *acceptedConn) Close() error {
+	g.listener.mu.Lock()
 	if !g.closed {
 		g.closed = true
-		g.vacate()
+		g.releaseSlot()
 	}
-	g.door.mu.Unlock()
+	g.listener.mu.Unlock()
 	return g.Conn.Close()
 }

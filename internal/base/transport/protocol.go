@@ -21,8 +21,8 @@ type Protocol[M any] struct {
 }
 
 // open returns the connection that a handshake has made.
-func (p Protocol[M]) open(s *shake, r *room) *Conn[M] {
-	c := newConn(s.Conn, p.NewCodec, s.pact, r)
+func (p Protocol[M]) open(s *handshake, r *bufferBudget) *Conn[M] {
+	c := newConn(s.Conn, p.NewCodec, s.authState, r)
 	if p.Since != nil && s.peerVersion < p.Version {
 		version := s.peerVersion
 		c.tooNew = func(m M) bool { return p.Since(m) > version }
@@ -35,8 +35,8 @@ type Role = credential.Role
 
 var errAnswered = errors.New("an inquiry, which has been answered")
 
-func (p Protocol[M]) shake(raw net.Conn, terms *pact) *shake {
-	return &shake{Conn: raw, pact: terms, dialect: dialect{p.Name, p.Version, p.OldestVersion}}
+func (p Protocol[M]) newHandshake(raw net.Conn, terms *authState) *handshake {
+	return &handshake{Conn: raw, authState: terms, protocolVersions: protocolVersions{p.Name, p.Version, p.OldestVersion}}
 }
 
 // Dial connects to addr, resolving its host anew, and returns the server's
@@ -51,10 +51,10 @@ func (p Protocol[M]) Dial(ctx context.Context, addr string, id credential.Identi
 		s.Close()
 		return nil, welcome, fmt.Errorf("handshake with %s: %w", addr, err)
 	}
-	return p.open(s, newRoom()), welcome, nil
+	return p.open(s, newBufferBudget()), welcome, nil
 }
 
-func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identity, hello []byte) (s *shake, answer []byte, err error) {
+func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identity, hello []byte) (s *handshake, answer []byte, err error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	raw, err := connect(ctx, addr, id.Keyring)
@@ -62,9 +62,9 @@ func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identi
 		return nil, nil, err
 	}
 	host, _, _ := net.SplitHostPort(addr)
-	s = p.shake(raw, &pact{keys: id.Keyring, side: client, host: host, role: id.Role})
-	err = within(ctx, raw, func() (err error) {
-		answer, err = s.greet(hello)
+	s = p.newHandshake(raw, &authState{keys: id.Keyring, side: client, host: host, role: id.Role})
+	err = runHandshake(ctx, raw, func() (err error) {
+		answer, err = s.runClient(hello)
 		return err
 	})
 	if err != nil {
@@ -79,18 +79,18 @@ func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identi
 func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys *credential.Keyring, admit func(Role, M) (M, error)) (*Conn[M], error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
-	g, ok := raw.(*guest)
+	g, ok := raw.(*acceptedConn)
 	if !ok {
-		g = &guest{Conn: raw, door: newDoor(nil)}
+		g = &acceptedConn{Conn: raw, listener: newLimitListener(nil)}
 	}
-	codec, s, inquiry := p.NewCodec(), p.shake(g, &pact{keys: keys, side: server}), false
-	err := within(ctx, g, func() error {
-		return s.challenge(func(data []byte) ([]byte, error) {
-			if err := g.seat(s.role); err != nil {
+	codec, s, inquiry := p.NewCodec(), p.newHandshake(g, &authState{keys: keys, side: server}), false
+	err := runHandshake(ctx, g, func() error {
+		return s.runServer(func(data []byte) ([]byte, error) {
+			if err := g.assignRole(s.role); err != nil {
 				return nil, err
 			}
 			if inquiry = len(data) == 0 && s.role == RoleAdmin; inquiry {
-				return g.door.holdings(keys.Current())
+				return g.listener.credentialStatus(keys.Current())
 			}
 			hello, err := codec.Decode(data)
 			if err != nil {
@@ -110,11 +110,11 @@ func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys *credential.
 		g.Close()
 		return nil, errAnswered
 	}
-	return p.open(s, g.room.Load()), nil
+	return p.open(s, g.budget.Load()), nil
 }
 
-// within runs a handshake, and closes raw if that fails or outlasts ctx.
-func within(ctx context.Context, raw net.Conn, shake func() error) error {
+// runHandshake runs a handshake, and closes raw if that fails or outlasts ctx.
+func runHandshake(ctx context.Context, raw net.Conn, shake func() error) error {
 	stop := context.AfterFunc(ctx, func() { raw.Close() })
 	err := shake()
 	if !stop() {

@@ -10,7 +10,7 @@ import (
 // arrived. One goroutine must keep calling it. An error is final: the connection
 // is then closed.
 func (c *Conn[M]) Receive(batch []M) ([]M, error) {
-	c.giveBack()
+	c.releaseReadMemory()
 	for got := 0; got == 0 || got < maxBatch && c.frameIsBuffered(); {
 		data, err := c.next()
 		if err != nil {
@@ -43,14 +43,14 @@ func (c *Conn[M]) frameIsBuffered() bool {
 func (c *Conn[M]) next() ([]byte, error) {
 	header, err := c.in.Peek(headerSize)
 	if err != nil && len(header) > 0 {
-		err = cutShort(err)
+		err = unexpectedEOF(err)
 	}
 	if err != nil {
 		return nil, err
 	}
 	size := binary.BigEndian.Uint32(header)
 	_, _ = c.in.Discard(headerSize)
-	renewal := size >= renewalFlag && size-renewalFlag <= maxRenewal && c.pact != nil
+	renewal := size >= renewalFlag && size-renewalFlag <= maxRenewal && c.auth != nil
 	switch {
 	case renewal:
 		size -= renewalFlag
@@ -61,11 +61,11 @@ func (c *Conn[M]) next() ([]byte, error) {
 	}
 	data, err := c.in.Peek(int(size))
 	if err != nil {
-		return nil, cutShort(err)
+		return nil, unexpectedEOF(err)
 	}
 	_, _ = c.in.Discard(len(data))
 	if renewal {
-		c.pact.offer(data)
+		c.auth.storeRenewal(data)
 		return nil, nil
 	}
 	return data, nil
@@ -74,21 +74,21 @@ func (c *Conn[M]) next() ([]byte, error) {
 // readLarge waits its turn for the room's memory, and keeps it until the caller
 // has dealt with the message. A peer that trickles cannot hold it for long.
 func (c *Conn[M]) readLarge(size uint32) ([]byte, error) {
-	if err := c.room.reading.Acquire(c.life, int64(size)); err != nil {
+	if err := c.budget.reading.Acquire(c.ctx, int64(size)); err != nil {
 		return nil, err
 	}
-	if c.borrowed.Add(int64(size)); c.life.Err() != nil {
-		c.giveBack()
+	if c.readMemory.Add(int64(size)); c.ctx.Err() != nil {
+		c.releaseReadMemory()
 	}
-	timer := time.AfterFunc(silentBeats*beat, func() { _ = c.fail(errTrickle) })
+	timer := time.AfterFunc(maxSilentBeats*heartbeatInterval, func() { _ = c.fail(errTrickle) })
 	defer timer.Stop()
 	data := make([]byte, size)
 	_, err := io.ReadFull(c.in, data)
-	return data, cutShort(err)
+	return data, unexpectedEOF(err)
 }
 
-func (c *Conn[M]) giveBack() {
-	if size := c.borrowed.Swap(0); size > 0 {
-		c.room.reading.Release(size)
+func (c *Conn[M]) releaseReadMemory() {
+	if size := c.readMemory.Swap(0); size > 0 {
+		c.budget.reading.Release(size)
 	}
 }

@@ -15,11 +15,11 @@ var (
 	errNoTLS    = errors.New("the other side does not speak TLS")
 )
 
-// A secured connection closes without TLS's farewell, which could block. Frames
+// A tlsConn connection closes without TLS's farewell, which could block. Frames
 // carry their length, so a cut is seen all the same.
-type secured struct{ *tls.Conn }
+type tlsConn struct{ *tls.Conn }
 
-func (s secured) Close() error { return s.NetConn().Close() }
+func (s tlsConn) Close() error { return s.NetConn().Close() }
 
 // connect opens the client's socket.
 func connect(ctx context.Context, addr string, keys *credential.Keyring) (net.Conn, error) {
@@ -29,9 +29,9 @@ func connect(ctx context.Context, addr string, keys *credential.Keyring) (net.Co
 	return new(net.Dialer).DialContext(ctx, "tcp", addr)
 }
 
-// secure starts TLS, if this side has certificates. A secret of the TLS session
+// startTLS starts TLS, if this side has certificates. A secret of the TLS session
 // then goes into every proof, so that none can be relayed into another session.
-func (s *shake) secure() error {
+func (s *handshake) startTLS() error {
 	certs := s.keys.Current().Certs
 	if certs == nil {
 		return nil
@@ -56,7 +56,7 @@ func (s *shake) secure() error {
 		return err
 	}
 	state := conn.ConnectionState()
-	s.Conn, s.shownCerts, s.peerChain = secured{conn}, certs, state.PeerCertificates
-	s.session, err = state.ExportKeyingMaterial("EXPORTER-Channel-Binding", nil, nonceSize)
+	s.Conn, s.ownCerts, s.peerChain = tlsConn{conn}, certs, state.PeerCertificates
+	s.binding, err = state.ExportKeyingMaterial("EXPORTER-Channel-Binding", nil, nonceSize)
 	return err
 }

@@ -53,7 +53,7 @@ func (h host) certify(ca *credential.Authority, names ...string) {
 	write(h.CertFile, must(cert+key, err))
 }
 
-func TestTLSLetsInOnlyWhomTheCAVouchesFor(t *testing.T) {
+func TestTLSAcceptsOnlyCertificatesFromTheCA(t *testing.T) {
 	ca, other := must(credential.NewAuthority()), must(credential.NewAuthority())
 	node, app := newHost(t, ca, ca, "n1"), newHost(t, ca, ca)
 	plain := credential.Fixed(RoleApplication, []byte(oldToken))
@@ -92,12 +92,12 @@ func pair(t *testing.T, from credential.Identity, to host, name string) (near, f
 		conn, _ := text.Accept(t.Context(), b, to.Keyring, admit)
 		accepted <- conn
 	}()
-	s := text.shake(a, &pact{keys: from.Keyring, side: client, role: from.Role, host: name})
-	_, err = s.greet([]byte("'hi"))
+	s := text.newHandshake(a, &authState{keys: from.Keyring, side: client, role: from.Role, host: name})
+	_, err = s.runClient([]byte("'hi"))
 	if far = <-accepted; err != nil {
 		return nil, nil, err
 	}
-	near = newConn(s.Conn, text.NewCodec, s.pact, newRoom())
+	near = newConn(s.Conn, text.NewCodec, s.authState, newBufferBudget())
 	t.Cleanup(near.Close)
 	t.Cleanup(far.Close)
 	return near, far, nil
@@ -193,13 +193,13 @@ func TestAnOpenConnectionFollowsARotationOrIsClosed(t *testing.T) {
 				for s, conn := range map[side]*Conn[string]{client: must(near, err), server: far} {
 					go func() { _, err := receiveAll(conn); ended[s] <- err }()
 				}
-				time.Sleep(beat / 2)
+				time.Sleep(heartbeatInterval / 2)
 				for i, stage := range c.stages {
 					if len(ended[client]) > 0 {
 						t.Fatalf("closed before stage %d: %v, %v", i, <-ended[client], <-ended[server])
 					}
 					stage(node, app, next)
-					time.Sleep((doubtfulBeats + 1) * beat)
+					time.Sleep((maxInvalidBeats + 1) * heartbeatInterval)
 				}
 				switch closed := len(ended[client]) > 0; {
 				case closed != (c.closedBy != ""):
@@ -215,11 +215,11 @@ func TestAnOpenConnectionFollowsARotationOrIsClosed(t *testing.T) {
 func TestARenewalNeedsTheCertificatesKey(t *testing.T) {
 	ca := must(credential.NewAuthority())
 	set := newHost(t, ca, ca).Current()
-	own := &pact{side: client, role: RoleApplication, session: []byte("ours"), shownCerts: set.Certs}
+	own := &authState{side: client, role: RoleApplication, binding: []byte("ours"), ownCerts: set.Certs}
 	for session, want := range map[string]int{"ours": 1, "another": 0} {
-		peer := &pact{side: server, role: RoleApplication, session: []byte(session)}
-		peer.offer(must(own.renewal())[headerSize:])
-		if peer.takeOffer(set); len(peer.peerChain) != want {
+		peer := &authState{side: server, role: RoleApplication, binding: []byte(session)}
+		peer.storeRenewal(must(own.renewal())[headerSize:])
+		if peer.applyRenewal(set); len(peer.peerChain) != want {
 			t.Errorf("%d certificates were taken from a renewal in session %q", len(peer.peerChain), session)
 		}
 	}

@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	leastBackoff = 10 * time.Millisecond
-	mostBackoff  = 250 * time.Millisecond
+	minBackoff = 10 * time.Millisecond
+	maxBackoff = 250 * time.Millisecond
 )
 
 // Serve runs handle for each connection to l, each in its own goroutine. When ctx
@@ -20,7 +20,7 @@ func Serve(ctx context.Context, l net.Listener, handle func(net.Conn)) {
 	defer context.AfterFunc(ctx, func() { l.Close() })()
 	var handlers sync.WaitGroup
 	defer handlers.Wait()
-	d := newDoor(l)
+	d := newLimitListener(l)
 	for {
 		raw, err := d.Accept()
 		if errors.Is(err, net.ErrClosed) {
@@ -28,7 +28,7 @@ func Serve(ctx context.Context, l net.Listener, handle func(net.Conn)) {
 		}
 		if err != nil {
 			// Out of file descriptors, most likely, which passes.
-			time.Sleep(mostBackoff)
+			time.Sleep(maxBackoff)
 			continue
 		}
 		handlers.Go(func() { handle(raw) })
@@ -38,18 +38,18 @@ func Serve(ctx context.Context, l net.Listener, handle func(net.Conn)) {
 // Redial calls connect again and again until ctx ends. connect dials, and uses
 // the connection for as long as it lasts. The pause grows while calls end quickly.
 func Redial(ctx context.Context, connect func()) {
-	backoff := leastBackoff
+	backoff := minBackoff
 	for ctx.Err() == nil {
 		began := time.Now()
 		connect()
-		if time.Since(began) > mostBackoff {
-			backoff = leastBackoff
+		if time.Since(began) > maxBackoff {
+			backoff = minBackoff
 		}
 		select {
 		case <-time.After(backoff):
 		case <-ctx.Done():
 		}
-		backoff = min(2*backoff, mostBackoff)
+		backoff = min(2*backoff, maxBackoff)
 	}
 }
 

@@ -81,13 +81,13 @@ func TestRedialBacksOffUntilAConnectionLasts(t *testing.T) {
 	})
 }
 
-// A crowd is a listener that fails once, and then always has a connection waiting.
-type crowd struct {
+// A busyListener is a listener that fails once, and then always has a connection waiting.
+type busyListener struct {
 	net.Listener
 	failed, closed atomic.Bool
 }
 
-func (c *crowd) Accept() (net.Conn, error) {
+func (c *busyListener) Accept() (net.Conn, error) {
 	if c.closed.Load() {
 		return nil, net.ErrClosed
 	}
@@ -97,24 +97,24 @@ func (c *crowd) Accept() (net.Conn, error) {
 	return playback(nil), nil
 }
 
-func (c *crowd) Close() error {
+func (c *busyListener) Close() error {
 	c.closed.Store(true)
 	return nil
 }
 
-func TestServeOutlastsAnErrorBoundsStrangersAndWaitsForItsHandlers(t *testing.T) {
+func TestServeOutlastsAnErrorBoundsUnauthenticatedConnectionsAndWaitsForItsHandlers(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		const rounds = 3
-		ctx, cancel := context.WithTimeout(t.Context(), mostBackoff+rounds*leastStay-time.Millisecond)
+		ctx, cancel := context.WithTimeout(t.Context(), maxBackoff+rounds*evictionGrace-time.Millisecond)
 		defer cancel()
 		var ended atomic.Int64
-		Serve(ctx, new(crowd), func(net.Conn) {
+		Serve(ctx, new(busyListener), func(net.Conn) {
 			<-ctx.Done()
 			time.Sleep(time.Second)
 			ended.Add(1)
 		})
 		// One more was waiting for a place.
-		if want := int64(rounds*maxStrangers + 1); ended.Load() != want {
+		if want := int64(rounds*maxUnauthenticated + 1); ended.Load() != want {
 			t.Errorf("%d handlers had ended, want %d", ended.Load(), want)
 		}
 	})
