@@ -16,14 +16,17 @@ import (
 )
 
 const (
-	// renewalFlag, in a frame's length, marks a renewal.
+	// renewalFlag is set in the length of a frame that holds a renewal instead of a message.
 	renewalFlag = 1 << 31
-	maxRenewal  = bufferSize - headerSize
-	// A connection closes at this many beats in a row without a valid credential.
-	// The delay lets a renewal arrive from a peer that read its files later.
+	// maxRenewal lets every renewal be read in the connection's own buffer.
+	maxRenewal = bufferSize - headerSize
+	// A connection closes once the peer's credentials have been invalid at this many
+	// heartbeats in a row. The delay leaves time for a renewal from a peer that read its
+	// changed files later than this side did.
 	maxInvalidBeats = 3
 )
 
+// A side is one end of a connection. Its text is part of every statement that is proved.
 type side string
 
 const (
@@ -38,39 +41,50 @@ func (s side) other() side {
 	return client
 }
 
-// A authState is what the two ends of a connection have proved to each other. An end
-// whose credentials change proves the new ones in a renewal, on the open
-// connection: to reconnect would tell the nodes that an initiator is gone.
+// An authState is a connection's authentication state: what the two ends have proved to
+// each other. The handshake fills it in, and renewals keep it current.
+//
+// An end whose credentials change proves the new ones in a renewal, a frame on the open
+// connection. It does not reconnect, because the nodes take a closed connection to mean
+// that an initiator is gone, and would take over its transactions.
 //
 //	renewal: proof of the key, certificates, signature by the certificate's key
 type authState struct {
-	keys    *credential.Keyring
-	side    side
-	host    string // that the client dialed
-	role    Role   // the client's
-	binding []byte // names this connection and no other
+	keys *credential.Keyring
+	side side
+	host string // the host that the client dialed; empty on the server
+	role Role   // the client's role
+	// binding is unique to this connection: a secret of the TLS session, if there is one,
+	// and then both openings. Every proof covers it, so none holds on another connection.
+	binding []byte
 
-	mu           sync.Mutex
-	ownKey       []byte
-	ownCerts     *credential.Certs
-	peerKey      []byte
-	peerChain    []*x509.Certificate
-	peerRenewal  []byte          // the peer's last renewal
-	validUnder   *credential.Set // under which the peer last passed, if it has offered nothing since
-	invalidBeats int
+	mu sync.Mutex
+	// These are the credentials that each end has proved most recently.
+	ownKey    []byte
+	ownCerts  *credential.Certs
+	peerKey   []byte
+	peerChain []*x509.Certificate
+
+	peerRenewal []byte // the last renewal from the peer, which may not be valid yet
+	// validUnder is the content of this side's files when the peer was last found valid.
+	// While that stays current the check is not repeated. A renewal resets it to nil.
+	validUnder   *credential.Set
+	invalidBeats int // heartbeats in a row at which the peer was not valid
 }
 
-// statement returns what a side vouches for. It holds for no other connection.
-func (p *authState) statement(by side, purpose string, body []byte) []byte {
+// statement returns the bytes that a side proves with its key, or signs. They name the
+// side, the purpose, the role and the connection, so a proof cannot be reused for another.
+func (a *authState) statement(by side, purpose string, body []byte) []byte {
 	var w pack.Writer
 	w.Reset(nil)
 	w.String("paxoscommit " + string(by) + " " + purpose)
-	w.String(string(p.role))
-	w.Bytes(p.binding)
+	w.String(string(a.role))
+	w.Bytes(a.binding)
 	w.Bytes(body)
 	return w.Output()
 }
 
+// prove returns a proof, for this statement only, that its maker holds the key.
 func prove(key, statement []byte) []byte {
 	mac := hmac.New(sha256.New, key)
 	mac.Write(statement)
@@ -80,8 +94,8 @@ func prove(key, statement []byte) []byte {
 func provedWith(key, statement, proof []byte) bool { return hmac.Equal(proof, prove(key, statement)) }
 
 // matchingKey returns the accepted key that made a proof, or nil.
-func (p *authState) matchingKey(set *credential.Set, statement, proof []byte) []byte {
-	for _, key := range set.Accepted(p.role) {
+func (a *authState) matchingKey(set *credential.Set, statement, proof []byte) []byte {
+	for _, key := range set.Accepted(a.role) {
 		if len(key) > 0 && provedWith(key, statement, proof) {
 			return key
 		}
@@ -89,83 +103,102 @@ func (p *authState) matchingKey(set *credential.Set, statement, proof []byte) []
 	return nil
 }
 
-func (p *authState) storeRenewal(renewal []byte) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.peerRenewal, p.validUnder = bytes.Clone(renewal), nil
+// storeRenewal keeps a renewal from the peer, for the next heartbeat to check.
+func (a *authState) storeRenewal(renewal []byte) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.peerRenewal = bytes.Clone(renewal)
+	a.validUnder = nil
 }
 
-// recheck runs once a beat. It returns a renewal if one is due, and an error if the
-// peer's credentials have been withdrawn.
-func (p *authState) recheck() (renewal []byte, err error) {
-	set := p.keys.Current()
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if set != p.validUnder || set.Certs != nil && time.Now().After(p.peerChain[0].NotAfter) {
-		p.applyRenewal(set)
-		if err := p.checkPeer(set); err == nil {
-			p.validUnder, p.invalidBeats = set, 0
-		} else if p.invalidBeats++; p.invalidBeats >= maxInvalidBeats {
-			return nil, fmt.Errorf("%w any more: %w", ErrCredential, err)
+// recheck runs at every heartbeat. It returns an error if the peer's credentials are no
+// longer accepted, and a renewal to send if this side's have changed.
+func (a *authState) recheck() (renewal []byte, err error) {
+	set := a.keys.Current()
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if set != a.validUnder || a.peerCertExpired(set) {
+		a.applyRenewal(set)
+		if err := a.checkPeer(set); err == nil {
+			a.validUnder = set
+			a.invalidBeats = 0
+		} else {
+			a.invalidBeats++
+			if a.invalidBeats >= maxInvalidBeats {
+				return nil, fmt.Errorf("%w any more: %w", ErrCredential, err)
+			}
 		}
 	}
-	key := set.Key(p.role)
-	if p.side == server {
-		key = p.peerKey // the only one that the client is sure to hold
+	key := set.Key(a.role)
+	if a.side == server {
+		// During a rotation the server accepts several keys. It proves the one that the
+		// client has proved, which is the only one that the client is sure to hold.
+		key = a.peerKey
 	}
-	if bytes.Equal(key, p.ownKey) && set.Certs == p.ownCerts {
+	if bytes.Equal(key, a.ownKey) && set.Certs == a.ownCerts {
 		return nil, nil
 	}
-	p.ownKey, p.ownCerts = key, set.Certs
-	return p.renewal()
+	a.ownKey, a.ownCerts = key, set.Certs
+	return a.renewal()
 }
 
-func (p *authState) renewal() (frame []byte, err error) {
+func (a *authState) peerCertExpired(set *credential.Set) bool {
+	return set.Certs != nil && time.Now().After(a.peerChain[0].NotAfter)
+}
+
+// renewal returns the frame that proves ownKey and ownCerts to the peer.
+func (a *authState) renewal() (frame []byte, err error) {
 	var chain, signature []byte
-	statement := p.statement(p.side, "renewal", nil)
-	if certs := p.ownCerts; certs != nil {
+	statement := a.statement(a.side, "renewal", nil)
+	if certs := a.ownCerts; certs != nil {
 		chain = slices.Concat(certs.Own.Certificate...)
 		signature, err = certs.Sign(statement)
 	}
-	frame = encodeFields(prove(p.ownKey, statement), chain, signature)
-	frame[0] |= renewalFlag >> 24
+	frame = encodeFields(prove(a.ownKey, statement), chain, signature)
+	frame[0] |= renewalFlag >> 24 // the length is big-endian, so its top bit is in the first byte
 	return frame, err
 }
 
-// applyRenewal adopts what is valid in the peer's last renewal. The rest may become
-// valid when this side's files catch up.
-func (p *authState) applyRenewal(set *credential.Set) {
+// applyRenewal adopts the key and the certificates of the peer's last renewal, each only
+// if it is valid. The renewal is kept, because a part that is not valid yet may become so
+// when the rotation reaches this side's files.
+func (a *authState) applyRenewal(set *credential.Set) {
 	var proof, der, signature []byte
-	if decodeFields(p.peerRenewal, &proof, &der, &signature) != nil {
+	if decodeFields(a.peerRenewal, &proof, &der, &signature) != nil {
 		return
 	}
-	statement := p.statement(p.side.other(), "renewal", nil)
-	if key := p.matchingKey(set, statement, proof); key != nil {
-		p.peerKey = key
+	statement := a.statement(a.side.other(), "renewal", nil)
+	if key := a.matchingKey(set, statement, proof); key != nil {
+		a.peerKey = key
 	}
 	chain, err := x509.ParseCertificates(der)
-	if err == nil && set.Certs != nil && p.checkChain(set, chain) == nil && credential.CheckSignature(chain[0], statement, signature) == nil {
-		p.peerChain = chain
+	trusted := err == nil && set.Certs != nil && a.checkChain(set, chain) == nil
+	if trusted && credential.CheckSignature(chain[0], statement, signature) == nil {
+		a.peerChain = chain
 	}
 }
 
-func (p *authState) checkPeer(set *credential.Set) error {
-	// A token says nothing of a server, since every application has it.
-	if p.side == server || p.role == RoleNode {
-		if !slices.ContainsFunc(set.Accepted(p.role), func(key []byte) bool { return bytes.Equal(key, p.peerKey) }) {
+// checkPeer returns an error unless set accepts the credentials that the peer has proved.
+func (a *authState) checkPeer(set *credential.Set) error {
+	// Only a client that is a node checks the server's key again. Any other client's key
+	// is shared by all clients of that role, so it does not show that the peer is a node.
+	if a.side == server || a.role == RoleNode {
+		if !slices.ContainsFunc(set.Accepted(a.role), func(key []byte) bool { return bytes.Equal(key, a.peerKey) }) {
 			return errors.New("the key has been withdrawn")
 		}
 	}
-	return p.checkChain(set, p.peerChain)
+	return a.checkChain(set, a.peerChain)
 }
 
-func (p *authState) checkChain(set *credential.Set, chain []*x509.Certificate) error {
+// checkChain verifies the peer's certificates, if TLS is in use. A server must have a
+// node's certificate for the host that was dialed, and a client one that suits its role.
+func (a *authState) checkChain(set *credential.Set, chain []*x509.Certificate) error {
 	switch {
 	case set.Certs == nil:
 		return nil
-	case p.side == client:
-		return set.Certs.Verify(chain, RoleNode, p.host)
+	case a.side == client:
+		return set.Certs.Verify(chain, RoleNode, a.host)
 	default:
-		return set.Certs.Verify(chain, p.role, "")
+		return set.Certs.Verify(chain, a.role, "")
 	}
 }

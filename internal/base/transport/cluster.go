@@ -14,6 +14,7 @@ var Cluster = Protocol[wire.Message]{
 	Since:         firstVersion,
 }
 
+// firstVersion returns the version of the protocol that introduced m's kind.
 func firstVersion(m wire.Message) uint32 {
 	switch m.(type) {
 	case wire.Recall, wire.Recalled, wire.Swept, wire.Override:

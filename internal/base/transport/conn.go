@@ -1,5 +1,3 @@
-// Package transport carries messages over long-lived TCP connections, as
-// length-limited frames. Any number of transactions share one connection.
 package transport
 
 import (
@@ -23,13 +21,14 @@ const (
 	// maxBatch bounds the messages that one Receive returns.
 	maxBatch   = 256
 	headerSize = 4
-	// bufferSize is what a connection may keep, for reading and for each of its two
-	// queues. Larger buffers count against its room.
+	// bufferSize is the size of the buffers that a connection may keep for itself: one
+	// for reading and two for writing. Larger ones count against its buffer budget.
 	bufferSize = 8 << 10
 
-	// Each side writes at least once a beat, an empty frame if need be, and gives
-	// up after silentBeats without a byte. Counting beats, not time, keeps a
-	// process that was frozen from blaming its peers.
+	// Each side writes at least once in every heartbeatInterval, an empty frame if it has
+	// nothing to send. It closes the connection after maxSilentBeats heartbeats in a row
+	// without a byte from the peer. Counting heartbeats instead of measuring time keeps a
+	// process that was frozen from taking its own pause for the peer's silence.
 	heartbeatInterval = time.Second
 	maxSilentBeats    = 6
 
@@ -54,40 +53,44 @@ type Codec[M any] interface {
 // a connection that cannot deliver closes, and its Receive says why.
 type Conn[M any] struct {
 	raw net.Conn
-	// A codec may keep the last buffer that it saw, so it goes when a large one does.
+	// A codec may keep a reference to the last buffer that it saw. After a large buffer
+	// the codec is therefore replaced with a new one, so that the memory can be freed.
 	newCodec func() Codec[M]
 	decoder  Codec[M]
-	tooNew   func(M) bool // nil unless the peer speaks an older version
-	in       *bufio.Reader
-	heard    atomic.Bool // since the last beat
+	// tooNew reports whether the peer's version of the protocol lacks a message's kind.
+	// It is nil unless the peer speaks an older version.
+	tooNew func(M) bool
+	in     *bufio.Reader
+	heard  atomic.Bool // whether anything has arrived since the last heartbeat
 
 	budgetAccount
 	budget     *bufferBudget
-	readMemory atomic.Int64 // of the room's memory for reading
-	ctx        context.Context
+	readMemory atomic.Int64    // the bytes of budget.reading that this connection holds
+	ctx        context.Context // ends when the connection does, to end a wait for read memory
 	cancel     context.CancelFunc
 
 	mu          sync.Mutex
 	encoder     Codec[M]
-	pending     []byte
-	writingCap  int   // the capacity of the buffer that is being written
-	err         error // why the connection closed
+	pending     []byte // the frames that the writer has not taken yet
+	writingCap  int    // the capacity of the buffer that the writer has taken
+	err         error  // why the connection closed
 	heartbeat   *time.Timer
-	silentBeats int
+	silentBeats int // heartbeats in a row at which nothing had arrived
 
-	wake    chan struct{}
+	wake    chan struct{} // tells the writer to look at pending and err
 	stopped chan struct{} // closed when the writer has ended
 }
 
-func newConn[M any](raw net.Conn, newCodec func() Codec[M], terms *authState, r *bufferBudget) *Conn[M] {
+func newConn[M any](raw net.Conn, newCodec func() Codec[M], auth *authState, budget *bufferBudget) *Conn[M] {
 	c := &Conn[M]{
-		raw: raw, newCodec: newCodec, encoder: newCodec(), decoder: newCodec(), budget: r,
+		raw: raw, newCodec: newCodec, encoder: newCodec(), decoder: newCodec(), budget: budget,
 		wake: make(chan struct{}, 1), stopped: make(chan struct{}),
 	}
 	c.in = bufio.NewReaderSize(activityReader{raw, &c.heard}, bufferSize)
 	c.ctx, c.cancel = context.WithCancel(context.Background())
-	c.auth, c.evict = terms, c.fail
-	r.add(&c.budgetAccount)
+	c.auth = auth
+	c.evict = c.fail
+	budget.add(&c.budgetAccount)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.heartbeat = time.AfterFunc(heartbeatInterval, c.onHeartbeat)
@@ -95,7 +98,8 @@ func newConn[M any](raw net.Conn, newCodec func() Codec[M], terms *authState, r 
 	return c
 }
 
-// activityReader sets a flag whenever bytes arrive.
+// An activityReader sets a flag whenever bytes arrive, so that a peer in the middle
+// of a long frame does not count as silent.
 type activityReader struct {
 	io.Reader
 	heard *atomic.Bool
@@ -122,11 +126,13 @@ func (c *Conn[M]) Queue(m M) {
 	if c.tooNew != nil && c.tooNew(m) {
 		return
 	}
+	// Eviction locks the connections that it closes, so it runs after mu is released.
 	if overBudget := c.queue(m); overBudget {
 		c.budget.evictSlowest()
 	}
 }
 
+// queue appends m's frame to pending, and reports whether the buffer budget is exceeded.
 func (c *Conn[M]) queue(m M) (overBudget bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -134,7 +140,8 @@ func (c *Conn[M]) queue(m M) (overBudget bool) {
 		return false
 	}
 	start := len(c.pending)
-	c.pending = c.encoder.Append(append(c.pending, 0, 0, 0, 0), m)
+	c.pending = append(c.pending, 0, 0, 0, 0) // the length, which is filled in below
+	c.pending = c.encoder.Append(c.pending, m)
 	size := len(c.pending) - start - headerSize
 	binary.BigEndian.PutUint32(c.pending[start:], uint32(size))
 	if size > MaxFrame {
@@ -145,7 +152,8 @@ func (c *Conn[M]) queue(m M) (overBudget bool) {
 	return c.charge()
 }
 
-// charge tells the room what the queues hold. The caller holds mu.
+// charge records the sizes of the two write buffers in the buffer budget, and reports
+// whether the budget is exceeded. The caller holds mu.
 func (c *Conn[M]) charge() (overBudget bool) {
 	return c.budget.charge(&c.budgetAccount, cap(c.pending), c.writingCap)
 }
@@ -176,7 +184,9 @@ func (c *Conn[M]) abort(why error) {
 	if c.err == nil {
 		c.err = why
 	}
-	c.pending, c.writingCap, c.encoder = nil, 0, nil
+	c.pending = nil
+	c.writingCap = 0
+	c.encoder = nil
 	c.charge()
 	c.cancel()
 	c.releaseReadMemory()
@@ -192,6 +202,8 @@ func (c *Conn[M]) fail(why error) error {
 	return c.err
 }
 
+// write is the writer's goroutine. It swaps its own buffer with pending, so that senders
+// can go on queueing while it writes.
 func (c *Conn[M]) write() {
 	defer close(c.stopped)
 	defer c.budget.remove(&c.budgetAccount)
@@ -205,6 +217,7 @@ func (c *Conn[M]) write() {
 		err := c.err
 		c.mu.Unlock()
 		if len(out) > 0 {
+			// Zero means that no write is under way, so the lowest bit is always set.
 			c.writeBegan.Store(int64(time.Since(clockBase)) | 1)
 			if _, werr := c.raw.Write(out); werr != nil {
 				err = werr
@@ -219,18 +232,23 @@ func (c *Conn[M]) write() {
 		if cap(out) > bufferSize {
 			out = nil // do not keep the memory of one burst
 			c.mu.Lock()
-			c.writingCap, c.encoder = 0, c.newCodec()
+			c.writingCap = 0
+			c.encoder = c.newCodec()
 			c.charge()
 			c.mu.Unlock()
 		}
 	}
 }
 
+// onHeartbeat closes the connection if the peer's credentials have been withdrawn or
+// the peer has been silent for too long. Otherwise it makes sure that something is
+// written, so that the peer does not find this side silent.
 func (c *Conn[M]) onHeartbeat() {
 	var renewal []byte
 	var withdrawn error
 	if c.auth != nil {
-		renewal, withdrawn = c.auth.recheck() // it may read files, so not under mu
+		// This may read files, so it must not hold mu, for which senders would wait.
+		renewal, withdrawn = c.auth.recheck()
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -241,15 +259,17 @@ func (c *Conn[M]) onHeartbeat() {
 		c.abort(withdrawn)
 		return
 	}
-	if c.silentBeats++; c.heard.Swap(false) {
+	c.silentBeats++
+	if c.heard.Swap(false) {
 		c.silentBeats = 0
 	}
 	if c.silentBeats >= maxSilentBeats {
 		c.abort(errSilent)
 		return
 	}
-	if c.pending = append(c.pending, renewal...); len(c.pending) == 0 {
-		c.pending = append(c.pending, 0, 0, 0, 0)
+	c.pending = append(c.pending, renewal...)
+	if len(c.pending) == 0 {
+		c.pending = append(c.pending, 0, 0, 0, 0) // an empty frame
 	}
 	c.Flush()
 	c.heartbeat.Reset(heartbeatInterval)

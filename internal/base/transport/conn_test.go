@@ -102,7 +102,7 @@ func TestEachSendersMessagesArriveWholeAndInOrder(t *testing.T) {
 	})
 }
 
-func TestQueueRidesOnTheNextSendOrBeat(t *testing.T) {
+func TestQueueRidesOnTheNextSendOrHeartbeat(t *testing.T) {
 	inVirtualTime(t, func(t *testing.T, c *Conn[string], peer net.Conn) {
 		began, buf := time.Now(), make([]byte, 100)
 		wantWrite := func(at time.Duration, want []byte) {

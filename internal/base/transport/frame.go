@@ -24,6 +24,7 @@ func readFrame(r io.Reader, limit uint32) ([]byte, error) {
 	return data, unexpectedEOF(err)
 }
 
+// unexpectedEOF is for an error in the middle of a frame, where EOF is not a clean end.
 func unexpectedEOF(err error) error {
 	if errors.Is(err, io.EOF) {
 		return io.ErrUnexpectedEOF
@@ -35,7 +36,8 @@ func frameTooLarge(size, limit uint32) error {
 	return fmt.Errorf("a frame of %d bytes is over the limit of %d", size, limit)
 }
 
-// encodeFields returns a frame of byte strings, as handshakes and renewals are.
+// encodeFields returns a whole frame, with its length, that holds an array of byte
+// strings. Handshakes and renewals are made of such frames.
 func encodeFields(fields ...[]byte) []byte {
 	var w pack.Writer
 	w.Reset(make([]byte, headerSize))
@@ -48,7 +50,8 @@ func encodeFields(fields ...[]byte) []byte {
 	return frame
 }
 
-// decodeFields reads the body of such a frame, and skips the fields of a later version.
+// decodeFields reads the body of a frame from encodeFields. It skips any further fields,
+// which a later version may have added.
 func decodeFields(body []byte, fields ...*[]byte) error {
 	var r pack.Reader
 	r.Reset(body)

@@ -11,21 +11,25 @@ import (
 	"time"
 )
 
-// The handshake is four frames, inside TLS if there is any. Each side proves that
-// it holds the key by an HMAC over both openings, so the key never travels and a
-// recording is useless. An empty hello asks for the server's Holdings.
+// The handshake is four frames, inside TLS if there is any. Each side first sends an
+// opening, which holds a random nonce. It then proves that it holds the role's key by an
+// HMAC over both openings, so the key never travels and a recording cannot be replayed.
 //
-//	client: protocol, version, nonce
-//	server: verdict, and its own such opening or the reason for a refusal
+// The hello and the welcome are the first messages of the protocol that the connection
+// carries. An operator's empty hello asks for the server's CredentialStatus instead.
+//
+//	client: opening (protocol, version, nonce)
+//	server: verdict, and its own opening or the reason for a refusal
 //	client: role, hello, proof
 //	server: verdict, welcome or the reason for a refusal, proof
 const (
 	handshakeTimeout = 3 * time.Second
 	nonceSize        = 32
-	// Until a peer has proved itself, it can make us allocate only this much.
+	// maxHandshakeFrame bounds what an unauthenticated peer can make this side allocate.
 	maxHandshakeFrame = 4 << 10
 )
 
+// A verdict starts each of the server's frames, and says whether the handshake goes on.
 type verdict string
 
 const (
@@ -37,13 +41,14 @@ const (
 // ErrCredential means that one side does not accept what the other has proved.
 var ErrCredential = errors.New("the credential is not accepted")
 
-// A protocolVersions is what a handshake needs of a Protocol.
+// protocolVersions is the part of a Protocol that a handshake needs, which does not
+// depend on the type of the messages.
 type protocolVersions struct {
 	name            string
 	version, oldest uint32
 }
 
-// A handshake is one side of a handshake, which fills in its pact.
+// A handshake is one side of a handshake in progress. It fills in its authState.
 type handshake struct {
 	net.Conn
 	*authState
@@ -51,33 +56,37 @@ type handshake struct {
 	peerVersion uint32
 }
 
-func (s *handshake) runClient(hello []byte) (welcome []byte, err error) {
-	if err := s.startTLS(); err != nil {
+// runClient is the client's side. It sends hello, and returns the server's welcome.
+func (h *handshake) runClient(hello []byte) (welcome []byte, err error) {
+	if err := h.startTLS(); err != nil {
 		return nil, err
 	}
-	ours := s.opening()
-	theirs, _, err := s.exchange(ours, maxHandshakeFrame)
+	ours := h.opening()
+	theirs, _, err := h.exchange(ours, maxHandshakeFrame)
 	if err == nil {
-		err = s.checkOpening(theirs)
+		err = h.checkOpening(theirs)
 	}
 	if err != nil {
 		return nil, err
 	}
-	key := s.keys.Current().Key(s.role)
-	s.binding, s.ownKey, s.peerKey = slices.Concat(s.binding, ours[headerSize:], theirs), key, key
-	welcome, proof, err := s.exchange(encodeFields([]byte(s.role), hello, prove(key, s.statement(client, "hello", hello))), MaxFrame)
-	if err == nil && !provedWith(key, s.statement(server, "welcome", welcome), proof) {
+	key := h.keys.Current().Key(h.role)
+	h.binding = slices.Concat(h.binding, ours[headerSize:], theirs)
+	h.ownKey, h.peerKey = key, key
+	ownProof := prove(key, h.statement(client, "hello", hello))
+	welcome, proof, err := h.exchange(encodeFields([]byte(h.role), hello, ownProof), MaxFrame)
+	if err == nil && !provedWith(key, h.statement(server, "welcome", welcome), proof) {
 		err = fmt.Errorf("%w: the server could not prove that it holds it", ErrCredential)
 	}
 	return welcome, err
 }
 
 // exchange sends one of the client's frames, and returns the server's answer.
-func (s *handshake) exchange(frame []byte, limit uint32) (body, proof []byte, err error) {
-	// A server that has refused the certificate has hung up, and said why first.
-	_, writeErr := s.Write(frame)
+func (h *handshake) exchange(frame []byte, limit uint32) (body, proof []byte, err error) {
+	// A server that refuses the client's certificate says why and closes the connection,
+	// which can make this write fail. The read goes ahead, since its error tells more.
+	_, writeErr := h.Write(frame)
 	var said []byte
-	data, err := readFrame(s, limit)
+	data, err := readFrame(h, limit)
 	if err == nil {
 		err = decodeFields(data, &said, &body, &proof)
 	}
@@ -93,81 +102,87 @@ func (s *handshake) exchange(frame []byte, limit uint32) (body, proof []byte, er
 }
 
 // runServer is the server's side. It calls admit once the client has proved its role.
-func (s *handshake) runServer(admit func(hello []byte) (welcome []byte, err error)) error {
-	if err := s.startTLS(); err != nil {
+func (h *handshake) runServer(admit func(hello []byte) (welcome []byte, err error)) error {
+	if err := h.startTLS(); err != nil {
 		return err
 	}
-	theirs, err := readFrame(s, maxHandshakeFrame)
+	theirs, err := readFrame(h, maxHandshakeFrame)
 	if err == nil {
-		err = s.checkOpening(theirs)
+		err = h.checkOpening(theirs)
 	}
-	if tcp, ok := s.RemoteAddr().(*net.TCPAddr); err == nil && ok && s.ownCerts == nil {
-		err = s.keys.CheckPlaintext(tcp.String())
+	plaintext := h.ownCerts == nil
+	if tcp, ok := h.RemoteAddr().(*net.TCPAddr); err == nil && ok && plaintext {
+		err = h.keys.CheckPlaintext(tcp.String())
 	}
 	if err != nil {
-		return s.refuse(verdictRefused, err)
+		return h.refuse(verdictRefused, err)
 	}
-	ours := s.opening()[headerSize:]
-	s.binding = slices.Concat(s.binding, theirs, ours)
-	if err := s.answer(verdictWelcome, ours, nil); err != nil {
+	ours := h.opening()[headerSize:]
+	h.binding = slices.Concat(h.binding, theirs, ours)
+	if err := h.answer(verdictWelcome, ours, nil); err != nil {
 		return err
 	}
 
 	var role, hello, proof []byte
-	data, err := readFrame(s, maxHandshakeFrame)
+	data, err := readFrame(h, maxHandshakeFrame)
 	if err == nil {
 		err = decodeFields(data, &role, &hello, &proof)
 	}
 	if err != nil {
-		return s.refuse(verdictRefused, err)
+		return h.refuse(verdictRefused, err)
 	}
-	s.role = Role(role)
-	set := s.keys.Current()
-	key := s.matchingKey(set, s.statement(client, "hello", hello), proof)
+	h.role = Role(role)
+	set := h.keys.Current()
+	key := h.matchingKey(set, h.statement(client, "hello", hello), proof)
 	if key == nil {
-		return s.refuse(verdictBadCredential, ErrCredential)
+		return h.refuse(verdictBadCredential, ErrCredential)
 	}
-	if err := s.checkChain(set, s.peerChain); err != nil {
-		return s.refuse(verdictBadCredential, fmt.Errorf("%w: %w", ErrCredential, err))
+	if err := h.checkChain(set, h.peerChain); err != nil {
+		return h.refuse(verdictBadCredential, fmt.Errorf("%w: %w", ErrCredential, err))
 	}
-	s.ownKey, s.peerKey = key, key
+	h.ownKey, h.peerKey = key, key
 	welcome, err := admit(hello)
 	if err != nil {
-		return s.refuse(verdictRefused, err)
+		return h.refuse(verdictRefused, err)
 	}
-	return s.answer(verdictWelcome, welcome, prove(key, s.statement(server, "welcome", welcome)))
+	return h.answer(verdictWelcome, welcome, prove(key, h.statement(server, "welcome", welcome)))
 }
 
-func (s *handshake) answer(v verdict, body, proof []byte) error {
-	_, err := s.Write(encodeFields([]byte(v), body, proof))
+func (h *handshake) answer(v verdict, body, proof []byte) error {
+	_, err := h.Write(encodeFields([]byte(v), body, proof))
 	return err
 }
 
-func (s *handshake) refuse(v verdict, why error) error {
-	_ = s.answer(v, []byte(why.Error()), nil) // a courtesy
+// refuse tells the client why the handshake has failed, and returns that reason.
+func (h *handshake) refuse(v verdict, why error) error {
+	_ = h.answer(v, []byte(why.Error()), nil) // the handshake fails whether or not this arrives
 	return why
 }
 
-func (d protocolVersions) opening() []byte {
+// opening returns this side's opening as a frame, with a new nonce.
+func (v protocolVersions) opening() []byte {
 	nonce := make([]byte, nonceSize)
 	rand.Read(nonce)
-	return encodeFields([]byte(d.name), strconv.AppendUint(nil, uint64(d.version), 10), nonce)
+	return encodeFields([]byte(v.name), strconv.AppendUint(nil, uint64(v.version), 10), nonce)
 }
 
-func (s *handshake) checkOpening(opening []byte) error {
+// checkOpening checks the peer's opening, and records its version. A newer version is
+// accepted, because it is for the newer side to decide whether this one is too old.
+func (h *handshake) checkOpening(opening []byte) error {
 	var name, digits, nonce []byte
 	if err := decodeFields(opening, &name, &digits, &nonce); err != nil {
 		return err
 	}
-	switch version, err := strconv.ParseUint(string(digits), 10, 32); {
-	case !bytes.Equal(name, []byte(s.name)):
-		return fmt.Errorf("the peer speaks %.64q, not %q", name, s.name)
+	version, err := strconv.ParseUint(string(digits), 10, 32)
+	switch {
+	case !bytes.Equal(name, []byte(h.name)):
+		return fmt.Errorf("the peer speaks %.64q, not %q", name, h.name)
 	case err != nil || len(nonce) != nonceSize:
 		return errors.New("a malformed opening")
-	case version < uint64(s.oldest):
-		return fmt.Errorf("protocol version %d is too old: this side speaks %d to %d", version, s.oldest, s.version)
+	case version < uint64(h.oldest):
+		return fmt.Errorf("protocol version %d is too old: this side speaks %d to %d", version, h.oldest, h.version)
 	default:
-		s.peerVersion = uint32(version)
+		h.peerVersion = uint32(version)
 		return nil
 	}
 }

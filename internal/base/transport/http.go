@@ -19,9 +19,10 @@ const (
 	maxHTTPHeader = 8 << 10
 )
 
-// ServeHTTP serves l, over TLS if keys has certificates, until ctx ends. The
-// handler checks tokens, with keys.Bearer. One that may take over ten seconds
-// extends its deadlines with an http.ResponseController.
+// ServeHTTP serves l, over TLS if keys has certificates, until ctx ends. It limits
+// connections as Serve does, but leaves it to the handler to refuse a bad token, with
+// keys.Bearer. A handler that may take over ten seconds must extend its deadlines with
+// an http.ResponseController.
 func ServeHTTP(ctx context.Context, l net.Listener, keys *credential.Keyring, handler http.Handler, log *slog.Logger) error {
 	server := &http.Server{
 		Handler:        limitByRole(keys, handler),
@@ -45,6 +46,7 @@ func ServeHTTP(ctx context.Context, l net.Listener, keys *credential.Keyring, ha
 
 type connKey struct{}
 
+// withConn puts a request's acceptedConn in its context, where limitByRole finds it.
 func withConn(ctx context.Context, conn net.Conn) context.Context {
 	if secure, ok := conn.(*tls.Conn); ok {
 		conn = secure.NetConn()
@@ -52,8 +54,8 @@ func withConn(ctx context.Context, conn net.Conn) context.Context {
 	return context.WithValue(ctx, connKey{}, conn)
 }
 
-// limitByRole counts a connection against its role's limit from its first good token
-// on. A request without one is its connection's last.
+// limitByRole counts a connection against a role's limit from its first request with a
+// valid token on. After a request without one, the connection is closed.
 func limitByRole(keys *credential.Keyring, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		role, ok := keys.Bearer(r)

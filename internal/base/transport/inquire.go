@@ -10,51 +10,57 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
-// CredentialStatus tells an operator how far a rotation has come at one server.
+// A CredentialStatus tells an operator how far a rotation has come at one server. It
+// travels as JSON between versions, under the names of its fields.
 type CredentialStatus struct {
 	credential.Digest
-	Fault string // in its files
-	// The connections to it, by role, that rely on what a rotation would withdraw.
+	Fault string // what is wrong with the server's credential files, if anything
+	// These count, by role, the connections to the server whose peers still use a key
+	// other than the current one, or a certificate that the newest CA did not issue.
+	// Finishing the rotation would close those connections.
 	OldKeys, OldCerts map[Role]int
 }
 
-// Inquire asks the server at addr for its Holdings, with the admin key.
-func (p Protocol[M]) Inquire(ctx context.Context, addr string, keys *credential.Keyring) (h CredentialStatus, err error) {
-	s, answer, err := p.dial(ctx, addr, keys.As(RoleAdmin), nil)
+// Inquire asks the server at addr for its CredentialStatus, with the admin key.
+func (p Protocol[M]) Inquire(ctx context.Context, addr string, keys *credential.Keyring) (status CredentialStatus, err error) {
+	h, answer, err := p.dial(ctx, addr, keys.As(RoleAdmin), nil)
 	if err != nil {
-		return h, err
+		return status, err
 	}
-	s.Close()
-	return h, json.Unmarshal(answer, &h)
+	h.Close()
+	err = json.Unmarshal(answer, &status)
+	return status, err
 }
 
-func (d *limitListener) credentialStatus(set *credential.Set) ([]byte, error) {
-	h := CredentialStatus{Digest: set.Digest(), OldKeys: map[Role]int{}, OldCerts: map[Role]int{}}
+// credentialStatus returns the encoded answer to Inquire.
+func (l *limitListener) credentialStatus(set *credential.Set) ([]byte, error) {
+	status := CredentialStatus{Digest: set.Digest(), OldKeys: map[Role]int{}, OldCerts: map[Role]int{}}
 	if set.Err != nil {
-		h.Fault = set.Err.Error()
+		status.Fault = set.Err.Error()
 	}
-	for _, t := range d.accounts() {
-		p := t.auth
-		p.mu.Lock()
-		key, chain := p.peerKey, p.peerChain
-		p.mu.Unlock()
-		if !bytes.Equal(key, set.Key(p.role)) {
-			h.OldKeys[p.role]++
+	for _, account := range l.accounts() {
+		auth := account.auth
+		auth.mu.Lock()
+		key, chain := auth.peerKey, auth.peerChain
+		auth.mu.Unlock()
+		if !bytes.Equal(key, set.Key(auth.role)) {
+			status.OldKeys[auth.role]++
 		}
 		if set.Certs != nil && !set.Certs.FromNewest(chain[0]) {
-			h.OldCerts[p.role]++
+			status.OldCerts[auth.role]++
 		}
 	}
-	return json.Marshal(h)
+	return json.Marshal(status)
 }
 
-func (d *limitListener) accounts() (all []*budgetAccount) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for _, r := range d.budgets {
-		r.mu.Lock()
-		all = slices.AppendSeq(all, maps.Keys(r.accounts))
-		r.mu.Unlock()
+// accounts returns the account of every open Conn that came through the listener.
+func (l *limitListener) accounts() (all []*budgetAccount) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, budget := range l.budgets {
+		budget.mu.Lock()
+		all = slices.AppendSeq(all, maps.Keys(budget.accounts))
+		budget.mu.Unlock()
 	}
 	return all
 }

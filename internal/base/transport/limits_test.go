@@ -78,7 +78,7 @@ func TestPastTheLimitOnlyApplicationsAreRefused(t *testing.T) {
 		_, err = dial(RoleApplication)
 	}
 	if err != nil {
-		t.Errorf("the place that was left stays taken: %v", err)
+		t.Errorf("the slot that was released stays taken: %v", err)
 	}
 }
 
@@ -114,7 +114,7 @@ func TestTheSourceWithTheMostConnectionsIsEvictedFirst(t *testing.T) {
 	}
 	d.unauthenticated[1].answered.Store(true)
 	if d.nextToEvict() != d.unauthenticated[2] {
-		t.Error("it is not the crowd's oldest silent one that must go")
+		t.Error("the victim is not the oldest unanswered connection of the source that has the most")
 	}
 }
 
@@ -161,7 +161,7 @@ func TestPeersThatDoNotReadShareOneBudgetAndHarmNoReader(t *testing.T) {
 			}
 		}
 		if synctest.Wait(); overBudget < len(stalled)/2 || r.queued.Load() != 0 {
-			t.Errorf("%d were closed for crowding, and %d bytes still count", overBudget, r.queued.Load())
+			t.Errorf("%d were closed for exceeding the budget, and %d bytes still count", overBudget, r.queued.Load())
 		}
 	})
 }

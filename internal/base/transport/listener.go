@@ -15,23 +15,27 @@ import (
 const (
 	// MaxConns bounds the connections of applications.
 	MaxConns = 512
-	// maxNodeOrAdminConns bounds those of nodes, and those of operators.
+	// maxNodeOrAdminConns bounds those of nodes and, separately, those of operators.
 	maxNodeOrAdminConns = 32
 
-	// maxUnauthenticated bounds the connections that have proved nothing yet, and
-	// maxUnproven the bytes that are read from each.
+	// maxUnauthenticated bounds the connections that have not proved a role yet, and
+	// maxUnauthenticatedBytes the bytes that are read from each.
 	maxUnauthenticated      = 256
 	maxUnauthenticatedBytes = 32 << 10
 	// socketBuffer keeps the kernel from holding megabytes for each peer that does not read.
 	socketBuffer = 128 << 10
-	// evictionGrace is the time that a stranger has before a newer one may take its place.
+	// evictionGrace is the time that a connection has to authenticate before it may be
+	// closed to make way for a newer one.
 	evictionGrace = 100 * time.Millisecond
 )
 
 var errUnauthenticatedBytes = fmt.Errorf("the peer sent over the limit of %d bytes without proving a credential", maxUnauthenticatedBytes)
 
-// A limitListener is a listener that keeps count. It always lets a newcomer in, and puts
-// out a stranger if it must, so that idle connections cannot block it.
+// A limitListener is a listener that bounds its connections. A connection counts as
+// unauthenticated until it proves a role, and then against that role's limit.
+//
+// A new connection is never refused. If there are too many unauthenticated ones, an older
+// one is closed instead, so that idle connections cannot lock everybody else out.
 type limitListener struct {
 	net.Listener
 
@@ -40,42 +44,48 @@ type limitListener struct {
 	budgets         map[Role]*bufferBudget
 }
 
-// A acceptedConn is a connection that came through a door.
+// An acceptedConn is a connection that a limitListener counts.
 type acceptedConn struct {
 	net.Conn
 	listener        *limitListener
 	source          netip.Prefix
 	arrived         time.Time
-	bytesBeforeAuth int
-	answered        atomic.Bool                  // it has said something that made sense
-	budget          atomic.Pointer[bufferBudget] // nil for a stranger
-	closed          bool                         // under the door's lock
+	bytesBeforeAuth int // how much has been read while it was unauthenticated
+	// answered is set once the server has written to the connection, which shows that the
+	// peer has begun a handshake or a request and is not merely idle.
+	answered atomic.Bool
+	budget   atomic.Pointer[bufferBudget] // that of its role; nil while it is unauthenticated
+	closed   bool                         // guarded by the listener's lock
 }
 
 func newLimitListener(l net.Listener) *limitListener {
 	return &limitListener{Listener: l, budgets: map[Role]*bufferBudget{}}
 }
 
-func (d *limitListener) Accept() (net.Conn, error) {
-	raw, err := d.Listener.Accept()
+// Accept returns the next connection, once there is a slot for it among the
+// unauthenticated ones.
+func (l *limitListener) Accept() (net.Conn, error) {
+	raw, err := l.Listener.Accept()
 	if err != nil {
 		return nil, err
 	}
-	for out := d.nextToEvict(); out != nil; out = d.nextToEvict() {
-		if stay := time.Since(out.arrived); stay < evictionGrace {
-			time.Sleep(min(evictionGrace-stay, minBackoff))
+	for victim := l.nextToEvict(); victim != nil; victim = l.nextToEvict() {
+		if age := time.Since(victim.arrived); age < evictionGrace {
+			// The sleep is short because a slot may come free without an eviction.
+			time.Sleep(min(evictionGrace-age, minBackoff))
 		} else {
-			out.Close()
+			victim.Close()
 		}
 	}
-	g := &acceptedConn{Conn: raw, listener: d, source: sourceOf(raw), arrived: time.Now()}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.unauthenticated = append(d.unauthenticated, g)
-	return g, nil
+	c := &acceptedConn{Conn: raw, listener: l, source: sourceOf(raw), arrived: time.Now()}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.unauthenticated = append(l.unauthenticated, c)
+	return c, nil
 }
 
-// sourceOf takes an IPv6 subnet for one source, since one host may own it all.
+// sourceOf returns the peer's IPv4 address, or its IPv6 /64 subnet. A whole subnet
+// counts as one source because a single host may own all of it.
 func sourceOf(raw net.Conn) (source netip.Prefix) {
 	if tcp, ok := raw.RemoteAddr().(*net.TCPAddr); ok {
 		ip := tcp.AddrPort().Addr().Unmap()
@@ -84,96 +94,109 @@ func sourceOf(raw net.Conn) (source netip.Prefix) {
 	return source
 }
 
-// nextToEvict returns, if there is no place for another stranger, one from the source
-// that has the most: the oldest that has earned no answer, or else the oldest.
-func (d *limitListener) nextToEvict() (out *acceptedConn) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if len(d.unauthenticated) < maxUnauthenticated {
+// nextToEvict returns the unauthenticated connection to close, or nil if there is a slot
+// for another. It picks from the source that has the most, so that a flood from one host
+// evicts that host's own connections. Of those it picks the oldest that has not been
+// answered, or else the oldest.
+func (l *limitListener) nextToEvict() (victim *acceptedConn) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if len(l.unauthenticated) < maxUnauthenticated {
 		return nil
 	}
 	counts := map[netip.Prefix]int{}
-	for _, g := range d.unauthenticated {
-		counts[g.source]++
+	for _, c := range l.unauthenticated {
+		counts[c.source]++
 	}
-	for _, g := range d.unauthenticated {
-		if out == nil || counts[g.source] > counts[out.source] || g.source == out.source && out.answered.Load() && !g.answered.Load() {
-			out = g
+	for _, c := range l.unauthenticated {
+		switch {
+		case victim == nil, counts[c.source] > counts[victim.source]:
+			victim = c
+		case c.source == victim.source && victim.answered.Load() && !c.answered.Load():
+			victim = c
 		}
 	}
-	return out
+	return victim
 }
 
-// assignRole counts a guest that has proved a role against that role's limit.
-func (g *acceptedConn) assignRole(role Role) error {
-	d := g.listener
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if g.closed {
+// assignRole moves a connection that has proved a role from the unauthenticated ones to
+// that role's count and buffer budget. It fails if the role is at its limit. A connection
+// keeps the first role that it is assigned.
+func (c *acceptedConn) assignRole(role Role) error {
+	l := c.listener
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if c.closed {
 		return net.ErrClosed
 	}
-	if g.budget.Load() != nil {
+	if c.budget.Load() != nil {
 		return nil
 	}
-	if d.budgets[role] == nil {
-		d.budgets[role] = newBufferBudget()
+	if l.budgets[role] == nil {
+		l.budgets[role] = newBufferBudget()
 	}
-	r, limit := d.budgets[role], MaxConns
+	budget := l.budgets[role]
+	limit := MaxConns
 	if role == RoleNode || role == RoleAdmin {
 		limit = maxNodeOrAdminConns
 	}
-	if r.conns >= limit {
+	if budget.conns >= limit {
 		return fmt.Errorf("the limit of %d %s connections has been reached", limit, role)
 	}
-	g.releaseSlot()
-	r.conns++
-	g.budget.Store(r)
-	if tcp, ok := g.Conn.(*net.TCPConn); ok && role != RoleNode {
+	c.releaseSlot()
+	budget.conns++
+	c.budget.Store(budget)
+	if tcp, ok := c.Conn.(*net.TCPConn); ok && role != RoleNode {
 		_ = tcp.SetWriteBuffer(socketBuffer) // fails only if closed already
 	}
 	return nil
 }
 
-// releaseSlot gives up the guest's place. The caller holds the door's lock.
-func (g *acceptedConn) releaseSlot() {
-	if r := g.budget.Load(); r != nil {
-		r.conns--
+// releaseSlot stops counting the connection against its role's limit or, if it has no
+// role, among the unauthenticated ones. The caller holds the listener's lock.
+func (c *acceptedConn) releaseSlot() {
+	if budget := c.budget.Load(); budget != nil {
+		budget.conns--
 	} else {
-		g.listener.unauthenticated = slices.DeleteFunc(g.listener.unauthenticated, func(other *acceptedConn) bool { return other == g })
+		l := c.listener
+		l.unauthenticated = slices.DeleteFunc(l.unauthenticated, func(other *acceptedConn) bool { return other == c })
 	}
 }
 
-func (g *acceptedConn) Read(p []byte) (int, error) {
-	if g.budget.Load() != nil {
-		return g.Conn.Read(p)
+// Read fails once an unauthenticated peer has sent maxUnauthenticatedBytes.
+func (c *acceptedConn) Read(p []byte) (int, error) {
+	if c.budget.Load() != nil {
+		return c.Conn.Read(p)
 	}
-	if g.bytesBeforeAuth >= maxUnauthenticatedBytes {
+	if c.bytesBeforeAuth >= maxUnauthenticatedBytes {
 		return 0, errUnauthenticatedBytes
 	}
-	n, err := g.Conn.Read(p[:min(len(p), maxUnauthenticatedBytes-g.bytesBeforeAuth)])
-	g.bytesBeforeAuth += n
+	n, err := c.Conn.Read(p[:min(len(p), maxUnauthenticatedBytes-c.bytesBeforeAuth)])
+	c.bytesBeforeAuth += n
 	return n, err
 }
 
-func (g *acceptedConn) Write(p []byte) (int, error) {
-	g.answered.Store(true)
-	return g.Conn.Write(p)
+func (c *acceptedConn) Write(p []byte) (int, error) {
+	c.answered.Store(true)
+	return c.Conn.Write(p)
 }
 
-// CloseWrite lets an HTTP server's refusal arrive although the request is unread.
-func (g *acceptedConn) CloseWrite() error {
-	if tcp, ok := g.Conn.(*net.TCPConn); ok {
+// CloseWrite is found by net/http through a type assertion. The server calls it when it
+// refuses a request that it has not read to the end, because a full close would reset the
+// connection and the client might never see the refusal.
+func (c *acceptedConn) CloseWrite() error {
+	if tcp, ok := c.Conn.(*net.TCPConn); ok {
 		return tcp.CloseWrite()
 	}
 	return nil
 }
 
-func (g *acceptedConn) Close() error {
-	g.listener.mu.Lock()
-	if !g.closed {
-		g.closed = true
-		g.releaseSlot()
+func (c *acceptedConn) Close() error {
+	c.listener.mu.Lock()
+	if !c.closed {
+		c.closed = true
+		c.releaseSlot()
 	}
-	g.listener.mu.Unlock()
-	return g.Conn.Close()
+	c.listener.mu.Unlock()
+	return c.Conn.Close()
 }

@@ -9,22 +9,22 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 )
 
-// A Protocol is a kind of conversation.
+// A Protocol names a set of messages of type M, with its versions and its codec.
 type Protocol[M any] struct {
 	Name string
 	// Peers speak the lower of their versions, if neither finds that too old.
 	Version, OldestVersion uint32
 	NewCodec               func() Codec[M]
-	// Since, if set, returns the first version that has a message's kind. An older peer
-	// would close the connection on it, so it is not sent to one.
+	// Since, if set, returns the first version that has a message's kind. A peer of an
+	// older version is not sent the message, because it would close the connection.
 	Since func(M) uint32
 }
 
 // open returns the connection that a handshake has made.
-func (p Protocol[M]) open(s *handshake, r *bufferBudget) *Conn[M] {
-	c := newConn(s.Conn, p.NewCodec, s.authState, r)
-	if p.Since != nil && s.peerVersion < p.Version {
-		version := s.peerVersion
+func (p Protocol[M]) open(h *handshake, budget *bufferBudget) *Conn[M] {
+	c := newConn(h.Conn, p.NewCodec, h.authState, budget)
+	if p.Since != nil && h.peerVersion < p.Version {
+		version := h.peerVersion
 		c.tooNew = func(m M) bool { return p.Since(m) > version }
 	}
 	return c
@@ -33,28 +33,30 @@ func (p Protocol[M]) open(s *handshake, r *bufferBudget) *Conn[M] {
 // A Role names one of a server's keys, and so what its holder may do.
 type Role = credential.Role
 
+// errAnswered is what Accept returns for a call of Inquire, which leaves no connection open.
 var errAnswered = errors.New("an inquiry, which has been answered")
 
-func (p Protocol[M]) newHandshake(raw net.Conn, terms *authState) *handshake {
-	return &handshake{Conn: raw, authState: terms, protocolVersions: protocolVersions{p.Name, p.Version, p.OldestVersion}}
+func (p Protocol[M]) newHandshake(raw net.Conn, auth *authState) *handshake {
+	return &handshake{Conn: raw, authState: auth, protocolVersions: protocolVersions{p.Name, p.Version, p.OldestVersion}}
 }
 
 // Dial connects to addr, resolving its host anew, and returns the server's
 // answer to hello.
 func (p Protocol[M]) Dial(ctx context.Context, addr string, id credential.Identity, hello M) (conn *Conn[M], welcome M, err error) {
 	codec := p.NewCodec()
-	s, answer, err := p.dial(ctx, addr, id, codec.Append(nil, hello))
+	h, answer, err := p.dial(ctx, addr, id, codec.Append(nil, hello))
 	if err != nil {
 		return nil, welcome, err
 	}
 	if welcome, err = codec.Decode(answer); err != nil {
-		s.Close()
+		h.Close()
 		return nil, welcome, fmt.Errorf("handshake with %s: %w", addr, err)
 	}
-	return p.open(s, newBufferBudget()), welcome, nil
+	return p.open(h, newBufferBudget()), welcome, nil
 }
 
-func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identity, hello []byte) (s *handshake, answer []byte, err error) {
+// dial connects and runs the client's side of the handshake, with an encoded hello.
+func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identity, hello []byte) (h *handshake, answer []byte, err error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	raw, err := connect(ctx, addr, id.Keyring)
@@ -62,15 +64,15 @@ func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identi
 		return nil, nil, err
 	}
 	host, _, _ := net.SplitHostPort(addr)
-	s = p.newHandshake(raw, &authState{keys: id.Keyring, side: client, host: host, role: id.Role})
+	h = p.newHandshake(raw, &authState{keys: id.Keyring, side: client, host: host, role: id.Role})
 	err = runHandshake(ctx, raw, func() (err error) {
-		answer, err = s.runClient(hello)
+		answer, err = h.runClient(hello)
 		return err
 	})
 	if err != nil {
 		return nil, nil, fmt.Errorf("handshake with %s: %w", addr, err)
 	}
-	return s, answer, nil
+	return h, answer, nil
 }
 
 // Accept runs the server's side of the handshake on raw, and closes raw if it
@@ -79,24 +81,28 @@ func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identi
 func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys *credential.Keyring, admit func(Role, M) (M, error)) (*Conn[M], error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
-	g, ok := raw.(*acceptedConn)
+	conn, ok := raw.(*acceptedConn)
 	if !ok {
-		g = &acceptedConn{Conn: raw, listener: newLimitListener(nil)}
+		// A connection from another listener shares its limits with no other.
+		conn = &acceptedConn{Conn: raw, listener: newLimitListener(nil)}
 	}
-	codec, s, inquiry := p.NewCodec(), p.newHandshake(g, &authState{keys: keys, side: server}), false
-	err := runHandshake(ctx, g, func() error {
-		return s.runServer(func(data []byte) ([]byte, error) {
-			if err := g.assignRole(s.role); err != nil {
+	codec := p.NewCodec()
+	h := p.newHandshake(conn, &authState{keys: keys, side: server})
+	inquiry := false
+	err := runHandshake(ctx, conn, func() error {
+		return h.runServer(func(data []byte) ([]byte, error) {
+			if err := conn.assignRole(h.role); err != nil {
 				return nil, err
 			}
-			if inquiry = len(data) == 0 && s.role == RoleAdmin; inquiry {
-				return g.listener.credentialStatus(keys.Current())
+			inquiry = len(data) == 0 && h.role == RoleAdmin
+			if inquiry {
+				return conn.listener.credentialStatus(keys.Current())
 			}
 			hello, err := codec.Decode(data)
 			if err != nil {
 				return nil, err
 			}
-			welcome, err := admit(s.role, hello)
+			welcome, err := admit(h.role, hello)
 			if err != nil {
 				return nil, err
 			}
@@ -107,16 +113,16 @@ func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys *credential.
 		return nil, err
 	}
 	if inquiry {
-		g.Close()
+		conn.Close()
 		return nil, errAnswered
 	}
-	return p.open(s, g.budget.Load()), nil
+	return p.open(h, conn.budget.Load()), nil
 }
 
-// runHandshake runs a handshake, and closes raw if that fails or outlasts ctx.
-func runHandshake(ctx context.Context, raw net.Conn, shake func() error) error {
+// runHandshake calls run, and closes raw if that fails or outlasts ctx.
+func runHandshake(ctx context.Context, raw net.Conn, run func() error) error {
 	stop := context.AfterFunc(ctx, func() { raw.Close() })
-	err := shake()
+	err := run()
 	if !stop() {
 		err = fmt.Errorf("no answer: %w", ctx.Err())
 	}

@@ -10,14 +10,15 @@ import (
 // arrived. One goroutine must keep calling it. An error is final: the connection
 // is then closed.
 func (c *Conn[M]) Receive(batch []M) ([]M, error) {
-	c.releaseReadMemory()
-	for got := 0; got == 0 || got < maxBatch && c.frameIsBuffered(); {
+	c.releaseReadMemory() // the caller has finished with the previous batch
+	// Only the first message is waited for. The rest must be in the buffer already.
+	for got := 0; got == 0 || (got < maxBatch && c.frameIsBuffered()); {
 		data, err := c.next()
 		if err != nil {
 			return batch, c.fail(err)
 		}
 		if len(data) == 0 {
-			continue
+			continue // a heartbeat or a renewal
 		}
 		m, err := c.decoder.Decode(data)
 		if len(data) > bufferSize {
@@ -26,11 +27,13 @@ func (c *Conn[M]) Receive(batch []M) ([]M, error) {
 		if err != nil {
 			return batch, c.fail(err)
 		}
-		batch, got = append(batch, m), got+1
+		batch = append(batch, m)
+		got++
 	}
 	return batch, nil
 }
 
+// frameIsBuffered reports whether the next frame can be read without waiting.
 func (c *Conn[M]) frameIsBuffered() bool {
 	if c.in.Buffered() < headerSize {
 		return false
@@ -39,7 +42,8 @@ func (c *Conn[M]) frameIsBuffered() bool {
 	return int64(binary.BigEndian.Uint32(header)) <= int64(c.in.Buffered()-headerSize)
 }
 
-// next returns a frame's message, if it has one. The bytes stay put until the next read.
+// next reads one frame and returns its message, which is empty for a heartbeat or a
+// renewal. The bytes are valid only until the next read.
 func (c *Conn[M]) next() ([]byte, error) {
 	header, err := c.in.Peek(headerSize)
 	if err != nil && len(header) > 0 {
@@ -71,13 +75,17 @@ func (c *Conn[M]) next() ([]byte, error) {
 	return data, nil
 }
 
-// readLarge waits its turn for the room's memory, and keeps it until the caller
-// has dealt with the message. A peer that trickles cannot hold it for long.
+// readLarge reads a frame that does not fit in the connection's own buffer. It first
+// waits for that much of the buffer budget, which the connection holds until the next
+// call of Receive. The frame must then arrive within a time limit, so that a peer that
+// sends it slowly cannot keep the memory from other connections.
 func (c *Conn[M]) readLarge(size uint32) ([]byte, error) {
 	if err := c.budget.reading.Acquire(c.ctx, int64(size)); err != nil {
 		return nil, err
 	}
-	if c.readMemory.Add(int64(size)); c.ctx.Err() != nil {
+	c.readMemory.Add(int64(size))
+	if c.ctx.Err() != nil {
+		// The connection has closed meanwhile, and abort may have missed this memory.
 		c.releaseReadMemory()
 	}
 	timer := time.AfterFunc(maxSilentBeats*heartbeatInterval, func() { _ = c.fail(errTrickle) })
@@ -87,6 +95,7 @@ func (c *Conn[M]) readLarge(size uint32) ([]byte, error) {
 	return data, unexpectedEOF(err)
 }
 
+// releaseReadMemory returns to the buffer budget what readLarge has taken.
 func (c *Conn[M]) releaseReadMemory() {
 	if size := c.readMemory.Swap(0); size > 0 {
 		c.budget.reading.Release(size)

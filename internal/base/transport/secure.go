@@ -15,13 +15,13 @@ var (
 	errNoTLS    = errors.New("the other side does not speak TLS")
 )
 
-// A tlsConn connection closes without TLS's farewell, which could block. Frames
-// carry their length, so a cut is seen all the same.
+// A tlsConn closes without sending TLS's close_notify alert, which could block. The peer
+// still notices a truncated frame, because every frame carries its length.
 type tlsConn struct{ *tls.Conn }
 
-func (s tlsConn) Close() error { return s.NetConn().Close() }
+func (c tlsConn) Close() error { return c.NetConn().Close() }
 
-// connect opens the client's socket.
+// connect opens the client's socket. Without TLS, the keyring decides whether addr is allowed.
 func connect(ctx context.Context, addr string, keys *credential.Keyring) (net.Conn, error) {
 	if keys.Current().Certs == nil {
 		return keys.DialPlain(ctx, "tcp", addr)
@@ -31,32 +31,34 @@ func connect(ctx context.Context, addr string, keys *credential.Keyring) (net.Co
 
 // startTLS starts TLS, if this side has certificates. A secret of the TLS session
 // then goes into every proof, so that none can be relayed into another session.
-func (s *handshake) startTLS() error {
-	certs := s.keys.Current().Certs
+func (h *handshake) startTLS() error {
+	certs := h.keys.Current().Certs
 	if certs == nil {
 		return nil
 	}
 	var conn *tls.Conn
-	if s.side == client {
-		conn = tls.Client(s.Conn, certs.Client(s.host))
+	if h.side == client {
+		conn = tls.Client(h.Conn, certs.Client(h.host))
 	} else {
-		conn = tls.Server(s.Conn, certs.Server())
+		conn = tls.Server(h.Conn, certs.Server())
 	}
 	err := conn.Handshake()
 	if _, plain := errors.AsType[tls.RecordHeaderError](err); plain {
-		if s.side == server {
-			return s.refuse(verdictRefused, errWantsTLS)
+		if h.side == server {
+			return h.refuse(verdictRefused, errWantsTLS)
 		}
 		return errNoTLS
 	}
-	if _, bad := errors.AsType[*tls.CertificateVerificationError](err); bad && s.side == server {
+	if _, bad := errors.AsType[*tls.CertificateVerificationError](err); bad && h.side == server {
 		return fmt.Errorf("%w: %w", ErrCredential, err)
 	}
 	if err != nil {
 		return err
 	}
 	state := conn.ConnectionState()
-	s.Conn, s.ownCerts, s.peerChain = tlsConn{conn}, certs, state.PeerCertificates
-	s.binding, err = state.ExportKeyingMaterial("EXPORTER-Channel-Binding", nil, nonceSize)
+	h.Conn = tlsConn{conn}
+	h.ownCerts = certs
+	h.peerChain = state.PeerCertificates
+	h.binding, err = state.ExportKeyingMaterial("EXPORTER-Channel-Binding", nil, nonceSize)
 	return err
 }

@@ -111,7 +111,8 @@ func TestTheServersCertificateMustNameItsHost(t *testing.T) {
 	})
 }
 
-// The relay has certificates that both sides accept, and no token.
+// The relay has certificates that both sides accept, and no token. It ends the client's
+// TLS session and copies the decrypted bytes into another, which a TCP proxy cannot do.
 func TestAProofHoldsInNoOtherTLSSession(t *testing.T) {
 	ca := must(credential.NewAuthority())
 	node, app := newHost(t, ca, ca, "n1"), newHost(t, ca, ca)

@@ -6,6 +6,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 )
 
 const (
@@ -20,14 +22,14 @@ func Serve(ctx context.Context, l net.Listener, handle func(net.Conn)) {
 	defer context.AfterFunc(ctx, func() { l.Close() })()
 	var handlers sync.WaitGroup
 	defer handlers.Wait()
-	d := newLimitListener(l)
+	limited := newLimitListener(l)
 	for {
-		raw, err := d.Accept()
+		raw, err := limited.Accept()
 		if errors.Is(err, net.ErrClosed) {
 			return
 		}
 		if err != nil {
-			// Out of file descriptors, most likely, which passes.
+			// The likeliest cause is a lack of file descriptors, which is temporary.
 			time.Sleep(maxBackoff)
 			continue
 		}
@@ -45,10 +47,7 @@ func Redial(ctx context.Context, connect func()) {
 		if time.Since(began) > maxBackoff {
 			backoff = minBackoff
 		}
-		select {
-		case <-time.After(backoff):
-		case <-ctx.Done():
-		}
+		_ = wait.Sleep(ctx, backoff) // the loop's condition checks ctx
 		backoff = min(2*backoff, maxBackoff)
 	}
 }

@@ -113,7 +113,7 @@ func TestServeOutlastsAnErrorBoundsUnauthenticatedConnectionsAndWaitsForItsHandl
 			time.Sleep(time.Second)
 			ended.Add(1)
 		})
-		// One more was waiting for a place.
+		// One more was waiting for a slot.
 		if want := int64(rounds*maxUnauthenticated + 1); ended.Load() != want {
 			t.Errorf("%d handlers had ended, want %d", ended.Load(), want)
 		}
