@@ -9,11 +9,16 @@ import (
 	"path/filepath"
 )
 
-// ackFile holds a format byte, the last version that was synced (8 bytes), and the
-// CRC-32C of the two (4 bytes), big-endian. A later format keeps the first and the last.
+// ackFile records the last version that a commit has acknowledged, so that Open can tell
+// a log that has lost its end from one that is complete.
 //
-// It is overwritten after each sync and before the commit returns, within one sector,
-// and is not synced. So it can lag after a power cut, and is never ahead.
+// It holds a format byte, the version (8 bytes), and the CRC-32C of the two (4 bytes),
+// big-endian. A later format must also start with the format byte and end with the
+// checksum, so that this program can tell it from damage.
+//
+// It is overwritten after each sync and before the commit returns. That write lies within
+// one sector, so it cannot be torn, and it is not synced. The file can therefore lag after
+// a power cut, but it is never ahead of the log.
 const (
 	ackFile   = "ACKNOWLEDGED"
 	ackFormat = 1
@@ -28,7 +33,7 @@ func writeAck(f *os.File, version uint64) error {
 	return err
 }
 
-// createAckFile replaces the mark atomically and durably.
+// createAckFile replaces the file atomically and durably, and opens it for writeAck.
 func createAckFile(dir string, version uint64) (*os.File, error) {
 	path := filepath.Join(dir, ackFile)
 	f, err := os.OpenFile(path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)

@@ -13,10 +13,11 @@ import (
 
 const (
 	reclaimPeriod = 50 * time.Millisecond
-	// reclaimSlack is how far the resident part of the process's files may grow unchecked.
+	// reclaimSlack is how far the resident memory of the process's mapped files may grow
+	// before the tables are paged out.
 	reclaimSlack = 12 << 20
-	// keptKiB of a table may stay. A watch reads the head of every index several times a
-	// second, and would fetch each from the disk again.
+	// A table with at most keptKiB resident is not paged out. The tableWatcher reads the
+	// head of every index several times a second, and would fetch each from the disk again.
 	keptKiB = 32
 )
 
@@ -24,7 +25,7 @@ const (
 type mapping struct {
 	start, end  uintptr
 	number      int
-	residentKiB int // only smaps tells
+	residentKiB int // zero unless read from smaps
 }
 
 // mappings reads /proc/self/maps or smaps for dir's files with one extension.
@@ -34,13 +35,16 @@ func mappings(list, dir, ext string) (found []mapping) {
 		return nil
 	}
 	defer f.Close()
-	prefix, ours := []byte(" "+dir+"/"), false
+	prefix := []byte(" " + dir + "/")
+	ours := false // whether the lines being read describe the last mapping in found
 	for lines := bufio.NewScanner(f); lines.Scan(); {
 		line := lines.Bytes()
 		if _, name, inDir := bytes.Cut(line, prefix); inDir && bytes.HasSuffix(name, []byte(ext)) {
 			var m mapping
-			_, err := fmt.Sscanf(string(line[:bytes.IndexByte(line, ' ')])+" "+string(name), "%x-%x %d", &m.start, &m.end, &m.number)
-			if ours = err == nil; ours {
+			addresses := line[:bytes.IndexByte(line, ' ')]
+			_, err := fmt.Sscanf(string(addresses)+" "+string(name), "%x-%x %d", &m.start, &m.end, &m.number)
+			ours = err == nil
+			if ours {
 				found = append(found, m)
 			}
 		} else if ours && bytes.HasPrefix(line, []byte("Rss:")) {
@@ -51,9 +55,11 @@ func mappings(list, dir, ext string) (found []mapping) {
 	return found
 }
 
-// advise must change no contents, since the address may have been given to something
-// else since the list was read. The call is raw so as to keep the processor: after each
-// ordinary one the goroutine would queue behind the compaction that it must keep up with.
+// advise calls madvise on the mapping. The advice must be of a kind that changes no
+// contents, because the address may have been reused since the list was read.
+//
+// The system call is raw so that the goroutine keeps its processor. After an ordinary one
+// it would have to queue behind the compaction whose memory it is trying to reclaim.
 func (m mapping) advise(advice uintptr) {
 	_, _, _ = unix.RawSyscall(unix.SYS_MADVISE, m.start, m.end-m.start, advice)
 }
@@ -62,7 +68,7 @@ func (m mapping) advise(advice uintptr) {
 // Badger writes and compacts tables through mappings that it keeps, so resident memory
 // would grow with the store although old tables are hardly read.
 func reclaimTableMemory(dir string, quit <-chan struct{}) {
-	least := 0
+	least := 0 // the least that has been resident since the tables were last paged out
 	for tick := time.Tick(reclaimPeriod); ; {
 		select {
 		case <-quit:
@@ -93,11 +99,12 @@ func residentFileBytes() int {
 	return files * os.Getpagesize()
 }
 
-// keepLogPagesSmall turns off reading ahead in each new log. That would cache the log in
-// large folios, and each sync would write the whole of one: thirty times the bytes.
+// keepLogPagesSmall turns off read-ahead in each new log. Read-ahead would cache the log in
+// large folios (groups of pages), and each sync would then write a whole folio, which is
+// thirty times the bytes.
 func (d *DB) keepLogPagesSmall() {
 	if d.nextLog != "" && unix.Access(d.nextLog, unix.F_OK) != nil {
-		return
+		return // badger has not started a new log since the last call
 	}
 	last := 0
 	for _, m := range mappings("maps", d.dir, ".mem") {

@@ -1,17 +1,26 @@
 // Package badgerdb opens badger as a commit log needs it: every write synced, small
 // files, little memory, and no silent loss.
 //
-// Badger numbers its transactions, and calls the number a version. Before badger
-// may touch a directory, Open reads all of it: each table that the MANIFEST names
-// must pass its checksums, and the logs must go on from the tables' last version,
-// without a gap, to at least the version in the file ACKNOWLEDGED. A directory that
-// fails is left as it was found. Damage that is met while the database runs ends
-// its commits, and leaves a file DAMAGED that Open refuses.
+// Badger appends each transaction to a log (a .mem file), and later turns the log into
+// a table (a .sst file), which its MANIFEST lists. It numbers the transactions, and calls
+// the number a version. Left to itself it takes some kinds of damage for the end of the
+// data, so this package adds two checks:
 //
-// Two cases escape. After a power cut ACKNOWLEDGED may lag by as long as the kernel
-// delays writing (30 s on Linux), and damage to the log of that time looks like its
-// end. And a compaction's inputs are verified just after it, so one that copies
-// damage is caught only if the database stays open for another moment.
+//   - Before badger may touch a directory, Open reads all of it (inspect.go). Each table
+//     that the MANIFEST names must pass its checksums. The logs must go on from the
+//     tables' last version, without a gap, to at least the version in the file
+//     ACKNOWLEDGED. A directory that fails is left as it was found.
+//   - While the database runs, the blocks behind each read and the inputs of each
+//     compaction are verified (watch.go). Damage makes every later commit fail, and
+//     leaves a file DAMAGED that Open refuses.
+//
+// Two cases escape. After a power cut, ACKNOWLEDGED may lag by as long as the kernel
+// delays writing (30 s on Linux), and damage to what was logged in that time looks like
+// the log's end. Also, a compaction's inputs are verified just after it has run, so one
+// that copies damage is caught only if the database stays open for another moment.
+//
+// The checks depend on file formats and behaviour that badger does not promise to keep.
+// review_test.go lists those assumptions, and fails when badger's version changes.
 package badgerdb
 
 import (
@@ -26,37 +35,39 @@ import (
 	"github.com/dgraph-io/badger/v4/options"
 )
 
-// memTableSize is part of the format: a crashed store does not reopen with a
-// smaller one. Badger also keeps up to eight buffers of about this size for building
-// tables, and has them all in use once old keys are being deleted.
+// memTableSize is part of the format, because after a crash each log must fit in one
+// memtable again. It also sets the memory in use: badger keeps up to eight buffers of about
+// this size for building tables, and uses them all once old keys are being deleted.
 const memTableSize = 4 << 20
 
-// BlockSize should exceed every usual value. Badger builds a block that a value overflows
-// at three times the size, and the buffers that it keeps never shrink.
+// BlockSize is the size of a table's blocks, and should exceed every usual value. When a
+// value overflows a block, badger allocates three times the block's size for it, and the
+// buffers that it allocates from never shrink.
 const BlockSize = 32 << 10
 
 var blockSize = BlockSize // each table records its own, so tests may lower it
 
-// A DB has one writer. Reads wait for a commit in flight, so owners keep what is
-// live in memory.
+// A DB is an open database, with one writer. A read waits for any commit in flight, so
+// callers keep the data that they use often in memory.
 type DB struct {
 	db     *badger.DB
-	dir    string // as the kernel names it
+	dir    string // absolute and without symbolic links, as it appears in /proc/self/maps
 	unlock func()
-	ack    *os.File
+	ack    *os.File // the file ACKNOWLEDGED
 	tables *tableWatcher
 
-	version uint64
-	// failed is final: after a failed sync badger serves data that is not on disk.
+	version uint64 // of the last commit
+	// failed is the first error of a commit, and every later commit returns it. After a
+	// failed sync, badger serves data that is not on disk.
 	failed error
 
-	nextLog    string // the path that badger will give it
+	nextLog    string // the path at which badger will create its next log
 	closing    chan struct{}
-	reclaiming sync.WaitGroup
+	reclaiming sync.WaitGroup // waits for reclaimTableMemory
 	closeOnce  sync.Once
 }
 
-// Open opens or creates the database in dir. It needs no help after a kill -9.
+// Open opens or creates the database in dir. It recovers by itself after a kill -9.
 func Open(dir string) (_ *DB, err error) {
 	d := new(DB)
 	if d.dir, err = makeDir(dir); err != nil {
@@ -90,7 +101,8 @@ func (d *DB) open() error {
 	if d.ack, err = createAckFile(d.dir, d.version); err != nil {
 		return errors.Join(err, d.db.Close())
 	}
-	d.tables, d.closing = startTableWatcher(d.db, d.dir), make(chan struct{})
+	d.tables = startTableWatcher(d.db, d.dir)
+	d.closing = make(chan struct{})
 	d.reclaiming.Go(func() { reclaimTableMemory(d.dir, d.closing) })
 	return nil
 }
@@ -109,15 +121,18 @@ func settings(dir string) badger.Options {
 		WithNumCompactors(2).
 		WithDetectConflicts(false).
 		WithMetricsEnabled(false).
-		// Badger takes a block that fails its checksum for the end of the table.
+		// Badger takes a block that fails its checksum for the end of the table, and reports
+		// no error. The tableWatcher verifies the blocks instead.
 		WithChecksumVerificationMode(options.NoVerification).
 		WithLogger(nil)
-	// A table is built in memory, so those of a large store must not be larger.
-	opts.BaseTableSize, opts.TableSizeMultiplier = memTableSize/2, 1
+	// A table is built in memory, so tables have the same small size on every level,
+	// however large the database grows.
+	opts.BaseTableSize = memTableSize / 2
+	opts.TableSizeMultiplier = 1
 	return opts
 }
 
-// makeDir makes dir durably, and returns the kernel's name for it.
+// makeDir creates dir durably, and returns its absolute path without symbolic links.
 func makeDir(dir string) (string, error) {
 	dir, err := filepath.Abs(dir)
 	if err != nil {
@@ -135,14 +150,15 @@ func makeDir(dir string) (string, error) {
 	return filepath.EvalSymlinks(dir)
 }
 
-// Close closes the database. Where the disk has no room for the table that badger
-// would write, it leaves the files as a kill would, locked until the process ends.
+// Close closes the database. If the disk has no free space for the table that badger
+// would write, Close returns ErrFull. It then leaves the files as a kill would, and they
+// stay locked until the process ends.
 func (d *DB) Close() (err error) {
 	d.closeOnce.Do(func() {
 		close(d.closing)
 		d.reclaiming.Wait()
 		err = errors.Join(d.tables.stop(), d.ack.Sync(), d.ack.Close())
-		if free, unknown := freeSpace(d.dir); unknown == nil && free < closeFree {
+		if free, statErr := freeSpace(d.dir); statErr == nil && free < closeFree {
 			err = errors.Join(err, ErrFull)
 			return
 		}
@@ -152,9 +168,11 @@ func (d *DB) Close() (err error) {
 	return err
 }
 
-// Commit writes b atomically with one sync, and empties it. A failure is final.
+// Commit writes b atomically with one sync, and empties it. After one failure,
+// every later Commit fails too.
 func (d *DB) Commit(b *Batch) error {
-	if d.failed = cmp.Or(d.failed, d.tables.err()); d.failed == nil && len(b.entries) > 0 {
+	d.failed = cmp.Or(d.failed, d.tables.err())
+	if d.failed == nil && len(b.entries) > 0 {
 		d.failed = d.write(b)
 	}
 	*b = Batch{entries: b.entries[:0]}
@@ -171,6 +189,7 @@ func (d *DB) write(b *Batch) error {
 	}
 	d.keepLogPagesSmall()
 	err := d.db.Update(func(txn *badger.Txn) error {
+		// The check in Open relies on each commit taking exactly the next version.
 		if txn.ReadTs() != d.version {
 			return fmt.Errorf("badger is at version %d, and should be at %d", txn.ReadTs(), d.version)
 		}

@@ -13,10 +13,11 @@ const (
 	fullEntries = 2048
 )
 
-// maxValue keeps every value out of badger's value log, whose read errors it hides.
+// maxValue bounds a value, so that none goes into badger's separate value log. Badger
+// does not report errors in reading that log.
 const maxValue = 512 << 10
 
-// lastKey is above the keys of owners, none of which starts with this byte.
+// lastKey sorts above all the keys of callers, none of which starts with this byte.
 var lastKey = []byte{0xff}
 
 // A Batch is a set of writes. It keeps the slices given to it until it is
@@ -44,7 +45,7 @@ func (b *Batch) Delete(key []byte) {
 }
 
 // Full reports whether b must be committed before more is added. A batch that
-// is not full has room for another 256 KiB in 2,048 entries.
+// is not full can take another 256 KiB in 2,048 entries.
 func (b *Batch) Full() bool { return b.bytes >= fullBytes || len(b.entries) >= fullEntries }
 
 func (b *Batch) apply(txn *badger.Txn) (err error) {
@@ -61,7 +62,8 @@ func (b *Batch) apply(txn *badger.Txn) (err error) {
 			return err
 		}
 	}
-	// Compaction drops tombstones, and each version must leave its number behind.
+	// Compaction drops tombstones. If a batch left nothing else, its version would vanish
+	// from the tables, and Open would take it for a lost write.
 	if b.entries[len(b.entries)-1].delete {
 		return txn.Set(lastKey, nil)
 	}

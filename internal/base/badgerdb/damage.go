@@ -11,24 +11,25 @@ import (
 
 // Errors for which a database is refused.
 var (
-	// ErrDamaged says that it may have lost something that it acknowledged.
+	// ErrDamaged says that the database may have lost something that it acknowledged.
 	ErrDamaged = errors.New("the store is damaged")
 	// ErrNewerFormat says that a later version of this program wrote it.
 	ErrNewerFormat = errors.New("a newer pcnode wrote the store")
-	// ErrFull says that its disk has too little room to go on.
+	// ErrFull says that its disk has too little free space to go on.
 	ErrFull = errors.New("the store's disk is full")
 )
 
-// damageFile says what damage was met at run time. A compaction may have given the
-// damaged data good checksums since.
+// damageFile records damage that was found while the database ran. Open could not be sure
+// to find it again, because a compaction may since have copied the damaged data into a
+// table with good checksums.
 const damageFile = "DAMAGED"
 
 func damaged(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
 }
 
-// asDamage makes a failure to read a file into damage, unless the fault is the process's,
-// such as a lack of permission or of descriptors.
+// asDamage turns a failure to read the named file into ErrDamaged, unless the fault is the
+// process's own, such as a lack of permission or of file descriptors.
 func asDamage(name string, err error) error {
 	var errno syscall.Errno
 	switch {
@@ -44,8 +45,9 @@ func asDamage(name string, err error) error {
 	}
 }
 
-// recoverPanics makes an error of a panic, which is badger's answer to some bad bytes, and of
-// a fault, which is the kernel's to a mapped page that it cannot read.
+// recoverPanics calls read, and returns a panic or a memory fault as an error. Badger
+// panics on some damaged input, and the kernel raises a fault when it cannot read a page
+// of a mapped file.
 func recoverPanics(read func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {

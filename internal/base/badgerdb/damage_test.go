@@ -143,7 +143,7 @@ func damageEachFile(t *testing.T, offsets func(rng *rand.Rand, size int) []int) 
 	}
 }
 
-// A power cut leaves the mark behind, and may tear the write that was in flight.
+// A power cut leaves ACKNOWLEDGED behind the log, and may tear the write that was in flight.
 func TestAPowerCutRaisesNoAlarm(t *testing.T) {
 	rng, dir := seeded(t), t.TempDir()
 	db := open(t, dir)

@@ -14,17 +14,20 @@ import (
 	"github.com/dgraph-io/badger/v4/table"
 )
 
-// An inspection is what a sound directory holds.
+// An inspection is what inspect found in an undamaged directory.
 type inspection struct {
 	dir        string
-	version    uint64 // the last
+	version    uint64 // the last one that can be read
 	tableBytes int64
-	logEnds    map[string]int64 // of the logs that hold versions which no table does
-	leftovers  []string         // files that hold nothing of the database
+	// logEnds has, for each log with versions that are in no table, the offset after its
+	// last complete transaction.
+	logEnds   map[string]int64
+	leftovers []string // files that hold nothing that the database needs
 }
 
-// inspect changes nothing. Badger would: it cuts a log at the first bad entry, and
-// deletes the tables that a damaged MANIFEST leaves out.
+// inspect checks that dir holds every write that was acknowledged, and changes nothing.
+// It must run before badger opens dir, because badger destroys the evidence: it truncates a
+// log at the first bad entry, and deletes the tables that a damaged MANIFEST leaves out.
 func inspect(dir string) (*inspection, error) {
 	in := &inspection{dir: dir, logEnds: make(map[string]int64)}
 	acknowledged, hasAckFile, err := readAck(dir)
@@ -35,7 +38,9 @@ func inspect(dir string) (*inspection, error) {
 	if err != nil {
 		return nil, err
 	}
-	// A database is made in this order: the MANIFEST, a log, the mark, the first write.
+	// A new database gets its MANIFEST, a log, ACKNOWLEDGED and its first write, in that
+	// order. A crash can leave any prefix of those, but a later one without an earlier one
+	// means that a file has been lost.
 	manifest, err := readManifest(dir)
 	if errors.Is(err, os.ErrNotExist) && !hasAckFile && len(tables)+len(logs) == 0 {
 		return in, nil
@@ -57,6 +62,7 @@ func inspect(dir string) (*inspection, error) {
 	return in, nil
 }
 
+// list returns the numbers of the directory's tables and logs, and notes its leftovers.
 func (in *inspection) list() (tables []uint64, logs map[uint64]string, err error) {
 	files, err := os.ReadDir(in.dir)
 	logs = make(map[uint64]string)
@@ -64,13 +70,15 @@ func (in *inspection) list() (tables []uint64, logs map[uint64]string, err error
 		name := file.Name()
 		number, kind, _ := strings.Cut(name, ".")
 		id, parseErr := strconv.ParseUint(number, 10, 64)
+		numbered := parseErr == nil
 		switch {
-		case name == "DISCARD" || name == badger.KeyRegistryFileName || parseErr == nil && kind == "vlog":
-			// With no value log and no encryption these are empty, and badger makes them anew.
+		case name == "DISCARD", name == badger.KeyRegistryFileName, numbered && kind == "vlog":
+			// These serve the value log and encryption, which are not used. They hold no
+			// data, and badger creates them again.
 			in.leftovers = append(in.leftovers, name)
-		case parseErr == nil && kind == "sst":
+		case numbered && kind == "sst":
 			tables = append(tables, id)
-		case parseErr == nil && kind == "mem":
+		case numbered && kind == "mem":
 			logs[id] = name
 		}
 	}
@@ -90,13 +98,15 @@ func readManifest(dir string) (manifest badger.Manifest, err error) {
 	return manifest, err
 }
 
+// readTables verifies every table that the MANIFEST names. Any other table is a leftover.
 func (in *inspection) readTables(manifest badger.Manifest, present []uint64) error {
 	for _, id := range slices.Sorted(maps.Keys(manifest.Tables)) {
 		version, size, err := verifyTable(in.dir, id)
 		if err != nil {
 			return err
 		}
-		in.version, in.tableBytes = max(in.version, version), in.tableBytes+size
+		in.version = max(in.version, version)
+		in.tableBytes += size
 	}
 	for _, id := range present {
 		if _, named := manifest.Tables[id]; !named {
@@ -106,6 +116,8 @@ func (in *inspection) readTables(manifest badger.Manifest, present []uint64) err
 	return nil
 }
 
+// readLogs checks that the logs, oldest first, go on from the tables' last version without
+// a gap. A log that adds no version is a leftover.
 func (in *inspection) readLogs(logs map[uint64]string) error {
 	for _, id := range slices.Sorted(maps.Keys(logs)) {
 		name := logs[id]
@@ -118,15 +130,19 @@ func (in *inspection) readLogs(logs map[uint64]string) error {
 		case log.first > in.version+1:
 			return damaged("writes %d to %d, which came before %s, cannot be read", in.version+1, log.first-1, name)
 		default:
-			in.version, in.logEnds[name] = log.last, log.end
+			in.version = log.last
+			in.logEnds[name] = log.end
 		}
 	}
 	return nil
 }
 
-// repair leaves badger only what the inspection has read: it refuses a log that was
-// created and not yet sized, and trusts the lengths in a torn entry. And what a killed
-// process left in the page cache must be durable before anybody is told of it.
+// repair removes whatever the inspection did not accept, because badger cannot be left to
+// do so: it refuses an empty log, which a kill during the log's creation leaves behind, and
+// it trusts the lengths in a torn entry.
+//
+// repair also syncs the MANIFEST and the logs. A killed process may have left writes that
+// are only in the page cache, and they must be durable before any caller can read them.
 func (in *inspection) repair() error {
 	if err := syncFile(filepath.Join(in.dir, badger.ManifestFilename)); err != nil && !errors.Is(err, os.ErrNotExist) {
 		return err

@@ -11,25 +11,28 @@ import (
 	"github.com/dgraph-io/badger/v4/y"
 )
 
+// This file parses badger's private log format, because badger exports no way to read a
+// log without truncating it.
+//
 // A log (a .mem file) starts with the id of an encryption key, here zero, and a nonce.
 // Each entry is two bytes of flags; the key's length, the value's and an expiry, as
 // varints; the key, which ends in the version; the value; and a CRC-32C of it all.
-// Badger exports no way to read one without truncating it.
 const (
 	logHeaderSize  = 8 + 12
 	maxEntryHeader = 2 + 3*binary.MaxVarintLen64
 	maxEntry       = maxEntryHeader + 1<<16 + maxValue + crc32.Size
-	endsVersion    = 1 << 7 // a flag
+	endsVersion    = 1 << 7 // set in the first byte of a transaction's last entry
 )
 
-// A logFile is what can be read of a log: the versions first to last, or zeros.
+// A logFile describes the complete transactions in a log, which have the versions from
+// first to last. All its fields are zero if there are none.
 type logFile struct {
 	first, last uint64
-	end         int64 // the offset after last
+	end         int64 // the offset after the last one
 }
 
-// readLog stops at the first entry that is not whole, as badger does. Whether that is
-// the log's end or damage, only what comes after can tell.
+// readLog stops at the first entry that is incomplete or fails its checksum, as badger
+// does. The caller tells the log's end from damage by the next log and by ACKNOWLEDGED.
 func readLog(path string) (log logFile, err error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -48,7 +51,8 @@ func readLog(path string) (log logFile, err error) {
 		_, _ = r.Discard(size) // it has been peeked at
 		offset += int64(size)
 		entry, key, err := peekEntry(r)
-		if size = len(entry); size == 0 {
+		size = len(entry)
+		if size == 0 {
 			return log, unlessEOF(err)
 		}
 		if entry[0]&endsVersion == 0 {
@@ -60,11 +64,13 @@ func readLog(path string) (log logFile, err error) {
 		} else if version != log.last+1 {
 			return log, errors.New("its writes are out of order")
 		}
-		log.last, log.end = version, offset+int64(size)
+		log.last = version
+		log.end = offset + int64(size)
 	}
 }
 
-// peekEntry returns the next entry and its key, or nil if it is not whole.
+// peekEntry returns the next entry and its key without consuming them, or nil if the entry
+// is incomplete or fails its checksum.
 func peekEntry(r *bufio.Reader) (entry, key []byte, err error) {
 	header, err := r.Peek(maxEntryHeader)
 	if len(header) < 2 || unlessEOF(err) != nil {
@@ -79,15 +85,16 @@ func peekEntry(r *bufio.Reader) (entry, key []byte, err error) {
 		}
 		start += n
 	}
-	if fields[0] > 1<<16 || fields[1] > maxValue {
+	keyLen, valueLen := fields[0], fields[1]
+	if keyLen > 1<<16 || valueLen > maxValue {
 		return nil, nil, nil
 	}
-	end := start + int(fields[0]+fields[1])
+	end := start + int(keyLen+valueLen)
 	entry, err = r.Peek(end + crc32.Size)
 	if err != nil || crc32.Checksum(entry[:end], castagnoli) != binary.BigEndian.Uint32(entry[end:]) {
 		return nil, nil, err
 	}
-	return entry, entry[start : start+int(fields[0])], nil
+	return entry, entry[start : start+int(keyLen)], nil
 }
 
 func unlessEOF(err error) error {

@@ -6,22 +6,24 @@ import (
 	"slices"
 )
 
-// Pages is a durable set of short-lived items of one size, at the cost of one
-// entry for each batch and not two for each item. The items that a batch adds make
-// a page, which is deleted when all of them are dropped. So after a restart an
-// item that was dropped may be back, and one that was not is always there.
+// Pages is a durable set of short-lived items of one size. It writes one entry for each
+// batch, instead of one to add each item and another to drop it.
+//
+// The items that a batch adds make a page, which is deleted when all of them have been
+// dropped. After a restart, an item that was dropped may therefore be back. An item that
+// was not dropped is always there.
 type Pages struct {
 	prefix   byte
 	itemSize int
-	current  *Page
-	items    []byte // of current
-	emptied  []*Page
+	current  *Page   // the page that the next Flush writes
+	items    []byte  // of current
+	emptied  []*Page // written pages that have no items left, and are to be deleted
 }
 
 // A Page is where an item is kept.
 type Page struct {
 	number uint64
-	left   int
+	left   int // how many of its items have not been dropped
 }
 
 // OpenPages reads the pages whose keys start with the prefix. It passes each item
@@ -53,9 +55,10 @@ func (ps *Pages) Add(item []byte) *Page {
 	return ps.current
 }
 
-// Drop gives up one item of a page.
+// Drop removes one item of p from the set.
 func (ps *Pages) Drop(p *Page) {
-	if p.left--; p.left == 0 && p != ps.current {
+	p.left--
+	if p.left == 0 && p != ps.current {
 		ps.emptied = append(ps.emptied, p)
 	}
 }
@@ -63,7 +66,7 @@ func (ps *Pages) Drop(p *Page) {
 // Full reports whether Flush must come before more items are added.
 func (ps *Pages) Full() bool { return len(ps.items) >= fullBytes/4 }
 
-// Flush adds to b the new page, and the deletions that b has room for. Commit b
+// Flush adds to b the new page, and as many deletions as b can take. Commit b
 // before the next call of any method.
 func (ps *Pages) Flush(b *Batch) {
 	if ps.current.left > 0 {

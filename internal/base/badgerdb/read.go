@@ -30,6 +30,7 @@ func (d *DB) Get(key []byte, use func(value []byte) error) (found bool, err erro
 
 // Scan passes each entry whose key has the prefix to use, as Ascend does.
 func (d *DB) Scan(prefix []byte, use func(key, value []byte) error) error {
+	// high is the least key above all those that have the prefix.
 	high := lastKey
 	for i, b := range prefix {
 		if b < 0xff {
@@ -53,15 +54,18 @@ func (d *DB) Descend(low, high []byte, use func(key, value []byte) (more bool, e
 	return w.run(d, high, low)
 }
 
-// A walk asks for every version and picks the newest itself. Otherwise badger, looking
-// for one more entry, would pass over any number of tombstones beyond the range.
+// A walk is one call of Ascend or Descend. It asks badger for every version of each key,
+// and picks the newest itself. If badger picked, then in looking for one more live entry it
+// could pass over any number of tombstones beyond the range.
 type walk struct {
 	low, high []byte
 	reverse   bool
 	use       func(key, value []byte) (bool, error)
-	stoppedAt []byte // if use had enough
+	stoppedAt []byte // the key for which use returned false, if it did
 }
 
+// run verifies the blocks at the start before badger seeks in them. It verifies the rest
+// afterwards, because only then is it known how far the walk went.
 func (w *walk) run(d *DB, from, to []byte) error {
 	if err := d.tables.verifyRead(from, from, w.reverse); err != nil {
 		return err
@@ -78,23 +82,26 @@ func (w *walk) run(d *DB, from, to []byte) error {
 func (w *walk) iterate(txn *badger.Txn, from []byte) (err error) {
 	it := txn.NewIterator(badger.IteratorOptions{Reverse: w.reverse, AllVersions: true})
 	defer it.Close()
+	// The range excludes high, which is where a descent starts.
 	for it.Seek(from); it.Valid() && bytes.Equal(it.Item().Key(), w.high); {
 		it.Next()
 	}
 	var key, previous, value []byte
 	for it.Valid() {
-		key, previous = it.Item().KeyCopy(previous), key
+		key, previous = it.Item().KeyCopy(previous), key // the two buffers take turns
 		if bytes.Compare(key, w.low) < 0 || bytes.Compare(key, w.high) >= 0 {
 			break
 		}
-		if previous != nil && bytes.Compare(key, previous) < 0 != w.reverse {
+		descended := bytes.Compare(key, previous) < 0
+		if previous != nil && descended != w.reverse {
 			return errors.New("keys are out of order")
 		}
 		var newest uint64
 		live := false
 		for ; it.Valid() && bytes.Equal(it.Item().Key(), key); it.Next() {
 			if item := it.Item(); item.Version() > newest {
-				newest, live = item.Version(), !item.IsDeletedOrExpired()
+				newest = item.Version()
+				live = !item.IsDeletedOrExpired()
 				if value, err = item.ValueCopy(value); err != nil {
 					return err
 				}

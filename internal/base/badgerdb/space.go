@@ -9,25 +9,28 @@ import (
 	"syscall"
 )
 
-// MinFree is the room that a database needs for its logs and the next table. One
-// compaction may rewrite every table, so it needs their size again as well. With less,
-// Open and Commit fail with ErrFull: badger writes through mappings, and would die of
-// SIGBUS. It still does if another program takes all of that room in an instant, which
-// loses no more than a kill.
+// MinFree is the free space that a database needs for its logs and its next table. It
+// needs the size of its tables on top of that, because one compaction may rewrite them all.
+//
+// With less, Open and Commit fail with ErrFull. Badger writes through memory mappings, so
+// on a full disk the process would die of SIGBUS. It still does if another program takes
+// all of that space in an instant, which loses no more than a kill does.
 const MinFree = 32 << 20
 
-// Reserve is the free space, beyond as much again as it uses, that a store needs to
-// finish old work and to compact. A node refuses new transactions while Space gives
-// free < used + Reserve. Deleted records give their space back as later writes bring
-// compactions, so an idle store may keep some 64 MiB of them: allow it 256 MiB at least.
+// Reserve is the free space that a store needs to finish old work and to compact, on top
+// of as much as it already uses. A node refuses new transactions while Space gives
+// free < used + Reserve.
+//
+// Deleted records give their space back only when later writes cause compactions, so an
+// idle store may keep some 64 MiB of them. Allow a store at least 256 MiB.
 const Reserve = MinFree + 64<<20
 
-// closeFree is room for the table that Close writes.
+// closeFree is the free space needed for the table that Close writes.
 const closeFree = memTableSize * 5 / 4
 
 // Space returns the bytes allocated to the database's tables and logs, and those that
-// are free on their file system. Any goroutine may call it. It costs a stat for each
-// table, so for every 2 MiB.
+// are free on their file system. Any goroutine may call it. It costs one stat call for
+// each table, which is one for every 2 MiB.
 func (d *DB) Space() (used, free int64, err error) {
 	if used, err = usedSpace(d.dir); err == nil {
 		free, err = freeSpace(d.dir)
@@ -35,15 +38,19 @@ func (d *DB) Space() (used, free int64, err error) {
 	return used, free, err
 }
 
+// checkFreeSpace returns ErrFull if the disk has less free space than MinFree describes.
 func checkFreeSpace(dir string, tableBytes int64) error {
 	need := MinFree + tableBytes
 	free, err := freeSpace(dir)
 	if err != nil || free >= need {
 		return err
 	}
-	// Logs and a compaction under way already take part of the room that is meant for them.
+	// Part of that space is meant for the logs and for a compaction's output. What they
+	// have taken already is not needed a second time.
 	used, err := usedSpace(dir)
-	if need = max(need-max(used-tableBytes, 0), 2*closeFree); err != nil || free >= need {
+	taken := max(used-tableBytes, 0)
+	need = max(need-taken, 2*closeFree)
+	if err != nil || free >= need {
 		return err
 	}
 	return fmt.Errorf("%w: %d MiB are free, and it needs %d", ErrFull, free>>20, need>>20+1)

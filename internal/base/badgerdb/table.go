@@ -12,14 +12,15 @@ import (
 	"github.com/dgraph-io/badger/v4/y"
 )
 
-// A tableFile is a mapping of a table apart from badger's, read with its checksums.
+// A tableFile is a table that is mapped a second time, apart from badger's own mapping,
+// so that it can be read with its checksums verified.
 type tableFile struct {
 	id    uint64
 	data  []byte
 	table *table.Table
 }
 
-// openTable verifies the table's index.
+// openTable maps a table and verifies its index.
 func openTable(dir string, id uint64) (*tableFile, error) {
 	t := &tableFile{id: id}
 	err := t.check(func() (err error) {
@@ -57,6 +58,7 @@ func (t *tableFile) close() {
 	}
 }
 
+// check calls read, and reports its failure or panic as damage to this table.
 func (t *tableFile) check(read func() error) error {
 	if err := recoverPanics(read); err != nil {
 		return asDamage(table.IDToFilename(t.id), err)
@@ -74,13 +76,22 @@ func verifyTable(dir string, id uint64) (version uint64, size int64, err error) 
 	return t.table.MaxVersion(), t.table.Size(), t.check(t.table.VerifyChecksum)
 }
 
-// verifyRange verifies the blocks that a walk from one key to the other reads. The
-// table's range must meet theirs.
+// verifyRange verifies the blocks that a walk from one key to the other reads. The table's
+// range of keys must overlap the walk's.
+//
+// A table's iterator just ends at a bad block. Ending before the table's last key, and
+// before any key beyond the walk, therefore means damage.
 func (t *tableFile) verifyRange(from, to []byte, reverse bool) error {
 	return t.check(func() error {
-		flags, version, last, beyond := table.NOCACHE, uint64(math.MaxUint64), t.table.Biggest(), 1
+		flags := table.NOCACHE
+		version := uint64(math.MaxUint64) // a key's versions are sorted newest first
+		last := t.table.Biggest()
+		beyond := 1 // what bytes.Compare gives for a key that is past to
 		if reverse {
-			flags, version, last, beyond = flags|table.REVERSED, 0, t.table.Smallest(), -1
+			flags |= table.REVERSED
+			version = 0
+			last = t.table.Smallest()
+			beyond = -1
 		}
 		it := t.table.NewIterator(flags)
 		defer it.Close()

@@ -12,20 +12,22 @@ import (
 
 const watchPeriod = 200 * time.Millisecond
 
-// A tableWatcher finds damage to the tables of a running database, which badger would read
-// as missing keys, and would copy into new tables. It verifies the blocks behind each
-// read, and each table that a compaction has consumed. Tables newer than its last
-// look are trusted: they have only just been written.
+// A tableWatcher finds damage to the tables of a running database. Badger would read such
+// damage as missing keys, or copy it into new tables.
+//
+// The watcher verifies the blocks behind each read, and each table that a compaction has
+// consumed. For the latter it keeps an iterator open, which stops badger from deleting the
+// tables. Tables newer than its last poll are trusted, since they have only just been written.
 type tableWatcher struct {
 	db  *badger.DB
 	dir string
 
 	mu     sync.Mutex
 	held   map[uint64]badger.TableInfo // tables that badger cannot delete until release
-	mapped map[uint64]*tableFile       // those of them read since the last look
+	mapped map[uint64]*tableFile       // those of them read since the last poll
 	damage error
 
-	release    func()
+	release    func() // closes the iterator that keeps the held tables on disk
 	quit, done chan struct{}
 }
 
@@ -58,13 +60,14 @@ func (w *tableWatcher) stop() error {
 	return w.err()
 }
 
-// poll verifies the tables that have left the database, and then lets them go.
+// poll holds the database's current tables. It verifies those that have left the database
+// since the last poll, and then lets badger delete them.
 func (w *tableWatcher) poll() {
 	if w.err() != nil {
 		return // listing the tables reads their indexes, and could panic
 	}
-	// An iterator keeps every table on disk. Those listed both before and after it was
-	// made are surely among them.
+	// An iterator keeps on disk every table that existed when it was made, but does not
+	// say which those are. A table that is listed both before and after is surely one.
 	before := make(map[uint64]bool)
 	for _, t := range w.db.Tables() {
 		before[t.ID] = true
@@ -88,7 +91,7 @@ func (w *tableWatcher) poll() {
 			w.recordDamage(err)
 			w.mu.Unlock()
 		} else if err != nil {
-			release() // and try again next time
+			release() // the old tables stay held, so the next poll tries again
 			return
 		}
 	}
@@ -97,8 +100,8 @@ func (w *tableWatcher) poll() {
 	w.release = release
 }
 
-// hold also unmaps the tables, so that they take no memory, and their indexes are
-// verified afresh.
+// hold records which tables are held. It also unmaps those that reads have mapped, so that
+// they take no memory and the next read verifies their indexes again.
 func (w *tableWatcher) hold(held map[uint64]badger.TableInfo) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -109,7 +112,8 @@ func (w *tableWatcher) hold(held map[uint64]badger.TableInfo) {
 	clear(w.mapped)
 }
 
-// verifyRead verifies what a walk from one key to the other reads.
+// verifyRead verifies the blocks that a walk from one key to the other reads. Once any
+// damage has been found, it returns that.
 func (w *tableWatcher) verifyRead(from, to []byte, reverse bool) error {
 	low, high := from, to
 	if reverse {
@@ -118,7 +122,8 @@ func (w *tableWatcher) verifyRead(from, to []byte, reverse bool) error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	for id, info := range w.held {
-		if w.damage != nil || bytes.Compare(y.ParseKey(info.Right), low) < 0 || bytes.Compare(y.ParseKey(info.Left), high) > 0 {
+		outside := bytes.Compare(y.ParseKey(info.Right), low) < 0 || bytes.Compare(y.ParseKey(info.Left), high) > 0
+		if w.damage != nil || outside {
 			continue
 		}
 		t, err := w.table(id)
@@ -134,6 +139,7 @@ func (w *tableWatcher) verifyRead(from, to []byte, reverse bool) error {
 	return w.damage
 }
 
+// table returns a table's mapping, which it makes on first use. The caller holds mu.
 func (w *tableWatcher) table(id uint64) (t *tableFile, err error) {
 	if t = w.mapped[id]; t == nil {
 		if t, err = openTable(w.dir, id); err == nil {
@@ -143,7 +149,7 @@ func (w *tableWatcher) table(id uint64) (t *tableFile, err error) {
 	return t, err
 }
 
-// recordDamage needs the lock.
+// recordDamage keeps the first damage found, in memory and on disk. The caller holds mu.
 func (w *tableWatcher) recordDamage(damage error) {
 	if w.damage == nil {
 		w.damage = errors.Join(damage, writeDamageFile(w.dir, damage))
