@@ -1,6 +1,10 @@
 // Package config reads and writes a cluster's files. The files of nodes,
 // applications and operators share one schema, and differ in the keys they set.
 //
+// [Load] reads and checks one [File], and reports a fault with its line. [Init] writes
+// all the files of a new cluster from a [Spec], and [WriteJoiner] those of a node that is
+// to be added. [File.Save] and [File.Relist] change a file atomically.
+//
 // The SDK imports this package, so it must not import a node's dependencies. No
 // error from it holds a credential or a resource's URL.
 package config
@@ -60,7 +64,7 @@ type Node struct {
 	HTTP    string // optional outside a node's file
 }
 
-// listenAddresses returns the addresses that n listens on by default.
+// listenAddresses returns n with the addresses that it listens on by default.
 func (n Node) listenAddresses() Node {
 	for _, address := range []*string{&n.Address, &n.Gossip, &n.HTTP} {
 		if host, port, err := net.SplitHostPort(*address); err == nil {

@@ -46,7 +46,8 @@ func (f *File) readCredentials(top table, dir string) {
 
 func certFile(dir, name string) string { return filepath.Join(dir, name+".pem") }
 
-// checkExposure refuses a node that would serve plain text beyond loopback unasked.
+// checkExposure refuses a node that would serve plain text beyond loopback, unless its
+// file sets plaintext = true.
 func (f *File) checkExposure(top table) {
 	if f.CAFile != "" || f.Plaintext {
 		return
@@ -58,7 +59,7 @@ func (f *File) checkExposure(top table) {
 	}
 }
 
-// HostsOf returns the hosts at which f reaches a node: its protocol, and then HTTP.
+// HostsOf returns the hosts of a node's addresses in f: that of the protocol, then that of HTTP.
 func (f *File) HostsOf(name string) (hosts []string) {
 	for _, n := range f.Nodes {
 		for _, address := range []string{n.Address, n.HTTP} {

@@ -16,7 +16,7 @@ func Overrides(variable string) bool {
 	return slices.ContainsFunc(slices.Concat(sharedKeys, nodeOnlyKeys), func(key string) bool { return Variable(key) == variable })
 }
 
-// OwnKeys are those whose values no two nodes on one machine can share.
+// OwnKeys are the keys whose values no two nodes on one machine can share.
 var OwnKeys = []string{"name", "data_dir", "listen", "gossip_listen", "http_listen", "cert_file", "key_file"}
 
 // LoadToServe is Load for the process that runs a node: the environment overrides
@@ -42,17 +42,21 @@ func LoadToServe(path string) (*File, error) {
 	return f, nil
 }
 
+// override replaces the table's values with those that the environment sets. A relative
+// path from the environment is taken from the working directory, not from the file's.
 func (t table) override() (err error) {
 	for _, key := range slices.Concat(sharedKeys, nodeOnlyKeys) {
 		text := strings.TrimSpace(os.Getenv(Variable(key)))
 		if text == "" {
 			continue
 		}
-		t.doc.variables["."+key], t.values[key] = Variable(key), text
+		t.doc.variables["."+key] = Variable(key)
+		t.values[key] = text
 		if flag, parseErr := strconv.ParseBool(text); parseErr == nil && (key == "join" || key == "plaintext") {
 			t.values[key] = flag
 		}
-		if (key == "data_dir" || strings.HasSuffix(key, "_file")) && checkPath(text) == nil {
+		isPath := key == "data_dir" || strings.HasSuffix(key, "_file")
+		if isPath && checkPath(text) == nil {
 			if t.values[key], err = filepath.Abs(text); err != nil {
 				return err
 			}

@@ -13,10 +13,12 @@ import (
 
 type newFile struct{ path, text string }
 
-// files ends with the client's, so that whoever finds that one finds them all.
+// files returns the cluster's files in the order in which to write them. The client's
+// comes last, so that a process that finds it can count on all the others.
 func (s Spec) files(dir string) (files []newFile, err error) {
 	client := File{Resources: s.Resources}
-	client.TokenFile, client.Plaintext = filepath.Join(dir, tokenFile), s.Plaintext
+	client.TokenFile = filepath.Join(dir, tokenFile)
+	client.Plaintext = s.Plaintext
 	for i := range s.Nodes {
 		client.Nodes = append(client.Nodes, s.node(i, s.host(i)))
 	}
@@ -37,7 +39,8 @@ func (s Spec) files(dir string) (files []newFile, err error) {
 	add := func(f File, name string) {
 		if s.CA != nil {
 			cert, issueErr := f.issue(s.CA, dir, name)
-			files, err = append(files, cert), errors.Join(err, issueErr)
+			files = append(files, cert)
+			err = errors.Join(err, issueErr)
 		}
 		files = append(files, newFile{NodeFile(dir, name), f.text(dir)})
 	}
@@ -49,7 +52,8 @@ func (s Spec) files(dir string) (files []newFile, err error) {
 	return files, err
 }
 
-// authorityFiles makes the CA if there is none. It never copies a user's key.
+// authorityFiles returns the CA's files, and makes the CA first if s has none. The private
+// key is written only for a CA that is made here, never for one that the user gave.
 func authorityFiles(s *Spec, dir string) (files []newFile, err error) {
 	if s.CA == nil {
 		if s.CA, err = credential.NewAuthority(); err != nil {
@@ -67,7 +71,8 @@ func authorityFiles(s *Spec, dir string) (files []newFile, err error) {
 // asNode returns f with the default settings of node n, whose file is in dir.
 func asNode(f File, n Node, dir string) File {
 	bind := n.listenAddresses()
-	f.Name, f.DataDir = n.Name, filepath.Join(dir, n.Name)
+	f.Name = n.Name
+	f.DataDir = filepath.Join(dir, n.Name)
 	f.Listen, f.GossipListen, f.HTTPListen = bind.Address, bind.Gossip, bind.HTTP
 	return f
 }
@@ -102,7 +107,8 @@ func Init(dir string, s Spec) error {
 	return err
 }
 
-// refuseExisting looks for stores too, which new credentials would adopt.
+// refuseExisting fails if dir holds any of a cluster's files. That includes the nodes' data
+// directories, because a new cluster's nodes would take the old stores for their own.
 func refuseExisting(dir string) error {
 	names := []string{ClientFile, AdminFile, tokenFile, adminKeyFile, nodeKeyFile}
 	for i := range ballot.MaxAcceptors {
@@ -116,6 +122,7 @@ func refuseExisting(dir string) error {
 	return nil
 }
 
+// createAll creates every file or, if one fails, removes those that it has created.
 func createAll(files []newFile) error {
 	for i, f := range files {
 		if err := create(f.path, f.text); err != nil {

@@ -23,11 +23,14 @@ type Joiner struct {
 	CA *credential.Authority
 }
 
-// WriteJoiner writes NAME.toml, with join = true, and any certificate, beside the file f, and returns
-// it. That directory must hold the file of some node, which gives the settings.
-// The new node takes the first ports from the base on that no file there names,
-// or on a host of its own the ports that the cluster's nodes share.
-// If its file exists, the error matches ErrExists. The caller holds LockDir.
+// WriteJoiner writes a new node's file, NAME.toml with join = true, in f's directory, and
+// returns it. With TLS it writes the node's certificate too. The directory must hold the
+// file of some other node, whose settings are copied.
+//
+// The new node takes the first ports from the base on that no file there names. If the
+// cluster's nodes all use the same ports, a node on a host of its own takes those.
+//
+// If the node's file exists, the error matches ErrExists. The caller holds LockDir.
 func WriteJoiner(f *File, j Joiner) (*File, error) {
 	if err := CheckName(j.Name); err != nil {
 		return nil, err
@@ -59,12 +62,14 @@ func WriteJoiner(f *File, j Joiner) (*File, error) {
 		return nil, err
 	}
 	node := asNode(*files[i], entry, dir)
-	node.Nodes, node.Join = append(slices.Clone(f.Nodes), entry), true
+	node.Nodes = append(slices.Clone(f.Nodes), entry)
+	node.Join = true
 	certs, err := j.certify(&node, dir)
 	if err != nil {
 		return nil, err
 	}
-	// Each file appears whole, and the last only if it loads, so a second try can go on.
+	// Each file is written atomically, and the node's file last and only if it loads. A
+	// failure therefore leaves nothing that would stop a second attempt.
 	for _, cert := range certs {
 		if err := Replace(cert.path, cert.text); err != nil {
 			return nil, err
@@ -100,7 +105,7 @@ func (j Joiner) certify(node *File, dir string) (_ []newFile, err error) {
 	return []newFile{cert}, err
 }
 
-// place returns the joiner's addresses.
+// place chooses the new node's addresses, so that they clash with none of the known nodes'.
 func (j Joiner) place(cluster Spec, known []Node) (entry Node, err error) {
 	if slices.ContainsFunc(known, func(n Node) bool { return strings.EqualFold(n.Name, j.Name) }) {
 		return entry, fmt.Errorf("the cluster's files already list a node %q", j.Name)
@@ -117,7 +122,10 @@ func (j Joiner) place(cluster Spec, known []Node) (entry Node, err error) {
 	for _, n := range known {
 		for _, address := range []string{n.Address, n.Gossip, n.HTTP} {
 			at, port, _ := net.SplitHostPort(address)
-			used[port] = used[port] || !cluster.SamePorts || strings.EqualFold(at, host)
+			// Where the nodes share their ports, a port is taken only on its own host.
+			if !cluster.SamePorts || strings.EqualFold(at, host) {
+				used[port] = true
+			}
 		}
 	}
 	free := func(address string) bool {
@@ -125,7 +133,8 @@ func (j Joiner) place(cluster Spec, known []Node) (entry Node, err error) {
 		return !used[port]
 	}
 	for i := 0; i < maxListed && s.BasePort > 0 && s.BasePort+gossipOffset+i < math.MaxUint16; i++ {
-		if entry = s.node(i, host); free(entry.Address) && free(entry.Gossip) && free(entry.HTTP) {
+		entry = s.node(i, host)
+		if free(entry.Address) && free(entry.Gossip) && free(entry.HTTP) {
 			entry.Name = j.Name
 			return entry, nil
 		}
@@ -133,7 +142,8 @@ func (j Joiner) place(cluster Spec, known []Node) (entry Node, err error) {
 	return entry, fmt.Errorf("no ports are left from the base port %d; choose another", s.BasePort)
 }
 
-// maxListed leaves room in a file for nodes that are coming or going.
+// maxListed bounds the nodes that a file lists. It exceeds the largest cluster, to allow
+// for nodes that are being added or removed.
 const maxListed = ballot.MaxAcceptors + 3
 
 // Siblings returns the files in f's directory that use f's token, f's own included.

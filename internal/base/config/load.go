@@ -16,15 +16,16 @@ import (
 const maxFile = 1 << 20
 
 var (
-	// nodeOnlyKeys make a file a node's.
+	// A file that sets any of nodeOnlyKeys is a node's file.
 	nodeOnlyKeys = []string{"name", "data_dir", "listen", "gossip_listen", "http_listen", "node_key_file", "retention", "join"}
 	topKeys      = slices.Concat(sharedKeys, []string{"nodes", "resources"}, nodeOnlyKeys)
 	sharedKeys   = []string{"token_file", "admin_key_file", "ca_file", "cert_file", "key_file", "plaintext"}
 	entryKeys    = []string{"name", "address", "gossip", "http"}
 )
 
-// Load reads and checks a file and the credentials that it names. It leaves
-// resources unresolved. Its errors are of type *textutil.Error.
+// Load reads and checks a file and the credentials that it names. It does not
+// look up a resource's env: or file: value, which Resource.URL does. Its errors are of
+// type *textutil.FileError.
 func Load(path string) (*File, error) {
 	top, err := read(path)
 	if err != nil {
@@ -147,7 +148,8 @@ func (f *File) readSelf(top table, dir string) {
 	f.GossipListen = cmp.Or(top.text("gossip_listen", checkListen), self.Gossip)
 	f.HTTPListen = cmp.Or(top.text("http_listen", checkListen), self.HTTP)
 	retention, _ := time.ParseDuration(top.text("retention", checkRetention)) // zero if it is absent
-	f.Retention, f.Join = cmp.Or(retention, DefaultRetention), top.flag("join")
+	f.Retention = cmp.Or(retention, DefaultRetention)
+	f.Join = top.flag("join")
 }
 
 func checkPath(path string) error {

@@ -4,4 +4,4 @@ package config
 
 import "os"
 
-func giveTo(os.FileInfo, string) {}
+func copyOwner(os.FileInfo, string) {}

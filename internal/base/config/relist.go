@@ -13,7 +13,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 )
 
-// LockDir keeps other commands from changing the files beside f, until it is closed.
+// LockDir keeps other commands from changing the files in f's directory, until the caller
+// closes the result.
 func LockDir(f *File) (*os.File, error) {
 	dir, err := os.Open(filepath.Dir(f.Path))
 	if err != nil {
@@ -44,8 +45,9 @@ func (n Node) Check() error {
 	return nil
 }
 
-// Relist makes f's file list these nodes, in one step. It keeps the rest of the text,
-// comments included, unless the nodes are not written as [[nodes]] tables.
+// Relist atomically replaces the list of nodes in f's file. It keeps the rest of the text,
+// comments included, if the nodes are written as [[nodes]] tables. Otherwise it writes the
+// whole file anew.
 func (f *File) Relist(nodes []Node) error {
 	old, err := textutil.ReadFile(f.Path, maxFile)
 	if err != nil {
@@ -69,6 +71,7 @@ func (f *File) Relist(nodes []Node) error {
 
 var nodesHeading = regexp.MustCompile(`^\[\[\s*nodes\s*]]`)
 
+// spliceNodes replaces the [[nodes]] tables in old, and keeps the comments that were among them.
 func spliceNodes(old string, nodes []Node) string {
 	var w writer
 	inNode, written := false, false

@@ -19,8 +19,8 @@ func (f *File) Save(path string) error {
 	return Replace(path, f.text(dir))
 }
 
-// Replace durably writes a file for its owner only, in one step. A file that was
-// there passes on its owner, if this process may give files away.
+// Replace atomically and durably writes a file that only its owner can read. If this
+// process may change a file's owner, the new file gets that of the one it replaces.
 func Replace(path, text string) error {
 	if target, err := filepath.EvalSymlinks(path); err == nil {
 		path = target
@@ -29,7 +29,8 @@ func Replace(path, text string) error {
 	if err := create(temp, text); err != nil {
 		return err
 	}
-	// A new file takes the directory's owner, or root would lock a service out.
+	// With no file to replace, the directory's owner is used. Otherwise a command run as
+	// root would write a file that the service's user cannot read.
 	for _, model := range []string{path, filepath.Dir(path)} {
 		if info, err := os.Stat(model); err == nil {
 			copyOwner(info, temp)

@@ -25,7 +25,7 @@ const (
 	caKeyFile    = "ca.key"
 )
 
-// Node i, counted from 1, has the ports at i past these offsets from the base.
+// Each port of node i, counted from 1, is the base port plus one of these offsets plus i.
 const (
 	httpOffset     = 0
 	protocolOffset = 10
@@ -58,17 +58,19 @@ type Spec struct {
 }
 
 // Secure reports whether the cluster of a valid Spec uses TLS.
-func (s Spec) Secure() bool { return s.TLS || s.CA != nil || s.Exposed() && !s.Plaintext }
+func (s Spec) Secure() bool { return s.TLS || s.CA != nil || (s.Exposed() && !s.Plaintext) }
 
 // Spec returns what Init was given for f's cluster, as far as f still shows it.
 func (f *File) Spec() Spec {
 	s := Spec{Nodes: len(f.Nodes), Resources: f.Resources, TLS: f.CAFile != "", Plaintext: f.Plaintext}
 	for i, n := range f.Nodes {
 		host, port, _ := net.SplitHostPort(n.Address) // Load has checked it
-		if s.Hosts = append(s.Hosts, host); i == 0 {
+		s.Hosts = append(s.Hosts, host)
+		switch i {
+		case 0:
 			first, _ := strconv.Atoi(port)
 			s.BasePort = first - protocolOffset - 1
-		} else if i == 1 {
+		case 1:
 			s.SamePorts = port == strconv.Itoa(s.BasePort+protocolOffset+1)
 		}
 	}

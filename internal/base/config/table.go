@@ -54,12 +54,13 @@ func syntaxError(path, text string, err error) error {
 	if decodeErr, ok := errors.AsType[*toml.DecodeError](err); ok {
 		var column int
 		at.line, column = decodeErr.Position()
-		// The library names only such a character's first byte.
+		// For a character outside ASCII the library's message names only the first byte,
+		// which would not help anybody to find it.
 		if r := runeAt(text, at.line, column); r >= utf8.RuneSelf {
 			return at.wrap(fmt.Errorf("not valid TOML: retype %#U as a plain space, quote or letter", r))
 		}
 	}
-	// What follows a quotation mark may be the file's own text.
+	// The message is cut at its first quotation mark, since it may quote a secret from the file.
 	message, _, _ := strings.Cut(strings.TrimPrefix(err.Error(), "toml: "), `"`)
 	return at.wrap(fmt.Errorf(`not valid TOML (%s); a setting is written key = "value"`, strings.TrimRight(message, ": ")))
 }
@@ -76,10 +77,12 @@ func runeAt(text string, line, column int) rune {
 
 // keyLines finds the line of each key and table header of valid TOML.
 func keyLines(text string) map[string]int {
-	lines, counts := map[string]int{}, map[string]int{}
+	lines := map[string]int{}
+	counts := map[string]int{} // how many tables of each [[array]] have been seen
 	var p unstable.Parser
 	p.Reset([]byte(text))
-	current, line, offset := "", 1, 0
+	current := "" // the dotted key of the table being read
+	line, offset := 1, 0
 	for p.NextExpression() {
 		e, key := p.Expression(), ""
 		if e.Kind == unstable.KeyValue {
@@ -87,7 +90,8 @@ func keyLines(text string) map[string]int {
 		}
 		for parts := e.Key(); parts.Next(); {
 			next := int(parts.Node().Raw.Offset)
-			line, offset = line+strings.Count(text[offset:next], "\n"), next
+			line += strings.Count(text[offset:next], "\n")
+			offset = next
 			key += "." + string(parts.Node().Data)
 			lines[key] = cmp.Or(lines[key], line)
 		}
@@ -117,6 +121,7 @@ func (t table) at(key string) position {
 	return position{path: t.doc.path}
 }
 
+// failf records a fault at a key's position, unless the document has one already.
 func (t table) failf(key, format string, args ...any) {
 	if t.doc.err == nil {
 		t.doc.err = t.at(key).wrap(fmt.Errorf(format, args...))

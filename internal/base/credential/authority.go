@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	// A certificate that expires unnoticed stops a cluster, so they last.
+	// A certificate that expires unnoticed stops a cluster, so certificates last ten years.
 	lifetime = 10 * 365 * 24 * time.Hour
 	// backdating keeps a new certificate valid where a clock is behind.
 	backdating = 7 * 24 * time.Hour
@@ -52,10 +52,12 @@ func LoadAuthority(certFile, keyFile string) (*Authority, error) {
 	}
 	for _, cert := range certs {
 		pair, pairErr := parsePair(certFile, encode(cert), keyFile, key)
-		if err = pairErr; err != nil {
+		if pairErr != nil {
+			err = pairErr // returned if the key belongs to none of the certificates
 			continue
 		}
-		if !cert.IsCA || cert.KeyUsage != 0 && cert.KeyUsage&x509.KeyUsageCertSign == 0 {
+		maySign := cert.KeyUsage == 0 || cert.KeyUsage&x509.KeyUsageCertSign != 0
+		if !cert.IsCA || !maySign {
 			return nil, fmt.Errorf("%s is not a CA's certificate: it may not sign others", certFile)
 		}
 		if time.Now().After(cert.NotAfter) {
@@ -66,7 +68,7 @@ func LoadAuthority(certFile, keyFile string) (*Authority, error) {
 	return nil, err
 }
 
-// ancestry returns cert, and those of all that lead from it to a root.
+// ancestry returns cert, then its issuer, and so on towards a root, as far as all has them.
 func ancestry(cert *x509.Certificate, all []*x509.Certificate) []*x509.Certificate {
 	chain := []*x509.Certificate{cert}
 	for {
@@ -80,8 +82,8 @@ func ancestry(cert *x509.Certificate, all []*x509.Certificate) []*x509.Certifica
 	}
 }
 
-// CertPEM returns the text of a CA file that trusts a, and whoever old trusts
-// unless that is nil.
+// CertPEM returns the text of a CA file that trusts a. Unless old is nil, the authorities
+// that old trusts follow, as they must during a rotation.
 func (a *Authority) CertPEM(old *Certs) string {
 	certs := slices.Clone(a.chain)
 	if old != nil {
@@ -105,8 +107,9 @@ func (a *Authority) Leads(c *Certs) bool { return a.chain[0].Equal(c.authorities
 // KeyPEM returns the CA's private key.
 func (a *Authority) KeyPEM() (string, error) { return encodeKey(a.key) }
 
-// Issue returns a certificate and its new private key, as PEM. With hosts it is
-// a node's, which also holds for loopback; without, it can never serve.
+// Issue returns a certificate and its new private key, as PEM. With hosts it is a node's
+// certificate, valid for those hosts and, unless the CA has name constraints, for loopback.
+// Without hosts it is valid only for a client.
 func (a *Authority) Issue(name string, hosts ...string) (cert, key string, err error) {
 	template := &x509.Certificate{
 		Subject: pkix.Name{CommonName: name}, KeyUsage: x509.KeyUsageDigitalSignature,
@@ -134,14 +137,15 @@ func (a *Authority) Issue(name string, hosts ...string) (cert, key string, err e
 	return encode(leaf) + encode(intermediates...), key, err
 }
 
-// constrained reports whether a name beyond the host could void a certificate.
+// constrained reports whether the CA has name constraints. The loopback names could
+// violate those, which would make the whole certificate invalid.
 func (a *Authority) constrained() bool {
 	return slices.ContainsFunc(a.chain, func(c *x509.Certificate) bool {
 		return len(c.PermittedDNSDomains)+len(c.ExcludedDNSDomains)+len(c.PermittedIPRanges)+len(c.ExcludedIPRanges) > 0
 	})
 }
 
-// newCertificate signs with the new key itself if issuer is nil.
+// newCertificate makes a key and a certificate for it, which is self-signed if issuer is nil.
 func newCertificate(template *x509.Certificate, issuer *Authority) (*x509.Certificate, crypto.Signer, error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {

@@ -17,8 +17,9 @@ type Certs struct {
 	Roots *x509.CertPool
 	Own   tls.Certificate
 
-	authorities, chain []*x509.Certificate // in Roots and in Own
-	text               [3]string           // of the three files
+	authorities []*x509.Certificate // those in Roots, in the order of the CA file
+	chain       []*x509.Certificate // those in Own, leaf first
+	text        [3]string           // of the CA, certificate and key files, to detect a change
 }
 
 // Expiry returns when the certificate, or the authority that issued it, expires.
@@ -29,7 +30,8 @@ func (c *Certs) Expiry() time.Time {
 	return c.chain[0].NotAfter
 }
 
-// AuthorityExpiry returns when the certificate's issuer expires, or zero if that is not at hand.
+// AuthorityExpiry returns when the certificate's issuer expires, or zero if the files
+// do not hold the issuer's certificate.
 func (c *Certs) AuthorityExpiry() (end time.Time) {
 	for _, issuer := range slices.Concat(c.chain[1:], c.authorities) {
 		if bytes.Equal(issuer.RawSubject, c.chain[0].RawIssuer) && (end.IsZero() || issuer.NotAfter.Before(end)) {
@@ -39,7 +41,7 @@ func (c *Certs) AuthorityExpiry() (end time.Time) {
 	return end
 }
 
-// readCerts returns old itself if the files have not changed.
+// readCerts reads the TLS files. It returns old itself if they have not changed.
 func (f Files) readCerts(old *Certs) (*Certs, error) {
 	if f.CAFile == "" {
 		return old, nil
@@ -77,8 +79,8 @@ func (f Files) readCerts(old *Certs) (*Certs, error) {
 	return c, nil
 }
 
-// readPEM also takes what pasting and joining files leave: indents, a byte-order
-// mark in the middle, and two blocks on one line.
+// readPEM reads a PEM file, and repairs what pasting text and joining files can leave in
+// it: indents, a byte-order mark in the middle, and two blocks that meet on one line.
 func readPEM(path string) (string, error) {
 	text, err := readText(path)
 	var tidy strings.Builder
@@ -89,7 +91,7 @@ func readPEM(path string) (string, error) {
 	return tidy.String(), err
 }
 
-// parseCertificates refuses a damaged block, which the library would skip.
+// parseCertificates refuses a damaged block, which encoding/pem would silently skip.
 func parseCertificates(path, text string) ([]*x509.Certificate, error) {
 	var certs []*x509.Certificate
 	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {

@@ -17,16 +17,18 @@ import (
 const (
 	maxFile = 1 << 20
 	// minSecret is the fewest characters that a node accepts as a key.
-	minSecret  = 16
+	minSecret = 16
+	// maxOverlap bounds the keys that are accepted for one role at once.
 	maxOverlap = 8
 )
 
-// OverlapFile returns the file of further keys, one a line, that are accepted
-// beside the one at path. It is empty or absent but during a rotation.
+// OverlapFile returns the path of the file that lists further keys, one on each line,
+// which are accepted beside the one at path. Except during a rotation it is empty or absent.
 func OverlapFile(path string) string { return path + ".overlap" }
 
-// read returns old itself if nothing has changed. Keys and certificates are read
-// apart, so that a fault in one does not hold up a withdrawal in the other.
+// read returns the files' content, which is old itself if nothing has changed. Keys and
+// certificates are read separately, so that a faulty certificate cannot delay the
+// withdrawal of a key, nor a faulty key that of a certificate.
 func (f Files) read(old *Set) *Set {
 	next := *old
 	keys, keysErr := f.readKeys()
@@ -45,9 +47,11 @@ func (f Files) read(old *Set) *Set {
 	return &next
 }
 
+// readKeys returns each role's accepted keys, or nil if no key file is named.
 func (f Files) readKeys() (map[Role][][]byte, error) {
 	var all map[Role][][]byte
 	owners := map[string]Role{}
+	isNode := f.NodeKeyFile != ""
 	for _, file := range []struct {
 		role          Role
 		setting, path string
@@ -57,9 +61,10 @@ func (f Files) readKeys() (map[Role][][]byte, error) {
 		}
 		keys, err := readWithOverlap(file.path)
 		for _, key := range keys {
-			if f.NodeKeyFile != "" && len(key) < minSecret {
+			owner, seen := owners[string(key)]
+			if isNode && len(key) < minSecret {
 				err = fmt.Errorf("a credential in %s, or in its overlap file, is shorter than %d characters", file.path, minSecret)
-			} else if cmp.Or(owners[string(key)], file.role) != file.role {
+			} else if seen && owner != file.role {
 				err = errors.New("the token, the admin key and the node key must all differ")
 			}
 			owners[string(key)] = file.role
@@ -86,7 +91,8 @@ func readWithOverlap(path string) ([][]byte, error) {
 	}
 	keys := [][]byte{key}
 	for line := range strings.Lines(text) {
-		if line = strings.TrimSpace(line); line != "" && line != string(key) {
+		line = strings.TrimSpace(line)
+		if line != "" && line != string(key) {
 			keys = append(keys, []byte(line))
 		}
 	}
@@ -98,11 +104,11 @@ func readWithOverlap(path string) ([][]byte, error) {
 
 var secretPattern = regexp.MustCompile(`^\s*[0-9a-f]{64}\s*$|.://|-----BEGIN`)
 
-// LooksSecret spots a credential or a URL that was written where a path belongs,
-// and that an error about the path would disclose.
+// LooksSecret reports whether s looks like a credential or a URL. If one was written where
+// a path belongs, an error that quoted the path would disclose it.
 func LooksSecret(s string) bool { return secretPattern.MatchString(s) }
 
-// ErrNotAPath refuses such a value.
+// ErrNotAPath is the error for such a value, which it does not quote.
 var ErrNotAPath = errors.New("the value must be a path, not a credential or a URL")
 
 func readText(path string) (string, error) {

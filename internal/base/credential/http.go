@@ -15,10 +15,13 @@ import (
 // Admin. The time that it takes says nothing of the keys.
 func (k *Keyring) Bearer(r *http.Request) (role Role, ok bool) {
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	if token = strings.TrimSpace(token); !strings.EqualFold(scheme, "Bearer") || token == "" {
+	token = strings.TrimSpace(token)
+	if !strings.EqualFold(scheme, "Bearer") || token == "" {
 		return "", false
 	}
-	set, given := k.Current(), sha256.Sum256([]byte(token))
+	set := k.Current()
+	// Hashes are compared, so that the time does not reveal a key's length either.
+	given := sha256.Sum256([]byte(token))
 	for _, candidate := range []Role{Application, Admin} {
 		for _, key := range set.Accepted(candidate) {
 			if want := sha256.Sum256(key); subtle.ConstantTimeCompare(given[:], want[:]) == 1 {

@@ -1,6 +1,9 @@
 // Package credential holds what a process proves itself with and what it accepts
-// from others: a key for each role, and certificates. It follows their files as
-// they change.
+// from others: a key for each role, and certificates.
+//
+// A [Keyring] follows the credential [Files] as they change, so a rotation needs no
+// restart. Its content at one moment is a [Set], which holds the keys and the [Certs].
+// An [Identity] is a Keyring with the role to dial in. An [Authority] issues certificates.
 //
 // The SDK imports this package. No error from it holds a secret.
 package credential
@@ -56,7 +59,8 @@ type Keyring struct {
 type Set struct {
 	keys  map[Role][][]byte
 	Certs *Certs // nil without TLS
-	// Err says why some files are not in force. Their last good content is.
+	// Err says why some of the files could not be used. The Set then holds the last
+	// good content of those files.
 	Err error
 }
 
@@ -94,8 +98,9 @@ func Fixed(role Role, key []byte) Identity {
 // As returns the Identity for dialing in a role.
 func (k *Keyring) As(role Role) Identity { return Identity{role, k} }
 
-// Tool returns the Identity for asking about a cluster: an operator's if the
-// Keyring has one, since applications cannot use up its connections.
+// Tool returns the Identity with which a command asks about a cluster. That is the
+// operator's if the Keyring has the admin key, because operators have their own limit on
+// connections, which applications cannot use up. Otherwise it is the application's.
 func (k *Keyring) Tool() Identity {
 	if k.Has(Admin) {
 		return k.As(Admin)
@@ -106,8 +111,8 @@ func (k *Keyring) Tool() Identity {
 // Has reports whether the Keyring holds a role's key.
 func (k *Keyring) Has(role Role) bool { return len(k.Current().Key(role)) > 0 }
 
-// Current returns what the files hold. Of callers that come at once, one reads
-// them, and the others do not wait for it.
+// Current returns what the files hold, and reads them again at most once in RereadEvery.
+// While one caller is reading them, the others get the previous Set without waiting.
 func (k *Keyring) Current() *Set {
 	if k.reading.TryLock() {
 		defer k.reading.Unlock()

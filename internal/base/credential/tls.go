@@ -22,7 +22,7 @@ var ErrPlaintext = errors.New("plain text is refused beyond loopback: set ca_fil
 func Loopback(address string) bool {
 	host, _, _ := net.SplitHostPort(address)
 	ip, err := netip.ParseAddr(host)
-	return err == nil && ip.IsLoopback() || strings.EqualFold(host, "localhost")
+	return (err == nil && ip.IsLoopback()) || strings.EqualFold(host, "localhost")
 }
 
 // CheckPlaintext refuses to speak with address without TLS, unless that is allowed.
@@ -44,7 +44,8 @@ func (k *Keyring) DialPlain(ctx context.Context, network, address string) (net.C
 func (c *Certs) Client(host string) *tls.Config {
 	return &tls.Config{
 		MinVersion: tls.VersionTLS13, ServerName: host, RootCAs: c.Roots,
-		// Even if the node will refuse it, so that both sides learn why.
+		// The certificate is sent even if its CA is not one that the node asks for, so that
+		// both sides learn why it is refused. By default TLS would send none.
 		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) { return &c.Own, nil },
 	}
 }
@@ -57,8 +58,8 @@ func (c *Certs) Server() *tls.Config {
 	}
 }
 
-// Verify checks that a chain, leaf first, may act in a role, and at host unless
-// that is empty. A node's certificate is one that is valid for a server.
+// Verify checks that a chain, leaf first, is valid for a role and, unless host is empty,
+// for that host. The Node role needs a server's certificate, and any other a client's.
 func (c *Certs) Verify(chain []*x509.Certificate, role Role, host string) error {
 	if len(chain) == 0 {
 		return errors.New("no certificate")

@@ -9,6 +9,8 @@ import (
 	"log/slog"
 	"os"
 	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 )
 
 const (
@@ -38,10 +40,7 @@ func (k *Keyring) Watch(ctx context.Context, log *slog.Logger) {
 			reminded = time.Now()
 			log.Warn("the certificate or its CA is expiring; see `pcnode rotate --help`", "expiry", c.Expiry())
 		}
-		select {
-		case <-time.After(RereadEvery):
-		case <-ctx.Done():
-		}
+		_ = wait.Sleep(ctx, RereadEvery) // the loop's condition checks ctx
 	}
 }
 
@@ -56,13 +55,14 @@ func (k *Keyring) Exposed() (paths []string) {
 	return paths
 }
 
-// A Digest tells whether two Sets hold the same, without showing either.
+// A Digest tells whether two Sets hold the same credentials, without revealing them. It
+// travels as JSON between versions, under the names of its fields.
 type Digest struct {
 	Keys        map[Role]string
 	Roots, Cert string
 }
 
-// Digest covers the order of the keys, and so which is in use.
+// Digest returns the Set's digest. It covers the order of the keys, and so which one is in use.
 func (s *Set) Digest() Digest {
 	sum := func(data []byte) string {
 		hash := sha256.Sum256(append([]byte("paxoscommit digest"), data...))

@@ -18,8 +18,8 @@ type Memo[T any] struct {
 	oldest int
 }
 
-// Read returns what read would. No value's encoding is a prefix of another's, so a
-// match with the start of the input is the whole value.
+// Read returns what read would, without calling it if the input starts with a remembered
+// encoding. No value's encoding is a prefix of another's, so such a match is the whole value.
 func (m *Memo[T]) Read(r *Reader, read func(*Reader) T) T {
 	rest := r.data[r.offset():]
 	for i := range m.entries {

@@ -50,7 +50,8 @@ func (r *Reader) Uint(limit uint64) uint64 {
 		return 0
 	}
 	v, err := r.dec.DecodeUint64()
-	if r.check(err); v > limit {
+	r.check(err)
+	if v > limit {
 		r.Failf("%d is over the limit of %d", v, limit)
 		return 0
 	}
@@ -112,8 +113,9 @@ func (r *Reader) Struct(fields int) (extra int) {
 	return n - fields
 }
 
-// Skip passes over n values of any type. Each turn consumes a byte or fails, so
-// the input's length bounds the loop.
+// Skip passes over n values of any type. It adds the items of a nested value to n instead
+// of recursing, so deep nesting cannot exhaust the stack. Each turn of the loop consumes a
+// byte or fails, so the input's length bounds it.
 func (r *Reader) Skip(n int) {
 	for ; n > 0; n-- {
 		c, ok := r.peek()
@@ -175,7 +177,8 @@ func (r *Reader) expect(what string, is func(byte) bool) bool {
 	return r.err == nil
 }
 
-// length vets a length from the input. Every item takes at least one byte.
+// length checks a length from the input. Every item takes at least one byte, so a length
+// beyond the bytes that are left is refused before anything is allocated for it.
 func (r *Reader) length(n int, err error, limit int) int {
 	switch {
 	case err != nil:
@@ -190,6 +193,7 @@ func (r *Reader) length(n int, err error, limit int) int {
 	return 0
 }
 
+// take consumes n bytes. The result has no spare capacity, so an append cannot change the input.
 func (r *Reader) take(n int) []byte {
 	at := r.offset()
 	r.src.Reset(r.data[at+n:])
@@ -197,11 +201,11 @@ func (r *Reader) take(n int) []byte {
 }
 
 func isUint(c byte) bool {
-	return c <= msgpcode.PosFixedNumHigh || c >= msgpcode.Uint8 && c <= msgpcode.Uint64
+	return c <= msgpcode.PosFixedNumHigh || (c >= msgpcode.Uint8 && c <= msgpcode.Uint64)
 }
 
 func isSigned(c byte) bool {
-	return c >= msgpcode.NegFixedNumLow || c >= msgpcode.Int8 && c <= msgpcode.Int64
+	return c >= msgpcode.NegFixedNumLow || (c >= msgpcode.Int8 && c <= msgpcode.Int64)
 }
 
 func isBool(c byte) bool { return c == msgpcode.True || c == msgpcode.False }

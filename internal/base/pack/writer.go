@@ -1,4 +1,4 @@
-// Package pack reads and writes msgpack one field at a time. It never uses
+// Package pack reads and writes msgpack one field at a time. It never decodes by
 // reflection, which on hostile input allocates and recurses without bound.
 //
 // A structure is an array of fields. Readers skip trailing fields that they do

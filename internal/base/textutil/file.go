@@ -17,7 +17,7 @@ import (
 
 const byteOrderMark = "\ufeff"
 
-// An FileError is a fault in a file. It never quotes the file, which may hold a secret.
+// A FileError is a fault in a file. It never quotes the file, which may hold a secret.
 type FileError struct {
 	Path string
 	Line int // 0 if the fault is not on any one line
@@ -34,7 +34,7 @@ func (e *FileError) Error() string {
 func (e *FileError) Unwrap() error { return e.Err }
 
 // ReadFile returns the text of a UTF-8 or UTF-16 file of at most limit bytes, as
-// UTF-8 with "\n" line ends and no byte-order mark. Its errors are of type *Error.
+// UTF-8 with "\n" line ends and no byte-order mark. Its errors are of type *FileError.
 func ReadFile(path string, limit int64) (string, error) {
 	data, err := readAtMost(path, limit)
 	if err != nil {
@@ -83,8 +83,9 @@ func decode(data []byte) (text string, err error) {
 	return text, err
 }
 
-// utf16Order goes by the mark or, since text has no NUL, by the zero half of a
-// first character that is ASCII. It returns nil for anything else.
+// utf16Order returns the byte order of UTF-16 data, or nil for any other data. Without a
+// byte-order mark it recognizes a first character in ASCII, one of whose two bytes is zero.
+// That cannot be UTF-8 text, which holds no NUL.
 func utf16Order(data []byte) binary.ByteOrder {
 	switch {
 	case len(data) < 2:
@@ -109,16 +110,19 @@ func decodeUTF8(data []byte) (string, error) {
 	return string(data), nil
 }
 
-// decodeUTF16 refuses what the libraries would replace with U+FFFD.
+// decodeUTF16 fails on an unpaired surrogate or an odd length. The standard decoders would
+// put U+FFFD there, which would silently change a secret or a path.
 func decodeUTF16(data []byte, order binary.ByteOrder) (string, error) {
 	var text strings.Builder
 	for ; len(data) >= 2; data = data[2:] {
 		r := rune(order.Uint16(data))
 		if utf16.IsSurrogate(r) {
-			if data = data[2:]; len(data) < 2 {
+			data = data[2:]
+			if len(data) < 2 {
 				return text.String(), errUTF16
 			}
-			if r = utf16.DecodeRune(r, rune(order.Uint16(data))); r == utf8.RuneError {
+			r = utf16.DecodeRune(r, rune(order.Uint16(data)))
+			if r == utf8.RuneError {
 				return text.String(), errUTF16
 			}
 		}
@@ -130,7 +134,8 @@ func decodeUTF16(data []byte, order binary.ByteOrder) (string, error) {
 	return text.String(), nil
 }
 
-// unixLines takes a lone CR for a line end only in a file that has no other kind.
+// unixLines turns every line end into "\n". A lone CR counts as a line end only in a file
+// that has no other kind.
 func unixLines(text string) string {
 	if !strings.Contains(text, "\n") {
 		return strings.ReplaceAll(text, "\r", "\n")

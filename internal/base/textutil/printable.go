@@ -5,7 +5,7 @@ import (
 	"unicode"
 )
 
-// maxText is in characters.
+// maxText is the most characters that Printable returns.
 const maxText = 600
 
 // Printable makes text one line of bounded length, with nothing in it

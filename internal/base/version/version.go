@@ -1,4 +1,4 @@
-// Package version names this build.
+// Package version tells which release this build is, and which store format it writes.
 package version
 
 import "runtime/debug"
