@@ -90,8 +90,8 @@ var assumptions = []struct {
 		"table.go (verifyRange), read.go (DB.Get, walk)",
 		"table/iterator.go (Iterator.next, Iterator.prev, Iterator.seekForPrev), level_handler.go (levelHandler.get), " +
 			"iterator.go (Iterator.parseItem), y/y.go (CompareKeys)",
-		"A table's iterator stops at a bad block, and does not skip it. (One exception is known: a reverse " +
-			"Seek to a key between two blocks drops the error from the later block.) A key's versions are " +
+		"A table's iterator stops at a bad block, and does not skip it. A reverse Seek reads what a " +
+			"forward Seek to the same key reads, and the entry before that. A key's versions are " +
 			"sorted newest first. Get finds a key by seeking to it, and AllVersions yields deletions too.",
 	},
 	{

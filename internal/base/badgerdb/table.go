@@ -82,6 +82,14 @@ func verifyTable(dir string, id uint64) (version uint64, size int64, err error) 
 // A table's iterator just ends at a bad block. Ending before the table's last key, and
 // before any key beyond the walk, therefore means damage.
 func (t *tableFile) verifyRange(from, to []byte, reverse bool) error {
+	// Badger seeks backwards by seeking forwards and taking one step back, and drops the
+	// error of the first part. So the forward seek, which may enter a later block, is
+	// verified by itself.
+	if reverse && bytes.Compare(from, y.ParseKey(t.table.Biggest())) <= 0 {
+		if err := t.verifyRange(from, from, false); err != nil {
+			return err
+		}
+	}
 	return t.check(func() error {
 		flags := table.NOCACHE
 		version := uint64(math.MaxUint64) // a key's versions are sorted newest first

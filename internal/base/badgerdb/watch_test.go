@@ -91,6 +91,43 @@ func TestDamageAtRunTimeNeverReadsAsAbsence(t *testing.T) {
 	}
 }
 
+// A descent that starts between two blocks looks into the later one too. If a key there is
+// damaged so that it sorts lower, badger takes it for part of the range.
+func TestADescentFromBetweenTwoBlocksVerifiesBoth(t *testing.T) {
+	im := oneTable(t)
+	sound, blocks := im["000001.sst"], 0
+	for i := 1; i < tableKeys; i++ {
+		// Only a block's first key is stored in full, followed by its inverted version.
+		at := bytes.Index(sound, append(tableKey(i), 0xff, 0xff))
+		if at < 0 {
+			continue
+		}
+		blocks++
+		damaged := bytes.Clone(sound)
+		damaged[at+1]--
+		dir := t.TempDir()
+		im.write(t, dir)
+		db := open(t, dir)
+		f, err := os.OpenFile(filepath.Join(dir, "000001.sst"), os.O_WRONLY, 0)
+		check(t, err)
+		_, err = f.Write(damaged)
+		check(t, errors.Join(err, f.Close()))
+
+		var keys []string
+		err = db.Descend([]byte("k"), append(tableKey(i-1), 'x'), func(key, _ []byte) (bool, error) {
+			keys = append(keys, string(key))
+			return len(keys) < 2, nil
+		})
+		if !errors.Is(err, ErrDamaged) {
+			t.Errorf("with %s damaged: read %q, with %v", tableKey(i), keys, err)
+		}
+		_ = db.Close()
+	}
+	if blocks == 0 {
+		t.Fatal("found no block but the first")
+	}
+}
+
 func TestDamageThatACompactionCopiesIsRefusedForGood(t *testing.T) {
 	im, dir := oneTable(t), t.TempDir()
 	im.write(t, dir)
