@@ -13,6 +13,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/node/storeformat"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -69,7 +70,7 @@ func sparedRecord() *acceptor.Record {
 }
 
 func TestAStoreOfEachFormatOpens(t *testing.T) {
-	for format := 1; format <= formatVersion; format++ {
+	for format := 1; format <= storeformat.Version; format++ {
 		t.Run(strconv.Itoa(format), func(t *testing.T) { fixtureOpens(t, format) })
 	}
 }
@@ -113,7 +114,7 @@ func TestWriteFixture(t *testing.T) {
 		t.Skip("needs -write-fixture")
 	}
 	dir := t.TempDir()
-	all, _ := fixtureRecords(formatVersion)
+	all, _ := fixtureRecords(storeformat.Version)
 	forgotten, unfinished := *all[4], *all[2]
 	forgotten.Tx.StartMs, unfinished.Finished = 1, nil
 	s := open(t, dir)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/internal/base/pack"
+	"github.com/paxoscommit/paxoscommit/internal/node/storeformat"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -21,7 +22,7 @@ const (
 func (s *Store) Forget(floorMs int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.progress.floorMs = max(s.progress.floorMs, floorMs)
+	s.progress.WatermarkMs = max(s.progress.WatermarkMs, floorMs)
 	s.collectLater()
 }
 
@@ -32,15 +33,16 @@ func (s *Store) Spare(keep func(*acceptor.Record) bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.keep = keep
-	s.progress.reconsiderSpared()
+	s.reconsiderSpared()
 }
 
 // reconsiderSpared has the deletion pass over the spared records once more.
-func (p *progress) reconsiderSpared() {
-	if len(p.spared) > 0 && bytes.Compare(p.spared, p.swept) < 0 {
-		p.swept = p.spared
+func (s *Store) reconsiderSpared() {
+	p := &s.progress
+	if len(p.Spared) > 0 && bytes.Compare(p.Spared, p.Swept) < 0 {
+		p.Swept = p.Spared
 	}
-	p.spared = nil
+	p.Spared = nil
 }
 
 // spares reports whether a closed record below the floor stays, and if so notes its key.
@@ -48,21 +50,21 @@ func (s *Store) spares(rec *acceptor.Record, key []byte) bool {
 	if s.keep == nil || !s.keep(rec) {
 		return false
 	}
-	if len(s.progress.spared) == 0 || bytes.Compare(key, s.progress.spared) < 0 {
-		s.progress.spared = bytes.Clone(key)
+	if len(s.progress.Spared) == 0 || bytes.Compare(key, s.progress.Spared) < 0 {
+		s.progress.Spared = bytes.Clone(key)
 	}
 	return true
 }
 
 // discard stages the deletion of a stored record, unless it is open or spared.
 func (s *Store) discard(key, value []byte) error {
-	id := parseKey(key, s.meta.cluster)
+	id := storeformat.ParseKey(key, s.meta.Cluster)
 	if _, open := s.open[id]; open {
 		return nil
 	}
 	if s.keep != nil {
 		var r pack.Reader // the store's own is in use by reads, which do not take the lock
-		if rec, err := decodeRecord(&r, id, value); err != nil || s.spares(rec, key) {
+		if rec, err := storeformat.DecodeRecord(&r, id, value); err != nil || s.spares(rec, key) {
 			return err
 		}
 	}
@@ -70,11 +72,11 @@ func (s *Store) discard(key, value []byte) error {
 	return nil
 }
 
-func (s *Store) belowFloor(id wire.TxID) bool { return id.DeadlineMs() < s.progress.floorMs }
+func (s *Store) belowFloor(id wire.TxID) bool { return id.DeadlineMs() < s.progress.WatermarkMs }
 
 func (s *Store) hasGarbage() bool {
-	var floor [keySize]byte
-	return bytes.Compare(s.progress.swept, appendDeadline(floor[:0], s.progress.floorMs)) < 0
+	var floor [storeformat.KeySize]byte
+	return bytes.Compare(s.progress.Swept, storeformat.AppendDeadline(floor[:0], s.progress.WatermarkMs)) < 0
 }
 
 // collect looks at up to limit records below the floor and stages the deletion of the
@@ -83,9 +85,9 @@ func (s *Store) collect(limit int) error {
 	if !s.hasGarbage() {
 		return nil
 	}
-	floor := appendDeadline(nil, s.progress.floorMs)
+	floor := storeformat.AppendDeadline(nil, s.progress.WatermarkMs)
 	next := floor
-	err := s.db.Ascend(s.progress.swept, floor, func(key, value []byte) (bool, error) {
+	err := s.db.Ascend(s.progress.Swept, floor, func(key, value []byte) (bool, error) {
 		if key = bytes.Clone(key); limit == 0 {
 			next = key
 			return false, nil
@@ -97,7 +99,7 @@ func (s *Store) collect(limit int) error {
 		return true, s.makeRoom()
 	})
 	if err == nil {
-		s.progress.swept = next
+		s.progress.Swept = next
 	}
 	return err
 }
@@ -109,7 +111,7 @@ func (s *Store) collectLater() {
 		return
 	}
 	s.collecting = true
-	writes := s.progress.writes
+	writes := s.progress.Writes
 	time.AfterFunc(idlePause, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
@@ -117,7 +119,7 @@ func (s *Store) collectLater() {
 			return
 		}
 		// The next Commit meets the same error, and reports it.
-		if s.progress.writes == writes && (s.collect(idleCollect) != nil || s.commit() != nil) {
+		if s.progress.Writes == writes && (s.collect(idleCollect) != nil || s.commit() != nil) {
 			return
 		}
 		s.collectLater()

@@ -13,6 +13,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/node/storeformat"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -39,8 +40,8 @@ func commit(t testing.TB, s *Store, records ...*acceptor.Record) {
 
 // stored returns the ids that are on disk, in key order.
 func stored(t testing.TB, s *Store) (ids []wire.TxID) {
-	must(t, s.db.Scan([]byte{keyRecord}, func(key, _ []byte) error {
-		ids = append(ids, parseKey(key, s.meta.cluster))
+	must(t, s.db.Scan([]byte{storeformat.KeyRecord}, func(key, _ []byte) error {
+		ids = append(ids, storeformat.ParseKey(key, s.meta.Cluster))
 		return nil
 	}))
 	return ids
@@ -78,7 +79,9 @@ func TestScanAndForgetAgreeWithAMap(t *testing.T) {
 	t.Logf("seed %d", seed)
 	rng, dir := rand.New(rand.NewPCG(seed, 0)), t.TempDir()
 	truth, floor := make(map[wire.TxID]*acceptor.Record), int64(1_000_000)
-	byKey := func(a, b *acceptor.Record) int { return bytes.Compare(appendKey(nil, b.Tx), appendKey(nil, a.Tx)) }
+	byKey := func(a, b *acceptor.Record) int {
+		return bytes.Compare(storeformat.AppendKey(nil, b.Tx), storeformat.AppendKey(nil, a.Tx))
+	}
 	for range 6 {
 		s := open(t, dir)
 		live := make(map[wire.TxID]bool)
@@ -172,7 +175,7 @@ func TestAMissingOpenRecordIsDamageUnlessForgotten(t *testing.T) {
 		t.Errorf("live: %+v", live)
 	}
 	var b badgerdb.Batch
-	b.Delete(appendKey(nil, stays.Tx))
+	b.Delete(storeformat.AppendKey(nil, stays.Tx))
 	must(t, errors.Join(s.db.Commit(&b), s.Close()))
 	for range 2 {
 		if _, err := Open(dir); !errors.Is(err, ErrDamaged) {

@@ -6,13 +6,14 @@ import (
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/internal/node/storeformat"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // Closed returns the record of a transaction that is not open, or nil.
 func (s *Store) Closed(id wire.TxID) (*acceptor.Record, error) {
-	s.key = appendKey(s.key[:0], id)
-	if id.Cluster != s.meta.cluster || s.fresh.neverClosed(id, s.key) {
+	s.key = storeformat.AppendKey(s.key[:0], id)
+	if id.Cluster != s.meta.Cluster || s.fresh.neverClosed(id, s.key) {
 		return nil, nil
 	}
 	if _, open := s.open[id]; open {
@@ -33,12 +34,12 @@ func (s *Store) Scan(before wire.TxID, limit int) (records []*acceptor.Record, e
 	if limit <= 0 {
 		return nil, nil
 	}
-	high := []byte{keyRecord + 1}
+	high := []byte{storeformat.KeyRecord + 1}
 	if before != (wire.TxID{}) {
-		high = appendKey(nil, before)
+		high = storeformat.AppendKey(nil, before)
 	}
-	err = s.db.Descend(appendDeadline(nil, s.progress.floorMs), high, func(key, value []byte) (bool, error) {
-		rec, err := decodeRecord(&s.r, parseKey(key, s.meta.cluster), value)
+	err = s.db.Descend(storeformat.AppendDeadline(nil, s.progress.WatermarkMs), high, func(key, value []byte) (bool, error) {
+		rec, err := storeformat.DecodeRecord(&s.r, storeformat.ParseKey(key, s.meta.Cluster), value)
 		if err != nil {
 			return false, err
 		}
@@ -52,7 +53,7 @@ func (s *Store) Scan(before wire.TxID, limit int) (records []*acceptor.Record, e
 		return nil, err
 	}
 	for _, key := range s.openBelowFloor(high, limit-len(records)) {
-		rec, err := s.readOpen(parseKey(key, s.meta.cluster), key)
+		rec, err := s.readOpen(storeformat.ParseKey(key, s.meta.Cluster), key)
 		if err != nil {
 			return nil, err
 		}
@@ -68,7 +69,7 @@ func (s *Store) openBelowFloor(high []byte, limit int) (keys [][]byte) {
 		return nil
 	}
 	for id := range s.open {
-		if s.key = appendKey(s.key[:0], id); s.belowFloor(id) && bytes.Compare(s.key, high) < 0 {
+		if s.key = storeformat.AppendKey(s.key[:0], id); s.belowFloor(id) && bytes.Compare(s.key, high) < 0 {
 			keys = append(keys, bytes.Clone(s.key))
 		}
 	}
@@ -90,7 +91,7 @@ func finishAll(rec *acceptor.Record) {
 
 func (s *Store) read(id wire.TxID, key []byte) (rec *acceptor.Record, err error) {
 	_, err = s.db.Get(key, func(value []byte) (err error) {
-		rec, err = decodeRecord(&s.r, id, value)
+		rec, err = storeformat.DecodeRecord(&s.r, id, value)
 		return err
 	})
 	return rec, err

@@ -8,6 +8,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/node/storeformat"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -49,7 +50,7 @@ func (s *Store) Commit(records []*acceptor.Record, state []byte) error {
 		s.stage(rec)
 	}
 	s.stageState(state)
-	s.progress.writes++
+	s.progress.Writes++
 	return s.commit()
 }
 
@@ -67,7 +68,7 @@ func (s *Store) SaveState(state []byte) error {
 func (s *Store) stageState(state []byte) {
 	if state != nil {
 		s.state = bytes.Clone(state)
-		s.batch.Put([]byte{keyState}, s.state)
+		s.batch.Put([]byte{storeformat.KeyState}, s.state)
 	}
 }
 
@@ -76,14 +77,14 @@ func (s *Store) admit(records []*acceptor.Record, state []byte) error {
 	if len(state) > maxState {
 		return fmt.Errorf("a state of %d bytes is over the limit of %d", len(state), maxState)
 	}
-	cluster := s.meta.cluster
+	cluster := s.meta.Cluster
 	for _, rec := range records {
 		if cluster = cmp.Or(cluster, rec.Tx.Cluster); rec.Tx.Cluster != cluster {
 			return fmt.Errorf("%v does not belong in a store of cluster %v", rec.Tx, cluster)
 		}
 	}
-	if cluster != s.meta.cluster {
-		s.meta.cluster = cluster
+	if cluster != s.meta.Cluster {
+		s.meta.Cluster = cluster
 		s.stageMeta()
 	}
 	return nil
@@ -105,8 +106,8 @@ func (s *Store) stage(rec *acceptor.Record) {
 			delete(s.open, rec.Tx)
 			s.pages.Drop(was.page)
 		}
-		if s.belowFloor(rec.Tx) && !s.spares(rec, appendKey(nil, rec.Tx)) {
-			s.batch.Delete(appendKey(nil, rec.Tx)) // collect may have passed it
+		if s.belowFloor(rec.Tx) && !s.spares(rec, storeformat.AppendKey(nil, rec.Tx)) {
+			s.batch.Delete(storeformat.AppendKey(nil, rec.Tx)) // collect may have passed it
 			return
 		}
 		if wasOpen && votes >= 0 && votes == was.votes {
@@ -116,8 +117,8 @@ func (s *Store) stage(rec *acceptor.Record) {
 
 	// Badger keeps the slices until the commit, so they share one growing buffer.
 	start := len(s.buf)
-	s.buf = appendRecord(&s.w, appendKey(s.buf, rec.Tx), rec)
-	key, value := s.buf[start:start+keySize], s.buf[start+keySize:]
+	s.buf = storeformat.AppendRecord(&s.w, storeformat.AppendKey(s.buf, rec.Tx), rec)
+	key, value := s.buf[start:start+storeformat.KeySize], s.buf[start+storeformat.KeySize:]
 	s.batch.Put(key, value)
 	if !closed {
 		if !wasOpen {
@@ -132,7 +133,7 @@ func (s *Store) stage(rec *acceptor.Record) {
 func (s *Store) commit() error {
 	s.pages.Flush(&s.batch)
 	start := len(s.buf)
-	s.buf = appendProgress(&s.w, append(s.buf, keyProgress), s.progress)
+	s.buf = storeformat.AppendProgress(&s.w, append(s.buf, storeformat.KeyProgress), s.progress)
 	s.batch.Put(s.buf[start:start+1], s.buf[start+1:])
 	s.buf = s.buf[:0]
 	return s.db.Commit(&s.batch)
@@ -141,8 +142,8 @@ func (s *Store) commit() error {
 // readPages finds the records that are open.
 func (s *Store) readPages() (err error) {
 	s.open = make(map[wire.TxID]openRecord)
-	s.pages, err = badgerdb.OpenPages(s.db, keyPage, keySize, func(key []byte, page *badgerdb.Page) (bool, error) {
-		id := parseKey(key, s.meta.cluster)
+	s.pages, err = badgerdb.OpenPages(s.db, storeformat.KeyPage, storeformat.KeySize, func(key []byte, page *badgerdb.Page) (bool, error) {
+		id := storeformat.ParseKey(key, s.meta.Cluster)
 		rec, err := s.read(id, key)
 		if err == nil && rec == nil && !s.belowFloor(id) {
 			err = missing(id)

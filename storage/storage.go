@@ -13,6 +13,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/base/pack"
+	"github.com/paxoscommit/paxoscommit/internal/node/storeformat"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -36,9 +37,9 @@ type Store struct {
 	db *badgerdb.DB
 
 	mu         sync.Mutex // keeps out the timer that collects
-	meta       meta
+	meta       storeformat.Meta
 	state      []byte
-	progress   progress
+	progress   storeformat.Progress
 	keep       func(*acceptor.Record) bool // as given to Spare
 	collecting bool                        // that timer is set
 	closed     bool
@@ -69,8 +70,8 @@ func Open(dir string) (*Store, error) {
 }
 
 func (s *Store) boot() error {
-	found, err := s.db.Get([]byte{keyMeta}, func(value []byte) (err error) {
-		s.meta, err = decodeMeta(&s.r, value)
+	found, err := s.db.Get([]byte{storeformat.KeyMeta}, func(value []byte) (err error) {
+		s.meta, err = storeformat.DecodeMeta(&s.r, value)
 		return err
 	})
 	if err != nil {
@@ -81,30 +82,30 @@ func (s *Store) boot() error {
 		if err != nil {
 			return err
 		}
-		for s.meta.id == 0 {
+		for s.meta.ID == 0 {
 			var id [8]byte
 			rand.Read(id[:])
-			s.meta.id = wire.StoreID(binary.BigEndian.Uint64(id[:]))
+			s.meta.ID = wire.StoreID(binary.BigEndian.Uint64(id[:]))
 		}
 	}
 	if err := s.load(); err != nil {
 		return err
 	}
-	s.meta.boot++
+	s.meta.Boot++
 	s.stageMeta()
 	return s.commit()
 }
 
 func (s *Store) load() error {
-	s.progress.swept = appendDeadline(nil, 0)
-	_, err := s.db.Get([]byte{keyProgress}, func(value []byte) (err error) {
-		s.progress, err = decodeProgress(&s.r, value)
+	s.progress.Swept = storeformat.AppendDeadline(nil, 0)
+	_, err := s.db.Get([]byte{storeformat.KeyProgress}, func(value []byte) (err error) {
+		s.progress, err = storeformat.DecodeProgress(&s.r, value)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	_, err = s.db.Get([]byte{keyState}, func(value []byte) error {
+	_, err = s.db.Get([]byte{storeformat.KeyState}, func(value []byte) error {
 		s.state = bytes.Clone(value)
 		return nil
 	})
@@ -112,8 +113,8 @@ func (s *Store) load() error {
 		return err
 	}
 	// Below swept, a record is then open until this boot closes it.
-	s.progress.reconsiderSpared()
-	err = s.db.Descend(s.progress.swept, []byte{keyRecord + 1}, func(key, _ []byte) (bool, error) {
+	s.reconsiderSpared()
+	err = s.db.Descend(s.progress.Swept, []byte{storeformat.KeyRecord + 1}, func(key, _ []byte) (bool, error) {
 		s.fresh.lastKey = bytes.Clone(key)
 		return false, nil
 	})
@@ -123,7 +124,9 @@ func (s *Store) load() error {
 	return s.readPages()
 }
 
-func (s *Store) stageMeta() { s.batch.Put([]byte{keyMeta}, encodeMeta(&s.w, s.meta)) }
+func (s *Store) stageMeta() {
+	s.batch.Put([]byte{storeformat.KeyMeta}, storeformat.EncodeMeta(&s.w, s.meta))
+}
 
 // Close closes the store.
 func (s *Store) Close() error {
@@ -138,14 +141,14 @@ func (s *Store) State() []byte { return s.state }
 
 // Writes returns how many times Commit has succeeded in the store's life. Nothing
 // else adds to it, so an old copy of the store starts with less.
-func (s *Store) Writes() uint64 { return s.progress.writes }
+func (s *Store) Writes() uint64 { return s.progress.Writes }
 
 // Space returns the bytes that the store takes on disk, and those that are free
 // there. Any goroutine may call it; once a second is cheap.
 func (s *Store) Space() (used, free int64, err error) { return s.db.Space() }
 
 // ID returns the store's id.
-func (s *Store) ID() wire.StoreID { return s.meta.id }
+func (s *Store) ID() wire.StoreID { return s.meta.ID }
 
 // Boot returns how many times the store has been opened.
-func (s *Store) Boot() uint32 { return s.meta.boot }
+func (s *Store) Boot() uint32 { return s.meta.Boot }

@@ -12,6 +12,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/base/pack"
+	"github.com/paxoscommit/paxoscommit/internal/node/storeformat"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -202,7 +203,7 @@ func TestARecordOfTheLargestRosterFitsInABlock(t *testing.T) {
 		rec.Finished, rec.Decision.Roster = append(rec.Finished, m.Branch), append(rec.Decision.Roster, m)
 	}
 	rec.Accepted[0].Vote.Roster = rec.Decision.Roster
-	if size := len(appendRecord(new(pack.Writer), nil, rec)); size > badgerdb.BlockSize {
+	if size := len(storeformat.AppendRecord(new(pack.Writer), nil, rec)); size > badgerdb.BlockSize {
 		t.Errorf("the record takes %d bytes, and a block has %d", size, badgerdb.BlockSize)
 	}
 }

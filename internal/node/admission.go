@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/node/storeformat"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/storage"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -39,15 +40,15 @@ func (n *node) openStore() (err error) {
 }
 
 func (n *node) resume() (err error) {
-	n.identity, n.state = wire.Node{Name: n.cfg.Name, Store: n.store.ID()}, state{name: n.cfg.Name}
+	n.identity, n.state = wire.Node{Name: n.cfg.Name, Store: n.store.ID()}, storeformat.NodeState{Name: n.cfg.Name}
 	if stored := n.store.State(); stored != nil {
-		if n.state, err = decodeState(stored); err != nil {
+		if n.state, err = storeformat.DecodeNodeState(stored); err != nil {
 			return n.cfg.unfit(err)
 		}
 	}
 	switch {
-	case n.state.name != n.cfg.Name:
-		return n.cfg.unfit(fmt.Errorf("it is another node's: %s wrote it", n.state.name))
+	case n.state.Name != n.cfg.Name:
+		return n.cfg.unfit(fmt.Errorf("it is another node's: %s wrote it", n.state.Name))
 	case n.state.RolledBack:
 		return n.cfg.unfit(errRolledBack)
 	case n.state.Members.Epoch != 0:
@@ -62,7 +63,7 @@ func (n *node) resume() (err error) {
 		names = append(names, p.Name)
 	}
 	slices.Sort(names) // the order of the acceptors must not depend on the order in a file
-	if n.formation, err = newFormation(names, n.identity, n.state.founders); err != nil {
+	if n.formation, err = newFormation(names, n.identity, n.state.Founders); err != nil {
 		return fmt.Errorf("store %s: %w", n.cfg.DataDir, err)
 	}
 	if !n.formation.formed() {
@@ -84,9 +85,9 @@ func (n *node) onFounding(l *link, m wire.Founding) (err error) {
 // recordFormation stores how far the formation has got, and tells the peers.
 func (n *node) recordFormation() error {
 	f := n.formation
-	if len(f.founders) > len(n.state.founders) {
-		n.state.founders = f.founders
-		if err := n.store.SaveState(n.state.encode()); err != nil {
+	if len(f.founders) > len(n.state.Founders) {
+		n.state.Founders = f.founders
+		if err := n.store.SaveState(n.state.Encode()); err != nil {
 			return err
 		}
 		for l := range n.links {
@@ -106,10 +107,10 @@ func (n *node) onMembership(l *link, m wire.Membership) error {
 	if n.replica != nil {
 		return n.compareClusters(l, m)
 	}
-	first := wire.FirstMembership(n.state.founders)
+	first := wire.FirstMembership(n.state.Founders)
 	_, named := m.Acceptor(n.identity.Store)
 	switch {
-	case len(n.state.founders) > 0 && first.Cluster == m.Cluster:
+	case len(n.state.Founders) > 0 && first.Cluster == m.Cluster:
 		return n.belong(replica.State{Members: first, CaughtUp: true})
 	case named:
 		return n.cfg.unfit(errRolledBack)
@@ -144,7 +145,7 @@ func (n *node) compareClusters(l *link, m wire.Membership) error {
 // belong ties the store to a cluster, for good.
 func (n *node) belong(s replica.State) error {
 	n.state.State, n.formation = s, nil
-	if err := n.store.SaveState(n.state.encode()); err != nil {
+	if err := n.store.SaveState(n.state.Encode()); err != nil {
 		return err
 	}
 	n.startReplica()

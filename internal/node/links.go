@@ -105,7 +105,7 @@ func (n *node) linkUp(l *link) {
 	if v.members.Epoch != 0 {
 		l.conn.Send(v.members)
 	} else if n.formation != nil {
-		l.conn.Send(wire.Founding{Founders: n.state.founders})
+		l.conn.Send(wire.Founding{Founders: n.state.Founders})
 	}
 	l.conn.Send(wire.Resources{Resources: v.resources})
 	if !l.isPeer() {

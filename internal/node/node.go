@@ -21,6 +21,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/node/gossip"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
+	"github.com/paxoscommit/paxoscommit/internal/node/storeformat"
 	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/storage"
@@ -75,10 +76,10 @@ type node struct {
 
 	// The rest belongs to the loop.
 	store     *storage.Store
-	state     state             // as stored
-	archives  []replica.Archive // that the store spares
-	formation *formation        // nil unless the node is founding a cluster
-	replica   *replica.Replica  // nil until it knows of one
+	state     storeformat.NodeState // as stored
+	archives  []replica.Archive     // that the store spares
+	formation *formation            // nil unless the node is founding a cluster
+	replica   *replica.Replica      // nil until it knows of one
 	dialers   map[string]context.CancelFunc
 	links     map[*link]struct{}
 	routes    map[replica.Party][]*link // the newest last

@@ -14,7 +14,7 @@ func (n *node) write(out replica.Output) error {
 	var encoded []byte
 	if out.State != nil {
 		n.state.State = *out.State
-		encoded = n.state.encode()
+		encoded = n.state.Encode()
 	}
 	var err error
 	if out.RaisesCounter {

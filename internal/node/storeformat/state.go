@@ -1,34 +1,34 @@
-package node
+package storeformat
 
 import (
 	"fmt"
 	"math"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/storage"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// state is what a node keeps in its store beside the records. Its encoding, a
+// NodeState is what a node keeps in its store beside the records. Its encoding, a
 // msgpack array in the order of encode, is part of the store's format.
-type state struct {
-	name     string
-	founders []wire.Node // as this node recorded them; none if it joined later
+type NodeState struct {
+	Name     string
+	Founders []wire.Node // as this node recorded them; none if it joined later
 	replica.State
 }
 
 // stateFields is the number in format 1. Format 2 adds the archives.
 const stateFields = 16
 
-func (s state) encode() []byte {
+func (s NodeState) Encode() []byte {
 	var w pack.Writer
 	w.Reset(nil)
 	w.Array(stateFields + 1)
-	w.String(s.name)
-	pack.WriteList(&w, s.founders, writeNode)
+	w.String(s.Name)
+	pack.WriteList(&w, s.Founders, writeNode)
 	w.Uint(uint64(s.Members.Cluster))
 	w.Uint(uint64(s.Members.Epoch))
 	pack.WriteList(&w, s.Members.Nodes, writeNode)
@@ -58,11 +58,11 @@ func (s state) encode() []byte {
 	return w.Output()
 }
 
-func decodeState(data []byte) (state, error) {
+func DecodeNodeState(data []byte) (NodeState, error) {
 	r := new(pack.Reader)
 	r.Reset(data)
 	extra := r.Struct(stateFields)
-	s := state{name: r.String(limit.Name), founders: readNodes(r)}
+	s := NodeState{Name: r.String(limit.Name), Founders: readNodes(r)}
 	s.Members = wire.Membership{
 		Cluster: wire.Tag(readUint64(r)), Epoch: wire.Epoch(r.Uint(math.MaxUint16)), Nodes: readNodes(r), Previous: readNodes(r), SealMs: r.Int(),
 	}
@@ -81,7 +81,7 @@ func decodeState(data []byte) (state, error) {
 		})
 	}
 	if err := r.Finish(); err != nil {
-		return state{}, fmt.Errorf("%w: its state: %w", storage.ErrDamaged, err)
+		return NodeState{}, fmt.Errorf("%w: its state: %w", badgerdb.ErrDamaged, err)
 	}
 	return s, nil
 }

@@ -1,4 +1,4 @@
-package node
+package storeformat
 
 import (
 	"errors"
@@ -6,8 +6,8 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/storage"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -17,24 +17,24 @@ func TestTheStateOfEachFormat(t *testing.T) {
 	const stored = "\xdc\x00\x10\xa2n1" + founder + "\x03\x04" + joiner + founder + "\x05\xc2\xc3" +
 		"\x94\x06\x04\x01\x07\x94\x08\x04\x02\x09" + joiner + "\x0b\x0a" + "\x91\x93\x02\x0c\x0d" + "\xc3"
 	first, second := []wire.Node{{Name: "n1", Store: 1}}, []wire.Node{{Name: "n2", Store: 2, Address: "a", Gossip: "g", HTTP: "h"}}
-	want := state{"n1", first, replica.State{
+	want := NodeState{"n1", first, replica.State{
 		Members: wire.Membership{Cluster: 3, Epoch: 4, Nodes: second, Previous: first, SealMs: 5}, EverMember: true,
 		Next: replica.NextEpoch{
 			MBal: ballot.Ballot{Round: 6, Epoch: 4, Node: 1, Boot: 7}, Bal: ballot.Ballot{Round: 8, Epoch: 4, Node: 2, Boot: 9}, Nodes: second,
 		},
 		FenceMs: 11, WatermarkMs: 10, Peers: []replica.PeerCounter{{Store: 2, Mark: wire.Mark{Run: 12, Writes: 13}}}, RolledBack: true,
 	}}
-	for _, data := range [][]byte{[]byte(stored), want.encode()} {
-		if got, err := decodeState(data); err != nil || !reflect.DeepEqual(got, want) {
+	for _, data := range [][]byte{[]byte(stored), want.Encode()} {
+		if got, err := DecodeNodeState(data); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%x reads as %+v, %v", data, got, err)
 		}
 	}
 	want.Archives = []replica.Archive{{Resource: "a", Database: 14, FromMs: 15, UntilMs: 16}}
 	formatTwo := "\xdc\x00\x11" + stored[3:] + "\x91\x94\xa1a\x0e\x0f\x10"
-	if got, err := decodeState([]byte(formatTwo)); err != nil || !reflect.DeepEqual(got, want) || string(want.encode()) != formatTwo {
-		t.Errorf("format 2 reads as %+v, %v, and is written as %x", got, err, want.encode())
+	if got, err := DecodeNodeState([]byte(formatTwo)); err != nil || !reflect.DeepEqual(got, want) || string(want.Encode()) != formatTwo {
+		t.Errorf("format 2 reads as %+v, %v, and is written as %x", got, err, want.Encode())
 	}
-	if _, err := decodeState([]byte(stored[:20])); !errors.Is(err, storage.ErrDamaged) {
+	if _, err := DecodeNodeState([]byte(stored[:20])); !errors.Is(err, badgerdb.ErrDamaged) {
 		t.Errorf("a short state gives %v", err)
 	}
 }

@@ -1,4 +1,4 @@
-package storage
+package storeformat
 
 import (
 	"bytes"
@@ -8,13 +8,14 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 	"github.com/paxoscommit/paxoscommit/internal/base/version"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// formatVersion names the layout below. It is kept apart from the wire's
+// Version names the layout below. It is kept apart from the wire's
 // encoding, so that either can change alone. Values other than pages and the state
 // are msgpack arrays.
 //
@@ -34,91 +35,91 @@ import (
 //
 // Format 2 only appends fields to the arrays of format 1: the spared key, and the origin
 // of a vote or a member that has one. So the values of format 1 are read as they are.
-const formatVersion = version.StoreFormat
+const Version = version.StoreFormat
 
 const (
-	keyMeta     = 'm'
-	keyRecord   = 'r'
-	keyState    = 's'
-	keyPage     = 'u'
-	keyProgress = 'w'
-	keySize     = 1 + 8 + 2 + 8 + 8 + 4 + 1
+	KeyMeta     = 'm'
+	KeyRecord   = 'r'
+	KeyState    = 's'
+	KeyPage     = 'u'
+	KeyProgress = 'w'
+	KeySize     = 1 + 8 + 2 + 8 + 8 + 4 + 1
 )
 
-// progress is written in every badger transaction.
-type progress struct {
-	writes  uint64
-	floorMs int64
-	swept   []byte // every record below this key is open, deleted or spared
-	spared  []byte // no record below this key is spared; empty if none is at all
+// Progress is written in every badger transaction.
+type Progress struct {
+	Writes      uint64
+	WatermarkMs int64
+	Swept       []byte // every record below this key is open, deleted or spared
+	Spared      []byte // no record below this key is spared; empty if none is at all
 }
 
-func appendProgress(w *pack.Writer, b []byte, p progress) []byte {
+func AppendProgress(w *pack.Writer, b []byte, p Progress) []byte {
 	w.Reset(b)
 	w.Array(4)
-	w.Uint(p.writes)
-	w.Int(p.floorMs)
-	w.Bytes(p.swept)
-	w.Bytes(p.spared)
+	w.Uint(p.Writes)
+	w.Int(p.WatermarkMs)
+	w.Bytes(p.Swept)
+	w.Bytes(p.Spared)
 	return w.Output()
 }
 
-func decodeProgress(r *pack.Reader, value []byte) (progress, error) {
+func DecodeProgress(r *pack.Reader, value []byte) (Progress, error) {
 	r.Reset(value)
 	extra := r.Struct(3)
-	p := progress{writes: r.Uint(math.MaxUint64), floorMs: r.Int(), swept: bytes.Clone(r.Bytes(keySize))}
+	p := Progress{Writes: r.Uint(math.MaxUint64), WatermarkMs: r.Int(), Swept: bytes.Clone(r.Bytes(KeySize))}
 	if extra > 0 {
-		p.spared = bytes.Clone(r.Bytes(keySize))
+		p.Spared = bytes.Clone(r.Bytes(KeySize))
 	}
 	if err := r.Finish(); err != nil {
-		return progress{}, fmt.Errorf("%w: its count of writes: %w", ErrDamaged, err)
+		return Progress{}, fmt.Errorf("%w: its count of writes: %w", badgerdb.ErrDamaged, err)
 	}
 	return p, nil
 }
 
-type meta struct {
-	id      wire.StoreID
-	boot    uint32
-	cluster wire.Tag // that of the first record written
+type Meta struct {
+	ID      wire.StoreID
+	Boot    uint32
+	Cluster wire.Tag // that of the first record written
 }
 
-func encodeMeta(w *pack.Writer, m meta) []byte {
+func EncodeMeta(w *pack.Writer, m Meta) []byte {
 	w.Reset(nil)
 	w.Array(4)
-	w.Uint(formatVersion)
-	w.Uint(uint64(m.id))
-	w.Uint(uint64(m.boot))
-	w.Uint(uint64(m.cluster))
+	w.Uint(Version)
+	w.Uint(uint64(m.ID))
+	w.Uint(uint64(m.Boot))
+	w.Uint(uint64(m.Cluster))
 	return w.Output()
 }
 
-func decodeMeta(r *pack.Reader, value []byte) (meta, error) {
+func DecodeMeta(r *pack.Reader, value []byte) (Meta, error) {
 	r.Reset(value)
 	r.Struct(1)
-	if found := r.Uint(math.MaxUint64); found > formatVersion {
-		return meta{}, fmt.Errorf("%w: it has format %d and this program reads up to %d", ErrNewerFormat, found, formatVersion)
+	if found := r.Uint(math.MaxUint64); found > Version {
+		return Meta{}, fmt.Errorf("%w: it has format %d and this program reads up to %d", badgerdb.ErrNewerFormat, found, Version)
 	}
-	m := meta{id: readStore(r), boot: uint32(r.Uint(math.MaxUint32 - 1)), cluster: wire.Tag(r.Uint(math.MaxUint64))}
+	m := Meta{ID: readStore(r), Boot: uint32(r.Uint(math.MaxUint32 - 1)), Cluster: wire.Tag(r.Uint(math.MaxUint64))}
 	if err := r.Finish(); err != nil {
-		return meta{}, fmt.Errorf("%w: its identity: %w", ErrDamaged, err)
+		return Meta{}, fmt.Errorf("%w: its identity: %w", badgerdb.ErrDamaged, err)
 	}
 	return m, nil
 }
 
-// appendDeadline appends what sorts just below the keys with that deadline.
-func appendDeadline(b []byte, deadlineMs int64) []byte {
-	return binary.BigEndian.AppendUint64(append(b, keyRecord), uint64(deadlineMs))
+// AppendDeadline appends what sorts just below the keys with that deadline.
+func AppendDeadline(b []byte, deadlineMs int64) []byte {
+	return binary.BigEndian.AppendUint64(append(b, KeyRecord), uint64(deadlineMs))
 }
 
-func appendKey(b []byte, id wire.TxID) []byte {
-	b = binary.BigEndian.AppendUint16(appendDeadline(b, id.DeadlineMs()), uint16(id.Epoch))
+func AppendKey(b []byte, id wire.TxID) []byte {
+	b = binary.BigEndian.AppendUint16(AppendDeadline(b, id.DeadlineMs()), uint16(id.Epoch))
 	b = binary.BigEndian.AppendUint64(b, uint64(id.Initiator))
 	b = binary.BigEndian.AppendUint64(b, id.Counter)
 	b = binary.BigEndian.AppendUint32(b, id.TimeoutMs)
 	return append(b, byte(id.Caller))
 }
 
-func parseKey(key []byte, cluster wire.Tag) wire.TxID {
+func ParseKey(key []byte, cluster wire.Tag) wire.TxID {
 	timeout := binary.BigEndian.Uint32(key[27:])
 	return wire.TxID{
 		Cluster:   cluster,
@@ -131,13 +132,13 @@ func parseKey(key []byte, cluster wire.Tag) wire.TxID {
 	}
 }
 
-func appendRecord(w *pack.Writer, b []byte, rec *acceptor.Record) []byte {
+func AppendRecord(w *pack.Writer, b []byte, rec *acceptor.Record) []byte {
 	w.Reset(b)
 	w.Array(5)
-	writeBallot(w, rec.MBal)
+	writeCompactBallot(w, rec.MBal)
 	pack.WriteList(w, rec.Accepted, func(w *pack.Writer, a wire.Accepted) {
 		w.Array(4 + originFields(a.Vote.Origin))
-		writeBallot(w, a.Bal)
+		writeCompactBallot(w, a.Bal)
 		w.Uint(uint64(a.Vote.Instance))
 		w.Uint(uint64(a.Vote.Value))
 		writeRoster(w, a.Vote.Roster)
@@ -149,13 +150,13 @@ func appendRecord(w *pack.Writer, b []byte, rec *acceptor.Record) []byte {
 	return w.Output()
 }
 
-func decodeRecord(r *pack.Reader, id wire.TxID, value []byte) (*acceptor.Record, error) {
+func DecodeRecord(r *pack.Reader, id wire.TxID, value []byte) (*acceptor.Record, error) {
 	r.Reset(value)
 	r.Struct(5)
-	rec := &acceptor.Record{Tx: id, MBal: readBallot(r)}
+	rec := &acceptor.Record{Tx: id, MBal: readCompactBallot(r)}
 	rec.Accepted = pack.ReadList(r, math.MaxInt, func(r *pack.Reader) wire.Accepted {
 		extra := r.Struct(4)
-		bal := readBallot(r)
+		bal := readCompactBallot(r)
 		return wire.Accepted{Bal: bal, Vote: wire.Vote{
 			Instance: readInstance(r), Value: wire.Value(r.Uint(uint64(wire.ValueAborted))), Roster: readRoster(r), Origin: readOrigin(r, extra),
 		}}
@@ -163,13 +164,13 @@ func decodeRecord(r *pack.Reader, id wire.TxID, value []byte) (*acceptor.Record,
 	rec.Decision = wire.Decision{Outcome: wire.Outcome(r.Uint(uint64(wire.Aborted))), Roster: readRoster(r)}
 	rec.Finished = pack.ReadList(r, wire.MaxBranches, readInstance)
 	if err := r.Finish(); err != nil {
-		return nil, fmt.Errorf("%w: the record of %v: %w", ErrDamaged, id, err)
+		return nil, fmt.Errorf("%w: the record of %v: %w", badgerdb.ErrDamaged, id, err)
 	}
 	return rec, nil
 }
 
-// writeBallot writes ballot 0, by far the most common, as an empty array.
-func writeBallot(w *pack.Writer, b ballot.Ballot) {
+// writeCompactBallot writes ballot 0, by far the most common, as an empty array.
+func writeCompactBallot(w *pack.Writer, b ballot.Ballot) {
 	if b.IsZero() {
 		w.Array(0)
 		return
@@ -181,7 +182,7 @@ func writeBallot(w *pack.Writer, b ballot.Ballot) {
 	w.Uint(uint64(b.Boot))
 }
 
-func readBallot(r *pack.Reader) ballot.Ballot {
+func readCompactBallot(r *pack.Reader) ballot.Ballot {
 	if r.List(4) == 0 {
 		return ballot.Ballot{}
 	}
