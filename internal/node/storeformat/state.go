@@ -12,17 +12,17 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// NodeState is what a node keeps in its store beside the records. Its encoding, a
-// msgpack array in the order of encode, is part of the store's format.
+// NodeState is what a node keeps in its store beside the records.
 type NodeState struct {
 	Name     string
 	Founders []wire.Node // as this node recorded them; none if it joined later
 	replica.State
 }
 
-// stateFields is the number in format 1. Format 2 adds the archives.
+// stateFields is the number of fields in format 1. Format 2 adds one, for the archives.
 const stateFields = 16
 
+// Encode returns the value to store under KeyState.
 func (s NodeState) Encode() []byte {
 	var w pack.Writer
 	w.Reset(nil)
@@ -58,26 +58,33 @@ func (s NodeState) Encode() []byte {
 	return w.Output()
 }
 
+// DecodeNodeState is the inverse of Encode. It also reads the state of format 1.
 func DecodeNodeState(data []byte) (NodeState, error) {
 	r := new(pack.Reader)
 	r.Reset(data)
 	extra := r.Struct(stateFields)
 	s := NodeState{Name: r.String(limit.Name), Founders: readNodes(r)}
 	s.Members = wire.Membership{
-		Cluster: wire.Tag(readUint64(r)), Epoch: wire.Epoch(r.Uint(math.MaxUint16)), Nodes: readNodes(r), Previous: readNodes(r), SealMs: r.Int(),
+		Cluster:  wire.Tag(readUint64(r)),
+		Epoch:    wire.Epoch(r.Uint(math.MaxUint16)),
+		Nodes:    readNodes(r),
+		Previous: readNodes(r),
+		SealMs:   r.Int(),
 	}
-	s.CaughtUp, s.EverMember = r.Bool(), r.Bool()
+	s.CaughtUp = r.Bool()
+	s.EverMember = r.Bool()
 	s.Next = replica.NextEpoch{MBal: readBallot(r), Bal: readBallot(r), Nodes: readNodes(r)}
-	s.FenceMs, s.WatermarkMs = r.Int(), r.Int()
+	s.FenceMs = r.Int()
+	s.WatermarkMs = r.Int()
 	s.Peers = pack.ReadList(r, 2*ballot.MaxAcceptors, func(r *pack.Reader) replica.PeerCounter {
 		r.Struct(3)
-		return replica.PeerCounter{Store: wire.StoreID(readUint64(r)), Mark: wire.Mark{Run: wire.Incarnation(readUint64(r)), Writes: readUint64(r)}}
+		return replica.PeerCounter{Store: readStoreID(r), Mark: wire.Mark{Run: wire.Incarnation(readUint64(r)), Writes: readUint64(r)}}
 	})
 	s.RolledBack = r.Bool()
 	if extra > 0 {
 		s.Archives = pack.ReadList(r, math.MaxInt, func(r *pack.Reader) replica.Archive {
 			r.Struct(4)
-			return replica.Archive{Resource: r.String(limit.Name), Database: wire.StoreID(readUint64(r)), FromMs: r.Int(), UntilMs: r.Int()}
+			return replica.Archive{Resource: r.String(limit.Name), Database: readStoreID(r), FromMs: r.Int(), UntilMs: r.Int()}
 		})
 	}
 	if err := r.Finish(); err != nil {
@@ -85,8 +92,6 @@ func DecodeNodeState(data []byte) (NodeState, error) {
 	}
 	return s, nil
 }
-
-func readUint64(r *pack.Reader) uint64 { return r.Uint(math.MaxUint64) }
 
 func writeNode(w *pack.Writer, n wire.Node) {
 	w.Array(5)
@@ -101,20 +106,6 @@ func readNodes(r *pack.Reader) []wire.Node {
 	return pack.ReadList(r, ballot.MaxAcceptors, func(r *pack.Reader) wire.Node {
 		r.Struct(5)
 		text := func() string { return r.String(math.MaxInt) }
-		return wire.Node{Name: text(), Store: wire.StoreID(readUint64(r)), Address: text(), Gossip: text(), HTTP: text()}
+		return wire.Node{Name: text(), Store: readStoreID(r), Address: text(), Gossip: text(), HTTP: text()}
 	})
-}
-
-func writeBallot(w *pack.Writer, b ballot.Ballot) {
-	w.Array(4)
-	for _, field := range []uint64{b.Round, uint64(b.Epoch), uint64(b.Node), uint64(b.Boot)} {
-		w.Uint(field)
-	}
-}
-
-func readBallot(r *pack.Reader) ballot.Ballot {
-	r.Struct(4)
-	return ballot.Ballot{
-		Round: readUint64(r), Epoch: uint16(r.Uint(math.MaxUint16)), Node: ballot.Acceptor(r.Uint(math.MaxUint8)), Boot: uint32(r.Uint(math.MaxUint32)),
-	}
 }

@@ -3,15 +3,18 @@ package storeformat
 import (
 	"errors"
 	"reflect"
+	"strings"
 	"testing"
 
+	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// Every later version must read these bytes so.
+// Users have stores with these bytes, so every later version must read them in the same way.
 func TestTheStateOfEachFormat(t *testing.T) {
 	const founder, joiner = "\x91\x95\xa2n1\x01\xa0\xa0\xa0", "\x91\x95\xa2n2\x02\xa1a\xa1g\xa1h"
 	const stored = "\xdc\x00\x10\xa2n1" + founder + "\x03\x04" + joiner + founder + "\x05\xc2\xc3" +
@@ -36,5 +39,20 @@ func TestTheStateOfEachFormat(t *testing.T) {
 	}
 	if _, err := DecodeNodeState([]byte(stored[:20])); !errors.Is(err, badgerdb.ErrDamaged) {
 		t.Errorf("a short state gives %v", err)
+	}
+}
+
+// A record abbreviates ballot 0 and the node's state does not. Earlier versions rely on both.
+func TestBallotZeroIsEmptyOnlyInARecord(t *testing.T) {
+	const zero = "\x94\x00\x00\x00\x00"
+	const state = "\xdc\x00\x11\xa0\x90\x00\x00\x90\x90\x00\xc2\xc2" + zero + zero + "\x90\x00\x00\x90\xc2\x90"
+	if got := (NodeState{}).Encode(); string(got) != state {
+		t.Errorf("an empty state is written as %x", got)
+	}
+	if _, err := DecodeNodeState([]byte(strings.Replace(state, zero, "\x90", 1))); !errors.Is(err, badgerdb.ErrDamaged) {
+		t.Errorf("a state with an empty ballot gives %v", err)
+	}
+	if got := AppendRecord(new(pack.Writer), nil, new(acceptor.Record)); string(got) != "\x95\x90\x90\x00\x90\x90" {
+		t.Errorf("an empty record is written as %x", got)
 	}
 }
