@@ -21,7 +21,7 @@ type load struct {
 	last  []*acceptor.Record
 }
 
-func (l *load) step(b *testing.B, s *Store, retained int64) {
+func (l *load) commitBatch(b *testing.B, s *Store, retained int64) {
 	const start = 1_800_000_000_000
 	var records []*acceptor.Record
 	for _, rec := range l.last {
@@ -44,7 +44,7 @@ func BenchmarkTenTimesTheRecords(b *testing.B) {
 		s, l := open(b, b.TempDir()), new(load)
 		peaks := func(until int64) (disk, heap float64) {
 			for l.count < until {
-				l.step(b, s, retained)
+				l.commitBatch(b, s, retained)
 				used, _, err := s.Space()
 				must(b, err)
 				if disk = max(disk, float64(used)); l.count%(40*benchBatch) == 0 {
@@ -71,7 +71,7 @@ func BenchmarkOpenAMillion(b *testing.B) {
 	closed, killed := b.TempDir(), ""
 	s, l := open(b, closed), new(load)
 	for l.count < retained*3/2 {
-		l.step(b, s, retained)
+		l.commitBatch(b, s, retained)
 	}
 	// A copy during which no file came or went is what a kill would leave.
 	list := func() []string {
@@ -119,7 +119,7 @@ func BenchmarkALargeStore(b *testing.B) {
 			var longest time.Duration
 			for range stage / benchBatch {
 				began := time.Now()
-				l.step(b, s, retained)
+				l.commitBatch(b, s, retained)
 				longest = max(longest, time.Since(began))
 			}
 			must(b, syscall.Getrusage(syscall.RUSAGE_SELF, &after))

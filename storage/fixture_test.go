@@ -22,8 +22,8 @@ import (
 var fixtureIDs = map[int]string{1: "e2fc4b0df2fcc25c", 2: "997ce4a712336496"}
 
 const (
-	fixtureState   = "whatever the node keeps"
-	fixtureFloorMs = 1_800_000_000_000
+	fixtureState       = "whatever the node keeps"
+	fixtureWatermarkMs = 1_800_000_000_000
 )
 
 var writeFixture = flag.String("write-fixture", "", "write a store in today's format to this zip file")
@@ -51,18 +51,18 @@ func fixtureRecords(format int) (all, open []*acceptor.Record) {
 		{Accepted: votes(ballot.Ballot{}), Finished: []wire.Instance{1, 2}},
 		{MBal: bal, Accepted: []wire.Accepted{{Bal: bal, Vote: wire.Vote{Value: wire.ValueAborted}}}, Decision: wire.Decision{Outcome: wire.Aborted}},
 		{MBal: bal, Accepted: votes(bal), Decision: committed, Finished: []wire.Instance{2, 1}},
-		{MBal: bal, Accepted: votes(bal), Decision: committed, Finished: []wire.Instance{2}}, // below the floor
+		{MBal: bal, Accepted: votes(bal), Decision: committed, Finished: []wire.Instance{2}}, // below the watermark
 	}
 	for i, rec := range all {
 		rec.Tx = wire.TxID{
-			Cluster: 0xabcdef012345, Epoch: wire.Epoch(1 + i%2), StartMs: fixtureFloorMs - 25_500 - 1000*int64(i), TimeoutMs: 30_000,
+			Cluster: 0xabcdef012345, Epoch: wire.Epoch(1 + i%2), StartMs: fixtureWatermarkMs - 25_500 - 1000*int64(i), TimeoutMs: 30_000,
 			Caller: []wire.Caller{wire.CallerSDK, wire.CallerHTTP}[i%2], Initiator: 1<<63 + 5, Counter: uint64(i),
 		}
 	}
 	return all, []*acceptor.Record{all[5], all[1], all[0]}
 }
 
-// sparedRecord is closed and far below the floor. Fixtures have it from format 2 on.
+// sparedRecord is closed and far below the watermark. Fixtures have it from format 2 on.
 func sparedRecord() *acceptor.Record {
 	all, _ := fixtureRecords(2)
 	all[4].Tx.StartMs = 2
@@ -127,7 +127,7 @@ func TestWriteFixture(t *testing.T) {
 	commit(t, s, all[1])
 	must(t, s.Commit(all[:1], []byte(fixtureState)))
 	s.Spare(func(rec *acceptor.Record) bool { return rec.Tx == sparedRecord().Tx })
-	s.Forget(fixtureFloorMs)
+	s.Forget(fixtureWatermarkMs)
 	commit(t, s)
 
 	out, err := os.Create(*writeFixture)

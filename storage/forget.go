@@ -11,14 +11,18 @@ import (
 )
 
 const (
-	minCollect  = 128  // records that even the smallest Commit looks at
-	idleCollect = 1024 // records for each write that only deletes
+	// minCollect is how many old records even the smallest Commit considers for deletion.
+	minCollect = 128
+	// When no Commit has come for idlePause, the store considers idleCollect old records in
+	// a write of its own.
+	idleCollect = 1024
 	idlePause   = 10 * time.Millisecond
 )
 
-// Forget lets closed records vanish whose deadline is below floorMs, and open ones
-// as they close. The floor never falls. Forget itself writes nothing: the deletions
-// ride on later commits, or go in small writes of their own when there are none.
+// Forget raises the global garbage-collection watermark to floorMs; it never falls. Closed
+// records whose deadline is below it are deleted, and open ones are deleted as they close.
+// Forget itself writes nothing: the deletions join later commits, or go in small writes
+// of their own when there are none.
 func (s *Store) Forget(floorMs int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -36,7 +40,7 @@ func (s *Store) Spare(keep func(*acceptor.Record) bool) {
 	s.reconsiderSpared()
 }
 
-// reconsiderSpared has the deletion pass over the spared records once more.
+// reconsiderSpared moves deletion back to the first spared record, so that each is judged again.
 func (s *Store) reconsiderSpared() {
 	p := &s.progress
 	if len(p.Spared) > 0 && bytes.Compare(p.Spared, p.Swept) < 0 {
@@ -45,7 +49,7 @@ func (s *Store) reconsiderSpared() {
 	p.Spared = nil
 }
 
-// spares reports whether a closed record below the floor stays, and if so notes its key.
+// spares reports whether a closed record below the watermark stays, and if so notes its key.
 func (s *Store) spares(rec *acceptor.Record, key []byte) bool {
 	if s.keep == nil || !s.keep(rec) {
 		return false
@@ -72,23 +76,26 @@ func (s *Store) discard(key, value []byte) error {
 	return nil
 }
 
-func (s *Store) belowFloor(id wire.TxID) bool { return id.DeadlineMs() < s.progress.WatermarkMs }
+func (s *Store) belowWatermark(id wire.TxID) bool { return id.DeadlineMs() < s.progress.WatermarkMs }
 
+// hasGarbage reports whether deletion has yet to reach the watermark.
 func (s *Store) hasGarbage() bool {
-	var floor [storeformat.KeySize]byte
-	return bytes.Compare(s.progress.Swept, storeformat.AppendDeadline(floor[:0], s.progress.WatermarkMs)) < 0
+	var watermark [storeformat.KeySize]byte
+	return bytes.Compare(s.progress.Swept, storeformat.AppendDeadline(watermark[:0], s.progress.WatermarkMs)) < 0
 }
 
-// collect looks at up to limit records below the floor and stages the deletion of the
-// closed ones. It goes on from where it stopped, so it meets no old tombstone.
+// collect looks at up to limit records below the watermark and stages the deletion of the
+// closed ones. It resumes where it last stopped, so it never scans the tombstones of
+// earlier deletions.
 func (s *Store) collect(limit int) error {
 	if !s.hasGarbage() {
 		return nil
 	}
-	floor := storeformat.AppendDeadline(nil, s.progress.WatermarkMs)
-	next := floor
-	err := s.db.Ascend(s.progress.Swept, floor, func(key, value []byte) (bool, error) {
-		if key = bytes.Clone(key); limit == 0 {
+	watermark := storeformat.AppendDeadline(nil, s.progress.WatermarkMs)
+	next := watermark
+	err := s.db.Ascend(s.progress.Swept, watermark, func(key, value []byte) (bool, error) {
+		key = bytes.Clone(key)
+		if limit == 0 {
 			next = key
 			return false, nil
 		}
@@ -96,7 +103,7 @@ func (s *Store) collect(limit int) error {
 		if err := s.discard(key, value); err != nil {
 			return false, err
 		}
-		return true, s.makeRoom()
+		return true, s.commitIfFull()
 	})
 	if err == nil {
 		s.progress.Swept = next
@@ -104,8 +111,8 @@ func (s *Store) collect(limit int) error {
 	return err
 }
 
-// collectLater collects for as long as there is garbage, whenever a pause has passed
-// without a Commit.
+// collectLater sets a timer that keeps deletion going on an idle store. The timer sets
+// itself again for as long as there is garbage.
 func (s *Store) collectLater() {
 	if s.collecting || !s.hasGarbage() {
 		return
@@ -115,12 +122,18 @@ func (s *Store) collectLater() {
 	time.AfterFunc(idlePause, func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		if s.collecting = false; s.closed || !s.hasGarbage() {
+		s.collecting = false
+		if s.closed || !s.hasGarbage() {
 			return
 		}
-		// The next Commit meets the same error, and reports it.
-		if s.progress.Writes == writes && (s.collect(idleCollect) != nil || s.commit() != nil) {
-			return
+		if idle := s.progress.Writes == writes; idle {
+			// An error has no caller to go to. The next Commit meets it too, and reports it.
+			if err := s.collect(idleCollect); err != nil {
+				return
+			}
+			if err := s.commit(); err != nil {
+				return
+			}
 		}
 		s.collectLater()
 	})

@@ -73,12 +73,12 @@ func scanAll(t *testing.T, s *Store, limit int) (all []*acceptor.Record) {
 	}
 }
 
-// Records open, close and open again, on both sides of a rising floor.
+// Records open, close and open again, on both sides of a rising watermark.
 func TestScanAndForgetAgreeWithAMap(t *testing.T) {
 	seed := rand.Uint64()
 	t.Logf("seed %d", seed)
 	rng, dir := rand.New(rand.NewPCG(seed, 0)), t.TempDir()
-	truth, floor := make(map[wire.TxID]*acceptor.Record), int64(1_000_000)
+	truth, watermark := make(map[wire.TxID]*acceptor.Record), int64(1_000_000)
 	byKey := func(a, b *acceptor.Record) int {
 		return bytes.Compare(storeformat.AppendKey(nil, b.Tx), storeformat.AppendKey(nil, a.Tx))
 	}
@@ -96,11 +96,11 @@ func TestScanAndForgetAgreeWithAMap(t *testing.T) {
 			}
 		}
 		for range 15 {
-			floor += rng.Int64N(2)
-			s.Forget(floor)
+			watermark += rng.Int64N(2)
+			s.Forget(watermark)
 			batch := make(map[wire.TxID]*acceptor.Record)
 			for range 8 {
-				rec := voted(rng.Uint64N(2), floor-5+rng.Int64N(15))
+				rec := voted(rng.Uint64N(2), watermark-5+rng.Int64N(15))
 				rec.Tx.Epoch = wire.Epoch(1 + rng.IntN(2))
 				if batch[rec.Tx] = rec; rng.IntN(3) > 0 {
 					finished(rec)
@@ -111,7 +111,7 @@ func TestScanAndForgetAgreeWithAMap(t *testing.T) {
 
 			var want []*acceptor.Record
 			for id, rec := range truth {
-				if rec.Closed() && id.DeadlineMs() < floor {
+				if rec.Closed() && id.DeadlineMs() < watermark {
 					continue
 				}
 				got, err := s.Closed(id)
@@ -158,7 +158,7 @@ func TestDeletionKeepsUpUnderLoadAndFinishesWhenIdle(t *testing.T) {
 
 	s = open(t, dir)
 	if commit(t, s, finished(s.Live()[0])); len(stored(t, s)) > 0 {
-		t.Error("a record that closed below the floor is still there")
+		t.Error("a record that closed below the watermark is still there")
 	}
 }
 
@@ -236,7 +236,7 @@ func TestSparedRecordsStayUntilTheyAreReleased(t *testing.T) {
 	s.Spare(odd)
 	s.Forget(200_000)
 	awaitCollection(t, s)
-	commit(t, s, finished(late)) // it closes below the floor
+	commit(t, s, finished(late)) // it closes below the watermark
 	for range 2 {
 		awaitCollection(t, s)
 		if got := stored(t, s); !slices.Equal(got, []wire.TxID{early.Tx, late.Tx}) {

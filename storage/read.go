@@ -13,7 +13,7 @@ import (
 // Closed returns the record of a transaction that is not open, or nil.
 func (s *Store) Closed(id wire.TxID) (*acceptor.Record, error) {
 	s.key = storeformat.AppendKey(s.key[:0], id)
-	if id.Cluster != s.meta.Cluster || s.fresh.neverClosed(id, s.key) {
+	if id.Cluster != s.meta.Cluster || s.filter.neverClosed(id, s.key) {
 		return nil, nil
 	}
 	if _, open := s.open[id]; open {
@@ -28,8 +28,8 @@ func (s *Store) Closed(id wire.TxID) (*acceptor.Record, error) {
 
 // Scan returns up to limit records, open and closed, from just below before
 // downwards; the zero id starts at the top. Ids are ordered by deadline, epoch,
-// initiator, counter, timeout and caller. Closed records below the floor are left
-// out. Fewer than limit means that there are no more.
+// initiator, counter, timeout and caller. Closed records below the watermark given to
+// Forget are left out. Fewer than limit means that there are no more.
 func (s *Store) Scan(before wire.TxID, limit int) (records []*acceptor.Record, err error) {
 	if limit <= 0 {
 		return nil, nil
@@ -52,7 +52,7 @@ func (s *Store) Scan(before wire.TxID, limit int) (records []*acceptor.Record, e
 	if err != nil {
 		return nil, err
 	}
-	for _, key := range s.openBelowFloor(high, limit-len(records)) {
+	for _, key := range s.openBelowWatermark(high, limit-len(records)) {
 		rec, err := s.readOpen(storeformat.ParseKey(key, s.meta.Cluster), key)
 		if err != nil {
 			return nil, err
@@ -62,14 +62,16 @@ func (s *Store) Scan(before wire.TxID, limit int) (records []*acceptor.Record, e
 	return records, nil
 }
 
-// openBelowFloor returns the greatest such keys below high. On disk they lie among
-// tombstones.
-func (s *Store) openBelowFloor(high []byte, limit int) (keys [][]byte) {
+// openBelowWatermark returns the greatest keys below high of the open records that are
+// below the watermark. It finds them in memory, because on disk they lie among the
+// tombstones of deleted records, which are slow to scan.
+func (s *Store) openBelowWatermark(high []byte, limit int) (keys [][]byte) {
 	if limit == 0 {
 		return nil
 	}
 	for id := range s.open {
-		if s.key = storeformat.AppendKey(s.key[:0], id); s.belowFloor(id) && bytes.Compare(s.key, high) < 0 {
+		s.key = storeformat.AppendKey(s.key[:0], id)
+		if s.belowWatermark(id) && bytes.Compare(s.key, high) < 0 {
 			keys = append(keys, bytes.Clone(s.key))
 		}
 	}
@@ -77,7 +79,9 @@ func (s *Store) openBelowFloor(high []byte, limit int) (keys [][]byte) {
 	return keys[:min(limit, len(keys))]
 }
 
-// finishAll makes a record that has left the pages say why it is closed.
+// finishAll completes a closed record that was read from disk. A commit without a fault is
+// not written again when it finishes, so if the stored record does not look closed, every
+// branch on its roster has finished.
 func finishAll(rec *acceptor.Record) {
 	if rec.Closed() {
 		return
@@ -100,11 +104,11 @@ func (s *Store) read(id wire.TxID, key []byte) (rec *acceptor.Record, err error)
 func (s *Store) readOpen(id wire.TxID, key []byte) (*acceptor.Record, error) {
 	rec, err := s.read(id, key)
 	if err == nil && rec == nil {
-		err = missing(id)
+		err = errMissing(id)
 	}
 	return rec, err
 }
 
-func missing(id wire.TxID) error {
+func errMissing(id wire.TxID) error {
 	return fmt.Errorf("%w: the record of %v is missing", ErrDamaged, id)
 }

@@ -15,7 +15,7 @@ import (
 // An openRecord is a stored record that is not closed.
 type openRecord struct {
 	page  *badgerdb.Page
-	votes int // as ballotZeroVotes gave when it was written
+	votes int // what ballotZeroVotes returned when the record was last written
 }
 
 // ballotZeroVotes counts the votes of a record that no recovery has touched, and
@@ -36,15 +36,15 @@ func ballotZeroVotes(rec *acceptor.Record) int {
 func (s *Store) Commit(records []*acceptor.Record, state []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := s.admit(records, state); err != nil {
+	if err := s.checkCommit(records, state); err != nil {
 		return err
 	}
-	// Deleting more than is written keeps up with any load.
+	// Each commit may delete more records than it writes, so deletion keeps up with any load.
 	if err := s.collect(minCollect + 2*len(records)); err != nil {
 		return err
 	}
 	for _, rec := range records {
-		if err := s.makeRoom(); err != nil {
+		if err := s.commitIfFull(); err != nil {
 			return err
 		}
 		s.stage(rec)
@@ -58,7 +58,7 @@ func (s *Store) Commit(records []*acceptor.Record, state []byte) error {
 func (s *Store) SaveState(state []byte) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if err := s.admit(nil, state); err != nil {
+	if err := s.checkCommit(nil, state); err != nil {
 		return err
 	}
 	s.stageState(state)
@@ -72,14 +72,15 @@ func (s *Store) stageState(state []byte) {
 	}
 }
 
-// admit checks a Commit's arguments, and takes the cluster from the first record.
-func (s *Store) admit(records []*acceptor.Record, state []byte) error {
+// checkCommit checks a Commit's arguments, and takes the cluster from the first record.
+func (s *Store) checkCommit(records []*acceptor.Record, state []byte) error {
 	if len(state) > maxState {
 		return fmt.Errorf("a state of %d bytes is over the limit of %d", len(state), maxState)
 	}
 	cluster := s.meta.Cluster
 	for _, rec := range records {
-		if cluster = cmp.Or(cluster, rec.Tx.Cluster); rec.Tx.Cluster != cluster {
+		cluster = cmp.Or(cluster, rec.Tx.Cluster)
+		if rec.Tx.Cluster != cluster {
 			return fmt.Errorf("%v does not belong in a store of cluster %v", rec.Tx, cluster)
 		}
 	}
@@ -90,28 +91,34 @@ func (s *Store) admit(records []*acceptor.Record, state []byte) error {
 	return nil
 }
 
-func (s *Store) makeRoom() error {
+// commitIfFull writes what is staged, if one badger transaction can take no more.
+func (s *Store) commitIfFull() error {
 	if s.batch.Full() || s.pages.Full() {
 		return s.commit()
 	}
 	return nil
 }
 
+// stage adds to the batch whatever a record's change requires, which may be nothing.
 func (s *Store) stage(rec *acceptor.Record) {
 	was, wasOpen := s.open[rec.Tx]
-	closed, votes := rec.Closed(), ballotZeroVotes(rec)
+	closed := rec.Closed()
+	votes := ballotZeroVotes(rec)
 	if closed {
-		s.fresh.close(rec.Tx)
+		s.filter.add(rec.Tx)
 		if wasOpen {
 			delete(s.open, rec.Tx)
 			s.pages.Drop(was.page)
 		}
-		if s.belowFloor(rec.Tx) && !s.spares(rec, storeformat.AppendKey(nil, rec.Tx)) {
-			s.batch.Delete(storeformat.AppendKey(nil, rec.Tx)) // collect may have passed it
+		if s.belowWatermark(rec.Tx) && !s.spares(rec, storeformat.AppendKey(nil, rec.Tx)) {
+			// collect may have passed this key while the record was open, and will not return.
+			s.batch.Delete(storeformat.AppendKey(nil, rec.Tx))
 			return
 		}
 		if wasOpen && votes >= 0 && votes == was.votes {
-			return // the usual end of a commit, which leaving the pages says in full
+			// This is the usual end of a commit: only Finished has changed. A record that is on
+			// no page is read as finished, so it need not be written again.
+			return
 		}
 	}
 
@@ -128,8 +135,9 @@ func (s *Store) stage(rec *acceptor.Record) {
 	}
 }
 
-// commit writes each new record together with its place on a page, and each
-// deletion together with the floor that explains it.
+// commit syncs the batch as one badger transaction, with the pages and the progress. So a
+// new record is never durable without its place on a page, nor a deletion without the
+// watermark that explains why the record is gone.
 func (s *Store) commit() error {
 	s.pages.Flush(&s.batch)
 	start := len(s.buf)
@@ -145,20 +153,29 @@ func (s *Store) readPages() (err error) {
 	s.pages, err = badgerdb.OpenPages(s.db, storeformat.KeyPage, storeformat.KeySize, func(key []byte, page *badgerdb.Page) (bool, error) {
 		id := storeformat.ParseKey(key, s.meta.Cluster)
 		rec, err := s.read(id, key)
-		if err == nil && rec == nil && !s.belowFloor(id) {
-			err = missing(id)
-		}
-		if _, twice := s.open[id]; rec == nil || err != nil || twice || rec.Closed() {
+		if err != nil {
 			return false, err
 		}
-		s.open[id], s.live = openRecord{page, ballotZeroVotes(rec)}, append(s.live, rec)
+		if rec == nil {
+			// A page can outlast one of its records, but only the watermark excuses a deletion.
+			if s.belowWatermark(id) {
+				return false, nil
+			}
+			return false, errMissing(id)
+		}
+		if _, onEarlierPage := s.open[id]; onEarlierPage || rec.Closed() {
+			return false, nil
+		}
+		s.open[id] = openRecord{page, ballotZeroVotes(rec)}
+		s.live = append(s.live, rec)
 		return true, nil
 	})
 	return err
 }
 
-// Live returns, once, the records that were open when the store was. After a
-// restart, a commit that had closed lately may be among them again.
+// Live returns the records that were open when Open was called. Later calls return nil.
+// A commit that finished shortly before a restart may be among them again, because its
+// page lasts until the page's other records have closed too.
 func (s *Store) Live() []*acceptor.Record {
 	live := s.live
 	s.live = nil

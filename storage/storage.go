@@ -1,5 +1,13 @@
 // Package storage keeps a node's durable state in badger: who it is, which
 // cluster it belongs to, and its acceptor's records.
+//
+// A record is open while its transaction may still need work, and closed after that. The
+// node holds the open records in memory: it gets them from Live when it starts, and asks
+// Closed for any other. Commit writes a batch of records with one sync. Closed records are
+// deleted once their deadline is below the global garbage-collection watermark, which the
+// node raises with Forget.
+//
+// The keys and values are laid out in package internal/node/storeformat.
 package storage
 
 import (
@@ -25,10 +33,11 @@ var (
 	ErrNewerFormat = badgerdb.ErrNewerFormat
 )
 
-// ErrFull says that the disk has too little room to go on. The store is sound, and
+// ErrFull says that the disk has too little free space to go on. The store is sound, and
 // opens again once there is more.
 var ErrFull = badgerdb.ErrFull
 
+// maxState bounds the size of the node's state, in bytes.
 const maxState = 240 << 10
 
 // A Store is one node's disk. It is for one goroutine: the node gathers all that
@@ -36,19 +45,21 @@ const maxState = 240 << 10
 type Store struct {
 	db *badgerdb.DB
 
-	mu         sync.Mutex // keeps out the timer that collects
+	// mu keeps the caller's writes apart from those of the timer that deletes old records.
+	mu         sync.Mutex
 	meta       storeformat.Meta
 	state      []byte
 	progress   storeformat.Progress
 	keep       func(*acceptor.Record) bool // as given to Spare
-	collecting bool                        // that timer is set
+	collecting bool                        // the timer is set
 	closed     bool
 
-	open  map[wire.TxID]openRecord
-	pages *badgerdb.Pages // lists the keys of open
-	live  []*acceptor.Record
-	fresh freshness
+	open   map[wire.TxID]openRecord
+	pages  *badgerdb.Pages    // lists the keys of the open records on disk
+	live   []*acceptor.Record // the open records found by Open, until Live hands them over
+	filter closedFilter
 
+	// These are reused, so that a commit need not allocate them.
 	batch    badgerdb.Batch
 	buf, key []byte
 	w        pack.Writer
@@ -69,6 +80,7 @@ func Open(dir string) (*Store, error) {
 	return s, nil
 }
 
+// boot reads the store's identity, or gives an empty store one, and counts this start.
 func (s *Store) boot() error {
 	found, err := s.db.Get([]byte{storeformat.KeyMeta}, func(value []byte) (err error) {
 		s.meta, err = storeformat.DecodeMeta(&s.r, value)
@@ -96,6 +108,7 @@ func (s *Store) boot() error {
 	return s.commit()
 }
 
+// load reads the progress, the node's state and the open records.
 func (s *Store) load() error {
 	s.progress.Swept = storeformat.AppendDeadline(nil, 0)
 	_, err := s.db.Get([]byte{storeformat.KeyProgress}, func(value []byte) (err error) {
@@ -112,10 +125,12 @@ func (s *Store) load() error {
 	if err != nil {
 		return err
 	}
-	// Below swept, a record is then open until this boot closes it.
+	// Spare is not remembered across a restart, so deletion must revisit what it spared.
+	// After this, every record below Swept is open, which lets the search for the filter's
+	// last key stop there: the filter learns of those records when they close.
 	s.reconsiderSpared()
 	err = s.db.Descend(s.progress.Swept, []byte{storeformat.KeyRecord + 1}, func(key, _ []byte) (bool, error) {
-		s.fresh.lastKey = bytes.Clone(key)
+		s.filter.lastKey = bytes.Clone(key)
 		return false, nil
 	})
 	if err != nil {
@@ -139,12 +154,12 @@ func (s *Store) Close() error {
 // State returns the last state given to Commit or SaveState, or nil. It must not be modified.
 func (s *Store) State() []byte { return s.state }
 
-// Writes returns how many times Commit has succeeded in the store's life. Nothing
-// else adds to it, so an old copy of the store starts with less.
+// Writes returns the write counter: how many times Commit has succeeded in the store's
+// life. Nothing else adds to it, so an old copy of the store starts with less.
 func (s *Store) Writes() uint64 { return s.progress.Writes }
 
 // Space returns the bytes that the store takes on disk, and those that are free
-// there. Any goroutine may call it; once a second is cheap.
+// there. Any goroutine may call it, and it is cheap enough to call every second.
 func (s *Store) Space() (used, free int64, err error) { return s.db.Space() }
 
 // ID returns the store's id.
