@@ -13,7 +13,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
 	"github.com/paxoscommit/paxoscommit/internal/node/statuspage"
-	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -60,19 +59,18 @@ func (n *node) serveHTTP(ctx context.Context, l net.Listener, metrics http.Handl
 	mux.HandleFunc("GET /readyz", n.readyz)
 	mux.Handle("GET /metrics", metrics)
 	n.gateway.Register(mux)
-	statuspage.Register(ctx, mux, n.gateway, n.cfg.Name, n.cluster())
+	statuspage.Register(ctx, mux, n.gateway, n.cfg.Name, n.peerAddresses(), n.cfg.Keys)
 	if err := transport.ServeHTTP(ctx, l, n.cfg.Keys, httpapi.Problems(mux), n.log); err != nil {
 		n.log.Error("the HTTP server has stopped", "error", err)
 	}
 }
 
-// cluster is how the status page reaches the members, this node among them.
-func (n *node) cluster() inspect.Cluster {
-	var nodes []config.Node
+// peerAddresses returns where the status page reaches the members, this node among them.
+func (n *node) peerAddresses() (nodes []config.Node) {
 	for _, p := range n.cfg.Peers {
 		nodes = append(nodes, config.Node{Name: p.Name, Address: p.Address})
 	}
-	return inspect.New(nodes, n.cfg.Keys)
+	return nodes
 }
 
 func (n *node) readyz(w http.ResponseWriter, _ *http.Request) {

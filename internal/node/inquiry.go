@@ -10,7 +10,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/base/version"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -53,7 +53,7 @@ func (t *track) listed(began time.Time, l rm.Listing) {
 
 // onInspect replies at once. An asker waits for the round's Status before it believes that.
 func (n *node) onInspect(l *link, body []byte) {
-	var q inspect.Question
+	var q nodeinfo.Question
 	began := time.Now()
 	if n.replica == nil || len(body) > maxQuestion || n.inquiries.paidAt.Sub(began) > inquiryCredit || json.Unmarshal(body, &q) != nil {
 		return
@@ -65,7 +65,7 @@ func (n *node) onInspect(l *link, body []byte) {
 		encoded, err = json.Marshal(reply)
 	}
 	if err == nil && len(encoded) <= maxReply {
-		l.conn.Send(wire.Aside{Topic: inspect.TopicInspect, Body: encoded})
+		l.conn.Send(wire.Aside{Topic: nodeinfo.TopicInspect, Body: encoded})
 	}
 	if n.inquiries.paidAt.Before(began) {
 		n.inquiries.paidAt = began
@@ -73,19 +73,19 @@ func (n *node) onInspect(l *link, body []byte) {
 	n.inquiries.paidAt = n.inquiries.paidAt.Add(min(inquiryShare*time.Since(began), inquiryCredit/2))
 }
 
-func (n *node) reply(q inspect.Question) inspect.Reply {
-	reply := inspect.Reply{Version: version.String(), WallMs: n.wallMs(time.Now()), Totals: n.totals()}
+func (n *node) reply(q nodeinfo.Question) nodeinfo.Reply {
+	reply := nodeinfo.Reply{Version: version.String(), WallMs: n.wallMs(time.Now()), Totals: n.totals()}
 	for _, r := range n.resources {
 		reply.Sweeps = append(reply.Sweeps, r.track.describe(r.name, q.Tx))
 	}
 	if q.Tx != nil && n.state.Members.Cluster == q.Tx.Cluster {
-		reply.Dossier = new(n.replica.TxState(*q.Tx))
+		reply.TxState = new(n.replica.TxState(*q.Tx))
 	}
 	if q.Doubts > 0 {
 		doubts := n.replica.Doubts()
-		slices.SortFunc(doubts, inspect.OldestFirst)
+		slices.SortFunc(doubts, nodeinfo.OldestFirst)
 		reply.InDoubt = len(doubts)
-		for _, d := range doubts[:min(len(doubts), q.Doubts, inspect.MaxDoubts)] {
+		for _, d := range doubts[:min(len(doubts), q.Doubts, nodeinfo.MaxDoubts)] {
 			reply.Doubts = append(reply.Doubts, n.describeDoubt(d))
 		}
 	}
@@ -93,26 +93,26 @@ func (n *node) reply(q inspect.Question) inspect.Reply {
 }
 
 // describeDoubt also knows the outcome of a transaction that has left memory.
-func (n *node) describeDoubt(d replica.Doubt) inspect.NodeDoubt {
+func (n *node) describeDoubt(d replica.Doubt) nodeinfo.Doubt {
 	dossier := n.replica.TxState(d.Tx)
 	report := dossier.Report
 	d.Outcome = report.Decision.Outcome
 	finished := func(m wire.Member) bool { return slices.Contains(report.Finished, m.Branch) }
-	return inspect.NodeDoubt{
+	return nodeinfo.Doubt{
 		Doubt: d, Forgotten: dossier.Forgotten, Recovering: dossier.Recovering,
 		Unfinished: slices.DeleteFunc(slices.Clone(report.Decision.Roster), finished),
 	}
 }
 
-func (t *track) describe(name string, tx *wire.TxID) inspect.Sweep {
-	s := inspect.Sweep{Resource: name, Error: errorText(t.listErr), FinishError: errorText(t.finishErr)}
+func (t *track) describe(name string, tx *wire.TxID) nodeinfo.Sweep {
+	s := nodeinfo.Sweep{Resource: name, Error: errorText(t.listErr), FinishError: errorText(t.finishErr)}
 	if t.listedAt.IsZero() {
 		return s
 	}
-	s.Listed, s.Store, s.Complete, s.Age = t.listErr == nil, t.listing.Store, t.listing.Complete, time.Since(t.listedAt)
+	s.Listed, s.Database, s.Complete, s.Age = t.listErr == nil, t.listing.Store, t.listing.Complete, time.Since(t.listedAt)
 	for _, xid := range t.listing.Branches {
-		if tx != nil && xid.Tx == *tx && len(s.Held) < limit.Instances {
-			s.Held = append(s.Held, xid.Branch)
+		if tx != nil && xid.Tx == *tx && len(s.Prepared) < limit.Instances {
+			s.Prepared = append(s.Prepared, xid.Branch)
 		}
 	}
 	return s

@@ -10,7 +10,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
-	"github.com/paxoscommit/paxoscommit/internal/ops/doctor"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -48,7 +48,7 @@ func (n *node) nextCheckup() {
 		defer cancel()
 		if body, err := json.Marshal(n.checkup(ctx)); err == nil && len(body) <= maxReply && ctx.Err() == nil {
 			for _, l := range patients {
-				l.conn.Send(wire.Aside{Topic: doctor.Topic, Body: body})
+				l.conn.Send(wire.Aside{Topic: nodeinfo.TopicHealthCheck, Body: body})
 			}
 		}
 		select {
@@ -62,10 +62,10 @@ func (n *node) nextCheckup() {
 	})
 }
 
-func (n *node) checkup(ctx context.Context) doctor.Checkup {
-	disk := make(chan doctor.Disk, 1)
+func (n *node) checkup(ctx context.Context) nodeinfo.HealthCheck {
+	disk := make(chan nodeinfo.Disk, 1)
 	go func() { disk <- n.examineDisk(ctx) }()
-	c := doctor.Examine(ctx, n.cfg.Keys, n.cfg.Resources)
+	c := nodeinfo.Examine(ctx, n.cfg.Keys, n.cfg.Resources)
 	for _, e := range c.Resources {
 		for i, f := range e.Faults {
 			e.Faults[i].What = textutil.Printable(f.What) // which bounds it
@@ -76,22 +76,22 @@ func (n *node) checkup(ctx context.Context) doctor.Checkup {
 }
 
 // examineDisk cannot interrupt a disk that hangs, so it leaves at most one probe behind.
-func (n *node) examineDisk(ctx context.Context) doctor.Disk {
-	hung := doctor.Disk{Error: fmt.Sprintf("a few syncs take over %v", doctor.Patience)}
+func (n *node) examineDisk(ctx context.Context) nodeinfo.Disk {
+	hung := nodeinfo.Disk{Error: fmt.Sprintf("a few syncs take over %v", nodeinfo.ExamineTimeout)}
 	if n.inquiries.probing.Swap(true) {
 		return hung
 	}
-	probed := make(chan doctor.Disk, 1)
+	probed := make(chan nodeinfo.Disk, 1)
 	go func() {
 		used, free, spaceErr := n.space()
-		sync, syncErr := doctor.ProbeSync(n.cfg.DataDir)
+		sync, syncErr := nodeinfo.ProbeSync(n.cfg.DataDir)
 		n.inquiries.probing.Store(false)
-		probed <- doctor.Disk{Free: free, Needed: used + badgerdb.Reserve, Sync: sync, Error: errorText(errors.Join(spaceErr, syncErr))}
+		probed <- nodeinfo.Disk{Free: free, Needed: used + badgerdb.Reserve, Sync: sync, Error: errorText(errors.Join(spaceErr, syncErr))}
 	}()
 	select {
 	case disk := <-probed:
 		return disk
-	case <-time.After(doctor.Patience):
+	case <-time.After(nodeinfo.ExamineTimeout):
 	case <-ctx.Done():
 	}
 	return hung

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -40,10 +42,12 @@ type overview struct {
 	Rates *rates `json:"rates,omitempty"` // nil until there are two overviews to compare
 }
 
-// Register adds the page of the named node to mux. ctx is the node's life: an answer
-// that readers share must not end with the request of one.
-func Register(ctx context.Context, mux *http.ServeMux, gateway *httpapi.Gateway, node string, cluster inspect.Cluster) {
+// Register adds the page of the named node to mux. The page gets its data by asking peers,
+// which include this node, as the command line would. ctx must last as long as the node:
+// readers share answers, so the end of one reader's request must not cancel a question.
+func Register(ctx context.Context, mux *http.ServeMux, gateway *httpapi.Gateway, node string, peers []config.Node, keys *credential.Keyring) {
 	registerAssets(mux)
+	cluster := inspect.New(peers, keys)
 
 	var m meter
 	overviews := share(func(struct{}) (overview, error) {

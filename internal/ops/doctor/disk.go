@@ -1,52 +1,16 @@
 package doctor
 
 import (
-	"errors"
 	"fmt"
-	"os"
-	"slices"
 	"time"
 )
 
 const (
-	probes = 5
 	// slowSync is far beyond any solid-state disk, and a commit takes at least one.
 	slowSync = 50 * time.Millisecond
 	// spareRoom is how far above a node's own limit the warning begins.
 	spareRoom = 1 << 30
 )
-
-// A Disk is the one that holds a node's store.
-type Disk struct {
-	Free, Needed int64         // in bytes; with less than it needs, the node refuses new transactions
-	Sync         time.Duration // the median of a few
-	Error        string
-}
-
-// ProbeSync times syncs of a file in dir, since an idle node makes none of its own.
-func ProbeSync(dir string) (_ time.Duration, err error) {
-	file, err := os.CreateTemp(dir, "probe-")
-	if err != nil {
-		return 0, err
-	}
-	defer func() { err = errors.Join(err, file.Close()) }()
-	if err := os.Remove(file.Name()); err != nil { // now, so that a crash leaves nothing
-		return 0, err
-	}
-	page, times := make([]byte, 4096), make([]time.Duration, probes)
-	for i := range times {
-		began := time.Now()
-		if _, err := file.WriteAt(page, 0); err != nil {
-			return 0, err
-		}
-		if err := file.Sync(); err != nil {
-			return 0, err
-		}
-		times[i] = time.Since(began)
-	}
-	slices.Sort(times)
-	return times[probes/2], nil
-}
 
 func (v *visit) checkDisks() {
 	for _, m := range v.nodes {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -17,7 +18,7 @@ import (
 )
 
 // nodePatience lets a node end another's checkup first.
-const nodePatience = 2*Patience + 2*time.Second
+const nodePatience = 2*nodeinfo.ExamineTimeout + 2*time.Second
 
 // The subjects that are neither a node nor a resource.
 const (
@@ -32,13 +33,13 @@ type visit struct {
 	overview inspect.Overview
 	local    machine
 	unopened map[string]error // the file's resources that have no usable URL here
-	nodes    []machine        // those that have given a Checkup
+	nodes    []machine        // those that have given a nodeinfo.HealthCheck
 	Report
 }
 
 type machine struct {
 	name string
-	Checkup
+	nodeinfo.HealthCheck
 }
 
 // Run takes at most a quarter of a minute, whatever is down.
@@ -78,13 +79,13 @@ func (v *visit) examineHere(ctx context.Context) {
 			resources[r.Name] = opened
 		}
 	}
-	v.local = machine{here, Examine(ctx, v.file.Keys, resources)}
+	v.local = machine{here, nodeinfo.Examine(ctx, v.file.Keys, resources)}
 }
 
 func (v *visit) examineNodes(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, nodePatience)
 	defer cancel()
-	checkups := make([]*Checkup, len(v.overview.Nodes))
+	checkups := make([]*nodeinfo.HealthCheck, len(v.overview.Nodes))
 	var asking sync.WaitGroup
 	for i, n := range v.overview.Nodes {
 		if n.Up {
@@ -100,11 +101,11 @@ func (v *visit) examineNodes(ctx context.Context) {
 }
 
 // ask returns nil if the node gives no Checkup.
-func (v *visit) ask(ctx context.Context, address string) *Checkup {
-	var c Checkup
-	_, err := status.Exchange(ctx, address, v.file.Keys.Tool(), wire.Hello{}, wire.Aside{Topic: Topic}, func(m wire.Message) bool {
+func (v *visit) ask(ctx context.Context, address string) *nodeinfo.HealthCheck {
+	var c nodeinfo.HealthCheck
+	_, err := status.Exchange(ctx, address, v.file.Keys.Tool(), wire.Hello{}, wire.Aside{Topic: nodeinfo.TopicHealthCheck}, func(m wire.Message) bool {
 		answer, ok := m.(wire.Aside)
-		return ok && answer.Topic == Topic && json.Unmarshal(answer.Body, &c) == nil
+		return ok && answer.Topic == nodeinfo.TopicHealthCheck && json.Unmarshal(answer.Body, &c) == nil
 	})
 	if err != nil {
 		return nil

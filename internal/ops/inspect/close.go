@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -20,7 +21,7 @@ const overrideTimeout = 2 * time.Second
 // no longer waits for that resource or the timeout has passed. It needs the admin key. It
 // changes nothing if the word contradicts what any node that answers knows.
 func (c Cluster) Close(ctx context.Context, word wire.Override, timeout time.Duration) (Transaction, error) {
-	p := c.ask(ctx, Question{Tx: &word.Tx})
+	p := c.ask(ctx, nodeinfo.Question{Tx: &word.Tx})
 	before, err := p.transaction(word.Tx)
 	if err == nil {
 		err = p.checkOverride(before, word.Outcome)
@@ -33,7 +34,7 @@ func (c Cluster) Close(ctx context.Context, word wire.Override, timeout time.Dur
 	}
 	for giveUp := time.Now().Add(timeout); ; {
 		// A node's reply to this also shows that it has synced what the override changed.
-		p := c.ask(ctx, Question{Tx: &word.Tx})
+		p := c.ask(ctx, nodeinfo.Question{Tx: &word.Tx})
 		t, err := p.transaction(word.Tx)
 		if err != nil || !t.waitsIn(word.Resource) || p.asked.After(giveUp) || ctx.Err() != nil {
 			return t.after(before), err
@@ -76,7 +77,9 @@ func (p poll) judges(t Transaction, resource string) []member {
 	if i := slices.IndexFunc(t.Instances, func(in Instance) bool { return in.OnRoster && in.Resource == resource }); i >= 0 {
 		store = t.Instances[i].member.Store
 	}
-	lists := func(s Sweep) bool { return s.Resource == resource && s.Listed && (store == 0 || s.Store == store) }
+	lists := func(s nodeinfo.Sweep) bool {
+		return s.Resource == resource && s.Listed && (store == 0 || s.Database == store)
+	}
 	able := slices.DeleteFunc(p.replied(), func(m member) bool { return !slices.ContainsFunc(m.reply.Sweeps, lists) })
 	if len(able) == 0 {
 		return p.replied()

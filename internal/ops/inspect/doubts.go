@@ -9,6 +9,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -81,26 +82,21 @@ func describeCases(cases []replica.Case) (described []Case) {
 	return described
 }
 
-// OldestFirst is the order of Doubts.
-func OldestFirst(a, b replica.Doubt) int {
-	return cmp.Or(cmp.Compare(b.Age, a.Age), replica.CompareIDs(a.Tx, b.Tx))
-}
-
 func (p poll) doubts(limit int) Doubts {
-	all, merged := Doubts{Transactions: []Doubt{}, Gaps: p.gaps()}, map[wire.TxID]NodeDoubt{}
+	all, merged := Doubts{Transactions: []Doubt{}, Gaps: p.gaps()}, map[wire.TxID]nodeinfo.Doubt{}
 	for _, m := range p.replied() {
 		count := m.reply.InDoubt
 		for _, d := range m.reply.Doubts {
 			if p.outdated(m, d) {
 				count--
 			} else {
-				merged[d.Tx] = d.merge(merged[d.Tx])
+				merged[d.Tx] = mergeDoubts(d, merged[d.Tx])
 			}
 		}
 		all.Total = max(all.Total, count)
 	}
 	all.Total, all.Complete = max(all.Total, len(merged)), len(all.Gaps) == 0
-	oldest := slices.SortedFunc(maps.Values(merged), func(a, b NodeDoubt) int { return OldestFirst(a.Doubt, b.Doubt) })
+	oldest := slices.SortedFunc(maps.Values(merged), func(a, b nodeinfo.Doubt) int { return nodeinfo.OldestFirst(a.Doubt, b.Doubt) })
 	for _, d := range oldest[:min(len(oldest), limit)] {
 		doubt := Doubt{
 			ID: d.Tx.String(), Outcome: outcomeOf(d.Outcome, d.Forgotten, p.CanCommit()), AgeMs: d.Age.Milliseconds(),
@@ -117,10 +113,10 @@ func (p poll) doubts(limit int) Doubts {
 
 // outdated reports whether a member's doubt rests only on old listings of resources that
 // it has lost. Others can list those, and so report the doubt if it still holds.
-func (p poll) outdated(m member, d NodeDoubt) bool {
+func (p poll) outdated(m member, d nodeinfo.Doubt) bool {
 	stands := func(name string) bool {
 		s, listed := p.freshest(name, 0)
-		return !listed || !s.Complete || !slices.ContainsFunc(m.reply.Sweeps, func(s Sweep) bool { return s.Resource == name && !s.Listed })
+		return !listed || !s.Complete || !slices.ContainsFunc(m.reply.Sweeps, func(s nodeinfo.Sweep) bool { return s.Resource == name && !s.Listed })
 	}
 	return !d.Recovering && len(d.Unfinished) == 0 && len(d.Waiting) > 0 && !slices.ContainsFunc(d.Waiting, stands)
 }
@@ -133,7 +129,7 @@ func moment(ms int64) time.Time {
 	return time.UnixMilli(min(ms, time.Date(9999, 12, 31, 0, 0, 0, 0, time.UTC).UnixMilli())).UTC()
 }
 
-func (d NodeDoubt) merge(e NodeDoubt) NodeDoubt {
+func mergeDoubts(d, e nodeinfo.Doubt) nodeinfo.Doubt {
 	d.Outcome, d.Age = cmp.Or(d.Outcome, e.Outcome), max(d.Age, e.Age)
 	d.Forgotten, d.Recovering = d.Forgotten || e.Forgotten, d.Recovering || e.Recovering
 	d.Waiting = slices.Compact(slices.Sorted(slices.Values(slices.Concat(d.Waiting, e.Waiting))))
@@ -151,7 +147,7 @@ func (p poll) gaps() []string {
 	}
 	for _, r := range p.report.Resources {
 		if s, listed := p.freshest(r.Name, 0); !listed {
-			gaps = append(gaps, fmt.Sprintf("no node can list resource %s: %s", r.Name, s.why()))
+			gaps = append(gaps, fmt.Sprintf("no node can list resource %s: %s", r.Name, listError(s)))
 		} else if !s.Complete {
 			gaps = append(gaps, fmt.Sprintf("resource %s holds more prepared branches than one listing takes", r.Name))
 		}

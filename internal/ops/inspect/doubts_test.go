@@ -7,23 +7,24 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 var (
-	lost    = Sweep{Resource: "a", Error: "refused"}
-	partial = Sweep{Resource: "a", Listed: true}
-	whole   = Sweep{Resource: "a", Listed: true, Complete: true}
+	lost    = nodeinfo.Sweep{Resource: "a", Error: "refused"}
+	partial = nodeinfo.Sweep{Resource: "a", Listed: true}
+	whole   = nodeinfo.Sweep{Resource: "a", Listed: true, Complete: true}
 )
 
 // pollOf has a member for each sweep.
-func pollOf(sweeps ...Sweep) poll {
+func pollOf(sweeps ...nodeinfo.Sweep) poll {
 	p := poll{report: status.Report{Resources: []status.Resource{{Name: "a"}}}}
 	for i, s := range sweeps {
 		p.members = append(p.members, member{
 			Node: status.Node{Name: fmt.Sprint("n", i+1), Up: true}, seat: ballot.Acceptor(i),
-			answer: &status.Answer{}, reply: &Reply{Sweeps: []Sweep{s}},
+			answer: &status.Answer{}, reply: &nodeinfo.Reply{Sweeps: []nodeinfo.Sweep{s}},
 		})
 	}
 	return p
@@ -31,7 +32,7 @@ func pollOf(sweeps ...Sweep) poll {
 
 func TestAnOldListingYieldsToACurrentOne(t *testing.T) {
 	for name, c := range map[string]struct {
-		own, other Sweep
+		own, other nodeinfo.Sweep
 		want       int
 	}{
 		"another node lists all": {lost, whole, 0},
@@ -41,7 +42,7 @@ func TestAnOldListingYieldsToACurrentOne(t *testing.T) {
 	} {
 		p := pollOf(c.own, c.other)
 		p.members[0].reply.InDoubt = 1
-		p.members[0].reply.Doubts = []NodeDoubt{{Doubt: replica.Doubt{Tx: wire.TxID{StartMs: 1<<48 - 1}, Waiting: []string{"a"}}}}
+		p.members[0].reply.Doubts = []nodeinfo.Doubt{{Doubt: replica.Doubt{Tx: wire.TxID{StartMs: 1<<48 - 1}, Waiting: []string{"a"}}}}
 		d := p.doubts(10)
 		if d.Total != c.want || len(d.Transactions) != c.want {
 			t.Errorf("%s: %+v, want %d", name, d, c.want)
@@ -54,9 +55,9 @@ func TestAnOldListingYieldsToACurrentOne(t *testing.T) {
 
 func TestWithNoRosterOnlyWholeListingsShowThatNothingWaits(t *testing.T) {
 	for _, dossier := range []replica.TxState{{Forgotten: true}, {Report: wire.Report{Decision: wire.Decision{Outcome: wire.Aborted}}}} {
-		for _, s := range []Sweep{lost, partial, whole} {
+		for _, s := range []nodeinfo.Sweep{lost, partial, whole} {
 			p := pollOf(s)
-			p.members[0].reply.Dossier = &dossier
+			p.members[0].reply.TxState = &dossier
 			if got, err := p.transaction(wire.TxID{}); err != nil || !got.Outcome.Final() || got.Finished != s.Complete {
 				t.Errorf("with %+v: %+v, %v", s, got, err)
 			}

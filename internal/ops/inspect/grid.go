@@ -54,8 +54,8 @@ func (p poll) grid(id wire.TxID, decision wire.Decision) []Instance {
 			branches[a.Vote.Instance] = cmp.Or(branches[a.Vote.Instance], wire.Member{Branch: a.Vote.Instance})
 		}
 		for _, s := range m.reply.Sweeps {
-			for _, b := range s.Held {
-				branches[b] = wire.Member{Branch: b, Resource: s.Resource, Store: s.Store}
+			for _, b := range s.Prepared {
+				branches[b] = wire.Member{Branch: b, Resource: s.Resource, Store: s.Database}
 			}
 		}
 	}
@@ -93,7 +93,7 @@ func (p poll) state(in Instance) State {
 	switch {
 	case slices.ContainsFunc(in.Votes, func(v Vote) bool { return v.Finished }):
 		return StateCommitted
-	case listed && slices.Contains(s.Held, in.member.Branch):
+	case listed && slices.Contains(s.Prepared, in.member.Branch):
 		return StatePrepared
 	case listed && s.Complete:
 		return StateAbsent

@@ -13,6 +13,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -37,14 +38,14 @@ type member struct {
 	status.Node
 	seat   ballot.Acceptor
 	answer *status.Answer
-	reply  *Reply // nil unless it is up and has replied
+	reply  *nodeinfo.Reply // nil unless it is up and has replied
 }
 
 // ask takes as long as the slowest node, and at most two seconds.
-func (c Cluster) ask(ctx context.Context, q Question) poll {
+func (c Cluster) ask(ctx context.Context, q nodeinfo.Question) poll {
 	body, _ := json.Marshal(q) // it holds only numbers
 	asked := time.Now()
-	s := status.Inquire(ctx, c.file, wire.Aside{Topic: TopicInspect, Body: body})
+	s := status.Inquire(ctx, c.file, wire.Aside{Topic: nodeinfo.TopicInspect, Body: body})
 	p := poll{Survey: s, asked: asked, report: s.Report(c.file)}
 	for _, n := range p.report.Nodes {
 		n.Reason = textutil.Printable(n.Reason)
@@ -52,7 +53,7 @@ func (c Cluster) ask(ctx context.Context, q Question) poll {
 		if seat := slices.IndexFunc(s.Members.Nodes, func(w wire.Node) bool { return w.Name == n.Name }); n.Up {
 			m.seat = ballot.Acceptor(seat)
 			m.answer, _ = s.Find(s.Members.Nodes[seat])
-			if reply := new(Reply); json.Unmarshal(m.answer.Reply, reply) == nil {
+			if reply := new(nodeinfo.Reply); json.Unmarshal(m.answer.Reply, reply) == nil {
 				m.reply = reply
 			}
 		}

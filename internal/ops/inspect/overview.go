@@ -5,10 +5,14 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
+
+// MaxDoubts is the most transactions in doubt that an Overview can describe.
+const MaxDoubts = nodeinfo.MaxDoubts
 
 // An Overview is the cluster at one moment.
 type Overview struct {
@@ -43,7 +47,7 @@ type Resource struct {
 // MaxDoubts. It costs each node a connection, and touches no resource.
 func (c Cluster) Overview(ctx context.Context, doubts int) Overview {
 	doubts = min(max(doubts, 1), MaxDoubts)
-	p := c.ask(ctx, Question{Doubts: doubts})
+	p := c.ask(ctx, nodeinfo.Question{Doubts: doubts})
 	o := Overview{Epoch: p.report.Epoch, CanCommit: p.report.CanCommit, Resources: []Resource{}, Doubts: p.doubts(doubts), Status: p.report}
 	for _, m := range p.members {
 		o.Nodes = append(o.Nodes, m.describe())
@@ -52,7 +56,7 @@ func (c Cluster) Overview(ctx context.Context, doubts int) Overview {
 		resource := Resource{r, map[string]string{}, map[string]string{}}
 		for node, s := range p.sweeps(r.Name) {
 			if !s.Listed {
-				resource.Errors[node] = s.why()
+				resource.Errors[node] = listError(s)
 			} else if s.FinishError != "" {
 				resource.FinishErrors[node] = textutil.Printable(s.FinishError)
 			}

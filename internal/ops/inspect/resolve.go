@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -23,7 +24,7 @@ func (c Cluster) Resolve(ctx context.Context, id wire.TxID, patience time.Durati
 	giveUp := time.Now().Add(patience)
 	var settledAt time.Time
 	for attempt := 0; ; attempt++ {
-		p := c.ask(ctx, Question{Tx: &id})
+		p := c.ask(ctx, nodeinfo.Question{Tx: &id})
 		latest, err := p.transaction(id)
 		if err != nil {
 			return t, err

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/leader"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -53,7 +54,7 @@ func (e ForeignError) Error() string {
 
 // Show starts no ballot. Its only error is a ForeignError.
 func (c Cluster) Show(ctx context.Context, id wire.TxID) (Transaction, error) {
-	return c.ask(ctx, Question{Tx: &id}).transaction(id)
+	return c.ask(ctx, nodeinfo.Question{Tx: &id}).transaction(id)
 }
 
 func (p poll) transaction(id wire.TxID) (Transaction, error) {
@@ -64,7 +65,7 @@ func (p poll) transaction(id wire.TxID) (Transaction, error) {
 	if id.Caller == wire.CallerHTTP {
 		t.Caller = "http"
 	}
-	doubt, tally := NodeDoubt{Doubt: replica.Doubt{Tx: id}}, leader.NewTally(len(p.members))
+	doubt, tally := nodeinfo.Doubt{Doubt: replica.Doubt{Tx: id}}, leader.NewTally(len(p.members))
 	var decision wire.Decision
 	for _, m := range p.members {
 		t.Acceptors = append(t.Acceptors, p.acceptor(m))
@@ -90,7 +91,7 @@ func (p poll) transaction(id wire.TxID) (Transaction, error) {
 }
 
 // judge works out what the transaction waits for.
-func (p poll) judge(t *Transaction, d NodeDoubt) {
+func (p poll) judge(t *Transaction, d nodeinfo.Doubt) {
 	for _, in := range t.Instances[1:] {
 		// Only a finished mark ends a commit: a listing may be older than the branch.
 		due := t.Outcome == Committed && in.OnRoster
@@ -123,10 +124,10 @@ func (p poll) judge(t *Transaction, d NodeDoubt) {
 
 // dossier returns a zero one for a member that has given none.
 func (m member) dossier() replica.TxState {
-	if m.reply == nil || m.reply.Dossier == nil {
+	if m.reply == nil || m.reply.TxState == nil {
 		return replica.TxState{}
 	}
-	return *m.reply.Dossier
+	return *m.reply.TxState
 }
 
 // counts reports whether a member's votes are those of an acceptor of the current epoch.

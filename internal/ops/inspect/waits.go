@@ -10,11 +10,12 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // waits says what a transaction waits for, the first obstacle first.
-func (p poll) waits(d NodeDoubt, outcome Outcome) []string {
+func (p poll) waits(d nodeinfo.Doubt, outcome Outcome) []string {
 	waits := []string{}
 	if !outcome.Final() {
 		waits = append(waits, p.decider(d, outcome))
@@ -53,7 +54,7 @@ func explain(kind wire.CaseKind) string {
 }
 
 // decider says who is to decide a transaction.
-func (p poll) decider(d NodeDoubt, outcome Outcome) string {
+func (p poll) decider(d nodeinfo.Doubt, outcome Outcome) string {
 	left := deadline(d.Tx).Sub(p.now())
 	until := fmt.Sprintf(", until its deadline in %v", (left + time.Second - 1).Truncate(time.Second))
 	switch {
@@ -78,9 +79,9 @@ func (p poll) obstacle(name string, store wire.StoreID, due bool) string {
 	case s.Resource == "":
 		return "which no node that is up has in its file: add it there, or run an application that uses it"
 	case !listed && s.Listed:
-		return fmt.Sprintf("whose URL leads to database %v, while the branch is in %v: point it back", s.Store, store)
+		return fmt.Sprintf("whose URL leads to database %v, while the branch is in %v: point it back", s.Database, store)
 	case !listed:
-		return "which is unreachable: " + s.why()
+		return "which is unreachable: " + listError(s)
 	}
 	for node, s := range p.sweeps(name) {
 		if due && s.FinishError != "" {
@@ -112,10 +113,10 @@ func (p poll) absentees() string {
 }
 
 // sweeps yields each node that has the resource, and its sweep.
-func (p poll) sweeps(name string) iter.Seq2[string, Sweep] {
-	return func(yield func(string, Sweep) bool) {
+func (p poll) sweeps(name string) iter.Seq2[string, nodeinfo.Sweep] {
+	return func(yield func(string, nodeinfo.Sweep) bool) {
 		for _, m := range p.replied() {
-			i := slices.IndexFunc(m.reply.Sweeps, func(s Sweep) bool { return s.Resource == name })
+			i := slices.IndexFunc(m.reply.Sweeps, func(s nodeinfo.Sweep) bool { return s.Resource == name })
 			if i >= 0 && !yield(m.Name, m.reply.Sweeps[i]) {
 				return
 			}
@@ -125,9 +126,9 @@ func (p poll) sweeps(name string) iter.Seq2[string, Sweep] {
 
 // freshest returns the latest listing of a resource's given store, or of any if that is
 // zero. Failing that, it returns a sweep that shows why, or a zero one.
-func (p poll) freshest(name string, store wire.StoreID) (best Sweep, listed bool) {
+func (p poll) freshest(name string, store wire.StoreID) (best nodeinfo.Sweep, listed bool) {
 	for _, s := range p.sweeps(name) {
-		if s.Listed && (store == 0 || s.Store == store) && (!listed || s.Age < best.Age) {
+		if s.Listed && (store == 0 || s.Database == store) && (!listed || s.Age < best.Age) {
 			best, listed = s, true
 		} else if !listed && best.Error == "" {
 			best = s
@@ -136,4 +137,6 @@ func (p poll) freshest(name string, store wire.StoreID) (best Sweep, listed bool
 	return best, listed
 }
 
-func (s Sweep) why() string { return cmp.Or(textutil.Printable(s.Error), "it has not answered yet") }
+func listError(s nodeinfo.Sweep) string {
+	return cmp.Or(textutil.Printable(s.Error), "it has not answered yet")
+}
