@@ -2,79 +2,94 @@ package node
 
 import (
 	"context"
+	"log/slog"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/resource/listing"
+	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 const (
-	// maxUnexamined bounds the branches that wait for a resource to tell their fate,
-	// and maxReported those that are remembered so as not to be reported again.
+	// maxUnexamined bounds the branches that wait to be examined.
 	maxUnexamined = 1 << 16
-	maxReported   = 1 << 14
-	// An inquest asks about up to examineAtOnce branches between two listings.
+	// maxReported bounds the branches that are remembered so as not to be reported twice.
+	maxReported = 1 << 14
+	// An examination asks about up to examineAtOnce branches, and the next one starts no
+	// sooner than examinePause after it.
 	examineAtOnce  = 4096
 	examineTimeout = 2 * time.Minute
-	examineEvery   = 250 * time.Millisecond
+	examinePause   = 250 * time.Millisecond
 )
 
-// An inquest finds the branches of one resource that were finished against their outcome.
-type inquest struct {
+// A damageDetector detects heuristic outcomes in one resource. Those are branches that
+// somebody, usually an operator, finished against their transaction's outcome; logs and
+// metrics call them damage. When a branch in doubt disappears and nobody claims to have
+// finished it, the detector asks the database how it ended.
+type damageDetector struct {
+	name     string
+	resource rm.Resource
+	count    func(damaged uint32) // is called on the loop after each examination
+	sched    *scheduler
+	log      *slog.Logger
+	throttle *logThrottle
+
 	// These belong to the loop.
-	waiting []replica.Vanished
-	busy    bool
-	// Only the examination under way touches this.
+	waiting   []replica.Vanished
+	examining bool
+
+	// reported belongs to the examination that is under way.
 	reported map[wire.XID]bool
 }
 
-// suspect takes a branch that has gone with no word of how.
-func (n *node) suspect(ctx context.Context, v replica.Vanished) {
-	r := n.resources[v.Resource]
-	if _, ok := r.Resource.(listing.OutcomeReporter); !ok || v.Branch.Serial == 0 {
+// add queues a branch that has disappeared. It runs on the loop. It ignores a branch that the
+// database cannot be asked about, because of its kind or because its serial is unknown.
+func (d *damageDetector) add(ctx context.Context, v replica.Vanished) {
+	if _, ok := d.resource.(listing.OutcomeReporter); !ok || v.Branch.Serial == 0 {
 		return
 	}
-	if len(r.waiting) < maxUnexamined {
-		r.waiting = append(r.waiting, v)
-	} else if n.notices.due("unexamined " + r.name) {
-		n.log.Warn("too many branches have gone at once to check how each ended", "resource", r.name, "limit", maxUnexamined)
+	if len(d.waiting) < maxUnexamined {
+		d.waiting = append(d.waiting, v)
+	} else if d.throttle.allow("unexamined " + d.name) {
+		d.log.Warn("too many branches have gone at once to check how each ended", "resource", d.name, "limit", maxUnexamined)
 	}
-	n.examineNext(ctx, r)
+	d.startNext(ctx)
 }
 
-// examineNext starts an examination unless one is under way. One that fails is repeated.
-func (n *node) examineNext(ctx context.Context, r *resource) {
-	if r.busy || len(r.waiting) == 0 || ctx.Err() != nil {
+// startNext starts an examination, off the loop, unless one is under way. Branches stay in
+// the queue until their examination succeeds, so one that fails is repeated.
+func (d *damageDetector) startNext(ctx context.Context) {
+	if d.examining || len(d.waiting) == 0 || ctx.Err() != nil {
 		return
 	}
-	r.busy = true
-	batch := r.waiting[:min(len(r.waiting), examineAtOnce)]
-	n.tasks.Go(func() {
-		damaged, err := n.examine(ctx, r, batch)
-		if err != nil && ctx.Err() == nil && n.notices.due("examine "+r.name) {
-			n.log.Warn("cannot check how a branch ended, and will keep trying", "resource", r.name, "error", err)
+	d.examining = true
+	batch := d.waiting[:min(len(d.waiting), examineAtOnce)]
+	d.sched.spawn(func() {
+		damaged, err := d.examine(ctx, batch)
+		if err != nil && ctx.Err() == nil && d.throttle.allow("examine "+d.name) {
+			d.log.Warn("cannot check how a branch ended, and will keep trying", "resource", d.name, "error", err)
 		}
-		select {
-		case <-time.After(examineEvery):
-		case <-ctx.Done():
-		}
-		n.post(event{run: func() {
-			n.replica.Damaged(batch[0].Resource, damaged)
-			if r.busy = false; err == nil {
-				r.waiting = append([]replica.Vanished(nil), r.waiting[len(batch):]...)
+		_ = wait.Sleep(ctx, examinePause) // startNext notices if ctx has ended
+		d.sched.onLoop(func() {
+			d.count(damaged)
+			d.examining = false
+			if err == nil {
+				// The rest is copied, so that the memory of a long queue is released.
+				d.waiting = append([]replica.Vanished(nil), d.waiting[len(batch):]...)
 			}
-			n.examineNext(ctx, r)
-		}})
+			d.startNext(ctx)
+		})
 	})
 }
 
-// examine believes a fate only from the store and the term that gave the serial, since
-// any server has an answer for it.
-func (n *node) examine(ctx context.Context, r *resource, batch []replica.Vanished) (damaged uint32, err error) {
+// examine asks the database how each branch ended, and reports those that contradict their
+// transaction's outcome. It returns how many it has reported.
+func (d *damageDetector) examine(ctx context.Context, batch []replica.Vanished) (damaged uint32, err error) {
 	ctx, cancel := context.WithTimeout(ctx, examineTimeout)
 	defer cancel()
-	server, err := listing.Peek(ctx, r.Resource)
+	server, err := listing.Peek(ctx, d.resource)
 	if err != nil {
 		return 0, err
 	}
@@ -82,30 +97,34 @@ func (n *node) examine(ctx context.Context, r *resource, batch []replica.Vanishe
 	for i, v := range batch {
 		serials[i] = v.Branch.Serial
 	}
-	fates, err := listing.Outcomes(ctx, r.Resource, server, serials)
+	outcomes, err := listing.Outcomes(ctx, d.resource, server, serials)
 	if err != nil {
 		return 0, err
 	}
 	for _, v := range batch {
-		xid, fate := wire.XID{Tx: v.Tx, Branch: v.Branch.Branch}, fates[v.Branch.Serial]
+		xid := wire.XID{Tx: v.Tx, Branch: v.Branch.Branch}
+		found := outcomes[v.Branch.Serial]
+		// Any server has an answer for any serial, but in another database or another term the
+		// serial may belong to an unrelated transaction.
 		sameHistory := v.Branch.Store == server.Store && v.Term == server.History.Term
-		if sameHistory && fate != wire.Undecided && fate != v.Due && !r.reported[xid] {
-			n.reportDamage(r, xid, v.Due, fate)
+		contradicts := found != wire.Undecided && found != v.Due
+		if sameHistory && contradicts && !d.reported[xid] {
+			d.report(xid, v.Due, found)
 			damaged++
 		}
 	}
 	return damaged, nil
 }
 
-func (n *node) reportDamage(r *resource, xid wire.XID, due, fate wire.Outcome) {
-	if r.reported == nil || len(r.reported) == maxReported {
-		r.reported = make(map[wire.XID]bool)
+func (d *damageDetector) report(xid wire.XID, due, found wire.Outcome) {
+	if d.reported == nil || len(d.reported) == maxReported {
+		d.reported = make(map[wire.XID]bool)
 	}
-	r.reported[xid] = true
+	d.reported[xid] = true
 	repair := "undo this branch's writes in the resource by hand"
 	if due == wire.Committed {
 		repair = "make this branch's writes again in the resource by hand"
 	}
-	n.log.Error("DAMAGE: a branch was finished against its transaction's outcome, and the nodes cannot mend that",
-		"resource", r.name, "xid", xid.String(), "outcome", due.String(), "found", fate.String(), "repair", repair)
+	d.log.Error("DAMAGE: a branch was finished against its transaction's outcome, and the nodes cannot fix that",
+		"resource", d.name, "xid", xid.String(), "outcome", due.String(), "found", found.String(), "repair", repair)
 }

@@ -9,52 +9,55 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A resource's name must lead everybody to one database. Each node tells the others,
-// and the applications, which store it finds there.
+// A resource's name must lead everybody to the same database, or a node would look for a
+// branch in the wrong place. So each node announces, to its peers and to applications, the
+// identity of the database that it finds under each name.
 
-func (n *node) resourceStores() (stores []wire.Resource) {
-	for _, r := range n.resources {
-		stores = append(stores, r.announced)
-	}
-	return stores
-}
-
-// noteStore is given only listings that the sweep has accepted, so a store's term never falls.
-func (n *node) noteStore(r *resource, l rm.Listing) {
-	was, is := r.announced, wire.Resource{Name: r.name, Store: l.Store, Term: l.History.Term, Role: l.Role}
-	if len(is.Role) > limit.Role {
-		is.Role = "" // no frame could carry it
+// noteDatabase announces a change in the database behind a resource. It is given only
+// listings that the replica has accepted, so the term announced for a database never falls.
+func (n *node) noteDatabase(r *resource, l rm.Listing) {
+	old := r.announced
+	found := wire.Resource{Name: r.name, Store: l.Store, Term: l.History.Term, Role: l.Role}
+	if len(found.Role) > limit.Role {
+		found.Role = "" // the receivers would reject a message with so long a role
 	}
 	switch {
-	case is == was:
+	case found == old:
 		return
-	case was.Store == 0:
-	case !sweep.Continues(l, was.Store):
-		if n.notices.due("swap " + r.name) {
+	case old.Store == 0:
+		// This is the first listing, so there is nothing to compare it with.
+	case !sweep.Continues(l, old.Store):
+		if n.throttle.allow("swap " + r.name) {
 			n.log.Error("a resource's URL now leads to another database; commits that wait for the old one are kept",
-				"resource", r.name, "store", is.Store.String(), "old_store", was.Store.String())
+				"resource", r.name, "store", found.Store.String(), "old_store", old.Store.String())
 		}
-	case is.Store != was.Store || is.Term != was.Term:
-		n.log.Warn("a resource has failed over", "resource", r.name, "store", is.Store.String(), "term", is.Term)
+	case found.Store != old.Store || found.Term != old.Term:
+		n.log.Warn("a resource has failed over", "resource", r.name, "store", found.Store.String(), "term", found.Term)
 	}
-	r.announced = is
+	r.announced = found
 	v := *n.view.Load()
-	v.resources = n.resourceStores()
+	v.resources = announcements(n.resources)
 	n.setView(v)
-	n.broadcast(wire.Resources{Resources: v.resources})
-	for l := range n.links {
-		n.compareResources(l)
+	n.links.broadcast(wire.Resources{Resources: v.resources})
+	for l := range n.links.all {
+		n.compareDatabases(l)
 	}
 }
 
-func (n *node) compareResources(l *link) {
+// compareDatabases logs an error if a peer has announced another database than this node finds
+// under the same name.
+func (n *node) compareDatabases(l *link) {
 	for _, theirs := range l.resources {
 		i := slices.IndexFunc(n.resources, func(r *resource) bool { return r.name == theirs.Name })
-		// After a failover, a peer may take a moment longer to find the new primary.
-		if i < 0 || theirs.Store == 0 || sweep.Continues(n.resources[i].track.listing, theirs.Store) {
+		if i < 0 || theirs.Store == 0 {
 			continue
 		}
-		if ours := n.resources[i].announced.Store; ours != 0 && n.notices.due("differ "+theirs.Name) {
+		// A predecessor of our database is no conflict: after a failover, the peer may take a
+		// moment longer to find the new primary.
+		if sweep.Continues(n.resources[i].last.listing, theirs.Store) {
+			continue
+		}
+		if ours := n.resources[i].announced.Store; ours != 0 && n.throttle.allow("differ "+theirs.Name) {
 			n.log.Error("a resource's URL leads to one database here and to another on a peer",
 				"resource", theirs.Name, "store", ours.String(), "peer", l.peer.Name, "peer_store", theirs.Store.String())
 		}

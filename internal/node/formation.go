@@ -9,18 +9,23 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A formation is how the first membership comes about. A node records the
-// founders once, when it has met them all, and the cluster has formed when every
-// founder has recorded the same. So a node that has lost its store cannot form
-// another cluster while any founder remembers the first. It does no I/O.
+// A formation is the state machine by which new nodes agree on the first membership. It does
+// no I/O.
+//
+// The founders are the configured nodes, each with the id of its store. A node records them
+// once, when it has met them all or a peer has sent its own record, and never changes them.
+// The cluster has formed when every founder has recorded the same list. A node that loses its
+// store comes back with a new id, which is not on that list. So it cannot form a second
+// cluster while any founder remembers the first.
 type formation struct {
 	self     ballot.Acceptor
-	met      []wire.Node // in the order of the acceptors; Store is zero until met
-	agreed   ballot.Set  // who has recorded founders
-	founders []wire.Node // must be durable before they are sent
+	met      []wire.Node // the configured nodes, in the order of the acceptors; Store is zero until met
+	agreed   ballot.Set  // the peers that are known to have recorded the same founders
+	founders []wire.Node // empty until recorded; the node must store them before it sends them
 }
 
-// newFormation takes the founders' names in order, and those that were recorded.
+// newFormation takes the sorted names of the configured nodes, and the founders that an
+// earlier start recorded, if any.
 func newFormation(names []string, self wire.Node, recorded []wire.Node) (*formation, error) {
 	if len(names)%2 == 0 {
 		return nil, fmt.Errorf("a cluster forms with an odd number of nodes, not %d; a node for one that exists needs --join", len(names))
@@ -36,32 +41,47 @@ func newFormation(names []string, self wire.Node, recorded []wire.Node) (*format
 	return f, nil
 }
 
-// hear takes a peer's Founding. After an error this node must stop.
-func (f *formation) hear(peer wire.Node, m wire.Founding) error {
+// receive takes a peer's Founding. After an error this node must stop.
+func (f *formation) receive(peer wire.Node, m wire.Founding) error {
 	from := slices.IndexFunc(f.met, func(n wire.Node) bool { return n.Name == peer.Name })
-	switch {
-	case from < 0 || from == int(f.self):
+	if from < 0 || from == int(f.self) {
 		return nil
-	case len(m.Founders) == 0:
-	case !f.namesMatch(m.Founders):
-		return fmt.Errorf("%s has the nodes %q, and this configuration has %q", peer.Name, nodeNames(m.Founders), nodeNames(f.met))
-	case m.Founders[f.self] != f.met[f.self], len(f.founders) > 0 && !slices.Equal(m.Founders, f.founders):
-		return errors.New("a store was replaced while the cluster was forming. " +
-			"If no node has logged that it formed, stop them all, delete their stores and start again")
-	default:
-		f.founders, f.agreed = m.Founders, f.agreed.With(ballot.Acceptor(from))
+	}
+	if len(m.Founders) > 0 {
+		if err := f.checkFounders(peer, m.Founders); err != nil {
+			return err
+		}
+		f.founders = m.Founders
+		f.agreed = f.agreed.With(ballot.Acceptor(from))
 	}
 	f.meet(ballot.Acceptor(from), peer.Store)
 	return nil
 }
 
+// checkFounders returns an error unless this node can agree to the founders that a peer has recorded.
+func (f *formation) checkFounders(peer wire.Node, theirs []wire.Node) error {
+	if !f.namesMatch(theirs) {
+		return fmt.Errorf("%s has the nodes %q, and this configuration has %q", peer.Name, nodeNames(theirs), nodeNames(f.met))
+	}
+	namesThisStore := theirs[f.self] == f.met[f.self]
+	contradictsOurs := len(f.founders) > 0 && !slices.Equal(theirs, f.founders)
+	if !namesThisStore || contradictsOurs {
+		return errors.New("a store was replaced while the cluster was forming. " +
+			"If no node has logged that it formed, stop them all, delete their stores and start again")
+	}
+	return nil
+}
+
+// meet notes a node's store, and records the founders if that was the last one unknown.
 func (f *formation) meet(a ballot.Acceptor, store wire.StoreID) {
 	f.met[a].Store = store
-	if len(f.founders) == 0 && !slices.ContainsFunc(f.met, func(n wire.Node) bool { return n.Store == 0 }) {
+	metAll := !slices.ContainsFunc(f.met, func(n wire.Node) bool { return n.Store == 0 })
+	if len(f.founders) == 0 && metAll {
 		f.founders = slices.Clone(f.met)
 	}
 }
 
+// formed reports whether every founder is known to have recorded the same list.
 func (f *formation) formed() bool {
 	return len(f.founders) > 0 && f.agreed.With(f.self) == ballot.All(len(f.met))
 }

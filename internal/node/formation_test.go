@@ -39,17 +39,17 @@ func TestOneClusterForms(t *testing.T) {
 		var formed []wire.Node
 		for range 200 {
 			a, b := ballot.Acceptor(rng.IntN(3)), ballot.Acceptor(rng.IntN(3))
-			switch step := rng.IntN(100); {
-			case step < 1:
+			switch roll := rng.IntN(100); {
+			case roll < 1:
 				stores[a], nextStore = nextStore, nextStore+1
 				start(a, nil)
-			case step < 6:
+			case roll < 6:
 				start(a, nodes[a].founders)
-			case a != b && step < 50:
+			case a != b && roll < 50:
 				inboxes[b] = append(inboxes[b], message{a, stores[a], wire.Founding{Founders: nodes[a].founders}})
 			case len(inboxes[a]) > 0:
 				m := inboxes[a][rng.IntN(len(inboxes[a]))]
-				if err := nodes[a].hear(wire.Node{Name: names[m.from], Store: m.store}, m.Founding); err != nil || !nodes[a].formed() {
+				if err := nodes[a].receive(wire.Node{Name: names[m.from], Store: m.store}, m.Founding); err != nil || !nodes[a].formed() {
 					continue
 				}
 				founders := nodes[a].founders
@@ -83,7 +83,7 @@ func TestFormationRefuses(t *testing.T) {
 	} {
 		f, err := newFormation(c.names, wire.Node{Name: "n1", Store: c.store}, c.recorded)
 		if err == nil {
-			err = f.hear(founders[1], wire.Founding{Founders: founders})
+			err = f.receive(founders[1], wire.Founding{Founders: founders})
 		}
 		if err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s: got %v, want %q", name, err, c.want)

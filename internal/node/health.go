@@ -3,96 +3,97 @@ package node
 import (
 	"context"
 	"encoding/json"
-	"errors"
-	"fmt"
 	"slices"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
+	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 const (
-	maxPatients = 64
-	// checkupPause keeps askers from using up the disk's syncs or the resources' connections.
-	checkupPause = 250 * time.Millisecond
+	// maxHealthAskers bounds the links that wait for a health check. Any more get no answer.
+	maxHealthAskers = 64
+	// healthCheckPause is the least time between health checks. It keeps askers from using up
+	// the disk's syncs or the resources' connections.
+	healthCheckPause = 250 * time.Millisecond
 )
 
-// onCheckup answers with a checkup that begins after the question, so that it shows what
-// was just mended. One runs at a time, off the loop, for all who were waiting.
-func (n *node) onCheckup(l *link, _ []byte) {
-	if q := &n.inquiries; len(q.patients) < maxPatients && !slices.Contains(q.patients, l) {
-		q.patients = append(q.patients, l)
-	}
-	n.nextCheckup()
+// A healthChecker examines this machine's credentials, resources and disk for `pcnode doctor`.
+// One check runs at a time, off the loop, and answers all who were waiting when it began.
+type healthChecker struct {
+	keys      *credential.Keyring
+	resources map[string]rm.Resource
+	disk      *diskMonitor
+	sched     *scheduler
+
+	// These belong to the loop.
+	askers  []*link // waiting for the next check
+	running bool
 }
 
-func (n *node) nextCheckup() {
-	q := &n.inquiries
-	if q.examining || len(q.patients) == 0 {
+// request runs on the loop. The link is answered by a check that begins after the request,
+// never by one that is under way, so an operator sees the effect of what they have just fixed.
+func (h *healthChecker) request(l *link) {
+	if len(h.askers) < maxHealthAskers && !slices.Contains(h.askers, l) {
+		h.askers = append(h.askers, l)
+	}
+	h.startNext()
+}
+
+// startNext starts a check if somebody is waiting and none is running.
+func (h *healthChecker) startNext() {
+	if h.running || len(h.askers) == 0 {
 		return
 	}
-	patients := q.patients
-	q.patients, q.examining = nil, true
+	askers := h.askers
+	h.askers = nil
+	h.running = true
+
+	// The node waits for the check when it stops, so the end of the loop cancels it.
 	ctx, cancel := context.WithCancel(context.Background())
-	n.tasks.Go(func() {
+	h.sched.spawn(func() {
 		select {
-		case <-n.stopped:
+		case <-h.sched.stopped:
 			cancel()
 		case <-ctx.Done():
 		}
 	})
-	n.tasks.Go(func() {
+	h.sched.spawn(func() {
 		defer cancel()
-		if body, err := json.Marshal(n.checkup(ctx)); err == nil && len(body) <= maxReply && ctx.Err() == nil {
-			for _, l := range patients {
-				l.conn.Send(wire.Aside{Topic: nodeinfo.TopicHealthCheck, Body: body})
-			}
-		}
-		select {
-		case <-time.After(checkupPause):
-		case <-ctx.Done():
-		}
-		n.post(event{run: func() {
-			q.examining = false
-			n.nextCheckup()
-		}})
+		h.answer(ctx, askers)
+		_ = wait.Sleep(ctx, healthCheckPause) // if the node is stopping, the loop ignores what follows
+		h.sched.onLoop(func() {
+			h.running = false
+			h.startNext()
+		})
 	})
 }
 
-func (n *node) checkup(ctx context.Context) nodeinfo.HealthCheck {
-	disk := make(chan nodeinfo.Disk, 1)
-	go func() { disk <- n.examineDisk(ctx) }()
-	c := nodeinfo.Examine(ctx, n.cfg.Keys, n.cfg.Resources)
-	for _, e := range c.Resources {
-		for i, f := range e.Faults {
-			e.Faults[i].What = textutil.Printable(f.What) // which bounds it
-		}
+// answer sends nothing if the check was cancelled, since its findings would be false alarms.
+func (h *healthChecker) answer(ctx context.Context, askers []*link) {
+	body, err := json.Marshal(h.examine(ctx))
+	if err != nil || len(body) > maxReply || ctx.Err() != nil {
+		return
 	}
-	c.Disk = <-disk
-	return c
+	for _, l := range askers {
+		l.conn.Send(wire.Aside{Topic: nodeinfo.TopicHealthCheck, Body: body})
+	}
 }
 
-// examineDisk cannot interrupt a disk that hangs, so it leaves at most one probe behind.
-func (n *node) examineDisk(ctx context.Context) nodeinfo.Disk {
-	hung := nodeinfo.Disk{Error: fmt.Sprintf("a few syncs take over %v", nodeinfo.ExamineTimeout)}
-	if n.inquiries.probing.Swap(true) {
-		return hung
+func (h *healthChecker) examine(ctx context.Context) nodeinfo.HealthCheck {
+	disk := make(chan nodeinfo.Disk, 1)
+	go func() { disk <- h.disk.examine(ctx) }()
+	check := nodeinfo.Examine(ctx, h.keys, h.resources)
+	for _, e := range check.Resources {
+		for i, f := range e.Faults {
+			// A fault may quote a server's error of any length, and Printable shortens it.
+			e.Faults[i].What = textutil.Printable(f.What)
+		}
 	}
-	probed := make(chan nodeinfo.Disk, 1)
-	go func() {
-		used, free, spaceErr := n.space()
-		sync, syncErr := nodeinfo.ProbeSync(n.cfg.DataDir)
-		n.inquiries.probing.Store(false)
-		probed <- nodeinfo.Disk{Free: free, Needed: used + badgerdb.Reserve, Sync: sync, Error: errorText(errors.Join(spaceErr, syncErr))}
-	}()
-	select {
-	case disk := <-probed:
-		return disk
-	case <-time.After(nodeinfo.ExamineTimeout):
-	case <-ctx.Done():
-	}
-	return hung
+	check.Disk = <-disk
+	return check
 }

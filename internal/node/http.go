@@ -16,17 +16,21 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
+// startGateway starts the initiator that runs transactions for HTTP callers. It reaches the
+// nodes over the network, this one included, as an application would.
 func (n *node) startGateway(ctx context.Context) {
-	cfg := httpapi.Config{Keys: n.cfg.Keys, Resources: n.cfg.Resources, Store: n.storeOf, Doubts: n.doubts}
+	cfg := httpapi.Config{Keys: n.cfg.Keys, Resources: n.cfg.Resources, Store: n.databaseOf, Doubts: n.doubts}
 	cfg.Telemetry = httpapi.Telemetry{Counts: &n.counters.Transactions, Tracer: n.cfg.Export.Tracer(), Transaction: n.traces.Transaction}
 	for _, p := range n.cfg.Peers {
 		cfg.Nodes = append(cfg.Nodes, p.Address)
 	}
 	n.gateway = httpapi.Start(ctx, cfg)
-	n.tasks.Go(n.gateway.Wait)
+	n.sched.spawn(n.gateway.Wait)
 }
 
-func (n *node) storeOf(name string) wire.StoreID {
+// databaseOf returns the identity of the database that the node last found under a resource's
+// name, or zero. It is safe on any goroutine.
+func (n *node) databaseOf(name string) wire.StoreID {
 	for _, r := range n.view.Load().resources {
 		if r.Name == name {
 			return r.Store
@@ -35,14 +39,16 @@ func (n *node) storeOf(name string) wire.StoreID {
 	return 0
 }
 
-// doubts fails on a node that is not serving, whose empty list would prove nothing.
+// doubts asks the loop which transactions are in doubt. It fails on a node that is not serving,
+// because an empty list from such a node would prove nothing.
 func (n *node) doubts(ctx context.Context) ([]replica.Doubt, error) {
 	if !n.view.Load().serving {
 		return nil, errors.New("this node is not a member, or has not heard from a majority since it started")
 	}
 	answer := make(chan []replica.Doubt, 1)
+	// Unlike post, this stops waiting for a full queue when the HTTP request ends.
 	select {
-	case n.inbox <- event{run: func() { answer <- n.replica.Doubts() }}:
+	case n.sched.inbox <- event{run: func() { answer <- n.replica.Doubts() }}:
 	case <-ctx.Done():
 	}
 	select {
@@ -59,18 +65,14 @@ func (n *node) serveHTTP(ctx context.Context, l net.Listener, metrics http.Handl
 	mux.HandleFunc("GET /readyz", n.readyz)
 	mux.Handle("GET /metrics", metrics)
 	n.gateway.Register(mux)
-	statuspage.Register(ctx, mux, n.gateway, n.cfg.Name, n.peerAddresses(), n.cfg.Keys)
+	var peers []config.Node
+	for _, p := range n.cfg.Peers {
+		peers = append(peers, config.Node{Name: p.Name, Address: p.Address})
+	}
+	statuspage.Register(ctx, mux, n.gateway, n.cfg.Name, peers, n.cfg.Keys)
 	if err := transport.ServeHTTP(ctx, l, n.cfg.Keys, httpapi.Problems(mux), n.log); err != nil {
 		n.log.Error("the HTTP server has stopped", "error", err)
 	}
-}
-
-// peerAddresses returns where the status page reaches the members, this node among them.
-func (n *node) peerAddresses() (nodes []config.Node) {
-	for _, p := range n.cfg.Peers {
-		nodes = append(nodes, config.Node{Name: p.Name, Address: p.Address})
-	}
-	return nodes
 }
 
 func (n *node) readyz(w http.ResponseWriter, _ *http.Request) {
@@ -85,7 +87,9 @@ func (n *node) readyz(w http.ResponseWriter, _ *http.Request) {
 func (n *node) ready() error {
 	v := n.view.Load()
 	_, member := v.members.Acceptor(n.identity.Store)
-	switch linked, nodes := ballot.Set(n.linked.Load()), len(v.members.Nodes); {
+	linked := ballot.Set(n.linked.Load())
+	nodes := len(v.members.Nodes)
+	switch {
 	case nodes == 0:
 		return errors.New("the cluster has not formed")
 	case !member:

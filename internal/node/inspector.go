@@ -3,7 +3,6 @@ package node
 import (
 	"encoding/json"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
@@ -11,106 +10,115 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/version"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
-	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 const (
+	// maxQuestion bounds the size of an encoded question, in bytes.
 	maxQuestion = 1 << 10
-	// maxReply leaves room to spare in a wire.Aside.
-	maxReply = 700 << 10
-	// Questions get one part in inquiryShare of the loop's time, and may be inquiryCredit
-	// ahead of that. Any more go unanswered.
-	inquiryShare  = 4
-	inquiryCredit = 2 * time.Second
+	// Questions may take one part in inspectShare of the loop's time, so that they cannot
+	// starve commits. A burst may run inspectCredit ahead of that; any more go unanswered.
+	inspectShare  = 4
+	inspectCredit = 2 * time.Second
 )
 
-// inquiries is the state of operators' questions. It belongs to the loop.
-type inquiries struct {
-	paidAt time.Time // when the time spent so far is within its share
+// An inspector answers operators' questions, for `pcnode tx` and the status page. It uses
+// only what the node already knows, and changes nothing. It belongs to the loop.
+type inspector struct {
+	replica   *replica.Replica
+	resources []*resource
+	counters  *telemetry.Counters
+	machine   *machine
 
-	patients  []*link // they wait for the next checkup
-	examining bool
-	probing   atomic.Bool // the disk; any goroutine may use it
+	// paidUntil is the moment at which the time spent on answers so far will be within its
+	// share. Each answer moves it later.
+	paidUntil time.Time
 }
 
-// A track is what operators are told of a resource. It belongs to the loop.
-type track struct {
-	listErr  error
-	listing  rm.Listing // the last that succeeded
-	listedAt time.Time  // when that began
-
-	finishErr error
-	stuck     wire.XID // the branch that finishErr is about
-}
-
-func (t *track) listed(began time.Time, l rm.Listing) {
-	t.listErr, t.listing, t.listedAt = nil, l, began
-	if t.finishErr != nil && !slices.Contains(l.Branches, t.stuck) {
-		t.finishErr = nil
-	}
-}
-
-// onInspect replies at once. An asker waits for the round's Status before it believes that.
-func (n *node) onInspect(l *link, body []byte) {
-	var q nodeinfo.Question
+// answer replies in the middle of a round, so the reply may show votes that are not synced
+// yet. An asker therefore also requests the node's Status, which is sent after the sync, and
+// believes the reply only once that has arrived.
+func (in *inspector) answer(l *link, body []byte) {
 	began := time.Now()
-	if n.replica == nil || len(body) > maxQuestion || n.inquiries.paidAt.Sub(began) > inquiryCredit || json.Unmarshal(body, &q) != nil {
+	if len(body) > maxQuestion || in.paidUntil.Sub(began) > inspectCredit {
 		return
 	}
-	reply := n.reply(q)
+	var q nodeinfo.Question
+	if json.Unmarshal(body, &q) != nil {
+		return
+	}
+	if encoded, ok := encodeReply(in.reply(q)); ok {
+		l.conn.Send(wire.Aside{Topic: nodeinfo.TopicInspect, Body: encoded})
+	}
+	in.charge(began)
+}
+
+// charge accounts for an answer that began at the given time. The charge is capped, so that
+// one slow answer, as when the process was paused, does not shut out the next question.
+func (in *inspector) charge(began time.Time) {
+	if in.paidUntil.Before(began) {
+		in.paidUntil = began
+	}
+	cost := min(inspectShare*time.Since(began), inspectCredit/2)
+	in.paidUntil = in.paidUntil.Add(cost)
+}
+
+// encodeReply drops the younger half of the doubts until the reply fits in maxReply.
+func encodeReply(reply nodeinfo.Reply) (encoded []byte, ok bool) {
 	encoded, err := json.Marshal(reply)
 	for len(encoded) > maxReply && len(reply.Doubts) > 0 {
 		reply.Doubts = reply.Doubts[:len(reply.Doubts)/2]
 		encoded, err = json.Marshal(reply)
 	}
-	if err == nil && len(encoded) <= maxReply {
-		l.conn.Send(wire.Aside{Topic: nodeinfo.TopicInspect, Body: encoded})
-	}
-	if n.inquiries.paidAt.Before(began) {
-		n.inquiries.paidAt = began
-	}
-	n.inquiries.paidAt = n.inquiries.paidAt.Add(min(inquiryShare*time.Since(began), inquiryCredit/2))
+	return encoded, err == nil && len(encoded) <= maxReply
 }
 
-func (n *node) reply(q nodeinfo.Question) nodeinfo.Reply {
-	reply := nodeinfo.Reply{Version: version.String(), WallMs: n.wallMs(time.Now()), Totals: n.totals()}
-	for _, r := range n.resources {
-		reply.Sweeps = append(reply.Sweeps, r.track.describe(r.name, q.Tx))
+func (in *inspector) reply(q nodeinfo.Question) nodeinfo.Reply {
+	reply := nodeinfo.Reply{Version: version.String(), WallMs: in.machine.wallMs(time.Now()), Totals: in.counters.Totals()}
+	for _, r := range in.resources {
+		reply.Sweeps = append(reply.Sweeps, describeSweep(r, q.Tx))
 	}
-	if q.Tx != nil && n.state.Members.Cluster == q.Tx.Cluster {
-		reply.TxState = new(n.replica.TxState(*q.Tx))
+	if q.Tx != nil && q.Tx.Cluster == in.replica.Members().Cluster {
+		reply.TxState = new(in.replica.TxState(*q.Tx))
 	}
 	if q.Doubts > 0 {
-		doubts := n.replica.Doubts()
+		doubts := in.replica.Doubts()
 		slices.SortFunc(doubts, nodeinfo.OldestFirst)
 		reply.InDoubt = len(doubts)
 		for _, d := range doubts[:min(len(doubts), q.Doubts, nodeinfo.MaxDoubts)] {
-			reply.Doubts = append(reply.Doubts, n.describeDoubt(d))
+			reply.Doubts = append(reply.Doubts, in.describeDoubt(d))
 		}
 	}
 	return reply
 }
 
-// describeDoubt also knows the outcome of a transaction that has left memory.
-func (n *node) describeDoubt(d replica.Doubt) nodeinfo.Doubt {
-	dossier := n.replica.TxState(d.Tx)
-	report := dossier.Report
+// describeDoubt takes the outcome from TxState, which unlike Doubts also finds a transaction
+// whose record has left memory.
+func (in *inspector) describeDoubt(d replica.Doubt) nodeinfo.Doubt {
+	state := in.replica.TxState(d.Tx)
+	report := state.Report
 	d.Outcome = report.Decision.Outcome
 	finished := func(m wire.Member) bool { return slices.Contains(report.Finished, m.Branch) }
 	return nodeinfo.Doubt{
-		Doubt: d, Forgotten: dossier.Forgotten, Recovering: dossier.Recovering,
+		Doubt:      d,
+		Forgotten:  state.Forgotten,
+		Recovering: state.Recovering,
 		Unfinished: slices.DeleteFunc(slices.Clone(report.Decision.Roster), finished),
 	}
 }
 
-func (t *track) describe(name string, tx *wire.TxID) nodeinfo.Sweep {
-	s := nodeinfo.Sweep{Resource: name, Error: errorText(t.listErr), FinishError: errorText(t.finishErr)}
-	if t.listedAt.IsZero() {
+// describeSweep includes the prepared branches of tx, unless that is nil.
+func describeSweep(r *resource, tx *wire.TxID) nodeinfo.Sweep {
+	s := nodeinfo.Sweep{Resource: r.name, Error: errorText(r.last.listErr), FinishError: errorText(r.last.finishErr)}
+	if r.last.listedAt.IsZero() {
 		return s
 	}
-	s.Listed, s.Database, s.Complete, s.Age = t.listErr == nil, t.listing.Store, t.listing.Complete, time.Since(t.listedAt)
-	for _, xid := range t.listing.Branches {
+	s.Listed = r.last.listErr == nil
+	s.Database = r.last.listing.Store
+	s.Complete = r.last.listing.Complete
+	s.Age = time.Since(r.last.listedAt)
+	for _, xid := range r.last.listing.Branches {
 		if tx != nil && xid.Tx == *tx && len(s.Prepared) < limit.Instances {
 			s.Prepared = append(s.Prepared, xid.Branch)
 		}
@@ -118,7 +126,8 @@ func (t *track) describe(name string, tx *wire.TxID) nodeinfo.Sweep {
 	return s
 }
 
-// errorText relies on every kind of resource to keep its URL's password out of its errors.
+// errorText prepares an error for an operator. It hides nothing, so it relies on every kind
+// of resource to keep its URL's password out of its errors.
 func errorText(err error) string {
 	if err == nil {
 		return ""

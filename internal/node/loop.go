@@ -12,44 +12,9 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-const (
-	// inboxSize bounds the events that wait for the loop, in each of its two queues.
-	// When one is full, readers stop reading and TCP pushes back.
-	inboxSize = 256
-	// roundSize bounds the messages and votes that a round takes from applications,
-	// so that peers and sweeps, and so recovery, never wait long behind them.
-	roundSize = 8192
-)
-
-// An event is a batch of messages from a link, or a function for the loop to run.
-type event struct {
-	link     *link
-	messages []wire.Message
-	arrived  time.Time // only if the node makes spans
-	run      func()
-}
-
-func (e event) size() int {
-	size := len(e.messages)
-	for _, m := range e.messages {
-		if m, ok := m.(wire.Phase2a); ok {
-			size += len(m.Votes)
-		}
-	}
-	return size
-}
-
-// post keeps the order of each link's events.
-func (n *node) post(e event) {
-	queue := n.inbox
-	if e.link != nil && e.link.party.Initiator != 0 {
-		queue = n.requests
-	}
-	select {
-	case queue <- e:
-	case <-n.stopped:
-	}
-}
+// roundSize bounds the messages and votes that a round takes from applications. Recovery
+// depends on messages from peers and on listings, which must never wait long behind those.
+const roundSize = 8192
 
 // loop is the store's one writer. Each round takes all that arrived during the
 // last one's sync, which is what makes a group commit.
@@ -57,11 +22,12 @@ func (n *node) loop(ctx context.Context) error {
 	tick := time.NewTicker(replica.Tick)
 	defer tick.Stop()
 	for n.failure == nil {
+		// While the replica has messages for itself, the next round starts without waiting.
 		var first event
 		if len(n.toSelf) == 0 {
 			select {
-			case first = <-n.inbox:
-			case first = <-n.requests:
+			case first = <-n.sched.inbox:
+			case first = <-n.sched.requests:
 			case <-tick.C:
 			case <-ctx.Done():
 				return n.stop()
@@ -72,15 +38,18 @@ func (n *node) loop(ctx context.Context) error {
 	return n.failure
 }
 
-// stop writes what was waiting for company, which spares the next start some
-// needless recoveries.
+// stop writes the changes that no reply has waited for, and that were being held for a later
+// sync. Losing them would be safe, but would cost the next start some needless recoveries.
 func (n *node) stop() error {
 	if n.replica == nil {
 		return nil
 	}
-	return n.write(n.replica.Unwritten())
+	return n.store.write(n.replica.Unwritten())
 }
 
+// round gives the replica all that is waiting, starting with first, which may be empty. It
+// then carries out what the replica asks for. Events that arrive meanwhile are left for the
+// next round, so that a round always ends.
 func (n *node) round(ctx context.Context, first event) {
 	if n.replica != nil {
 		n.advance()
@@ -90,25 +59,28 @@ func (n *node) round(ctx context.Context, first event) {
 	}
 	n.toSelf = n.toSelf[:0]
 	n.handle(first)
-	for range len(n.inbox) {
-		n.handle(<-n.inbox)
+	for range len(n.sched.inbox) {
+		n.handle(<-n.sched.inbox)
 	}
-	for left, size := len(n.requests), 0; left > 0 && size < roundSize; left-- {
-		e := <-n.requests
+	size := 0
+	for left := len(n.sched.requests); left > 0 && size < roundSize; left-- {
+		e := <-n.sched.requests
 		size += e.size()
 		n.handle(e)
 	}
 	if n.replica != nil && n.failure == nil {
 		n.failure = n.carryOut(ctx)
 	}
-	n.gauge()
+	n.sampleGauges()
 }
 
+// advance tells the replica the time, and which members seem to be alive.
 func (n *node) advance() {
 	now := time.Now()
-	n.replica.Advance(now.Sub(n.started), n.wallMs(now), n.alive())
+	n.replica.Advance(now.Sub(n.started), n.machine.wallMs(now), n.alive())
 }
 
+// handle takes one event. Once the node has failed, events have no further effect.
 func (n *node) handle(e event) {
 	if e.run != nil && n.failure == nil {
 		e.run()
@@ -122,10 +94,12 @@ func (n *node) handle(e event) {
 	}
 }
 
+// receive does the node's own part of handling a message, and then passes the message to the
+// replica, which ignores what does not concern it.
 func (n *node) receive(l *link, m wire.Message) {
 	switch m := m.(type) {
 	case wire.Aside:
-		n.onAside(l, m)
+		n.onOutOfBand(l, m)
 		return
 	case wire.Founding:
 		if l.isPeer() {
@@ -138,14 +112,14 @@ func (n *node) receive(l *link, m wire.Message) {
 	case wire.Resources:
 		if l.isPeer() {
 			l.resources = m.Resources
-			n.compareResources(l)
+			n.compareDatabases(l)
 		}
 	case wire.StatusRequest:
-		if n.replica != nil && !slices.Contains(n.curious, l) {
-			n.curious = append(n.curious, l)
+		if n.replica != nil && !slices.Contains(n.statusAskers, l) {
+			n.statusAskers = append(n.statusAskers, l)
 		}
 	case wire.Change:
-		if err := n.change(l, m); err != nil {
+		if err := n.onChange(l, m); err != nil {
 			l.conn.Send(wire.ChangeRefused{Reason: err.Error()})
 		}
 	case wire.Override:
@@ -155,23 +129,25 @@ func (n *node) receive(l *link, m wire.Message) {
 	case wire.Phase2b:
 		crashpoint.Reach(crashpoint.AfterPhase2a)
 	}
-	if n.replica != nil && l.party != (replica.Party{}) {
+	if n.replica != nil && !l.isTool() {
 		n.replica.Step(l.party, m)
 	}
 }
 
-func (n *node) change(l *link, m wire.Change) error {
+// onChange starts the change of membership that an operator has asked for.
+func (n *node) onChange(l *link, m wire.Change) error {
 	if l.role != transport.RoleAdmin || n.replica == nil {
 		return errors.New("a change of membership needs the admin key")
 	}
 	return n.replica.Change(m)
 }
 
-// carryOut ends a round. Nothing leaves the node before the records are synced.
+// carryOut ends a round by acting on the replica's output. The order is what keeps the
+// protocol safe: no message is sent and no branch is finished before the records are synced.
 func (n *node) carryOut(ctx context.Context) error {
 	out, err := n.replica.Ready()
 	if err != nil {
-		return n.storeError("reading", err)
+		return n.store.explain("reading", err)
 	}
 	if len(out.Recovered) > 0 {
 		crashpoint.Reach(crashpoint.AfterDecide)
@@ -179,7 +155,7 @@ func (n *node) carryOut(ctx context.Context) error {
 	if out.Writes() {
 		crashpoint.Reach(crashpoint.BeforeSync)
 		began := time.Now()
-		if err := n.write(out); err != nil {
+		if err := n.store.write(out); err != nil {
 			return err
 		}
 		n.counters.Synced(time.Since(began), len(out.Records))
@@ -195,49 +171,44 @@ func (n *node) carryOut(ctx context.Context) error {
 	n.counters.Recoveries.Add(int64(len(out.Recovered)))
 	for _, d := range out.Recovered {
 		n.log.Info("recovered a transaction", "tx", d.Tx.String(), "outcome", d.Decision.Outcome.String())
-		n.gateway.Recovered(d, n.wallMs(time.Now()))
+		n.gateway.Recovered(d, n.machine.wallMs(time.Now()))
 	}
-	n.reportCases(out)
+	logCases(n.log, out)
 	for _, l := range out.Lists {
-		n.tasks.Go(func() { n.list(ctx, l) })
+		n.sched.spawn(func() { n.sweeper.list(ctx, l) })
 	}
 	for _, v := range out.Vanished {
-		n.suspect(ctx, v)
+		n.damage[v.Resource].add(ctx, v)
 	}
 	for _, o := range out.Orders {
-		n.tasks.Go(func() { n.finish(ctx, o) })
+		n.sched.spawn(func() { n.sweeper.finish(ctx, o) })
 	}
 	return nil
 }
 
-// answerStatus works the status out once for all who have asked in the round.
+// answerStatus computes the status once for all who have asked in this round. It runs after
+// the sync, so a Status also tells the asker that the round's earlier replies are durable.
 func (n *node) answerStatus() {
-	if len(n.curious) == 0 {
+	if len(n.statusAskers) == 0 {
 		return
 	}
 	status := n.replica.Status()
-	for _, l := range n.curious {
+	for _, l := range n.statusAskers {
 		l.conn.Send(status)
 	}
-	n.curious = nil
+	n.statusAskers = nil
 }
 
-// send queues every message before it wakes a writer, so that each connection
-// gets one write.
+// send queues every message before it wakes any writer, so that each connection gets one
+// write for the round.
 func (n *node) send(sends []replica.Send) {
+	self := replica.Party{Store: n.identity.Store}
 	for _, s := range sends {
-		if s.To == (replica.Party{Store: n.identity.Store}) {
+		if s.To == self {
 			n.toSelf = append(n.toSelf, s.Message)
-		} else if l := n.linkTo(s.To); l != nil {
-			l.conn.Queue(s.Message)
-			if !l.unflushed {
-				l.unflushed, n.unflushed = true, append(n.unflushed, l)
-			}
+		} else {
+			n.links.queue(s.To, s.Message)
 		}
 	}
-	for _, l := range n.unflushed {
-		l.unflushed = false
-		l.conn.Flush()
-	}
-	n.unflushed = n.unflushed[:0]
+	n.links.flush()
 }

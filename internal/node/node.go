@@ -1,5 +1,3 @@
-// Package node runs one node: it gives a replica its disk, its connections, its
-// clock and its resources.
 package node
 
 import (
@@ -10,7 +8,6 @@ import (
 	"log/slog"
 	"net"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -21,10 +18,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/node/gossip"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
-	"github.com/paxoscommit/paxoscommit/internal/node/storeformat"
 	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 	"github.com/paxoscommit/paxoscommit/rm"
-	"github.com/paxoscommit/paxoscommit/storage"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -53,41 +48,43 @@ func (c Config) self() Peer {
 	return c.Peers[slices.IndexFunc(c.Peers, func(p Peer) bool { return p.Name == c.Name })]
 }
 
+// A node is the state of one running server.
 type node struct {
-	cfg       Config
-	log       *slog.Logger
-	identity  wire.Node
-	started   time.Time
-	gossip    *gossip.Gossip
-	gateway   *httpapi.Gateway
-	resources []*resource
-	inbox     chan event
-	requests  chan event    // the inbox of applications
-	stopped   chan struct{} // closed when the loop has ended
-	tasks     sync.WaitGroup
-
-	view     atomic.Pointer[view]
-	linked   atomic.Uint32 // a ballot.Set: the members that are connected, and this node
-	pretence atomic.Pointer[Pretence]
-	notices  notices
+	// These are set before any other goroutine starts, and are safe to share.
+	cfg      Config
+	log      *slog.Logger
+	throttle *logThrottle
+	identity wire.Node
+	started  time.Time
+	sched    *scheduler
+	machine  *machine
+	disk     *diskMonitor
+	gossip   *gossip.Gossip
+	gateway  *httpapi.Gateway
 	counters telemetry.Counters
-	gauges   gauges
 	traces   *telemetry.Traces // nil unless spans are exported
 
+	// The loop publishes these for other goroutines.
+	view   atomic.Pointer[view]
+	linked atomic.Uint32 // a ballot.Set: the members that are connected, and this node
+	gauges atomic.Pointer[gaugeSample]
+
 	// The rest belongs to the loop.
-	store     *storage.Store
-	state     storeformat.NodeState // as stored
-	archives  []replica.Archive     // that the store spares
-	formation *formation            // nil unless the node is founding a cluster
-	replica   *replica.Replica      // nil until it knows of one
-	dialers   map[string]context.CancelFunc
-	links     map[*link]struct{}
-	routes    map[replica.Party][]*link // the newest last
-	toSelf    []wire.Message
-	unflushed []*link
-	curious   []*link // they have asked for the status
-	inquiries inquiries
-	failure   error
+	store        *nodeStore
+	resources    []*resource
+	health       *healthChecker
+	formation    *formation // nil unless the node is founding a cluster
+	links        linkTable
+	dialers      map[string]context.CancelFunc // by address; each stops the dialing of a peer
+	toSelf       []wire.Message                // from the replica to itself, for the next round
+	statusAskers []*link                       // those that have asked for the status in this round
+	failure      error                         // why the node must stop
+
+	// These are nil until the store belongs to a cluster.
+	replica   *replica.Replica
+	sweeper   *sweeper
+	inspector *inspector
+	damage    []*damageDetector // one for each resource
 }
 
 // Run runs a node until ctx ends, and then returns nil. It returns an error if
@@ -100,23 +97,69 @@ func Run(ctx context.Context, cfg Config) error {
 	return errors.Join(n.serve(ctx), n.store.Close())
 }
 
+// open opens the store, and builds every part that needs no network.
 func open(cfg Config) (*node, error) {
-	if !slices.ContainsFunc(cfg.Peers, func(p Peer) bool { return p.Name == cfg.Name }) || len(cfg.Peers) > ballot.MaxAcceptors && !cfg.Join {
+	listed := slices.ContainsFunc(cfg.Peers, func(p Peer) bool { return p.Name == cfg.Name })
+	// The file of a node that joins may also list the members that are about to leave.
+	tooMany := len(cfg.Peers) > ballot.MaxAcceptors && !cfg.Join
+	if !listed || tooMany {
 		return nil, fmt.Errorf("%q must be one of at most %d nodes", cfg.Name, ballot.MaxAcceptors)
 	}
 	cfg.Retention = cmp.Or(cfg.Retention, config.DefaultRetention)
 	n := &node{
-		cfg: cfg, log: cfg.Log, started: time.Now(), resources: newResources(cfg.Resources),
-		inbox: make(chan event, inboxSize), requests: make(chan event, inboxSize),
-		stopped: make(chan struct{}), dialers: make(map[string]context.CancelFunc),
-		links: make(map[*link]struct{}), routes: make(map[replica.Party][]*link),
-		traces: telemetry.NewTraces(cfg.Export.Tracer()),
+		cfg:       cfg,
+		log:       cfg.Log,
+		throttle:  new(logThrottle),
+		started:   time.Now(),
+		sched:     newScheduler(),
+		machine:   newMachine(cfg.Pretend, cfg.Name),
+		traces:    telemetry.NewTraces(cfg.Export.Tracer()),
+		resources: newResources(cfg.Resources),
+		links:     newLinkTable(),
+		dialers:   make(map[string]context.CancelFunc),
 	}
-	n.setView(view{resources: n.resourceStores()})
-	n.readPretence()
-	return n, n.openStore()
+	n.setView(view{resources: announcements(n.resources)})
+
+	store, err := openStore(cfg.Name, cfg.DataDir)
+	if err != nil {
+		return nil, err
+	}
+	n.store = store
+	n.identity = wire.Node{Name: cfg.Name, Store: store.ID()}
+	n.disk = &diskMonitor{
+		dir: cfg.DataDir, space: store.Space, setLow: n.setDiskLow,
+		machine: n.machine, sched: n.sched, log: n.log, throttle: n.throttle,
+	}
+	n.health = &healthChecker{keys: cfg.Keys, resources: cfg.Resources, disk: n.disk, sched: n.sched}
+	if err := n.resume(); err != nil {
+		return nil, errors.Join(err, store.Close())
+	}
+	return n, nil
 }
 
+// attach makes r the node's replica, and builds the parts that need one.
+func (n *node) attach(r *replica.Replica) {
+	n.replica = r
+	n.sweeper = &sweeper{
+		replica: r, resources: n.resources, onListed: n.noteDatabase,
+		machine: n.machine, traces: n.traces, sched: n.sched, log: n.log, throttle: n.throttle,
+	}
+	n.inspector = &inspector{replica: r, resources: n.resources, counters: &n.counters, machine: n.machine}
+	for i, res := range n.resources {
+		n.damage = append(n.damage, &damageDetector{
+			name: res.name, resource: res.Resource, count: func(damaged uint32) { r.Damaged(i, damaged) },
+			sched: n.sched, log: n.log, throttle: n.throttle,
+		})
+	}
+}
+
+func (n *node) setDiskLow(low bool) {
+	if n.replica != nil {
+		n.replica.SetDiskLow(low)
+	}
+}
+
+// serve opens the node's ports and runs the loop. It returns once every task has ended.
 func (n *node) serve(ctx context.Context) (err error) {
 	protocol, err := net.Listen("tcp", n.cfg.Listen)
 	if err != nil {
@@ -133,24 +176,31 @@ func (n *node) serve(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	if n.gossip, err = gossip.Start(gossip.Config{Name: n.cfg.Name, Listen: n.cfg.GossipListen, Boot: n.store.Boot(), Keys: n.cfg.Keys, Log: n.log}); err != nil {
+	n.gossip, err = gossip.Start(gossip.Config{Name: n.cfg.Name, Listen: n.cfg.GossipListen, Boot: n.store.Boot(), Keys: n.cfg.Keys, Log: n.log})
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, n.gossip.Close()) }()
 
+	// These run in reverse. Tasks that are posting to the loop are released, all tasks are
+	// cancelled, and only then are they waited for.
 	ctx, cancel := context.WithCancel(ctx)
-	defer n.tasks.Wait()
+	defer n.sched.tasks.Wait()
 	defer cancel()
-	defer close(n.stopped)
+	defer close(n.sched.stopped)
 	n.startGateway(ctx)
-	if n.round(ctx, event{}); n.failure != nil { // so that the first to connect finds the view
+
+	// One round runs before any connection is accepted, so that the view and the gauges are
+	// published by the time that anybody asks for them.
+	n.round(ctx, event{})
+	if n.failure != nil {
 		return n.failure
 	}
 	n.cfg.Export.Publish(source)
-	n.tasks.Go(func() { transport.Serve(ctx, protocol, func(raw net.Conn) { n.accept(ctx, raw) }) })
-	n.tasks.Go(func() { n.serveHTTP(ctx, web, metrics) })
-	n.tasks.Go(func() { n.watchDisk(ctx) })
-	n.findPeers(ctx)
+	n.sched.spawn(func() { transport.Serve(ctx, protocol, func(raw net.Conn) { n.accept(ctx, raw) }) })
+	n.sched.spawn(func() { n.serveHTTP(ctx, web, metrics) })
+	n.sched.spawn(func() { n.disk.watch(ctx) })
+	n.updatePeers(ctx)
 	n.log.Info("started", "address", n.cfg.Listen, "http", n.cfg.HTTPListen, "store", n.identity.Store.String(), "boot", n.store.Boot())
 	if err := n.loop(ctx); err != nil {
 		return err

@@ -64,7 +64,7 @@ func TestAFailedWriteStopsTheNodeUnanswered(t *testing.T) {
 	if replies, err := vote(1); err != nil || len(replies) != 1 {
 		t.Fatalf("a healthy node answered %v, %v", replies, err)
 	}
-	n.post(event{run: func() { n.store.Close() }})
+	n.sched.onLoop(func() { n.store.Close() })
 	if replies, err := vote(2); err == nil || len(replies) > 0 {
 		t.Errorf("a node that cannot write answered %#v", replies)
 	}

@@ -7,17 +7,36 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// asides gives each topic its handler. A handler runs on the loop, so it must not
-// block, and n.replica is nil until the node knows of a cluster.
-var asides = map[string]func(n *node, l *link, body []byte){
-	nodeinfo.TopicHealthCheck: (*node).onCheckup,
-	nodeinfo.TopicInspect:     (*node).onInspect,
-	txstats.Topic:             (*node).onTally,
-	tracing.Topic:             (*node).onTrace,
+// maxReply bounds the body of an out-of-band reply, well below what a wire.Aside can hold.
+const maxReply = 700 << 10
+
+// onOutOfBand dispatches a message that is no part of the protocol, and never reaches the
+// replica. It runs on the loop, so no handler may block. It ignores an unknown topic, which
+// lets a later version add one.
+func (n *node) onOutOfBand(l *link, m wire.Aside) {
+	switch m.Topic {
+	case nodeinfo.TopicHealthCheck:
+		n.health.request(l)
+	case nodeinfo.TopicInspect:
+		if n.inspector != nil {
+			n.inspector.answer(l, m.Body)
+		}
+	case txstats.Topic:
+		n.onTxStats(l, m.Body)
+	case tracing.Topic:
+		n.traces.Note(n.traces.Now(), l.party, m.Body)
+	}
 }
 
-func (n *node) onAside(l *link, m wire.Aside) {
-	if handle := asides[m.Topic]; handle != nil {
-		handle(n, l, m.Body)
+// onTxStats adds an application's transaction statistics to the node's metrics. A node
+// cannot count them itself, because it does not learn how an ordinary transaction ends.
+func (n *node) onTxStats(l *link, body []byte) {
+	if l.party.Initiator == 0 {
+		return
+	}
+	if stats, err := txstats.Decode(body); err == nil {
+		n.counters.Transactions.Add(stats)
+	} else if n.throttle.allow("txstats") {
+		n.log.Warn("ignored an application's counts", "from", l.conn.RemoteAddr().String(), "error", err)
 	}
 }

@@ -5,25 +5,26 @@ import (
 	"time"
 )
 
-const noticeEvery = time.Minute
+const repeatLogEvery = time.Minute
 
-// notices keeps a lasting fault from flooding the log. Its subjects come from
-// the configuration, which bounds their number.
-type notices struct {
+// A logThrottle keeps a lasting fault from flooding the log. It never forgets a subject, so
+// subjects must be constants or the names of nodes and resources, whose number is bounded.
+// It is safe for concurrent use.
+type logThrottle struct {
 	mu   sync.Mutex
 	last map[string]time.Time
 }
 
-// due reports whether to log about the subject now.
-func (ns *notices) due(subject string) bool {
-	ns.mu.Lock()
-	defer ns.mu.Unlock()
-	if last, ok := ns.last[subject]; ok && time.Since(last) < noticeEvery {
+// allow reports whether to log about the subject now.
+func (t *logThrottle) allow(subject string) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if last, ok := t.last[subject]; ok && time.Since(last) < repeatLogEvery {
 		return false
 	}
-	if ns.last == nil {
-		ns.last = make(map[string]time.Time)
+	if t.last == nil {
+		t.last = make(map[string]time.Time)
 	}
-	ns.last[subject] = time.Now()
+	t.last[subject] = time.Now()
 	return true
 }
