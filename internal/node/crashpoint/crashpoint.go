@@ -34,7 +34,7 @@ var Points = []Point{BeforeSync, AfterSync, AfterSend, AfterPhase1a, AfterPhase2
 
 var (
 	armed Point
-	left  atomic.Int64
+	left  atomic.Int64 // how many more times the armed point is to be reached
 )
 
 // Arm takes POINT or POINT:N, and has the process killed when it reaches the
@@ -59,6 +59,6 @@ func Arm(spec string) error {
 func Reach(p Point) {
 	if p == armed && left.Add(-1) <= 0 {
 		_ = syscall.Kill(os.Getpid(), syscall.SIGKILL) // cannot fail for our own id
-		select {}
+		select {}                                      // the signal is not instant, and nothing after the point may run
 	}
 }

@@ -1,5 +1,9 @@
 // Package gossip tells which nodes are alive, using memberlist. The answer only
 // sets who leads a recovery first: it never changes the acceptor set.
+//
+// Gossip wraps memberlist, and keeps trying to join the peers that it is given. The network
+// type is memberlist's transport: it addresses nodes by name, so that a node may move to
+// another IP address. Gossip is encrypted with keys that follow the nodes' key as it rotates.
 package gossip
 
 import (
@@ -13,15 +17,18 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 )
 
 const (
-	// These find a dead node in about a second.
+	// With these two, memberlist finds a dead node in about a second.
 	probeEvery    = 200 * time.Millisecond
 	suspicionMult = 3
-	// rejoinEvery matters because memberlist gives up on a node that is long gone.
+	// rejoinEvery is how often to try a peer that seems dead. memberlist alone would give up on
+	// a node that has been gone for long.
 	rejoinEvery = 500 * time.Millisecond
-	// A peer that seems alive, through the others, may have moved all the same.
+	// resolveEvery is how often to look up the host of a peer that seems alive. It may have
+	// moved, and seem alive only because the other nodes can reach it.
 	resolveEvery  = 4 * rejoinEvery
 	streamTimeout = time.Second
 	leaveTimeout  = 200 * time.Millisecond
@@ -39,7 +46,7 @@ type Config struct {
 	Log    *slog.Logger
 }
 
-// Gossip is a running member. It is safe for concurrent use.
+// Gossip is one node's running part in the gossip. It is safe for concurrent use.
 type Gossip struct {
 	cfg     Config
 	list    *memberlist.Memberlist
@@ -50,7 +57,7 @@ type Gossip struct {
 	tasks   sync.WaitGroup
 
 	mu      sync.Mutex
-	joiners map[Peer]context.CancelFunc
+	joiners map[Peer]context.CancelFunc // each stops the rejoin of one peer
 }
 
 // Start begins to gossip, with nobody until SetPeers.
@@ -61,14 +68,21 @@ func Start(cfg Config) (*Gossip, error) {
 	}
 	g := &Gossip{cfg: cfg, network: network}
 	c := memberlist.DefaultLANConfig()
-	c.Name, c.Transport, c.RequireNodeNames = cfg.Name, network, true
+	c.Name = cfg.Name
+	c.Transport = network
+	c.RequireNodeNames = true
 	c.Keyring = new(memberlist.Keyring)
-	c.ProbeInterval, c.ProbeTimeout, c.SuspicionMult = probeEvery, probeEvery/2, suspicionMult
-	c.GossipInterval, c.TCPTimeout = probeEvery/2, streamTimeout
+	c.ProbeInterval = probeEvery
+	c.ProbeTimeout = probeEvery / 2
+	c.SuspicionMult = suspicionMult
+	c.GossipInterval = probeEvery / 2
+	c.TCPTimeout = streamTimeout
 	c.EnableCompression = false // it allocates 64 KiB for each tiny packet
-	c.Delegate, c.Events = delegate{g}, delegate{g}
+	c.Delegate = delegate{g}
+	c.Events = delegate{g}
 	c.Logger = slog.NewLogLogger(cfg.Log.Handler(), slog.LevelDebug)
-	if err = install(c.Keyring, cfg.Keys.Current()); err == nil {
+	err = install(c.Keyring, cfg.Keys.Current())
+	if err == nil {
 		g.list, err = memberlist.Create(c)
 	}
 	if err != nil {
@@ -85,7 +99,8 @@ func Start(cfg Config) (*Gossip, error) {
 func (g *Gossip) SetPeers(peers []Peer) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	routes, joiners := g.network.setPeers(peers), map[Peer]context.CancelFunc{}
+	routes := g.network.setPeers(peers)
+	joiners := map[Peer]context.CancelFunc{}
 	for i, p := range peers {
 		if stop, ok := g.joiners[p]; ok {
 			joiners[p] = stop
@@ -119,9 +134,10 @@ func (g *Gossip) Close() error {
 	return g.list.Shutdown()
 }
 
+// rejoin keeps a peer's address up to date, and joins the peer whenever it seems dead.
 func (g *Gossip) rejoin(ctx context.Context, r *route) {
 	var resolved time.Time
-	for again := true; again; again = pause(ctx, rejoinEvery) {
+	for {
 		alive := g.Alive(r.Name)
 		if !alive || time.Since(resolved) >= resolveEvery {
 			if err := r.resolve(ctx); err != nil {
@@ -132,16 +148,10 @@ func (g *Gossip) rejoin(ctx context.Context, r *route) {
 		if !alive {
 			_, _ = g.list.Join([]string{r.Name + "/" + nowhere.String()}) // success arrives as NotifyJoin
 		}
+		if wait.Sleep(ctx, rejoinEvery) != nil {
+			return
+		}
 	}
-}
-
-// pause reports false if ctx has ended.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }
 
 // delegate runs under memberlist's lock, so it must not block or call back.

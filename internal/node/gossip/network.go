@@ -27,8 +27,9 @@ const maxMessage = 16 << 10
 // nowhere is the address that memberlist holds for every node. Nothing is sent there.
 var nowhere = netip.MustParseAddrPort("127.0.0.1:1")
 
-// A tag stands for the sender's name, before each packet and stream. It proves
-// nothing: it keeps a node that is not a member from spreading suspicions.
+// A tag is a hash of the sender's name, and precedes each packet and stream. It authenticates
+// nothing, which is the encryption's job. It lets a node ignore one that has the key but is
+// not a member, and would otherwise spread suspicions of the members.
 type tag [8]byte
 
 func tagOf(name string) tag {
@@ -48,21 +49,24 @@ var lookup = net.DefaultResolver.LookupNetIP
 func (r *route) resolve(ctx context.Context) error {
 	host, digits, err := net.SplitHostPort(r.Address)
 	port, portErr := strconv.ParseUint(digits, 10, 16)
-	if err = errors.Join(err, portErr); err != nil {
+	if err := errors.Join(err, portErr); err != nil {
 		return err
 	}
 	ips, err := lookup(ctx, "ip", host)
 	if err != nil {
 		return err
 	}
-	// IPv4 first, as when listening on a name.
-	ip := ips[max(0, slices.IndexFunc(ips, func(ip netip.Addr) bool { return ip.Unmap().Is4() }))]
+	// IPv4 is preferred, because that is what a node binds when it listens on a host name.
+	ip := ips[0]
+	if i := slices.IndexFunc(ips, func(ip netip.Addr) bool { return ip.Unmap().Is4() }); i >= 0 {
+		ip = ips[i]
+	}
 	r.to.Store(new(netip.AddrPortFrom(ip.Unmap(), uint16(port))))
 	return nil
 }
 
-// A network carries memberlist's messages by the node's name. memberlist ties a
-// name to one IP address, and is slow to accept another; here it never sees one.
+// A network carries memberlist's messages, and finds the receiver by its name. memberlist ties
+// a name to one IP address and is slow to accept another, so it is never told the real ones.
 type network struct {
 	self    tag
 	udp     *net.UDPConn
@@ -98,7 +102,8 @@ func (n *network) setPeers(peers []Peer) (routes []*route) {
 		if r == nil || r.Peer != p {
 			r = &route{Peer: p}
 		}
-		byTag[tagOf(p.Name)], routes = r, append(routes, r)
+		byTag[tagOf(p.Name)] = r
+		routes = append(routes, r)
 	}
 	n.routes.Store(&byTag)
 	return routes
@@ -143,6 +148,7 @@ func (n *network) accept(ctx context.Context, raw net.Conn) {
 	}
 }
 
+// A stream is a connection from which at most maxMessage bytes can be read.
 type stream struct {
 	net.Conn
 	in     io.Reader

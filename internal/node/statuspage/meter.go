@@ -8,13 +8,16 @@ import (
 )
 
 const (
-	// Applications send their counts in lumps, so rates are over this many intervals.
+	// smoothing is how many intervals the rates are averaged over, because applications send
+	// their statistics in bursts.
 	smoothing = 4
-	// After a longer interval nobody was watching, and its average is not the present.
+	// An interval longer than longestInterval means that nobody had the page open. Its average
+	// says little about the present, so it is dropped.
 	longestInterval = 10 * time.Second
 )
 
-// rates are the cluster's, for each second. There is no latency without a commit.
+// rates are the whole cluster's transactions per second, and the latency of its commits. The
+// latencies are left out if nothing has committed.
 type rates struct {
 	Committed float64 `json:"committed"`
 	Failed    float64 `json:"failed"` // aborted or unknown
@@ -44,17 +47,20 @@ func totalsOf(o inspect.Overview) map[string]telemetry.Totals {
 	return totals
 }
 
-// measure takes the totals of the nodes that have answered. It compares each node with
-// itself, and only if it answered last time too: the sum over the nodes falls when one
-// goes, and leaps when it is back.
+// measure takes the totals of the nodes that have answered, and returns nil if it has nothing to
+// compare them with. It compares each node with its own previous totals. Comparing sums would
+// not do, because the sum falls when a node goes silent and leaps when it is back.
 func (m *meter) measure(at time.Time, totals map[string]telemetry.Totals) *rates {
-	latest, compared := interval{length: at.Sub(m.at)}, false
+	latest := interval{length: at.Sub(m.at)}
+	compared := false
 	for node, now := range totals {
 		if before, ok := m.totals[node]; ok {
-			latest.gained, compared = latest.gained.Add(now.Sub(before)), true
+			latest.gained = latest.gained.Add(now.Sub(before))
+			compared = true
 		}
 	}
-	m.at, m.totals = at, totals
+	m.at = at
+	m.totals = totals
 	if !compared || latest.length > longestInterval {
 		m.recent = nil
 		return nil
@@ -64,8 +70,14 @@ func (m *meter) measure(at time.Time, totals map[string]telemetry.Totals) *rates
 	var sum telemetry.Totals
 	var seconds float64
 	for _, i := range m.recent {
-		sum, seconds = sum.Add(i.gained), seconds+i.length.Seconds()
+		sum = sum.Add(i.gained)
+		seconds += i.length.Seconds()
 	}
 	ms := func(q float64) float64 { return float64(sum.Commit.Quantile(q)) / float64(time.Millisecond) }
-	return &rates{float64(sum.Committed) / seconds, float64(sum.Aborted+sum.Unknown) / seconds, ms(0.5), ms(0.99)}
+	return &rates{
+		Committed: float64(sum.Committed) / seconds,
+		Failed:    float64(sum.Aborted+sum.Unknown) / seconds,
+		P50Ms:     ms(0.5),
+		P99Ms:     ms(0.99),
+	}
 }

@@ -11,7 +11,7 @@ func TestRatesOutlastNodesThatComeAndGo(t *testing.T) {
 	const none = -1
 	type counts = map[string]uint64
 	var m meter
-	for _, step := range []struct {
+	for _, reading := range []struct {
 		what      string
 		second    int64
 		committed counts
@@ -31,15 +31,15 @@ func TestRatesOutlastNodesThatComeAndGo(t *testing.T) {
 		{"no node answers", 602, counts{}, none},
 	} {
 		totals := map[string]telemetry.Totals{}
-		for node, n := range step.committed {
+		for node, n := range reading.committed {
 			totals[node] = telemetry.Totals{Committed: n}
 		}
 		got := float64(none)
-		if r := m.measure(time.Unix(step.second, 0), totals); r != nil {
+		if r := m.measure(time.Unix(reading.second, 0), totals); r != nil {
 			got = r.Committed
 		}
-		if got != step.want {
-			t.Errorf("%s: %v commits a second, want %v", step.what, got, step.want)
+		if got != reading.want {
+			t.Errorf("%s: %v commits a second, want %v", reading.what, got, reading.want)
 		}
 	}
 }

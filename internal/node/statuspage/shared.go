@@ -12,18 +12,18 @@ const (
 	// freshFor is a little under the second between a page's requests, so that a lone
 	// reader gets a new answer each time.
 	freshFor = 800 * time.Millisecond
-	// maxQuestions bounds the different questions that are open or fresh.
+	// maxQuestions bounds the different questions that await an answer or have a fresh one.
 	maxQuestions = 32
-	// maxAsking bounds those that are out. Each takes one of every node's connections for
-	// operators, which readers with only the token must not use up.
+	// maxAsking bounds the questions that are being asked at once. Each takes, on every node, one
+	// of the connections for operators' tools, and readers of the page must not use those up.
 	maxAsking = 2
 )
 
 // shared gives every reader who has the same question one recent answer, so the load
-// on the cluster does not grow with their number. A question is never open twice.
+// on the cluster does not grow with their number. A question is never asked twice at once.
 type shared[Q comparable, A any] struct {
 	ask    func(Q) (A, error) // must return soon, whatever the peers do
-	asking chan struct{}
+	asking chan struct{}      // a semaphore of maxAsking
 
 	mu      sync.Mutex
 	answers map[Q]*answer[A]
@@ -68,7 +68,8 @@ func (s *shared[Q, A]) get(ctx context.Context, q Q) (none A, err error) {
 	}
 }
 
-// find returns nil if there is no room for another question.
+// find returns the answer to q, which may be yet to come. If first is true, the caller must ask
+// the question. It returns nil if there are maxQuestions already.
 func (s *shared[Q, A]) find(q Q) (a *answer[A], first bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

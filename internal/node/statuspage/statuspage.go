@@ -1,5 +1,6 @@
-// Package statuspage is the page that each node serves at "/". Its files hold no data.
-// Its script asks for that with the token, on routes that only the page may rely on.
+// Package statuspage is the page that each node serves at "/". The page's files hold no data,
+// so they are served without the token. Its script fetches the data with the token, from routes
+// under /ui/ that are private to the page and may change in any release.
 package statuspage
 
 import (
@@ -28,7 +29,7 @@ const policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src
 //go:embed assets
 var assets embed.FS
 
-// The system's own table of types may be missing or wrong.
+// mediaTypes is used in place of the system's table, which may be missing or wrong.
 var mediaTypes = map[string]string{
 	"html": "text/html; charset=utf-8",
 	"css":  "text/css; charset=utf-8",
@@ -51,7 +52,9 @@ func Register(ctx context.Context, mux *http.ServeMux, gateway *httpapi.Gateway,
 
 	var m meter
 	overviews := share(func(struct{}) (overview, error) {
-		asked := time.Now() // a frozen node delays the end, and not the others' answers
+		// Rates go by the time of asking. A frozen node delays the end of the overview, but the
+		// other nodes have read their totals at once.
+		asked := time.Now()
 		o := cluster.Overview(ctx, shownDoubts)
 		return overview{o, node, m.measure(asked, totalsOf(o))}, nil
 	})

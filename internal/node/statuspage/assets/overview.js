@@ -35,11 +35,11 @@ function verdict(o) {
 }
 
 function findings(o) {
-  const troubled = o.resources.filter((r) => !sound(r));
+  const unsound = o.resources.filter((r) => !sound(r));
   return [
     `${o.nodes.filter((n) => n.up).length} of ${o.nodes.length} nodes up` + (spare(o) === 0 ? ", with none to spare." : "."),
     !o.can_commit && "Prepared branches keep their locks until a majority is back.",
-    troubled.length > 0 && `${count(troubled.length, "resource needs", "resources need")} attention.`,
+    unsound.length > 0 && `${count(unsound.length, "resource needs", "resources need")} attention.`,
     o.doubts.in_doubt > 0 && `${count(o.doubts.in_doubt, "transaction is", "transactions are")} in doubt.`,
   ].filter(Boolean);
 }
@@ -57,8 +57,8 @@ function showCharts(rates) {
   ], latency));
 }
 
-const row = (name, condition, aside, remarks) =>
-  el("li", { "data-key": name }, el("strong", {}, name), condition, quiet(aside), remarks.map((text) => el("p", { class: "note" }, text)));
+const row = (name, condition, detail, remarks) =>
+  el("li", { "data-key": name }, el("strong", {}, name), condition, quiet(detail), remarks.map((text) => el("p", { class: "note" }, text)));
 
 function node(n) {
   const remarks = [

@@ -6,7 +6,7 @@ import { showTransaction } from "./transaction.js";
 
 const pollMs = 1000;
 // Longer than a node takes to give up on its peers.
-const patienceMs = 5000;
+const timeoutMs = 5000;
 const wrongToken = "That is not this cluster's token.";
 
 const main = document.querySelector("main");
@@ -18,7 +18,7 @@ let heardAt; // when it came
 async function ask(path, { token, ended }) {
   let response, body;
   try {
-    const signal = AbortSignal.any([ended.signal, AbortSignal.timeout(patienceMs)]);
+    const signal = AbortSignal.any([ended.signal, AbortSignal.timeout(timeoutMs)]);
     response = await fetch(path, { headers: { Authorization: `Bearer ${token}` }, redirect: "error", signal });
     body = await response.json();
   } catch {
