@@ -15,7 +15,7 @@ import (
 func doctorCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "doctor",
-		Usage: "check nodes, clocks, disks, credentials and resources, and say how to mend each finding",
+		Usage: "check nodes, clocks, disks, credentials and resources, and say how to fix each finding",
 		Description: `Checks from this machine and from each node, within 15 seconds. Exits with 1 if it finds
 a failure, and with 0 if there are only warnings. With client.toml, it also checks that
 the nodes could finish what the applications prepare.
@@ -47,7 +47,7 @@ func runDoctor(c *cli.Context) error {
 	return &exitError{code: exitFailed}
 }
 
-// printFindings puts the worst last, where the eye is.
+// printFindings puts the worst findings last, so that they are still on the screen when it ends.
 func printFindings(out io.Writer, report doctor.Report) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	for _, level := range []doctor.Level{doctor.OK, doctor.Warning, doctor.Failure} {
@@ -55,7 +55,7 @@ func printFindings(out io.Writer, report doctor.Report) error {
 			if f.Level == level && level == doctor.OK {
 				fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", f.Level, f.Check, f.Subject, f.Message)
 			} else if f.Level == level {
-				fmt.Fprintf(w, "\n%s: %s, %s: %s\n  To mend: %s\n", f.Level, f.Check, f.Subject, f.Message, f.Fix)
+				fmt.Fprintf(w, "\n%s: %s, %s: %s\n  To fix: %s\n", f.Level, f.Check, f.Subject, f.Message, f.Fix)
 			}
 		}
 	}

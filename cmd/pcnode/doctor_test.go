@@ -50,7 +50,7 @@ func testDoctorOnServers(t *testing.T, s shop, client tool) {
 	s.inMaria(t, "SET GLOBAL innodb_flush_log_at_trx_commit = 2", "CREATE TABLE "+table+" (n int) ENGINE=MyISAM")
 	const everywhere = "from this machine, n1, n2, n3: "
 	client.until(t, "doctor", exitFailed,
-		everywhere+"fsync is off", "To mend: set fsync = on", everywhere+"innodb_flush_log_at_trx_commit is not 1",
+		everywhere+"fsync is off", "To fix: set fsync = on", everywhere+"innodb_flush_log_at_trx_commit is not 1",
 		"[31m (MyISAM) cannot be rolled back", "warning: resource, orders: prepared branches of another cluster")
 	s.inPostgres(t, "ALTER SYSTEM RESET fsync", "SELECT pg_reload_conf()", "ROLLBACK PREPARED "+foreign)
 	s.inMaria(t, "SET GLOBAL innodb_flush_log_at_trx_commit = 1", "DROP TABLE "+table)
@@ -109,7 +109,7 @@ func TestDoctorOnMachines(t *testing.T) {
 	client.until(t, "tx show "+old, 0, "forgotten", "it may have committed")
 	client.until(t, "tx resolve "+old, exitUnknown, "forgotten")
 
-	client.variant(t, "stranger", func(f *config.File) { f.TokenFile = writeTemp(t, "token", config.NewSecret()) }).
+	client.variant(t, "wrong-token", func(f *config.File) { f.TokenFile = writeTemp(t, "token", config.NewSecret()) }).
 		until(t, "doctor", exitFailed, "does not accept this token", "copy the token")
 
 	pretend("n1", node.Pretence{FreeBytes: badgerdb.Reserve + 512<<20})

@@ -9,14 +9,14 @@ import (
 )
 
 // checkTerms finds the machines whose URL still leads to an old primary.
-func (v *visit) checkTerms(about heading, name string) {
+func (d *diagnosis) checkTerms(about heading, name string) {
 	newest := map[wire.StoreID]uint64{}
-	for _, m := range v.machines() {
+	for _, m := range d.machines() {
 		e := m.Resources[name]
 		newest[e.Store] = max(newest[e.Store], e.Term)
 	}
 	var behind []string
-	for _, m := range v.machines() {
+	for _, m := range d.machines() {
 		// A node of an earlier version gives no term.
 		if e := m.Resources[name]; e.Term != 0 && e.Term < newest[e.Store] {
 			behind = append(behind, m.name)
@@ -28,23 +28,27 @@ func (v *visit) checkTerms(about heading, name string) {
 	}
 }
 
-// checkPools finds the nodes whose connections lock waiters can use up. It takes this file's
-// URL for the applications', unless the file is a node's.
-func (v *visit) checkPools(about heading, name string) {
+// checkPools finds the nodes that share a connection pool with applications. Applications that
+// wait for a prepared branch's locks can use up such a pool, and then the node cannot finish
+// the branch. This file's URL is taken to be the applications', unless the file is a node's.
+func (d *diagnosis) checkPools(about heading, name string) {
 	var applications setup.Pool
-	if v.file.Name == "" {
-		applications = v.local.Resources[name].Advice.Pool
+	if d.file.Name == "" {
+		applications = d.local.Resources[name].Advice.Pool
 	}
 	var failures, warnings groups[setup.Fault]
-	for _, m := range v.nodes {
+	for _, m := range d.nodes {
 		pool := m.Resources[name].Advice.Pool
 		sameNames := pool.Database == applications.Database && pool.User == applications.User
+		samePool := sameNames && pool.Pooler == applications.Pooler
+		suspicious := applications.Pooler == "" && pool.InDoubt()
 		switch {
 		case pool.Pooler == "":
-		case pool.Shared || sameNames && pool.Pooler == applications.Pooler:
+			// The node connects directly.
+		case pool.Shared || samePool:
 			failures.add(pool.SharedFault(), m.name)
-		case sameNames || applications.Pooler == "" && pool.InDoubt():
-			// One pooler can have several addresses.
+		case sameNames || suspicious:
+			// One pooler can have several addresses, so a different address proves nothing.
 			warnings.add(pool.DoubtFault(), m.name)
 		}
 	}
@@ -52,9 +56,9 @@ func (v *visit) checkPools(about heading, name string) {
 	reportFaults(about.warn, warnings)
 }
 
-func (v *visit) checkAdvice(about heading, name string) {
+func (d *diagnosis) checkAdvice(about heading, name string) {
 	var warnings groups[setup.Fault]
-	for _, m := range v.machines() {
+	for _, m := range d.machines() {
 		for _, f := range m.Resources[name].Advice.Warnings {
 			warnings.add(f, m.name)
 		}

@@ -6,31 +6,33 @@ import (
 )
 
 const (
-	// slowSync is far beyond any solid-state disk, and a commit takes at least one.
+	// slowSync is far longer than a sync takes on any solid-state disk. Every commit waits
+	// for at least one sync.
 	slowSync = 50 * time.Millisecond
-	// spareRoom is how far above a node's own limit the warning begins.
-	spareRoom = 1 << 30
+	// spareSpace is how far above a node's own limit the warning begins.
+	spareSpace = 1 << 30
 )
 
-func (v *visit) checkDisks() {
-	for _, m := range v.nodes {
-		d, about := m.Disk, v.about("disk", m.name)
-		if d.Error != "" {
-			about.fail(d.Error, "look for errors of the disk in that machine's kernel log; if it is failing, see `pcnode member replace --help`")
+func (d *diagnosis) checkDisks() {
+	for _, m := range d.nodes {
+		disk := m.Disk
+		about := d.about("disk", m.name)
+		if disk.Error != "" {
+			about.fail(disk.Error, "look for errors of the disk in that machine's kernel log; if it is failing, see `pcnode member replace --help`")
 			continue
 		}
-		room := fmt.Sprintf("%s are free, and it needs %s", size(d.Free), size(d.Needed))
-		const makeRoom = "free space on the disk of its data_dir, or enlarge it; delete nothing inside that directory"
-		if d.Free < d.Needed {
-			about.fail(room+", so it refuses new transactions", makeRoom)
-		} else if d.Free < d.Needed+spareRoom {
-			about.warn(room+" to take new transactions", makeRoom)
+		space := fmt.Sprintf("%s are free, and it needs %s", size(disk.Free), size(disk.Needed))
+		const fix = "free space on the disk of its data_dir, or enlarge it; delete nothing inside that directory"
+		if disk.Free < disk.Needed {
+			about.fail(space+", so it refuses new transactions", fix)
+		} else if disk.Free < disk.Needed+spareSpace {
+			about.warn(space+" to take new transactions", fix)
 		}
-		sync := fmt.Sprintf("a sync takes %v", d.Sync.Round(10*time.Microsecond))
-		if d.Sync > slowSync {
+		sync := fmt.Sprintf("a sync takes %v", disk.Sync.Round(10*time.Microsecond))
+		if disk.Sync > slowSync {
 			about.warn(sync+", and each commit through this node waits for one", "move its data_dir to a faster disk, or other writers off this one")
 		}
-		about.otherwise(sync + ", and " + size(d.Free) + " are free")
+		about.okIfNoFinding(sync + ", and " + size(disk.Free) + " are free")
 	}
 }
 

@@ -1,5 +1,9 @@
 // Package doctor checks a cluster from this machine and from each node, and says how to
-// mend what it finds.
+// fix what it finds.
+//
+// Run first gathers the facts: an overview of the cluster from package inspect, and a health
+// check (package nodeinfo) of this machine and of each node. Each check method then judges one
+// aspect of those facts, and adds its findings to the Report.
 package doctor
 
 import (
@@ -17,8 +21,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// nodePatience lets a node end another's checkup first.
-const nodePatience = 2*nodeinfo.ExamineTimeout + 2*time.Second
+// nodeTimeout allows for two health checks, because a node first finishes one that is under way.
+const nodeTimeout = 2*nodeinfo.ExamineTimeout + 2*time.Second
 
 // The subjects that are neither a node nor a resource.
 const (
@@ -26,84 +30,85 @@ const (
 	theCluster = "cluster"
 )
 
-// A visit is all that was gathered, and the Report that is made of it.
-type visit struct {
+// A diagnosis is the facts that Run has gathered, and the Report that it makes of them.
+type diagnosis struct {
 	file     *config.File
 	now      time.Time
 	overview inspect.Overview
 	local    machine
 	unopened map[string]error // the file's resources that have no usable URL here
-	nodes    []machine        // those that have given a nodeinfo.HealthCheck
+	nodes    []machine        // those that have given a health check
 	Report
 }
 
+// A machine is this one or a node's, with the result of its health check.
 type machine struct {
 	name string
 	nodeinfo.HealthCheck
 }
 
-// Run takes at most a quarter of a minute, whatever is down.
+// Run checks the cluster that f describes. It takes at most 15 seconds, whatever is down.
 func Run(ctx context.Context, f *config.File) Report {
-	v := &visit{file: f, unopened: map[string]error{}}
+	d := &diagnosis{file: f, unopened: map[string]error{}}
 	var local sync.WaitGroup
-	local.Go(func() { v.examineHere(ctx) })
-	v.overview = inspect.New(f.Nodes, f.Keys).Overview(ctx, 1)
-	v.examineNodes(ctx)
+	local.Go(func() { d.examineHere(ctx) })
+	d.overview = inspect.New(f.Nodes, f.Keys).Overview(ctx, 1)
+	d.examineNodes(ctx)
 	local.Wait()
-	v.now = time.Now()
-	return v.judge()
+	d.now = time.Now()
+	return d.judge()
 }
 
-func (v *visit) judge() Report {
-	v.checkNodes()
-	v.checkMembership()
-	v.checkVersions()
-	v.checkClocks()
-	v.checkDisks()
-	v.checkCredentials()
-	v.checkResources()
-	v.checkTransactions()
-	v.checkForgetting()
-	return v.Report
+func (d *diagnosis) judge() Report {
+	d.checkNodes()
+	d.checkMembership()
+	d.checkVersions()
+	d.checkClocks()
+	d.checkDisks()
+	d.checkCredentials()
+	d.checkResources()
+	d.checkTransactions()
+	d.checkForgetting()
+	return d.Report
 }
 
-func (v *visit) machines() []machine { return append([]machine{v.local}, v.nodes...) }
+func (d *diagnosis) machines() []machine { return append([]machine{d.local}, d.nodes...) }
 
-func (v *visit) examineHere(ctx context.Context) {
+func (d *diagnosis) examineHere(ctx context.Context) {
 	resources := map[string]rm.Resource{}
 	defer resource.CloseAll(resources)
-	for _, r := range v.file.Resources {
+	for _, r := range d.file.Resources {
 		if opened, err := resource.OpenConfigured(r, resource.Open); err != nil {
-			v.unopened[r.Name] = err
+			d.unopened[r.Name] = err
 		} else {
 			resources[r.Name] = opened
 		}
 	}
-	v.local = machine{here, nodeinfo.Examine(ctx, v.file.Keys, resources)}
+	d.local = machine{here, nodeinfo.Examine(ctx, d.file.Keys, resources)}
 }
 
-func (v *visit) examineNodes(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, nodePatience)
+func (d *diagnosis) examineNodes(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, nodeTimeout)
 	defer cancel()
-	checkups := make([]*nodeinfo.HealthCheck, len(v.overview.Nodes))
+	checks := make([]*nodeinfo.HealthCheck, len(d.overview.Nodes))
 	var asking sync.WaitGroup
-	for i, n := range v.overview.Nodes {
+	for i, n := range d.overview.Nodes {
 		if n.Up {
-			asking.Go(func() { checkups[i] = v.ask(ctx, n.Address) })
+			asking.Go(func() { checks[i] = d.ask(ctx, n.Address) })
 		}
 	}
 	asking.Wait()
-	for i, c := range checkups {
+	for i, c := range checks {
 		if c != nil {
-			v.nodes = append(v.nodes, machine{v.overview.Nodes[i].Name, *c})
+			d.nodes = append(d.nodes, machine{d.overview.Nodes[i].Name, *c})
 		}
 	}
 }
 
-// ask returns nil if the node gives no Checkup.
-func (v *visit) ask(ctx context.Context, address string) *nodeinfo.HealthCheck {
+// ask requests a node's health check, and returns nil if it gives none.
+func (d *diagnosis) ask(ctx context.Context, address string) *nodeinfo.HealthCheck {
 	var c nodeinfo.HealthCheck
-	_, err := status.Exchange(ctx, address, v.file.Keys.Tool(), wire.Hello{}, wire.Aside{Topic: nodeinfo.TopicHealthCheck}, func(m wire.Message) bool {
+	_, err := status.Exchange(ctx, address, d.file.Keys.Tool(), wire.Hello{}, wire.Aside{Topic: nodeinfo.TopicHealthCheck}, func(m wire.Message) bool {
 		answer, ok := m.(wire.Aside)
 		return ok && answer.Topic == nodeinfo.TopicHealthCheck && json.Unmarshal(answer.Body, &c) == nil
 	})

@@ -40,23 +40,29 @@ type heading struct {
 
 func (r *Report) about(check, subject string) heading { return heading{r, check, subject} }
 
-func (h heading) fail(message, mend string) {
+func (h heading) fail(message, fix string) {
 	h.report.Failures++
-	h.add(Failure, message, mend)
+	h.add(Failure, message, fix)
 }
 
-func (h heading) warn(message, mend string) {
+func (h heading) warn(message, fix string) {
 	h.report.Warnings++
-	h.add(Warning, message, mend)
+	h.add(Warning, message, fix)
 }
 
-// otherwise says that all is well, unless there has been a finding.
-func (h heading) otherwise(message string) {
+// okIfNoFinding reports that all is well, unless this heading already has a finding.
+func (h heading) okIfNoFinding(message string) {
 	if !slices.ContainsFunc(h.report.Findings, func(f Finding) bool { return f.Check == h.check && f.Subject == h.subject }) {
 		h.add(OK, message, "")
 	}
 }
 
-func (h heading) add(level Level, message, mend string) {
-	h.report.Findings = append(h.report.Findings, Finding{level, h.check, textutil.Printable(h.subject), textutil.Printable(message), textutil.Printable(mend)})
+func (h heading) add(level Level, message, fix string) {
+	h.report.Findings = append(h.report.Findings, Finding{
+		Level:   level,
+		Check:   h.check,
+		Subject: textutil.Printable(h.subject),
+		Message: textutil.Printable(message),
+		Fix:     textutil.Printable(fix),
+	})
 }

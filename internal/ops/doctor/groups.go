@@ -19,7 +19,8 @@ func (g group[T]) who() string { return strings.Join(g.by, ", ") }
 func (gs *groups[T]) add(found T, machine string) {
 	i := slices.IndexFunc(*gs, func(g group[T]) bool { return g.found == found })
 	if i < 0 {
-		i, *gs = len(*gs), append(*gs, group[T]{found: found})
+		i = len(*gs)
+		*gs = append(*gs, group[T]{found: found})
 	}
 	(*gs)[i].by = append((*gs)[i].by, machine)
 }

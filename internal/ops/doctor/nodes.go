@@ -15,15 +15,16 @@ import (
 
 const (
 	maxSkew = time.Second
-	// maxLag is several of the steps in which nodes forget.
+	// maxLag is how far forgetting may fall behind the retention without a warning. The global
+	// watermark rises in jumps, and this allows for several of them.
 	maxLag = 5 * time.Minute
 )
 
-func (v *visit) checkNodes() {
-	for _, n := range v.overview.Nodes {
-		about := v.about("node", n.Name)
+func (d *diagnosis) checkNodes() {
+	for _, n := range d.overview.Nodes {
+		about := d.about("node", n.Name)
 		if !n.Up {
-			about.fail(fmt.Sprintf("it is down at %s, so it is not checked: %s", n.Address, n.Reason), revive(n))
+			about.fail(fmt.Sprintf("it is down at %s, so it is not checked: %s", n.Address, n.Reason), fixForDownNode(n))
 			continue
 		}
 		if n.WaitingForMajority {
@@ -36,15 +37,16 @@ func (v *visit) checkNodes() {
 		if n.Refusing != "" && n.Refusing != wire.RefusedDisk.String() { // the disk has its own check
 			about.fail("it takes no new transactions: "+n.Refusing, "see what its open transactions wait for, with `pcnode tx list`")
 		}
-		if !slices.ContainsFunc(v.nodes, func(m machine) bool { return m.name == n.Name }) {
-			about.fail(fmt.Sprintf("it is up, but gave no checkup within %v", nodePatience), "check again; if that repeats, read its log")
+		if !slices.ContainsFunc(d.nodes, func(m machine) bool { return m.name == n.Name }) {
+			about.fail(fmt.Sprintf("it is up, but gave no health check within %v", nodeTimeout), "check again; if that repeats, read its log")
 		}
-		about.otherwise("up at " + n.Address)
+		about.okIfNoFinding("up at " + n.Address)
 	}
 }
 
-// revive goes by the words of the reason, some of which come from the other side.
-func revive(n inspect.Node) string {
+// fixForDownNode chooses advice by the text of the reason. It cannot match on errors, because
+// some reasons arrive from the node as text.
+func fixForDownNode(n inspect.Node) string {
 	says := func(phrases ...string) bool {
 		return slices.ContainsFunc(phrases, func(p string) bool { return strings.Contains(n.Reason, p) })
 	}
@@ -66,20 +68,22 @@ func revive(n inspect.Node) string {
 	}
 }
 
-func (v *visit) checkMembership() {
-	s, about := v.overview.Status, v.about("majority", theCluster)
+func (d *diagnosis) checkMembership() {
+	s := d.overview.Status
+	about := d.about("majority", theCluster)
 	up := fmt.Sprintf("%d of %d nodes are up", s.Up(), len(s.Nodes))
 	if !s.CanCommit {
 		about.fail(up+", and no majority is seen to take votes: without one, nothing commits and prepared branches keep their locks",
 			"bring nodes back with their stores; finish no branch by hand, which can split its transaction")
 	}
-	about.otherwise(up + ", and it can commit")
+	about.okIfNoFinding(up + ", and it can commit")
 	if s.Changing {
-		v.about("membership", theCluster).warn(fmt.Sprintf("the change to epoch %d has not been seen to end", s.Epoch),
+		d.about("membership", theCluster).warn(fmt.Sprintf("the change to epoch %d has not been seen to end", s.Epoch),
 			"keep removed nodes running, and run the `pcnode member` command again")
 	}
 	for _, o := range s.Outsiders {
-		switch about := v.about("membership", o.Name); o.State {
+		about := d.about("membership", o.Name)
+		switch o.State {
 		case status.Waiting:
 			about.warn("it runs, and is not a member yet", "run `pcnode member add` or `pcnode member replace`")
 		case status.Removed:
@@ -91,71 +95,80 @@ func (v *visit) checkMembership() {
 }
 
 // answering returns the nodes that have told their version and their time.
-func (v *visit) answering() []inspect.Node {
-	return slices.DeleteFunc(slices.Clone(v.overview.Nodes), func(n inspect.Node) bool { return n.Version == "" })
+func (d *diagnosis) answering() []inspect.Node {
+	return slices.DeleteFunc(slices.Clone(d.overview.Nodes), func(n inspect.Node) bool { return n.Version == "" })
 }
 
-func (v *visit) checkVersions() {
+func (d *diagnosis) checkVersions() {
 	var versions groups[string]
-	for _, n := range v.answering() {
+	for _, n := range d.answering() {
 		versions.add(n.Version, n.Name)
 	}
 	if len(versions) == 0 {
 		return
 	}
 	versions.add(version.String(), here)
-	about := v.about("version", theCluster)
+	about := d.about("version", theCluster)
 	if len(versions) > 1 {
 		about.warn("the versions differ: "+versions.String(), "unless an upgrade is under way, install one version everywhere, restarting one node at a time")
 	}
-	about.otherwise(version.String() + " on this machine and the nodes that are up")
+	about.okIfNoFinding(version.String() + " on this machine and the nodes that are up")
 }
 
 // checkClocks measures against the nodes' median, which is the cluster's time, and
 // reports only what the round trips cannot account for.
-func (v *visit) checkClocks() {
-	clocks := v.answering()
+func (d *diagnosis) checkClocks() {
+	clocks := d.answering()
 	if len(clocks) == 0 {
 		return
 	}
-	median := slices.SortedFunc(slices.Values(clocks), func(a, b inspect.Node) int { return cmp.Compare(a.ClockAhead, b.ClockAhead) })[len(clocks)/2]
+	byClock := func(a, b inspect.Node) int { return cmp.Compare(a.ClockAhead, b.ClockAhead) }
+	median := slices.SortedFunc(slices.Values(clocks), byClock)[len(clocks)/2]
 	var worst time.Duration
-	warnings := v.Warnings
+	warnings := d.Warnings
+	// The offsets are measured from this machine's clock, so its own is zero.
 	for _, n := range append(clocks, inspect.Node{Node: status.Node{Name: here}}) {
 		if n.Name == median.Name {
 			continue
 		}
-		skew, doubt, way := n.ClockAhead-median.ClockAhead, n.ClockError+median.ClockError, "ahead of"
-		if skew < 0 {
-			skew, way = -skew, "behind"
+		offset := n.ClockAhead - median.ClockAhead
+		way := "ahead of"
+		if offset < 0 {
+			way = "behind"
 		}
-		if worst = max(worst, skew+doubt); skew-doubt > maxSkew {
-			v.about("clock", n.Name).warn(
-				fmt.Sprintf("its clock is %v %s the nodes' median, give or take %v", skew.Round(time.Millisecond), way, doubt.Round(time.Millisecond)),
+		skew := offset.Abs()
+		margin := n.ClockError + median.ClockError
+		worst = max(worst, skew+margin)
+		if skew-margin > maxSkew {
+			d.about("clock", n.Name).warn(
+				fmt.Sprintf("its clock is %v %s the nodes' median, give or take %v", skew.Round(time.Millisecond), way, margin.Round(time.Millisecond)),
 				"synchronise the clocks, with NTP for example; outcomes do not depend on them, but deadlines, forgetting and certificates do")
 		}
 	}
-	if v.Warnings == warnings {
-		v.about("clock", theCluster).otherwise(fmt.Sprintf("the clocks are within %v of the nodes' median", worst.Round(time.Millisecond)))
+	if d.Warnings == warnings {
+		d.about("clock", theCluster).okIfNoFinding(fmt.Sprintf("the clocks are within %v of the nodes' median", worst.Round(time.Millisecond)))
 	}
 }
 
-func (v *visit) checkTransactions() {
-	switch d, about := v.overview.Doubts, v.about("transactions", theCluster); {
-	case len(d.Transactions) > 0:
-		oldest := d.Transactions[0]
+func (d *diagnosis) checkTransactions() {
+	doubts := d.overview.Doubts
+	about := d.about("transactions", theCluster)
+	switch {
+	case len(doubts.Transactions) > 0:
+		oldest := doubts.Transactions[0]
 		about.warn(fmt.Sprintf("at least %d in doubt; the oldest, %s, has waited %v for %s",
-			d.Total, oldest.ID, (time.Duration(oldest.AgeMs)*time.Millisecond).Round(time.Second), strings.Join(oldest.WaitsFor, ", and for ")),
+			doubts.Total, oldest.ID, (time.Duration(oldest.AgeMs)*time.Millisecond).Round(time.Second), strings.Join(oldest.WaitsFor, ", and for ")),
 			"`pcnode tx list` says what each waits for")
-	case d.Complete:
-		about.otherwise("nothing is in doubt")
+	case doubts.Complete:
+		about.okIfNoFinding("nothing is in doubt")
 	default:
-		about.warn("what is in doubt cannot be told, since "+d.Gaps[0], "mend that, and run `pcnode tx list`")
+		about.warn("what is in doubt cannot be told, since "+doubts.Gaps[0], "fix that, and run `pcnode tx list`")
 	}
 }
 
-func (v *visit) checkForgetting() {
-	s, about := v.overview.Status, v.about("forgetting", theCluster)
+func (d *diagnosis) checkForgetting() {
+	s := d.overview.Status
+	about := d.about("forgetting", theCluster)
 	if s.ForgottenBefore == nil {
 		return
 	}
@@ -164,5 +177,5 @@ func (v *visit) checkForgetting() {
 	if lag > maxLag {
 		about.warn(message+", so the stores grow", "it needs every member: start or replace any that is down, and correct any clock that is behind")
 	}
-	about.otherwise(message)
+	about.okIfNoFinding(message)
 }

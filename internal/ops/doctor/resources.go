@@ -11,37 +11,39 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-func (v *visit) checkResources() {
-	names := slices.Collect(maps.Keys(v.unopened))
-	for _, m := range v.machines() {
+func (d *diagnosis) checkResources() {
+	names := slices.Collect(maps.Keys(d.unopened))
+	for _, m := range d.machines() {
 		names = slices.AppendSeq(names, maps.Keys(m.Resources))
 	}
 	slices.Sort(names)
 	for _, name := range slices.Compact(names) {
-		about := v.about("resource", name)
-		v.checkURL(about, name)
-		stores := v.checkExaminations(about, name)
-		v.checkCoverage(about, name)
-		v.checkAccounts(about, name)
-		v.checkTerms(about, name)
-		v.checkPools(about, name)
-		v.checkAdvice(about, name)
-		if i := slices.IndexFunc(v.overview.Resources, func(r inspect.Resource) bool { return r.Name == name }); i >= 0 {
-			checkSweeps(about, v.overview.Resources[i])
+		about := d.about("resource", name)
+		d.checkURL(about, name)
+		databases := d.checkExaminations(about, name)
+		d.checkCoverage(about, name)
+		d.checkAccounts(about, name)
+		d.checkTerms(about, name)
+		d.checkPools(about, name)
+		d.checkAdvice(about, name)
+		if i := slices.IndexFunc(d.overview.Resources, func(r inspect.Resource) bool { return r.Name == name }); i >= 0 {
+			checkSweeps(about, d.overview.Resources[i])
 		}
-		if len(stores) == 1 {
-			about.otherwise("reachable and set up rightly, from " + stores[0].who())
+		if len(databases) == 1 {
+			about.okIfNoFinding("reachable and set up rightly, from " + databases[0].who())
 		}
 	}
 }
 
-func (v *visit) checkURL(about heading, name string) {
-	err := v.unopened[name]
+// checkURL reports a resource that this machine could not open.
+func (d *diagnosis) checkURL(about heading, name string) {
+	err := d.unopened[name]
 	if err == nil {
 		return
 	}
-	// An operator's shell need not have the applications' secrets.
-	r, _ := v.file.Resource(name)
+	// A URL that is missing here is only a warning: an operator's shell need not have the
+	// applications' secrets.
+	r, _ := d.file.Resource(name)
 	if _, missing := r.URL(); missing != nil {
 		about.warn("it is not checked from this machine: "+err.Error(), "give it here what the applications are given")
 	} else {
@@ -49,47 +51,50 @@ func (v *visit) checkURL(about heading, name string) {
 	}
 }
 
-// checkExaminations returns who has reached which store.
-func (v *visit) checkExaminations(about heading, name string) (stores groups[wire.StoreID]) {
+// checkExaminations reports the faults that the machines have found in a resource, and returns
+// which machines have reached which database.
+func (d *diagnosis) checkExaminations(about heading, name string) (databases groups[wire.StoreID]) {
 	var faults groups[setup.Fault]
-	for _, m := range v.machines() {
+	for _, m := range d.machines() {
 		e := m.Resources[name]
 		for _, f := range e.Faults {
 			faults.add(f, m.name)
 		}
 		if e.Store != 0 {
-			stores.add(e.Store, m.name)
+			databases.add(e.Store, m.name)
 		}
 	}
 	reportFaults(about.fail, faults)
-	if len(stores) > 1 {
-		about.fail("its URL leads to different databases: "+stores.String(),
+	if len(databases) > 1 {
+		about.fail("its URL leads to different databases: "+databases.String(),
 			"make the URL lead to one database in every file, and restart the nodes that you change; a node can finish only the branches in its own")
 	}
-	return stores
+	return databases
 }
 
-func (v *visit) checkCoverage(about heading, name string) {
+// checkCoverage finds the nodes whose configuration lacks the resource.
+func (d *diagnosis) checkCoverage(about heading, name string) {
 	var lacking []string
-	for _, m := range v.nodes {
+	for _, m := range d.nodes {
 		if _, has := m.Resources[name]; !has {
 			lacking = append(lacking, m.name)
 		}
 	}
-	const mend = "add it to the resources in the file of each, and restart them one at a time"
+	const fix = "add it to the resources in the file of each, and restart them one at a time"
 	switch who := strings.Join(lacking, ", "); {
 	case len(lacking) == 0:
-	case len(lacking) == len(v.nodes):
-		about.fail("no node that is up has it ("+who+"), so none can finish its branches after a crash", mend)
+	case len(lacking) == len(d.nodes):
+		about.fail("no node that is up has it ("+who+"), so none can finish its branches after a crash", fix)
 	default:
-		about.warn("it is missing on "+who+", which cannot finish its branches or serve HTTP callers for it", mend)
+		about.warn("it is missing on "+who+", which cannot finish its branches or serve HTTP callers for it", fix)
 	}
 }
 
-// checkAccounts takes this file's user for the applications', unless the file is a node's.
-func (v *visit) checkAccounts(about heading, name string) {
-	ours := v.local.Resources[name].Account
-	if ours.User == "" || v.file.Name != "" {
+// checkAccounts finds the nodes whose database user cannot act on the applications' branches.
+// This file's user is taken to be the applications', unless the file is a node's.
+func (d *diagnosis) checkAccounts(about heading, name string) {
+	ours := d.local.Resources[name].Account
+	if ours.User == "" || d.file.Name != "" {
 		return
 	}
 	type limit struct {
@@ -98,7 +103,7 @@ func (v *visit) checkAccounts(about heading, name string) {
 		blocking bool
 	}
 	var limited groups[limit]
-	for _, m := range v.nodes {
+	for _, m := range d.nodes {
 		a := m.Resources[name].Account
 		if a.User == ours.User || a.Limit == (setup.Fault{}) || slices.Contains(a.Roles, ours.User) {
 			continue
@@ -120,7 +125,7 @@ func (v *visit) checkAccounts(about heading, name string) {
 func checkSweeps(about heading, r inspect.Resource) {
 	if nodes := slices.Sorted(maps.Keys(r.FinishErrors)); len(nodes) > 0 {
 		about.fail(fmt.Sprintf("a branch cannot be finished from %s: %s", strings.Join(nodes, ", "), r.FinishErrors[nodes[0]]),
-			"mend what the error names; the nodes keep trying")
+			"fix what the error names; the nodes keep trying")
 	}
 	if r.HeldBranches > 0 {
 		about.fail(fmt.Sprintf("branches wait for an operator, after a failover or a restore: %d", r.HeldBranches),

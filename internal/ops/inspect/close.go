@@ -9,40 +9,38 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// overrideTimeout is how long each node gets to answer. One of protocol version 1 never does.
+// overrideTimeout is how long each node gets to answer. A node of protocol version 1 never does.
 const overrideTimeout = 2 * time.Second
 
-// Close has the nodes close a case on an operator's word, and waits until the transaction
-// no longer waits for that resource or the timeout has passed. It needs the admin key. It
-// changes nothing if the word contradicts what any node that answers knows.
-func (c Cluster) Close(ctx context.Context, word wire.Override, timeout time.Duration) (Transaction, error) {
-	p := c.ask(ctx, nodeinfo.Question{Tx: &word.Tx})
-	before, err := p.transaction(word.Tx)
+// Close has the nodes close a case on an operator's order, and waits until the transaction no
+// longer waits for that resource or the timeout has passed. It needs the admin key. It changes
+// nothing if the order contradicts what any node that answers knows.
+func (c Cluster) Close(ctx context.Context, order wire.Override, timeout time.Duration) (Transaction, error) {
+	p := c.ask(ctx, nodeinfo.Question{Tx: &order.Tx})
+	before, err := p.transaction(order.Tx)
 	if err == nil {
-		err = p.checkOverride(before, word.Outcome)
+		err = p.checkOverride(before, order.Outcome)
 	}
 	if err == nil {
-		err = c.override(ctx, p.judges(before, word.Resource), word)
+		err = c.override(ctx, p.overrideTargets(before, order.Resource), order)
 	}
 	if err != nil {
 		return before, err
 	}
 	for giveUp := time.Now().Add(timeout); ; {
 		// A node's reply to this also shows that it has synced what the override changed.
-		p := c.ask(ctx, nodeinfo.Question{Tx: &word.Tx})
-		t, err := p.transaction(word.Tx)
-		if err != nil || !t.waitsIn(word.Resource) || p.asked.After(giveUp) || ctx.Err() != nil {
-			return t.after(before), err
+		p := c.ask(ctx, nodeinfo.Question{Tx: &order.Tx})
+		t, err := p.transaction(order.Tx)
+		if err != nil || !t.waitsIn(order.Resource) || p.asked.After(giveUp) || ctx.Err() != nil {
+			return t.keepOutcome(before), err
 		}
-		select {
-		case <-time.After(resolveEvery):
-		case <-ctx.Done():
-		}
+		_ = wait.Sleep(ctx, resolveEvery) // the next turn notices if ctx has ended
 	}
 }
 
@@ -59,7 +57,7 @@ func (p poll) checkOverride(t Transaction, stated wire.Outcome) error {
 		known = Committed
 	}
 	switch {
-	case !p.majority(p.counts):
+	case !p.majority(p.votesCount):
 		return fmt.Errorf("no majority of the nodes can say what it knows of the transaction: %s", p.absentees())
 	case known == Pending:
 		return errors.New("the transaction is not decided, and only the nodes can decide it: run `pcnode tx resolve`")
@@ -70,15 +68,15 @@ func (p poll) checkOverride(t Transaction, stated wire.Outcome) error {
 	}
 }
 
-// judges returns the nodes to ask. If some can list the branch's store, the others would
-// give up on a branch that those can finish.
-func (p poll) judges(t Transaction, resource string) []member {
-	var store wire.StoreID
+// overrideTargets returns the nodes to send an order to. If some can list the branch's database,
+// only they get it: the others would give up on a branch that those can still finish.
+func (p poll) overrideTargets(t Transaction, resource string) []member {
+	var database wire.StoreID
 	if i := slices.IndexFunc(t.Instances, func(in Instance) bool { return in.OnRoster && in.Resource == resource }); i >= 0 {
-		store = t.Instances[i].member.Store
+		database = t.Instances[i].member.Store
 	}
 	lists := func(s nodeinfo.Sweep) bool {
-		return s.Resource == resource && s.Listed && (store == 0 || s.Database == store)
+		return s.Resource == resource && s.Listed && (database == 0 || s.Database == database)
 	}
 	able := slices.DeleteFunc(p.replied(), func(m member) bool { return !slices.ContainsFunc(m.reply.Sweeps, lists) })
 	if len(able) == 0 {
@@ -88,24 +86,24 @@ func (p poll) judges(t Transaction, resource string) []member {
 }
 
 // override succeeds if any of the nodes has acted.
-func (c Cluster) override(ctx context.Context, nodes []member, word wire.Override) error {
+func (c Cluster) override(ctx context.Context, nodes []member, order wire.Override) error {
 	var refusals []string
 	for _, m := range nodes {
-		if err := c.overrideAt(ctx, m.Address, word); err != nil {
+		if err := c.overrideAt(ctx, m.Address, order); err != nil {
 			refusals = append(refusals, m.Name+": "+textutil.Printable(err.Error()))
 		}
 	}
 	if len(refusals) < len(nodes) {
 		return nil
 	}
-	return fmt.Errorf("no node has closed anything in resource %s (%s)", textutil.Printable(word.Resource), strings.Join(refusals, "; "))
+	return fmt.Errorf("no node has closed anything in resource %s (%s)", textutil.Printable(order.Resource), strings.Join(refusals, "; "))
 }
 
-func (c Cluster) overrideAt(ctx context.Context, address string, word wire.Override) error {
+func (c Cluster) overrideAt(ctx context.Context, address string, order wire.Override) error {
 	ctx, cancel := context.WithTimeout(ctx, overrideTimeout)
 	defer cancel()
 	var refusal error
-	_, err := status.Exchange(ctx, address, c.file.Keys.Tool(), wire.Hello{}, word, func(m wire.Message) bool {
+	_, err := status.Exchange(ctx, address, c.file.Keys.Tool(), wire.Hello{}, order, func(m wire.Message) bool {
 		if refused, ok := m.(wire.ChangeRefused); ok {
 			refusal = errors.New(refused.Reason)
 		}

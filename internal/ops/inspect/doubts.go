@@ -13,7 +13,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// An Outcome is a transaction's fate, as far as it is established.
+// An Outcome is how a transaction has ended, as far as that is established.
 type Outcome string
 
 // The outcomes.
@@ -83,7 +83,8 @@ func describeCases(cases []replica.Case) (described []Case) {
 }
 
 func (p poll) doubts(limit int) Doubts {
-	all, merged := Doubts{Transactions: []Doubt{}, Gaps: p.gaps()}, map[wire.TxID]nodeinfo.Doubt{}
+	all := Doubts{Transactions: []Doubt{}, Gaps: p.gaps()}
+	merged := map[wire.TxID]nodeinfo.Doubt{}
 	for _, m := range p.replied() {
 		count := m.reply.InDoubt
 		for _, d := range m.reply.Doubts {
@@ -95,7 +96,8 @@ func (p poll) doubts(limit int) Doubts {
 		}
 		all.Total = max(all.Total, count)
 	}
-	all.Total, all.Complete = max(all.Total, len(merged)), len(all.Gaps) == 0
+	all.Total = max(all.Total, len(merged))
+	all.Complete = len(all.Gaps) == 0
 	oldest := slices.SortedFunc(maps.Values(merged), func(a, b nodeinfo.Doubt) int { return nodeinfo.OldestFirst(a.Doubt, b.Doubt) })
 	for _, d := range oldest[:min(len(oldest), limit)] {
 		doubt := Doubt{
@@ -111,29 +113,41 @@ func (p poll) doubts(limit int) Doubts {
 	return all
 }
 
-// outdated reports whether a member's doubt rests only on old listings of resources that
-// it has lost. Others can list those, and so report the doubt if it still holds.
+// outdated reports whether a member's doubt rests only on old listings of resources that it can
+// no longer reach, while another member lists them completely. That member would report the
+// doubt too if it still held.
 func (p poll) outdated(m member, d nodeinfo.Doubt) bool {
-	stands := func(name string) bool {
-		s, listed := p.freshest(name, 0)
-		return !listed || !s.Complete || !slices.ContainsFunc(m.reply.Sweeps, func(s nodeinfo.Sweep) bool { return s.Resource == name && !s.Listed })
+	if d.Recovering || len(d.Unfinished) > 0 || len(d.Waiting) == 0 {
+		return false
 	}
-	return !d.Recovering && len(d.Unfinished) == 0 && len(d.Waiting) > 0 && !slices.ContainsFunc(d.Waiting, stands)
+	for _, name := range d.Waiting {
+		latest, listed := p.latestSweep(name, 0)
+		unreachable := slices.ContainsFunc(m.reply.Sweeps, func(s nodeinfo.Sweep) bool { return s.Resource == name && !s.Listed })
+		if !unreachable || !listed || !latest.Complete {
+			return false
+		}
+	}
+	return true
 }
 
-func began(id wire.TxID) time.Time    { return moment(id.StartMs) }
-func deadline(id wire.TxID) time.Time { return moment(id.DeadlineMs()) }
+func began(id wire.TxID) time.Time    { return timeOf(id.StartMs) }
+func deadline(id wire.TxID) time.Time { return timeOf(id.DeadlineMs()) }
 
-// moment stops where JSON's times do, which an id made by hand can pass.
-func moment(ms int64) time.Time {
+// timeOf converts a time from a transaction's id. It caps it at the year 9999, the last that
+// JSON can encode, because an id that was typed by hand can go beyond that.
+func timeOf(ms int64) time.Time {
 	return time.UnixMilli(min(ms, time.Date(9999, 12, 31, 0, 0, 0, 0, time.UTC).UnixMilli())).UTC()
 }
 
+// mergeDoubts combines what two nodes say of one transaction.
 func mergeDoubts(d, e nodeinfo.Doubt) nodeinfo.Doubt {
-	d.Outcome, d.Age = cmp.Or(d.Outcome, e.Outcome), max(d.Age, e.Age)
-	d.Forgotten, d.Recovering = d.Forgotten || e.Forgotten, d.Recovering || e.Recovering
+	d.Outcome = cmp.Or(d.Outcome, e.Outcome)
+	d.Age = max(d.Age, e.Age)
+	d.Forgotten = d.Forgotten || e.Forgotten
+	d.Recovering = d.Recovering || e.Recovering
 	d.Waiting = slices.Compact(slices.Sorted(slices.Values(slices.Concat(d.Waiting, e.Waiting))))
-	d.Unfinished, d.Cases = slices.Concat(d.Unfinished, e.Unfinished), slices.Concat(d.Cases, e.Cases)
+	d.Unfinished = slices.Concat(d.Unfinished, e.Unfinished)
+	d.Cases = slices.Concat(d.Cases, e.Cases)
 	return d
 }
 
@@ -146,7 +160,7 @@ func (p poll) gaps() []string {
 		gaps = append(gaps, "the nodes are still copying the records of earlier epochs")
 	}
 	for _, r := range p.report.Resources {
-		if s, listed := p.freshest(r.Name, 0); !listed {
+		if s, listed := p.latestSweep(r.Name, 0); !listed {
 			gaps = append(gaps, fmt.Sprintf("no node can list resource %s: %s", r.Name, listError(s)))
 		} else if !s.Complete {
 			gaps = append(gaps, fmt.Sprintf("resource %s holds more prepared branches than one listing takes", r.Name))

@@ -13,9 +13,9 @@ import (
 )
 
 var (
-	lost    = nodeinfo.Sweep{Resource: "a", Error: "refused"}
-	partial = nodeinfo.Sweep{Resource: "a", Listed: true}
-	whole   = nodeinfo.Sweep{Resource: "a", Listed: true, Complete: true}
+	lost     = nodeinfo.Sweep{Resource: "a", Error: "refused"}
+	partial  = nodeinfo.Sweep{Resource: "a", Listed: true}
+	complete = nodeinfo.Sweep{Resource: "a", Listed: true, Complete: true}
 )
 
 // pollOf has a member for each sweep.
@@ -23,7 +23,7 @@ func pollOf(sweeps ...nodeinfo.Sweep) poll {
 	p := poll{report: status.Report{Resources: []status.Resource{{Name: "a"}}}}
 	for i, s := range sweeps {
 		p.members = append(p.members, member{
-			Node: status.Node{Name: fmt.Sprint("n", i+1), Up: true}, seat: ballot.Acceptor(i),
+			Node: status.Node{Name: fmt.Sprint("n", i+1), Up: true}, position: ballot.Acceptor(i),
 			answer: &status.Answer{}, reply: &nodeinfo.Reply{Sweeps: []nodeinfo.Sweep{s}},
 		})
 	}
@@ -35,10 +35,10 @@ func TestAnOldListingYieldsToACurrentOne(t *testing.T) {
 		own, other nodeinfo.Sweep
 		want       int
 	}{
-		"another node lists all": {lost, whole, 0},
+		"another node lists all": {lost, complete, 0},
 		"it lists a part":        {lost, partial, 1},
 		"nobody lists":           {lost, lost, 1},
-		"its own is current":     {whole, whole, 1},
+		"its own is current":     {complete, complete, 1},
 	} {
 		p := pollOf(c.own, c.other)
 		p.members[0].reply.InDoubt = 1
@@ -53,11 +53,11 @@ func TestAnOldListingYieldsToACurrentOne(t *testing.T) {
 	}
 }
 
-func TestWithNoRosterOnlyWholeListingsShowThatNothingWaits(t *testing.T) {
-	for _, dossier := range []replica.TxState{{Forgotten: true}, {Report: wire.Report{Decision: wire.Decision{Outcome: wire.Aborted}}}} {
-		for _, s := range []nodeinfo.Sweep{lost, partial, whole} {
+func TestWithNoRosterOnlyCompleteListingsShowThatNothingWaits(t *testing.T) {
+	for _, txState := range []replica.TxState{{Forgotten: true}, {Report: wire.Report{Decision: wire.Decision{Outcome: wire.Aborted}}}} {
+		for _, s := range []nodeinfo.Sweep{lost, partial, complete} {
 			p := pollOf(s)
-			p.members[0].reply.TxState = &dossier
+			p.members[0].reply.TxState = &txState
 			if got, err := p.transaction(wire.TxID{}); err != nil || !got.Outcome.Final() || got.Finished != s.Complete {
 				t.Errorf("with %+v: %+v, %v", s, got, err)
 			}

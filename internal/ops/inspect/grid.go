@@ -27,10 +27,10 @@ type State string
 
 // The states of a branch.
 const (
-	StateCommitted State = "committed" // a node holds its finished mark
+	StateCommitted State = "committed" // a node has recorded it as finished
 	StatePrepared  State = "prepared"
 	StateAbsent    State = "absent"  // from the last listing: it is finished, or was not prepared then
-	StateUnknown   State = "unknown" // no node can list its store
+	StateUnknown   State = "unknown" // no node can list its database
 )
 
 // A Vote is a cell of the grid. Ballot and Value are empty if the acceptor has accepted
@@ -45,9 +45,10 @@ type Vote struct {
 
 // grid has a row for each instance that a roster, a vote or a listing names.
 func (p poll) grid(id wire.TxID, decision wire.Decision) []Instance {
-	roster, branches := decision.Roster, map[wire.Instance]wire.Member{}
+	roster := decision.Roster
+	branches := map[wire.Instance]wire.Member{}
 	for _, m := range p.replied() {
-		for _, a := range m.dossier().Report.Accepted {
+		for _, a := range m.txState().Report.Accepted {
 			if len(roster) == 0 {
 				roster = a.Vote.Roster // only one set is ever proposed
 			}
@@ -78,10 +79,11 @@ func (p poll) grid(id wire.TxID, decision wire.Decision) []Instance {
 
 func (p poll) votes(in wire.Instance) (votes []Vote) {
 	for _, m := range p.members {
-		report := m.dossier().Report
+		report := m.txState().Report
 		v := Vote{Acceptor: m.Name, Finished: slices.Contains(report.Finished, in)}
 		if i := slices.IndexFunc(report.Accepted, func(a wire.Accepted) bool { return a.Vote.Instance == in }); i >= 0 {
-			v.Ballot, v.Value = report.Accepted[i].Bal.String(), report.Accepted[i].Vote.Value.String()
+			v.Ballot = report.Accepted[i].Bal.String()
+			v.Value = report.Accepted[i].Vote.Value.String()
 		}
 		votes = append(votes, v)
 	}
@@ -89,7 +91,7 @@ func (p poll) votes(in wire.Instance) (votes []Vote) {
 }
 
 func (p poll) state(in Instance) State {
-	s, listed := p.freshest(in.member.Resource, in.member.Store)
+	s, listed := p.latestSweep(in.member.Resource, in.member.Store)
 	switch {
 	case slices.ContainsFunc(in.Votes, func(v Vote) bool { return v.Finished }):
 		return StateCommitted

@@ -1,6 +1,10 @@
 // Package inspect answers an operator's questions: how the nodes are, what is in doubt
 // and why, and what each acceptor holds of one transaction. It serves the command line
 // and a node's own status page alike. All text in its results is fit for a terminal.
+//
+// Each operation starts with a poll, which sends one nodeinfo.Question to every member. The
+// replies are then merged into an Overview or a Transaction. Only Resolve and Close ask the
+// nodes to change anything.
 package inspect
 
 import (
@@ -34,25 +38,27 @@ type poll struct {
 	members []member // in the order of report.Nodes
 }
 
+// A member is one node's part of a poll.
 type member struct {
 	status.Node
-	seat   ballot.Acceptor
-	answer *status.Answer
-	reply  *nodeinfo.Reply // nil unless it is up and has replied
+	position ballot.Acceptor // in the membership; set only if it is up
+	answer   *status.Answer  // nil unless it is up
+	reply    *nodeinfo.Reply // nil unless it is up and has replied
 }
 
-// ask takes as long as the slowest node, and at most two seconds.
+// ask polls the members. It takes as long as the slowest of them, and at most two seconds.
 func (c Cluster) ask(ctx context.Context, q nodeinfo.Question) poll {
-	body, _ := json.Marshal(q) // it holds only numbers
+	body, _ := json.Marshal(q) // it holds only numbers, so this cannot fail
 	asked := time.Now()
 	s := status.Inquire(ctx, c.file, wire.Aside{Topic: nodeinfo.TopicInspect, Body: body})
 	p := poll{Survey: s, asked: asked, report: s.Report(c.file)}
 	for _, n := range p.report.Nodes {
 		n.Reason = textutil.Printable(n.Reason)
 		m := member{Node: n}
-		if seat := slices.IndexFunc(s.Members.Nodes, func(w wire.Node) bool { return w.Name == n.Name }); n.Up {
-			m.seat = ballot.Acceptor(seat)
-			m.answer, _ = s.Find(s.Members.Nodes[seat])
+		if n.Up {
+			position := slices.IndexFunc(s.Members.Nodes, func(w wire.Node) bool { return w.Name == n.Name })
+			m.position = ballot.Acceptor(position)
+			m.answer, _ = s.Find(s.Members.Nodes[position])
 			if reply := new(nodeinfo.Reply); json.Unmarshal(m.answer.Reply, reply) == nil {
 				m.reply = reply
 			}
@@ -72,7 +78,7 @@ func (p poll) majority(holds func(member) bool) bool {
 	var set ballot.Set
 	for _, m := range p.replied() {
 		if holds(m) {
-			set = set.With(m.seat)
+			set = set.With(m.position)
 		}
 	}
 	return set.IsMajority(len(p.members))
@@ -84,8 +90,9 @@ func (p poll) now() time.Time {
 	for _, m := range p.replied() {
 		clocks = append(clocks, m.answer.Welcome.WallMs)
 	}
-	if slices.Sort(clocks); len(clocks) == 0 {
+	if len(clocks) == 0 {
 		return time.Now()
 	}
+	slices.Sort(clocks)
 	return time.UnixMilli(clocks[len(clocks)/2])
 }

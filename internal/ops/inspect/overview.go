@@ -69,9 +69,13 @@ func (c Cluster) Overview(ctx context.Context, doubts int) Overview {
 func (m member) describe() Node {
 	n := Node{Node: m.Node}
 	if m.reply != nil {
+		n.Version = textutil.Printable(m.reply.Version)
+		n.Totals = &m.reply.Totals
+		// The node read its clock, to the millisecond, at some point of the round trip. Taking
+		// the middle makes the error at most half of the trip.
 		half := m.answer.Replied.Sub(m.answer.Asked) / 2
-		n.Version, n.Totals = textutil.Printable(m.reply.Version), &m.reply.Totals
-		n.ClockAhead, n.ClockError = time.UnixMilli(m.reply.WallMs).Sub(m.answer.Asked.Add(half)), half+time.Millisecond
+		n.ClockAhead = time.UnixMilli(m.reply.WallMs).Sub(m.answer.Asked.Add(half))
+		n.ClockError = half + time.Millisecond
 	}
 	return n
 }

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
@@ -17,33 +18,35 @@ const (
 	recoveryTurn = time.Second
 )
 
-// Resolve asks for a recovery, and waits until the transaction is finished or patience
-// runs out. The acceptors choose the outcome, which is Aborted unless it may have
-// committed already. It is never Pending. The only error is a ForeignError.
-func (c Cluster) Resolve(ctx context.Context, id wire.TxID, patience time.Duration) (t Transaction, err error) {
-	giveUp := time.Now().Add(patience)
-	var settledAt time.Time
+// Resolve asks for a recovery, and waits until the transaction is finished or the timeout has
+// passed. The acceptors choose the outcome, which is Aborted unless the transaction may have
+// committed already. The result's outcome is never Pending. The only error is a ForeignError.
+func (c Cluster) Resolve(ctx context.Context, id wire.TxID, timeout time.Duration) (t Transaction, err error) {
+	giveUp := time.Now().Add(timeout)
+	var finalAt time.Time
 	for attempt := 0; ; attempt++ {
 		p := c.ask(ctx, nodeinfo.Question{Tx: &id})
 		latest, err := p.transaction(id)
 		if err != nil {
 			return t, err
 		}
-		if t = latest.after(t); t.Outcome.Final() && settledAt.IsZero() {
-			settledAt = time.Now()
+		t = latest.keepOutcome(t)
+		if t.Outcome.Final() && finalAt.IsZero() {
+			finalAt = time.Now()
 		}
-		// An earlier listing may have missed a branch that is prepared now.
-		confirmed := t.Finished && t.listedAt.After(settledAt)
-		if confirmed || attempt > 0 && p.asked.After(giveUp) || ctx.Err() != nil {
+		// Only listings that began after the outcome was known can show that nothing is left.
+		// An earlier one may have missed a branch that was prepared since.
+		confirmed := t.Finished && t.listedAt.After(finalAt)
+		// However short the timeout, one recovery is asked for.
+		timedOut := attempt > 0 && p.asked.After(giveUp)
+		if confirmed || timedOut || ctx.Err() != nil {
 			break
 		}
-		if attempt == 0 || !slices.ContainsFunc(t.Acceptors, func(a Acceptor) bool { return a.Learned != "" }) {
+		learned := slices.ContainsFunc(t.Acceptors, func(a Acceptor) bool { return a.Learned != "" })
+		if attempt == 0 || !learned {
 			c.askRecovery(ctx, p, id, attempt)
 		}
-		select {
-		case <-time.After(resolveEvery):
-		case <-ctx.Done():
-		}
+		_ = wait.Sleep(ctx, resolveEvery) // the next turn notices if ctx has ended
 	}
 	if t.Outcome == Pending {
 		t.Outcome = Unknown
@@ -51,10 +54,12 @@ func (c Cluster) Resolve(ctx context.Context, id wire.TxID, patience time.Durati
 	return t, nil
 }
 
-// after keeps an outcome that was established, although nodes stop or forget it.
-func (t Transaction) after(earlier Transaction) Transaction {
+// keepOutcome returns t without losing an outcome that an earlier poll established. A later
+// poll may know less, because nodes have stopped or have forgotten the transaction.
+func (t Transaction) keepOutcome(earlier Transaction) Transaction {
 	switch {
 	case earlier.ID == "" || !earlier.Outcome.Final():
+		// There is no earlier outcome to keep.
 	case !t.Outcome.Final():
 		return earlier
 	case t.Outcome == Forgotten:
@@ -63,16 +68,17 @@ func (t Transaction) after(earlier Transaction) Transaction {
 	return t
 }
 
-// askRecovery asks one node, since several would only be rivals.
+// askRecovery asks one node to lead a recovery, and a different one at each attempt. Several
+// at once would only pre-empt each other's ballots.
 func (c Cluster) askRecovery(ctx context.Context, p poll, id wire.TxID, attempt int) {
-	able := slices.DeleteFunc(p.replied(), func(m member) bool { return !p.counts(m) })
+	able := slices.DeleteFunc(p.replied(), func(m member) bool { return !p.votesCount(m) })
 	if len(able) == 0 {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, recoveryTurn)
 	defer cancel()
 	hello := wire.Hello{Initiator: agent.NewIncarnation()}
-	// The next poll tells what came of it.
+	// The result is not needed, because the next poll shows what came of the recovery.
 	_, _ = status.Exchange(ctx, able[attempt%len(able)].Address, c.file.Keys.Tool(), hello, wire.Recover{Tx: id}, func(m wire.Message) bool {
 		switch m.(type) {
 		case wire.Decided, wire.Forgotten:

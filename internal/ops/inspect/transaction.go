@@ -22,7 +22,7 @@ type Transaction struct {
 	Deadline time.Time `json:"deadline"`
 	// Known is false if no node that answered has a record of it, or has seen a branch.
 	Known bool `json:"known"`
-	// Finished says that it is settled, and that no branch is seen or feared to wait.
+	// Finished says that its outcome is final, and that no branch is or may be waiting for it.
 	Finished  bool       `json:"finished"`
 	WaitsFor  []string   `json:"waits_for"` // in words
 	Cases     []Case     `json:"cases,omitempty"`
@@ -33,7 +33,7 @@ type Transaction struct {
 	listedAt time.Time
 }
 
-// An Acceptor is a member, and a column of the grid.
+// An Acceptor is a member. The grid of a transaction's votes has a column for each.
 type Acceptor struct {
 	Name     string `json:"name"`
 	Answered bool   `json:"answered"`
@@ -52,7 +52,8 @@ func (e ForeignError) Error() string {
 	return fmt.Sprintf("the transaction belongs to cluster %v, and this is cluster %v, which knows nothing of it and leaves its branches alone", e.Theirs, e.Ours)
 }
 
-// Show starts no ballot. Its only error is a ForeignError.
+// Show describes a transaction without changing it: it starts no ballot. Its only error is a
+// ForeignError.
 func (c Cluster) Show(ctx context.Context, id wire.TxID) (Transaction, error) {
 	return c.ask(ctx, nodeinfo.Question{Tx: &id}).transaction(id)
 }
@@ -65,37 +66,42 @@ func (p poll) transaction(id wire.TxID) (Transaction, error) {
 	if id.Caller == wire.CallerHTTP {
 		t.Caller = "http"
 	}
-	doubt, tally := nodeinfo.Doubt{Doubt: replica.Doubt{Tx: id}}, leader.NewTally(len(p.members))
+	doubt := nodeinfo.Doubt{Doubt: replica.Doubt{Tx: id}}
+	tally := leader.NewTally(len(p.members))
 	var decision wire.Decision
 	for _, m := range p.members {
 		t.Acceptors = append(t.Acceptors, p.acceptor(m))
-		d := m.dossier()
-		if p.counts(m) {
-			tally.Reported(m.seat, d.Report)
+		d := m.txState()
+		if p.votesCount(m) {
+			tally.Reported(m.position, d.Report)
 		}
 		if d.Report.Decision.Outcome != wire.Undecided {
 			decision = d.Report.Decision
 		}
-		doubt.Forgotten, doubt.Recovering = doubt.Forgotten || d.Forgotten, doubt.Recovering || d.Recovering
+		doubt.Forgotten = doubt.Forgotten || d.Forgotten
+		doubt.Recovering = doubt.Recovering || d.Recovering
 		doubt.Cases = append(doubt.Cases, d.Cases...)
 		t.Known = t.Known || !d.Report.MBal.IsZero() || len(d.Report.Accepted) > 0
 	}
+	// An ordinary commit tells no node its outcome, but the votes show it.
 	if decision.Outcome == wire.Undecided {
 		decision = tally.Decide()
 	}
-	t.Outcome = outcomeOf(decision.Outcome, doubt.Forgotten, p.majority(p.counts))
+	t.Outcome = outcomeOf(decision.Outcome, doubt.Forgotten, p.majority(p.votesCount))
 	t.Instances = p.grid(id, decision)
 	t.Known = t.Known || decision.Outcome != wire.Undecided || len(t.Instances) > 1
-	p.judge(&t, doubt)
+	p.findWaits(&t, doubt)
 	return t, nil
 }
 
-// judge works out what the transaction waits for.
-func (p poll) judge(t *Transaction, d nodeinfo.Doubt) {
+// findWaits works out what the transaction waits for.
+func (p poll) findWaits(t *Transaction, d nodeinfo.Doubt) {
 	for _, in := range t.Instances[1:] {
-		// Only a finished mark ends a commit: a listing may be older than the branch.
-		due := t.Outcome == Committed && in.OnRoster
-		if in.State != StateCommitted && (due || in.State != StateAbsent) && in.member.Resource != "" {
+		// A branch that must commit is done only when a node has recorded it as finished. Its
+		// absence from a listing is not enough, because the listing may be older than the branch.
+		mustCommit := t.Outcome == Committed && in.OnRoster
+		done := in.State == StateCommitted || (in.State == StateAbsent && !mustCommit)
+		if !done && in.member.Resource != "" {
 			d.Waiting = append(d.Waiting, in.member.Resource)
 			d.Unfinished = append(d.Unfinished, in.member)
 		}
@@ -108,7 +114,7 @@ func (p poll) judge(t *Transaction, d nodeinfo.Doubt) {
 	rostered := slices.ContainsFunc(t.Instances, func(in Instance) bool { return in.OnRoster })
 	var oldest time.Duration
 	for _, r := range p.report.Resources {
-		s, listed := p.freshest(r.Name, 0)
+		s, listed := p.latestSweep(r.Name, 0)
 		if listed {
 			oldest = max(oldest, s.Age)
 		}
@@ -122,31 +128,32 @@ func (p poll) judge(t *Transaction, d nodeinfo.Doubt) {
 	t.Finished = len(t.WaitsFor) == 0
 }
 
-// dossier returns a zero one for a member that has given none.
-func (m member) dossier() replica.TxState {
+// txState returns what the member holds of the transaction, or a zero value if it has not said.
+func (m member) txState() replica.TxState {
 	if m.reply == nil || m.reply.TxState == nil {
 		return replica.TxState{}
 	}
 	return *m.reply.TxState
 }
 
-// counts reports whether a member's votes are those of an acceptor of the current epoch.
-func (p poll) counts(m member) bool {
-	return m.dossier().Serves && m.dossier().Report.Epoch == p.Members.Epoch
+// votesCount reports whether a member's votes count towards a decision. They do if it is in the
+// current epoch, and holds all that it must know of the transaction.
+func (p poll) votesCount(m member) bool {
+	return m.txState().Serves && m.txState().Report.Epoch == p.Members.Epoch
 }
 
 func (p poll) acceptor(m member) Acceptor {
 	if m.reply == nil {
 		return Acceptor{Name: m.Name, Note: cmp.Or(m.Reason, "it does not answer this question")}
 	}
-	d := m.dossier()
+	d := m.txState()
 	a := Acceptor{Name: m.Name, Answered: true, Promised: d.Report.MBal.String()}
 	if learned := outcomeOf(d.Report.Decision.Outcome, d.Forgotten, false); learned.Final() {
 		a.Learned = learned
 	}
 	if m.WaitingForMajority {
 		a.Note = "its votes are not counted until it has heard from a majority"
-	} else if !p.counts(m) {
+	} else if !p.votesCount(m) {
 		a.Note = "its votes are not counted until it has all records of the transaction's epoch"
 	}
 	return a

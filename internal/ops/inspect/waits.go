@@ -25,11 +25,11 @@ func (p poll) waits(d nodeinfo.Doubt, outcome Outcome) []string {
 			waits = append(waits, fmt.Sprintf("an operator, since its branch in resource %s %s", textutil.Printable(name), explain(d.Cases[i].Kind)))
 			continue
 		}
-		var store wire.StoreID
+		var database wire.StoreID
 		if i := slices.IndexFunc(d.Unfinished, func(m wire.Member) bool { return m.Resource == name }); i >= 0 {
-			store = d.Unfinished[i].Store
+			database = d.Unfinished[i].Store
 		}
-		if obstacle := p.obstacle(name, store, outcome.Final()); obstacle != "" {
+		if obstacle := p.obstacle(name, database, outcome.Final()); obstacle != "" {
 			waits = append(waits, fmt.Sprintf("resource %s, %s", textutil.Printable(name), obstacle))
 		} else if outcome.Final() {
 			waits = append(waits, "its branch in resource "+textutil.Printable(name)+" to be finished, which a node's next sweep does")
@@ -71,15 +71,16 @@ func (p poll) decider(d nodeinfo.Doubt, outcome Outcome) string {
 	}
 }
 
-// obstacle says, as a clause, why the nodes cannot finish a branch in the given store
-// of a resource, or in any if that is zero. due says that they should have.
-func (p poll) obstacle(name string, store wire.StoreID, due bool) string {
-	s, listed := p.freshest(name, store)
+// obstacle says, as a clause, why the nodes cannot finish a branch in the given database of a
+// resource, or in any if that is zero. It is empty if nothing is in the way. due says that the
+// outcome is final, so that the nodes should be finishing the branch by now.
+func (p poll) obstacle(name string, database wire.StoreID, due bool) string {
+	s, listed := p.latestSweep(name, database)
 	switch {
 	case s.Resource == "":
 		return "which no node that is up has in its file: add it there, or run an application that uses it"
 	case !listed && s.Listed:
-		return fmt.Sprintf("whose URL leads to database %v, while the branch is in %v: point it back", s.Database, store)
+		return fmt.Sprintf("whose URL leads to database %v, while the branch is in %v: point it back", s.Database, database)
 	case !listed:
 		return "which is unreachable: " + listError(s)
 	}
@@ -88,7 +89,8 @@ func (p poll) obstacle(name string, store wire.StoreID, due bool) string {
 			return fmt.Sprintf("in which %s cannot finish a branch: %s", node, textutil.Printable(s.FinishError))
 		}
 	}
-	if due && !p.CanCommit() && !slices.ContainsFunc(p.replied(), func(m member) bool { return !m.WaitingForMajority }) {
+	anyServing := slices.ContainsFunc(p.replied(), func(m member) bool { return !m.WaitingForMajority })
+	if due && !p.CanCommit() && !anyServing {
 		return "which the nodes leave alone until they have heard from a majority: " + p.absentees()
 	}
 	return ""
@@ -124,11 +126,13 @@ func (p poll) sweeps(name string) iter.Seq2[string, nodeinfo.Sweep] {
 	}
 }
 
-// freshest returns the latest listing of a resource's given store, or of any if that is
-// zero. Failing that, it returns a sweep that shows why, or a zero one.
-func (p poll) freshest(name string, store wire.StoreID) (best nodeinfo.Sweep, listed bool) {
+// latestSweep returns the most recent successful listing of a resource among the members. If
+// database is not zero, the listing must be of that database. If there is none, listed is
+// false, and the result is a sweep that shows why, or zero if no member has the resource.
+func (p poll) latestSweep(name string, database wire.StoreID) (best nodeinfo.Sweep, listed bool) {
 	for _, s := range p.sweeps(name) {
-		if s.Listed && (store == 0 || s.Database == store) && (!listed || s.Age < best.Age) {
+		usable := s.Listed && (database == 0 || s.Database == database)
+		if usable && (!listed || s.Age < best.Age) {
 			best, listed = s, true
 		} else if !listed && best.Error == "" {
 			best = s

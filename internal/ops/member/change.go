@@ -1,5 +1,9 @@
 // Package member changes a cluster's membership on an operator's behalf. It keeps no
 // state but the cluster's own and its files, so it can be killed and run again.
+//
+// A change has four stages. Change plans what is left of the request (request.go), waits for
+// the new nodes to start (newcomer.go), has a member propose the next membership and waits for
+// the state transfer, and then rewrites the configuration files (files.go).
 package member
 
 import (
@@ -11,14 +15,15 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 const (
 	pollInterval = 50 * time.Millisecond
-	// proposalPatience is how long one member has to get a change chosen before the next is asked.
-	proposalPatience = 2 * time.Second
+	// proposalTimeout is how long one member has to get a change chosen before the next is asked.
+	proposalTimeout = 2 * time.Second
 )
 
 var (
@@ -61,8 +66,8 @@ type change struct {
 	admin     *config.File
 	newcomers []newcomer
 	survey    status.Survey // the latest
-	proposals int
-	proposed  bool // a member may have taken one up
+	proposals int           // how many have been sent, which selects the next member to ask
+	proposed  bool          // a member may have acted on one, so a failure no longer means that nothing changed
 }
 
 // Change makes the change, waits for its end, and updates the files beside admin's. It
@@ -82,7 +87,7 @@ func Change(ctx context.Context, admin *config.File, opts Options) (Result, erro
 	}
 	p, err := c.plan(c.survey.Members)
 	if err == nil {
-		err = c.vet(p)
+		err = c.precheck(p)
 	}
 	for _, name := range c.Remove {
 		if _, member := named(p.leaving, name); !member && err == nil {
@@ -102,14 +107,18 @@ func Change(ctx context.Context, admin *config.File, opts Options) (Result, erro
 	return result, nil
 }
 
-// await surveys the cluster until check finds nothing pending, or something fatal.
+// await surveys the cluster again and again, and calls check after each survey. check returns
+// pending to say why it must still wait, fatal to give up, or neither when it is satisfied.
 func (c *change) await(ctx context.Context, what string, check func() (pending, fatal error)) error {
-	for began, told := time.Now(), false; ; {
+	began := time.Now()
+	told := false
+	for {
 		asked := slices.Clone(c.admin.Nodes)
 		for _, n := range c.newcomers {
 			asked = slices.Insert(asked, 0, n.Node)
 		}
-		if c.survey = status.SurveyNodes(ctx, c.admin, asked); ctx.Err() != nil {
+		c.survey = status.SurveyNodes(ctx, c.admin, asked)
+		if ctx.Err() != nil {
 			return fmt.Errorf("interrupted while waiting for %s", what)
 		}
 		pending, fatal := check()
@@ -122,10 +131,7 @@ func (c *change) await(ctx context.Context, what string, check func() (pending, 
 			c.Tell(fmt.Sprintf("Waiting up to %v for %s: %v", c.Wait, what, pending))
 			told = true
 		}
-		select {
-		case <-time.After(pollInterval):
-		case <-ctx.Done():
-		}
+		_ = wait.Sleep(ctx, pollInterval) // the next turn notices if ctx has ended
 	}
 }
 
@@ -145,12 +151,14 @@ func (c *change) states() error {
 	return errors.New(text)
 }
 
-// vet refuses early what the nodes would refuse, before any file is written.
-func (c *change) vet(p plan) error {
+// precheck refuses early what the nodes would refuse, before any file is written.
+func (c *change) precheck(p plan) error {
 	var down []wire.Node
 	for _, n := range p.staying {
 		a, err := c.survey.Find(n)
-		if a.Err == nil && a.Status.Fresh && a.Welcome.Node.Store != n.Store && slices.Contains(c.Add, n.Name) && len(c.Remove) == 0 {
+		hasNewStore := a.Err == nil && a.Status.Fresh && a.Welcome.Node.Store != n.Store
+		onlyAdded := slices.Contains(c.Add, n.Name) && len(c.Remove) == 0
+		if hasNewStore && onlyAdded {
 			return fmt.Errorf("%s is a member with another store; run `pcnode member replace %[1]s`", n.Name)
 		}
 		if err != nil {
@@ -175,6 +183,8 @@ func (c *change) choose(ctx context.Context, p plan) error {
 	return err
 }
 
+// propose is the check of choose. Once every newcomer answers, it sends the change to a member,
+// and does so again after each survey until one shows a later epoch.
 func (c *change) propose(ctx context.Context, p plan) (pending, fatal error) {
 	switch now := c.survey.Members; {
 	case now.Cluster != p.from.Cluster || now.Epoch < p.from.Epoch:
@@ -186,13 +196,15 @@ func (c *change) propose(ctx context.Context, p plan) (pending, fatal error) {
 	}
 	nodes := slices.Clone(p.staying)
 	for i := range c.newcomers {
-		node, absent, unfit := c.meet(&c.newcomers[i], p)
-		if errors.Is(unfit, errReplaced) {
+		node, absent, err := c.meet(&c.newcomers[i], p)
+		if errors.Is(err, errReplaced) {
 			return nil, nil
-		} else if unfit != nil {
-			return nil, unfit
 		}
-		nodes, pending = append(nodes, node), errors.Join(pending, absent)
+		if err != nil {
+			return nil, err
+		}
+		nodes = append(nodes, node)
+		pending = errors.Join(pending, absent)
 	}
 	if pending != nil {
 		return pending, nil
@@ -200,8 +212,8 @@ func (c *change) propose(ctx context.Context, p plan) (pending, fatal error) {
 	return c.send(ctx, wire.Change{Epoch: p.from.Epoch, Nodes: nodes}), nil
 }
 
-// send asks the next serving member. Only a survey shows what was chosen, so there is
-// always something pending.
+// send asks the next serving member to propose the change. It never returns nil, because only
+// a later survey can show what was chosen.
 func (c *change) send(ctx context.Context, request wire.Change) (pending error) {
 	var serving []config.Node
 	for _, n := range c.survey.Members.Nodes {
@@ -214,7 +226,7 @@ func (c *change) send(ctx context.Context, request wire.Change) (pending error) 
 	}
 	to := serving[c.proposals%len(serving)]
 	c.proposals++
-	ctx, cancel := context.WithTimeout(ctx, proposalPatience)
+	ctx, cancel := context.WithTimeout(ctx, proposalTimeout)
 	defer cancel()
 	var refusal wire.ChangeRefused
 	refused := false
@@ -230,8 +242,9 @@ func (c *change) send(ctx context.Context, request wire.Change) (pending error) 
 	return fmt.Errorf("%s has been asked to propose it", to.Name)
 }
 
-// finish waits until the nodes that have left are no longer needed. Only then may the
-// files drop them: a member that restarts before may have to copy from them.
+// finish waits until the nodes that have left are no longer needed, and only then drops them
+// from the files. A member that restarts before it has caught up may need their addresses for
+// its state transfer.
 func (c *change) finish(ctx context.Context, p plan) (Result, error) {
 	chosen := c.survey.Members
 	err := c.await(ctx, "a majority to copy the earlier records", func() (pending, fatal error) {

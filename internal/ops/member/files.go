@@ -15,13 +15,14 @@ import (
 func (c *change) updateFiles() ([]string, error) {
 	changed := []string{}
 	files, err := config.Siblings(c.admin)
-	// The operator's own is last: it is what shows a second try that a node has moved.
+	// The operator's own file is rewritten last. If this run is interrupted, the old address in
+	// that file is how the next run recognizes the entries that are still to be moved.
 	if i := slices.IndexFunc(files, func(f *config.File) bool { return filepath.Base(f.Path) == filepath.Base(c.admin.Path) }); i >= 0 {
 		own := files[i]
 		files = append(slices.Delete(files, i, i+1), own)
 	}
 	for _, f := range files {
-		nodes := c.listing(f)
+		nodes := c.entriesFor(f)
 		if slices.Equal(nodes, f.Nodes) {
 			continue
 		}
@@ -34,17 +35,19 @@ func (c *change) updateFiles() ([]string, error) {
 	return changed, err
 }
 
-// listing returns the entries that f should have: the members', and a node's own. A file
-// may reach a node by a route of its own, so an entry changes only if it is the
-// operator's, and this request has put the node somewhere else.
-func (c *change) listing(f *config.File) (nodes []config.Node) {
+// entriesFor returns the entries that f should have: one for each member, and one for the node
+// whose file it is. A file may reach a node by a route of its own, so an address is replaced
+// only if it is the one in the operator's file, and this request has moved the node.
+func (c *change) entriesFor(f *config.File) (nodes []config.Node) {
 	members := c.survey.Members.Nodes
 	for _, n := range f.Nodes {
 		m, member := named(members, n.Name)
-		if usual, _ := c.admin.Node(n.Name); member && n.Name != f.Name && n.Address == usual.Address && c.moved(m, n) {
+		own := n.Name == f.Name
+		usual, _ := c.admin.Node(n.Name)
+		if member && !own && n.Address == usual.Address && c.moved(m, n) {
 			n = status.Entry(m)
 		}
-		if member || n.Name == f.Name {
+		if member || own {
 			nodes = append(nodes, n)
 		}
 	}
@@ -56,6 +59,7 @@ func (c *change) listing(f *config.File) (nodes []config.Node) {
 	return nodes
 }
 
+// moved reports whether this request has added m at another address than from, and m answers there.
 func (c *change) moved(m wire.Node, from config.Node) bool {
 	a, err := c.survey.Find(m)
 	return slices.Contains(c.Add, m.Name) && err == nil && a.At.Address == m.Address && m.Address != from.Address

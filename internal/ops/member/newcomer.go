@@ -18,10 +18,11 @@ import (
 // errReplaced means that a node runs with the store that an earlier change gave it.
 var errReplaced = errors.New("already replaced")
 
+// A newcomer is a node that the change adds.
 type newcomer struct {
 	config.Node
 	file      *config.File // nil if it is on another machine
-	announced bool
+	announced bool         // the operator has been asked to start it
 }
 
 // locate finds where each newcomer will answer, and writes the files that are missing.
@@ -49,6 +50,8 @@ func (c *change) host(name string) string {
 	return c.Hosts[slices.Index(c.Add, name)%len(c.Hosts)]
 }
 
+// place finds a newcomer's addresses: on the command line, in its own file, or in an entry that
+// it already has. Failing those, it writes a new file for the node.
 func (c *change) place(name string, p plan) (n newcomer, err error) {
 	if c.Elsewhere.Address != "" {
 		return newcomer{Node: c.Elsewhere}, nil
@@ -63,8 +66,9 @@ func (c *change) place(name string, p plan) (n newcomer, err error) {
 		return newcomer{Node: cmp.Or(listed, status.Entry(old))}, nil
 	default:
 		current := *c.admin
-		current.Nodes = c.listing(c.admin)
-		if n.file, err = config.WriteJoiner(&current, config.Joiner{Name: name, Host: c.host(name), BasePort: c.BasePort, CA: c.CA}); err == nil {
+		current.Nodes = c.entriesFor(c.admin)
+		n.file, err = config.WriteJoiner(&current, config.Joiner{Name: name, Host: c.host(name), BasePort: c.BasePort, CA: c.CA})
+		if err == nil {
 			c.Tell("Wrote " + path + ".")
 		}
 	}
@@ -79,36 +83,38 @@ func (c *change) place(name string, p plan) (n newcomer, err error) {
 	return n, nil
 }
 
-// meet returns a newcomer's entry in the next membership, once it answers with a fresh store.
-func (c *change) meet(n *newcomer, p plan) (_ wire.Node, absent, unfit error) {
+// meet returns a newcomer's entry in the next membership, once it answers with a store that has
+// never been a member. Its errors are those of a check in await.
+func (c *change) meet(n *newcomer, p plan) (_ wire.Node, pending, fatal error) {
 	a := c.survey.At(n.Node)
 	found := a.Welcome.Node
 	old, _ := named(p.leaving, n.Name)
 	switch {
 	case a.Err != nil:
 		c.announce(n)
-		absent = fmt.Errorf("%s does not answer at %s: %w", n.Name, n.Address, a.Err)
+		pending = fmt.Errorf("%s does not answer at %s: %w", n.Name, n.Address, a.Err)
 	case a.Welcome.Membership.Cluster != p.from.Cluster:
-		unfit = fmt.Errorf("the node at %s belongs to another cluster; start %s with an empty store and --join", n.Address, n.Name)
+		fatal = fmt.Errorf("the node at %s belongs to another cluster; start %s with an empty store and --join", n.Address, n.Name)
 	case found.Name != n.Name:
-		unfit = fmt.Errorf("the node at %s is %q, not %s", n.Address, found.Name, n.Name)
+		fatal = fmt.Errorf("the node at %s is %q, not %s", n.Address, found.Name, n.Name)
 	case found.Store == old.Store && old.Address != "":
-		unfit = errReplaced
+		fatal = errReplaced
 	case found.Store == old.Store:
-		unfit = fmt.Errorf("%s is running with its own store, so there is nothing to replace; first start it with an empty store and --join", n.Name)
+		fatal = fmt.Errorf("%s is running with its own store, so there is nothing to replace; first start it with an empty store and --join", n.Name)
 	case !a.Status.Fresh && a.Status.Epoch > p.from.Epoch:
-		absent = fmt.Errorf("%s has moved on to epoch %d", n.Name, a.Status.Epoch)
+		pending = fmt.Errorf("%s has moved on to epoch %d", n.Name, a.Status.Epoch)
 	case !a.Status.Fresh:
-		unfit = fmt.Errorf("%s has been a member before; start it with an empty store and --join", n.Name)
+		fatal = fmt.Errorf("%s has been a member before; start it with an empty store and --join", n.Name)
 	}
-	return wire.Node{Name: n.Name, Store: found.Store, Address: n.Address, Gossip: n.Gossip, HTTP: n.HTTP}, absent, unfit
+	return wire.Node{Name: n.Name, Store: found.Store, Address: n.Address, Gossip: n.Gossip, HTTP: n.HTTP}, pending, fatal
 }
 
 func (c *change) announce(n *newcomer) {
 	if n.announced {
 		return
 	}
-	if n.announced = true; n.file == nil {
+	n.announced = true
+	if n.file == nil {
 		c.Start(n.Node, "", nil)
 		return
 	}

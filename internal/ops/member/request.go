@@ -72,7 +72,8 @@ func (r Request) plan(from wire.Membership) (plan, error) {
 			p.coming = append(p.coming, name)
 		}
 	}
-	replacing, size := len(r.Add) > 0 && len(r.Remove) > 0, len(p.staying)+len(p.coming)
+	replacing := len(r.Add) > 0 && len(r.Remove) > 0
+	size := len(p.staying) + len(p.coming)
 	switch {
 	case replacing && len(p.leaving) < len(p.coming):
 		return p, fmt.Errorf("%s is not a member; the members are %s", r.Remove[0], names(from.Nodes))
@@ -92,7 +93,9 @@ func (r Request) fulfilledBy(m wire.Membership, p plan) bool {
 			return false
 		}
 	}
-	return !slices.ContainsFunc(m.Nodes, func(n wire.Node) bool {
+	// When a node is replaced in place its name stays, and only its old store must be gone.
+	mustGo := func(n wire.Node) bool {
 		return slices.Contains(r.Remove, n.Name) && (!r.inPlace() || n.Store == p.leaving[0].Store)
-	})
+	}
+	return !slices.ContainsFunc(m.Nodes, mustGo)
 }

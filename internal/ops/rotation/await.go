@@ -11,6 +11,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 )
 
 const pollInterval = 200 * time.Millisecond
@@ -40,14 +41,14 @@ func (r *Rotation) await(ctx context.Context, awaited []credential.Role) error {
 		case late:
 			return fmt.Errorf("%w with step %d of %d:\n%w", ErrBehind, r.done, len(r.steps), lag)
 		}
-		if err := pause(ctx, pollInterval); err != nil {
+		if err := wait.Sleep(ctx, pollInterval); err != nil {
 			return err
 		}
 	}
 }
 
-// lag says in what a node is behind. It reads the files anew, since a Keyring that
-// lags could agree with a node that does.
+// lag returns an error that says in what a node is behind, or nil. It reads the files anew,
+// because a Keyring that has not reloaded them yet would agree with a node that has not either.
 func (r *Rotation) lag(ctx context.Context, n config.Node, awaited []credential.Role) error {
 	f := r.nodeFile(n.Name)
 	if f == nil {
@@ -68,7 +69,8 @@ func (r *Rotation) lag(ctx context.Context, n config.Node, awaited []credential.
 	if held.Fault != "" {
 		return errors.New(held.Fault)
 	}
-	want, old := theirs.Current().Digest(), held.OldKeys
+	want := theirs.Current().Digest()
+	old := held.OldKeys
 	var stale []string
 	for role, path := range map[credential.Role]string{credential.Application: f.TokenFile, credential.Admin: f.AdminKeyFile, credential.Node: f.NodeKeyFile} {
 		if path != "" && held.Keys[role] != want.Keys[role] {
@@ -76,7 +78,8 @@ func (r *Rotation) lag(ctx context.Context, n config.Node, awaited []credential.
 		}
 	}
 	if r.Subject == CA || r.Subject == Certificates {
-		if old = held.OldCerts; held.Roots != want.Roots {
+		old = held.OldCerts
+		if held.Roots != want.Roots {
 			stale = append(stale, f.CAFile)
 		}
 		if held.Cert != want.Cert {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 )
 
 // A Subject is what a rotation replaces.
@@ -46,22 +47,24 @@ type Options struct {
 	Tell    func(text string)
 }
 
-// A Rotation is one directory's. Close lets another begin.
+// A Rotation is the replacement of one credential in one directory. It holds the directory's
+// lock until Close.
 type Rotation struct {
 	Options
 	admin *config.File
 	files []*config.File // all in the directory
 	dir   *os.File       // locked
 	steps []step
-	done  int
+	done  int // how many of the steps have been written
 }
 
-// A step can be written again, should the command be killed before it notes it.
+// A step is one change to the files. It must be safe to repeat, because the command may be
+// killed after it has written the step and before it has recorded that.
 type step struct {
-	what    string
-	write   func() (changed []string, err error)
-	awaited []credential.Role // whose connections must have moved to what is new
-	graced  bool              // it shuts out HTTP callers that are behind
+	what       string
+	write      func() (changed []string, err error)
+	awaited    []credential.Role // whose connections must have moved to what is new
+	needsGrace bool              // it shuts out HTTP callers that are behind, so Grace must pass first
 }
 
 // Begin plans a rotation in the directory of an operator's file, or takes up the
@@ -126,7 +129,8 @@ type Progress struct {
 func (r *Rotation) Run(ctx context.Context) (Progress, error) {
 	for {
 		var awaited []credential.Role
-		if r.done = min(r.done, len(r.steps)); r.done > 0 {
+		r.done = min(r.done, len(r.steps))
+		if r.done > 0 {
 			awaited = r.steps[r.done-1].awaited
 		}
 		if err := r.await(ctx, awaited); err != nil {
@@ -142,8 +146,8 @@ func (r *Rotation) Run(ctx context.Context) (Progress, error) {
 }
 
 func (r *Rotation) take(ctx context.Context, s step) error {
-	if s.graced {
-		if err := pause(ctx, r.Grace); err != nil {
+	if s.needsGrace {
+		if err := wait.Sleep(ctx, r.Grace); err != nil {
 			return err
 		}
 	}
@@ -157,12 +161,4 @@ func (r *Rotation) take(ctx context.Context, s step) error {
 	}
 	r.Tell(fmt.Sprintf("Step %d of %d: %s (%s).", r.done, len(r.steps), s.what, names(changed)))
 	return nil
-}
-
-func pause(ctx context.Context, d time.Duration) error {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err()
 }

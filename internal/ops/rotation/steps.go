@@ -47,7 +47,8 @@ func (r *Rotation) plan() ([]step, error) {
 	}
 }
 
-// keySteps keep exactly one key, which every node accepts, in the file at path.
+// keySteps returns the steps that replace a secret key. At every moment the file at path holds
+// exactly one key, and every node accepts it.
 func keySteps(role credential.Role, path string) []step {
 	overlap := credential.OverlapFile(path)
 	return []step{
@@ -66,15 +67,17 @@ func keySteps(role credential.Role, path string) []step {
 			}
 			return []string{path}, config.Replace(path, string(keys[1])+"\n")
 		}},
-		// An empty file, unlike a missing one, reaches other hosts by copying.
-		{what: "the old is withdrawn", graced: role != credential.Node, write: func() ([]string, error) {
+		// The file is emptied and not removed, so that copying the directory withdraws the old
+		// key on other hosts too.
+		{what: "the old is withdrawn", needsGrace: role != credential.Node, write: func() ([]string, error) {
 			return []string{overlap}, config.Replace(overlap, "")
 		}},
 	}
 }
 
-// authoritySteps give applications their certificates before nodes. One that shows
-// a new certificate has the new CA file too, and so will accept the nodes'.
+// authoritySteps returns the steps that replace the CA. Applications get their new certificates
+// before the nodes do. An application that shows a new certificate must have the new CA file
+// too, which proves that it will accept the nodes' new certificates.
 func (r *Rotation) authoritySteps() []step {
 	return []step{
 		{what: "all trust the new CA beside the old", write: r.offerAuthority},
@@ -82,7 +85,7 @@ func (r *Rotation) authoritySteps() []step {
 			what: "applications and operators use new certificates", awaited: []credential.Role{credential.Application, credential.Admin},
 			write: r.reissue(func(f *config.File) bool { return !isNode(f) }),
 		},
-		{what: "nodes use new certificates", awaited: []credential.Role{credential.Node}, graced: true, write: r.reissue(isNode)},
+		{what: "nodes use new certificates", awaited: []credential.Role{credential.Node}, needsGrace: true, write: r.reissue(isNode)},
 		{what: "the old CA is withdrawn", write: r.withdrawAuthority},
 	}
 }
@@ -167,14 +170,15 @@ func (r *Rotation) reissue(chosen func(*config.File) bool) func() ([]string, err
 			if f.KeyFile == "" || f.KeyFile == f.CertFile {
 				cert += key
 			} else {
-				changed, err = append(changed, f.KeyFile), config.Replace(f.KeyFile, key)
+				if err := config.Replace(f.KeyFile, key); err != nil {
+					return nil, err
+				}
+				changed = append(changed, f.KeyFile)
 			}
-			if err == nil {
-				err = config.Replace(f.CertFile, cert)
-			}
-			if changed = append(changed, f.CertFile); err != nil {
+			if err := config.Replace(f.CertFile, cert); err != nil {
 				return nil, err
 			}
+			changed = append(changed, f.CertFile)
 		}
 		return changed, nil
 	}

@@ -14,7 +14,7 @@ const maxProblem = 4 << 10
 
 // Ready asks a node's /readyz, and returns why it is not ready, or nil.
 func Ready(ctx context.Context, f *config.File, n config.Node) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodGet, f.URL(n)+"/readyz", nil)
 	if err != nil {

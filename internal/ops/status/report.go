@@ -40,14 +40,14 @@ type Node struct {
 	Refusing           string `json:"refusing,omitempty"` // why it takes no new transactions
 }
 
-// An NonMember is listed in the file, or was found at a member's address, and is no member.
+// A NonMember is listed in the file, or was found at a member's address, and is no member.
 type NonMember struct {
 	Name    string `json:"name"`
 	Address string `json:"address"`
 	State   string `json:"state"`
 }
 
-// The states of an Outsider.
+// The states of a NonMember.
 const (
 	Waiting = "waiting"
 	Removed = "removed" // and still running
@@ -81,7 +81,7 @@ func (r Report) Up() int {
 	return up
 }
 
-// State words how the node is.
+// State describes the node in words.
 func (n Node) State() string {
 	if !n.Up {
 		return "down: " + n.Reason
@@ -103,29 +103,33 @@ func (n Node) State() string {
 func (s Survey) Report(f *config.File) Report {
 	r := Report{CanCommit: s.CanCommit(), Resources: []Resource{}, Epoch: s.Members.Epoch, Changing: s.Members.Epoch > 1 && !s.Ended()}
 	members := slices.Clone(s.Members.Nodes)
-	position := func(m wire.Node) uint { // one that is not listed comes last
+	position := func(m wire.Node) uint {
+		// The conversion turns -1 into the greatest value, so a member that is not listed comes last.
 		return uint(slices.IndexFunc(f.Nodes, func(n config.Node) bool { return n.Name == m.Name }))
 	}
 	slices.SortStableFunc(members, func(a, b wire.Node) int { return cmp.Compare(position(a), position(b)) })
-	var floorMs int64
+	var watermarkMs int64
 	var horizonsMs []int64
 	for _, m := range members {
 		a, err := s.Find(m)
 		n := Node{Name: m.Name, Up: err == nil, HTTP: f.URL(a.At), Address: a.At.Address, Store: m.Store.String()}
 		if n.Up {
-			n.Copying, n.WaitingForMajority = !s.whole(a), !a.Welcome.Serving
+			n.Copying = !s.caughtUp(a)
+			n.WaitingForMajority = !a.Welcome.Serving
 			if a.Status.Refusing != 0 {
 				n.Refusing = a.Status.Refusing.String()
 			}
 			r.include(n.Name, a.Status)
-			floorMs, horizonsMs = max(floorMs, a.Status.FloorMs), append(horizonsMs, a.Status.HorizonMs)
+			watermarkMs = max(watermarkMs, a.Status.FloorMs)
+			horizonsMs = append(horizonsMs, a.Status.HorizonMs)
 		} else {
 			n.Reason = err.Error()
 		}
 		r.Nodes = append(r.Nodes, n)
 	}
-	if floorMs > 0 {
-		r.ForgottenBefore, r.ForgettingLag = new(time.UnixMilli(floorMs).UTC()), max(slices.Min(horizonsMs)-floorMs, 0)/1000
+	if watermarkMs > 0 {
+		r.ForgottenBefore = new(time.UnixMilli(watermarkMs).UTC())
+		r.ForgettingLag = max(slices.Min(horizonsMs)-watermarkMs, 0) / 1000
 	}
 	for _, a := range s.Answers {
 		if len(members) == 0 {
@@ -144,6 +148,7 @@ func (a *Answer) reason() string {
 	return a.Err.Error()
 }
 
+// outsider returns the state of a NonMember, or "" if the answer stands for a member.
 func (s Survey) outsider(a *Answer) (state string) {
 	ours := a.Err == nil && a.Welcome.Membership.Cluster == s.Members.Cluster
 	_, member := s.Members.Acceptor(a.Welcome.Node.Store)
@@ -172,7 +177,8 @@ func (r *Report) include(node string, s wire.Status) {
 }
 
 func (r *Resource) include(node string, swept wire.ResourceStatus) {
-	r.ForeignBranches, r.DamagedBranches = max(r.ForeignBranches, swept.Foreign), max(r.DamagedBranches, swept.Damaged)
+	r.ForeignBranches = max(r.ForeignBranches, swept.Foreign)
+	r.DamagedBranches = max(r.DamagedBranches, swept.Damaged)
 	r.HeldBranches = max(r.HeldBranches, swept.Held)
 	if swept.Reachable {
 		r.ReachableFrom = append(r.ReachableFrom, node)

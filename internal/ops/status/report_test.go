@@ -33,7 +33,7 @@ func from(store wire.StoreID, m wire.Membership) Answer {
 	return Answer{Welcome: wire.Welcome{Node: node(store), Membership: m, Serving: true}, Status: wire.Status{Epoch: m.Epoch, Whole: true}}
 }
 
-func judge(answers ...Answer) Report {
+func reportOf(answers ...Answer) Report {
 	var all []*Answer
 	for i, a := range answers {
 		a.At = nodes[i]
@@ -57,12 +57,12 @@ func TestOnlyDistinctStoresOfOneMembershipCount(t *testing.T) {
 		"none":              {[]Answer{silent, silent, silent}, 0, false, "silent"},
 		"one store twice":   {[]Answer{from(2, ours), from(2, ours), silent}, 1, false, `leads to node "n2"`},
 		"a replaced store":  {[]Answer{from(11, ours), from(2, ours), silent}, 1, false, "not a member"},
-		"a stranger":        {[]Answer{from(11, theirs), from(2, ours), from(3, ours)}, 2, true, "belongs to cluster"},
+		"another cluster":   {[]Answer{from(11, theirs), from(2, ours), from(3, ours)}, 2, true, "belongs to cluster"},
 		"one of each":       {[]Answer{from(11, theirs), from(2, ours), silent}, 1, false, ""},
 		"a file that omits": {[]Answer{from(1, five), from(2, five), silent}, 2, false, ""},
 		"two behind":        {[]Answer{from(1, ours), from(2, ours), from(3, later)}, 1, false, "in epoch 1, not 2"},
 	} {
-		r := judge(c.answers...)
+		r := reportOf(c.answers...)
 		if r.Up() != c.up || r.CanCommit != c.canCommit || r.Nodes[0].Up != (c.reason == "") || !strings.Contains(r.Nodes[0].Reason, c.reason) {
 			t.Errorf("%s: got %+v", name, r)
 		}
@@ -79,7 +79,7 @@ func TestReportJSON(t *testing.T) {
 	}
 	second.Welcome.Serving = false
 	second.Status = wire.Status{InDoubt: 3, Epoch: 2, HorizonMs: 8000, Resources: []wire.ResourceStatus{{Name: "a", Store: 8, Damaged: 1}}}
-	got, err := json.Marshal(judge(first, second, from(3, m)))
+	got, err := json.Marshal(reportOf(first, second, from(3, m)))
 	want := fmt.Sprintf(`{"nodes":[{"name":"n1","up":true,"address":"a:1","store":"%v","refusing":"%v"},`+
 		`{"name":"n2","up":true,"address":"b:1","store":"%v","copying":true,"waiting_for_majority":true}],"in_doubt":4,"can_commit":false,`+
 		`"resources":[{"name":"a","reachable_from":["n1"],"unreachable_from":["n2"],"foreign_branches":2,"damaged_branches":1,"held_branches":0,`+

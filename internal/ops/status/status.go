@@ -1,5 +1,9 @@
 // Package status asks a cluster's nodes how they are, and judges whether the
 // cluster can commit.
+//
+// A Survey holds the raw answers, and the membership that they show. A Report is the summary
+// of a Survey that operators see. Exchange sends any one request to one node, for the other
+// tools.
 package status
 
 import (
@@ -13,13 +17,14 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 const (
-	// patience bounds the wait for a node that is frozen or cut off.
-	patience     = 2 * time.Second
-	pollInterval = 50 * time.Millisecond
+	// answerTimeout bounds the wait for a node that is frozen or cut off.
+	answerTimeout = 2 * time.Second
+	pollInterval  = 50 * time.Millisecond
 	// maxAsked is far more addresses than a file and a few epochs hold.
 	maxAsked = 64
 )
@@ -48,28 +53,30 @@ func Ask(ctx context.Context, f *config.File) Report { return SurveyNodes(ctx, f
 
 // AskOnly asks the given nodes and no others.
 func AskOnly(ctx context.Context, f *config.File, nodes []config.Node) Report {
-	return canvass(ctx, f, nodes, len(nodes)).Report(f)
+	return survey(ctx, f, nodes, len(nodes)).Report(f)
 }
 
 // SurveyNodes asks the given nodes with f's credentials, and the members that they name.
 func SurveyNodes(ctx context.Context, f *config.File, nodes []config.Node) Survey {
-	return canvass(ctx, f, nodes, maxAsked)
+	return survey(ctx, f, nodes, maxAsked)
 }
 
-// Inquire is Canvass of the file's nodes, with a question for each. A node may reply
-// in the middle of a round, but its Status follows that round's sync. So what an Answer
-// without an error says is durable.
+// Inquire surveys the file's nodes, and also sends each a question. A node may reply in the
+// middle of a round, but its Status follows that round's sync. So what an Answer without an
+// error says is durable.
 func Inquire(ctx context.Context, f *config.File, question wire.Aside) Survey {
-	return canvass(ctx, f, f.Nodes, maxAsked, question)
+	return survey(ctx, f, f.Nodes, maxAsked, question)
 }
 
-func canvass(ctx context.Context, f *config.File, nodes []config.Node, most int, questions ...wire.Message) Survey {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+// survey asks the nodes at once, and then any member that an answer names. It tries no more
+// than maxAddresses.
+func survey(ctx context.Context, f *config.File, nodes []config.Node, maxAddresses int, questions ...wire.Message) Survey {
+	ctx, cancel := context.WithTimeout(ctx, answerTimeout)
 	defer cancel()
 	var answers []*Answer
 	answered := make(chan *Answer)
 	ask := func(n config.Node) {
-		if n.Address == "" || len(answers) == most || slices.ContainsFunc(answers, func(a *Answer) bool { return a.At.Address == n.Address }) {
+		if n.Address == "" || len(answers) == maxAddresses || slices.ContainsFunc(answers, func(a *Answer) bool { return a.At.Address == n.Address }) {
 			return
 		}
 		a := &Answer{At: n}
@@ -82,7 +89,7 @@ func canvass(ctx context.Context, f *config.File, nodes []config.Node, most int,
 	for _, n := range nodes {
 		ask(n)
 	}
-	for i := 0; i < len(answers); i++ {
+	for i := 0; i < len(answers); i++ { // ask adds to answers meanwhile
 		for _, n := range (<-answered).Welcome.Membership.Nodes {
 			ask(Entry(n))
 		}
@@ -104,16 +111,16 @@ func Wait(ctx context.Context, f *config.File, limit time.Duration) Report {
 	deadline := time.Now().Add(limit)
 	for {
 		report := Ask(ctx, f)
+		// Once the cluster can commit, a resource that is unreachable delays the report only briefly.
 		if soon := time.Now().Add(firstListing); report.CanCommit && soon.Before(deadline) {
 			deadline = soon
 		}
 		unreached := slices.ContainsFunc(report.Resources, Resource.Unreached)
-		if report.CanCommit && !unreached || !time.Now().Before(deadline) {
+		healthy := report.CanCommit && !unreached
+		if healthy || !time.Now().Before(deadline) {
 			return report
 		}
-		select {
-		case <-time.After(pollInterval):
-		case <-ctx.Done():
+		if wait.Sleep(ctx, pollInterval) != nil {
 			return report
 		}
 	}
@@ -130,7 +137,8 @@ func (a *Answer) ask(ctx context.Context, id credential.Identity, questions []wi
 	}
 	a.Welcome, err = converse(ctx, a.At.Address, id, wire.Hello{}, send, func(m wire.Message) (ok bool) {
 		if reply, ok := m.(wire.Aside); ok {
-			a.Reply, a.Replied = reply.Body, time.Now()
+			a.Reply = reply.Body
+			a.Replied = time.Now()
 		}
 		a.Status, ok = m.(wire.Status)
 		return ok
@@ -140,8 +148,8 @@ func (a *Answer) ask(ctx context.Context, id credential.Identity, questions []wi
 	}
 }
 
-// Exchange sends a node one request, and shows what it sends to answers until that
-// returns true.
+// Exchange sends a node one request. It then passes each message from the node to answers,
+// until that returns true.
 func Exchange(
 	ctx context.Context, address string, id credential.Identity, hello wire.Hello, request wire.Message, answers func(wire.Message) bool,
 ) (wire.Welcome, error) {
@@ -165,7 +173,8 @@ func converse(
 	send(conn)
 	answered := false
 	err = conn.Pump(ctx, func(batch []wire.Message) {
-		if answered = answered || slices.ContainsFunc(batch, answers); answered {
+		answered = answered || slices.ContainsFunc(batch, answers)
+		if answered {
 			hangUp()
 		}
 	})
@@ -175,7 +184,7 @@ func converse(
 	return welcome, err
 }
 
-// explain words the common failures for an operator.
+// explain puts the common failures in an operator's words.
 func explain(ctx context.Context, err error) error {
 	switch {
 	case errors.Is(err, syscall.ECONNREFUSED):
@@ -185,7 +194,7 @@ func explain(ctx context.Context, err error) error {
 	case errors.Is(ctx.Err(), context.Canceled):
 		return errors.New("interrupted before it answered")
 	case ctx.Err() != nil, errors.Is(err, context.DeadlineExceeded):
-		return fmt.Errorf("no answer within %v", patience)
+		return fmt.Errorf("no answer within %v", answerTimeout)
 	default:
 		return err
 	}

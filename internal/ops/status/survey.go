@@ -19,6 +19,8 @@ type Survey struct {
 }
 
 func newSurvey(answers []*Answer) Survey {
+	// A wrong address or store may lead to another cluster, so the members that have answered
+	// are counted for each cluster.
 	attending := map[wire.Tag][]wire.StoreID{}
 	for _, a := range answers {
 		own, store := a.Welcome.Membership, a.Welcome.Node.Store
@@ -29,7 +31,9 @@ func newSurvey(answers []*Answer) Survey {
 	var best wire.Membership
 	for _, a := range answers {
 		m := a.Welcome.Membership
-		if best.Epoch == 0 || len(attending[m.Cluster]) > len(attending[best.Cluster]) || m.Cluster == best.Cluster && m.Epoch > best.Epoch {
+		moreMembers := len(attending[m.Cluster]) > len(attending[best.Cluster])
+		laterEpoch := m.Cluster == best.Cluster && m.Epoch > best.Epoch
+		if best.Epoch == 0 || moreMembers || laterEpoch {
 			best = m
 		}
 	}
@@ -73,18 +77,19 @@ func (s Survey) CanCommit() bool {
 	return s.majority(func(a *Answer) bool { return a.Welcome.Serving })
 }
 
-// Ended reports whether a majority of the members holds all that it inherits, so that
-// the previous epoch's nodes are no longer needed.
-func (s Survey) Ended() bool { return s.majority(s.whole) }
+// Ended reports whether the last change of membership has ended: a majority of the members has
+// caught up by state transfer, so the previous epoch's nodes are no longer needed.
+func (s Survey) Ended() bool { return s.majority(s.caughtUp) }
 
-// The node may have moved on between its Welcome and its Status.
-func (s Survey) whole(a *Answer) bool { return a.Status.Whole && a.Status.Epoch == s.Members.Epoch }
+// caughtUp reports whether a node holds the records of the earlier epochs. It checks the epoch
+// too, because the node may have entered another between its Welcome and its Status.
+func (s Survey) caughtUp(a *Answer) bool { return a.Status.Whole && a.Status.Epoch == s.Members.Epoch }
 
 func (s Survey) majority(holds func(*Answer) bool) bool {
 	var set ballot.Set
-	for seat, m := range s.Members.Nodes {
+	for position, m := range s.Members.Nodes {
 		if a, err := s.Find(m); err == nil && holds(a) {
-			set = set.With(ballot.Acceptor(seat))
+			set = set.With(ballot.Acceptor(position))
 		}
 	}
 	return set.IsMajority(len(s.Members.Nodes))

@@ -56,7 +56,8 @@ type Totals struct {
 
 // Totals returns the totals so far.
 func (c *Counters) Totals() Totals {
-	counts, byOutcome := c.Transactions.Read(), make(map[string]uint64)
+	counts := c.Transactions.Read()
+	byOutcome := make(map[string]uint64)
 	for e, count := range counts.Endings {
 		byOutcome[txstats.Ending(e).Outcome()] += count
 	}

@@ -28,8 +28,9 @@ const (
 	// flushTimeout is all that a collector can add to the time that it takes to stop.
 	flushTimeout = time.Second
 	warnEvery    = time.Minute
-	// A shorter word of a header is no secret, and hiding it would garble the warning.
-	leastSecret = 4
+	// A word of a header that is shorter than minSecretLength is no secret, and hiding it would
+	// garble the warning.
+	minSecretLength = 4
 )
 
 // An Export sends spans and metrics over OTLP, as far as the OTEL_* variables ask. It
@@ -47,8 +48,8 @@ type Export struct {
 	warnedAt time.Time
 }
 
-// ExportNode returns the Export of a node. Its errors are the variables' fault. Later
-// trouble goes to warn, at most once a minute.
+// ExportNode returns the Export of a node, or nil if the variables ask for none. An error means
+// that a variable is wrong. Later errors go to warn, at most once a minute.
 func ExportNode(name string, warn func(error)) (*Export, error) {
 	return export(true, warn, attribute.String("service.name", "pcnode"), attribute.String("service.instance.id", name))
 }
@@ -60,13 +61,15 @@ func ExportCommand(name string, warn func(error)) (*Export, error) {
 
 func export(withMetrics bool, warn func(error), defaults ...attribute.KeyValue) (*Export, error) {
 	s, err := readSettings(withMetrics)
-	if err != nil || s.traces == "" && s.metrics == "" {
+	if err != nil || (s.traces == "" && s.metrics == "") {
 		return nil, err
 	}
-	ctx, e := context.Background(), &Export{settings: s, warn: warn}
+	ctx := context.Background()
+	e := &Export{settings: s, warn: warn}
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(e.report))
 	defaults = append(defaults, attribute.String("service.version", version.String()))
-	if e.resource, err = resource.New(ctx, resource.WithAttributes(defaults...), resource.WithTelemetrySDK(), resource.WithFromEnv()); err != nil {
+	e.resource, err = resource.New(ctx, resource.WithAttributes(defaults...), resource.WithTelemetrySDK(), resource.WithFromEnv())
+	if err != nil {
 		return nil, errors.New("OTEL_RESOURCE_ATTRIBUTES must be a list of NAME=VALUE with commas between")
 	}
 	switch s.metrics {
@@ -106,7 +109,7 @@ func (e *Export) Tracer() trace.Tracer {
 	return tracing.Tracer(e.spans)
 }
 
-// SetGlobal has the SDK's spans exported.
+// SetGlobal makes this the process's tracer provider, so that package client's spans are exported.
 func (e *Export) SetGlobal() {
 	if e != nil && e.spans != nil {
 		otel.SetTracerProvider(e.spans)
@@ -151,7 +154,7 @@ func (e *Export) report(err error) {
 func (e *Export) withoutSecrets(err error) error {
 	text := err.Error()
 	for _, secret := range e.secrets {
-		if len(secret) >= leastSecret {
+		if len(secret) >= minSecretLength {
 			text = strings.ReplaceAll(text, secret, "***")
 		}
 	}

@@ -1,4 +1,8 @@
 // Package telemetry publishes a node's metrics and spans through OpenTelemetry.
+//
+// The node adds to Counters as it works. A Source reads those and the node's State whenever
+// metrics are collected, by a scrape of Handler or by an Export over OTLP. Traces turns what the
+// node's loop sees into spans, which the Export sends too.
 package telemetry
 
 import (
@@ -21,8 +25,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// elsewhere labels the resources that a node does not have, whose names nothing bounds.
-// No resource can have this name.
+// elsewhere is the one label for all resources that a node does not have. Applications choose
+// those names, so a label for each would have no bound. No resource can have this name.
 const elsewhere = "(other)"
 
 // State is how a node is at one moment.
@@ -35,7 +39,7 @@ type State struct {
 	CertificateExpiry time.Time // zero without TLS
 }
 
-// Disk is the room that the store takes, has and needs, in bytes.
+// Disk is the space that the store uses, the free space, and the free space that the node needs, in bytes.
 type Disk struct{ Used, Free, Needed int64 }
 
 // A Source is where metrics come from. Reading it waits for no loop and no disk.
@@ -56,10 +60,11 @@ func Handler(s Source) (http.Handler, error) {
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 8}), nil
 }
 
-// Produce makes Source an sdk.Producer. Instruments would not do, since none takes a
-// histogram that was counted elsewhere.
+// Produce makes Source an sdk.Producer. OpenTelemetry's usual instruments would not do, because
+// none of them takes a histogram that was counted elsewhere, as the applications' are.
 func (s Source) Produce(context.Context) ([]metricdata.ScopeMetrics, error) {
-	c, out := s.Counters, &sheet{started: s.Started, now: time.Now()}
+	c := s.Counters
+	out := &sheet{started: s.Started, now: time.Now()}
 	out.counter("pcnode.store.syncs", "Synced commits to the store.", point(c.Syncs.Load()))
 	out.counter("pcnode.store.records", "Forced writes: the records in those commits that a reply waited for.", point(c.Records.Load()))
 	out.counter("pcnode.messages.received", "Messages received, heartbeats included.", point(c.Received.Load()))
@@ -75,7 +80,8 @@ func (s Source) Produce(context.Context) ([]metricdata.ScopeMetrics, error) {
 }
 
 func (out *sheet) work(c *Counters) {
-	counts, syncs := c.Transactions.Read(), c.readSyncs()
+	counts := c.Transactions.Read()
+	syncs := c.readSyncs()
 	var endings []sample
 	for i, count := range counts.Endings {
 		e := txstats.Ending(i)
@@ -109,15 +115,19 @@ func (out *sheet) node(s State) {
 
 func (out *sheet) resources(g replica.Gauges) {
 	other := attribute.String("resource", elsewhere)
-	doubts, ages := []sample{point(g.Elsewhere.Branches, other)}, []sample{point(g.Elsewhere.Oldest.Seconds(), other)}
+	doubts := []sample{point(g.Elsewhere.Branches, other)}
+	ages := []sample{point(g.Elsewhere.Oldest.Seconds(), other)}
 	var up, foreign, damaged, held []sample
 	for _, r := range g.Kept {
 		held = append(held, point(r.Held, attribute.String("resource", r.Name)))
 	}
 	for _, r := range g.Resources {
 		name := attribute.String("resource", r.Name)
-		doubts, ages = append(doubts, point(r.Branches, name)), append(ages, point(r.Oldest.Seconds(), name))
-		up, foreign, damaged = append(up, flag(r.Reachable, name)), append(foreign, point(r.Foreign, name)), append(damaged, point(r.Damaged, name))
+		doubts = append(doubts, point(r.Branches, name))
+		ages = append(ages, point(r.Oldest.Seconds(), name))
+		up = append(up, flag(r.Reachable, name))
+		foreign = append(foreign, point(r.Foreign, name))
+		damaged = append(damaged, point(r.Damaged, name))
 		held = append(held, point(r.Held, name))
 	}
 	out.gauge("pcnode.in_doubt", "", "Branches that have been prepared for over a second and are not finished.", doubts...)

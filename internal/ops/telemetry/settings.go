@@ -53,13 +53,15 @@ func readSettings(withMetrics bool) (s settings, err error) {
 	if disabled, err := choice("OTEL_SDK_DISABLED", "true", "false"); err != nil || disabled == "true" {
 		return s, err
 	}
-	if s.traces, err = s.readSignal("TRACES"); s.traces != "" {
+	s.traces, err = s.readSignal("TRACES")
+	if s.traces != "" {
 		s.sampler, err = readSampler()
 	}
 	if err != nil || !withMetrics {
 		return s, err
 	}
-	if s.metrics, err = s.readSignal("METRICS"); s.metrics != "" {
+	s.metrics, err = s.readSignal("METRICS")
+	if s.metrics != "" {
 		_, err = choice("OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE", "cumulative")
 	}
 	return s, err
@@ -72,7 +74,9 @@ func (s *settings) readSignal(signal string) (protocol, error) {
 	}
 	endpoint := specific(signal, "ENDPOINT")
 	exporter, err := choice("OTEL_"+signal+"_EXPORTER", exporters...)
-	if err != nil || exporter != "otlp" && (exporter != "" || variable(endpoint) == "") {
+	// An endpoint alone turns the export on, unless another exporter is named.
+	enabled := exporter == "otlp" || (exporter == "" && variable(endpoint) != "")
+	if err != nil || !enabled {
 		return "", err
 	}
 	how, err := choice(specific(signal, "PROTOCOL"), string(overHTTP), string(overGRPC))
@@ -89,7 +93,7 @@ func (s *settings) readSignal(signal string) (protocol, error) {
 func checkEndpoint(name string) error {
 	switch u, err := url.Parse(variable(name)); {
 	case variable(name) == "":
-	case err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Host == "":
+	case err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Host == "":
 		return fmt.Errorf("%s must be a URL that starts with http:// or https://, such as http://localhost:4318", name)
 	case u.User != nil:
 		return fmt.Errorf("%s holds a user or a password, which would not be sent; put credentials in OTEL_EXPORTER_OTLP_HEADERS", name)
@@ -104,10 +108,11 @@ func (s *settings) readHeaders(name string) error {
 	for i, header := range strings.Split(variable(name), ",") {
 		key, escaped, found := strings.Cut(header, "=")
 		value, err := url.PathUnescape(strings.TrimSpace(escaped))
-		if key = strings.TrimSpace(key); !found || err != nil || key == "" || strings.ContainsAny(key, " :\"") {
+		key = strings.TrimSpace(key)
+		if !found || err != nil || key == "" || strings.ContainsAny(key, " :\"") {
 			return fmt.Errorf("%s must be a list of NAME=VALUE with commas between and values percent-encoded, and item %d is not", name, i+1)
 		}
-		// A server may repeat a credential without its scheme.
+		// Each word is hidden separately, because a server may quote a token without its "Bearer".
 		s.secrets = append(s.secrets, strings.Fields(value)...)
 	}
 	return nil
@@ -138,8 +143,8 @@ func readSampler() (sampler sdktrace.Sampler, err error) {
 	return sampler, nil
 }
 
-// byLink takes a link as it would a parent, so that the recovery of a sampled
-// transaction is sampled.
+// byLink samples every span that links to a sampled one, as if that were its parent. So the
+// recovery of a sampled transaction is sampled too.
 type byLink struct{ sdktrace.Sampler }
 
 func (s byLink) ShouldSample(p sdktrace.SamplingParameters) sdktrace.SamplingResult {

@@ -29,7 +29,8 @@ func flag(set bool, labels ...attribute.KeyValue) sample {
 	return point(0, labels...)
 }
 
-// add stamps the samples, which data shares. A metric with none is left out.
+// add appends a metric, unless it has no samples. data must refer to the same slice as samples,
+// since that is where add sets the times.
 func (s *sheet) add(name, unit, description string, data metricdata.Aggregation, samples []sample) {
 	for i := range samples {
 		samples[i].StartTime, samples[i].Time = s.started, s.now

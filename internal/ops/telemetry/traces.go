@@ -37,16 +37,18 @@ type Traces struct {
 	expireAt time.Time
 }
 
+// traced is what the node knows of one transaction's trace.
 type traced struct {
 	expires     time.Time
 	transaction trace.SpanContext // not valid if it is not sampled
 	owner       wire.Incarnation  // who named that span
-	vote        trace.SpanContext
-	voter       wire.Incarnation
-	ledSince    time.Time // when this node began a recovery, if it has
+	vote        trace.SpanContext // the span in which the latest party to vote did so
+	voter       wire.Incarnation  // that party
+	ledSince    time.Time         // when this node began a recovery, if it has
 	recovery    tracing.Span
 }
 
+// An acceptance is a phase 2a message whose span ends when its round has been synced.
 type acceptance struct {
 	tx       wire.TxID
 	from     wire.Incarnation
@@ -63,7 +65,7 @@ func NewTraces(tracer trace.Tracer) *Traces {
 	return &Traces{tracer: tracer, known: make(map[wire.TxID]*traced)}
 }
 
-// Now spares a node that makes no spans a look at the clock.
+// Now returns the time, or zero if the node makes no spans, which saves it reading the clock.
 func (ts *Traces) Now() time.Time {
 	if ts == nil {
 		return time.Time{}
@@ -71,7 +73,7 @@ func (ts *Traces) Now() time.Time {
 	return time.Now()
 }
 
-// remember returns nil if the table is full.
+// remember returns a transaction's entry, which it adds if need be, or nil if the table is full.
 func (ts *Traces) remember(now time.Time, id wire.TxID) *traced {
 	t := ts.known[id]
 	if t == nil && len(ts.known) < maxTraced {
@@ -96,10 +98,14 @@ func (ts *Traces) Note(now time.Time, from replica.Party, body []byte) {
 	if note.Stage == tracing.Preparing || note.Stage == tracing.Voting {
 		t = ts.remember(now, note.Tx)
 	}
-	switch owns := t != nil && (from.Gateway || from.Initiator == t.owner); {
-	case t == nil:
+	if t == nil {
+		return
+	}
+	owns := from.Gateway || from.Initiator == t.owner
+	switch {
 	case note.Stage == tracing.Preparing && (t.owner == 0 || from.Initiator == note.Tx.Initiator):
-		// A service that has joined prepares first, and stands in until the initiator does.
+		// A service that has joined prepares before the initiator does. Its span stands for the
+		// transaction until the initiator's replaces it.
 		t.transaction, t.owner = note.Span, from.Initiator
 	case note.Stage == tracing.Voting:
 		t.vote, t.voter = note.Span, from.Initiator
@@ -195,7 +201,8 @@ func (ts *Traces) accept(now time.Time, a acceptance, taken bool, batch int) {
 	span.End(trace.WithTimestamp(now))
 }
 
-// recovered starts a trace of its own, since the transaction's may have ended long ago.
+// recovered makes the span of a recovery. That starts a trace of its own, with a link to the
+// transaction's, which may have ended long ago.
 func (ts *Traces) recovered(now time.Time, d wire.Decided) {
 	if t := ts.known[d.Tx]; t != nil {
 		t.recovery = tracing.Start(context.Background(), ts.tracer, "paxoscommit.recover", trace.WithTimestamp(t.ledSince), t.link())
