@@ -121,11 +121,13 @@ linters:
             - github.com/paxoscommit/paxoscommit/internal/core
             - github.com/paxoscommit/paxoscommit/internal/resource
             - github.com/paxoscommit/paxoscommit/internal/sdk
-            - github.com/paxoscommit/paxoscommit/internal/ops
+            - github.com/paxoscommit/paxoscommit/internal/ops/inspect # for the status page
+            - github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo
+            - github.com/paxoscommit/paxoscommit/internal/ops/telemetry
             - github.com/paxoscommit/paxoscommit/internal/node
           deny:
             - pkg: github.com/paxoscommit/paxoscommit
-              desc: a node runs without the baseline and the rigs
+              desc: a node runs without the operator's tools, the baseline and the rigs
         twopc:
           list-mode: lax
           files: ["**/internal/twopc/**", "!$test"]

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
@@ -39,16 +39,16 @@ func withCluster(run func()) (err error) {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	ports, err := localcluster.ReservePorts()
+	block, err := ports.Reserve()
 	if err != nil {
 		return err
 	}
-	defer ports.Release()
+	defer block.Release()
 	ctx, stop := context.WithCancel(context.Background())
 	var servers errgroup.Group
 	defer func() { stop(); err = errors.Join(err, servers.Wait()) }()
 
-	quiet, spec := slog.New(slog.DiscardHandler), config.Spec{Nodes: 3, BasePort: ports.Base}
+	quiet, spec := slog.New(slog.DiscardHandler), config.Spec{Nodes: 3, BasePort: block.Base}
 	for _, name := range []string{"checking", "savings", "private", "spare"} {
 		variable := strings.ToUpper(name) + "_URL"
 		l, err := net.Listen("tcp", "127.0.0.1:0")

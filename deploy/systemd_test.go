@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
@@ -39,11 +39,11 @@ func TestSystemdAcceptsTheUnit(t *testing.T) {
 func TestTheUnitsCommandRunsANode(t *testing.T) {
 	t.Parallel()
 	root, binary := t.TempDir(), pcnodetest.Binary(t)
-	ports, err := localcluster.ReservePorts()
+	block, err := ports.Reserve()
 	noError(t, err)
-	defer ports.Release()
+	defer block.Release()
 	etc := filepath.Join(root, "etc/pcnode")
-	shell{}.run(t, binary, "init", "--dir", etc, "--nodes", "1", "--tls", "--base-port", fmt.Sprint(ports.Base))
+	shell{}.run(t, binary, "init", "--dir", etc, "--nodes", "1", "--tls", "--base-port", fmt.Sprint(block.Base))
 	noError(t, os.Symlink("n1.toml", filepath.Join(etc, "node.toml")))
 
 	unit := map[string][]string{}

@@ -42,7 +42,7 @@ func TestDecide(t *testing.T) {
 		"no roster yet":                 {majority(yes(1), no(2)), wire.Undecided},
 		"a branch aborted":              {majority(roster, no(2)), wire.Aborted},
 		"the roster aborted":            {majority(noRoster, yes(1), yes(2)), wire.Aborted},
-		"one off the roster aborted":            {majority(roster, yes(1), yes(2), no(3)), wire.Committed},
+		"one off the roster aborted":    {majority(roster, yes(1), yes(2), no(3)), wire.Committed},
 		"each instance by its majority": {append(majority(roster, yes(1)), reply{1, 1, all[2:]}, reply{2, 1, all[2:]}), wire.Committed},
 	} {
 		tally := NewTally(3)

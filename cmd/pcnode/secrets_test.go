@@ -7,16 +7,16 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 // deadAddress returns a port of the test's own, on which nothing listens.
 func deadAddress(t *testing.T) string {
-	ports, err := localcluster.ReservePorts()
+	block, err := ports.Reserve()
 	noError(t, err)
-	t.Cleanup(ports.Release)
-	return ports.Address(1)
+	t.Cleanup(block.Release)
+	return block.Address(1)
 }
 
 // In these tests it is expect that looks for the password.

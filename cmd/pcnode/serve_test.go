@@ -9,17 +9,17 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
 func freeBasePort(t *testing.T) string {
 	t.Helper()
-	ports, err := localcluster.ReservePorts()
+	block, err := ports.Reserve()
 	noError(t, err)
-	t.Cleanup(ports.Release)
-	return strconv.Itoa(ports.Base)
+	t.Cleanup(block.Release)
+	return strconv.Itoa(block.Base)
 }
 
 func TestServeAndStatus(t *testing.T) {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
@@ -64,9 +65,9 @@ type rig struct {
 
 func newRig(t *testing.T) *rig {
 	server := testenv.StartPostgres(t)
-	ports, err := localcluster.ReservePorts()
+	block, err := ports.Reserve()
 	must(t, err)
-	t.Cleanup(ports.Release)
+	t.Cleanup(block.Release)
 	r := &rig{Cluster: pcnodetest.StartCluster(t, localcluster.Options{Nodes: 3, Resources: []config.Resource{{Name: "vouchers", Value: server.URL()}}})}
 
 	start := func(role, database, listen string, more ...string) *service {
@@ -87,10 +88,10 @@ func newRig(t *testing.T) *rig {
 		t.Cleanup(func() { s.process.Kill(); s.log.Close() })
 		return s
 	}
-	r.holder = start("holder", "postgres", ports.Address(1), "http://"+ports.Address(2))
+	r.holder = start("holder", "postgres", block.Address(1), "http://"+block.Address(2))
 	_, err = r.holder.db.Exec(t.Context(), "CREATE DATABASE collector")
 	must(t, err)
-	r.collector = start("collector", "collector", ports.Address(2))
+	r.collector = start("collector", "collector", block.Address(2))
 	return r
 }
 

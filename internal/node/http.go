@@ -19,7 +19,7 @@ import (
 // startGateway starts the initiator that runs transactions for HTTP callers. It reaches the
 // nodes over the network, this one included, as an application would.
 func (n *node) startGateway(ctx context.Context) {
-	cfg := httpapi.Config{Keys: n.cfg.Keys, Resources: n.cfg.Resources, Store: n.databaseOf, Doubts: n.doubts}
+	cfg := httpapi.Config{Keys: n.cfg.Keys, Resources: n.cfg.Resources, Database: n.databaseOf, Doubts: n.doubts}
 	cfg.Telemetry = httpapi.Telemetry{Counts: &n.counters.Transactions, Tracer: n.cfg.Export.Tracer(), Transaction: n.traces.Transaction}
 	for _, p := range n.cfg.Peers {
 		cfg.Nodes = append(cfg.Nodes, p.Address)

@@ -9,7 +9,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
-	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -17,14 +17,14 @@ import (
 // A reply that left before its write would arrive here, since the node flushes
 // its connections as it stops.
 func TestAFailedWriteStopsTheNodeUnanswered(t *testing.T) {
-	ports, err := localcluster.ReservePorts()
+	block, err := ports.Reserve()
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer ports.Release()
-	address := func(i int) string { return fmt.Sprint("127.0.0.1:", ports.Base+1+i) }
+	defer block.Release()
+	address := func(i int) string { return fmt.Sprint("127.0.0.1:", block.Base+1+i) }
 	dir := t.TempDir()
-	if err := config.Init(dir, config.Spec{Nodes: 1, BasePort: ports.Base}); err != nil {
+	if err := config.Init(dir, config.Spec{Nodes: 1, BasePort: block.Base}); err != nil {
 		t.Fatal(err)
 	}
 	f, err := config.Load(config.NodeFile(dir, "n1"))

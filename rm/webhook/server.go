@@ -96,7 +96,8 @@ func (s *Server) prepare(ctx context.Context, xid wire.XID) (reply, error) {
 	b, cause := s.branches.find(xid)
 	if b != nil {
 		var database wire.StoreID
-		if database, cause = b.prepare(); cause == nil {
+		database, cause = b.prepare()
+		if cause == nil {
 			return reply{Result: resultPrepared, Store: database.String()}, nil
 		}
 	}

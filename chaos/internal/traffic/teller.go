@@ -76,7 +76,8 @@ func (t *teller) transfer(ctx context.Context) error {
 	var written time.Time
 	result := t.client.Run(ctx, func(ctx context.Context, tx *client.Tx) error {
 		began.Tx = tx.ID()
-		if recordErr = t.record(began); recordErr != nil {
+		recordErr = t.record(began)
+		if recordErr != nil {
 			return recordErr
 		}
 		if err := t.write(ctx, t.withHalt(ctx, tx, began), began); err != nil {

@@ -80,7 +80,8 @@ func peekEntry(r *bufio.Reader) (entry, key []byte, err error) {
 	start := 2
 	for i := range fields {
 		var n int
-		if fields[i], n = binary.Uvarint(header[start:]); n <= 0 {
+		fields[i], n = binary.Uvarint(header[start:])
+		if n <= 0 {
 			return nil, nil, nil
 		}
 		start += n

@@ -141,7 +141,8 @@ func (w *tableWatcher) verifyRead(from, to []byte, reverse bool) error {
 
 // table returns a table's mapping, which it makes on first use. The caller holds mu.
 func (w *tableWatcher) table(id uint64) (t *tableFile, err error) {
-	if t = w.mapped[id]; t == nil {
+	t = w.mapped[id]
+	if t == nil {
 		if t, err = openTable(w.dir, id); err == nil {
 			w.mapped[id] = t
 		}

@@ -35,7 +35,8 @@ func (r Resource) Indirect() bool {
 func (r Resource) URL() (string, error) {
 	url := r.Value
 	if name, ok := strings.CutPrefix(r.Value, "env:"); ok {
-		if url = os.Getenv(name); url == "" {
+		url = os.Getenv(name)
+		if url == "" {
 			return "", r.Wrap(fmt.Errorf("the environment variable %s is not set", name))
 		}
 	} else if path, ok := strings.CutPrefix(r.Value, "file:"); ok {

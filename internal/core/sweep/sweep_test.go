@@ -31,7 +31,7 @@ func TestWhatAnAbsenceMeans(t *testing.T) {
 	}{
 		"the same server":              {5, rm.History{Term: 2, Position: 100}, member, Finished},
 		"restored to before it":        {5, rm.History{Term: 2, Position: 99}, member, Lost},
-		"another database":                {6, rm.History{Term: 2, Position: 200}, member, Elsewhere},
+		"another database":             {6, rm.History{Term: 2, Position: 200}, member, Elsewhere},
 		"a former primary":             {5, rm.History{Term: 1, Position: 200}, member, Superseded},
 		"a standby that had its start": {5, rm.History{Term: 3, Position: 200, Ancestors: after(5, 2, 100)}, member, FinishedIfCommitted},
 		"a standby that had it":        {5, rm.History{Term: 3, Position: 200, Ancestors: after(5, 2, 100)}, unnumbered, Finished},
@@ -106,14 +106,14 @@ func TestWhichForgottenBranchesRollBackThoughNobodyRecallsThem(t *testing.T) {
 		partial, fail bool
 		held          bool
 	}{
-		"a late prepare":                      {before: first, after: first},
-		"an interruption":                     {before: first, after: first, fail: true, held: true},
+		"a late prepare":                         {before: first, after: first},
+		"an interruption":                        {before: first, after: first, fail: true, held: true},
 		"a late prepare in a database of no run": {},
-		"a restart":                           {before: first, after: rm.History{Run: 2, Term: 1, Position: 50}, held: true},
-		"a failover":                          {before: first, after: rm.History{Run: 1, Term: 2, Position: 50}, held: true},
-		"a log that went backwards":           {before: first, after: rm.History{Run: 1, Term: 1, Position: 49}, held: true},
+		"a restart":                              {before: first, after: rm.History{Run: 2, Term: 1, Position: 50}, held: true},
+		"a failover":                             {before: first, after: rm.History{Run: 1, Term: 2, Position: 50}, held: true},
+		"a log that went backwards":              {before: first, after: rm.History{Run: 1, Term: 1, Position: 49}, held: true},
 		"an outage of a database of no run":      {fail: true, held: true},
-		"a partial listing before":            {before: first, after: first, partial: true, held: true},
+		"a partial listing before":               {before: first, after: first, partial: true, held: true},
 	} {
 		r, before := newRig(t), listing(c.before)
 		r.unsure, before.Complete = true, !c.partial

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
@@ -41,10 +41,10 @@ func TestSQLResources(t *testing.T) {
 func TestWatchReportsExitsUntilNoNodeIsLeft(t *testing.T) {
 	binary, dir := pcnodetest.Binary(t), t.TempDir()
 	ctx := pcnodetest.Context(t)
-	ports, err := localcluster.ReservePorts()
+	block, err := ports.Reserve()
 	must(t, err)
-	defer ports.Release()
-	must(t, config.Init(dir, config.Spec{Nodes: 1, BasePort: ports.Base}))
+	defer block.Release()
+	must(t, config.Init(dir, config.Spec{Nodes: 1, BasePort: block.Base}))
 	client, err := config.Load(filepath.Join(dir, config.ClientFile))
 	must(t, err)
 	must(t, CheckStartable(ctx, client))

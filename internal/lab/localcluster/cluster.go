@@ -78,10 +78,6 @@ func New(opts Options) (*Cluster, error) {
 	return c, nil
 }
 
-// ReservePorts reserves the ports for a cluster whose files the caller writes itself.
-// The block's Base serves as the cluster's base port.
-func ReservePorts() (*ports.Block, error) { return ports.Reserve() }
-
 // Attach returns the cluster whose files are in opts.Dir. It starts nothing.
 func Attach(opts Options) (*Cluster, error) {
 	c := &Cluster{opts: opts}

@@ -13,7 +13,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
-	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
@@ -31,14 +31,14 @@ func init() {
 // twoPeers returns peers whose host names do not resolve yet.
 func twoPeers(t *testing.T) []Peer {
 	t.Parallel()
-	ports, err := localcluster.ReservePorts()
+	block, err := ports.Reserve()
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(ports.Release)
+	t.Cleanup(block.Release)
 	var peers []Peer
 	for i, name := range []string{"a", "b"} {
-		_, port, _ := net.SplitHostPort(ports.Address(i + 1))
+		_, port, _ := net.SplitHostPort(block.Address(i + 1))
 		peers = append(peers, Peer{name, net.JoinHostPort(name+port+".test", port)})
 	}
 	return peers

@@ -120,7 +120,7 @@ func (g *Gateway) roster(names []string) ([]wire.Member, error) {
 	roster := make([]wire.Member, len(names))
 	errs := make([]error, len(names))
 	g.inResources(len(names), func(ctx context.Context, i int) {
-		m := wire.Member{Branch: wire.Instance(i + 1), Resource: names[i], Store: g.cfg.Store(names[i])}
+		m := wire.Member{Branch: wire.Instance(i + 1), Resource: names[i], Store: g.cfg.Database(names[i])}
 		if m.Store == 0 {
 			listing, err := g.listers[m.Resource].fresh(ctx)
 			if err != nil {

@@ -37,8 +37,8 @@ type Config struct {
 	Nodes     []string // addresses, this node's among them
 	Keys      *credential.Keyring
 	Resources map[string]rm.Resource
-	// Store returns a resource's database identity as the node last listed it, or zero.
-	Store func(resource string) wire.StoreID
+	// Database returns a resource's database identity as the node last listed it, or zero.
+	Database func(resource string) wire.StoreID
 	// Doubts returns what the node has in doubt, in the order of replica.CompareIDs.
 	Doubts func(context.Context) ([]replica.Doubt, error)
 

@@ -16,6 +16,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
@@ -34,11 +35,11 @@ type cluster struct {
 // resources, and the test makes a ledger in each of the databases.
 func startCluster(t *testing.T, release build, resources, databases []config.Resource) *cluster {
 	t.Helper()
-	ports, err := localcluster.ReservePorts()
+	block, err := ports.Reserve()
 	must(t, err)
-	t.Cleanup(ports.Release)
+	t.Cleanup(block.Release)
 	c := &cluster{t: t, dir: t.TempDir(), link: filepath.Join(t.TempDir(), "pcnode"), book: newBook(t, databases)}
-	args := []string{"init", "--dir", c.dir, "--nodes", strconv.Itoa(nodes), "--base-port", strconv.Itoa(ports.Base)}
+	args := []string{"init", "--dir", c.dir, "--nodes", strconv.Itoa(nodes), "--base-port", strconv.Itoa(block.Base)}
 	for _, r := range resources {
 		args = append(args, "--resource", r.Name+"="+r.Value)
 	}

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
-	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/test/manualtest"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
@@ -36,14 +36,14 @@ func dropAccounts(t testing.TB, server int, kind string) {
 // follow pastes a page's commands into a shell that stops at the first failure, and returns
 // what they print. Only the databases' URLs and the cluster's ports differ from the page's.
 func follow(t *testing.T, commands []string) string {
-	ports, err := localcluster.ReservePorts()
+	block, err := ports.Reserve()
 	must(t, err)
-	t.Cleanup(ports.Release)
+	t.Cleanup(block.Release)
 	dir := t.TempDir()
 	for name, text := range map[string]string{
 		"Makefile": "build:\n\tmkdir bin && cp pcnode.sh bin/pcnode\n",
 		"pcnode.sh": fmt.Sprintf("#!/bin/sh\n[ \"$1\" != init ] || set -- \"$@\" --base-port %d\nexec '%s' \"$@\"\n",
-			ports.Base, pcnodetest.Binary(t)),
+			block.Base, pcnodetest.Binary(t)),
 	} {
 		must(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o700))
 	}

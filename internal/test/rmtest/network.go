@@ -49,7 +49,8 @@ func (f *fixture) transact(xid wire.XID, key string, intended wire.Outcome) atte
 	a := attempt{outcome: intended}
 	// An error from Add is swallowed until the branch has had its chance to prepare.
 	added := f.Add(f.ctx, w, key, 1)
-	if a.work = w.Prepare(f.ctx); a.work != nil {
+	a.work = w.Prepare(f.ctx)
+	if a.work != nil {
 		a.outcome = wire.Aborted
 	} else if added != nil {
 		f.t.Errorf("a branch was prepared after this: %v", added)
