@@ -249,7 +249,8 @@ func (r *Replica) review() {
 // Unwritten returns what no round has had written yet. A node that is stopping may
 // write it.
 func (r *Replica) Unwritten() Output {
-	return Output{Records: r.table.flush(r.table.flushAt, nil), State: &r.state}
+	records := r.table.flush(r.table.flushAt, nil)
+	return Output{Records: records, State: &r.state, RaisesCounter: len(records) > 0}
 }
 
 func (r *Replica) send(to Party, m wire.Message) { r.out.Sends = append(r.out.Sends, Send{to, m}) }

@@ -184,6 +184,20 @@ func TestOnlyVotesForceAWrite(t *testing.T) {
 	}
 }
 
+// The node writes an Output's records only if it raises the write counter.
+func TestAStoppingNodeWritesWhatWasWaitingForASync(t *testing.T) {
+	r := newRig(t, 0)
+	r.round(func() { r.Step(app, votes) })
+	r.round(func() { r.Step(app, wire.Finished{Tx: tx, Branches: []wire.Instance{1}}) })
+	if out := r.Unwritten(); len(out.Records) != 1 || !out.Records[0].Closed() || !out.RaisesCounter {
+		t.Errorf("with a finished branch to write: %+v", out)
+	}
+	// Otherwise an old copy of a store could catch up by starting and stopping.
+	if out := r.Unwritten(); len(out.Records) != 0 || out.RaisesCounter {
+		t.Errorf("with only the state to write: %+v", out)
+	}
+}
+
 func TestAFailedReadVoidsTheRound(t *testing.T) {
 	r := newRig(t, 0)
 	r.store.err = errors.New("bad sector")
