@@ -148,8 +148,9 @@ func (s session) finish(ctx context.Context, xid wire.XID, outcome wire.Outcome)
 	}
 }
 
-// lost reports whether err may be the loss of the connection. Unlike disconnected, it also
-// takes this package's own errors, which have no error number either.
+// lost reports whether err may be the loss of the connection. It is narrower than
+// disconnected, which would also count this package's own errors, since they have no
+// error number either.
 func lost(err error) bool {
 	_, setting := errors.AsType[settingError](err)
 	return disconnected(err) && !setting && !errors.Is(err, rm.ErrNotPrepared)

@@ -1,8 +1,8 @@
 // Package agent gives a session.Session its connections and its clock. The SDK runs one
 // agent, and so does each node's gateway for HTTP callers.
 //
-// The session is a state machine that is not safe for concurrent use, so it never leaves
-// this package. Each operation takes the agent's lock, calls the session, and sends what
+// The session is a state machine that is not safe for concurrent use, so no caller is
+// given it. Each operation takes the agent's lock, calls the session, and sends what
 // the session asks for before it unlocks. Callers hold a [Txn], which is only a handle.
 //
 // An application's transaction goes through [Agent.Begin] or [Agent.Join], then
