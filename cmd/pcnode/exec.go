@@ -11,6 +11,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/ops/script"
 	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
@@ -41,7 +42,7 @@ Example:
 
 func runExec(c *cli.Context) error {
 	timeout := c.Duration("timeout")
-	if timeout <= 0 || timeout > script.MaxTimeout {
+	if timeout <= 0 || timeout > limit.Timeout {
 		return usageErrorf(c, "--timeout must be positive, and at most 24h")
 	}
 	f, err := loadConfig(c, config.ClientFile)

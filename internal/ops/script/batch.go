@@ -9,9 +9,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 )
 
-// MaxTimeout is the longest timeout that the SDK allows a transaction.
-const MaxTimeout = 24 * time.Hour
-
 // A Batch is the scripts of one transaction, and the databases that they run on.
 type Batch struct {
 	scripts   []Script

@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -133,10 +134,8 @@ func (f *fixture) must(what string, err error) {
 func (f *fixture) eventually(what string, try func() error) {
 	f.t.Helper()
 	for err := try(); err != nil; err = try() {
-		select {
-		case <-f.ctx.Done():
+		if wait.Sleep(f.ctx, poll) != nil {
 			f.t.Fatalf("%s: %v", what, err)
-		case <-time.After(poll):
 		}
 	}
 }
