@@ -87,6 +87,7 @@ linters:
             - github.com/paxoscommit/paxoscommit/internal/resource/listing
             - github.com/paxoscommit/paxoscommit/internal/resource/setup
             - github.com/paxoscommit/paxoscommit/internal/resource/sqlconn
+            - github.com/paxoscommit/paxoscommit/internal/resource/sqlscript
             - github.com/paxoscommit/paxoscommit/internal/sdk
           deny:
             - pkg: github.com/paxoscommit/paxoscommit

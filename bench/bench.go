@@ -63,7 +63,7 @@ func Run(ctx context.Context, opts Options, progress io.Writer) (Report, error) 
 
 func (o Options) setting() report.Setting {
 	return report.Setting{
-		Workload: o.Workload, Nodes: o.Nodes, Branches: o.Branches, Rounds: o.Rounds, Rate: o.Rate,
+		Workload: o.Workload, Nodes: o.Nodes, Branches: o.Branches, Rounds: o.Rounds, Rate: o.Rate, Accounts: o.sharedAccounts() * o.Branches,
 		DurationS: o.Duration.Seconds(), WarmupS: o.Warmup.Seconds(), DelayMs: report.Ms(o.Delay),
 	}
 }

@@ -21,6 +21,7 @@ type Options struct {
 	Protocols []string
 	Clients   []int
 	Branches  int
+	Accounts  int // 0 gives each client an account of its own in each branch
 	Nodes     int
 	Resources []Resource
 
@@ -40,6 +41,7 @@ type Resource struct{ Name, URL string }
 const (
 	maxClients  = 256
 	maxBranches = 16
+	maxAccounts = 1_000_000
 	maxRounds   = 1000
 	maxRate     = 1e6
 	maxDelay    = 200 * time.Millisecond
@@ -49,11 +51,12 @@ const (
 	slowBy = 50 * time.Millisecond
 )
 
-// A variant is a name in Options.Protocols: a kind, and what is wrong with n1.
+// A variant is a name in Options.Protocols: a kind, how it sends a transfer, and what is wrong with n1.
 type variant struct {
-	name       string
-	kind       driver.Kind
-	dead, slow bool
+	name              string
+	kind              driver.Kind
+	batch, debitFirst bool
+	dead, slow        bool
 }
 
 var variants = []variant{
@@ -61,6 +64,9 @@ var variants = []variant{
 	{name: "2pc", kind: driver.TwoPhase},
 	{name: "2pc-etcd", kind: driver.Etcd},
 	{name: "floor", kind: driver.Floor},
+	{name: "paxos-commit-batch", kind: driver.PaxosCommit, batch: true},
+	{name: "2pc-batch", kind: driver.TwoPhase, batch: true},
+	{name: "paxos-commit-debit-first", kind: driver.PaxosCommit, debitFirst: true},
 	{name: "paxos-commit-dead", kind: driver.PaxosCommit, dead: true},
 	{name: "paxos-commit-slow", kind: driver.PaxosCommit, slow: true},
 }
@@ -90,6 +96,8 @@ func (o Options) Check() error {
 		{isSet(o.Protocols), "--protocols names each protocol once, and at least one"},
 		{isSet(o.Clients) && slices.Min(o.Clients) >= 1 && slices.Max(o.Clients) <= maxClients, fmt.Sprint("--clients lists different numbers from 1 to ", maxClients)},
 		{o.Branches >= 2 && o.Branches <= maxBranches, fmt.Sprint("--branches is from 2 to ", maxBranches)},
+		{o.Accounts == 0 || o.Workload == "postgres", "--accounts goes with --workload postgres"},
+		{o.Accounts == 0 || (o.Accounts >= o.Branches && o.Accounts <= maxAccounts), fmt.Sprint("--accounts is from the number of --branches to ", maxAccounts)},
 		{len(o.Resources) <= o.Branches, "--resource is given more often than there are --branches"},
 		{o.Nodes == 1 || o.Nodes == 3 || o.Nodes == 5, "--nodes is 1, 3 or 5"},
 		{o.Rounds >= 1 && o.Rounds <= maxRounds, fmt.Sprint("--rounds is from 1 to ", maxRounds)},
@@ -110,11 +118,20 @@ func (o Options) Check() error {
 	return o.checkResources()
 }
 
+// sharedAccounts returns how many accounts each branch's table has for all clients, or 0.
+func (o Options) sharedAccounts() int { return o.Accounts / o.Branches }
+
 func (o Options) checkProtocols() error {
 	for _, name := range o.Protocols {
 		switch v, err := variantNamed(name); {
 		case err != nil:
 			return err
+		case v.batch && o.Workload != "postgres":
+			return fmt.Errorf("%s needs --workload postgres", name)
+		case v.debitFirst && o.Accounts == 0:
+			return fmt.Errorf("%s needs --accounts", name)
+		case v.batch && v.kind != driver.PaxosCommit && o.Accounts > 0:
+			return fmt.Errorf("%s cannot have --accounts: batches on shared rows deadlock, and 2PC has nothing that finds out", name)
 		case v.impaired() && o.Nodes == 1:
 			return fmt.Errorf("%s needs --nodes 3 or 5", name)
 		case o.Kill && (v.impaired() || (v.kind != driver.PaxosCommit && v.kind != driver.TwoPhase)):

@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -47,13 +48,13 @@ func (s *site) start(ctx context.Context, o Options, dir string) error {
 	case o.Workload != "postgres":
 		return nil
 	case len(o.Resources) > 0:
-		return s.createTables(ctx, o.Resources, slices.Max(o.Clients))
+		return s.createTables(ctx, o.Resources, cmp.Or(o.sharedAccounts(), slices.Max(o.Clients)))
 	default:
 		databases, err := s.startPostgres(ctx, o)
 		if err != nil {
 			return err
 		}
-		return s.createTables(ctx, databases, slices.Max(o.Clients))
+		return s.createTables(ctx, databases, cmp.Or(o.sharedAccounts(), slices.Max(o.Clients)))
 	}
 }
 

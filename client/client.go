@@ -91,13 +91,20 @@ func (c *Client) Close() error {
 // work returns an error or panics; the panic goes on. The context given to work
 // ends at the transaction's deadline. The result is that of [Tx.Commit].
 //
-// Transactions must first touch their resources in one order, or name them with [Using].
+// The nodes break a deadlock over locks: see [ErrDeadlock] and [Retry]. They cannot see one
+// over pooled connections, so transactions must first touch their resources in one order, or
+// name them with [Using].
 func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx) error, opts ...TxOption) error {
-	tx, err := c.Begin(ctx, opts...)
-	if err != nil {
-		return err
+	for failures := 1; ; failures++ {
+		tx, err := c.Begin(ctx, opts...)
+		if err != nil {
+			return err
+		}
+		err = tx.run(ctx, work, tx.Commit)
+		if err == nil || failures > tx.retries || !worthRetrying(err) || backOff(ctx, failures) != nil {
+			return err
+		}
 	}
-	return tx.run(ctx, work, tx.Commit)
 }
 
 // run does the work. It calls end if the work succeeds, and rolls back if not.
@@ -106,6 +113,7 @@ func (tx *Tx) run(ctx context.Context, work func(context.Context, *Tx) error, en
 	tx.carrier = carrier{tx.branches.Span.Into(ctx), tx}
 	ctx, cancel := context.WithDeadline(&tx.carrier, tx.branches.Deadline)
 	defer cancel()
+	tx.cancelWork.Store(cancel)
 	if err := work(ctx, tx); err != nil {
 		late := errors.Is(ctx.Err(), context.DeadlineExceeded)
 		// Cancelling before the rollback ends any statement that work has left waiting.
@@ -132,7 +140,7 @@ func (c *Client) Begin(ctx context.Context, opts ...TxOption) (*Tx, error) {
 		span.End(err)
 		return nil, err
 	}
-	tx.txn = c.agent.Begin(tx.timeout)
+	tx.txn = c.agent.Begin(tx.timeout, tx.onePhase)
 	if err := tx.start(ctx, tx.txn.Deadline); err != nil {
 		return nil, err
 	}
@@ -149,6 +157,9 @@ func (c *Client) newTx(ctx context.Context, span tracing.Span, timeout time.Dura
 	if tx.timeout <= 0 || tx.timeout > limit.Timeout {
 		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("a timeout must be above zero and at most %v, not %v", limit.Timeout, tx.timeout)}
 	}
+	if tx.retries < 0 {
+		return nil, &Error{kind: ErrAborted, Cause: fmt.Errorf("the number of retries must not be negative, as %d is", tx.retries)}
+	}
 	if err := c.agent.AwaitCapacity(ctx, majorityTimeout); err != nil {
 		return nil, &Error{kind: ErrAborted, Cause: err}
 	}
@@ -160,6 +171,7 @@ func (tx *Tx) start(ctx context.Context, deadline time.Time) error {
 	tx.branches.ID = tx.txn.ID
 	tx.branches.Deadline = deadline
 	tx.branches.Gate = tx.client.agent
+	tx.branches.Watcher = (*watchedTx)(tx)
 	ctx = tx.branches.Span.Of(tx.branches.ID).Into(ctx)
 	slices.SortFunc(tx.using, func(a, b rm.Source) int { return cmp.Compare(a.Name(), b.Name()) })
 	for _, src := range tx.using {

@@ -46,6 +46,12 @@ func (tx *Tx) commit(ctx context.Context) error {
 		return nil
 	}
 
+	if tx.onePhase && !tx.branches.Shared() {
+		if outcome, tried, err := tx.branches.CommitDirectly(ctx); tried {
+			return tx.finishDirect(ctx, outcome, err)
+		}
+	}
+
 	own, err := tx.prepareBranches(ctx)
 	branches := agent.Branches{Own: own, Others: tx.branches.Others(), Shared: tx.branches.Shared()}
 	if err != nil {
@@ -60,12 +66,13 @@ func (tx *Tx) commit(ctx context.Context) error {
 	return tx.finish(ctx, interruption)
 }
 
-// freeze stops the transaction from taking more branches. It returns an error if they must
-// not be prepared: one of them could not begin, or no majority is there to take the votes.
+// freeze stops the transaction from taking more branches, and waits for its turn. It returns an
+// error if they must not be prepared: one of them could not begin, or no majority is there to
+// take the votes.
 func (tx *Tx) freeze(ctx context.Context) error {
 	err := tx.branches.Freeze()
 	if err == nil {
-		err = tx.client.agent.AwaitMajority(ctx, majorityTimeout)
+		err = tx.client.agent.AwaitTurn(ctx, majorityTimeout)
 	}
 	if err != nil {
 		tx.blameFor(ctx, err, txstats.AbortedByResource)
@@ -80,7 +87,7 @@ func (tx *Tx) prepareBranches(ctx context.Context) ([]wire.Member, error) {
 	// The nodes hear of the trace first, so that a recovery can link to it even if no vote
 	// ever leaves.
 	a.Trace(tracing.Preparing, tx.branches.ID, tx.branches.Span)
-	err := cmp.Or(tx.branches.Prepare(ctx), a.Interrupted(ctx))
+	err := cmp.Or(tx.branches.Prepare(ctx), tx.branches.Interruption(), a.Interrupted(ctx))
 	own := tx.branches.Roster()
 	err = cmp.Or(err, a.CheckTerms(own))
 	if err != nil {
@@ -153,6 +160,19 @@ func (tx *Tx) finish(ctx context.Context, cause error) error {
 		}
 		return &Error{kind: ErrUnknown, ID: tx.ID(), Cause: cause}
 	}
+}
+
+// finishDirect is finish for a transaction that has gone without the nodes.
+func (tx *Tx) finishDirect(ctx context.Context, outcome wire.Outcome, cause error) error {
+	if outcome == wire.Aborted {
+		tx.blameFor(ctx, cause, txstats.AbortedByResource)
+		return tx.rollBack(ctx, cause)
+	}
+	tx.apply(ctx, func(int) wire.Outcome { return outcome })
+	if outcome == wire.Committed {
+		return nil
+	}
+	return &Error{kind: ErrUnknown, ID: tx.ID(), Cause: fmt.Errorf("%w; it was committing in one phase, so only that database can tell", cause)}
 }
 
 // apply commits or rolls back each branch in its resource. If a join's rollback is only

@@ -3,6 +3,7 @@ package client
 import (
 	"errors"
 
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 )
 
@@ -20,6 +21,13 @@ var (
 	// ErrUnavailable is the cause when no majority of the nodes can be reached, or
 	// they are at a limit and take no new transactions for now.
 	ErrUnavailable = agent.ErrUnavailable
+	// ErrDeadlock is the cause when a transaction was aborted to break a deadlock, by the
+	// nodes or by one database. The others in the deadlock go on, and this one is worth trying
+	// again: see [Retry]. An error from the nodes names those others, and the resources.
+	ErrDeadlock = sqlconn.ErrDeadlock
+	// ErrRowCount is the cause when a statement of a batch has not affected as many rows as
+	// [Statement.ExpectRows] requires.
+	ErrRowCount = sqlconn.ErrRowCount
 
 	errForgotten  = errors.New("it ended longer ago than the nodes keep outcomes")
 	errCommitted  = errors.New("the transaction has committed")

@@ -24,6 +24,8 @@ func (tx *Tx) Token() (string, error) {
 	if err := tx.branches.Share(); err != nil {
 		return "", err
 	}
+	// It can be a deadlock's victim through the services that it calls, with no branch of its own.
+	(*watchedTx)(tx).watch(nil)
 	return jointoken.Token(tx.branches.ID), nil
 }
 

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -50,10 +51,15 @@ func (tx *Tx) releaseJoiners() {
 	}
 }
 
-// aborted returns the error for an abort. Past the deadline it blames the deadline, whatever
-// the cause, because statements fail in many ways when their time runs out.
+// aborted returns the error for an abort. It blames a deadlock that the nodes have reported, or
+// else a deadline that has passed, whatever the cause. Statements fail in many ways when they
+// are stopped.
 func (tx *Tx) aborted(cause error) *Error {
-	if !time.Now().Before(tx.branches.Deadline) {
+	cause = cmp.Or(tx.branches.Interruption(), cause)
+	switch {
+	case errors.Is(cause, ErrDeadlock):
+		tx.reason = txstats.AbortedByDeadlock
+	case !time.Now().Before(tx.branches.Deadline):
 		cause = &lateError{tx.timeout, cause}
 		tx.reason = txstats.AbortedByDeadline
 	}
@@ -70,7 +76,7 @@ func (e *lateError) Error() string {
 	if errors.Is(e.cause, sqlconn.ErrLate) {
 		return fmt.Sprintf("after %v: %v", e.timeout, e.cause)
 	}
-	return fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait or a deadlock across resources: %v", e.timeout, e.cause)
+	return fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait: %v", e.timeout, e.cause)
 }
 
 func (e *lateError) Unwrap() []error { return []error{context.DeadlineExceeded, e.cause} }

@@ -3,6 +3,7 @@ package client
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
@@ -21,9 +22,30 @@ type timeoutOption time.Duration
 func (o timeoutOption) apply(tx *Tx) { tx.timeout = time.Duration(o) }
 
 // Timeout sets how long a transaction may take, from its beginning until it is
-// decided: 30 seconds by default, and at most 24 hours. No database sees a
-// deadlock that spans two, so this is what ends one.
+// decided: 30 seconds by default, and at most 24 hours. With [Retry], each try has so long.
 func Timeout(d time.Duration) TxOption { return timeoutOption(d) }
+
+type retryOption int
+
+func (o retryOption) apply(tx *Tx) { tx.retries = int(o) }
+
+// Retry has [Client.Run] and [Client.RunBatch] try up to n more times, after a short random
+// pause and until their context ends, if the transaction aborts because of a deadlock or a
+// serialization failure. They never try again after an unknown outcome or a partial rollback.
+//
+// Each try is a new transaction, so the work must be fit to run again, and must return or wrap
+// the errors of its statements. Begin and Join ignore the option.
+func Retry(n int) TxOption { return retryOption(n) }
+
+type onePhaseOption struct{}
+
+func (onePhaseOption) apply(tx *Tx) { tx.onePhase = true }
+
+// OnePhase lets a transaction that has written to only one SQL database commit there directly,
+// which saves a prepare and a vote. The nodes then know nothing of its outcome: after
+// [ErrUnknown], only that database's contents can tell. Any other transaction commits as usual,
+// and so does one that has handed out a join token. Join ignores the option.
+func OnePhase() TxOption { return onePhaseOption{} }
 
 type usingOption []rm.Source
 
@@ -41,9 +63,14 @@ type Tx struct {
 	txn      agent.Txn // a handle; only the agent touches the protocol's state behind it
 	timeout  time.Duration
 	using    []rm.Source
+	retries  int
+	onePhase bool
 	branches branchset.Set
 	joined   bool    // another process began it
 	carrier  carrier // the context that Run and Join give to work
+
+	watched    atomic.Bool  // the agent may be watching it for deadlocks
+	cancelWork atomic.Value // the context.CancelFunc of work's context, once there is one
 
 	// These fields are written while the transaction ends, inside once. The exception is a
 	// join that has voted: its background task writes reason and leftovers later, and nothing
@@ -70,9 +97,16 @@ func (tx *Tx) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
 func (tx *Tx) end(how func() error) error {
 	tx.once.Do(func() {
 		defer tx.record(time.Now())
+		defer tx.stopWatching()
 		// If a resource panics in how, the result must not stay nil, which means committed.
 		tx.result = &Error{kind: ErrUnknown, Cause: errPanicked}
 		tx.result = how()
 	})
 	return tx.result
+}
+
+func (tx *Tx) stopWatching() {
+	if tx.watched.Load() {
+		tx.client.agent.StopWatching((*watchedTx)(tx))
+	}
 }

@@ -21,22 +21,29 @@ func benchCommand() *cli.Command {
 Latency runs until the branches have committed. Each measurement is audited.
 
 Protocols:
-  paxos-commit       this cluster
-  2pc                one coordinator with a log
-  2pc-etcd           2PC with its decision in an etcd of three, if etcd is installed
-  floor              the same prepares and commits, with no decision stored
-  paxos-commit-dead  n1 has been killed
-  paxos-commit-slow  n1 answers 50 ms late
+  paxos-commit              this cluster
+  2pc                       one coordinator with a log
+  2pc-etcd                  2PC with its decision in an etcd of three, if etcd is installed
+  floor                     the same prepares and commits, with no decision stored
+  paxos-commit-batch        each transfer is sent as one batch
+  2pc-batch                 the same with 2PC
+  paxos-commit-debit-first  with --accounts, the payer is locked first, so transfers deadlock
+  paxos-commit-dead         n1 has been killed
+  paxos-commit-slow         n1 answers 50 ms late
+
+With --accounts, money moves both ways between random accounts. All protocols but the
+batches and debit-first lock them in one order.
 
 --kill freezes its victim for 50 ms first, as no network tells of a death at once.
 
 Example:
   pcnode bench --workload postgres --protocols paxos-commit,2pc --clients 1,32 --out results`,
 		Flags: []cli.Flag{
-			&cli.StringFlag{Name: "workload", Usage: "the branches' `KIND`: null, kv or postgres", DefaultText: "kv, or postgres with --resource"},
+			&cli.StringFlag{Name: "workload", Usage: "the branches' `KIND`: null, kv or postgres", DefaultText: "kv, or postgres with --resource, --accounts or a batch"},
 			&cli.StringFlag{Name: "protocols", Value: "paxos-commit,2pc,2pc-etcd,floor", Usage: "the `LIST` of protocols"},
 			&cli.StringFlag{Name: "clients", Value: "1,32", Usage: "the `LIST` of numbers of clients, each from 1 to 256"},
 			&cli.IntFlag{Name: "branches", Base: 10, Usage: "a transaction's `NUMBER` of branches, from 2 to 16", DefaultText: "2, or one for each --resource"},
+			&cli.IntFlag{Name: "accounts", Base: 10, Usage: "the `NUMBER` of accounts that all clients share, divided among the branches", DefaultText: "each client has its own"},
 			&cli.IntFlag{Name: "nodes", Value: 3, Base: 10, Usage: "the `NUMBER` of nodes: 1, 3 or 5"},
 			&cli.IntFlag{Name: "rounds", Value: 3, Base: 10, Usage: "the `NUMBER` of times to measure each protocol, in turns"},
 			&cli.DurationFlag{Name: "duration", Value: time.Second, Usage: "the `TIME` of each measurement"},
@@ -104,6 +111,9 @@ func runBench(c *cli.Context) error {
 // benchDefaults sets the flags that were not given, and whose defaults depend on others.
 func benchDefaults(c *cli.Context) error {
 	defaults := map[string]string{"workload": "kv", "branches": "2"}
+	if c.IsSet("accounts") || strings.Contains(c.String("protocols"), "-batch") {
+		defaults["workload"] = "postgres"
+	}
 	if n := len(c.StringSlice("resource")); n > 0 {
 		defaults["workload"] = "postgres"
 		defaults["branches"] = strconv.Itoa(max(n, 2))
@@ -132,7 +142,7 @@ func benchOptions(c *cli.Context) (o bench.Options, err error) {
 	}
 	list := func(flag string) []string { return strings.Fields(strings.ReplaceAll(c.String(flag), ",", " ")) }
 	o = bench.Options{
-		Workload: c.String("workload"), Protocols: list("protocols"), Branches: c.Int("branches"), Nodes: c.Int("nodes"),
+		Workload: c.String("workload"), Protocols: list("protocols"), Branches: c.Int("branches"), Accounts: c.Int("accounts"), Nodes: c.Int("nodes"),
 		Rounds: c.Int("rounds"), Duration: c.Duration("duration"), Warmup: c.Duration("warmup"), Delay: c.Duration("delay"),
 		Rate: c.Float64("rate"), Kill: c.Bool("kill"), Steady: c.IsSet("steady"), Profile: c.String("profile"),
 	}

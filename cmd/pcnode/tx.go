@@ -23,7 +23,7 @@ func txCommand() *cli.Command {
   pcnode tx list --config cluster/client.toml`,
 		Subcommands: []*cli.Command{{
 			Name:  "list",
-			Usage: "show what is in doubt, for how long, and what it waits for",
+			Usage: "show what is in doubt, what it waits for, and who waits for whose locks",
 			Description: `A transaction is in doubt if a branch has been prepared for over a second, or it is
 left to the nodes and not finished. Without a majority, it shows what the other
 nodes know and exits with 1.
@@ -72,11 +72,17 @@ func runTxList(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	o := inspect.New(f.Nodes, f.Keys).Overview(c.Context, c.Int("limit"))
+	cluster := inspect.New(f.Nodes, f.Keys)
+	waits := make(chan inspect.LockWaits, 1)
+	go func() { waits <- cluster.LockWaits(c.Context) }()
+	o := cluster.Overview(c.Context, c.Int("limit"))
 	if c.Bool("json") {
-		err = printJSON(c.App.Writer, o.Doubts)
-	} else {
-		err = printDoubts(c.App.Writer, o.Doubts, f)
+		err = printJSON(c.App.Writer, struct {
+			inspect.Doubts
+			inspect.LockWaits
+		}{o.Doubts, <-waits})
+	} else if err = printDoubts(c.App.Writer, o.Doubts, f); err == nil {
+		err = printLockWaits(c.App.Writer, <-waits)
 	}
 	if err != nil || o.CanCommit {
 		return err

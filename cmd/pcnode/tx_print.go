@@ -39,6 +39,20 @@ func printDoubts(out io.Writer, d inspect.Doubts, f *config.File) error {
 	return w.Flush()
 }
 
+func printLockWaits(out io.Writer, l inspect.LockWaits) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	if len(l.Waits) > 0 {
+		fmt.Fprintln(w, "\nWAITING FOR A LOCK\tIN\tHELD BY")
+	}
+	for _, wait := range l.Waits {
+		fmt.Fprintf(w, "%s\t%s\t%s\n", wait.Waiter, wait.Resource, wait.Holder)
+	}
+	for _, why := range l.Unseen {
+		fmt.Fprintf(w, "Lock waits are not shown for %s.\n", why)
+	}
+	return w.Flush()
+}
+
 func txCommandLine(verb, id, file string) string {
 	return fmt.Sprintf("pcnode tx %s --config %s %s", verb, shellWord(file), id)
 }
@@ -51,7 +65,11 @@ var outcomeNotes = map[inspect.Outcome]string{
 
 func printTransaction(out io.Writer, t inspect.Transaction, f *config.File) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(w, "Transaction\t%s\nOutcome\t%s%s\n", t.ID, t.Outcome, outcomeNotes[t.Outcome])
+	note := outcomeNotes[t.Outcome]
+	if t.Direct {
+		note = " (it was allowed to commit directly in one database, and may have done so)"
+	}
+	fmt.Fprintf(w, "Transaction\t%s\nOutcome\t%s%s\n", t.ID, t.Outcome, note)
 	fmt.Fprintf(w, "Began\t%s, by an %s caller, with a timeout of %v\n", t.Began.Format(time.RFC3339), strings.ToUpper(t.Caller), t.Deadline.Sub(t.Began))
 	if len(t.WaitsFor) > 0 {
 		fmt.Fprintf(w, "Waits for\t%s\n", strings.Join(t.WaitsFor, "\n\t"))

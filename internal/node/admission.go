@@ -151,7 +151,7 @@ func (n *node) startReplica() {
 
 	n.attach(replica.New(replica.Config{
 		Self: n.identity.Store, Boot: n.store.Boot(), Run: agent.NewIncarnation(), Writes: n.store.Writes(),
-		Retention: n.cfg.Retention, Resources: resourceNames(n.resources), MayHavePeers: mayHavePeers,
+		Retention: n.cfg.Retention, Resources: resourceNames(n.resources), Watched: watchedNames(n.resources), MayHavePeers: mayHavePeers,
 		State: n.store.state.State, Live: live, Store: n.store.Store,
 	}))
 	n.advance()

@@ -82,6 +82,12 @@ func (in *inspector) reply(q nodeinfo.Question) nodeinfo.Reply {
 	if q.Tx != nil && q.Tx.Cluster == in.replica.Members().Cluster {
 		reply.TxState = new(in.replica.TxState(*q.Tx))
 	}
+	if q.LockWaits {
+		for _, waits := range in.replica.LockWaits() {
+			r := in.resources[slices.IndexFunc(in.resources, func(r *resource) bool { return r.name == waits.Resource })]
+			reply.LockWaits = append(reply.LockWaits, nodeinfo.LockWaits{LockWaits: waits, Error: errorText(r.last.lookErr)})
+		}
+	}
 	if q.Doubts > 0 {
 		doubts := in.replica.Doubts()
 		slices.SortFunc(doubts, nodeinfo.OldestFirst)

@@ -165,6 +165,7 @@ func (n *node) carryOut(ctx context.Context) error {
 	}
 	n.traces.Synced(n.traces.Now(), out)
 	n.publish(ctx)
+	n.locks.carryOut(ctx, &out)
 	n.send(out.Sends)
 	n.answerStatus()
 	n.counters.Sent.Add(int64(len(out.Sends)))

@@ -15,6 +15,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
+	"github.com/paxoscommit/paxoscommit/internal/core/locks"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/node/gossip"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
@@ -83,6 +84,7 @@ type node struct {
 	// These are nil until the store belongs to a cluster.
 	replica   *replica.Replica
 	sweeper   *sweeper
+	locks     *lockWatcher
 	inspector *inspector
 	damage    []*damageDetector // one for each resource
 }
@@ -143,6 +145,10 @@ func (n *node) attach(r *replica.Replica) {
 	n.sweeper = &sweeper{
 		replica: r, resources: n.resources, onListed: n.noteDatabase,
 		machine: n.machine, traces: n.traces, sched: n.sched, log: n.log, throttle: n.throttle,
+	}
+	n.locks = &lockWatcher{
+		replica: r, resources: n.resources, links: &n.links, onVictim: func(d locks.Deadlock) { n.gateway.Deadlocked(d) },
+		counters: &n.counters, sched: n.sched, log: n.log, throttle: n.throttle,
 	}
 	n.inspector = &inspector{replica: r, resources: n.resources, counters: &n.counters, machine: n.machine}
 	for i, res := range n.resources {

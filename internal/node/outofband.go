@@ -4,15 +4,15 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/locknote"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // maxReply bounds the body of an out-of-band reply, well below what a wire.Aside can hold.
 const maxReply = 700 << 10
 
-// onOutOfBand dispatches a message that is no part of the protocol, and never reaches the
-// replica. It runs on the loop, so no handler may block. It ignores an unknown topic, which
-// lets a later version add one.
+// onOutOfBand dispatches a message that is no part of the protocol. It runs on the loop, so
+// no handler may block. It ignores an unknown topic, which lets a later version add one.
 func (n *node) onOutOfBand(l *link, m wire.Aside) {
 	switch m.Topic {
 	case nodeinfo.TopicHealthCheck:
@@ -20,6 +20,10 @@ func (n *node) onOutOfBand(l *link, m wire.Aside) {
 	case nodeinfo.TopicInspect:
 		if n.inspector != nil {
 			n.inspector.answer(l, m.Body)
+		}
+	case locknote.TopicReport, locknote.TopicDeadlock:
+		if n.locks != nil {
+			n.locks.onNote(l, m)
 		}
 	case txstats.Topic:
 		n.onTxStats(l, m.Body)

@@ -14,7 +14,9 @@ import (
 type resource struct {
 	name string
 	rm.Resource
-	checking atomic.Bool // a check of its settings is under way
+	checking  atomic.Bool   // a check of its settings is under way
+	evictions atomic.Int32  // how many are under way, or wait for their turn
+	evicting  chan struct{} // a semaphore for them
 
 	// The rest belongs to the loop.
 	announced wire.Resource // what peers and applications have been told
@@ -30,6 +32,8 @@ type sweepResults struct {
 
 	finishErr error    // of the last attempt to finish a branch that failed
 	stuck     wire.XID // the branch that finishErr is about
+
+	lookErr error // of the last look at its locks
 }
 
 // listed records a listing that has succeeded. The error from finishing a branch is kept for
@@ -46,7 +50,7 @@ func (s *sweepResults) listed(began time.Time, l rm.Listing) {
 // newResources sorts the resources by name. The replica refers to each by its index here.
 func newResources(byName map[string]rm.Resource) (resources []*resource) {
 	for _, name := range slices.Sorted(maps.Keys(byName)) {
-		resources = append(resources, &resource{name: name, Resource: byName[name], announced: wire.Resource{Name: name}})
+		resources = append(resources, &resource{name: name, Resource: byName[name], evicting: make(chan struct{}, evicters), announced: wire.Resource{Name: name}})
 	}
 	return resources
 }

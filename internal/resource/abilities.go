@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/core/locks"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -30,10 +31,18 @@ type Scripter interface {
 	Statements(ctx context.Context, xid wire.XID, timeout time.Duration) (begin, prepare []string, disconnect bool, err error)
 }
 
-// An Evicter ends the connection, if any, that is still inside a branch which its
-// Statements began. It is for a transaction that has aborted.
+// An Evicter ends the connection, if any, that is still inside a branch. It is for a
+// transaction that has been decided.
 type Evicter interface {
 	Evict(ctx context.Context, xid wire.XID) error
+}
+
+// A LockViewer is a database that shows its unprepared branches, and who waits for whom.
+type LockViewer interface {
+	Evicter
+	// Locks may show only those of the given branches, if sessions do not name their own.
+	// With an error, it returns what it could find all the same.
+	Locks(ctx context.Context, branches []wire.XID) (locks.Snapshot, error)
 }
 
 // A Preparer is a service that a node asks to prepare an HTTP caller's branch.

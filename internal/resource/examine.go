@@ -51,6 +51,10 @@ func Examine(ctx context.Context, r rm.Resource) (e Examination) {
 		e.Advice.Warnings = append(e.Advice.Warnings, faults(unknown, "its standbys and its pooler could not be checked: ",
 			"let the user read what the error names, or check again if the server was busy")...)
 	}
+	if v, ok := r.(LockViewer); ok {
+		_, blind := v.Locks(ctx, nil)
+		e.Advice.Warnings = append(e.Advice.Warnings, faults(blind, "its locks could not be read: ", "check again if the server was busy")...)
+	}
 	e.Faults = append(e.Faults, faults(err, "its check failed: ", "fix that on its server, or check again if the server was busy")...)
 	return e
 }

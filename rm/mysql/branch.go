@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
@@ -22,12 +23,32 @@ type branch struct {
 	guard sqlconn.Guard // locked for each use of the connection
 	loan  *sqlconn.Loan
 
+	began        bool   // a statement of the application's has been sent
+	writesBefore string // the session's count of written rows before that statement, if it was read
+
 	origin    wire.Origin
 	inspected bool  // the server has been asked whether the branch has leftovers
 	leftovers error // describes its writes that a rollback cannot undo, if it has any
 }
 
 func (b *branch) Store() wire.StoreID { return b.databaseID() }
+
+// Waited returns how long the server has taken over the statement in progress, or zero.
+func (b *branch) Waited() time.Duration { return b.guard.Waited() }
+
+// Interrupt fails all later statements with the cause, and the one in progress if it fails.
+func (b *branch) Interrupt(cause error) { b.guard.Interrupt(cause) }
+
+// Unnamed says that the branch's session does not show whose it is. The nodes can only ask
+// who has the marker of a branch that they have been told of.
+func (*branch) Unnamed() {}
+
+// RunBatch runs the statements in turn, since the driver cannot send several at once. It never
+// prepares: the server does not say which prepared branch has a lock, so a deadlock among
+// prepared branches would be harder to find.
+func (b *branch) RunBatch(ctx context.Context, batch []sqlconn.Statement, _ bool) (prepared bool, err error) {
+	return false, b.loan.For(&b.guard).RunInTurn(ctx, batch)
+}
 
 func (b *branch) Release() {
 	b.guard.Lock()
@@ -40,7 +61,7 @@ func (b *branch) leave() {
 	switch b.guard.Abandon() {
 	case sqlconn.Prepared:
 		b.giveBack()
-	case sqlconn.Working, sqlconn.Preparing:
+	case sqlconn.Working, sqlconn.Preparing, sqlconn.Held:
 		b.loan.Discard()
 	case sqlconn.Ended:
 	}
@@ -67,6 +88,8 @@ func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
 	switch {
 	case was == sqlconn.Ended:
 		return sqlconn.ErrEnded
+	case was == sqlconn.Held && err == nil:
+		was, outcome = sqlconn.Working, wire.Aborted // with nothing written, both outcomes only free its locks
 	case was != sqlconn.Prepared && outcome == wire.Committed:
 		err = sqlconn.ErrUnprepared
 	}

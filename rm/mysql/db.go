@@ -28,7 +28,7 @@ func (d *DB) Name() string { return d.name }
 // Begin implements [rm.Source]. Applications call Exec or Conn instead.
 func (d *DB) Begin(ctx context.Context, xid wire.XID, timeout time.Duration) (rm.Work, error) {
 	deadline := time.Now().Add(timeout)
-	s, err := borrow(ctx, d.db, func(s session) error { return s.exec(ctx, s.beginSQL(xid, time.Until(deadline))...) })
+	s, err := borrow(ctx, d.db, func(s session) error { return s.execTogether(ctx, s.beginSQL(xid, time.Until(deadline))...) })
 	if err != nil {
 		// Unlike in rm/postgres, the error may also be from the statements that begin the
 		// branch. So the pool is blamed only if it has a limit and has made somebody wait.
@@ -39,7 +39,7 @@ func (d *DB) Begin(ctx context.Context, xid wire.XID, timeout time.Duration) (rm
 		return nil, err
 	}
 	b := &branch{source: d, xid: xid, session: s, loan: sqlconn.NewLoan(s.conn)}
-	b.guard.Init(d.name, deadline, rules{})
+	b.guard.Init(d.name, deadline, rules{b})
 	return b, nil
 }
 

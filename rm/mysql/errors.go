@@ -10,6 +10,7 @@ import (
 
 // The server's error numbers.
 const (
+	recordChanged      = 1020 // with innodb_snapshot_isolation
 	serverShutdown     = 1053
 	noSuchThread       = 1094
 	killDenied         = 1095
@@ -17,9 +18,12 @@ const (
 	noSuchTable        = 1146
 	noSavepoints       = 1178
 	incompleteRollback = 1196 // a warning
+	lockDeadlock       = 1213
+	privilegeNeeded    = 1227
 	xaUnknownID        = 1397 // XAER_NOTA
 	xaWrongState       = 1399 // XAER_RMFAIL
 	xaRolledBack       = 1402 // XA_RBROLLBACK
+	xaDeadlock         = 1614 // XA_RBDEADLOCK
 	connectionKilled   = 1927
 	idleTooLong        = 4031
 )

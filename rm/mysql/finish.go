@@ -36,41 +36,65 @@ func (s session) exec(ctx context.Context, statements ...string) error {
 	return nil
 }
 
-// list returns the database's prepared branches. One that is being finished stays
-// listed until that is done.
-func (s session) list(ctx context.Context, limit int) (rm.Listing, error) {
+// execTogether is exec in one round trip, where the server has compound statements.
+func (s session) execTogether(ctx context.Context, statements ...string) error {
+	if s.mariaDB() {
+		return s.exec(ctx, "IF 1 THEN "+strings.Join(statements, "; ")+"; END IF")
+	}
+	return s.exec(ctx, statements...)
+}
+
+// A preparedXA is a prepared transaction of the server, in any database.
+type preparedXA struct {
+	name  string   // its two halves, joined
+	xid   wire.XID // zero unless it is named as a branch is
+	scope string
+}
+
+// recoverXA calls each for every row of XA RECOVER. MariaDB may return one twice.
+func (s session) recoverXA(ctx context.Context, each func(preparedXA)) error {
 	rows, err := s.conn.QueryContext(ctx, "XA RECOVER")
 	if err != nil {
 		if !disconnected(err) && !s.mariaDB() {
 			err = fmt.Errorf("%w; the user needs XA_RECOVER_ADMIN: GRANT it ON *.*", err)
 		}
-		return rm.Listing{}, err
+		return err
 	}
 	defer rows.Close()
-	l := rm.Listing{Store: s.databaseID(), Complete: true}
-	scope := s.scope()
-	seen := map[wire.XID]bool{} // MariaDB may return a branch twice
 	for rows.Next() {
 		var format, firstHalf, secondHalf int64
-		var data string
-		if err := rows.Scan(&format, &firstHalf, &secondHalf, &data); err != nil {
-			return rm.Listing{}, err
+		var p preparedXA
+		if err := rows.Scan(&format, &firstHalf, &secondHalf, &p.name); err != nil {
+			return err
 		}
-		name, inScope := strings.CutSuffix(data, scope)
-		xid, err := wire.ParseXID(name)
+		name, scope, _ := strings.Cut(p.name, "@")
 		// An id with the same text is another branch if its format differs, or if it is
 		// split into halves elsewhere than xaID splits it.
-		ours := inScope && err == nil && format == 1 && firstHalf == int64(strings.Index(name, "."))
+		if xid, err := wire.ParseXID(name); err == nil && format == 1 && firstHalf == int64(strings.Index(name, ".")) {
+			p.xid, p.scope = xid, "@"+scope
+		}
+		each(p)
+	}
+	return rows.Err()
+}
+
+// list returns the database's prepared branches. One that is being finished stays
+// listed until that is done.
+func (s session) list(ctx context.Context, limit int) (rm.Listing, error) {
+	l := rm.Listing{Store: s.databaseID(), Complete: true}
+	scope := s.scope()
+	seen := map[wire.XID]bool{}
+	err := s.recoverXA(ctx, func(p preparedXA) {
 		switch {
-		case !ours || seen[xid]:
+		case p.scope != scope || seen[p.xid]:
 		case len(l.Branches) == limit:
 			l.Complete = false
 		default:
-			l.Branches = append(l.Branches, xid)
-			seen[xid] = true
+			l.Branches = append(l.Branches, p.xid)
+			seen[p.xid] = true
 		}
-	}
-	if err := rows.Err(); err != nil {
+	})
+	if err != nil {
 		return rm.Listing{}, err
 	}
 	return l, nil

@@ -14,32 +14,46 @@ func (b *branch) Origin() wire.Origin { return b.origin }
 func (b *branch) Prepare(ctx context.Context) error {
 	b.guard.Lock()
 	defer b.guard.Unlock()
-	if err := b.guard.ReadyToPrepare(ctx); err != nil {
-		return err
-	}
-	earlier, err := b.inspect(ctx)
+	earlier, before, err := b.endWork(ctx)
 	if err != nil {
-		return err
-	}
-	before, err := b.requireReplica(ctx)
-	if err != nil {
-		b.guard.Retired = true // the pool's next connection may lead to a new primary
 		return err
 	}
 	b.guard.Phase = sqlconn.Preparing
 	if err := b.exec(ctx, b.endSQL(b.xid), b.prepareSQL(b.xid), assertDetached, b.restoreSQL(b.xid)); err != nil {
 		return err
 	}
+	if err := b.confirmLogged(ctx, earlier, before); err != nil {
+		return err
+	}
+	b.guard.Phase = sqlconn.Prepared
+	return nil
+}
+
+// endWork returns an error unless the application's work is whole and can be made durable. Its
+// other results are for confirmLogged.
+func (b *branch) endWork(ctx context.Context) (earlier string, before ackCounts, err error) {
+	if err := b.guard.ReadyToPrepare(ctx); err != nil {
+		return "", before, err
+	}
+	if earlier, err = b.inspect(ctx); err != nil {
+		return "", before, err
+	}
+	if before, err = b.requireReplica(ctx); err != nil {
+		b.guard.Retired = true // the pool's next connection may lead to a new primary
+	}
+	return earlier, before, err
+}
+
+// confirmLogged returns nil once the replicas have all that the session has logged since endWork.
+func (b *branch) confirmLogged(ctx context.Context, earlier string, before ackCounts) error {
 	logged, err := b.locate(ctx, earlier)
 	if err == nil && logged && b.semiSync {
 		err = b.confirm(ctx, before)
 	}
 	if err != nil {
 		b.guard.Retired = true
-		return err
 	}
-	b.guard.Phase = sqlconn.Prepared
-	return nil
+	return err
 }
 
 // inspect takes the marker again, and notes what the work has done that a rollback would

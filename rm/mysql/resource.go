@@ -28,6 +28,7 @@ type resource struct {
 	db          *sql.DB
 	barrierLock string
 	ackTimeout  time.Duration
+	lockTables  *lockTables
 }
 
 // Open returns the database at a mysql:// or mariadb:// URL, for a node. It does
@@ -43,7 +44,7 @@ func Open(url string) (rm.Resource, error) {
 	db.SetMaxOpenConns(maxConns)
 	db.SetMaxIdleConns(maxConns)
 	db.SetConnMaxLifetime(maxConnAge)
-	return &resource{db: db, barrierLock: newBarrierLock(), ackTimeout: ackTimeout}, nil
+	return &resource{db: db, barrierLock: newBarrierLock(), ackTimeout: ackTimeout, lockTables: lockTablesOf(url)}, nil
 }
 
 func (r *resource) Close() error { return r.db.Close() }

@@ -10,16 +10,31 @@ import (
 )
 
 // rules are the [sqlconn.Rules] of MariaDB and MySQL.
-type rules struct{}
+type rules struct{ branch *branch }
 
 func (rules) CheckSQL(sql string) error { return sqlscript.CheckMySQL(sql) }
 
+// Cancel does nothing, since the driver can stop a statement only by closing its connection.
+// It does so when the statement's context ends, and otherwise the nodes end the session.
+func (rules) Cancel() {}
+
+func (r rules) Before(ctx context.Context, sql string) error {
+	return r.branch.countWritesFrom(ctx, sql)
+}
+
 // Explain adds the likely cause to XAER_RMFAIL, whose own text names only the state of XA.
+// It marks the errors after which the same transaction may well succeed.
 func (rules) Explain(err error) error {
-	if number(err) == xaWrongState {
+	switch number(err) {
+	case xaWrongState:
 		return fmt.Errorf("%w; nothing in a transaction may commit, roll back, or commit implicitly", err)
+	case lockDeadlock, xaDeadlock:
+		return sqlconn.Mark(err, sqlconn.ErrDeadlock)
+	case recordChanged:
+		return sqlconn.Mark(err, sqlconn.ErrSerialization)
+	default:
+		return err
 	}
-	return err
 }
 
 // Severity is always fatal. Unlike PostgreSQL, the server undoes only the statement that

@@ -36,7 +36,7 @@ type timeout struct {
 }
 
 func (p *profile) timeouts() []timeout {
-	all := []timeout{{name: "wait_timeout"}, {name: "innodb_lock_wait_timeout"}, {name: "lock_wait_timeout"}}
+	all := []timeout{{name: "wait_timeout"}, {name: "innodb_lock_wait_timeout"}, {name: "lock_wait_timeout"}, {name: "net_write_timeout"}}
 	if p.mariaDB() {
 		all = append(all, timeout{name: "max_statement_time", fraction: true})
 	}

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"strings"
+	"sync/atomic"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -21,7 +23,10 @@ type branch struct {
 
 	guard   sqlconn.Guard // locked for each use of the connection
 	session session
+	pgConn  atomic.Pointer[pgconn.PgConn] // the session's, if the driver is pgx; only for cancelling
 
+	database  wire.StoreID
+	opened    bool // the server has begun the transaction
 	profile   *profile
 	walHidden bool     // the database hides positions in its log; see walTrialQuery
 	role      string   // the role that the connection had when the branch began
@@ -35,20 +40,39 @@ type branch struct {
 	pinned     bool // an empty transaction holds the pooler's server connection; see pinSQL
 }
 
-func (b *branch) Store() wire.StoreID { return b.profile.database }
+func (b *branch) Store() wire.StoreID { return b.database }
+
+// Waited returns how long the server has taken over the statement in progress, or zero.
+func (b *branch) Waited() time.Duration { return b.guard.Waited() }
+
+// Interrupt fails the statement in progress, and all later ones, with the cause.
+func (b *branch) Interrupt(cause error) { b.guard.Interrupt(cause) }
 
 func (b *branch) Prepare(ctx context.Context) error {
 	b.guard.Lock()
 	defer b.guard.Unlock()
-	if err := b.guard.ReadyToPrepare(ctx); err != nil {
+	if err := b.readyToEnd(ctx); err != nil {
 		return err
 	}
 	b.guard.Phase = sqlconn.Preparing
-	err := b.sendPrepare(ctx)
+	if err := b.guard.Call(func() error { return b.sendPrepare(ctx) }); err != nil {
+		return b.explainRefusal(err)
+	}
+	b.guard.Phase = sqlconn.Prepared
+	return nil
+}
+
+// readyToEnd returns an error unless the application's work is whole, and the connection free.
+func (b *branch) readyToEnd(ctx context.Context) error {
+	if err := b.guard.ReadyToPrepare(ctx); err != nil {
+		return err
+	}
+	return b.ensureOpen(ctx)
+}
+
+// explainRefusal takes the error of a query that begins with closingQuery.
+func (b *branch) explainRefusal(err error) error {
 	switch {
-	case err == nil:
-		b.guard.Phase = sqlconn.Prepared
-		return nil
 	case strings.Contains(err.Error(), preconditionFailure):
 		return errEscaped
 	case unfinishable(err) != nil:
@@ -56,7 +80,7 @@ func (b *branch) Prepare(ctx context.Context) error {
 	case b.guard.Rejection != nil && sqlState(err) == inFailedTransaction:
 		return sqlconn.EarlierFailure(b.guard.Rejection)
 	default:
-		return withHint(err)
+		return markConflict(withHint(err))
 	}
 }
 
@@ -77,6 +101,9 @@ func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
 	switch was := b.guard.End(ctx); {
 	case was == sqlconn.Prepared:
 		return b.finishPrepared(ctx, sql, outcome)
+	case was == sqlconn.Held && outcome == wire.Committed:
+		b.endUnprepared(ctx, "COMMIT")
+		return nil
 	case outcome == wire.Committed:
 		// Unlike in rm/mysql, an open result has been read to its end by this point, and
 		// not interrupted. The connection is closed either way.
@@ -85,7 +112,7 @@ func (b *branch) Finish(ctx context.Context, outcome wire.Outcome) error {
 	case was == sqlconn.Preparing:
 		return b.rollBackInDoubt(ctx, sql)
 	default:
-		b.rollBackUnprepared(ctx)
+		b.endUnprepared(ctx, "ROLLBACK")
 		return nil
 	}
 }
@@ -124,13 +151,21 @@ func (b *branch) giveBack(s session) {
 	s.discard()
 }
 
-// rollBackUnprepared cannot fail: closing the connection rolls back just as well.
-func (b *branch) rollBackUnprepared(ctx context.Context) {
-	if b.session.exec(ctx, "ROLLBACK") != nil {
+// endUnprepared ends a branch that has no writes to keep. So it cannot fail: closing the
+// connection does just as well.
+func (b *branch) endUnprepared(ctx context.Context, sql string) {
+	untouched := !b.opened && b.isIdle()
+	if !untouched && b.session.exec(ctx, sql) != nil {
 		b.session.discard()
 		return
 	}
 	b.giveBack(b.session)
+}
+
+// isIdle reports whether the connection is known to work, and to be outside a transaction.
+func (b *branch) isIdle() (idle bool) {
+	b.session.inspect(func(c *pgconn.PgConn) { idle = !c.IsClosed() && c.TxStatus() == 'I' })
+	return idle
 }
 
 // finishPrepared tries once more if the connection is lost, so that the writes

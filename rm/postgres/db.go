@@ -3,6 +3,8 @@ package postgres
 import (
 	"context"
 	"database/sql"
+	"database/sql/driver"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -51,7 +53,7 @@ func (d *DB) Conn(ctx context.Context, tx rm.Tx) (*DBConn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &DBConn{b.session.(*dbSession).loan.For(&b.guard)}, nil
+	return &DBConn{branch: b, conn: b.session.(*dbSession).loan.For(&b.guard)}, nil
 }
 
 func (d *DB) borrow(ctx context.Context) (session, error) {
@@ -59,7 +61,7 @@ func (d *DB) borrow(ctx context.Context) (session, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &dbSession{conn: conn, loan: sqlconn.NewLoan(conn)}, nil
+	return &dbSession{db: d.db, conn: conn, loan: sqlconn.NewLoan(conn)}, nil
 }
 
 func (d *DB) idleConns() int { return d.db.Stats().Idle }
@@ -68,6 +70,7 @@ func (d *DB) walAccess() *walAccess { return d.wal }
 
 // A dbSession is a session on a database/sql pool.
 type dbSession struct {
+	db   *sql.DB
 	conn *sql.Conn
 	loan *sqlconn.Loan
 }
@@ -83,15 +86,29 @@ func (s *dbSession) queryText(ctx context.Context, sql string) (text string, err
 	return text, err
 }
 
-func (s *dbSession) inspect(f func(*pgconn.PgConn)) (called bool) {
+func (s *dbSession) inspect(f func(*pgconn.PgConn)) bool {
+	c := s.pgx()
+	if c != nil {
+		f(c.PgConn())
+	}
+	return c != nil
+}
+
+// pgx lets the connection out of Raw. That is safe because the session has it to itself, and
+// the branch's guard keeps database/sql from using it meanwhile.
+func (s *dbSession) pgx() (conn *pgx.Conn) {
 	_ = s.conn.Raw(func(driverConn any) error {
 		if c, ok := driverConn.(interface{ Conn() *pgx.Conn }); ok {
-			f(c.Conn().PgConn())
-			called = true
+			conn = c.Conn()
 		}
 		return nil
 	})
-	return called
+	return conn
+}
+
+func (s *dbSession) renew(ctx context.Context) (err error) {
+	s.conn, err = s.loan.Renew(ctx, s.db)
+	return err
 }
 
 func (s *dbSession) release() { s.loan.Release() }
@@ -100,11 +117,26 @@ func (s *dbSession) discard() { s.loan.Discard() }
 // A DBConn runs statements in one branch, with the methods of a [sql.Conn] that
 // code generators such as sqlc expect. What [Conn] says of failed statements and
 // of the end of the transaction holds for it too.
-type DBConn struct{ conn *sqlconn.Conn }
+type DBConn struct {
+	branch *branch
+	conn   *sqlconn.Conn
+}
 
 // ExecContext is [sql.Conn.ExecContext].
 func (c *DBConn) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
-	return c.conn.ExecContext(ctx, query, args...)
+	if !c.branch.execsWithPgx(args) {
+		return c.conn.ExecContext(ctx, query, args...)
+	}
+	var res sql.Result
+	c.branch.guard.Vet(query)
+	err := c.branch.guard.Use(func() error {
+		tag, err := c.branch.execWithPgx(ctx, query, args)
+		if err == nil {
+			res = driver.RowsAffected(tag.RowsAffected())
+		}
+		return err
+	})
+	return res, err
 }
 
 // QueryContext is [sql.Conn.QueryContext], for a query with one result set. The
@@ -123,4 +155,14 @@ func (c *DBConn) QueryRowContext(ctx context.Context, query string, args ...any)
 // does not abort the transaction by itself.
 func (c *DBConn) PrepareContext(ctx context.Context, query string) (*sql.Stmt, error) {
 	return c.conn.PrepareContext(ctx, query)
+}
+
+// execsWithPgx reports whether a statement may go below database/sql, so that BEGIN can go
+// with it. That layer passes pgx all arguments as they are, except the named ones.
+func (b *branch) execsWithPgx(args []any) bool {
+	named := func(arg any) bool {
+		_, is := arg.(sql.NamedArg)
+		return is
+	}
+	return b.pgConn.Load() != nil && !slices.ContainsFunc(args, named)
 }

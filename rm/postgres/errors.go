@@ -8,13 +8,17 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 )
 
 // SQLSTATE codes.
 const (
 	featureNotSupported   = "0A000"
 	invalidParameterValue = "22023"
+	invalidText           = "22P02"
 	inFailedTransaction   = "25P02"
+	serializationFailure  = "40001"
+	deadlockDetected      = "40P01"
 	insufficientPrivilege = "42501"
 	undefinedFunction     = "42883"
 	undefinedObject       = "42704"
@@ -23,6 +27,7 @@ const (
 
 var (
 	errEscaped = errors.New("the application ended the database's transaction with its own COMMIT or ROLLBACK; whatever that committed stays committed")
+	errNoConn  = errors.New("the connection was lost, and no other could be had")
 	errStandby = setup.Fault{What: "the server is a standby", Fix: "connect to the primary"}
 )
 
@@ -44,6 +49,18 @@ func disconnected(err error) bool {
 	}
 	code := sqlState(err)
 	return err != nil && (code == "" || strings.HasPrefix(code, "08") || strings.HasPrefix(code, "57P"))
+}
+
+// markConflict marks the errors after which the same transaction may well succeed.
+func markConflict(err error) error {
+	switch sqlState(err) {
+	case deadlockDetected:
+		return sqlconn.Mark(err, sqlconn.ErrDeadlock)
+	case serializationFailure:
+		return sqlconn.Mark(err, sqlconn.ErrSerialization)
+	default:
+		return err
+	}
 }
 
 // withHint adds the server's advice, which pgx leaves out of the error's text.

@@ -50,7 +50,7 @@ func (p *Pool) Conn(ctx context.Context, tx rm.Tx) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Conn{branch: b, conn: b.session.(*poolSession).conn}, nil
+	return &Conn{branch: b, session: b.session.(*poolSession)}, nil
 }
 
 func (p *Pool) borrow(ctx context.Context) (session, error) {
@@ -58,7 +58,7 @@ func (p *Pool) borrow(ctx context.Context) (session, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &poolSession{lease: lease, conn: lease.Conn()}, nil
+	return &poolSession{pool: p.pool, lease: lease, conn: lease.Conn()}, nil
 }
 
 func (p *Pool) idleConns() int { return int(p.pool.Stat().IdleConns()) }
@@ -68,21 +68,42 @@ func (p *Pool) walAccess() *walAccess { return p.wal }
 // A poolSession is a session on a pgx pool. It bypasses pgx's statement cache, which would
 // fill up with statements that name a branch and are never run again.
 type poolSession struct {
+	pool  *pgxpool.Pool
 	lease *pgxpool.Conn
-	conn  *pgx.Conn
+	conn  *pgx.Conn // nil if renew has failed
 }
 
 func (s *poolSession) exec(ctx context.Context, sql string) error {
+	if s.conn == nil {
+		return errNoConn
+	}
 	return s.conn.PgConn().Exec(ctx, sql).Close()
 }
 
 func (s *poolSession) queryText(ctx context.Context, sql string) (string, error) {
+	if s.conn == nil {
+		return "", errNoConn
+	}
 	return askText(ctx, s.conn.PgConn(), sql)
 }
 
 func (s *poolSession) inspect(f func(*pgconn.PgConn)) bool {
-	f(s.conn.PgConn())
-	return true
+	if s.conn != nil {
+		f(s.conn.PgConn())
+	}
+	return s.conn != nil
+}
+
+func (s *poolSession) pgx() *pgx.Conn { return s.conn }
+
+func (s *poolSession) renew(ctx context.Context) error {
+	s.discard()
+	s.conn = nil
+	lease, err := s.pool.Acquire(ctx)
+	if err == nil {
+		s.lease, s.conn = lease, lease.Conn()
+	}
+	return err
 }
 
 func (s *poolSession) release() { s.lease.Release() }
@@ -98,15 +119,15 @@ func (s *poolSession) discard() { s.lease.Release() }
 // A statement that fails aborts the transaction, even if its error is ignored,
 // unless the server rejected it and the application rolls back to a savepoint.
 type Conn struct {
-	branch *branch
-	conn   *pgx.Conn
+	branch  *branch
+	session *poolSession
 }
 
 // Exec is [pgx.Conn.Exec].
 func (c *Conn) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
 	c.branch.guard.Vet(sql)
 	err = c.branch.guard.Use(func() (err error) {
-		tag, err = c.conn.Exec(ctx, sql, args...)
+		tag, err = c.branch.execWithPgx(ctx, sql, args)
 		return err
 	})
 	return tag, err
@@ -116,11 +137,14 @@ func (c *Conn) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.Co
 // and their Conn method returns nil.
 func (c *Conn) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
 	c.branch.guard.Vet(sql)
+	c.branch.guard.NoteWrite(sql, true)
 	r := &rows{}
 	var err error
 	r.result, err = c.branch.guard.Query(ctx, func(ctx context.Context) (func() error, error) {
-		inner, err := c.conn.Query(ctx, sql, args...)
-		r.wrap(inner)
+		inner, err := c.branch.queryWithPgx(ctx, sql, args)
+		if inner != nil {
+			r.wrap(inner)
+		}
 		return r.finish, err
 	})
 	return r, err
@@ -136,10 +160,14 @@ func (c *Conn) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 func (c *Conn) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 	for _, q := range b.QueuedQueries {
 		c.branch.guard.Vet(q.SQL)
+		c.branch.guard.NoteWrite(q.SQL, true)
 	}
 	r := &batchResults{}
 	r.result, _ = c.branch.guard.Query(ctx, func(ctx context.Context) (func() error, error) {
-		r.inner = c.conn.SendBatch(ctx, b)
+		if err := c.branch.ensureOpen(ctx); err != nil {
+			return nil, err
+		}
+		r.inner = c.session.conn.SendBatch(ctx, b)
 		return r.inner.Close, nil
 	})
 	return r
@@ -147,8 +175,9 @@ func (c *Conn) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 
 // CopyFrom is [pgx.Conn.CopyFrom]. The source must not use c.
 func (c *Conn) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, src pgx.CopyFromSource) (n int64, err error) {
-	err = c.branch.guard.Use(func() (err error) {
-		n, err = c.conn.CopyFrom(ctx, table, columns, src)
+	c.branch.guard.Wrote.Store(true)
+	err = c.branch.guard.Run(ctx, "", func() (err error) {
+		n, err = c.session.conn.CopyFrom(ctx, table, columns, src)
 		return err
 	})
 	return n, err

@@ -72,14 +72,19 @@ func (b *branch) Origin() wire.Origin {
 	return b.origin
 }
 
-// prepareQuery returns to the role that the connection came with before it prepares. That
-// role then owns the branch and can finish it, and a plain SET ROLE of the application's is
-// undone. Deferred triggers run first, so that they run as the role that the application
-// last set, and without statement_timeout, as they would in a COMMIT.
-func (b *branch) prepareQuery() string {
+// closingQuery ends the application's work, and then selects the given columns.
+//
+// It returns to the role that the connection came with. That role then owns the branch and
+// can finish it, and a plain SET ROLE of the application's is undone. Deferred triggers run
+// first, so that they run as the role that the application last set, and without
+// statement_timeout, as they would in a COMMIT.
+func (b *branch) closingQuery(columns string) string {
 	return "SET LOCAL statement_timeout = 0; SET CONSTRAINTS ALL IMMEDIATE; " + setRoleSQL(b.role) +
-		"; " + makeWaitSQL + "; " + makeWarnSQL + "; SELECT " + preconditionExpr(sdkMarkerValue, b.finishers) + ", " + b.originExpr() +
-		"; " + prepareSQL(b.xid)
+		"; " + makeWaitSQL + "; " + makeWarnSQL + "; SELECT " + columns
+}
+
+func (b *branch) prepareQuery() string {
+	return b.closingQuery(preconditionExpr(sdkMarkerValue, b.finishers)+", "+b.originExpr()) + "; " + prepareSQL(b.xid)
 }
 
 // sendPrepare returns nil once the synchronous standbys have acknowledged the PREPARE.
@@ -93,16 +98,24 @@ func (b *branch) sendPrepare(ctx context.Context) (err error) {
 // prepareWithPgx goes below database/sql, which gives neither warnings nor the results of
 // several statements.
 func (b *branch) prepareWithPgx(ctx context.Context, c *pgconn.PgConn) error {
+	return b.notePrepared(c, ask(ctx, c, b.pgxPrepareQuery(c)))
+}
+
+func (b *branch) pgxPrepareQuery(c *pgconn.PgConn) string {
 	// The server has to plan the check of the finishers each time. It is needless if
 	// they are the branch's own role.
 	if len(b.finishers) == 1 && b.finishers[0] == b.owner(c) {
 		b.finishers = nil
 	}
-	sql := b.prepareQuery()
 	if b.profile.pooled {
-		sql += pinSQL
+		return b.prepareQuery() + pinSQL
 	}
-	row, err := ask(ctx, c, sql).row(4)
+	return b.prepareQuery()
+}
+
+// notePrepared takes the reply to pgxPrepareQuery.
+func (b *branch) notePrepared(c *pgconn.PgConn, answer reply) error {
+	row, err := answer.row(4)
 	b.pinned = b.profile.pooled && !c.IsClosed() && c.TxStatus() == 'T'
 	if err != nil {
 		return err

@@ -1,7 +1,7 @@
 package postgres
 
 import (
-	"github.com/jackc/pgx/v5/pgconn"
+	"context"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlscript"
@@ -10,17 +10,35 @@ import (
 // rules are PostgreSQL's [sqlconn.Rules] for one branch.
 type rules struct{ branch *branch }
 
-func (rules) CheckSQL(sql string) error { return sqlscript.CheckPostgres(sql) }
+// CheckSQL also sees that a branch which notifies or listens does not pass for read-only. The
+// server gives it no transaction id, and only PREPARE refuses it.
+func (r rules) CheckSQL(sql string) error {
+	if wrote := &r.branch.guard.Wrote; !wrote.Load() && sqlscript.MentionsNotifications(sql) {
+		wrote.Store(true)
+	}
+	return sqlscript.CheckPostgres(sql)
+}
 
-func (rules) Explain(err error) error { return err }
+// Cancel works only with pgx. If it fails, the nodes end the session.
+func (r rules) Cancel() {
+	if c := r.branch.pgConn.Load(); c != nil {
+		ctx, cancel := context.WithTimeout(context.Background(), hangUpTimeout)
+		defer cancel()
+		_ = c.CancelRequest(ctx)
+	}
+}
+
+func (r rules) Before(ctx context.Context, _ string) error { return r.branch.ensureOpen(ctx) }
+
+func (rules) Explain(err error) error { return markConflict(err) }
 
 // Severity leaves the server's own errors to the server. Unlike MySQL, PostgreSQL fails the
 // whole transaction with a statement, until the application rolls back to a savepoint, and
 // preconditionExpr keeps a failed transaction from passing for prepared. Only a failure
-// that the server may know nothing of is fatal.
-func (rules) Severity(err error) sqlconn.Severity {
+// that the server may know nothing of is fatal, or one that came before the transaction began.
+func (r rules) Severity(err error) sqlconn.Severity {
 	switch {
-	case disconnected(err):
+	case disconnected(err), !r.branch.opened:
 		return sqlconn.Fatal
 	case sqlState(err) == inFailedTransaction:
 		return sqlconn.Secondary
@@ -33,9 +51,7 @@ func (rules) Severity(err error) sqlconn.Severity {
 // ROLLBACK that CheckSQL has missed. Each later statement would then commit on its own.
 // Only pgx shows the state of the transaction.
 func (r rules) CheckInTransaction() error {
-	var idle bool
-	r.branch.session.inspect(func(c *pgconn.PgConn) { idle = !c.IsClosed() && c.TxStatus() == 'I' })
-	if idle {
+	if r.branch.opened && r.branch.isIdle() {
 		return errEscaped
 	}
 	return nil

@@ -25,24 +25,10 @@ func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Du
 		p.ownMs[i] = min(own, 0)
 	}
 	markerValue := xid.String()
-	// Evict finds the session by application_name, the one setting that other sessions can
-	// see. It holds 63 bytes, which is enough for a transaction's id.
-	begin = append(strings.Split(p.beginSQL(markerValue, time.Until(deadline)), "; "), makeWaitSQL, "SET LOCAL application_name = '"+xid.Tx.String()+"'")
+	begin = append(strings.Split(p.beginSQL(markerValue, time.Until(deadline)), "; "), makeWaitSQL, "SET LOCAL application_name = '"+sessionName(xid.Tx, "")+"'")
 	// The caller's role is left as it is, since a statement that noted the one to go back to would
 	// take a snapshot. The node takes that role to finish the branch. The caller may turn off or
 	// cancel its wait for the standbys, but the node's listing waits for them before the vote.
 	prepare = []string{"SELECT " + preconditionExpr(markerValue, row[1:]), prepareSQL(xid)}
 	return begin, prepare, false, nil
-}
-
-// Evict ends the sessions that are still inside the branch's transaction. One that
-// has prepared, failed or rolled back has its own name again. A node that is a member
-// of the session's role takes that role first, since it may not inherit its privileges.
-func (r *resource) Evict(ctx context.Context, xid wire.XID) error {
-	return r.query(ctx, `SELECT
-			CASE WHEN NOT pg_catalog.pg_has_role(usesysid, 'USAGE') AND `+canBecomeExpr("session_user", "usesysid")+`
-				THEN pg_catalog.set_config('role', usename, true) END,
-			pg_catalog.pg_terminate_backend(pid)
-		FROM pg_catalog.pg_stat_activity
-		WHERE datname = pg_catalog.current_database() AND application_name = '`+xid.Tx.String()+`'`).err
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
@@ -29,35 +30,89 @@ type session interface {
 	queryText(ctx context.Context, sql string) (string, error)
 	// inspect calls f with the connection if the driver is pgx, and reports whether it did.
 	inspect(f func(*pgconn.PgConn)) bool
+	// pgx returns the connection if the driver is pgx, and otherwise nil.
+	pgx() *pgx.Conn
+	// renew closes the connection and borrows another. If that fails the session has none,
+	// and all that is run on it fails.
+	renew(ctx context.Context) error
 	// release returns the connection, which must be outside a transaction.
 	release()
 	// discard closes the connection, which rolls back unprepared work.
 	discard()
 }
 
-// begin starts a branch on a connection from the pool. After a restart of the server every
-// idle connection is dead, so it tries as many as the pool has, and then a new one.
+// begin starts a branch on a connection from the pool. If all that must be known of that
+// connection is known, it sends nothing, and the transaction opens with the first statement.
 func begin(ctx context.Context, src connPool, xid wire.XID, timeout time.Duration) (rm.Work, error) {
 	b := &branch{source: src, xid: xid}
 	b.guard.Init(src.Name(), time.Now().Add(timeout), rules{b})
-	for attempt, retries := 0, 0; ; attempt++ {
-		var err error
-		b.session, err = src.borrow(ctx)
-		if err != nil {
-			if ctx.Err() != nil {
-				err = sqlconn.PoolExhausted(err)
-			}
+	var err error
+	if b.session, err = src.borrow(ctx); err != nil {
+		return nil, borrowError(ctx, err)
+	}
+	if !b.recall() {
+		if err := b.startOnLiveConn(ctx); err != nil {
+			b.session.discard()
 			return nil, err
 		}
-		if err = b.start(ctx); err == nil {
-			return b, nil
+	}
+	b.database = b.profile.database
+	return b, nil
+}
+
+func borrowError(ctx context.Context, err error) error {
+	if ctx.Err() != nil {
+		return sqlconn.PoolExhausted(err)
+	}
+	return err
+}
+
+// recall takes what earlier branches have learned of the connection, and reports whether
+// that is enough. It never is behind a pooler, which may have changed the server.
+func (b *branch) recall() (enough bool) {
+	b.session.inspect(func(c *pgconn.PgConn) {
+		b.pgConn.Store(c)
+		b.profile, _ = c.CustomData()[profileKey].(*profile)
+		if b.profile != nil && !b.profile.pooled && !c.IsClosed() {
+			b.walHidden, enough = b.source.walAccess().hidden(b.profile.database)
 		}
-		b.session.discard()
+	})
+	return enough
+}
+
+// ensureOpen opens the transaction in a round trip of its own, unless it is open.
+func (b *branch) ensureOpen(ctx context.Context) error {
+	if b.opened {
+		return nil
+	}
+	if err := b.startOnLiveConn(ctx); err != nil {
+		return err
+	}
+	// The identity was checked against the nodes' when the branch began.
+	if b.profile.database != b.database {
+		b.opened = false
+		return errServerChanged
+	}
+	return nil
+}
+
+// startOnLiveConn is start with retries. After a restart of the server every idle connection
+// is dead, so it tries as many as the pool has, and then a new one.
+func (b *branch) startOnLiveConn(ctx context.Context) error {
+	for attempt, retries := 0, 0; ; attempt++ {
+		err := b.start(ctx)
+		if err == nil {
+			b.opened = true
+			return nil
+		}
 		if attempt == 0 {
-			retries = src.idleConns() + 1
+			retries = b.source.idleConns() + 1
 		}
 		if attempt == retries || !disconnected(err) || ctx.Err() != nil {
-			return nil, err
+			return err
+		}
+		if err := b.session.renew(ctx); err != nil {
+			return borrowError(ctx, err)
 		}
 	}
 }
@@ -93,11 +148,12 @@ func (b *branch) open(ctx context.Context) (err error) {
 		return err
 	}
 	b.role = b.profile.role
-	return b.session.exec(ctx, b.beginSQL())
+	return b.session.exec(ctx, b.beginSQL(""))
 }
 
-func (b *branch) beginSQL() string {
-	return b.profile.beginSQL(sdkMarkerValue, time.Until(b.guard.Deadline()))
+// beginSQL takes the name that the application has given its session, if that is known.
+func (b *branch) beginSQL(ownName string) string {
+	return b.profile.beginSQL(sdkMarkerValue, time.Until(b.guard.Deadline())) + "; SET LOCAL application_name = " + literal(sessionName(b.xid.Tx, ownName))
 }
 
 func readProfile(text string, err error) (*profile, error) {
@@ -109,6 +165,7 @@ func readProfile(text string, err error) (*profile, error) {
 
 // startWithPgx takes one round trip, except on a connection's first use.
 func (b *branch) startWithPgx(ctx context.Context, c *pgconn.PgConn) (err error) {
+	b.pgConn.Store(c)
 	b.profile, _ = c.CustomData()[profileKey].(*profile)
 	if b.profile == nil {
 		b.profile, err = readProfile(askText(ctx, c, profileQuery))
@@ -116,13 +173,17 @@ func (b *branch) startWithPgx(ctx context.Context, c *pgconn.PgConn) (err error)
 			return err
 		}
 		b.profile.pooled = behindProxy(c, b.profile.pid)
+		b.profile.opensAlone = tracesQueriesOnly(b.session.pgx())
 		c.CustomData()[profileKey] = b.profile
 	}
 	if b.profile.pooled {
 		return b.startBehindPooler(ctx, c)
 	}
 	// The application may set a role each time it takes the connection. SHOW takes no snapshot.
-	b.role, err = askText(ctx, c, "SHOW role; "+b.beginSQL())
+	b.role, err = askText(ctx, c, "SHOW role; "+b.beginSQL(applicationName(c)))
+	if err == nil {
+		b.profile.role = b.role
+	}
 	return err
 }
 
@@ -132,9 +193,9 @@ func (b *branch) startWithPgx(ctx context.Context, c *pgconn.PgConn) (err error)
 // serves only as a guess at which timeouts to set.
 func (b *branch) startBehindPooler(ctx context.Context, c *pgconn.PgConn) error {
 	const attempts = 3
-	opening := "BEGIN; "
+	opening, ownName := "BEGIN; ", applicationName(c)
 	for range attempts {
-		answer := ask(ctx, c, opening+profileQuery+"; ROLLBACK; "+b.beginSQL())
+		answer := ask(ctx, c, opening+profileQuery+"; ROLLBACK; "+b.beginSQL(ownName))
 		if len(answer.rows) == 0 {
 			return withAccessAdvice(cmp.Or(answer.err, errServerChanged))
 		}

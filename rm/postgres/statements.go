@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"fmt"
+	"iter"
 	"math"
 	"strconv"
 	"strings"
@@ -71,6 +72,12 @@ type profile struct {
 	// pooled says that a pooler may put another server behind the connection.
 	// It is known only with pgx.
 	pooled bool
+	// seesForeignTables says that the role may read which foreign tables there are.
+	seesForeignTables bool
+
+	// These are used only with pgx, and not behind a pooler. See opening.go.
+	opensAlone bool                // BEGIN cannot go with a statement on this connection
+	known      map[string]struct{} // the statements that have run on it
 }
 
 // profileKey is where a pgx connection keeps its profile.
@@ -78,7 +85,8 @@ const profileKey = "github.com/paxoscommit/paxoscommit/rm/postgres"
 
 // profileQuery has the role last, since a name may hold spaces.
 var profileQuery = func() string {
-	query := "SELECT pg_catalog.concat_ws(' ', " + databaseExpr + ", " + startedExpr + ", pg_catalog.pg_backend_pid(), " + waitsExpr
+	query := "SELECT pg_catalog.concat_ws(' ', " + databaseExpr + ", " + startedExpr + ", pg_catalog.pg_backend_pid(), " + waitsExpr +
+		", pg_catalog.has_table_privilege('pg_catalog.pg_foreign_table', 'SELECT')"
 	for _, t := range timeouts {
 		ms := cmp.Or(t.ownMs, "1000 * extract(epoch FROM pg_catalog.current_setting('"+t.name+"', true)::interval)")
 		query += ", coalesce((" + ms + ")::bigint, -1)"
@@ -87,12 +95,15 @@ var profileQuery = func() string {
 }()
 
 func parseProfile(text string) (*profile, error) {
-	const first, last = 4, 4 + len(timeouts) // the timeouts are between these
+	const first, last = 5, 5 + len(timeouts) // the timeouts are between these
 	fields := strings.SplitN(text, " ", last+1)
 	if len(fields) != last+1 {
 		return nil, fmt.Errorf("the server describes itself as %.80q", text)
 	}
-	p := &profile{database: databaseID(fields[0]), started: fields[1], pid: fields[2], waits: fields[3] == "t", role: fields[last]}
+	p := &profile{
+		database: databaseID(fields[0]), started: fields[1], pid: fields[2], waits: fields[3] == "t",
+		seesForeignTables: fields[4] == "t", role: fields[last],
+	}
 	for i, field := range fields[first:last] {
 		var err error
 		p.ownMs[i], err = strconv.ParseInt(field, 10, 64)
@@ -104,15 +115,25 @@ func parseProfile(text string) (*profile, error) {
 }
 
 // beginSQL takes no snapshot, so the application can still choose the isolation
-// level. It leaves stricter timeouts as they are.
+// level.
 func (p *profile) beginSQL(markerValue string, timeout time.Duration) string {
 	sql := fmt.Appendf(make([]byte, 0, 256), "BEGIN; SET LOCAL "+marker+" = '%s'", markerValue)
-	for i, t := range timeouts {
-		// Rounded up, because 0 turns a timeout off.
-		ms := min(max(timeout.Milliseconds(), 0)+1+t.grace.Milliseconds(), math.MaxInt32)
-		if own := p.ownMs[i]; own == 0 || own > ms {
-			sql = fmt.Appendf(sql, "; SET LOCAL %s = %d", t.name, ms)
-		}
+	for name, ms := range p.limits(timeout) {
+		sql = fmt.Appendf(sql, "; SET LOCAL %s = %d", name, ms)
 	}
 	return string(sql)
+}
+
+// limits yields the timeouts that a branch must set, in milliseconds. It leaves out those
+// that are stricter already.
+func (p *profile) limits(timeout time.Duration) iter.Seq2[string, int64] {
+	return func(yield func(string, int64) bool) {
+		for i, t := range timeouts {
+			// Rounded up, because 0 turns a timeout off.
+			ms := min(max(timeout.Milliseconds(), 0)+1+t.grace.Milliseconds(), math.MaxInt32)
+			if own := p.ownMs[i]; (own == 0 || own > ms) && !yield(t.name, ms) {
+				return
+			}
+		}
+	}
 }

@@ -3,6 +3,7 @@ package driver
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 )
 
@@ -37,6 +38,9 @@ func (d *driver) audit(ctx context.Context, opening [][]int64) error {
 	if err != nil {
 		return err
 	}
+	if d.job.Accounts > 0 {
+		return d.auditShared(opening, closing)
+	}
 	for account, told := range d.told {
 		transfers := closing[1][account] - opening[1][account]
 		if transfers < told.committed || transfers > told.committed+told.unknown {
@@ -49,6 +53,26 @@ func (d *driver) audit(ctx context.Context, opening [][]int64) error {
 					transfers, account, d.job.Ledgers[i].Name, moved, transfers*d.share(i))
 			}
 		}
+	}
+	return nil
+}
+
+// auditShared checks that no money has appeared or gone. Unless some outcome is unknown, each
+// account must also have changed by just what the commits have added.
+func (d *driver) auditShared(opening, closing [][]int64) error {
+	allKnown := !slices.ContainsFunc(d.told, func(told outcomeCounts) bool { return told.unknown > 0 })
+	var total int64
+	for i, ledger := range d.posted {
+		for account := range ledger {
+			moved := closing[i][account] - opening[i][account]
+			if want := ledger[account].Load(); allKnown && moved != want {
+				return fmt.Errorf("the audit failed: account %d in %s has changed by %d and not by %d", account, d.job.Ledgers[i].Name, moved, want)
+			}
+			total += moved
+		}
+	}
+	if total != 0 {
+		return fmt.Errorf("the audit failed: the sum of all accounts has changed by %d", total)
 	}
 	return nil
 }

@@ -8,12 +8,12 @@ import (
 	"os"
 	"os/signal"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
-	"github.com/paxoscommit/paxoscommit/rm"
 )
 
 // Main is a driver's process. Without openEtcd it cannot run the kind Etcd.
@@ -44,9 +44,9 @@ func Main(ctx context.Context, out io.Writer, openEtcd func(address string) (Dec
 		return err
 	}
 	defer protocol.Close()
-	d := &driver{job: job, protocol: protocol, told: make([]outcomeCounts, job.Clients)}
+	d := &driver{job: job, protocol: protocol, told: make([]outcomeCounts, job.Clients), posted: newPostings(job)}
 	for _, spec := range job.Ledgers {
-		l, err := bank.OpenAccounts(ctx, spec, job.Clients)
+		l, err := bank.OpenAccounts(ctx, spec, job.accounts(), job.Clients)
 		if err != nil {
 			return fmt.Errorf("resource %s: %w", spec.Name, err)
 		}
@@ -60,7 +60,8 @@ type driver struct {
 	job      Job
 	protocol protocol
 	ledgers  []bank.Accounts
-	told     []outcomeCounts // of each client, the warm-up included
+	told     []outcomeCounts  // of each client, the warm-up included
+	posted   [][]atomic.Int64 // what the commits have added to each shared account of each ledger
 }
 
 func (d *driver) run(ctx context.Context, pause func(Result) error) error {
@@ -88,27 +89,6 @@ func (d *driver) run(ctx context.Context, pause func(Result) error) error {
 		return err
 	}
 	return d.audit(ctx, opening)
-}
-
-// transfer returns a client's transaction: its account in the first ledger pays 1
-// to its account in each of the others.
-func (d *driver) transfer(account int) work {
-	return func(ctx context.Context, tx rm.Tx) error {
-		for i, l := range d.ledgers {
-			if err := l.Add(ctx, tx, account, d.share(i)); err != nil {
-				return err
-			}
-		}
-		return nil
-	}
-}
-
-// share returns what one transfer adds to the account in a branch's ledger.
-func (d *driver) share(branch int) int64 {
-	if branch == 0 {
-		return int64(1 - len(d.ledgers))
-	}
-	return 1
 }
 
 func cpuTime() time.Duration {

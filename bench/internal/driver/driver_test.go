@@ -20,7 +20,7 @@ func newDriver(t *testing.T, job Job) *driver {
 	d := &driver{job: job, protocol: withDecisionLog(noLog{}, job.Timeout), told: make([]outcomeCounts, job.Clients)}
 	for _, name := range []string{"a", "b", "c"} {
 		spec := bank.Spec{Name: name, URL: resource.NullURL}
-		l, err := bank.OpenAccounts(t.Context(), spec, job.Clients)
+		l, err := bank.OpenAccounts(t.Context(), spec, job.Clients, job.Clients)
 		if err != nil {
 			t.Fatal(err)
 		}

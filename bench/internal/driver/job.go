@@ -3,6 +3,7 @@
 package driver
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
@@ -30,6 +31,10 @@ type Job struct {
 	Token     string
 	Ledgers   []bank.Spec // one for each branch
 
+	Accounts   int  // in each ledger, which all clients share; 0 gives each client its own
+	DebitFirst bool // lock the payer's account first, and not that of the first ledger
+	Batch      bool // send each transfer as a batch
+
 	Clients          int
 	Rate             float64 // transactions a second; 0 for a closed loop
 	Warmup, Duration time.Duration
@@ -39,9 +44,13 @@ type Job struct {
 	Profile          string        // the file for a CPU profile
 }
 
+// accounts returns how many accounts each ledger has.
+func (j Job) accounts() int { return cmp.Or(j.Accounts, j.Clients) }
+
 // A Result covers the transactions that began after the warm-up.
 type Result struct {
 	Committed, Aborted, Unknown int64
+	Retries                     int64 // tries after a transaction's first; those of a batch are not counted
 	// Unstarted counts those of an open loop that were so late that it gave up. The
 	// time that they had waited by then is among the latencies.
 	Unstarted           int64

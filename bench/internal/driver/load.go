@@ -73,8 +73,8 @@ func (s *stage) closedLoop(ctx context.Context, account int) {
 	// Each client has a context of its own, so that clients do not contend for the lock of one.
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	for transfer := s.transfer(account); ctx.Err() == nil; {
-		if s.transact(ctx, account, transfer, s.now()) >= s.length {
+	for t := s.newTeller(account); ctx.Err() == nil; {
+		if s.transact(ctx, account, t, s.now()) >= s.length {
 			return
 		}
 	}
@@ -83,9 +83,9 @@ func (s *stage) closedLoop(ctx context.Context, account int) {
 func (s *stage) openLoop(ctx context.Context, account int, due <-chan time.Duration) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	transfer := s.transfer(account)
+	t := s.newTeller(account)
 	for start := range due {
-		s.transact(ctx, account, transfer, start)
+		s.transact(ctx, account, t, start)
 	}
 }
 
@@ -118,8 +118,8 @@ func (s *stage) schedule(ctx context.Context, due chan<- time.Duration) {
 
 // transact runs one transaction, and returns the time at which it ended. A commit ends
 // when its branches have committed.
-func (s *stage) transact(ctx context.Context, account int, transfer work, start time.Duration) time.Duration {
-	err := s.protocol.run(ctx, transfer)
+func (s *stage) transact(ctx context.Context, account int, t *teller, start time.Duration) time.Duration {
+	retries, err := t.transfer(ctx)
 	end := s.now()
 	if err != nil && !s.job.Faulty {
 		s.fail(fmt.Errorf("a transaction failed with no fault injected: %w", err))
@@ -127,6 +127,7 @@ func (s *stage) transact(ctx context.Context, account int, transfer work, start 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.note(end - start)
+	s.result.Retries += retries
 	switch {
 	case err == nil:
 		s.result.Committed++

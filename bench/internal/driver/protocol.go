@@ -21,7 +21,8 @@ type work func(context.Context, rm.Tx) error
 
 // A protocol runs transactions. Its errors are those of client.Client.Run.
 type protocol struct {
-	run func(context.Context, work) error
+	run      func(context.Context, work) error
+	runBatch func(context.Context, []branchset.Statement) error
 	io.Closer
 }
 
@@ -37,10 +38,7 @@ func connect(ctx context.Context, job Job, openEtcd func(string) (DecisionLog, e
 	switch {
 	case job.Kind == PaxosCommit:
 		c, err := client.Dial(ctx, client.Config{Nodes: job.Addresses, Token: job.Token})
-		timeout := []client.TxOption{client.Timeout(job.Timeout)}
-		return protocol{func(ctx context.Context, w work) error {
-			return c.Run(ctx, func(ctx context.Context, tx *client.Tx) error { return w(ctx, tx) }, timeout...)
-		}, c}, err
+		return throughNodes(c, client.Timeout(job.Timeout), client.Retry(maxRetries)), err
 	case job.Kind == TwoPhase:
 		c := plain.NewClient(job.Addresses[0], []byte(job.Token))
 		return baseline(c, c, job.Timeout), nil
@@ -54,10 +52,35 @@ func connect(ctx context.Context, job Job, openEtcd func(string) (DecisionLog, e
 	}
 }
 
+// maxRetries is so high that no transfer is a deadlock's victim as often.
+const maxRetries = 100
+
+func throughNodes(c *client.Client, opts ...client.TxOption) protocol {
+	return protocol{
+		run: func(ctx context.Context, w work) error {
+			return c.Run(ctx, func(ctx context.Context, tx *client.Tx) error { return w(ctx, tx) }, opts...)
+		},
+		runBatch: func(ctx context.Context, batch []branchset.Statement) error {
+			statements := make([]client.Statement, len(batch))
+			for i, s := range batch {
+				statements[i] = client.Exec(s.Source, s.SQL, s.Args...).ExpectRows(s.Rows)
+			}
+			return c.RunBatch(ctx, statements, opts...)
+		},
+		Closer: c,
+	}
+}
+
 func baseline(d plain.Decider, closer io.Closer, timeout time.Duration) protocol {
-	return protocol{func(ctx context.Context, w work) error {
-		return plain.Run(ctx, d, timeout, func(ctx context.Context, tx *branchset.Set) error { return w(ctx, tx) })
-	}, closer}
+	return protocol{
+		run: func(ctx context.Context, w work) error {
+			return plain.Run(ctx, d, timeout, func(ctx context.Context, tx *branchset.Set) error { return w(ctx, tx) })
+		},
+		runBatch: func(ctx context.Context, batch []branchset.Statement) error {
+			return plain.Run(ctx, d, timeout, func(ctx context.Context, tx *branchset.Set) error { return tx.Queue(ctx, batch) })
+		},
+		Closer: closer,
+	}
 }
 
 func withDecisionLog(decisions DecisionLog, timeout time.Duration) protocol {

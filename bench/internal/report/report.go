@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/bench/internal/driver"
@@ -23,7 +24,8 @@ type Setting struct {
 	DurationS float64 `json:"duration_s"`
 	WarmupS   float64 `json:"warmup_s"`
 	DelayMs   float64 `json:"delay_ms"`
-	Rate      float64 `json:"rate"` // 0 for a closed loop
+	Rate      float64 `json:"rate"`               // 0 for a closed loop
+	Accounts  int     `json:"accounts,omitempty"` // that the clients share; 0 if each has its own
 }
 
 // A Report has a row for each protocol and number of clients.
@@ -85,6 +87,7 @@ type Row struct {
 	Aborted   int64 `json:"aborted"`
 	Unknown   int64 `json:"unknown"`
 	Unstarted int64 `json:"unstarted"`
+	Retries   int64 `json:"retries,omitempty"`
 
 	Against map[string]Ratios `json:"against,omitempty"`
 	Paper   *Costs            `json:"paper,omitempty"`
@@ -125,6 +128,7 @@ func (r *Report) Add(protocol string, clients int, m Measurement) Figures {
 	row.Committed += m.Committed
 	row.Aborted += m.Aborted
 	row.Unknown += m.Unknown
+	row.Retries += m.Retries
 	row.Unstarted += m.Unstarted
 	for _, peak := range m.Servers.PeakBytes {
 		row.PeakRSSMiB = max(row.PeakRSSMiB, mib(peak))
@@ -181,11 +185,17 @@ func (row *Row) summarise() {
 	}
 }
 
+// batchSuffix ends the name of a protocol that sends each transfer as a batch.
+const batchSuffix = "-batch"
+
 // baselines returns the protocols that a row is compared with.
 func (row *Row) baselines() []string {
 	names := []string{string(driver.TwoPhase)}
 	if row.kind == driver.PaxosCommit {
 		names = append(names, string(driver.Etcd), string(driver.PaxosCommit))
+	}
+	if strings.HasSuffix(row.Protocol, batchSuffix) {
+		names = append(names, string(driver.TwoPhase)+batchSuffix)
 	}
 	return slices.DeleteFunc(names, func(name string) bool { return name == row.Protocol })
 }

@@ -25,6 +25,7 @@ func (r *Report) Text() string {
 	fmt.Fprintf(&b, "%s.\nMedians of %s of %g s, with the range in brackets. Every audit passed.\n", r.caption(), plural(r.Rounds, "round"), r.DurationS)
 	r.table(&b, "tx/s\t\tp50 ms\t\tp99 ms\tp99.9 ms", speed)
 	r.table(&b, "against\ttx/s\t\tp50\t", ratios)
+	r.table(&b, "commits\ttries after a deadlock", retries)
 	r.table(&b, "aborted\tunknown\tnever started", failures)
 	r.table(&b, "tx/s before\twhile dead\tafter\tbranches locked throughout", r.outage)
 	r.table(&b, "tenth\ttx/s\tagainst the first\tdisk bytes/tx", tenths)
@@ -44,6 +45,9 @@ func (r *Report) Text() string {
 
 func (r *Report) caption() string {
 	parts := []string{"Workload " + r.Workload, fmt.Sprint(r.Branches, " branches"), plural(r.Nodes, "node")}
+	if r.Accounts > 0 {
+		parts = append(parts, fmt.Sprint(r.Accounts, " shared accounts"))
+	}
 	if r.Rate > 0 {
 		parts = append(parts, fmt.Sprintf("an open loop at %g tx/s", r.Rate))
 	}
@@ -109,6 +113,13 @@ func ratios(row *Row) (lines []string) {
 		}
 	}
 	return lines
+}
+
+func retries(row *Row) []string {
+	if row.Retries == 0 {
+		return nil
+	}
+	return []string{fmt.Sprintf("%d\t%d", row.Committed, row.Retries)}
 }
 
 func failures(row *Row) []string {

@@ -28,6 +28,7 @@ const (
 	AbortedByRecovery
 	UnknownUnavailable
 	UnknownInterrupted
+	AbortedByDeadlock
 	endings
 )
 
@@ -40,6 +41,7 @@ var labels = [endings]struct{ outcome, reason string }{
 	AbortedByRecovery:    {"aborted", "recovery"},
 	UnknownUnavailable:   {"unknown", "unavailable"},
 	UnknownInterrupted:   {"unknown", "interrupted"},
+	AbortedByDeadlock:    {"aborted", "deadlock"},
 }
 
 // Outcome returns "committed", "aborted" or "unknown".

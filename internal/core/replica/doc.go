@@ -18,6 +18,8 @@
 //   - sweep.go drives one sweep.Sweep for each resource, which finishes prepared branches.
 //     cases.go tracks the branches that need an operator, heuristic.go those that somebody
 //     may have finished by hand, and audit.go the commits that a failover has lost.
+//   - lockwatch.go decides when to look at the locks of unprepared work, and victims.go ends
+//     the work that is in a deadlock, or that its application has abandoned.
 //   - forget.go deletes old records, and archive.go keeps those that a resource which is
 //     out of reach may still need.
 //   - change.go chooses the next membership, and transfer.go copies the records to it.

@@ -54,6 +54,11 @@ type Output struct {
 	Lists  []List  // answer with Listed or ListFailed
 	Orders []Order // answer with Done
 
+	Looks     []Look // answer with Looked
+	Evictions []Eviction
+	Deadlocks []Deadlock
+	Abandoned []wire.TxID // those whose unprepared work the node has just begun to end
+
 	Recovered []wire.Decided // the decisions that this node has just established
 	Vanished  []Vanished
 	Cases     []Case // the cases that have just opened

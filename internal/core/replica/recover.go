@@ -94,6 +94,8 @@ func (r *Replica) reviewTransaction(t *txn) {
 		r.remind(t)
 	case r.orphaned(t.Tx, t.loadedAt) || r.voterGone(t):
 		r.recoverInTurn(t)
+	case t.Tx.Caller == wire.CallerHTTP:
+		r.locks.callers = append(r.locks.callers, t)
 	}
 }
 

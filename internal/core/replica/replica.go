@@ -31,6 +31,7 @@ type Config struct {
 	Writes    uint64
 	Retention time.Duration
 	Resources []string
+	Watched   []string // those of Resources that show their locks
 	// MayHavePeers says that there may be other nodes, although State has this one alone.
 	// It then waits to hear from one, in case its store is from before they joined.
 	MayHavePeers bool
@@ -113,6 +114,7 @@ type Replica struct {
 	table      table
 	leading    int // the total size of the recoveries that the node leads
 	detector   detector
+	locks      lockWatch
 	kept       []keptResource
 	overrides  []wire.Override // the latest maxOverrides
 	horizon    horizon
@@ -143,6 +145,7 @@ func New(cfg Config) *Replica {
 		followed:   make([][]followed, len(cfg.Resources)),
 		table:      newTable(cfg.Live, cfg.Store),
 		detector:   newDetector(),
+		locks:      newLockWatch(cfg),
 		staleCheck: staleCheck{counter: cfg.Writes},
 	}
 	r.cfg.Live = nil // the table has copied the records, so they can be freed
@@ -182,6 +185,7 @@ func (r *Replica) Advance(now time.Duration, wallMs int64, alive ballot.Set) {
 	*o = Output{
 		Records: o.Records[:0], Sends: o.Sends[:0], Lists: o.Lists[:0], Orders: o.Orders[:0],
 		Recovered: o.Recovered[:0], Vanished: o.Vanished[:0], Cases: o.Cases[:0], Losses: o.Losses[:0],
+		Looks: o.Looks[:0], Evictions: o.Evictions[:0], Deadlocks: o.Deadlocks[:0], Abandoned: o.Abandoned[:0],
 	}
 }
 
@@ -203,6 +207,8 @@ func (r *Replica) SetDiskLow(low bool) { r.diskLow = low }
 func (r *Replica) Ready() (Output, error) {
 	if r.Serving() {
 		r.review()
+		r.reviewVictims()
+		r.startLooks()
 	} else {
 		r.detector.review(r.now, func(wire.Incarnation) {}) // so that its entries expire
 	}
@@ -212,6 +218,7 @@ func (r *Replica) Ready() (Output, error) {
 		r.sendPeers(wire.Heartbeat{Sent: r.now})
 		r.advanceForgetting()
 		r.sendProgress()
+		r.expireReports()
 	}
 	if r.member {
 		r.runSweeps()
@@ -235,11 +242,15 @@ func (r *Replica) review() {
 		if newlyGone := r.detector.review(r.now, askPeers); newlyGone {
 			r.reviewAt = r.now
 			r.hurrySweeps()
+			r.wantLooksEverywhere()
 		}
 	}
 	if r.now >= r.reviewAt {
 		r.reviewAt = r.now + Tick
+		clear(r.locks.callers)
+		r.locks.callers = r.locks.callers[:0]
 		r.table.review(r.now, r.reviewTransaction)
+		r.watchCallers()
 		r.campaign()
 		r.pullRecords()
 		r.runAudits()

@@ -96,6 +96,17 @@ func (s *Session) Begin(now, timeout time.Duration) *Txn {
 	}}
 }
 
+// directBit marks the counter of a transaction that may commit directly. No session counts so far.
+const directBit = 1 << 47
+
+// AllowDirectCommit marks a new transaction's id, before anybody has seen it, as one whose
+// owner may commit it in a single database and tell the nodes nothing.
+func (t *Txn) AllowDirectCommit() { t.id.Counter |= directBit }
+
+// MayCommitDirectly reports whether an id has that mark. A recovery that finds no votes then
+// shows only that the nodes will commit nothing, and not that nothing was written.
+func MayCommitDirectly(id wire.TxID) bool { return id.Counter&directBit != 0 }
+
 // Join returns a part in another's transaction. It sends nothing. The ids of its
 // branches must never have been used in the transaction, by anybody.
 func (s *Session) Join(now time.Duration, id wire.TxID) *Txn {
@@ -121,6 +132,9 @@ func (t *Txn) ID() wire.TxID { return t.id }
 
 // Deadline returns the transaction's deadline, on the owner's clock.
 func (t *Txn) Deadline() time.Duration { return t.deadline }
+
+// Joined reports whether the owner has joined another's transaction.
+func (t *Txn) Joined() bool { return t.role == joiner }
 
 // Share says that the id has been handed to others, who may join.
 func (t *Txn) Share() { t.shared = true }

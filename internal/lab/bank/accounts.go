@@ -7,9 +7,9 @@ import (
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
-// Accounts are a fixed number of counters in one resource, numbered from 0. The
-// benchmark gives one to each of its clients. They are safe for concurrent use, as
-// long as no two callers use the same account.
+// Accounts are a fixed number of counters in one resource, numbered from 0. They
+// are safe for concurrent use. In the null resource, which has no locks, no two callers may
+// use the same account.
 type Accounts interface {
 	// Add changes an account as part of tx.
 	Add(ctx context.Context, tx rm.Tx, account int, delta int64) error
@@ -20,16 +20,22 @@ type Accounts interface {
 	Close() error
 }
 
-// OpenAccounts returns the first count accounts of a resource, ready for a transaction
-// on each of them at once. In PostgreSQL, CreateAccounts must have made their table.
-func OpenAccounts(ctx context.Context, s Spec, count int) (Accounts, error) {
+// SQLAccounts are Accounts in a SQL database.
+type SQLAccounts interface {
+	// Statement returns what Add would run, and where.
+	Statement(account int, delta int64) (database rm.Source, sql string, args []any)
+}
+
+// OpenAccounts returns the first count accounts of a resource, ready for so many transactions
+// at once. In PostgreSQL, CreateAccounts must have made their table.
+func OpenAccounts(ctx context.Context, s Spec, count, callers int) (Accounts, error) {
 	switch s.kind() {
 	case kindNull:
 		return &nullAccounts{name: s.Name, balances: make([]int64, count)}, nil
 	case kindPostgres:
-		return openPostgresAccounts(ctx, s, count)
+		return openPostgresAccounts(ctx, s, count, callers)
 	default:
-		return openLedgerAccounts(ctx, s, count)
+		return openLedgerAccounts(ctx, s, count, callers)
 	}
 }
 
@@ -39,8 +45,8 @@ type ledgerAccounts struct {
 	keys []string // formatted once, so that no transaction pays for it
 }
 
-func openLedgerAccounts(ctx context.Context, s Spec, count int) (Accounts, error) {
-	ledger, err := s.open(ctx, count)
+func openLedgerAccounts(ctx context.Context, s Spec, count, callers int) (Accounts, error) {
+	ledger, err := s.open(ctx, callers)
 	if err != nil {
 		return nil, err
 	}

@@ -36,31 +36,31 @@ type pgAccounts struct {
 	count  int
 }
 
-func newPostgresAccounts(ctx context.Context, s Spec, count int) (*pgAccounts, error) {
-	t, err := openTable(ctx, s, count)
+func newPostgresAccounts(ctx context.Context, s Spec, count, conns int) (*pgAccounts, error) {
+	t, err := openTable(ctx, s, conns)
 	if err != nil {
 		return nil, err
 	}
 	return &pgAccounts{pgTable: t, update: "UPDATE " + t.table + " SET balance = balance + $2 WHERE id = $1", count: count}, nil
 }
 
-func openPostgresAccounts(ctx context.Context, s Spec, count int) (Accounts, error) {
-	a, err := newPostgresAccounts(ctx, s, count)
+func openPostgresAccounts(ctx context.Context, s Spec, count, conns int) (Accounts, error) {
+	a, err := newPostgresAccounts(ctx, s, count, conns)
 	if err != nil {
 		return nil, err
 	}
-	if err := a.fillPool(ctx); err != nil {
+	if err := a.fillPool(ctx, conns); err != nil {
 		return nil, errors.Join(err, a.Close())
 	}
 	return a, nil
 }
 
 // fillPool keeps the cost of connecting out of the measurement.
-func (a *pgAccounts) fillPool(ctx context.Context) error {
-	for i := range a.count {
+func (a *pgAccounts) fillPool(ctx context.Context, conns int) error {
+	for i := range conns {
 		conn, err := a.pool.Acquire(ctx)
 		if err != nil {
-			return fmt.Errorf("connection %d of %d: %w", i+1, a.count, err)
+			return fmt.Errorf("connection %d of %d: %w", i+1, conns, err)
 		}
 		defer conn.Release()
 	}
@@ -70,6 +70,10 @@ func (a *pgAccounts) fillPool(ctx context.Context) error {
 func (a *pgAccounts) Add(ctx context.Context, tx rm.Tx, account int, delta int64) error {
 	_, err := a.source.Exec(ctx, tx, a.update, account, delta)
 	return err
+}
+
+func (a *pgAccounts) Statement(account int, delta int64) (rm.Source, string, []any) {
+	return a.source, a.update, []any{account, delta}
 }
 
 func (a *pgAccounts) Balances(ctx context.Context) (balances []int64, err error) {
@@ -106,7 +110,7 @@ func CreateAccounts(ctx context.Context, s Spec, count int) (drop func() error, 
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), tableTimeout)
 	defer cancel()
-	a, err := newPostgresAccounts(ctx, s, 1)
+	a, err := newPostgresAccounts(ctx, s, count, 1)
 	if err != nil {
 		return nil, err
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/gateway"
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -21,13 +22,14 @@ type verdict struct {
 	ID      string `json:"id"`
 	Outcome string `json:"outcome"`
 	Reason  string `json:"reason,omitempty"`
+	Cause   string `json:"cause,omitempty"`
 }
 
 // verdict formats the outcome. The nodes store no reason for an abort, so the reason comes
 // from cause, which is what this request has seen, or is inferred if cause is empty.
 func (tx snapshot) verdict(cause string) verdict {
 	v := verdict{ID: tx.ID.String(), Outcome: tx.Outcome.String()}
-	late := fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait or a deadlock across resources", tx.timeout())
+	late := fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait", tx.timeout())
 	switch {
 	case tx.Forgotten:
 		v.Outcome = "forgotten"
@@ -35,6 +37,9 @@ func (tx snapshot) verdict(cause string) verdict {
 	case tx.Outcome == wire.Undecided:
 		v.Outcome = "pending"
 	case tx.Outcome == wire.Committed:
+	case session.MayCommitDirectly(tx.ID) && len(tx.Roster) == 0:
+		v.Outcome = "forgotten"
+		v.Reason = "it was allowed to commit directly in one database, and the nodes cannot tell whether it did"
 	case tx.late() && cause == "":
 		v.Reason = late + ", unless an earlier request aborted it"
 	case tx.late():
@@ -114,7 +119,7 @@ func (g *Gateway) confirm(c call, req *gateway.Request) {
 func (g *Gateway) conclude(c call, survey snapshot, req *gateway.Request) (any, error) {
 	overHTTP := survey.ID.Caller == wire.CallerHTTP
 	if survey.Forgotten || (survey.final() && !overHTTP) {
-		return survey.verdict(""), nil
+		return g.verdict(survey, ""), nil
 	}
 	var vote tracing.Span
 	if !survey.final() {
@@ -137,7 +142,7 @@ func (g *Gateway) conclude(c call, survey snapshot, req *gateway.Request) (any, 
 	if !tx.final() {
 		return nil, unknown(tx.ID, g.noAnswer())
 	}
-	return tx.verdict(objection), nil
+	return g.verdict(tx, objection), nil
 }
 
 // ifAborted returns how to count a request's transaction, should it abort.

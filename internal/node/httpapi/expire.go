@@ -3,6 +3,7 @@ package httpapi
 import (
 	"context"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -20,6 +21,9 @@ const (
 // It never blocks.
 func (g *Gateway) Recovered(d wire.Decided, nowMs int64) {
 	if d.Tx.Caller == wire.CallerHTTP && d.Decision.Outcome == wire.Aborted {
+		if _, found := g.deadlocks.of(d.Tx); found {
+			g.count(d.Tx, txstats.AbortedByDeadlock, 0)
+		}
 		g.countExpired(d.Tx, nowMs)
 		select {
 		case g.expired <- d.Tx:

@@ -52,10 +52,11 @@ type Gateway struct {
 	listers map[string]*lister
 	// life bounds all work. A request's own context does not, so that a caller that
 	// hangs up leaves no commit half applied.
-	life    context.Context
-	expired chan wire.TxID
-	tasks   sync.WaitGroup
-	counted recentIDs
+	life      context.Context
+	expired   chan wire.TxID
+	tasks     sync.WaitGroup
+	counted   recentIDs
+	deadlocks recentDeadlocks
 }
 
 // Start returns a gateway that works until ctx ends.

@@ -11,7 +11,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/core/gateway"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
-	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -49,7 +48,7 @@ func (g *Gateway) show(r *http.Request) (any, error) {
 			branches = g.branches(again)
 		}
 	}
-	return transaction{tx.verdict(""), branches}, nil
+	return transaction{g.verdict(tx, ""), branches}, nil
 }
 
 // absent is the state of a branch that its database does not hold prepared.
@@ -122,8 +121,11 @@ func (g *Gateway) list(r *http.Request) (any, error) {
 			p.Next = p.Transactions[limit-1].ID
 			break
 		}
-		v := snapshot{Txn: agent.Txn{ID: d.Tx}, Outcome: d.Outcome}.verdict("")
-		p.Transactions = append(p.Transactions, doubt{v.ID, v.Outcome, d.Age.Milliseconds(), append([]string{}, d.Waiting...)})
+		outcome := d.Outcome.String()
+		if d.Outcome == wire.Undecided {
+			outcome = "pending"
+		}
+		p.Transactions = append(p.Transactions, doubt{d.Tx.String(), outcome, d.Age.Milliseconds(), append([]string{}, d.Waiting...)})
 	}
 	return p, nil
 }

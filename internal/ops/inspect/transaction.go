@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/leader"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -20,6 +21,9 @@ type Transaction struct {
 	Caller   string    `json:"caller"` // "sdk" or "http"
 	Began    time.Time `json:"began"`
 	Deadline time.Time `json:"deadline"`
+	// Direct says that it may have committed in one database without the nodes, which therefore
+	// cannot tell its outcome.
+	Direct bool `json:"direct,omitempty"`
 	// Known is false if no node that answered has a record of it, or has seen a branch.
 	Known bool `json:"known"`
 	// Finished says that its outcome is final, and that no branch is or may be waiting for it.
@@ -89,6 +93,11 @@ func (p poll) transaction(id wire.TxID) (Transaction, error) {
 	}
 	t.Outcome = outcomeOf(decision.Outcome, doubt.Forgotten, p.majority(p.votesCount))
 	t.Instances = p.grid(id, decision)
+	// A recovery finds no votes of a transaction that has committed without the nodes.
+	if t.Outcome == Aborted && session.MayCommitDirectly(id) && len(t.Instances) == 1 {
+		t.Outcome = Forgotten
+		t.Direct = true
+	}
 	t.Known = t.Known || decision.Outcome != wire.Undecided || len(t.Instances) > 1
 	p.findWaits(&t, doubt)
 	return t, nil

@@ -19,6 +19,8 @@ const MaxDoubts = 1000
 type Question struct {
 	Doubts int        `json:"Doubts"`       // how many of the oldest transactions in doubt to describe
 	Tx     *wire.TxID `json:"Tx,omitempty"` // a transaction to describe in full
+	// LockWaits asks who waits for whom, and makes the node that answers look again.
+	LockWaits bool `json:"LockWaits,omitempty"`
 }
 
 // A Reply is one node's answer to a Question.
@@ -32,6 +34,14 @@ type Reply struct {
 	Doubts  []Doubt `json:"Doubts"`
 
 	TxState *replica.TxState `json:"Dossier,omitempty"` // what the node holds of the Question's Tx
+
+	LockWaits []LockWaits `json:"LockWaits,omitempty"` // only the first live node gives them
+}
+
+// LockWaits is a node's last look at a resource's locks.
+type LockWaits struct {
+	replica.LockWaits
+	Error string `json:"Error,omitempty"` // why that look failed
 }
 
 // A Sweep is the result of a node's latest attempts to list a resource and finish its branches.

@@ -15,6 +15,7 @@ var batchBounds = [...]float64{1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048
 // and the commit path pays for them once a round.
 type Counters struct {
 	Syncs, Records, Received, Sent, Recoveries atomic.Int64
+	Deadlocks, Abandoned                       atomic.Int64
 	Transactions                               txstats.Counter
 
 	mu    sync.Mutex

@@ -88,6 +88,8 @@ func (out *sheet) work(c *Counters) {
 		endings = append(endings, point(count, attribute.String("outcome", e.Outcome()), attribute.String("reason", e.Reason())))
 	}
 	out.counter("pcnode.transactions", "Transactions that ended, each counted on one node.", endings...)
+	out.counter("pcnode.deadlocks", "Deadlocks that this node found, and chose a victim for.", point(c.Deadlocks.Load()))
+	out.counter("pcnode.abandoned", "Transactions whose unprepared work this node ended, because their application was gone or their deadline had passed.", point(c.Abandoned.Load()))
 	out.durations("pcnode.commit.duration", "How long applications waited for commits that succeeded.", counts.Commits)
 	out.durations("pcnode.store.sync.duration", "How long synced commits to the store took.", syncs.durations)
 	out.histogram("pcnode.store.batch.size", "", "Records in each synced commit to the store.", batchBounds[:], syncs.batches[:], float64(syncs.records))

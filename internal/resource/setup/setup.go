@@ -21,3 +21,6 @@ type Account struct {
 	// Identifier is User as it is written in a GRANT, where that is what lifts the limit.
 	Identifier string
 }
+
+// BlindToLocks ends the Fault of a user who cannot see who waits for whom.
+const BlindToLocks = "so a deadlock that passes through this database, or the lock of an application that is gone, lasts until the transaction's deadline"

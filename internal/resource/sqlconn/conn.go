@@ -34,8 +34,23 @@ func (l *Loan) Release() {
 // Discard closes the connection, which rolls back unprepared work.
 func (l *Loan) Discard() {
 	l.end()
+	l.closeInner()
+}
+
+func (l *Loan) closeInner() {
 	// ErrBadConn is the only way to have database/sql close a connection.
 	_ = l.inner.Raw(func(any) error { return driver.ErrBadConn })
+}
+
+// Renew closes the connection, on which nothing has been run yet, and takes another from db.
+// If that fails the loan keeps the closed one.
+func (l *Loan) Renew(ctx context.Context, db *sql.DB) (*sql.Conn, error) {
+	l.closeInner()
+	conn, err := db.Conn(ctx)
+	if err == nil {
+		l.inner = conn
+	}
+	return l.inner, err
 }
 
 func (l *Loan) end() {
@@ -55,11 +70,20 @@ type Conn struct {
 }
 
 // ExecContext is [sql.Conn.ExecContext].
-func (c *Conn) ExecContext(ctx context.Context, query string, args ...any) (res sql.Result, err error) {
+func (c *Conn) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
 	c.guard.Vet(query)
-	err = c.guard.Use(func() (err error) {
-		res, err = c.inner.ExecContext(ctx, query, args...)
-		return err
+	return c.exec(ctx, query, func() (sql.Result, error) { return c.inner.ExecContext(ctx, query, args...) })
+}
+
+// exec runs a statement that has been vetted, and notes whether it wrote.
+func (c *Conn) exec(ctx context.Context, query string, send func() (sql.Result, error)) (res sql.Result, err error) {
+	err = c.guard.Run(ctx, query, func() (err error) {
+		if res, err = send(); err != nil {
+			return err
+		}
+		affected, unknown := res.RowsAffected()
+		c.guard.NoteWrite(query, affected > 0 || unknown != nil)
+		return nil
 	})
 	return res, err
 }

@@ -7,7 +7,8 @@
 // once the branch has begun to prepare or has ended. Each kind of database supplies
 // [Rules] for the points on which servers differ. A [Result] is a query's reply that the
 // application is still reading, and the guard closes it when the branch needs the
-// connection back.
+// connection back. While a statement waits, other goroutines can see for how long, and
+// interrupt it (activity.go).
 //
 // For applications that use database/sql, a [Loan] owns the real connection and a [Conn]
 // stands in for it. A Conn's rows and prepared statements come from a small driver, the

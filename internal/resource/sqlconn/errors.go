@@ -14,11 +14,28 @@ var (
 	ErrUnprepared = errors.New("a branch that is not prepared cannot commit")
 	// ErrLate is added to the error of a statement that failed at the branch's deadline.
 	// The SDK looks for it, so as not to explain the timeout a second time.
-	ErrLate = errors.New("the transaction's timeout passed while the statement ran or waited for a lock, which is how a deadlock across two databases ends")
+	ErrLate = errors.New("the transaction's timeout passed while the statement ran or waited for a lock")
+	// ErrDeadlock marks a transaction that the nodes or a database chose to break a deadlock.
+	ErrDeadlock = errors.New("deadlock")
+	// ErrSerialization marks a transaction that a database could not order among the others.
+	ErrSerialization = errors.New("serialization failure")
+	// ErrRowCount fails a batch in which a statement affected other than the required rows.
+	ErrRowCount = errors.New("it affected the wrong number of rows")
 
 	errRowsOpen   = errors.New("the rows of an earlier query are still open")
 	errRowsClosed = errors.New("the rows are closed")
 )
+
+// Mark returns an error that reads as err does, and also matches kind.
+func Mark(err, kind error) error { return marked{err, kind} }
+
+type marked struct {
+	error
+	kind error
+}
+
+func (m marked) Unwrap() error        { return m.error }
+func (m marked) Is(target error) bool { return target == m.kind }
 
 // EarlierFailure returns the error for work that is refused because a statement failed with err.
 func EarlierFailure(err error) error { return fmt.Errorf("an earlier statement failed: %w", err) }

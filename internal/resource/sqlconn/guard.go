@@ -4,7 +4,10 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlscript"
 )
 
 const (
@@ -22,19 +25,26 @@ const (
 // A Phase is how far a branch has got.
 type Phase uint8
 
-// The phases, in the order in which a branch passes through them. It can end from any.
+// The phases. A branch goes from Working either to Held, or through Preparing to Prepared. It
+// can end from any.
 const (
 	Working   Phase = iota // no PREPARE has been sent
 	Preparing              // a PREPARE may have been sent, and has not been acknowledged
 	Prepared
+	Held // it has written nothing, and keeps its locks unprepared until it is finished
 	Ended
 )
 
 // Rules are the part of a Guard that depends on the kind of database.
 type Rules interface {
-	// CheckSQL returns an error if the SQL must not be sent inside a branch. It is the only
-	// method that is called without the guard's lock.
+	// CheckSQL returns an error if the SQL must not be sent inside a branch. It is called
+	// without the guard's lock.
 	CheckSQL(sql string) error
+	// Cancel asks the server to fail the statement in progress, if that can be done without
+	// closing the connection. It is called while that statement has the guard's lock.
+	Cancel()
+	// Before readies the connection for one of the application's statements.
+	Before(ctx context.Context, sql string) error
 	// Explain returns a statement's error, with advice added if the kind has any.
 	Explain(err error) error
 	// Severity says what a statement's error means for the branch.
@@ -62,12 +72,12 @@ const (
 // A Guard decides which of the application's statements may use a branch's connection.
 //
 // Its mutex is held for every use of the connection, by the application or by the branch.
-// Vet, Use, Query and Retire take the mutex themselves. The caller must hold it for the
-// other methods, and for the exported fields.
+// Vet, Use, Run, Query and Retire take the mutex themselves. The caller must hold it for the
+// other methods and the exported fields, unless they say otherwise.
 type Guard struct {
 	sync.Mutex
 
-	// Phase is advanced to Preparing and Prepared by the branch, and to Ended by End or Abandon.
+	// Phase is advanced by the branch, and to Ended by End or Abandon.
 	Phase Phase
 	// Failure is the last Fatal error. While it is set, the branch takes no statement and
 	// cannot prepare. A branch clears it only if it has undone the failed statement.
@@ -78,7 +88,11 @@ type Guard struct {
 	Used bool
 	// Retired says that the connection must be closed, and not returned to its pool.
 	Retired bool
+	// Wrote says that the branch is to be prepared without asking the server whether it has
+	// written. Preparing is always safe, so it may be set on a guess. It needs no lock.
+	Wrote atomic.Bool
 
+	activity activity
 	resource string
 	deadline time.Time
 	rules    Rules
@@ -108,6 +122,24 @@ func (g *Guard) Vet(sql string) {
 	}
 }
 
+// NoteWrite sets Wrote if the SQL is of a kind that changes rows, unless it is known to have
+// affected none. It needs no lock.
+func (g *Guard) NoteWrite(sql string, mayHaveAffected bool) {
+	if mayHaveAffected && !g.Wrote.Load() && sqlscript.Writes(sql) {
+		g.Wrote.Store(true)
+	}
+}
+
+// Run is Use for a statement that leaves it to the rules to ready the connection.
+func (g *Guard) Run(ctx context.Context, sql string, statement func() error) error {
+	return g.Use(func() error {
+		if err := g.rules.Before(ctx, sql); err != nil {
+			return err
+		}
+		return statement()
+	})
+}
+
 // Use runs one of the application's statements, or returns why the branch takes no more.
 func (g *Guard) Use(statement func() error) error {
 	g.Lock()
@@ -119,7 +151,7 @@ func (g *Guard) Use(statement func() error) error {
 		return g.record(errRowsOpen)
 	}
 	g.Used = true
-	if err := statement(); err != nil {
+	if err := g.Call(statement); err != nil {
 		return g.record(err)
 	}
 	if err := g.checkInTransaction(); err != nil {
@@ -166,6 +198,9 @@ func (g *Guard) Abandon() (was Phase) {
 
 // refusal returns why the branch can neither run a statement nor prepare, or nil if it can.
 func (g *Guard) refusal() error {
+	if cause := g.Interruption(); cause != nil {
+		return cause
+	}
 	switch {
 	case g.Phase != Working:
 		return ErrEnded
@@ -203,6 +238,10 @@ func (g *Guard) checkInTransaction() error {
 func (g *Guard) record(err error) error {
 	if err == nil {
 		return nil
+	}
+	if cause := g.Interruption(); cause != nil {
+		g.Failure = err
+		return g.named(cause) // err says only how the statement was stopped
 	}
 	err = g.rules.Explain(err)
 	if time.Until(g.deadline) < deadlineSlack {

@@ -31,7 +31,7 @@ func (r relay) CheckNamedValue(*driver.NamedValue) error { return nil }
 
 func (r relay) QueryContext(ctx context.Context, query string, args []driver.NamedValue) (driver.Rows, error) {
 	r.conn.guard.Vet(query)
-	return relayQuery(ctx, r.conn, func(ctx context.Context) (*sql.Rows, error) {
+	return relayQuery(ctx, r.conn, query, func(ctx context.Context) (*sql.Rows, error) {
 		return r.conn.inner.QueryContext(ctx, query, arguments(args)...)
 	})
 }
@@ -39,8 +39,8 @@ func (r relay) QueryContext(ctx context.Context, query string, args []driver.Nam
 func (r relay) PrepareContext(ctx context.Context, query string) (driver.Stmt, error) {
 	r.conn.guard.Vet(query)
 	c := r.conn
-	stmt := relayStmt{conn: c}
-	err := c.guard.Use(func() (err error) {
+	stmt := relayStmt{conn: c, query: query}
+	err := c.guard.Run(ctx, query, func() (err error) {
 		stmt.inner = c.stmts[query]
 		if stmt.inner != nil {
 			return nil
@@ -72,6 +72,7 @@ func arguments(named []driver.NamedValue) []any {
 // A relayStmt leaves it to the Conn to close the real statement.
 type relayStmt struct {
 	conn  *Conn
+	query string
 	inner *sql.Stmt
 }
 
@@ -80,16 +81,12 @@ func (s relayStmt) NumInput() int                              { return -1 }
 func (s relayStmt) Exec([]driver.Value) (driver.Result, error) { return nil, errors.ErrUnsupported }
 func (s relayStmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errors.ErrUnsupported }
 
-func (s relayStmt) ExecContext(ctx context.Context, args []driver.NamedValue) (res driver.Result, err error) {
-	err = s.conn.guard.Use(func() (err error) {
-		res, err = s.inner.ExecContext(ctx, arguments(args)...)
-		return err
-	})
-	return res, err
+func (s relayStmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
+	return s.conn.exec(ctx, s.query, func() (sql.Result, error) { return s.inner.ExecContext(ctx, arguments(args)...) })
 }
 
 func (s relayStmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {
-	return relayQuery(ctx, s.conn, func(ctx context.Context) (*sql.Rows, error) {
+	return relayQuery(ctx, s.conn, s.query, func(ctx context.Context) (*sql.Rows, error) {
 		return s.inner.QueryContext(ctx, arguments(args)...)
 	})
 }
@@ -102,11 +99,15 @@ type relayRows struct {
 	targets []any // pointers to the values
 }
 
-func relayQuery(ctx context.Context, c *Conn, query func(context.Context) (*sql.Rows, error)) (driver.Rows, error) {
+func relayQuery(ctx context.Context, c *Conn, query string, send func(context.Context) (*sql.Rows, error)) (driver.Rows, error) {
+	c.guard.NoteWrite(query, true)
 	r := &relayRows{}
 	var err error
 	r.result, err = c.guard.Query(ctx, func(ctx context.Context) (_ func() error, err error) {
-		r.inner, err = query(ctx) //nolint:rowserrcheck // finish checks it
+		if err := c.guard.rules.Before(ctx, query); err != nil {
+			return nil, err
+		}
+		r.inner, err = send(ctx) //nolint:rowserrcheck // finish checks it
 		if err != nil {
 			return nil, err
 		}

@@ -53,7 +53,7 @@ func (r *Result) Read(f func() error) error {
 	defer r.guard.Unlock()
 	switch {
 	case r.guard.open == r:
-		return f()
+		return r.guard.Call(f)
 	case r.err != nil:
 		return r.err
 	default:
@@ -73,6 +73,6 @@ func (r *Result) Close() error {
 
 func (r *Result) closeLocked() {
 	r.guard.open = nil
-	r.err = r.guard.record(r.finish())
+	r.err = r.guard.record(r.guard.Call(r.finish))
 	r.cancel()
 }

@@ -11,8 +11,8 @@
 // [Agent.AwaitCapacity] has succeeded once, because there is no session before that.
 //
 // In the background, one goroutine for each node's address feeds that node's messages to
-// the session (links.go), one ticks the session's clock, and one sweeps each resource that
-// the application keeps itself (keep.go).
+// the session (links.go), one ticks the session's clock, one reports statements that wait for
+// locks (watch.go), and one sweeps each resource that the application keeps itself (keep.go).
 package agent
 
 import (
@@ -48,6 +48,7 @@ type Agent struct {
 	tasks       sync.WaitGroup
 	wake        chan struct{} // tells the clock that the session has become busy
 	counts      txstats.Counter
+	locks       lockWatch
 
 	// mu guards the fields below, and every session.Txn and session.Keeper of the session.
 	mu        sync.Mutex
@@ -55,13 +56,14 @@ type Agent struct {
 	dialers   []*dialer
 	dialed    wire.Epoch // the latest membership whose addresses are among them
 	nodes     map[wire.StoreID]*node
-	known     map[string]bool                  // the resources that some node can finish
-	kept      map[string]keptDatabase          // those that this agent finishes
-	finishers map[string][]string              // for each resource, the database roles that the nodes use
-	waiting   map[*session.Txn]chan<- struct{} // each is closed when its transaction is ready
-	news      chan struct{}                    // if not nil, announce closes it
-	idle      bool                             // the clock is waiting for the next heartbeat
-	reportAt  time.Duration                    // when the transaction statistics are next sent
+	known     map[string]bool         // the resources that some node can finish
+	kept      map[string]keptDatabase // those that this agent finishes
+	finishers map[string][]string     // for each resource, the database roles that the nodes use
+	waiting   map[*session.Txn]waiter
+	turns     turns
+	news      chan struct{} // if not nil, announce closes it
+	idle      bool          // the clock is waiting for the next heartbeat
+	reportAt  time.Duration // when the transaction statistics are next sent
 }
 
 // Start begins to connect to the nodes at the addresses, and to any that join later.
@@ -69,7 +71,8 @@ func Start(addresses []string, identity credential.Identity) *Agent {
 	a := &Agent{
 		identity: identity, incarnation: NewIncarnation(), started: time.Now(), wake: make(chan struct{}, 1),
 		nodes: make(map[wire.StoreID]*node), known: make(map[string]bool), kept: make(map[string]keptDatabase),
-		waiting: make(map[*session.Txn]chan<- struct{}),
+		waiting: make(map[*session.Txn]waiter),
+		locks:   lockWatch{wake: make(chan struct{}, 1), parties: make(map[Party]*watchedParty)},
 	}
 	a.life, a.stop = context.WithCancel(context.Background())
 	a.mu.Lock()
@@ -78,6 +81,7 @@ func Start(addresses []string, identity credential.Identity) *Agent {
 		a.dial(address, true)
 	}
 	a.tasks.Go(a.keepTime)
+	a.tasks.Go(a.watchLocks)
 	return a
 }
 
@@ -148,12 +152,13 @@ func (a *Agent) flush() {
 		}
 	}
 	for _, t := range out.Ready {
-		if ready, ok := a.waiting[t]; ok {
-			close(ready)
-			delete(a.waiting, t)
+		if w, ok := a.waiting[t]; ok {
+			close(w.ready)
+			a.unwatch(t)
 		}
 	}
-	if a.idle && a.session.Busy() {
+	a.turns.admit(false)
+	if a.idle && a.busy() {
 		a.idle = false
 		select {
 		case a.wake <- struct{}{}:
@@ -161,6 +166,9 @@ func (a *Agent) flush() {
 		}
 	}
 }
+
+// busy reports whether the clock must tick quickly. The caller holds a.mu.
+func (a *Agent) busy() bool { return a.session.Busy() || a.turns.queue.Len() > 0 }
 
 // keepTime drives the session's clock. It ticks quickly only while transactions wait for the
 // nodes, so that an idle application wakes only to send heartbeats.
@@ -186,9 +194,10 @@ func (a *Agent) tick() time.Duration {
 		return session.HeartbeatEvery
 	}
 	now := a.now()
-	busy := a.session.Busy()
+	busy := a.busy()
 	a.idle = !busy
 	a.session.Tick(now)
+	a.turns.tick(now, a.session.CanCommit(now))
 	if now >= a.reportAt {
 		a.report(now)
 	}

@@ -27,7 +27,7 @@ func (a *Agent) Register(timeout time.Duration, roster []wire.Member, span traci
 	defer a.mu.Unlock()
 	t := a.session.Register(a.now(), timeout, roster)
 	a.queueNote(tracing.Preparing, t.ID(), span)
-	a.watch(t, ready)
+	a.watch(t, waiter{ready: ready})
 	a.flush()
 	return a.handle(t), ready
 }
@@ -54,7 +54,7 @@ func (a *Agent) Survey(id wire.TxID) (Txn, <-chan struct{}) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	t := a.session.Survey(a.now(), id)
-	a.watch(t, ready)
+	a.watch(t, waiter{ready: ready})
 	a.flush()
 	return a.handle(t), ready
 }
@@ -77,7 +77,7 @@ func (a *Agent) Submit(req *gateway.Request, survey Txn, span tracing.Span) (Txn
 		a.queueNote(tracing.Voting, survey.ID, span)
 	}
 	t := req.Submit(a.session, now, survey.state)
-	a.watch(t, ready)
+	a.watch(t, waiter{ready: ready})
 	a.flush()
 	return a.handle(t), ready
 }

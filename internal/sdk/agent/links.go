@@ -8,7 +8,9 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
+	"github.com/paxoscommit/paxoscommit/internal/core/locks"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/locknote"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -105,6 +107,12 @@ func (a *Agent) receive(store wire.StoreID, batch []wire.Message) {
 			a.noteResources(a.nodes[store], m.Resources)
 		case wire.Membership:
 			a.follow(m)
+		case wire.Aside:
+			if m.Topic == locknote.TopicDeadlock {
+				if d, ok := locknote.Decode[locks.Deadlock](m); ok {
+					a.tasks.Go(func() { a.onDeadlock(d) })
+				}
+			}
 		}
 		a.session.Step(now, store, m)
 	}

@@ -39,11 +39,16 @@ func (b Branches) setOn(t *session.Txn) {
 	t.SetRoster(b.Own, b.Others...)
 }
 
-// Begin starts a transaction. It sends nothing.
-func (a *Agent) Begin(timeout time.Duration) Txn {
+// Begin starts a transaction. It sends nothing. direct says that the caller may commit it in
+// one database, without the nodes.
+func (a *Agent) Begin(timeout time.Duration, direct bool) Txn {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	return a.handle(a.session.Begin(a.now(), timeout))
+	t := a.session.Begin(a.now(), timeout)
+	if direct {
+		t.AllowDirectCommit()
+	}
+	return a.handle(t)
 }
 
 // Commit sends the nodes a vote of "prepared" for each of the caller's own branches and,
@@ -59,7 +64,9 @@ func (a *Agent) Commit(t Txn, branches Branches, span tracing.Span) (decided <-c
 	branches.setOn(t.state)
 	a.queueNote(tracing.Voting, t.ID, span)
 	a.session.Commit(now, t.state)
-	a.watch(t.state, ready)
+	a.turns.prepared()
+	// A join's outcome waits for its initiator, which may need a turn here itself.
+	a.watch(t.state, waiter{ready: ready, hasTurn: !t.state.Joined()})
 	a.flush()
 	return ready
 }
@@ -70,6 +77,7 @@ func (a *Agent) Abort(t Txn, branches Branches) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	branches.setOn(t.state)
+	a.turns.prepared()
 	a.session.Abandon(a.now(), t.state)
 	a.flush()
 }
@@ -114,14 +122,30 @@ func (a *Agent) End(t Txn, acknowledged func(branch int) bool) {
 	a.flush()
 }
 
-// watch has flush close ready when the session ends t's wait. If t is decided already,
-// it closes ready at once. The caller holds a.mu.
-func (a *Agent) watch(t *session.Txn, ready chan<- struct{}) {
+// A waiter is a caller that waits for the nodes.
+type waiter struct {
+	ready   chan<- struct{}
+	hasTurn bool // it counts against the window
+}
+
+// watch has flush close w.ready when the session ends t's wait. If t is decided already,
+// it closes it at once. The caller holds a.mu.
+func (a *Agent) watch(t *session.Txn, w waiter) {
 	if t.Decision() != wire.Undecided {
-		close(ready)
-	} else {
-		a.waiting[t] = ready
+		close(w.ready)
+		return
 	}
+	a.waiting[t] = w
+	if w.hasTurn {
+		a.turns.voting++
+	}
+}
+
+func (a *Agent) unwatch(t *session.Txn) {
+	if a.waiting[t].hasTurn {
+		a.turns.voting--
+	}
+	delete(a.waiting, t)
 }
 
 // Unwatch forgets the channel that was returned for t. The session goes on with the
@@ -129,5 +153,5 @@ func (a *Agent) watch(t *session.Txn, ready chan<- struct{}) {
 func (a *Agent) Unwatch(t Txn) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	delete(a.waiting, t.state)
+	a.unwatch(t.state)
 }

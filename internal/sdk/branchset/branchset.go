@@ -1,9 +1,10 @@
 // Package branchset does an application's work on the branches of one transaction:
-// it begins them, prepares them in parallel, and ends them in parallel. It decides
-// nothing, so the SDK and the benchmark's baselines share it.
+// it begins them, prepares them in parallel, and ends them in parallel. It takes no part
+// in a commit protocol, so the SDK and the benchmark's baselines share it.
 package branchset
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -26,6 +28,8 @@ type Gate interface {
 	// Finishers returns the roles that the nodes would finish a resource's branches as.
 	// The slice must not be modified.
 	Finishers(name string) []string
+	// LatestTerm returns the highest term in which the nodes have listed a resource's database.
+	LatestTerm(name string, database wire.StoreID) uint64
 }
 
 // An rm.Work may also implement any of these optional interfaces.
@@ -52,13 +56,15 @@ type Set struct {
 	ID       wire.TxID
 	Deadline time.Time
 	Gate     Gate          // optional
+	Watcher  Watcher       // optional
 	Base     wire.Instance // its branches are numbered from Base+1
 	Span     tracing.Span  // optional; the parent of each branch's spans
 
-	mu       sync.Mutex
-	branches []*branch
-	frozen   bool
-	failure  error // why the transaction must abort
+	mu           sync.Mutex
+	branches     []*branch
+	frozen       bool
+	failure      error // why the transaction must abort
+	interruption error
 
 	shared bool          // others may have joined
 	calls  int           // requests to other services that are under way
@@ -69,14 +75,38 @@ type branch struct {
 	source       rm.Source
 	id           wire.Instance
 	begun        sync.WaitGroup
-	work         rm.Work // nil if it could not begin
-	err          error
+	work         rm.Work // nil if it could not begin; it is set under the Set's lock
+	stage        stage
+	batch        []sqlconn.Statement // those that are yet to be sent
+	writes       bool                // it has been asked, and cannot be held
+	beginErr     error               // never changed once it has begun
+	err          error               // of preparing it
 	acknowledged bool
 	leftovers    error // what its rollback could not undo
 }
 
+// A stage says what a branch no longer needs.
+type stage uint8
+
+const (
+	stageWorking  stage = iota
+	stagePrepared       // with its batch
+	stageHeld           // it wrote nothing
+	stageEnded          // by a direct commit
+)
+
+func (b *branch) isWorking() bool { return b.stage == stageWorking }
+
 // Enlist returns the branch on src, and begins it on first use.
 func (s *Set) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
+	b, err := s.enlist(ctx, src)
+	if err != nil {
+		return nil, err
+	}
+	return b.work, nil
+}
+
+func (s *Set) enlist(ctx context.Context, src rm.Source) (*branch, error) {
 	b, fresh, err := s.branchOn(src)
 	if err != nil {
 		return nil, err
@@ -85,10 +115,7 @@ func (s *Set) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
 		s.begin(ctx, b)
 	}
 	b.begun.Wait()
-	if b.err != nil {
-		return nil, b.err
-	}
-	return b.work, nil
+	return b, b.beginErr
 }
 
 // branchOn returns the branch on src. If it is fresh, the caller must begin it. That happens
@@ -96,8 +123,8 @@ func (s *Set) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
 func (s *Set) branchOn(src rm.Source) (b *branch, fresh bool, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.frozen {
-		return nil, false, errFrozen
+	if s.frozen || s.interruption != nil {
+		return nil, false, cmp.Or(s.interruption, errFrozen)
 	}
 	name := src.Name()
 	switch i := slices.IndexFunc(s.branches, func(b *branch) bool { return b.source.Name() == name }); {
@@ -115,7 +142,7 @@ func (s *Set) branchOn(src rm.Source) (b *branch, fresh bool, err error) {
 		return nil, false, err
 	}
 	// The branch starts with an error, so that it has one if the source's Begin panics.
-	b = &branch{source: src, id: s.Base + wire.Instance(len(s.branches)+1), err: errFrozen}
+	b = &branch{source: src, id: s.Base + wire.Instance(len(s.branches)+1), beginErr: errFrozen}
 	b.begun.Add(1)
 	s.branches = append(s.branches, b)
 	return b, true, nil
@@ -127,12 +154,19 @@ func (s *Set) begin(ctx context.Context, b *branch) {
 	defer cancel()
 	left := time.Until(s.Deadline)
 	if left <= 0 {
-		b.err = b.wrap("begin", context.DeadlineExceeded)
+		b.beginErr = b.wrap("begin", context.DeadlineExceeded)
 		return
 	}
-	work, err := b.source.Begin(ctx, wire.XID{Tx: s.ID, Branch: b.id}, left)
+	xid := wire.XID{Tx: s.ID, Branch: b.id}
+	work, err := b.source.Begin(ctx, xid, left)
 	if err == nil {
+		s.mu.Lock()
 		b.work = work
+		s.mu.Unlock()
+		if _, waits := work.(waiter); waits && s.Watcher != nil {
+			_, isUnnamed := work.(unnamed)
+			s.Watcher.Began(b.source.Name(), xid, isUnnamed)
+		}
 		if s.Gate != nil {
 			err = s.Gate.CheckDatabase(ctx, b.source.Name(), work.Store())
 		}
@@ -140,7 +174,7 @@ func (s *Set) begin(ctx context.Context, b *branch) {
 	if w, ok := b.work.(pooled); ok && err != nil {
 		w.RetireConnection()
 	}
-	b.err = b.wrap("begin", err)
+	b.beginErr = b.wrap("begin", err)
 }
 
 func (b *branch) wrap(operation string, err error) error {
@@ -170,7 +204,7 @@ func (s *Set) Freeze() error {
 	for _, b := range s.branches {
 		b.begun.Wait()
 		if s.failure == nil {
-			s.failure = b.err
+			s.failure = b.beginErr
 		}
 	}
 	return s.failure
@@ -194,24 +228,6 @@ func (s *Set) Roster() []wire.Member {
 	return roster
 }
 
-// Prepare returns nil if every branch has prepared.
-func (s *Set) Prepare(ctx context.Context) (err error) {
-	s.inParallel(func(_ int, b *branch) {
-		if w, ok := b.work.(Owned); ok && s.Gate != nil {
-			w.RequireFinishers(s.Gate.Finishers(b.source.Name()))
-		}
-		span := s.Span.Prepare(ctx, b.source.Name(), wire.XID{Tx: s.ID, Branch: b.id})
-		b.err = b.wrap("prepare", b.work.Prepare(span.Into(ctx)))
-		span.End(b.err)
-	})
-	for _, b := range s.branches {
-		if b.err != nil {
-			err = errors.Join(err, b.err)
-		}
-	}
-	return err
-}
-
 // Apply ends every branch with its outcome, or releases it if that is Undecided.
 // It outlives ctx, since locks are at stake.
 func (s *Set) Apply(ctx context.Context, outcome func(i int) wire.Outcome) {
@@ -219,7 +235,7 @@ func (s *Set) Apply(ctx context.Context, outcome func(i int) wire.Outcome) {
 	defer cancel()
 	s.inParallel(func(i int, b *branch) {
 		switch o := outcome(i); {
-		case b.work == nil:
+		case b.work == nil, b.stage == stageEnded:
 		case o == wire.Undecided:
 			b.work.Release()
 		default:

@@ -1,0 +1,61 @@
+package sqlconn
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// clockBase makes the monotonic clock fit in an atomic integer.
+var clockBase = time.Now()
+
+// An activity is the part of a Guard that other goroutines reach while a statement holds
+// the guard's mutex, as one does for as long as it waits for a lock.
+type activity struct {
+	since atomic.Int64          // when the call in progress began, after clockBase; zero if there is none
+	cause atomic.Pointer[error] // why the branch was interrupted
+	// cancelling is held while the server is asked to cancel a call. That call does not return
+	// until then, so the request cannot hit a later statement on the connection.
+	cancelling sync.Mutex
+}
+
+// Call runs f, which waits for the server and so may wait for a lock. The caller holds the
+// guard's mutex. The calls that finish a prepared branch do not go through here, so nothing
+// interrupts them.
+func (g *Guard) Call(f func() error) error {
+	g.activity.since.Store(int64(time.Since(clockBase)) | 1)
+	defer func() {
+		g.activity.cancelling.Lock()
+		defer g.activity.cancelling.Unlock()
+		g.activity.since.Store(0)
+	}()
+	return f()
+}
+
+// Waited returns how long the call in progress has taken, or zero. It needs no lock.
+func (g *Guard) Waited() time.Duration {
+	since := g.activity.since.Load()
+	if since == 0 {
+		return 0
+	}
+	return time.Since(clockBase) - time.Duration(since)
+}
+
+// Interrupt makes the branch refuse all further work with the cause, and cancels the call
+// in progress if the kind of database can. It needs no lock.
+func (g *Guard) Interrupt(cause error) {
+	g.activity.cause.CompareAndSwap(nil, &cause)
+	g.activity.cancelling.Lock()
+	defer g.activity.cancelling.Unlock()
+	if g.activity.since.Load() != 0 {
+		g.rules.Cancel()
+	}
+}
+
+// Interruption returns the cause that was given to Interrupt, or nil. It needs no lock.
+func (g *Guard) Interruption() error {
+	if cause := g.activity.cause.Load(); cause != nil {
+		return *cause
+	}
+	return nil
+}

@@ -1,0 +1,113 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// This file has the two ways in which a branch does without PREPARE.
+
+// formerPrimary is the text with which the query of CommitDirectly fails on a superseded server.
+const formerPrimary = "the branch is on a former primary: the nodes have found a server on a later timeline"
+
+// readOnlyExpr is true if losing the transaction would lose nothing but its locks.
+//
+// Every write gives the transaction an id, and so does a row lock. A write to a foreign table
+// does not, so a database that has one always prepares. So does a serializable transaction,
+// whose reads must go on counting against other transactions even if its connection is lost.
+const readOnlyExpr = "pg_catalog.pg_current_xact_id_if_assigned() IS NULL" +
+	" AND pg_catalog.current_setting('transaction_isolation') <> 'serializable'" +
+	" AND NOT EXISTS (SELECT FROM pg_catalog.pg_foreign_table)"
+
+// inTermExpr is true unless the server is on an earlier timeline than term.
+func (b *branch) inTermExpr(term uint64) string {
+	if b.walHidden || term <= 1 {
+		return "true"
+	}
+	return fmt.Sprintf(`%s COLLATE "C" >= '%08X'`, walFileExpr, term)
+}
+
+// KnownToWrite reports whether the branch's statements show that it cannot be held.
+func (b *branch) KnownToWrite() bool { return b.guard.Wrote.Load() }
+
+// HoldIfReadOnly ends the work of a branch that has written nothing, on a primary of at least
+// the given term. The branch then needs no Prepare, and keeps its locks until Finish.
+//
+// Only a prepared branch keeps its locks if its connection is lost. So a branch is not held
+// if it is early, which means that other branches may yet act on what it has read.
+func (b *branch) HoldIfReadOnly(ctx context.Context, term uint64, early bool) (held bool, err error) {
+	b.guard.Lock()
+	defer b.guard.Unlock()
+	if early || b.guard.Wrote.Load() || !b.profile.seesForeignTables {
+		return false, nil
+	}
+	if err := b.readyToEnd(ctx); err != nil {
+		return false, err
+	}
+	// A branch that has left its transaction is not held, and Prepare then says why. So does a
+	// branch on a standby, where the log's position cannot be read.
+	column := "(CASE WHEN pg_catalog.pg_is_in_recovery() THEN false ELSE " + b.inTermExpr(term) + " END AND " + readOnlyExpr +
+		" AND pg_catalog.current_setting('" + marker + "', true) IS NOT DISTINCT FROM '" + sdkMarkerValue + "')::text"
+	err = b.guard.Call(func() error {
+		answer, err := b.closingText(ctx, column)
+		held = answer == "true"
+		return err
+	})
+	if err != nil {
+		b.guard.Failure = b.explainRefusal(err)
+		return false, b.guard.Failure
+	}
+	if held {
+		b.guard.Phase = sqlconn.Held
+	}
+	return held, nil
+}
+
+// closingText returns the value of a closingQuery's one column. Drivers other than pgx give no
+// result of several statements, so there the SELECT is sent by itself.
+func (b *branch) closingText(ctx context.Context, column string) (string, error) {
+	if c := b.session.pgx(); c != nil {
+		return askText(ctx, c.PgConn(), b.closingQuery(column))
+	}
+	if err := b.session.exec(ctx, b.closingQuery("1")); err != nil {
+		return "", err
+	}
+	return b.session.queryText(ctx, "SELECT "+column)
+}
+
+// CanCommitDirectly reports whether the driver is pgx. Other drivers hide the warning that a
+// commit has not waited for the synchronous standbys.
+func (b *branch) CanCommitDirectly() bool { return b.pgConn.Load() != nil }
+
+// CommitDirectly commits the branch in one phase, on a primary of at least the given term.
+// Unless the outcome is Aborted, the branch has then ended. Undecided means that it is unknown.
+func (b *branch) CommitDirectly(ctx context.Context, term uint64) (wire.Outcome, error) {
+	b.guard.Lock()
+	defer b.guard.Unlock()
+	if err := b.readyToEnd(ctx); err != nil {
+		return wire.Aborted, err
+	}
+	query := b.closingQuery(preconditionExpr(sdkMarkerValue, nil)+
+		", (CASE WHEN "+b.inTermExpr(term)+" THEN pg_catalog.pg_backend_pid()::text ELSE '"+formerPrimary+"' END)::int") + "; COMMIT"
+	err := b.guard.Call(func() error { return ask(ctx, b.session.pgx().PgConn(), query).err })
+	switch {
+	case err == nil, errors.Is(err, errWaitCancelled):
+		b.guard.Phase = sqlconn.Ended
+		b.giveBack(b.session)
+	case disconnected(err):
+		b.guard.Phase = sqlconn.Ended
+		b.session.discard()
+	default:
+		// The server has answered with an error, which it does only before the commit's record.
+		b.guard.Failure = b.explainRefusal(err)
+		return wire.Aborted, b.guard.Failure
+	}
+	if err != nil {
+		return wire.Undecided, err
+	}
+	return wire.Committed, nil
+}
