@@ -1,27 +1,28 @@
 package postgres
 
 import (
-	"cmp"
 	"context"
 	"slices"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlscript"
 )
 
 // RunBatch runs statements that are all of the branch's work. If mayPrepare is set and they
-// look like writes, PREPARE follows them without a wait, and prepared says that it succeeded.
+// look like writes, PREPARE goes with them, and prepared says that it succeeded.
 //
 // The counts of rows are therefore checked when the branch is prepared already. That is safe,
 // because a prepared branch that has not voted can still be rolled back.
 func (b *branch) RunBatch(ctx context.Context, batch []sqlconn.Statement, mayPrepare bool) (prepared bool, err error) {
-	if s, ok := b.session.(*dbSession); ok && slices.ContainsFunc(batch, func(s sqlconn.Statement) bool { return !b.execsWithPgx(s.Args) }) {
+	needsDriver := func(s sqlconn.Statement) bool { return !b.execsWithPgx(s.Args) }
+	if s, ok := b.session.(*dbSession); ok && slices.ContainsFunc(batch, needsDriver) {
 		return false, s.loan.For(&b.guard).RunInTurn(ctx, batch)
+	}
+	if slices.ContainsFunc(batch, needsOwnTrip) {
+		return false, b.runInTurn(ctx, batch)
 	}
 	for _, s := range batch {
 		b.guard.Vet(s.SQL)
@@ -33,7 +34,7 @@ func (b *branch) RunBatch(ctx context.Context, batch []sqlconn.Statement, mayPre
 		return false, err
 	}
 	b.guard.Used = true
-	err = b.guard.Call(func() error { return b.runBatch(ctx, batch, mayPrepare && b.guard.Wrote.Load()) })
+	err = b.guard.Call(func() error { return b.runAtOnce(ctx, batch, mayPrepare && b.guard.Wrote.Load()) })
 	if err != nil {
 		b.guard.Failure = err
 		return false, markConflict(err)
@@ -41,119 +42,110 @@ func (b *branch) RunBatch(ctx context.Context, batch []sqlconn.Statement, mayPre
 	return b.guard.Phase == sqlconn.Prepared, nil
 }
 
-func (b *branch) runBatch(ctx context.Context, batch []sqlconn.Statement, prepare bool) error {
-	needsOpenTx := func(s sqlconn.Statement) bool { return !b.opensWith(s.SQL, s.Args) }
-	if slices.ContainsFunc(batch, needsOpenTx) {
+// needsOwnTrip reports whether a statement cannot be part of a flight.
+func needsOwnTrip(s sqlconn.Statement) bool {
+	needsPgx := func(arg any) bool {
+		_, rewrites := arg.(pgx.QueryRewriter)
+		return rewrites || isQueryOption(arg)
+	}
+	return !sqlscript.IsOneQuery(s.SQL) || slices.ContainsFunc(s.Args, needsPgx)
+}
+
+func (b *branch) runInTurn(ctx context.Context, batch []sqlconn.Statement) error {
+	for _, s := range batch {
+		tag, err := b.exec(ctx, s.SQL, s.Args)
+		if err := s.Check(tag.RowsAffected(), err); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (b *branch) runAtOnce(ctx context.Context, batch []sqlconn.Statement, prepare bool) error {
+	// Describing a statement may wait for a table's lock, so it is done inside the transaction.
+	cache := b.statementCache()
+	isNew := func(s sqlconn.Statement) bool { return len(s.Args) > 0 && cache.bySQL[s.SQL] == nil }
+	if b.profile.opensAlone || slices.ContainsFunc(batch, isNew) {
 		if err := b.ensureOpen(ctx); err != nil {
 			return err
 		}
 	}
-	// A pgx batch takes neither options nor several statements in one text.
-	needsOwnTrip := func(s sqlconn.Statement) bool {
-		return !sqlscript.IsOneQuery(s.SQL) || slices.ContainsFunc(s.Args, isQueryOption)
-	}
-	if slices.ContainsFunc(batch, needsOwnTrip) {
-		return b.runInTurn(ctx, batch)
-	}
-	err := b.fly(ctx, batch, prepare)
-	// A refused opening shows that nothing after it ran. A lost connection does not: the branch
-	// may yet become prepared, and a second one must never be given its name.
-	if !b.opened && (!prepare || sqlState(err) != "") {
-		b.guard.Phase = sqlconn.Working
+	unsent, err := b.fly(ctx, batch, prepare)
+	if err != nil && unsent && !b.opened {
 		if err = b.reopen(ctx, err); err == nil {
-			err = b.fly(ctx, batch, prepare)
+			_, err = b.fly(ctx, batch, prepare)
 		}
 	}
 	return err
 }
 
-func (b *branch) runInTurn(ctx context.Context, batch []sqlconn.Statement) error {
-	for _, s := range batch {
-		tag, err := b.execWithPgx(ctx, s.SQL, s.Args)
-		if err := s.Check(tag.RowsAffected(), err); err != nil {
-			return err
-		}
-		if err := (rules{b}).CheckInTransaction(); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// fly sends the opening if it is needed, the statements and, if asked, the PREPARE, and only
-// then reads the answers.
-func (b *branch) fly(ctx context.Context, batch []sqlconn.Statement, prepare bool) error {
-	conn, queued := b.session.pgx(), new(pgx.Batch)
+// fly sends the opening if it is needed, the statements and, if asked, the PREPARE. unsent says
+// that none of the statements can have run. A lost connection does not show that: the branch may
+// yet become prepared, and a second one must never be given its name.
+func (b *branch) fly(ctx context.Context, batch []sqlconn.Statement, prepare bool) (unsent bool, err error) {
+	f := b.newFlight()
 	if !b.opened {
-		b.role = b.profile.role // the PREPARE must name it before the server has told it
-		queued = b.opening(b.role)
+		b.role = b.profile.role // the PREPARE must name it before the server can tell it
+		sql, args := b.openingQuery(b.role)
+		f.addOwn("BEGIN")
+		if err := f.add(ctx, sql, args...); err != nil {
+			return true, b.openingFailed(err)
+		}
 	}
+	first := f.count
 	for _, s := range batch {
-		queued.Queue(s.SQL, s.Args...)
+		if err := f.add(ctx, s.SQL, s.Args...); err != nil {
+			return true, s.Check(0, err)
+		}
 	}
-	if !prepare {
-		return b.readBatch(conn.SendBatch(ctx, queued), batch)
+	end := f.count
+	if prepare {
+		f.addOwn(b.pgxPrepareStatements(f.conn.PgConn())...)
+		b.guard.Phase = sqlconn.Preparing
 	}
-	// The PREPARE is no part of the pgx batch, which would cache its text and hide its warnings.
-	// It fails by itself unless the branch's transaction is open and whole.
-	c := conn.PgConn()
-	sql := b.pgxPrepareQuery(c)
-	b.guard.Phase = sqlconn.Preparing
-	results := conn.SendBatch(ctx, queued)
-	awaitReply := askBehind(ctx, c, sql)
-	failure := b.readBatch(results, batch)
-	err := b.notePrepared(c, awaitReply())
-	if err != nil {
-		return cmp.Or(failure, b.explainRefusal(err))
+	traced := f.trace(ctx, batch)
+	answer := f.send(ctx, end)
+	traced(answer.tags[min(first, len(answer.tags)):], answer.err)
+
+	if len(answer.tags) < first && sqlState(answer.err) != "" {
+		b.guard.Phase = sqlconn.Working
+		return true, b.openingFailed(answer.err)
 	}
-	b.guard.Phase = sqlconn.Prepared
-	return failure
+	b.opened = true
+	var refusal error
+	if prepare {
+		if refusal = b.notePrepared(f.conn.PgConn(), answer); refusal == nil {
+			b.guard.Phase = sqlconn.Prepared
+		}
+	}
+	for i, s := range batch {
+		if first+i >= len(answer.tags) {
+			return false, s.Check(0, answer.err)
+		}
+		if err := s.Check(answer.tags[first+i].RowsAffected(), nil); err != nil {
+			return false, err
+		}
+	}
+	if refusal != nil {
+		return false, b.explainRefusal(refusal)
+	}
+	return false, answer.err
 }
 
-// readBatch reads and closes the results of fly's pgx batch, and returns the first failure.
-func (b *branch) readBatch(results pgx.BatchResults, batch []sqlconn.Statement) (err error) {
-	defer func() { err = cmp.Or(err, results.Close()) }()
-	if !b.opened {
-		if err := b.readOpening(results); err != nil {
-			return err
-		}
+// trace shows the application's statements to its tracer, if it has one. The caller passes the
+// result the tags of the statements that succeeded, and the error that stopped the rest.
+func (f *flight) trace(ctx context.Context, batch []sqlconn.Statement) (end func([]pgconn.CommandTag, error)) {
+	var started []context.Context
+	for i := 0; i < len(batch) && f.cache.tracer != nil; i++ {
+		started = append(started, f.cache.tracer.TraceQueryStart(ctx, f.conn, pgx.TraceQueryStartData{SQL: batch[i].SQL, Args: batch[i].Args}))
 	}
-	for _, s := range batch {
-		tag, err := results.Exec()
-		if err := s.Check(tag.RowsAffected(), err); err != nil {
-			return err
+	return func(tags []pgconn.CommandTag, err error) {
+		for i, ctx := range started {
+			result := pgx.TraceQueryEndData{Err: err}
+			if i < len(tags) {
+				result = pgx.TraceQueryEndData{CommandTag: tags[i]}
+			}
+			f.cache.tracer.TraceQueryEnd(ctx, f.conn, result)
 		}
-		b.profile.remember(s.SQL)
-	}
-	return nil
-}
-
-// askBehind sends a query while pgx has yet to read the answer to an earlier request. The
-// caller reads that answer, and then calls awaitReply.
-func askBehind(ctx context.Context, c *pgconn.PgConn, sql string) (awaitReply func() reply) {
-	message, err := (&pgproto3.Query{String: sql}).Encode(nil)
-	if err != nil {
-		return func() reply { return reply{err: err} }
-	}
-	// The write must not keep the caller from reading, or both sides could wait for room.
-	written := make(chan error, 1)
-	go func() {
-		_, err := c.Conn().Write(message)
-		written <- err
-	}()
-	return func() reply {
-		stop := context.AfterFunc(ctx, func() { _ = c.Conn().SetDeadline(time.Now()) })
-		var answer reply
-		err := <-written
-		if err == nil {
-			answer, err = receive(c)
-		}
-		if interrupted := !stop(); interrupted || err != nil {
-			abandon(c)
-		}
-		if err != nil {
-			return reply{err: cmp.Or(ctx.Err(), err)}
-		}
-		return answer
 	}
 }

@@ -127,16 +127,11 @@ func (c *DBConn) ExecContext(ctx context.Context, query string, args ...any) (sq
 	if !c.branch.execsWithPgx(args) {
 		return c.conn.ExecContext(ctx, query, args...)
 	}
-	var res sql.Result
-	c.branch.guard.Vet(query)
-	err := c.branch.guard.Use(func() error {
-		tag, err := c.branch.execWithPgx(ctx, query, args)
-		if err == nil {
-			res = driver.RowsAffected(tag.RowsAffected())
-		}
-		return err
-	})
-	return res, err
+	tag, err := c.branch.exec(ctx, query, args)
+	if err != nil {
+		return nil, err
+	}
+	return driver.RowsAffected(tag.RowsAffected()), nil
 }
 
 // QueryContext is [sql.Conn.QueryContext], for a query with one result set. The

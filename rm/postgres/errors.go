@@ -17,6 +17,7 @@ const (
 	invalidParameterValue = "22023"
 	invalidText           = "22P02"
 	inFailedTransaction   = "25P02"
+	unknownStatement      = "26000"
 	serializationFailure  = "40001"
 	deadlockDetected      = "40P01"
 	insufficientPrivilege = "42501"

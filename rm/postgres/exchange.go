@@ -14,7 +14,8 @@ import (
 
 // A reply is the server's answer to one request.
 type reply struct {
-	rows [][]string // of all its statements
+	rows [][]string          // of all its statements
+	tags []pgconn.CommandTag // of those that succeeded
 	// err is the server's refusal, or errWaitCancelled.
 	err error
 }
@@ -39,12 +40,15 @@ func simpleQuery(sql string) request { return request{&pgproto3.Query{String: sq
 
 // pipeline returns a request that may hold a statement which cannot run in a transaction block.
 // That one must come first, or follow a COMMIT or a ROLLBACK.
-func pipeline(statements ...string) request {
+func pipeline(statements ...string) request { return append(unsynced(statements), &pgproto3.Sync{}) }
+
+// unsynced returns the messages that run statements, for a request that goes on.
+func unsynced(statements []string) request {
 	r := make(request, 0, 3*len(statements)+1)
 	for _, sql := range statements {
 		r = append(r, &pgproto3.Parse{Query: sql}, &pgproto3.Bind{}, &pgproto3.Execute{})
 	}
-	return append(r, &pgproto3.Sync{})
+	return r
 }
 
 // exchange sends requests in one write, and returns a reply to each.
@@ -54,31 +58,57 @@ func pipeline(statements ...string) request {
 // to its next client.
 //
 // It reads the protocol's messages itself, because pgx passes warnings only to a handler
-// that belongs to the application. After an error the connection must not be used again.
+// that belongs to the application. After an error the connection must not be used again,
+// and the replies, if any, say only how far the server had got.
 func exchange(ctx context.Context, c *pgconn.PgConn, requests ...request) ([]reply, error) {
+	return exchangeFrom(ctx, c, 0, requests...)
+}
+
+// exchangeFrom is exchange that drops the rows of each request's statements before the given one.
+func exchangeFrom(ctx context.Context, c *pgconn.PgConn, rowsFrom int, requests ...request) (_ []reply, err error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
 	if c.IsClosed() || c.IsBusy() {
 		return nil, errors.New("the connection is closed or in use")
 	}
-	stop := context.AfterFunc(ctx, func() { _ = c.Conn().SetDeadline(time.Now()) })
+	data := make([]byte, 0, 2<<10)
 	for _, message := range slices.Concat(requests...) {
-		c.Frontend().Send(message)
+		if data, err = message.Encode(data); err != nil {
+			return nil, err
+		}
 	}
-	err := c.Frontend().Flush()
+	stop := context.AfterFunc(ctx, func() { _ = c.Conn().SetDeadline(time.Now()) })
+	err = write(c, data)
 	replies := make([]reply, len(requests))
 	for i := 0; i < len(replies) && err == nil; i++ {
-		replies[i], err = receive(c)
+		replies[i], err = receive(c, rowsFrom)
 	}
 	interrupted := !stop()
 	if interrupted || err != nil {
 		abandon(c)
 	}
 	if err != nil {
-		return nil, cmp.Or(ctx.Err(), err)
+		return replies, cmp.Or(ctx.Err(), err)
 	}
 	return replies, nil
+}
+
+// write sends a small request before it returns. A large one goes on while the caller reads,
+// since the server stops reading when it has no room to answer.
+func write(c *pgconn.PgConn, data []byte) error {
+	const fitsSocket = 16 << 10
+	conn := c.Conn()
+	if len(data) <= fitsSocket {
+		_, err := conn.Write(data)
+		return err
+	}
+	go func() {
+		if _, err := conn.Write(data); err != nil {
+			_ = conn.SetDeadline(time.Now()) // so that the reading fails too
+		}
+	}()
+	return nil
 }
 
 // ask is exchange for one query. The reply's error may also be the connection's.
@@ -99,7 +129,7 @@ func askText(ctx context.Context, c *pgconn.PgConn, sql string) (string, error) 
 	return row[0], nil
 }
 
-func receive(c *pgconn.PgConn) (r reply, err error) {
+func receive(c *pgconn.PgConn, rowsFrom int) (r reply, err error) {
 	for {
 		message, err := c.ReceiveMessage(context.Background())
 		if err != nil {
@@ -110,7 +140,12 @@ func receive(c *pgconn.PgConn) (r reply, err error) {
 			return r, err
 		}
 		switch m := message.(type) {
+		case *pgproto3.CommandComplete:
+			r.tags = append(r.tags, pgconn.NewCommandTag(string(m.CommandTag)))
 		case *pgproto3.DataRow:
+			if len(r.tags) < rowsFrom {
+				continue
+			}
 			row := make([]string, len(m.Values))
 			for i, value := range m.Values {
 				row[i] = string(value)

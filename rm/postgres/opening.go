@@ -63,9 +63,9 @@ func tracesQueriesOnly(c *pgx.Conn) bool {
 	return tracer != nil && !batches
 }
 
-// opening returns a batch that opens the transaction, and yields the connection's role. If role
-// is not empty, the opening fails unless the connection has that one.
-func (b *branch) opening(role string) *pgx.Batch {
+// openingQuery follows BEGIN, and yields the connection's role. If role is not empty, it fails
+// unless the connection has that one.
+func (b *branch) openingQuery(role string) (string, []any) {
 	sql := append(make([]byte, 0, 512), "SELECT pg_catalog.current_setting('role'), pg_catalog.concat("+
 		"(CASE WHEN $1::text IN ('', pg_catalog.current_setting('role')) THEN '0' ELSE 'the role has changed' END)::int, "+
 		"pg_catalog.set_config('"+marker+"', '"+sdkMarkerValue+"', true), pg_catalog.set_config('application_name', $2, true)"...)
@@ -74,22 +74,14 @@ func (b *branch) opening(role string) *pgx.Batch {
 		args = append(args, strconv.FormatInt(ms, 10))
 		sql = append(sql, ", pg_catalog.set_config('"+name+"', $"+strconv.Itoa(len(args))+", true)"...)
 	}
-	batch := &pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, 0, 4)}
-	batch.Queue("BEGIN")
-	batch.Queue(string(append(sql, ')')), args...)
-	return batch
+	return string(append(sql, ')')), args
 }
 
-// readOpening reads the results of opening. After an error no later statement has taken effect.
-func (b *branch) readOpening(results pgx.BatchResults) error {
-	_, err := results.Exec()
-	if err == nil {
-		err = results.QueryRow().Scan(&b.role, nil)
-	}
+// openingFailed returns err, and notes if the same would happen again on this connection.
+func (b *branch) openingFailed(err error) error {
 	if code := sqlState(err); code == insufficientPrivilege || code == invalidText {
 		b.profile.opensAlone = true // its role may not use set_config, or changes between uses
 	}
-	b.opened = err == nil
 	return err
 }
 
@@ -111,17 +103,34 @@ func (b *branch) sendFirst(ctx context.Context, sql string, args []any) (pgx.Bat
 	if !b.opensWith(sql, args) {
 		return nil, b.ensureOpen(ctx)
 	}
-	batch := b.opening("")
+	opening, openingArgs := b.openingQuery("")
+	batch := &pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, 0, 3)}
+	batch.Queue("BEGIN")
+	batch.Queue(opening, openingArgs...)
 	batch.Queue(sql, args...)
 	results := b.session.pgx().SendBatch(ctx, batch)
-	if err := b.readOpening(results); err != nil {
-		_ = results.Close() // it repeats err
-		return nil, b.reopen(ctx, err)
+	_, err := results.Exec()
+	if err == nil {
+		err = results.QueryRow().Scan(&b.role, nil)
 	}
+	if err != nil {
+		_ = results.Close() // it repeats err
+		return nil, b.reopen(ctx, b.openingFailed(err))
+	}
+	b.opened = true
 	return results, nil
 }
 
-// execWithPgx is [pgx.Conn.Exec] inside the branch's transaction.
+// exec is [pgx.Conn.Exec] for the application.
+func (b *branch) exec(ctx context.Context, sql string, args []any) (tag pgconn.CommandTag, err error) {
+	b.guard.Vet(sql)
+	err = b.guard.Use(func() (err error) {
+		tag, err = b.execWithPgx(ctx, sql, args)
+		return err
+	})
+	return tag, err
+}
+
 func (b *branch) execWithPgx(ctx context.Context, sql string, args []any) (tag pgconn.CommandTag, err error) {
 	results, err := b.sendFirst(ctx, sql, args)
 	switch {

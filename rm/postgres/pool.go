@@ -124,13 +124,8 @@ type Conn struct {
 }
 
 // Exec is [pgx.Conn.Exec].
-func (c *Conn) Exec(ctx context.Context, sql string, args ...any) (tag pgconn.CommandTag, err error) {
-	c.branch.guard.Vet(sql)
-	err = c.branch.guard.Use(func() (err error) {
-		tag, err = c.branch.execWithPgx(ctx, sql, args)
-		return err
-	})
-	return tag, err
+func (c *Conn) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
+	return c.branch.exec(ctx, sql, args)
 }
 
 // Query is [pgx.Conn.Query]. The rows must be closed before the next statement,

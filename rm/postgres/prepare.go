@@ -21,15 +21,15 @@ const (
 	// preconditionFailure is the text with which preconditionExpr fails if the marker is gone.
 	preconditionFailure = "not the transaction of this branch"
 
-	// pinSQL follows PREPARE behind a pooler. In transaction mode a pooler would give the
-	// server connection to somebody who then waits for the branch's locks, and the finish
-	// would queue behind all such waiters. An open transaction keeps the connection. The
-	// timeout takes it from an application that has frozen.
-	pinSQL = "; BEGIN; SET LOCAL idle_in_transaction_session_timeout = '5s'"
-
 	// longWait is a wait for the standbys that a watchdog or an operator may have cancelled.
 	longWait = time.Second
 )
+
+// pinSQL follows PREPARE behind a pooler. In transaction mode a pooler would give the
+// server connection to somebody who then waits for the branch's locks, and the finish
+// would queue behind all such waiters. An open transaction keeps the connection. The
+// timeout takes it from an application that has frozen.
+var pinSQL = []string{"BEGIN", "SET LOCAL idle_in_transaction_session_timeout = '5s'"}
 
 // preconditionExpr yields the branch's serial, or fails if the branch must not be prepared.
 // It fails by casting a text to bigint, so the server's error quotes that text.
@@ -72,19 +72,23 @@ func (b *branch) Origin() wire.Origin {
 	return b.origin
 }
 
-// closingQuery ends the application's work, and then selects the given columns.
+// closingSQL returns the statements that end the application's work, and then select the given columns.
 //
 // It returns to the role that the connection came with. That role then owns the branch and
 // can finish it, and a plain SET ROLE of the application's is undone. Deferred triggers run
 // first, so that they run as the role that the application last set, and without
 // statement_timeout, as they would in a COMMIT.
-func (b *branch) closingQuery(columns string) string {
-	return "SET LOCAL statement_timeout = 0; SET CONSTRAINTS ALL IMMEDIATE; " + setRoleSQL(b.role) +
-		"; " + makeWaitSQL + "; " + makeWarnSQL + "; SELECT " + columns
+func (b *branch) closingSQL(columns string) []string {
+	return []string{"SET LOCAL statement_timeout = 0", "SET CONSTRAINTS ALL IMMEDIATE", setRoleSQL(b.role), makeWaitSQL, makeWarnSQL, "SELECT " + columns}
 }
 
-func (b *branch) prepareQuery() string {
-	return b.closingQuery(preconditionExpr(sdkMarkerValue, b.finishers)+", "+b.originExpr()) + "; " + prepareSQL(b.xid)
+// closingQuery is closingSQL as one query.
+func (b *branch) closingQuery(columns string) string {
+	return strings.Join(b.closingSQL(columns), "; ")
+}
+
+func (b *branch) prepareStatements() []string {
+	return append(b.closingSQL(preconditionExpr(sdkMarkerValue, b.finishers)+", "+b.originExpr()), prepareSQL(b.xid))
 }
 
 // sendPrepare returns nil once the synchronous standbys have acknowledged the PREPARE.
@@ -98,22 +102,22 @@ func (b *branch) sendPrepare(ctx context.Context) (err error) {
 // prepareWithPgx goes below database/sql, which gives neither warnings nor the results of
 // several statements.
 func (b *branch) prepareWithPgx(ctx context.Context, c *pgconn.PgConn) error {
-	return b.notePrepared(c, ask(ctx, c, b.pgxPrepareQuery(c)))
+	return b.notePrepared(c, ask(ctx, c, strings.Join(b.pgxPrepareStatements(c), "; ")))
 }
 
-func (b *branch) pgxPrepareQuery(c *pgconn.PgConn) string {
+func (b *branch) pgxPrepareStatements(c *pgconn.PgConn) []string {
 	// The server has to plan the check of the finishers each time. It is needless if
 	// they are the branch's own role.
 	if len(b.finishers) == 1 && b.finishers[0] == b.owner(c) {
 		b.finishers = nil
 	}
 	if b.profile.pooled {
-		return b.prepareQuery() + pinSQL
+		return append(b.prepareStatements(), pinSQL...)
 	}
-	return b.prepareQuery()
+	return b.prepareStatements()
 }
 
-// notePrepared takes the reply to pgxPrepareQuery.
+// notePrepared takes the reply to pgxPrepareStatements.
 func (b *branch) notePrepared(c *pgconn.PgConn, answer reply) error {
 	row, err := answer.row(4)
 	b.pinned = b.profile.pooled && !c.IsClosed() && c.TxStatus() == 'T'
@@ -151,7 +155,7 @@ func (b *branch) prepareWithOtherDriver(ctx context.Context) error {
 	if err := b.readOrigin(ctx); err != nil {
 		return err
 	}
-	sql := b.prepareQuery()
+	sql := strings.Join(b.prepareStatements(), "; ")
 	if b.replicated {
 		sql += "; " + barrierQuery
 	}

@@ -1,0 +1,132 @@
+package postgres
+
+import (
+	"context"
+	"strconv"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
+)
+
+// A flight is one request that holds the application's statements and this package's own. A pgx
+// batch would not do, because it would cache the text of each PREPARE TRANSACTION, and hide the
+// warning that the standbys were not waited for. pgx still encodes the arguments.
+type flight struct {
+	conn    *pgx.Conn
+	cache   *statementCache
+	request request
+	count   int // of its statements
+}
+
+// A statementCache holds what the server has said of the statements in a connection's flights.
+type statementCache struct {
+	// named says that statements may stay prepared on the server, as the application lets pgx's.
+	named  bool
+	tracer pgx.QueryTracer
+	bySQL  map[string]*pgconn.StatementDescription
+	stale  []string // the names that the next flight closes
+	serial int      // in the last name
+}
+
+const statementCacheKey = profileKey + "/statements"
+
+func (b *branch) statementCache() *statementCache {
+	conn := b.session.pgx()
+	data := conn.PgConn().CustomData()
+	cache, _ := data[statementCacheKey].(*statementCache)
+	if cache == nil {
+		config := conn.Config()
+		cache = &statementCache{
+			named:  config.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement && !b.profile.pooled,
+			tracer: config.Tracer, bySQL: make(map[string]*pgconn.StatementDescription),
+		}
+		data[statementCacheKey] = cache
+	}
+	return cache
+}
+
+// describe asks the server for the types of a statement's parameters, unless they are known.
+func (c *statementCache) describe(ctx context.Context, conn *pgconn.PgConn, sql string) (*pgconn.StatementDescription, error) {
+	if known := c.bySQL[sql]; known != nil {
+		return known, nil
+	}
+	keep := len(c.bySQL) < maxKnown && len(sql) <= maxKnownSize
+	var name string
+	if keep && c.named {
+		c.serial++
+		name = "paxoscommit_" + strconv.Itoa(c.serial)
+	}
+	description, err := conn.Prepare(ctx, name, sql, nil)
+	if err == nil && keep {
+		c.bySQL[sql] = description
+	}
+	return description, err
+}
+
+// forget empties the cache after the server has refused a flight. The cause may be a table that
+// has changed, or an application that drops the session's prepared statements.
+func (c *statementCache) forget(refusal error) {
+	for _, description := range c.bySQL {
+		if description.Name != "" {
+			c.stale = append(c.stale, description.Name)
+		}
+	}
+	clear(c.bySQL)
+	c.named = c.named && sqlState(refusal) != unknownStatement
+}
+
+func (b *branch) newFlight() *flight {
+	f := &flight{conn: b.session.pgx(), cache: b.statementCache()}
+	for _, name := range f.cache.stale {
+		f.request = append(f.request, &pgproto3.Close{ObjectType: 'S', Name: name})
+	}
+	return f
+}
+
+// add appends a statement. One with arguments costs a round trip at once, if it is new to the
+// connection.
+func (f *flight) add(ctx context.Context, sql string, args ...any) error {
+	description := &pgconn.StatementDescription{}
+	var encoded pgx.ExtendedQueryBuilder
+	if len(args) > 0 {
+		var err error
+		if description, err = f.cache.describe(ctx, f.conn.PgConn(), sql); err != nil {
+			return err
+		}
+		if err := encoded.Build(f.conn.TypeMap(), description, args); err != nil {
+			return err
+		}
+	}
+	if description.Name == "" {
+		f.request = append(f.request, &pgproto3.Parse{Query: sql, ParameterOIDs: description.ParamOIDs})
+	}
+	f.request = append(f.request,
+		&pgproto3.Bind{PreparedStatement: description.Name, ParameterFormatCodes: encoded.ParamFormats, Parameters: encoded.ParamValues},
+		&pgproto3.Execute{})
+	f.count++
+	return nil
+}
+
+// addOwn appends statements that have no arguments.
+func (f *flight) addOwn(statements ...string) {
+	f.request = append(f.request, unsynced(statements)...)
+	f.count += len(statements)
+}
+
+// send returns the reply, with the rows of only the statements from the given one on.
+func (f *flight) send(ctx context.Context, rowsFrom int) reply {
+	replies, err := exchangeFrom(ctx, f.conn.PgConn(), rowsFrom, append(f.request, &pgproto3.Sync{}))
+	if err != nil {
+		answer := reply{err: err}
+		if len(replies) > 0 {
+			answer.tags = replies[0].tags
+		}
+		return answer
+	}
+	f.cache.stale = nil
+	if refusal := replies[0].err; sqlState(refusal) != "" {
+		f.cache.forget(refusal)
+	}
+	return replies[0]
+}
