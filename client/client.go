@@ -28,6 +28,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
 
@@ -44,7 +45,8 @@ const (
 type Client struct {
 	agent *agent.Agent
 	spans trace.TracerProvider // nil for the global one
-	joins atomic.Int64         // how many joins are preparing, or wait for their outcomes
+	pacer branchset.Pacer
+	joins atomic.Int64 // how many joins are preparing, or wait for their outcomes
 }
 
 // Open connects to the cluster that a client.toml describes, as Dial does.
@@ -171,6 +173,7 @@ func (tx *Tx) start(ctx context.Context, deadline time.Time) error {
 	tx.branches.ID = tx.txn.ID
 	tx.branches.Deadline = deadline
 	tx.branches.Gate = tx.client.agent
+	tx.branches.Pacer = &tx.client.pacer
 	tx.branches.Watcher = (*watchedTx)(tx)
 	ctx = tx.branches.Span.Of(tx.branches.ID).Into(ctx)
 	slices.SortFunc(tx.using, func(a, b rm.Source) int { return cmp.Compare(a.Name(), b.Name()) })

@@ -105,7 +105,7 @@ type sentVote struct {
 // vote sends the nodes the votes for the prepared branches. It does not wait for an answer.
 func (tx *Tx) vote(ctx context.Context, branches agent.Branches) sentVote {
 	span := tx.branches.Span.Vote(ctx)
-	decided := tx.client.agent.Commit(tx.txn, branches, span)
+	decided := tx.client.agent.Commit(tx.txn, branches, span, tx.client.pacer.Linger())
 	return sentVote{decided, span}
 }
 

@@ -75,7 +75,8 @@ type Conn[M any] struct {
 	writingCap  int    // the capacity of the buffer that the writer has taken
 	err         error  // why the connection closed
 	heartbeat   *time.Timer
-	silentBeats int // heartbeats in a row at which nothing had arrived
+	lingering   bool // a timer will wake the writer
+	silentBeats int  // heartbeats in a row at which nothing had arrived
 
 	wake    chan struct{} // tells the writer to look at pending and err
 	stopped chan struct{} // closed when the writer has ended
@@ -118,6 +119,21 @@ func (c *Conn[M]) RemoteAddr() net.Addr { return c.raw.RemoteAddr() }
 func (c *Conn[M]) Send(m M) {
 	c.Queue(m)
 	c.Flush()
+}
+
+// SendWithin is Send that may wait so long, for other messages to share the write with.
+func (c *Conn[M]) SendWithin(m M, linger time.Duration) {
+	if linger <= 0 {
+		c.Send(m)
+		return
+	}
+	c.Queue(m)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.lingering {
+		c.lingering = true
+		time.AfterFunc(linger, c.Flush)
+	}
 }
 
 // Queue queues m to leave with the next Send or Flush, or within a second. It drops
@@ -214,6 +230,7 @@ func (c *Conn[M]) write() {
 		c.mu.Lock()
 		out, c.pending = c.pending, out[:0]
 		c.writingCap = cap(out)
+		c.lingering = false
 		err := c.err
 		c.mu.Unlock()
 		if len(out) > 0 {

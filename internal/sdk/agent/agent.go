@@ -138,7 +138,10 @@ func (a *Agent) now() time.Duration { return time.Since(a.started) }
 // flush carries out what the session has asked for: it sends the messages, wakes the callers
 // whose wait has ended, and speeds up the clock if the session has become busy. Whoever calls
 // the session in a way that can produce output must call flush before releasing a.mu.
-func (a *Agent) flush() {
+func (a *Agent) flush() { a.flushWithin(0) }
+
+// flushWithin is flush that lets the messages wait so long for others.
+func (a *Agent) flushWithin(linger time.Duration) {
 	if a.session == nil {
 		return
 	}
@@ -148,7 +151,7 @@ func (a *Agent) flush() {
 		if s.Lazy {
 			conn.Queue(s.Message)
 		} else {
-			conn.Send(s.Message)
+			conn.SendWithin(s.Message, linger)
 		}
 	}
 	for _, t := range out.Ready {

@@ -52,11 +52,12 @@ func (a *Agent) Begin(timeout time.Duration, direct bool) Txn {
 }
 
 // Commit sends the nodes a vote of "prepared" for each of the caller's own branches and,
-// unless the caller has only joined, the roster. span is the span of the vote.
+// unless the caller has only joined, the roster. span is the span of the vote, which may
+// wait for linger to leave with others.
 //
 // The channel is closed when the outcome is known, or the nodes say that they have
 // forgotten it. A caller that stops waiting before then must call Unwatch.
-func (a *Agent) Commit(t Txn, branches Branches, span tracing.Span) (decided <-chan struct{}) {
+func (a *Agent) Commit(t Txn, branches Branches, span tracing.Span, linger time.Duration) (decided <-chan struct{}) {
 	ready := make(chan struct{})
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -67,7 +68,7 @@ func (a *Agent) Commit(t Txn, branches Branches, span tracing.Span) (decided <-c
 	a.turns.prepared()
 	// A join's outcome waits for its initiator, which may need a turn here itself.
 	a.watch(t.state, waiter{ready: ready, hasTurn: !t.state.Joined()})
-	a.flush()
+	a.flushWithin(linger)
 	return ready
 }
 

@@ -57,6 +57,7 @@ type Set struct {
 	Deadline time.Time
 	Gate     Gate          // optional
 	Watcher  Watcher       // optional
+	Pacer    *Pacer        // optional
 	Base     wire.Instance // its branches are numbered from Base+1
 	Span     tracing.Span  // optional; the parent of each branch's spans
 
@@ -233,6 +234,10 @@ func (s *Set) Roster() []wire.Member {
 func (s *Set) Apply(ctx context.Context, outcome func(i int) wire.Outcome) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), limit.ResourceCall)
 	defer cancel()
+	if s.Pacer != nil {
+		s.Pacer.beginFinish()
+		defer func(began time.Time) { s.Pacer.endFinish(began, time.Now()) }(time.Now())
+	}
 	s.inParallel(func(i int, b *branch) {
 		switch o := outcome(i); {
 		case b.work == nil, b.stage == stageEnded:

@@ -9,6 +9,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
+	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
 	"github.com/paxoscommit/paxoscommit/internal/twopc"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -27,6 +28,7 @@ type Client struct {
 	closed <-chan struct{}
 	stop   context.CancelFunc
 	tasks  sync.WaitGroup
+	pacer  branchset.Pacer
 
 	mu        sync.Mutex
 	conn      *transport.Conn[Message] // nil between sessions
@@ -105,7 +107,7 @@ func (c *Client) Decide(ctx context.Context, id wire.TxID, branches int) (wire.O
 		return wire.Aborted, errSessionEnded
 	}
 	c.waiting[id] = w
-	c.conn.Send(Message{twopc.Yes, id, twopc.All(branches)})
+	c.conn.SendWithin(Message{twopc.Yes, id, twopc.All(branches)}, c.pacer.Linger())
 	c.mu.Unlock()
 
 	cause := errClosed

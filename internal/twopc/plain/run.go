@@ -31,6 +31,9 @@ func Run(ctx context.Context, d Decider, timeout time.Duration, work func(contex
 		return fmt.Errorf("%w: %w", client.ErrAborted, err)
 	}
 	branches := &branchset.Set{ID: id, Deadline: time.Now().Add(timeout)}
+	if c, ok := d.(*Client); ok {
+		branches.Pacer = &c.pacer
+	}
 	ctx, cancel := branches.Bound(ctx)
 	defer cancel()
 
