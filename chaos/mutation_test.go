@@ -65,6 +65,11 @@ var bugs = []struct {
 		[]catch{byCheck("ProductionStepwise", "violated"), bySim("promise")},
 	},
 	{
+		"a session is ended before its transaction is decided", "internal/core/replica/victims.go",
+		"v.decided = r.haveDecided(v.id)", "v.decided = true",
+		[]catch{bySim("without its locks")},
+	},
+	{
 		"a reply leaves before the sync, in the acceptor", "acceptor/acceptor.go",
 		"r.MBal != m.Bal || fresh > 0", "r.MBal != m.Bal",
 		[]catch{byCheck("ProductionStepwise", "violated"), bySim("invariant 3")},

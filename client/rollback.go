@@ -76,7 +76,7 @@ func (e *lateError) Error() string {
 	if errors.Is(e.cause, sqlconn.ErrLate) {
 		return fmt.Sprintf("after %v: %v", e.timeout, e.cause)
 	}
-	return fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait: %v", e.timeout, e.cause)
+	return fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait or a deadlock that the nodes cannot see: %v", e.timeout, e.cause)
 }
 
 func (e *lateError) Unwrap() []error { return []error{context.DeadlineExceeded, e.cause} }

@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"time"
 
@@ -10,6 +11,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
 	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/locknote"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -55,6 +57,10 @@ func (w *lockWatcher) onNote(from *link, m wire.Aside) {
 		if d, ok := locknote.Decode[locks.Deadlock](m); ok {
 			w.onVictim(d)
 		}
+	case m.Topic == locknote.TopicLooking && from.isPeer():
+		if resources, ok := locknote.Decode[[]string](m); ok {
+			w.replica.PeerLooks(resources)
+		}
 	}
 }
 
@@ -69,9 +75,10 @@ func (w *lockWatcher) carryOut(ctx context.Context, out *replica.Output) {
 		for _, id := range d.Tell {
 			w.links.queue(replica.Party{Initiator: id}, note)
 		}
-		for _, n := range w.replica.Members().Nodes {
-			w.links.queue(replica.Party{Store: n.Store}, note)
-		}
+		w.tellPeers(note)
+	}
+	if len(out.Looking) > 0 {
+		w.tellPeers(locknote.Looking(out.Looking))
 	}
 	for _, id := range out.Abandoned {
 		w.counters.Abandoned.Add(1)
@@ -85,6 +92,12 @@ func (w *lockWatcher) carryOut(ctx context.Context, out *replica.Output) {
 	}
 }
 
+func (w *lockWatcher) tellPeers(note wire.Aside) {
+	for _, n := range w.replica.Members().Nodes {
+		w.links.queue(replica.Party{Store: n.Store}, note) // this node has no link to itself
+	}
+}
+
 func (w *lockWatcher) look(ctx context.Context, l replica.Look) {
 	r := w.resources[l.Resource]
 	call, cancel := context.WithTimeout(ctx, lookTimeout)
@@ -95,7 +108,8 @@ func (w *lockWatcher) look(ctx context.Context, l replica.Look) {
 	}
 	w.sched.onLoop(func() {
 		// The sweep reports a resource that is down.
-		if err != nil && r.last.listErr == nil && w.throttle.allow("look "+r.name) {
+		down := r.last.listErr != nil || r.last.listedAt.IsZero()
+		if _, setUpWrongly := errors.AsType[setup.Fault](err); (setUpWrongly || (err != nil && !down)) && w.throttle.allow("look "+r.name) {
 			w.log.Warn("cannot see a resource's locks", "resource", r.name, "error", err)
 		}
 		r.last.lookErr = err

@@ -21,7 +21,7 @@ func (n *node) onOutOfBand(l *link, m wire.Aside) {
 		if n.inspector != nil {
 			n.inspector.answer(l, m.Body)
 		}
-	case locknote.TopicReport, locknote.TopicDeadlock:
+	case locknote.TopicReport, locknote.TopicDeadlock, locknote.TopicLooking:
 		if n.locks != nil {
 			n.locks.onNote(l, m)
 		}

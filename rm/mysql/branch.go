@@ -36,7 +36,7 @@ func (b *branch) Store() wire.StoreID { return b.databaseID() }
 // Waited returns how long the server has taken over the statement in progress, or zero.
 func (b *branch) Waited() time.Duration { return b.guard.Waited() }
 
-// Interrupt fails all later statements with the cause, and the one in progress if it fails.
+// Interrupt fails the statement in progress, and all later ones, with the cause.
 func (b *branch) Interrupt(cause error) { b.guard.Interrupt(cause) }
 
 // Unnamed says that the branch's session does not show whose it is. The nodes can only ask

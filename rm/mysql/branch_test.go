@@ -152,7 +152,7 @@ func TestALockWaitAtTheDeadlineNamesDeadlock(t *testing.T) {
 	must(t, err)
 	defer w.Release()
 	_, err = s.source.Exec(ctx, oneBranch{w}, addSQL, "k", 1)
-	if err == nil || !strings.Contains(err.Error(), "deadlock across two databases") {
+	if err == nil || !strings.Contains(err.Error(), "how a deadlock ends") {
 		t.Fatal(err)
 	}
 }

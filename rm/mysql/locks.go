@@ -2,89 +2,25 @@ package mysql
 
 import (
 	"context"
-	"crypto/rand"
-	"database/sql"
 	"errors"
 	"fmt"
-	mathrand "math/rand/v2"
-	"net/url"
 	"slices"
-	"strconv"
 	"strings"
-	"sync"
-	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/core/locks"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-const (
-	// InnoDB serves its tables of locks from a cache, which it renews only when nobody has read
-	// it for 100 ms. So readers must leave it alone for longer, and check that it was renewed.
-	cacheRest = 110 * time.Millisecond
-	// cacheTries bounds the reads of a cache that somebody else keeps from being renewed.
-	cacheTries = 3
-	// markersAtOnce is how many markers one query asks about.
-	markersAtOnce = 256
-)
-
-var errStaleCache = setup.Fault{
-	What: "something reads information_schema.INNODB_TRX so often that the server never renews it, " + setup.BlindToLocks,
-	Fix:  "have whatever polls InnoDB's tables of transactions and locks leave them alone for a second between reads",
-}
-
-// lockTables paces the reads of one server's cache, by all of this process's resources on it.
-type lockTables struct {
-	turn   chan struct{} // holds a token while somebody reads, and guards restAt
-	restAt time.Time     // when the cache will have rested
-}
-
-// lockTablesByHost has an entry for each server that this process has opened a resource on.
-var lockTablesByHost sync.Map
-
-func lockTablesOf(resourceURL string) *lockTables {
-	var host string
-	if u, err := url.Parse(resourceURL); err == nil {
-		host = u.Host + u.Query().Get("socket")
-	}
-	tables, _ := lockTablesByHost.LoadOrStore(host, &lockTables{turn: make(chan struct{}, 1)})
-	return tables.(*lockTables)
-}
-
-// read calls f when the cache has rested, and again if it was stale all the same. Readers in
-// other processes then meet each other, so the next rest is of a random length.
-func (t *lockTables) read(ctx context.Context, f func() (fresh bool, err error)) error {
-	select {
-	case t.turn <- struct{}{}:
-		defer func() { <-t.turn }()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	for range cacheTries {
-		if err := wait.Sleep(ctx, time.Until(t.restAt)); err != nil {
-			return err
-		}
-		fresh, err := f()
-		t.restAt = time.Now().Add(cacheRest)
-		if fresh || err != nil {
-			return err
-		}
-		t.restAt = t.restAt.Add(mathrand.N(2 * cacheRest))
-	}
-	return errStaleCache
-}
+// markersAtOnce is how many markers one query asks about.
+const markersAtOnce = 256
 
 // Locks returns which of the given branches have a session, and who waits for whom on the whole
 // server. If only the waits cannot be read, it returns the branches with the error.
 func (r *resource) Locks(ctx context.Context, branches []wire.XID) (snapshot locks.Snapshot, err error) {
-	err = r.lockTables.read(ctx, func() (fresh bool, err error) {
-		err = r.with(ctx, func(s session) (err error) {
-			snapshot, fresh, err = s.locks(ctx, branches)
-			return err
-		})
-		return fresh, err
+	err = r.with(ctx, func(s session) (err error) {
+		snapshot, err = s.locks(ctx, r.lockTables, branches)
+		return err
 	})
 	if n := number(err); n == privilegeNeeded || n == tableDenied {
 		err = setup.Fault{
@@ -97,11 +33,11 @@ func (r *resource) Locks(ctx context.Context, branches []wire.XID) (snapshot loc
 
 // locks reads the markers and the prepared transactions on both sides of the waits. A session is
 // named only if it had the same marker throughout, and a prepared holder is in one of the lists.
-func (s session) locks(ctx context.Context, branches []wire.XID) (snapshot locks.Snapshot, fresh bool, err error) {
-	v := lockView{}
+func (s session) locks(ctx context.Context, tables lockTables, branches []wire.XID) (snapshot locks.Snapshot, err error) {
+	var v lockView
 	before, err := s.markerHolders(ctx, branches)
 	if err != nil {
-		return snapshot, false, err
+		return snapshot, err
 	}
 	for _, xid := range branches {
 		if before[xid] != 0 {
@@ -109,14 +45,14 @@ func (s session) locks(ctx context.Context, branches []wire.XID) (snapshot locks
 		}
 	}
 	if err := s.recoverXA(ctx, v.addPrepared); err != nil {
-		return snapshot, false, err
+		return snapshot, err
 	}
-	if fresh, err = v.read(ctx, s); err != nil || !fresh || len(v.waits) == 0 {
-		return snapshot, fresh, err
+	if v.innodbLocks, err = tables.read(ctx, s); err != nil || len(v.waits) == 0 {
+		return snapshot, err
 	}
 	after, err := s.markerHolders(ctx, snapshot.Branches)
 	if err = errors.Join(err, s.recoverXA(ctx, v.addPrepared)); err != nil {
-		return snapshot, false, err
+		return snapshot, err
 	}
 	v.branches = make(map[uint64]wire.XID)
 	for xid, connection := range after {
@@ -125,7 +61,7 @@ func (s session) locks(ctx context.Context, branches []wire.XID) (snapshot locks
 		}
 	}
 	snapshot.Waits = v.resolve()
-	return snapshot, true, nil
+	return snapshot, nil
 }
 
 // markerHolders returns the connection that has each branch's marker, or 0.
@@ -147,23 +83,11 @@ func (s session) markerHolders(ctx context.Context, branches []wire.XID) (map[wi
 	return holders, nil
 }
 
-// An innodbTrx is a row of INNODB_TRX.
-type innodbTrx struct {
-	id         string // on MariaDB, "0" for each that has only shared locks
-	connection uint64 // 0 if it is prepared, and has left its connection
-	awaited    string // the lock that it waits for, if any
-	started    string
-}
-
-// An innodbWait says that whoever waits for a lock waits for the transaction with an id.
-type innodbWait struct{ lock, holder string }
-
 // A lockView is what one look has found on the server.
 type lockView struct {
-	transactions []innodbTrx // those that have or want a lock
-	waits        []innodbWait
-	prepared     []locks.Session
-	branches     map[uint64]wire.XID // by connection
+	innodbLocks
+	prepared []locks.Session
+	branches map[uint64]wire.XID // by connection
 }
 
 func (v *lockView) addPrepared(p preparedXA) {
@@ -171,50 +95,6 @@ func (v *lockView) addPrepared(p preparedXA) {
 	if len(v.prepared) < locks.MaxWaits && !slices.Contains(v.prepared, session) {
 		v.prepared = append(v.prepared, session)
 	}
-}
-
-// read takes the transactions and the waits in one statement, and so from one state of the cache.
-// That state is fresh if it shows this very statement, which a transaction of its own makes it do.
-func (v *lockView) read(ctx context.Context, s session) (fresh bool, err error) {
-	waits := "requested_lock_id, 0, blocking_trx_id, '' FROM information_schema.innodb_lock_waits"
-	if !s.mariaDB() {
-		waits = "requesting_engine_lock_id, 0, blocking_engine_transaction_id, '' FROM performance_schema.data_lock_waits"
-	}
-	nonce := rand.Text()
-	query := "SELECT IF(LOCATE('" + nonce + `', trx_query), 'own', 'trx'), IFNULL(trx_requested_lock_id, ''), trx_mysql_thread_id, trx_id, CAST(trx_started AS CHAR)
-		FROM information_schema.innodb_trx WHERE trx_lock_structs > 0 OR trx_mysql_thread_id = CONNECTION_ID()
-		UNION ALL SELECT 'wait', ` + waits + " LIMIT " + strconv.Itoa(locks.MaxWaits)
-	if err := s.exec(ctx, "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY"); err != nil {
-		return false, err
-	}
-	rows, err := s.conn.QueryContext(ctx, query)
-	if err != nil {
-		return false, err // which closes the connection, and so ends the transaction
-	}
-	if fresh, err = v.scan(rows); err != nil {
-		return false, err
-	}
-	return fresh, s.exec(ctx, "ROLLBACK AND NO CHAIN NO RELEASE")
-}
-
-func (v *lockView) scan(rows *sql.Rows) (fresh bool, err error) {
-	defer rows.Close()
-	for rows.Next() {
-		var kind string
-		var t innodbTrx
-		if err := rows.Scan(&kind, &t.awaited, &t.connection, &t.id, &t.started); err != nil {
-			return false, err
-		}
-		switch kind {
-		case "own":
-			fresh = true
-		case "wait":
-			v.waits = append(v.waits, innodbWait{lock: t.awaited, holder: t.id})
-		default:
-			v.transactions = append(v.transactions, t)
-		}
-	}
-	return fresh, rows.Err()
 }
 
 // resolve names the two sides of each wait. Where the server does not say which transaction has

@@ -28,7 +28,7 @@ type resource struct {
 	db          *sql.DB
 	barrierLock string
 	ackTimeout  time.Duration
-	lockTables  *lockTables
+	lockTables  lockTables
 }
 
 // Open returns the database at a mysql:// or mariadb:// URL, for a node. It does

@@ -15,8 +15,7 @@ type rules struct{ branch *branch }
 func (rules) CheckSQL(sql string) error { return sqlscript.CheckMySQL(sql) }
 
 // Cancel does nothing, since the driver can stop a statement only by closing its connection.
-// It does so when the statement's context ends, and otherwise the nodes end the session.
-func (rules) Cancel() {}
+func (rules) Cancel() bool { return false }
 
 func (r rules) Before(ctx context.Context, sql string) error {
 	return r.branch.countWritesFrom(ctx, sql)

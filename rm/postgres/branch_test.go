@@ -165,7 +165,7 @@ func TestLockWaitsEndAtTheTimeout(t *testing.T) {
 		defer b.Release()
 		err := a.exec(ctx, b.Work, addSQL, holder.key, 1)
 		wantError(t, err)
-		return strings.Contains(err.Error(), "deadlock across two databases")
+		return strings.Contains(err.Error(), "how a deadlock ends")
 	})
 	eventually(t, "PREPARE timed out on a lock", func() bool {
 		b := a.begin(t, timeout)

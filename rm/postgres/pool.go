@@ -171,7 +171,7 @@ func (c *Conn) SendBatch(ctx context.Context, b *pgx.Batch) pgx.BatchResults {
 // CopyFrom is [pgx.Conn.CopyFrom]. The source must not use c.
 func (c *Conn) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, src pgx.CopyFromSource) (n int64, err error) {
 	c.branch.guard.Wrote.Store(true)
-	err = c.branch.guard.Run(ctx, "", func() (err error) {
+	err = c.branch.guard.Run(ctx, "", func(ctx context.Context) (err error) {
 		n, err = c.session.conn.CopyFrom(ctx, table, columns, src)
 		return err
 	})

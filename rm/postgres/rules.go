@@ -19,13 +19,15 @@ func (r rules) CheckSQL(sql string) error {
 	return sqlscript.CheckPostgres(sql)
 }
 
-// Cancel works only with pgx. If it fails, the nodes end the session.
-func (r rules) Cancel() {
-	if c := r.branch.pgConn.Load(); c != nil {
-		ctx, cancel := context.WithTimeout(context.Background(), hangUpTimeout)
-		defer cancel()
-		_ = c.CancelRequest(ctx)
+// Cancel works only with pgx. If the request fails, the nodes end the session.
+func (r rules) Cancel() bool {
+	c := r.branch.pgConn.Load()
+	if c == nil {
+		return false
 	}
+	ctx, cancel := context.WithTimeout(context.Background(), hangUpTimeout)
+	defer cancel()
+	return c.CancelRequest(ctx) == nil
 }
 
 func (r rules) Before(ctx context.Context, _ string) error { return r.branch.ensureOpen(ctx) }

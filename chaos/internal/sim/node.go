@@ -46,13 +46,16 @@ func (n *node) boots() {
 	n.listed = nil
 	cfg := replica.Config{
 		Self: n.store, Boot: n.disk.boot, Run: wire.Incarnation(n.life), Writes: n.disk.writes, Retention: n.w.plan.retention,
-		State: n.disk.state, Live: n.disk.live(), Store: n.disk,
+		State: n.disk.state, Live: n.disk.live(), Store: n.disk, Watched: n.w.watched(),
 	}
 	for _, r := range n.w.public() {
 		cfg.Resources, n.listed = append(cfg.Resources, r.name), append(n.listed, wire.Resource{Name: r.name})
 	}
 	n.replica, n.inbox, n.asked, n.syncing = replica.New(cfg), nil, 0, false
 	n.every(replica.Tick, n.round)
+	if n.w.plan.lockWaits {
+		n.every(reportEvery, n.reportWaits)
+	}
 	if n.w.plan.terms && slices.Contains(n.w.plan.faults, failOver) {
 		n.every(announceEvery, n.announce)
 	}
@@ -176,6 +179,7 @@ func (n *node) carryOut(out replica.Output) {
 	for _, c := range slices.Concat(out.Cases, out.Losses) {
 		n.w.oracle.opened(n, c)
 	}
+	n.watchLocks(out)
 	for _, l := range out.Lists {
 		n.w.resources[l.Resource].listFor(&n.process, l.Request, func(result sweep.Result, ok bool) {
 			n.post(func() {

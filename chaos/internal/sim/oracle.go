@@ -29,6 +29,7 @@ type history struct {
 	branches  map[wire.Instance]wire.Outcome // those that were ever prepared, as last finished on any server
 	holders   map[wire.Instance]*resource
 	closed    []wire.Instance // rightly taken for finished: the operator said so, or they were before they came back
+	readOnly  []wire.Instance // they voted unprepared
 	// disturbed says that a branch was prepared late or came back, and so may be held.
 	disturbed bool
 }
@@ -206,6 +207,9 @@ func (o *oracle) finished(who string, x wire.XID, outcome wire.Outcome) {
 
 // done reports whether the nodes may take a branch of a commit for finished.
 func (h *history) done(b wire.Instance) bool {
+	if slices.Contains(h.readOnly, b) {
+		return true
+	}
 	committed := h.branches[b] == wire.Committed && h.holders[b].safelyCommitted(wire.XID{Tx: h.id, Branch: b})
 	return committed || slices.Contains(h.closed, b)
 }
@@ -216,6 +220,9 @@ func (h *history) done(b wire.Instance) bool {
 func (o *oracle) audit() {
 	for _, h := range o.all {
 		for _, m := range h.truth().Roster {
+			if slices.Contains(h.readOnly, m.Branch) {
+				continue
+			}
 			if !h.done(m.Branch) {
 				violate("AC1: %v has committed without branch %d", h.id, m.Branch)
 			}

@@ -35,6 +35,8 @@ type plan struct {
 	stray               int // a join comes late, or its receipt is lost
 	sudden              int // a process crashes in the middle of a step
 
+	lockWaits bool // the resources show their locks, and some branches only read
+
 	faults     []fault
 	faultEvery time.Duration
 }

@@ -17,8 +17,9 @@ const callTimeout = time.Second
 // A resource is a database as far as commit goes, with the driver that reaches it.
 type resource struct {
 	process
-	working map[wire.XID]*server
-	foreign wire.XID // another cluster's branch, which stays prepared for ever
+	working  map[wire.XID]*server
+	sessions []dbSession
+	foreign  wire.XID // another cluster's branch, which stays prepared for ever
 	// Until then, its name leads the nodes to another, empty store.
 	impostorUntil time.Duration
 

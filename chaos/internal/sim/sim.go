@@ -29,6 +29,7 @@ type Result struct {
 	Changes                     int // of membership
 	Failovers                   int
 	Closed                      int // cases that were left to the operator
+	Deadlocks, Evictions        int
 	Faults                      int
 	Events                      int
 	Digest                      uint64 // of every message and its time of arrival
@@ -61,6 +62,7 @@ type world struct {
 func Run(seed uint64, trace io.Writer) (result Result) {
 	w := &world{rng: rand.New(rand.NewPCG(seed, 0)), digest: fnv.New64a(), trace: trace}
 	w.plan = drawPlan(w.rng)
+	w.plan.lockWaits = !w.plan.quiet() && seed%4 == 1
 	w.logf("seed %d: %+v", seed, w.plan)
 	defer func() {
 		// Violations panic, as do the production code's own assertions.

@@ -54,9 +54,11 @@ func TestQuickRun(t *testing.T) {
 		sum.Faults += r.Faults
 		sum.Failovers += r.Failovers
 		sum.Closed += r.Closed
+		sum.Deadlocks += r.Deadlocks
+		sum.Evictions += r.Evictions
 	}
 	t.Logf("%+v", sum)
-	if len(sizes) != 3 || min(sum.Committed, sum.Aborted, sum.Unknown, sum.Recovered, sum.Forgotten, sum.Faults) < 500 || min(sum.Changes, sum.Failovers, sum.Closed) < 20 {
+	if len(sizes) != 3 || min(sum.Committed, sum.Aborted, sum.Unknown, sum.Recovered, sum.Forgotten, sum.Faults) < 500 || min(sum.Changes, sum.Failovers, sum.Closed, sum.Deadlocks, sum.Evictions) < 20 {
 		t.Errorf("too tame: cluster sizes %v, %+v", sizes, sum)
 	}
 }

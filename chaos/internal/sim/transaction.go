@@ -93,6 +93,12 @@ func (t *transaction) forEach(step func(i int, done func()), then func()) {
 
 func (t *transaction) prepare(i int, done func()) {
 	r, m := t.holders[i], t.own[i]
+	r.openSession(t.xid(i))
+	if t.w.plan.lockWaits && t.txn.ID().Caller == wire.CallerSDK && t.w.chance(200) {
+		t.w.oracle.heldUnprepared(t.xid(i))
+		t.after(t.w.flightTime(0), done)
+		return
+	}
 	if r.up {
 		r.working[t.xid(i)] = r.serverFor(&t.process)
 		m.Store = r.working[t.xid(i)].store
@@ -150,7 +156,7 @@ func (t *transaction) apply() {
 			return
 		}
 		r.finishFor(&t.process, t.xid(i), outcome, func(err error) {
-			acknowledged[i] = err == nil
+			acknowledged[i] = err == nil || slices.Contains(t.w.oracle.of(t.txn.ID()).readOnly, t.own[i].Branch)
 			done()
 		})
 	}, func() {

@@ -24,6 +24,10 @@ const (
 	// node looks too. One node is enough while it can reach the resource, and MariaDB shows
 	// nothing new to several that look often.
 	backupTurn = time.Second
+	// The first live node tells the others, every leadEvery while it looks, which resources it can
+	// see. One that has no others to add then puts its own looks off, but for at most maxDeferral.
+	leadEvery   = 300 * time.Millisecond
+	maxDeferral = 5 * time.Second
 	// maxRest bounds the pause after a look that has found no cycle. It is otherwise as long
 	// as the look took, which bounds the load that many applications' reports can cause.
 	maxRest = 20 * time.Millisecond
@@ -57,6 +61,8 @@ type lockWatch struct {
 	victims   victims
 
 	waitingUntil time.Duration // until then, some application is known to be waiting
+	leadAt       time.Duration // when this node next tells the others that it looks
+	quietUntil   time.Duration // until then, the first node is known to look
 	callersAt    time.Duration // when HTTP callers next give a reason to look
 }
 
@@ -172,7 +178,8 @@ func (r *Replica) watchCallers() {
 func (r *Replica) startLooks() {
 	for i := range r.locks.resources {
 		w := &r.locks.resources[i]
-		if w.wanted && !w.looking && r.now >= max(w.lookAt, w.restUntil) {
+		deferred := r.now < min(r.locks.quietUntil, w.lookAt+maxDeferral) && r.rank() > 0
+		if w.wanted && !w.looking && !deferred && r.now >= max(w.lookAt, w.restUntil) {
 			w.wanted, w.looking = false, true
 			w.beganAt, w.began = r.now, r.locks.graph.Now()
 			r.out.Looks = append(r.out.Looks, Look{i, r.expectedBranches(r.cfg.Resources[i])})
@@ -219,6 +226,26 @@ func (r *Replica) Looked(resource int, s locks.Snapshot, ok bool) {
 	if r.Serving() {
 		r.breakDeadlocks()
 		r.findAbandoned(resource)
+		r.announceLooks()
+	}
+}
+
+func (r *Replica) announceLooks() {
+	if r.rank() > 0 || r.now < r.locks.leadAt {
+		return
+	}
+	r.locks.leadAt = r.now + leadEvery
+	for i, w := range r.locks.resources {
+		if w.able && w.failures == 0 {
+			r.out.Looking = append(r.out.Looking, r.cfg.Resources[i])
+		}
+	}
+}
+
+// PeerLooks takes a peer's Output.Looking.
+func (r *Replica) PeerLooks(resources []string) {
+	if !slices.ContainsFunc(r.cfg.Watched, func(name string) bool { return !slices.Contains(resources, name) }) {
+		r.locks.quietUntil = r.now + backupTurn
 	}
 }
 

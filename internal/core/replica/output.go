@@ -54,7 +54,8 @@ type Output struct {
 	Lists  []List  // answer with Listed or ListFailed
 	Orders []Order // answer with Done
 
-	Looks     []Look // answer with Looked
+	Looks     []Look   // answer with Looked
+	Looking   []string // if not empty, the peers are to be told that this node looks at these resources
 	Evictions []Eviction
 	Deadlocks []Deadlock
 	Abandoned []wire.TxID // those whose unprepared work the node has just begun to end

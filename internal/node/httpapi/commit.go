@@ -29,7 +29,7 @@ type verdict struct {
 // from cause, which is what this request has seen, or is inferred if cause is empty.
 func (tx snapshot) verdict(cause string) verdict {
 	v := verdict{ID: tx.ID.String(), Outcome: tx.Outcome.String()}
-	late := fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait", tx.timeout())
+	late := fmt.Sprintf("its timeout of %v has passed, perhaps in a lock wait or a deadlock that the nodes cannot see", tx.timeout())
 	switch {
 	case tx.Forgotten:
 		v.Outcome = "forgotten"

@@ -20,9 +20,9 @@ const (
 
 // LockWaits is who waits for whom, where either is one of the cluster's transactions.
 type LockWaits struct {
-	Waits []LockWait `json:"lock_waits"`
+	Waits []LockWait `json:"lock_waits,omitempty"`
 	// Unseen says of each resource whose waits are missing why they are.
-	Unseen []string `json:"lock_waits_unseen"`
+	Unseen []string `json:"lock_waits_unseen,omitempty"`
 }
 
 // A LockWait is a wait in one resource. Each side is a transaction's id, or else the
@@ -52,7 +52,7 @@ func (c Cluster) LockWaits(ctx context.Context) LockWaits {
 }
 
 func describeLockWaits(looks []nodeinfo.LockWaits, stale func(nodeinfo.LockWaits) bool) LockWaits {
-	all := LockWaits{Waits: []LockWait{}, Unseen: []string{}}
+	var all LockWaits
 	for _, look := range looks {
 		name := textutil.Printable(look.Resource)
 		switch {

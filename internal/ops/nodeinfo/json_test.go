@@ -20,7 +20,8 @@ const (
 
 	histogramJSON = `{"buckets": [1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1], "sum_seconds": 1.5}`
 
-	questionJSON = `{"Doubts": 50, "Tx": ` + txJSON + `}`
+	questionJSON = `{"Doubts": 50, "Tx": ` + txJSON + `, "LockWaits": true}`
+	partyJSON    = `{"Tx": ` + txJSON + `, "Resource": "orders", "Session": "pid 7"}`
 
 	replyJSON = `{
 		"Version": "v1", "WallMs": 13,
@@ -45,7 +46,11 @@ const (
 				"Finished": [1]
 			},
 			"Serves": true, "Forgotten": true, "Recovering": true, "Cases": [` + caseJSON + `]
-		}
+		},
+		"LockWaits": [{
+			"Resource": "orders", "Looked": true, "Age": 23,
+			"Links": [{"Waiter": ` + partyJSON + `, "Holder": ` + partyJSON + `, "Resource": "orders"}], "Error": "denied"
+		}]
 	}`
 
 	healthCheckJSON = `{

@@ -1,6 +1,7 @@
 package sqlconn
 
 import (
+	"context"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,6 +18,7 @@ type activity struct {
 	// cancelling is held while the server is asked to cancel a call. That call does not return
 	// until then, so the request cannot hit a later statement on the connection.
 	cancelling sync.Mutex
+	endContext context.CancelFunc // ends the latest statement's context; guarded by cancelling
 }
 
 // Call runs f, which waits for the server and so may wait for a lock. The caller holds the
@@ -32,6 +34,15 @@ func (g *Guard) Call(f func() error) error {
 	return f()
 }
 
+// interruptible returns a context for one statement, which Interrupt can end.
+func (g *Guard) interruptible(ctx context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(ctx)
+	g.activity.cancelling.Lock()
+	defer g.activity.cancelling.Unlock()
+	g.activity.endContext = cancel
+	return ctx, cancel
+}
+
 // Waited returns how long the call in progress has taken, or zero. It needs no lock.
 func (g *Guard) Waited() time.Duration {
 	since := g.activity.since.Load()
@@ -41,14 +52,14 @@ func (g *Guard) Waited() time.Duration {
 	return time.Since(clockBase) - time.Duration(since)
 }
 
-// Interrupt makes the branch refuse all further work with the cause, and cancels the call
-// in progress if the kind of database can. It needs no lock.
+// Interrupt makes the branch refuse all further work with the cause, and stops the call
+// in progress. It needs no lock.
 func (g *Guard) Interrupt(cause error) {
 	g.activity.cause.CompareAndSwap(nil, &cause)
 	g.activity.cancelling.Lock()
 	defer g.activity.cancelling.Unlock()
-	if g.activity.since.Load() != 0 {
-		g.rules.Cancel()
+	if g.activity.since.Load() != 0 && !g.rules.Cancel() && g.activity.endContext != nil {
+		g.activity.endContext()
 	}
 }
 

@@ -72,13 +72,13 @@ type Conn struct {
 // ExecContext is [sql.Conn.ExecContext].
 func (c *Conn) ExecContext(ctx context.Context, query string, args ...any) (sql.Result, error) {
 	c.guard.Vet(query)
-	return c.exec(ctx, query, func() (sql.Result, error) { return c.inner.ExecContext(ctx, query, args...) })
+	return c.exec(ctx, query, func(ctx context.Context) (sql.Result, error) { return c.inner.ExecContext(ctx, query, args...) })
 }
 
 // exec runs a statement that has been vetted, and notes whether it wrote.
-func (c *Conn) exec(ctx context.Context, query string, send func() (sql.Result, error)) (res sql.Result, err error) {
-	err = c.guard.Run(ctx, query, func() (err error) {
-		if res, err = send(); err != nil {
+func (c *Conn) exec(ctx context.Context, query string, send func(context.Context) (sql.Result, error)) (res sql.Result, err error) {
+	err = c.guard.Run(ctx, query, func(ctx context.Context) (err error) {
+		if res, err = send(ctx); err != nil {
 			return err
 		}
 		affected, unknown := res.RowsAffected()

@@ -14,7 +14,7 @@ var (
 	ErrUnprepared = errors.New("a branch that is not prepared cannot commit")
 	// ErrLate is added to the error of a statement that failed at the branch's deadline.
 	// The SDK looks for it, so as not to explain the timeout a second time.
-	ErrLate = errors.New("the transaction's timeout passed while the statement ran or waited for a lock")
+	ErrLate = errors.New("the transaction's timeout passed while the statement ran or waited for a lock, which is how a deadlock ends that the nodes cannot see")
 	// ErrDeadlock marks a transaction that the nodes or a database chose to break a deadlock.
 	ErrDeadlock = errors.New("deadlock")
 	// ErrSerialization marks a transaction that a database could not order among the others.

@@ -40,9 +40,10 @@ type Rules interface {
 	// CheckSQL returns an error if the SQL must not be sent inside a branch. It is called
 	// without the guard's lock.
 	CheckSQL(sql string) error
-	// Cancel asks the server to fail the statement in progress, if that can be done without
-	// closing the connection. It is called while that statement has the guard's lock.
-	Cancel()
+	// Cancel asks the server to fail the statement in progress, and reports whether it could.
+	// If not, the statement's context is ended, which may close the connection. It is called
+	// while that statement has the guard's lock.
+	Cancel() bool
 	// Before readies the connection for one of the application's statements.
 	Before(ctx context.Context, sql string) error
 	// Explain returns a statement's error, with advice added if the kind has any.
@@ -131,12 +132,14 @@ func (g *Guard) NoteWrite(sql string, mayHaveAffected bool) {
 }
 
 // Run is Use for a statement that leaves it to the rules to ready the connection.
-func (g *Guard) Run(ctx context.Context, sql string, statement func() error) error {
+func (g *Guard) Run(ctx context.Context, sql string, statement func(context.Context) error) error {
 	return g.Use(func() error {
+		ctx, cancel := g.interruptible(ctx)
+		defer cancel()
 		if err := g.rules.Before(ctx, sql); err != nil {
 			return err
 		}
-		return statement()
+		return statement(ctx)
 	})
 }
 
@@ -153,6 +156,9 @@ func (g *Guard) Use(statement func() error) error {
 	g.Used = true
 	if err := g.Call(statement); err != nil {
 		return g.record(err)
+	}
+	if cause := g.Interruption(); cause != nil && g.open == nil {
+		return g.named(cause) // it was granted its lock before it could be stopped
 	}
 	if err := g.checkInTransaction(); err != nil {
 		g.Failure = err

@@ -40,7 +40,7 @@ func (r relay) PrepareContext(ctx context.Context, query string) (driver.Stmt, e
 	r.conn.guard.Vet(query)
 	c := r.conn
 	stmt := relayStmt{conn: c, query: query}
-	err := c.guard.Run(ctx, query, func() (err error) {
+	err := c.guard.Run(ctx, query, func(ctx context.Context) (err error) {
 		stmt.inner = c.stmts[query]
 		if stmt.inner != nil {
 			return nil
@@ -82,7 +82,9 @@ func (s relayStmt) Exec([]driver.Value) (driver.Result, error) { return nil, err
 func (s relayStmt) Query([]driver.Value) (driver.Rows, error)  { return nil, errors.ErrUnsupported }
 
 func (s relayStmt) ExecContext(ctx context.Context, args []driver.NamedValue) (driver.Result, error) {
-	return s.conn.exec(ctx, s.query, func() (sql.Result, error) { return s.inner.ExecContext(ctx, arguments(args)...) })
+	return s.conn.exec(ctx, s.query, func(ctx context.Context) (sql.Result, error) {
+		return s.inner.ExecContext(ctx, arguments(args)...)
+	})
 }
 
 func (s relayStmt) QueryContext(ctx context.Context, args []driver.NamedValue) (driver.Rows, error) {

@@ -16,9 +16,9 @@ type Result struct {
 //
 // Query always returns a result. If it also returns an error, the result is already closed.
 func (g *Guard) Query(ctx context.Context, send func(context.Context) (finish func() error, err error)) (*Result, error) {
-	ctx, cancel := context.WithCancel(ctx)
-	r := &Result{guard: g, cancel: cancel}
+	r := &Result{guard: g, cancel: func() {}}
 	err := g.Use(func() (err error) {
+		ctx, r.cancel = g.interruptible(ctx)
 		r.finish, err = send(ctx)
 		if err == nil {
 			g.open = r
@@ -26,7 +26,7 @@ func (g *Guard) Query(ctx context.Context, send func(context.Context) (finish fu
 		return err
 	})
 	if err != nil {
-		cancel()
+		r.cancel()
 		r.err = err
 	}
 	return r, err

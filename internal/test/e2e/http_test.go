@@ -180,7 +180,8 @@ func (c *caller) deadlocks() {
 		"SET max_statement_time = 0, innodb_lock_wait_timeout = 3600, wait_timeout = 3600",
 	}
 	for first := range 2 {
-		patient, hasty := c.begin(0, never), c.begin(1, time.Second)
+		patient := c.beginInTurn(func() reply { return c.begin(0, never) })
+		hasty := c.beginInTurn(func() reply { return c.begin(1, never) })
 		open := func(tx reply, i int) func(...string) error {
 			conn := c.connect(c.url(tx.Branches[i]), append(tx.Branches[i].Begin, noTimeouts[i])...)
 			return func(statements ...string) (err error) {
@@ -200,7 +201,8 @@ func (c *caller) deadlocks() {
 		if err := <-victim; err == nil || errors.Is(err, context.DeadlineExceeded) {
 			c.t.Fatalf("the statement that closed the cycle ended with %v", err)
 		}
-		c.answers(2, hasty, "abort", "aborted", "deadlock")
+		c.answers(2, hasty, "abort", "aborted", `"cause":"deadlock"`)
+		c.answers(0, hasty, "show", "aborted", `"cause":"deadlock"`)
 		must(c.t, held(patient.Branches[second].Prepare...))
 		c.work(patient.Branches[2])
 		c.answers(2, patient, "commit", "committed")

@@ -48,12 +48,16 @@ func BenchmarkLocksFreed(b *testing.B) {
 			}
 			stop()
 			r.audit()
-			slices.Sort(times)
-			b.ReportMetric(0, "ns/op")
-			for unit, share := range map[string]float64{"p50-ms": 0.5, "p99-ms": 0.99, "max-ms": 1} {
-				b.ReportMetric(times[min(int(share*float64(len(times))), len(times)-1)].Seconds()*1000, unit)
-			}
+			reportPercentiles(b, times)
 		})
+	}
+}
+
+func reportPercentiles(b *testing.B, times []time.Duration) {
+	slices.Sort(times)
+	b.ReportMetric(0, "ns/op")
+	for unit, share := range map[string]float64{"p50-ms": 0.5, "p99-ms": 0.99, "max-ms": 1} {
+		b.ReportMetric(times[min(int(share*float64(len(times))), len(times)-1)].Seconds()*1000, unit)
 	}
 }
 

@@ -20,7 +20,8 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
-// deadlock has the transaction with the earlier deadline wait in each resource in turn.
+// deadlock is for a cycle that the nodes cannot see. The transaction with the earlier deadline
+// waits in each resource in turn.
 func (r *rig) deadlock(c *client.Client) {
 	for first := range 2 {
 		mine, theirs := r.ledgers[first], r.ledgers[1-first]
@@ -43,11 +44,6 @@ func (r *rig) deadlock(c *client.Client) {
 		must(r.t, patient.Commit(r.ctx()))
 		r.audit()
 	}
-}
-
-func TestADeadlockAcrossTwoDatabasesEndsAtTheDeadline(t *testing.T) {
-	r := newRig(t, 1)
-	r.deadlock(r.client(r.ClientConfig()))
 }
 
 // logged returns the lines of the first node's log that hold the text.

@@ -1,0 +1,59 @@
+package agent
+
+import (
+	"context"
+	"errors"
+	"testing"
+	"testing/synctest"
+)
+
+// fullAgent has a window that votes in flight have filled, and so many callers in its queue.
+func fullAgent(ctx context.Context, callers int) (*Agent, []chan error) {
+	a := &Agent{life: context.Background()}
+	a.turns.voting = window
+	results := make([]chan error, callers)
+	for i := range results {
+		results[i] = make(chan error, 1)
+		go func() { results[i] <- a.queueUp(ctx) }()
+		synctest.Wait()
+	}
+	return a, results
+}
+
+func wantAdmitted(t *testing.T, results []chan error, want int) {
+	t.Helper()
+	synctest.Wait()
+	for i, result := range results {
+		if admitted := len(result) > 0; admitted != (i < want) {
+			t.Fatalf("caller %d is admitted: %v; want only the first %d", i, admitted, want)
+		}
+	}
+}
+
+func TestCallersTakeTurnsInOrder(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, results := fullAgent(t.Context(), 5)
+		wantAdmitted(t, results, 0)
+		a.turns.voting -= 2
+		a.turns.tick(0, true)
+		wantAdmitted(t, results, 2)
+		// Those two neither vote nor give up, as if they waited for the locks of the others.
+		a.turns.tick(turnLasts/2, true)
+		wantAdmitted(t, results, 2)
+		a.turns.tick(turnLasts, true)
+		wantAdmitted(t, results, 4)
+		a.turns.tick(turnLasts, false)
+		wantAdmitted(t, results, 5)
+	})
+}
+
+func TestACallerLeavesTheQueueWhenItsContextEnds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ctx, cancel := context.WithCancel(t.Context())
+		a, results := fullAgent(ctx, 1)
+		cancel()
+		if err := <-results[0]; !errors.Is(err, context.Canceled) || a.turns.queue.Len() > 0 {
+			t.Fatalf("got %v, with %d in the queue", err, a.turns.queue.Len())
+		}
+	})
+}
