@@ -120,12 +120,13 @@ func (tx *Tx) run(ctx context.Context, work func(context.Context, *Tx) error, en
 		late := errors.Is(ctx.Err(), context.DeadlineExceeded)
 		// Cancelling before the rollback ends any statement that work has left waiting.
 		cancel()
-		return tx.end(func() error {
+		result := tx.end(func() error {
 			if late {
 				tx.blame(txstats.AbortedByDeadline)
 			}
 			return tx.rollBack(ctx, err)
 		})
+		return withWorkError(result, err)
 	}
 	return end(ctx)
 }

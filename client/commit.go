@@ -46,7 +46,7 @@ func (tx *Tx) commit(ctx context.Context) error {
 		return nil
 	}
 
-	if tx.onePhase && !tx.branches.Shared() {
+	if tx.onePhase && !tx.branches.Shared() && tx.client.agent.AllKnowDirectCommits() {
 		if outcome, tried, err := tx.branches.CommitDirectly(ctx); tried {
 			return tx.finishDirect(ctx, outcome, err)
 		}
@@ -73,6 +73,7 @@ func (tx *Tx) freeze(ctx context.Context) error {
 	err := tx.branches.Freeze()
 	if err == nil {
 		err = tx.client.agent.AwaitTurn(ctx, majorityTimeout)
+		tx.hasTurn = err == nil
 	}
 	if err != nil {
 		tx.blameFor(ctx, err, txstats.AbortedByResource)
@@ -87,7 +88,7 @@ func (tx *Tx) prepareBranches(ctx context.Context) ([]wire.Member, error) {
 	// The nodes hear of the trace first, so that a recovery can link to it even if no vote
 	// ever leaves.
 	a.Trace(tracing.Preparing, tx.branches.ID, tx.branches.Span)
-	err := cmp.Or(tx.branches.Prepare(ctx), tx.branches.Interruption(), a.Interrupted(ctx))
+	err := cmp.Or(tx.branches.Prepare(ctx), tx.branches.EndInterruptions(), a.Interrupted(ctx))
 	own := tx.branches.Roster()
 	err = cmp.Or(err, a.CheckTerms(own))
 	if err != nil {
@@ -105,6 +106,7 @@ type sentVote struct {
 // vote sends the nodes the votes for the prepared branches. It does not wait for an answer.
 func (tx *Tx) vote(ctx context.Context, branches agent.Branches) sentVote {
 	span := tx.branches.Span.Vote(ctx)
+	tx.hasTurn = false
 	decided := tx.client.agent.Commit(tx.txn, branches, span, tx.client.pacer.Linger())
 	return sentVote{decided, span}
 }

@@ -48,7 +48,9 @@ func (w *watchedTx) Waits(each func(string, time.Duration)) { w.branches.Waits(e
 func (w *watchedTx) BreakDeadlock(d locks.Deadlock) {
 	tx := (*Tx)(w)
 	cause := sqlconn.Mark(errors.New(d.String()), ErrDeadlock)
-	tx.branches.Interrupt(cause)
+	if !tx.branches.Interrupt(cause) {
+		return
+	}
 	time.AfterFunc(cancelGrace, func() {
 		if cancel, ok := tx.cancelWork.Load().(context.CancelFunc); ok {
 			cancel()
@@ -56,6 +58,23 @@ func (w *watchedTx) BreakDeadlock(d locks.Deadlock) {
 	})
 	_ = tx.end(func() error { return tx.rollBack(context.Background(), cause) }) // its caller gets the same result
 }
+
+// withWorkError returns a victim's result, through which errors.Is and errors.As also reach what
+// its work returned.
+func withWorkError(result, workErr error) error {
+	e, ok := result.(*Error) //nolint:errorlint // it is this transaction's own
+	if !ok || !errors.Is(e.Cause, ErrDeadlock) || errors.Is(e.Cause, workErr) {
+		return result
+	}
+	both := *e
+	both.Cause = deadlockError{e.Cause, workErr}
+	return &both
+}
+
+type deadlockError struct{ cause, workErr error }
+
+func (e deadlockError) Error() string   { return e.cause.Error() }
+func (e deadlockError) Unwrap() []error { return []error{e.cause, e.workErr} }
 
 // worthRetrying reports whether a transaction has left nothing behind, and failed only because
 // it met another.

@@ -146,7 +146,9 @@ func (tx *Tx) prepareJoin(ctx context.Context) (receipt string, err error) {
 		return "", tx.aborted(cause)
 	}
 	vote := tx.vote(ctx, branches)
+	tx.lingers = true // a branch that is held unprepared must stay known to the nodes
 	a.Go(func() {
+		defer tx.stopWatching()
 		defer c.joins.Add(-1)
 		ctx, cancel := tx.branches.Bound(context.Background())
 		defer cancel()

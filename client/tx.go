@@ -77,6 +77,8 @@ type Tx struct {
 	// else reads them by then.
 	once      sync.Once
 	result    error
+	hasTurn   bool           // it has had its turn to prepare, and has not voted
+	lingers   bool           // it is a join whose background task has taken over
 	reason    txstats.Ending // why it aborted; Committed, the zero value, until something is blamed
 	leftovers error          // what its rollback could not undo
 }
@@ -97,12 +99,22 @@ func (tx *Tx) Enlist(ctx context.Context, src rm.Source) (rm.Work, error) {
 func (tx *Tx) end(how func() error) error {
 	tx.once.Do(func() {
 		defer tx.record(time.Now())
-		defer tx.stopWatching()
+		defer tx.release()
 		// If a resource panics in how, the result must not stay nil, which means committed.
 		tx.result = &Error{kind: ErrUnknown, Cause: errPanicked}
 		tx.result = how()
 	})
 	return tx.result
+}
+
+// release gives back what the agent holds for a transaction that has ended.
+func (tx *Tx) release() {
+	if tx.hasTurn {
+		tx.client.agent.GiveUpTurn()
+	}
+	if !tx.lingers {
+		tx.stopWatching()
+	}
 }
 
 func (tx *Tx) stopWatching() {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -171,7 +172,7 @@ func (n *node) carryOut(ctx context.Context) error {
 	n.counters.Sent.Add(int64(len(out.Sends)))
 	n.counters.Recoveries.Add(int64(len(out.Recovered)))
 	for _, d := range out.Recovered {
-		n.log.Info("recovered a transaction", "tx", d.Tx.String(), "outcome", d.Decision.Outcome.String())
+		n.log.Info("recovered a transaction", "tx", d.Tx.String(), "outcome", describeOutcome(d))
 		n.gateway.Recovered(d, n.machine.wallMs(time.Now()))
 	}
 	logCases(n.log, out)
@@ -185,6 +186,13 @@ func (n *node) carryOut(ctx context.Context) error {
 		n.sched.spawn(func() { n.sweeper.finish(ctx, o) })
 	}
 	return nil
+}
+
+func describeOutcome(d wire.Decided) string {
+	if d.Decision.Outcome == wire.Aborted && session.MayCommitDirectly(d.Tx) {
+		return "aborted, unless it has committed directly"
+	}
+	return d.Decision.Outcome.String()
 }
 
 // answerStatus computes the status once for all who have asked in this round. It runs after

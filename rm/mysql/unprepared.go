@@ -55,8 +55,9 @@ func (b *branch) HoldIfReadOnly(ctx context.Context, _ uint64, _ bool) (held boo
 	return true, nil
 }
 
-// CanCommitDirectly reports true.
-func (*branch) CanCommitDirectly() bool { return true }
+// CanCommitDirectly is false on a semi-synchronous MySQL. It does not show whether a commit has
+// logged anything, and so whether a replica had anything to acknowledge.
+func (b *branch) CanCommitDirectly() bool { return b.mariaDB() || !b.semiSync }
 
 // CommitDirectly commits the branch in one phase. Unless the outcome is Aborted, the branch has
 // then ended. Undecided means that it is unknown.

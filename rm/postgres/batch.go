@@ -1,6 +1,7 @@
 package postgres
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -34,7 +35,10 @@ func (b *branch) RunBatch(ctx context.Context, batch []sqlconn.Statement, mayPre
 		return false, err
 	}
 	b.guard.Used = true
-	err = b.guard.Call(func() error { return b.runAtOnce(ctx, batch, mayPrepare && b.guard.Wrote.Load()) })
+	err = b.guard.Call(func() error {
+		_, err := b.runAtOnce(ctx, batch, mayPrepare && b.guard.Wrote.Load())
+		return err
+	})
 	if err != nil {
 		b.guard.Failure = err
 		return false, markConflict(err)
@@ -61,41 +65,42 @@ func (b *branch) runInTurn(ctx context.Context, batch []sqlconn.Statement) error
 	return nil
 }
 
-func (b *branch) runAtOnce(ctx context.Context, batch []sqlconn.Statement, prepare bool) error {
+// runAtOnce runs a branch's first statements, and returns their tags.
+func (b *branch) runAtOnce(ctx context.Context, batch []sqlconn.Statement, prepare bool) ([]pgconn.CommandTag, error) {
 	// Describing a statement may wait for a table's lock, so it is done inside the transaction.
 	cache := b.statementCache()
 	isNew := func(s sqlconn.Statement) bool { return len(s.Args) > 0 && cache.bySQL[s.SQL] == nil }
 	if b.profile.opensAlone || slices.ContainsFunc(batch, isNew) {
 		if err := b.ensureOpen(ctx); err != nil {
-			return err
+			return nil, err
 		}
 	}
-	unsent, err := b.fly(ctx, batch, prepare)
-	if err != nil && unsent && !b.opened {
+	tags, err := b.fly(ctx, batch, prepare)
+	if sqlState(err) == unknownStatement {
+		// The application has dropped the session's statements. The flight was all of the
+		// transaction, and the server has skipped its PREPARE, so it can start over.
+		b.opened, b.guard.Phase = false, sqlconn.Working
+	}
+	// After a lost connection the branch may yet become prepared, and a second one must never be
+	// given its name. Without a PREPARE, nothing that was sent can last.
+	if err != nil && !b.opened && b.guard.Phase == sqlconn.Working {
 		if err = b.reopen(ctx, err); err == nil {
-			_, err = b.fly(ctx, batch, prepare)
+			tags, err = b.fly(ctx, batch, prepare)
 		}
 	}
-	return err
+	return tags, err
 }
 
-// fly sends the opening if it is needed, the statements and, if asked, the PREPARE. unsent says
-// that none of the statements can have run. A lost connection does not show that: the branch may
-// yet become prepared, and a second one must never be given its name.
-func (b *branch) fly(ctx context.Context, batch []sqlconn.Statement, prepare bool) (unsent bool, err error) {
+// fly sends the opening if it is needed, the statements and, if asked, the PREPARE.
+func (b *branch) fly(ctx context.Context, batch []sqlconn.Statement, prepare bool) ([]pgconn.CommandTag, error) {
 	f := b.newFlight()
-	if !b.opened {
-		b.role = b.profile.role // the PREPARE must name it before the server can tell it
-		sql, args := b.openingQuery(b.role)
-		f.addOwn("BEGIN")
-		if err := f.add(ctx, sql, args...); err != nil {
-			return true, b.openingFailed(err)
-		}
+	if err := b.addOpening(ctx, f, prepare); err != nil {
+		return nil, b.openingFailed(err)
 	}
 	first := f.count
 	for _, s := range batch {
 		if err := f.add(ctx, s.SQL, s.Args...); err != nil {
-			return true, s.Check(0, err)
+			return nil, s.Check(0, err)
 		}
 	}
 	end := f.count
@@ -104,32 +109,56 @@ func (b *branch) fly(ctx context.Context, batch []sqlconn.Statement, prepare boo
 		b.guard.Phase = sqlconn.Preparing
 	}
 	traced := f.trace(ctx, batch)
-	answer := f.send(ctx, end)
-	traced(answer.tags[min(first, len(answer.tags)):], answer.err)
+	answer := f.send(ctx, func(statement int) bool { return statement < first || statement >= end })
+	tags := answer.tags[min(first, len(answer.tags)):]
+	traced(tags, answer.err)
 
-	if len(answer.tags) < first && sqlState(answer.err) != "" {
-		b.guard.Phase = sqlconn.Working
-		return true, b.openingFailed(answer.err)
+	if len(answer.tags) < first {
+		if sqlState(answer.err) != "" {
+			b.guard.Phase = sqlconn.Working // the server has skipped all the rest
+		}
+		return nil, b.openingFailed(answer.err)
 	}
-	b.opened = true
-	var refusal error
+	if !b.opened {
+		b.opened, b.role, answer.rows = true, answer.rows[0][0], answer.rows[1:]
+	}
+	refusal := answer.err
 	if prepare {
-		if refusal = b.notePrepared(f.conn.PgConn(), answer); refusal == nil {
+		if refusal = b.notePrepared(f.conn.PgConn(), answer); refusal != nil {
+			refusal = b.explainRefusal(refusal)
+		} else {
 			b.guard.Phase = sqlconn.Prepared
 		}
 	}
+	return tags, cmp.Or(checkBatch(batch, tags, answer.err), refusal)
+}
+
+// addOpening adds BEGIN, unless the transaction is open. A PREPARE in the same flight must name
+// the connection's role before the server can tell it, so the opening then checks the guess.
+func (b *branch) addOpening(ctx context.Context, f *flight, prepare bool) error {
+	if b.opened {
+		return nil
+	}
+	b.role = ""
+	if prepare {
+		b.role = b.profile.role
+	}
+	sql, args := b.openingQuery(b.role)
+	f.addOwn("BEGIN")
+	return f.add(ctx, sql, args...)
+}
+
+// checkBatch takes the tags of the statements that succeeded, and the error that stopped the rest.
+func checkBatch(batch []sqlconn.Statement, tags []pgconn.CommandTag, stopped error) error {
 	for i, s := range batch {
-		if first+i >= len(answer.tags) {
-			return false, s.Check(0, answer.err)
+		if i == len(tags) {
+			return s.Check(0, cmp.Or(stopped, errNoAnswer))
 		}
-		if err := s.Check(answer.tags[first+i].RowsAffected(), nil); err != nil {
-			return false, err
+		if err := s.Check(tags[i].RowsAffected(), nil); err != nil {
+			return err
 		}
 	}
-	if refusal != nil {
-		return false, b.explainRefusal(refusal)
-	}
-	return false, answer.err
+	return nil
 }
 
 // trace shows the application's statements to its tracer, if it has one. The caller passes the

@@ -27,9 +27,10 @@ const (
 )
 
 var (
-	errEscaped = errors.New("the application ended the database's transaction with its own COMMIT or ROLLBACK; whatever that committed stays committed")
-	errNoConn  = errors.New("the connection was lost, and no other could be had")
-	errStandby = setup.Fault{What: "the server is a standby", Fix: "connect to the primary"}
+	errEscaped  = errors.New("the application ended the database's transaction with its own COMMIT or ROLLBACK; whatever that committed stays committed")
+	errNoConn   = errors.New("the connection was lost, and no other could be had")
+	errNoAnswer = errors.New("the server gave no result for it")
+	errStandby  = setup.Fault{What: "the server is a standby", Fix: "connect to the primary"}
 )
 
 // sqlState returns the server's error code, or "" if the error is not the

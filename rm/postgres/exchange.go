@@ -61,11 +61,11 @@ func unsynced(statements []string) request {
 // that belongs to the application. After an error the connection must not be used again,
 // and the replies, if any, say only how far the server had got.
 func exchange(ctx context.Context, c *pgconn.PgConn, requests ...request) ([]reply, error) {
-	return exchangeFrom(ctx, c, 0, requests...)
+	return exchangeSome(ctx, c, nil, requests...)
 }
 
-// exchangeFrom is exchange that drops the rows of each request's statements before the given one.
-func exchangeFrom(ctx context.Context, c *pgconn.PgConn, rowsFrom int, requests ...request) (_ []reply, err error) {
+// exchangeSome is exchange that drops the rows of the statements that keep, if not nil, declines.
+func exchangeSome(ctx context.Context, c *pgconn.PgConn, keep func(statement int) bool, requests ...request) (_ []reply, err error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
@@ -82,7 +82,7 @@ func exchangeFrom(ctx context.Context, c *pgconn.PgConn, rowsFrom int, requests 
 	err = write(c, data)
 	replies := make([]reply, len(requests))
 	for i := 0; i < len(replies) && err == nil; i++ {
-		replies[i], err = receive(c, rowsFrom)
+		replies[i], err = receive(c, keep)
 	}
 	interrupted := !stop()
 	if interrupted || err != nil {
@@ -129,7 +129,7 @@ func askText(ctx context.Context, c *pgconn.PgConn, sql string) (string, error) 
 	return row[0], nil
 }
 
-func receive(c *pgconn.PgConn, rowsFrom int) (r reply, err error) {
+func receive(c *pgconn.PgConn, keep func(statement int) bool) (r reply, err error) {
 	for {
 		message, err := c.ReceiveMessage(context.Background())
 		if err != nil {
@@ -143,7 +143,7 @@ func receive(c *pgconn.PgConn, rowsFrom int) (r reply, err error) {
 		case *pgproto3.CommandComplete:
 			r.tags = append(r.tags, pgconn.NewCommandTag(string(m.CommandTag)))
 		case *pgproto3.DataRow:
-			if len(r.tags) < rowsFrom {
+			if keep != nil && !keep(len(r.tags)) {
 				continue
 			}
 			row := make([]string, len(m.Values))

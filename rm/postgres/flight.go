@@ -24,12 +24,21 @@ type statementCache struct {
 	// named says that statements may stay prepared on the server, as the application lets pgx's.
 	named  bool
 	tracer pgx.QueryTracer
+	// queried holds the queries that pgx has in a cache of its own. It is nil if there is no
+	// such cache, or the tracer would miss a query in a pgx batch.
+	queried map[string]bool
+
 	bySQL  map[string]*pgconn.StatementDescription
 	stale  []string // the names that the next flight closes
 	serial int      // in the last name
 }
 
-const statementCacheKey = profileKey + "/statements"
+const (
+	statementCacheKey = profileKey + "/statements"
+	// A cache holds at most maxKnown statements, of at most maxKnownSize bytes each.
+	maxKnown     = 256
+	maxKnownSize = 8 << 10
+)
 
 func (b *branch) statementCache() *statementCache {
 	conn := b.session.pgx()
@@ -40,6 +49,9 @@ func (b *branch) statementCache() *statementCache {
 		cache = &statementCache{
 			named:  config.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement && !b.profile.pooled,
 			tracer: config.Tracer, bySQL: make(map[string]*pgconn.StatementDescription),
+		}
+		if _, tracesBatches := config.Tracer.(pgx.BatchTracer); cache.named && (config.Tracer == nil || tracesBatches) {
+			cache.queried = make(map[string]bool)
 		}
 		data[statementCacheKey] = cache
 	}
@@ -114,9 +126,9 @@ func (f *flight) addOwn(statements ...string) {
 	f.count += len(statements)
 }
 
-// send returns the reply, with the rows of only the statements from the given one on.
-func (f *flight) send(ctx context.Context, rowsFrom int) reply {
-	replies, err := exchangeFrom(ctx, f.conn.PgConn(), rowsFrom, append(f.request, &pgproto3.Sync{}))
+// send returns the reply, with the rows of only the statements that keep accepts.
+func (f *flight) send(ctx context.Context, keep func(statement int) bool) reply {
+	replies, err := exchangeSome(ctx, f.conn.PgConn(), keep, append(f.request, &pgproto3.Sync{}))
 	if err != nil {
 		answer := reply{err: err}
 		if len(replies) > 0 {

@@ -17,11 +17,16 @@ import (
 const maxSessionName = 63
 
 // sessionName returns the application_name of a session that is inside a branch. That is the
-// one setting that other sessions can see, so the nodes know the session by it. The name that
-// the application gave the session follows the id, as far as it fits.
-func sessionName(id wire.TxID, ownName string) string {
-	name := strings.TrimSpace(id.String() + " " + ownName)
-	return name[:min(len(name), maxSessionName)]
+// one setting that other sessions can see, so the nodes know the session by it. It is the branch's
+// name, or only the transaction's if that is too long. The name that the application gave the
+// session follows, as far as it fits.
+func sessionName(xid wire.XID, ownName string) string {
+	name := xid.String()
+	if len(name) > maxSessionName {
+		name = xid.Tx.String()
+	}
+	name = strings.TrimSpace(name + " " + ownName)
+	return strings.ToValidUTF8(name[:min(len(name), maxSessionName)], "")
 }
 
 func applicationName(c *pgconn.PgConn) string { return c.ParameterStatus("application_name") }
@@ -91,8 +96,12 @@ func parseLocks(rows [][]string) (s locks.Snapshot) {
 		}
 		b := &backend{Session: locks.Session{Name: "pid " + row[1], Serial: row[2]}}
 		text, _, _ := strings.Cut(row[3], " ")
-		if id, err := wire.ParseTxID(text); err == nil {
+		if xid, err := wire.ParseXID(text); err == nil {
+			b.XID = xid
+		} else if id, err := wire.ParseTxID(text); err == nil {
 			b.XID.Tx = id
+		}
+		if b.XID != (wire.XID{}) {
 			s.Branches = append(s.Branches, b.XID)
 		}
 		backends[row[1]] = b
@@ -144,5 +153,5 @@ func (r *resource) Evict(ctx context.Context, xid wire.XID) error {
 				THEN pg_catalog.set_config('role', usename, true) END,
 			pg_catalog.pg_terminate_backend(pid)
 		FROM pg_catalog.pg_stat_activity
-		WHERE datname = pg_catalog.current_database() AND pg_catalog.split_part(application_name, ' ', 1) = '`+xid.Tx.String()+`'`).err
+		WHERE datname = pg_catalog.current_database() AND application_name ~ '^`+xid.Tx.String()+`([. ]|$)'`).err
 }

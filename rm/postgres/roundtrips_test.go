@@ -11,6 +11,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/faultnet"
@@ -75,6 +77,13 @@ func TestRoundTrips(t *testing.T) {
 		}
 	}
 	exec := func(a app) func() { return func() { a.write(t).commit(t) } }
+	literal := func(a app) func() {
+		return func() {
+			b := a.begin(t, long)
+			must(t, a.exec(t.Context(), b.Work, "INSERT INTO counters VALUES ('"+b.key+"', 1)"))
+			b.commit(t)
+		}
+	}
 	batch := func(a app) func() { return func() { a.commitBatch(t) } }
 	for name, c := range map[string]struct {
 		url    string
@@ -83,6 +92,7 @@ func TestRoundTrips(t *testing.T) {
 		want   int32
 	}{
 		"Exec":                   {s.url, poolApp, exec, 3},
+		"Exec of a new text":     {s.url, poolApp, literal, 3},
 		"Query":                  {s.url, poolApp, query, 3},
 		"Exec with database/sql": {s.url, dbApp, exec, 3},
 		"a batch":                {s.url, poolApp, batch, 2},
@@ -91,8 +101,9 @@ func TestRoundTrips(t *testing.T) {
 	} {
 		url, trips := countTrips(t, c.url)
 		work := c.work(c.newApp(t, oneConn(t, url)))
-		work()
-		work()
+		for range 3 { // the connection comes to know the statements
+			work()
+		}
 		trips.Store(0)
 		if work(); trips.Load() != c.want {
 			t.Errorf("%s: %d round trips, want %d", name, trips.Load(), c.want)
@@ -109,7 +120,7 @@ func TestAnOpeningWithAStatementSetsAllThatBeginDoes(t *testing.T) {
 		b := a.begin(t, long)
 		var got string
 		must(t, a.queryRow(t.Context(), b.Work, settings, "end").Scan(&got))
-		if want := b.xid.Tx.String() + " shop,1234ms,t,t,end"; got != want {
+		if want := b.xid.String() + " shop,1234ms,t,t,end"; got != want {
 			t.Fatalf("got %q, want %q", got, want)
 		}
 		b.commit(t)
@@ -167,6 +178,12 @@ func TestWhatChangesBetweenBranchesCostsNoTransaction(t *testing.T) {
 		for kind, commit := range []func(a app) trial{
 			func(a app) trial { b := a.write(t); b.commit(t); return b },
 			func(a app) trial { return a.commitBatch(t) },
+			func(a app) trial {
+				b := a.begin(t, long)
+				must(t, a.queryRow(t.Context(), b.Work, addSQL+" RETURNING value", b.key, 3).Scan(new(int)))
+				b.commit(t)
+				return b
+			},
 		} {
 			t.Log(c.name, kind)
 			query(t, admin, "GRANT EXECUTE ON FUNCTION set_config TO PUBLIC")
@@ -332,6 +349,11 @@ func TestACancelledWaitForTheStandbyIsNoSuccess(t *testing.T) {
 	standby := testenv.StartStandby(t, s.Postgres, dbserver.Synchronous)
 	a := poolApp(t, oneConn(t, s.url+"&synchronous_commit=off"))
 	a.commitBatch(t)
+	reader := a.begin(t, long)
+	if held, err := reader.Work.(*branch).HoldIfReadOnly(t.Context(), 1, false); held || err != nil {
+		t.Fatalf("with a synchronous standby, a branch is held: %v, %v", held, err)
+	}
+	must(t, reader.Finish(t.Context(), wire.Aborted))
 	standby.Stall()
 
 	b := a.write(t)
@@ -351,4 +373,41 @@ func TestACancelledWaitForTheStandbyIsNoSuccess(t *testing.T) {
 	})
 	s.cancelWait(t, call)
 	wantError(t, <-call, errWaitCancelled.Error())
+}
+
+func TestOnlySomeErrorsShowThatACommitDidNotHappen(t *testing.T) {
+	const before = 6
+	for _, c := range []struct {
+		tags int
+		code string
+		want bool
+	}{{3, "57014", true}, {before, "40001", true}, {before, "23505", true}, {before, "57014", false}, {before, "58030", false}, {before + 1, "40001", false}} {
+		if got := rolledBack(reply{tags: make([]pgconn.CommandTag, c.tags), err: &pgconn.PgError{Code: c.code}}, before); got != c.want {
+			t.Errorf("%s after %d statements: %v", c.code, c.tags, got)
+		}
+	}
+}
+
+// The pool's connections are one that a branch has used, and one that none has.
+func TestABranchWhoseServerHasGoneCanOnlyAbort(t *testing.T) {
+	s := newSite(t, nil)
+	config := oneConn(t, s.url)
+	config.MaxConns, config.ShouldPing = 2, func(context.Context, pgxpool.ShouldPingParams) bool { return false }
+	a := poolApp(t, config)
+	unused, err := a.Source.(*Pool).pool.Acquire(t.Context())
+	must(t, err)
+	a.write(t).commit(t)
+	b := a.begin(t, long)
+	unused.Release()
+	must(t, s.Crash())
+	wantError(t, a.exec(t.Context(), b.Work, addSQL, b.key, 1))
+	_, err = b.Work.(*branch).HoldIfReadOnly(t.Context(), 1, false)
+	wantError(t, err)
+	wantError(t, b.Prepare(t.Context()))
+	must(t, b.Finish(t.Context(), wire.Aborted))
+}
+
+func TestAQueryThatCannotBeParsedIsAnError(t *testing.T) {
+	a := poolApp(t, oneConn(t, server(t).URL()))
+	wantError(t, a.queryRow(t.Context(), a.write(t).Work, "SELECT FROM FROM").Scan(), "syntax error")
 }

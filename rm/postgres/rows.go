@@ -25,7 +25,10 @@ type rows struct {
 
 func (r *rows) wrap(inner pgx.Rows) {
 	r.inner = inner
-	r.fields = slices.Clone(inner.FieldDescriptions())
+	// pgx panics if it is asked for the fields of a query that failed before it was sent.
+	if inner.Err() == nil {
+		r.fields = slices.Clone(inner.FieldDescriptions())
+	}
 }
 
 func (r *rows) finish() error {

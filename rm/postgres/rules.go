@@ -32,7 +32,13 @@ func (r rules) Cancel() bool {
 
 func (r rules) Before(ctx context.Context, _ string) error { return r.branch.ensureOpen(ctx) }
 
-func (rules) Explain(err error) error { return markConflict(err) }
+// Explain is called for every error, after which pgx may have dropped a statement from its cache.
+func (r rules) Explain(err error) error {
+	if c := r.branch.session.pgx(); c != nil && !c.IsClosed() {
+		clear(r.branch.statementCache().queried)
+	}
+	return markConflict(err)
+}
 
 // Severity leaves the server's own errors to the server. Unlike MySQL, PostgreSQL fails the
 // whole transaction with a statement, until the application rolls back to a savepoint, and

@@ -25,7 +25,8 @@ func (r *resource) Statements(ctx context.Context, xid wire.XID, timeout time.Du
 		p.ownMs[i] = min(own, 0)
 	}
 	markerValue := xid.String()
-	begin = append(strings.Split(p.beginSQL(markerValue, time.Until(deadline)), "; "), makeWaitSQL, "SET LOCAL application_name = '"+sessionName(xid.Tx, "")+"'")
+	// The name is one that sessionName could give, so the nodes know the session by it.
+	begin = append(strings.Split(p.beginSQL(markerValue, time.Until(deadline)), "; "), makeWaitSQL, "SET LOCAL application_name = '"+xid.Tx.String()+"'")
 	// The caller's role is left as it is, since a statement that noted the one to go back to would
 	// take a snapshot. The node takes that role to finish the branch. The caller may turn off or
 	// cancel its wait for the standbys, but the node's listing waits for them before the vote.

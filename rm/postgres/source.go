@@ -85,6 +85,8 @@ func (b *branch) ensureOpen(ctx context.Context) error {
 	if b.opened {
 		return nil
 	}
+	ctx, cancel := context.WithDeadline(ctx, b.guard.Deadline())
+	defer cancel()
 	if err := b.startOnLiveConn(ctx); err != nil {
 		return err
 	}
@@ -143,17 +145,17 @@ func (b *branch) open(ctx context.Context) (err error) {
 	if b.session.inspect(func(c *pgconn.PgConn) { err = b.startWithPgx(ctx, c) }) {
 		return err
 	}
-	b.profile, err = readProfile(b.session.queryText(ctx, profileQuery))
+	p, err := readProfile(b.session.queryText(ctx, profileQuery))
 	if err != nil {
 		return err
 	}
-	b.role = b.profile.role
+	b.profile, b.role = p, p.role
 	return b.session.exec(ctx, b.beginSQL(""))
 }
 
 // beginSQL takes the name that the application has given its session, if that is known.
 func (b *branch) beginSQL(ownName string) string {
-	return b.profile.beginSQL(sdkMarkerValue, time.Until(b.guard.Deadline())) + "; SET LOCAL application_name = " + literal(sessionName(b.xid.Tx, ownName))
+	return b.profile.beginSQL(sdkMarkerValue, time.Until(b.guard.Deadline())) + "; SET LOCAL application_name = " + literal(sessionName(b.xid, ownName))
 }
 
 func readProfile(text string, err error) (*profile, error) {
@@ -166,16 +168,15 @@ func readProfile(text string, err error) (*profile, error) {
 // startWithPgx takes one round trip, except on a connection's first use.
 func (b *branch) startWithPgx(ctx context.Context, c *pgconn.PgConn) (err error) {
 	b.pgConn.Store(c)
-	b.profile, _ = c.CustomData()[profileKey].(*profile)
-	if b.profile == nil {
-		b.profile, err = readProfile(askText(ctx, c, profileQuery))
-		if err != nil {
+	p, _ := c.CustomData()[profileKey].(*profile)
+	if p == nil {
+		if p, err = readProfile(askText(ctx, c, profileQuery)); err != nil {
 			return err
 		}
-		b.profile.pooled = behindProxy(c, b.profile.pid)
-		b.profile.opensAlone = tracesQueriesOnly(b.session.pgx())
-		c.CustomData()[profileKey] = b.profile
+		p.pooled = behindProxy(c, p.pid)
+		c.CustomData()[profileKey] = p
 	}
+	b.profile = p
 	if b.profile.pooled {
 		return b.startBehindPooler(ctx, c)
 	}

@@ -75,9 +75,8 @@ type profile struct {
 	// seesForeignTables says that the role may read which foreign tables there are.
 	seesForeignTables bool
 
-	// These are used only with pgx, and not behind a pooler. See opening.go.
-	opensAlone bool                // BEGIN cannot go with a statement on this connection
-	known      map[string]struct{} // the statements that have run on it
+	// opensAlone says that BEGIN has failed to go with a statement on this connection.
+	opensAlone bool
 }
 
 // profileKey is where a pgx connection keeps its profile.

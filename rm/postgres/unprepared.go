@@ -2,8 +2,8 @@ package postgres
 
 import (
 	"context"
-	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -19,8 +19,11 @@ const formerPrimary = "the branch is on a former primary: the nodes have found a
 // Every write gives the transaction an id, and so does a row lock. A write to a foreign table
 // does not, so a database that has one always prepares. So does a serializable transaction,
 // whose reads must go on counting against other transactions even if its connection is lost.
+// With synchronous standbys, only their acknowledgement of a PREPARE shows that the reads were
+// not made on a primary that has been superseded.
 const readOnlyExpr = "pg_catalog.pg_current_xact_id_if_assigned() IS NULL" +
 	" AND pg_catalog.current_setting('transaction_isolation') <> 'serializable'" +
+	" AND NOT (" + replicatedExpr + ")" +
 	" AND NOT EXISTS (SELECT FROM pg_catalog.pg_foreign_table)"
 
 // inTermExpr is true unless the server is on an earlier timeline than term.
@@ -42,10 +45,10 @@ func (b *branch) KnownToWrite() bool { return b.guard.Wrote.Load() }
 func (b *branch) HoldIfReadOnly(ctx context.Context, term uint64, early bool) (held bool, err error) {
 	b.guard.Lock()
 	defer b.guard.Unlock()
-	if early || b.guard.Wrote.Load() || !b.profile.seesForeignTables {
+	if early || b.guard.Wrote.Load() {
 		return false, nil
 	}
-	if err := b.readyToEnd(ctx); err != nil {
+	if err := b.readyToEnd(ctx); err != nil || !b.profile.seesForeignTables {
 		return false, err
 	}
 	// A branch that has left its transaction is not held, and Prepare then says why. So does a
@@ -91,23 +94,38 @@ func (b *branch) CommitDirectly(ctx context.Context, term uint64) (wire.Outcome,
 	if err := b.readyToEnd(ctx); err != nil {
 		return wire.Aborted, err
 	}
-	query := b.closingQuery(preconditionExpr(sdkMarkerValue, nil)+
-		", (CASE WHEN "+b.inTermExpr(term)+" THEN pg_catalog.pg_backend_pid()::text ELSE '"+formerPrimary+"' END)::int") + "; COMMIT"
-	err := b.guard.Call(func() error { return ask(ctx, b.session.pgx().PgConn(), query).err })
-	switch {
-	case err == nil, errors.Is(err, errWaitCancelled):
-		b.guard.Phase = sqlconn.Ended
-		b.giveBack(b.session)
-	case disconnected(err):
-		b.guard.Phase = sqlconn.Ended
-		b.session.discard()
-	default:
-		// The server has answered with an error, which it does only before the commit's record.
+	closing := b.closingSQL(preconditionExpr(sdkMarkerValue, nil) +
+		", (CASE WHEN " + b.inTermExpr(term) + " THEN pg_catalog.pg_backend_pid()::text ELSE '" + formerPrimary + "' END)::int")
+	c := b.session.pgx().PgConn()
+	var answer reply
+	err := b.guard.Call(func() error {
+		answer = ask(ctx, c, strings.Join(append(closing, "COMMIT"), "; "))
+		return answer.err
+	})
+	if !c.IsClosed() && rolledBack(answer, len(closing)) {
 		b.guard.Failure = b.explainRefusal(err)
 		return wire.Aborted, b.guard.Failure
+	}
+	b.guard.Phase = sqlconn.Ended
+	if b.isIdle() {
+		b.giveBack(b.session)
+	} else {
+		b.session.discard()
 	}
 	if err != nil {
 		return wire.Undecided, err
 	}
 	return wire.Committed, nil
+}
+
+// rolledBack reports whether the server's reply shows that a COMMIT, which followed so many
+// statements, did not happen. An error of the COMMIT itself shows that only if it is of a kind
+// that the checks before the commit raise. A cancellation, for one, can come just after it.
+func rolledBack(answer reply, before int) bool {
+	code := sqlState(answer.err)
+	if code == "" || len(answer.tags) > before {
+		return false
+	}
+	const transactionRollback, integrityViolation = "40", "23"
+	return len(answer.tags) < before || strings.HasPrefix(code, transactionRollback) || strings.HasPrefix(code, integrityViolation)
 }

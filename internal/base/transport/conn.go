@@ -115,6 +115,9 @@ func (r activityReader) Read(p []byte) (int, error) {
 // RemoteAddr returns the peer's address.
 func (c *Conn[M]) RemoteAddr() net.Addr { return c.raw.RemoteAddr() }
 
+// PeerIsOlder reports whether the peer speaks an earlier version of the protocol.
+func (c *Conn[M]) PeerIsOlder() bool { return c.tooNew != nil }
+
 // Send queues m and wakes the writer, which writes all that is queued at once.
 func (c *Conn[M]) Send(m M) {
 	c.Queue(m)

@@ -61,8 +61,12 @@ func narrow(before, now []Session) (both []Session) {
 	if len(before) == 0 {
 		return now
 	}
+	earlier := make(map[Session]bool, len(before))
+	for _, s := range before {
+		earlier[s] = true
+	}
 	for _, s := range now {
-		if slices.Contains(before, s) {
+		if earlier[s] {
 			both = append(both, s)
 		}
 	}
@@ -121,9 +125,8 @@ func (g *Graph) Deadlocks(p Policy) (confirmed []Deadlock, lookAgain []int) {
 		if cycle == nil {
 			break
 		}
-		// A cycle with none of the cluster's transactions lies within one database, which breaks it.
 		victim, found := sure.chooseVictim(cycle, p)
-		if found {
+		if found && !visibleToDatabase(cycle) {
 			confirmed = append(confirmed, sure.describe(cycle, victim))
 		}
 		ofVictim := func(a arc) bool { return a.from == cycle[victim].from }
@@ -138,4 +141,4 @@ func (g *Graph) Deadlocks(p Policy) (confirmed []Deadlock, lookAgain []int) {
 }
 
 // maxVictims bounds the work of one call of Deadlocks. The next look finds the other cycles.
-const maxVictims = 64
+const maxVictims = 16

@@ -18,6 +18,7 @@ func tx(n int) wire.TxID {
 }
 
 // session takes a digit for one of the cluster's transactions, and anything else for an outsider.
+// A letter after the digit makes it another session of that transaction.
 func session(name string) Session {
 	if name[0] >= '0' && name[0] <= '9' {
 		return Session{XID: wire.XID{Tx: tx(int(name[0] - '0'))}, Name: "pid " + name}
@@ -62,7 +63,8 @@ func TestVictims(t *testing.T) {
 	}{
 		"the youngest of two":                  {a: "1>2", b: "2>1", want: "2"},
 		"a chain is no cycle":                  {a: "1>2 2>3", b: "3>4"},
-		"one that waits for its own branch":    {a: "1>1", want: "1"},
+		"one that waits for its own branch":    {a: "1>1p", want: "1"},
+		"one that its database sees":           {a: "1>2 2>x x>1"},
 		"through an outsider":                  {a: "1>x x>2", b: "2>1", want: "2"},
 		"outsiders of two databases differ":    {a: "1>x", b: "x>1"},
 		"a cycle of outsiders is not ours":     {a: "x>y y>x 1>x"},
@@ -152,7 +154,7 @@ func TestRandomGraphsLoseEveryCycleAndNoBystander(t *testing.T) {
 	for round := range 2000 {
 		var text [2]string
 		for range rng.IntN(14) {
-			text[rng.IntN(2)] += fmt.Sprintf(" %d>%d", rng.IntN(10), rng.IntN(10))
+			text[rng.IntN(2)] += fmt.Sprintf(" %d>%dp", rng.IntN(10), rng.IntN(10))
 		}
 		g := NewGraph(cluster, []string{"a", "b"})
 		for range 2 {

@@ -77,7 +77,24 @@ func (k *knot) tighten() {
 }
 
 // A step is one wait of a cycle.
-type step struct{ from, to, resource int }
+type step struct {
+	from, to int
+	*edge
+}
+
+// visibleToDatabase reports whether a cycle is one of sessions in a single database. That database
+// breaks it, with the error that the application may be written to expect.
+func visibleToDatabase(cycle []step) bool {
+	for i, s := range cycle {
+		if next := cycle[(i+1)%len(cycle)]; s.resource != next.resource || s.Holder != next.Waiter {
+			return false
+		}
+	}
+	return true
+}
+
+// maxSearches bounds the parties that shortestCycle starts from, once it has found any cycle.
+const maxSearches = 32
 
 // shortestCycle returns nil if the knot is empty. A longer cycle may pass through a party that
 // only queues for a lock, and whose abort would leave the shorter one in place.
@@ -85,9 +102,10 @@ func (k knot) shortestCycle() (shortest []step) {
 	next := make([][]step, len(k.parties))
 	for _, a := range k.arcs {
 		for _, to := range a.to {
-			next[a.from] = append(next[a.from], step{a.from, to, a.resource})
+			next[a.from] = append(next[a.from], step{a.from, to, a.edge})
 		}
 	}
+	searches := 0
 	for start := range next {
 		if len(next[start]) == 0 {
 			continue
@@ -95,8 +113,9 @@ func (k knot) shortestCycle() (shortest []step) {
 		if cycle := cycleThrough(start, next); cycle != nil && (shortest == nil || len(cycle) < len(shortest)) {
 			shortest = cycle
 		}
-		if n := len(shortest); n == 1 || n == 2 {
-			break // it has no room for a bystander
+		// A cycle of two has no room for a bystander.
+		if searches++; shortest != nil && (len(shortest) <= 2 || searches >= maxSearches) {
+			break
 		}
 	}
 	return shortest

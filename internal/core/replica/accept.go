@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
@@ -148,6 +149,15 @@ func (r *Replica) refusing() wire.Refusal {
 	default:
 		return 0
 	}
+}
+
+// discouraging returns why applications should begin no new transactions, or zero. The node says
+// so while a fifth of its room is left, so that those which have begun by then can still vote.
+func (r *Replica) discouraging() wire.Refusal {
+	if 5*len(r.table.order) >= 4*limit.Open || 5*r.table.votes >= 4*limit.OpenVotes {
+		return cmp.Or(r.refusing(), wire.RefusedFull)
+	}
+	return r.refusing()
 }
 
 // answer sends an acceptor's reply. If the record has changed it is written in this

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -44,6 +45,23 @@ func TestLimitsOnIDs(t *testing.T) {
 		if got := r.answer(c.change); got != c.want {
 			t.Errorf("%s: %v, want %v", name, got, c.want)
 		}
+	}
+}
+
+func TestANodeWarnsCallersOffBeforeItRefusesVotes(t *testing.T) {
+	r := newRig(t, 0)
+	out := r.round(func() {
+		for m := votes; m.Tx.Counter < limit.Open*4/5; m.Tx.Counter++ {
+			r.Step(app, m)
+		}
+		r.Step(app, wire.Heartbeat{})
+	})
+	warned := slices.ContainsFunc(out.Sends, func(s Send) bool {
+		pulse, _ := s.Message.(wire.Pulse)
+		return pulse.Refusing == wire.RefusedFull
+	})
+	if refusal := r.answer(func(id *wire.TxID) { id.Counter = limit.Open }); !warned || refusal != 0 {
+		t.Fatalf("it has warned: %v, and refuses a vote: %v", warned, refusal)
 	}
 }
 

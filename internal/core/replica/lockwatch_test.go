@@ -118,7 +118,7 @@ func TestAVictimIsToldFirstAndEvictedOnlyOnceDecided(t *testing.T) {
 	younger.Counter++
 	r.shows = locks.Snapshot{
 		Branches: []wire.XID{{Tx: tx}, {Tx: younger}},
-		Waits:    []locks.Wait{{Waiter: inside(tx), Holder: inside(younger)}, {Waiter: inside(younger), Holder: inside(tx)}},
+		Waits:    []locks.Wait{{Waiter: inside(tx), Holder: locks.Session{XID: wire.XID{Tx: younger}, Prepared: true}}, {Waiter: inside(younger), Holder: inside(tx)}},
 	}
 	r.run(4*Tick, r.reportWait)
 	if len(r.deadlocks) != 1 || r.deadlocks[0].Victim != younger || !slices.Equal(r.deadlocks[0].Tell, []wire.Incarnation{app.Initiator}) {
@@ -166,4 +166,19 @@ func TestASessionEndsAtItsDeadline(t *testing.T) {
 		r.run(deadlineGrace+5*Tick, nil)
 		r.expect(true, 0)
 	}
+}
+
+func TestAServiceThatHasGoneCondemnsOnlyItsOwnBranch(t *testing.T) {
+	const service = 78
+	r := newLockRig(t, 0)
+	own, joined := wire.XID{Tx: tx, Branch: 1}, wire.XID{Tx: tx, Branch: 1 << 62}
+	r.run(Tick, func() { r.Reported(service, locks.Report{Branches: []locks.Branch{{Resource: "a", XID: joined}}}) })
+	waitFor := func(holder wire.XID) {
+		r.shows = locks.Snapshot{Branches: []wire.XID{own, joined}, Waits: []locks.Wait{{Waiter: locks.Session{Name: "psql"}, Holder: locks.Session{XID: holder}}}}
+		r.run(time.Second, func() { r.reportWait(); r.Step(peer(2), wire.Sighting{Initiator: service}) })
+	}
+	waitFor(own)
+	r.expect(false, 0)
+	waitFor(joined)
+	r.expect(true, 0)
 }

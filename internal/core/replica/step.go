@@ -131,5 +131,5 @@ func mayVote(p Party, m wire.Phase2a) bool {
 }
 
 func (r *Replica) pulse(to Party, m wire.Heartbeat) {
-	r.send(to, wire.Pulse{Sent: m.Sent, WallMs: r.wallMs, Refusing: r.refusing()})
+	r.send(to, wire.Pulse{Sent: m.Sent, WallMs: r.wallMs, Refusing: r.discouraging()})
 }

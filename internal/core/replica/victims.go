@@ -12,8 +12,9 @@ import (
 // application has abandoned it.
 //
 // A live application is only told, since it can abort by itself at less cost. Otherwise the
-// node has the transaction decided, and ends its sessions only after that. So no transaction
-// loses a lock and then commits, and a false alarm can only abort one that is undecided.
+// node has the transaction decided, and ends its sessions only after that. So a false alarm can
+// only abort a transaction that is undecided, and never takes the locks of one that the nodes
+// then commit.
 
 const (
 	// victimGrace is how long a victim gets to end, before a cycle through it counts again.
@@ -103,7 +104,7 @@ func (r *Replica) breakDeadlocks() {
 			if r.locks.victims.note(r.now, id) == nil {
 				continue
 			}
-			r.out.Deadlocks = append(r.out.Deadlocks, Deadlock{d, r.owners()(id)})
+			r.out.Deadlocks = append(r.out.Deadlocks, Deadlock{d, r.applicationsOf(id)})
 		}
 		if told || id.Caller == wire.CallerHTTP {
 			r.evict(id)
@@ -111,45 +112,67 @@ func (r *Replica) breakDeadlocks() {
 	}
 }
 
-// owners returns a function that gives the applications which are known to run a transaction.
-func (r *Replica) owners() func(wire.TxID) []wire.Incarnation {
-	joiners := make(map[wire.TxID][]wire.Incarnation)
+// A joiner is a service that has reported a branch of another's transaction.
+type joiner struct {
+	id wire.Incarnation
+	locks.Branch
+}
+
+func (r *Replica) joiners() map[wire.TxID][]joiner {
+	joiners := make(map[wire.TxID][]joiner)
 	for _, p := range r.locks.reporters {
 		for _, b := range p.branches {
-			if id := b.XID.Tx; p.id != id.Initiator && !slices.Contains(joiners[id], p.id) {
-				joiners[id] = append(joiners[id], p.id)
+			if id := b.XID.Tx; p.id != id.Initiator {
+				joiners[id] = append(joiners[id], joiner{p.id, b})
 			}
 		}
 	}
-	return func(id wire.TxID) []wire.Incarnation {
-		if id.Caller == wire.CallerHTTP {
-			return nil
-		}
-		return append([]wire.Incarnation{id.Initiator}, joiners[id]...)
+	return joiners
+}
+
+// applicationsOf returns those that are known to run a transaction.
+func (r *Replica) applicationsOf(id wire.TxID) (all []wire.Incarnation) {
+	if id.Caller == wire.CallerHTTP {
+		return nil
 	}
+	all = append(all, id.Initiator)
+	for _, j := range r.joiners()[id] {
+		if !slices.Contains(all, j.id) {
+			all = append(all, j.id)
+		}
+	}
+	return all
+}
+
+// goneOwner returns the application that is gone, if a session's work depends on one: the
+// initiator, or the service whose branch it is. The transaction may do without any other service.
+func (r *Replica) goneOwner(resource int, xid wire.XID, joiners []joiner) wire.Incarnation {
+	if !r.serves(xid.Tx) || xid.Tx.Caller == wire.CallerHTTP {
+		return 0
+	}
+	if r.detector.gone(r.now, xid.Tx.Initiator) {
+		return xid.Tx.Initiator
+	}
+	for _, j := range joiners {
+		mayBeItsOwn := j.XID == xid || (xid.Branch == 0 && j.Resource == r.cfg.Resources[resource])
+		if mayBeItsOwn && r.detector.gone(r.now, j.id) {
+			return j.id
+		}
+	}
+	return 0
 }
 
 // findAbandoned goes through the sessions that a look has shown. It evicts those that are past
 // their deadline, and those of an application that is gone if somebody else waits for them.
 // One that blocks nobody is left alone, since its application may only be paused.
 func (r *Replica) findAbandoned(resource int) {
-	w, owners := &r.locks.resources[resource], r.owners()
-	// goneOwner returns zero if the nodes can see all who run the transaction.
-	goneOwner := func(id wire.TxID) wire.Incarnation {
-		if r.serves(id) {
-			for _, owner := range owners(id) {
-				if r.detector.gone(r.now, owner) {
-					return owner
-				}
-			}
-		}
-		return 0
-	}
+	w, joiners := &r.locks.resources[resource], r.joiners()
+	goneOwner := func(xid wire.XID) wire.Incarnation { return r.goneOwner(resource, xid, joiners[xid.Tx]) }
 	blocking := make(map[wire.TxID]bool)
 	for _, wait := range w.last.Waits {
 		// A holder that could be one of several counts, or nothing would free its locks.
 		for _, holder := range append([]locks.Session{wait.Holder}, wait.OneOf...) {
-			if owner := goneOwner(holder.XID.Tx); owner != 0 && owner != goneOwner(wait.Waiter.XID.Tx) {
+			if owner := goneOwner(holder.XID); owner != 0 && owner != goneOwner(wait.Waiter.XID) {
 				blocking[holder.XID.Tx] = true
 			}
 		}
@@ -157,7 +180,7 @@ func (r *Replica) findAbandoned(resource int) {
 	nowMs := max(r.clock.EarliestMs(r.now), r.state.FenceMs)
 	for _, xid := range w.sessions {
 		id := xid.Tx
-		gone := goneOwner(id) != 0
+		gone := goneOwner(xid) != 0
 		left := time.Duration(min(id.DeadlineMs()-nowMs, int64(id.TimeoutMs))) * time.Millisecond
 		if !gone {
 			left += deadlineGrace

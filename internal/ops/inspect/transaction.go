@@ -97,6 +97,11 @@ func (p poll) transaction(id wire.TxID) (Transaction, error) {
 	if t.Outcome == Aborted && session.MayCommitDirectly(id) && len(t.Instances) == 1 {
 		t.Outcome = Forgotten
 		t.Direct = true
+		for i := range t.Acceptors {
+			if a := &t.Acceptors[i]; a.Learned == Aborted {
+				a.Learned = Forgotten
+			}
+		}
 	}
 	t.Known = t.Known || decision.Outcome != wire.Undecided || len(t.Instances) > 1
 	p.findWaits(&t, doubt)

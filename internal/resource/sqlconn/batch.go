@@ -7,7 +7,7 @@ import (
 
 // A Statement is one of a batch, whose statements are all known before the first is sent.
 type Statement struct {
-	Number int // its place in the whole batch, from 1
+	Number int // its place in the whole batch, from 1; 0 if it is alone
 	SQL    string
 	Args   []any
 	// Counted says that the statement must affect exactly Rows rows.
@@ -18,6 +18,8 @@ type Statement struct {
 // Check takes the statement's result, and returns an error unless the batch may commit.
 func (s Statement) Check(affected int64, err error) error {
 	switch {
+	case err != nil && s.Number == 0:
+		return err
 	case err != nil:
 		return fmt.Errorf("statement %d: %w", s.Number, err)
 	case s.Counted && affected != s.Rows:

@@ -47,6 +47,7 @@ type Agent struct {
 	stop        context.CancelFunc
 	tasks       sync.WaitGroup
 	wake        chan struct{} // tells the clock that the session has become busy
+	handOver    chan struct{} // tells the clock's goroutine to flush
 	counts      txstats.Counter
 	locks       lockWatch
 
@@ -62,6 +63,7 @@ type Agent struct {
 	waiting   map[*session.Txn]waiter
 	turns     turns
 	news      chan struct{} // if not nil, announce closes it
+	awaited   availability  // as it was when news was made
 	idle      bool          // the clock is waiting for the next heartbeat
 	reportAt  time.Duration // when the transaction statistics are next sent
 }
@@ -70,6 +72,7 @@ type Agent struct {
 func Start(addresses []string, identity credential.Identity) *Agent {
 	a := &Agent{
 		identity: identity, incarnation: NewIncarnation(), started: time.Now(), wake: make(chan struct{}, 1),
+		handOver: make(chan struct{}, 1), turns: turns{window: leastWindow},
 		nodes: make(map[wire.StoreID]*node), known: make(map[string]bool), kept: make(map[string]keptDatabase),
 		waiting: make(map[*session.Txn]waiter),
 		locks:   lockWatch{wake: make(chan struct{}, 1), parties: make(map[Party]*watchedParty)},
@@ -100,6 +103,7 @@ func (a *Agent) Close() {
 	// Go and Keep look at a.life under the lock, so they start no task once Wait has begun.
 	a.mu.Lock()
 	if a.session != nil {
+		a.flush()
 		a.report(a.now())
 	}
 	a.stop()
@@ -137,8 +141,24 @@ func (a *Agent) now() time.Duration { return time.Since(a.started) }
 
 // flush carries out what the session has asked for: it sends the messages, wakes the callers
 // whose wait has ended, and speeds up the clock if the session has become busy. Whoever calls
-// the session in a way that can produce output must call flush before releasing a.mu.
+// the session in a way that can produce output must call flush or flushSoon before releasing a.mu.
 func (a *Agent) flush() { a.flushWithin(0) }
+
+// crowd is how many votes must be in flight for flushSoon to hand its work over.
+const crowd = 8
+
+// flushSoon is flushWithin for the commit path. Among many callers it leaves the work to one
+// goroutine, which encodes all of their messages in one go, and on a stack that is large already.
+func (a *Agent) flushSoon(linger time.Duration) {
+	if a.turns.voting < crowd || linger > 0 {
+		a.flushWithin(linger)
+		return
+	}
+	select {
+	case a.handOver <- struct{}{}:
+	default:
+	}
+}
 
 // flushWithin is flush that lets the messages wait so long for others.
 func (a *Agent) flushWithin(linger time.Duration) {
@@ -147,11 +167,12 @@ func (a *Agent) flushWithin(linger time.Duration) {
 	}
 	out := a.session.Drain()
 	for _, s := range out.Sends {
-		conn := a.nodes[s.To].conns[0]
-		if s.Lazy {
-			conn.Queue(s.Message)
-		} else {
-			conn.SendWithin(s.Message, linger)
+		switch n := a.nodes[s.To]; {
+		case n == nil: // it has gone since a flushSoon, and the session asks the others
+		case s.Lazy:
+			n.conns[0].Queue(s.Message)
+		default:
+			n.conns[0].SendWithin(s.Message, linger)
 		}
 	}
 	for _, t := range out.Ready {
@@ -182,6 +203,11 @@ func (a *Agent) keepTime() {
 		select {
 		case <-timer.C:
 		case <-a.wake:
+		case <-a.handOver:
+			a.mu.Lock()
+			a.flush()
+			a.mu.Unlock()
+			continue
 		case <-a.life.Done():
 			return
 		}
@@ -200,6 +226,7 @@ func (a *Agent) tick() time.Duration {
 	busy := a.busy()
 	a.idle = !busy
 	a.session.Tick(now)
+	a.announceChange()
 	a.turns.tick(now, a.session.CanCommit(now))
 	if now >= a.reportAt {
 		a.report(now)

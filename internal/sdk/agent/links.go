@@ -105,8 +105,10 @@ func (a *Agent) receive(store wire.StoreID, batch []wire.Message) {
 		switch m := m.(type) {
 		case wire.Resources:
 			a.noteResources(a.nodes[store], m.Resources)
+			a.announce()
 		case wire.Membership:
 			a.follow(m)
+			a.announce()
 		case wire.Aside:
 			if m.Topic == locknote.TopicDeadlock {
 				if d, ok := locknote.Decode[locks.Deadlock](m); ok {
@@ -116,7 +118,7 @@ func (a *Agent) receive(store wire.StoreID, batch []wire.Message) {
 		}
 		a.session.Step(now, store, m)
 	}
-	a.announce()
+	a.announceChange()
 	a.flush()
 }
 

@@ -7,7 +7,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
+	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // ErrUnavailable is the cause when no majority of the nodes can be reached, or
@@ -22,6 +24,29 @@ func (a *Agent) announce() {
 	}
 }
 
+// announceChange is announce if the nodes' availability has changed. Waking all who wait at
+// each message would keep a busy process from ever catching up. The caller holds a.mu.
+func (a *Agent) announceChange() {
+	if a.news != nil && a.availability() != a.awaited {
+		a.announce()
+	}
+}
+
+// availability is all that AwaitMajority and AwaitCapacity wait for a change in.
+type availability struct {
+	reachable ballot.Set
+	refusal   wire.Refusal
+}
+
+// availability returns how the nodes stand now. The caller holds a.mu.
+func (a *Agent) availability() (now availability) {
+	if a.session != nil {
+		now.reachable = a.session.Reachable(a.now())
+		_, now.refusal = a.session.Refusing(a.now())
+	}
+	return now
+}
+
 // await runs check under a.mu, and again whenever there is news of a node or a kept resource.
 // It returns when check succeeds or reports a permanent error, or after one last check when
 // the timeout has passed.
@@ -32,9 +57,11 @@ func (a *Agent) await(ctx context.Context, timeout time.Duration, check func() (
 			return err
 		}
 		a.mu.Lock()
+		a.announceChange() // so that all who wait for news have seen the same
 		permanent, err := check()
 		if err != nil && a.news == nil {
 			a.news = make(chan struct{})
+			a.awaited = a.availability()
 		}
 		news := a.news
 		a.mu.Unlock()
@@ -73,6 +100,19 @@ func (a *Agent) AwaitCapacity(ctx context.Context, timeout time.Duration) error 
 		}
 		return false, nil
 	})
+}
+
+// AllKnowDirectCommits reports whether no node of an earlier release is connected. Such a node
+// would tell whoever asks that a transaction has aborted, when it has committed directly.
+func (a *Agent) AllKnowDirectCommits() bool {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for _, n := range a.nodes {
+		if n.conns[0].PeerIsOlder() {
+			return false
+		}
+	}
+	return true
 }
 
 // Unavailable returns nil if a majority is reachable now.

@@ -1,6 +1,7 @@
 package agent
 
 import (
+	"cmp"
 	"container/list"
 	"context"
 	"fmt"
@@ -12,8 +13,15 @@ import (
 // came, and they wait before they prepare: a prepared branch that waits holds its locks durably.
 
 const (
-	// window bounds the transactions that have had their turn and have no outcome yet.
-	window = 1024
+	// The window bounds the transactions that have had their turn and have no outcome yet. It
+	// starts at the least, and follows the nodes' answers, so that many clients together stay
+	// within the nodes' capacity too.
+	leastWindow = 64
+	mostWindow  = 1024
+	// An answer has queued if it took this much longer than twice the quickest. One sync may be
+	// under way when a vote arrives, so up to twice the quickest is no sign of a queue.
+	shortQueue = 50 * time.Millisecond
+	longQueue  = 150 * time.Millisecond
 	// maxQueued bounds the callers that wait for a turn. Any more are refused.
 	maxQueued = 1 << 18
 	// turnLasts is how long a caller that is preparing counts against the window. It may be
@@ -27,9 +35,36 @@ type turns struct {
 	resetAt   time.Duration
 	voting    int       // wait for the outcome of a roster that they have proposed
 	queue     list.List // of chan struct{}, each closed at its caller's turn
+
+	window   int
+	quickest time.Duration // the least that a vote has ever taken
+	answered int           // the votes since resetAt was set
+	took     time.Duration // the sum of their times
 }
 
-func (t *turns) full() bool { return t.preparing+t.voting >= window }
+func (t *turns) full() bool { return t.preparing+t.voting >= t.window }
+
+// voted notes that a vote's wait has ended.
+func (t *turns) voted(took time.Duration) {
+	t.voting--
+	t.answered++
+	t.took += took
+	t.quickest = min(cmp.Or(t.quickest, took), took)
+}
+
+// resize doubles a window that holds callers back while votes are answered promptly, and halves
+// one in which they queue.
+func (t *turns) resize() {
+	queued := t.took/time.Duration(max(t.answered, 1)) - 2*t.quickest
+	stalled := t.answered == 0 && t.voting > 0
+	switch {
+	case queued > longQueue:
+		t.window = max(t.window/2, leastWindow)
+	case queued < shortQueue && !stalled && t.queue.Len() > 0:
+		t.window = min(t.window*2, mostWindow)
+	}
+	t.answered, t.took = 0, 0
+}
 
 // admit gives turns to the first in the queue, while there is room or if all must go.
 func (t *turns) admit(all bool) {
@@ -46,18 +81,31 @@ func (t *turns) prepared() { t.preparing = max(t.preparing-1, 0) }
 // so then everybody leaves it, to find that out.
 func (t *turns) tick(now time.Duration, canCommit bool) {
 	if now >= t.resetAt {
+		t.resize()
 		t.preparing, t.resetAt = 0, now+turnLasts
 	}
 	t.admit(!canCommit)
 }
 
 // AwaitTurn returns nil when the caller may prepare: its turn has come, and a majority is
-// reachable or becomes so within the timeout.
+// reachable or becomes so within the timeout. Commit or GiveUpTurn must follow.
 func (a *Agent) AwaitTurn(ctx context.Context, timeout time.Duration) error {
 	if err := a.queueUp(ctx); err != nil {
 		return err
 	}
-	return a.AwaitMajority(ctx, timeout)
+	err := a.AwaitMajority(ctx, timeout)
+	if err != nil {
+		a.GiveUpTurn()
+	}
+	return err
+}
+
+// GiveUpTurn passes on the turn of a caller that will not vote.
+func (a *Agent) GiveUpTurn() {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.turns.prepared()
+	a.turns.admit(false)
 }
 
 func (a *Agent) queueUp(ctx context.Context) error {

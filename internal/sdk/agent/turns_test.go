@@ -5,12 +5,13 @@ import (
 	"errors"
 	"testing"
 	"testing/synctest"
+	"time"
 )
 
 // fullAgent has a window that votes in flight have filled, and so many callers in its queue.
 func fullAgent(ctx context.Context, callers int) (*Agent, []chan error) {
 	a := &Agent{life: context.Background()}
-	a.turns.voting = window
+	a.turns.window, a.turns.voting = leastWindow, leastWindow
 	results := make([]chan error, callers)
 	for i := range results {
 		results[i] = make(chan error, 1)
@@ -56,4 +57,20 @@ func TestACallerLeavesTheQueueWhenItsContextEnds(t *testing.T) {
 			t.Fatalf("got %v, with %d in the queue", err, a.turns.queue.Len())
 		}
 	})
+}
+
+func TestTheWindowFollowsTheNodesAnswers(t *testing.T) {
+	const ms = time.Millisecond
+	turns := turns{window: leastWindow}
+	turns.queue.PushBack(nil)
+	for _, c := range []struct {
+		took time.Duration
+		want int
+	}{{ms, 128}, {10 * ms, 256}, {ms, 512}, {ms, 1024}, {ms, 1024}, {100 * ms, 1024}, {200 * ms, 512}, {time.Second, 256}, {ms, 512}} {
+		turns.voting++
+		turns.voted(c.took)
+		if turns.resize(); turns.window != c.want {
+			t.Fatalf("after an answer in %v the window is %d, want %d", c.took, turns.window, c.want)
+		}
+	}
 }

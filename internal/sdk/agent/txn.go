@@ -67,8 +67,8 @@ func (a *Agent) Commit(t Txn, branches Branches, span tracing.Span, linger time.
 	a.session.Commit(now, t.state)
 	a.turns.prepared()
 	// A join's outcome waits for its initiator, which may need a turn here itself.
-	a.watch(t.state, waiter{ready: ready, hasTurn: !t.state.Joined()})
-	a.flushWithin(linger)
+	a.watch(t.state, waiter{ready: ready, hasTurn: !t.state.Joined(), since: now})
+	a.flushSoon(linger)
 	return ready
 }
 
@@ -78,7 +78,6 @@ func (a *Agent) Abort(t Txn, branches Branches) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	branches.setOn(t.state)
-	a.turns.prepared()
 	a.session.Abandon(a.now(), t.state)
 	a.flush()
 }
@@ -120,13 +119,14 @@ func (a *Agent) End(t Txn, acknowledged func(branch int) bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.session.End(a.now(), t.state, acknowledged)
-	a.flush()
+	a.flushSoon(0)
 }
 
 // A waiter is a caller that waits for the nodes.
 type waiter struct {
 	ready   chan<- struct{}
 	hasTurn bool // it counts against the window
+	since   time.Duration
 }
 
 // watch has flush close w.ready when the session ends t's wait. If t is decided already,
@@ -143,8 +143,8 @@ func (a *Agent) watch(t *session.Txn, w waiter) {
 }
 
 func (a *Agent) unwatch(t *session.Txn) {
-	if a.waiting[t].hasTurn {
-		a.turns.voting--
+	if w := a.waiting[t]; w.hasTurn {
+		a.turns.voted(a.now() - w.since)
 	}
 	delete(a.waiting, t)
 }

@@ -66,6 +66,7 @@ type Set struct {
 	frozen       bool
 	failure      error // why the transaction must abort
 	interruption error
+	committing   bool // it can no longer be interrupted
 
 	shared bool          // others may have joined
 	calls  int           // requests to other services that are under way

@@ -46,17 +46,31 @@ func (s *Set) Waits(each func(resource string, waited time.Duration)) {
 	}
 }
 
-// Interrupt fails all further work and any Prepare with the cause. It changes nothing for a
-// branch that is prepared, so it is harmless once the transaction has voted.
-func (s *Set) Interrupt(cause error) {
+// Interrupt fails all further work and any Prepare with the cause. After EndInterruptions it
+// does nothing, and reports false.
+func (s *Set) Interrupt(cause error) bool {
 	s.mu.Lock()
-	if s.interruption == nil {
+	tooLate := s.committing
+	if !tooLate && s.interruption == nil {
 		s.interruption = cause
 	}
 	s.mu.Unlock()
+	if tooLate {
+		return false
+	}
 	for _, w := range s.waiters() {
 		w.Interrupt(cause)
 	}
+	return true
+}
+
+// EndInterruptions comes before the step that may commit the transaction, which an interruption
+// could only turn into an unknown outcome. It returns the cause of one that came in time.
+func (s *Set) EndInterruptions() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.committing = s.interruption == nil
+	return s.interruption
 }
 
 // Interruption returns the cause that was given to Interrupt, or nil.

@@ -105,10 +105,13 @@ func (s *Set) CommitDirectly(ctx context.Context) (outcome wire.Outcome, tried b
 		return wire.Aborted, true, err
 	}
 	writer, alone := s.soleWriter((*branch).isWorking)
-	switch {
-	case !alone:
+	if !alone {
 		return wire.Undecided, false, nil
-	case writer == nil:
+	}
+	if err := s.EndInterruptions(); err != nil {
+		return wire.Aborted, true, err
+	}
+	if writer == nil {
 		return wire.Committed, true, nil
 	}
 	outcome, err = writer.work.(directCommitter).CommitDirectly(ctx, s.latestTerm(writer))

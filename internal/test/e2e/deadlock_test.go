@@ -12,10 +12,12 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgconn"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/rm"
 )
 
 // No deadline passes in these tests unless they say so, so only the nodes can end a wait.
@@ -40,6 +42,9 @@ func TestContention(t *testing.T) {
 	run("through shared locks", (*contention).deadlocksOnSharedLocks)
 	run("through a table's lock", (*contention).deadlocksOnATable)
 	run("with its own service", (*contention).deadlocksWithItself)
+	run("within one database", (*contention).leavesToTheDatabase)
+	run("through a service that only locks", (*contention).deadlocksThroughReader)
+	run("after a write that stays", (*contention).neverRepeatsALeftover)
 	run("both ways", (*contention).movesBothWays)
 	run("retry", (*contention).retries)
 	run("metrics", (*contention).countsDeadlocks)
@@ -187,6 +192,65 @@ func (c *contention) deadlocksOnATable() {
 	victim := c.finishing(c.app, younger, "a", row)
 	must(c.t, <-c.finishing(c.app, older, "b", row))
 	wantDeadlock(c.t, <-victim, older.ID())
+}
+
+// An application that handles the database's own error for a deadlock must still get it.
+func (c *contention) leavesToTheDatabase() {
+	first, second := c.row(), c.row()
+	one, other := c.holding(c.app, "a", first), c.holding(c.app, "a", second)
+	oneDone, otherDone := c.finishing(c.app, one, "a", second), c.finishing(c.app, other, "a", first)
+	err := errors.Join(<-oneDone, <-otherDone)
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); !ok || pgErr.Code != "40P01" {
+		c.t.Fatalf("got %v", err)
+	}
+	wantDeadlock(c.t, err)
+	c.wantBalances(first, 1, "a")
+}
+
+// The service's branch has voted, and keeps its lock without being prepared.
+func (c *contention) deadlocksThroughReader() {
+	row, service := c.row(), c.newApplication(c.ClientConfig(), c.urls)
+	older, younger := c.holding(c.app, "a", row), c.holding(c.app, "", 0)
+	token, err := younger.Token()
+	must(c.t, err)
+	receipt, err := service.Join(c.ctx(), token, func(ctx context.Context, tx *client.Tx) error {
+		return service.exec(ctx, tx, "m", fmt.Sprint("SELECT * FROM accounts WHERE id = ", row, " FOR UPDATE"))
+	})
+	must(c.t, errors.Join(err, younger.Include(receipt)))
+	survivor := c.finishing(c.app, older, "m", row)
+	for range 3 {
+		c.awaitWait(older.ID(), "m")
+	}
+	wantDeadlock(c.t, <-c.finishing(c.app, younger, "a", row))
+	must(c.t, <-survivor)
+}
+
+func (c *contention) neverRepeatsALeftover() {
+	c.outside("n", "CREATE TABLE journal (n int) ENGINE=MyISAM")
+	defer c.outside("n", "DROP TABLE journal")
+	row, own := c.row(), errors.New("the application's own error")
+	older := c.holding(c.app, "n", row)
+	var survivor <-chan error
+	// Each try of Run must count as younger, however the estimate of the cluster's clock moves.
+	margin := lastStartMs.Load() + 200
+	pcnodetest.Eventually(c.t, "the older one has aged", func() bool {
+		c.holding(c.app, "", 0)
+		return lastStartMs.Load() > margin
+	})
+	err := c.app.Run(c.ctx(), func(ctx context.Context, tx *client.Tx) error {
+		if survivor != nil {
+			c.t.Error("it was tried again")
+			return own
+		}
+		must(c.t, errors.Join(c.app.exec(ctx, tx, "a", credit(row)), c.app.exec(ctx, tx, "n", "INSERT INTO journal VALUES (1)")))
+		survivor = c.finishing(c.app, older, "a", row)
+		_ = c.app.exec(ctx, tx, "n", credit(row))
+		return own
+	}, client.Retry(5), client.Timeout(never))
+	if wantDeadlock(c.t, err); !errors.Is(err, rm.ErrPartialRollback) || !errors.Is(err, own) {
+		c.t.Fatalf("got %v", err)
+	}
+	must(c.t, <-survivor)
 }
 
 // waitsLong lets the nodes look many times at a chain of waits that is no cycle.
