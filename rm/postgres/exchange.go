@@ -40,15 +40,12 @@ func simpleQuery(sql string) request { return request{&pgproto3.Query{String: sq
 
 // pipeline returns a request that may hold a statement which cannot run in a transaction block.
 // That one must come first, or follow a COMMIT or a ROLLBACK.
-func pipeline(statements ...string) request { return append(unsynced(statements), &pgproto3.Sync{}) }
-
-// unsynced returns the messages that run statements, for a request that goes on.
-func unsynced(statements []string) request {
+func pipeline(statements ...string) request {
 	r := make(request, 0, 3*len(statements)+1)
 	for _, sql := range statements {
 		r = append(r, &pgproto3.Parse{Query: sql}, &pgproto3.Bind{}, &pgproto3.Execute{})
 	}
-	return r
+	return append(r, &pgproto3.Sync{})
 }
 
 // exchange sends requests in one write, and returns a reply to each.

@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"strconv"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -16,7 +17,8 @@ type flight struct {
 	conn    *pgx.Conn
 	cache   *statementCache
 	request request
-	count   int // of its statements
+	count   int                            // of its statements
+	parsed  []*pgconn.StatementDescription // those that it gives a name
 }
 
 // A statementCache holds what the server has said of the statements in a connection's flights.
@@ -66,14 +68,18 @@ func (c *statementCache) describe(ctx context.Context, conn *pgconn.PgConn, sql 
 	keep := len(c.bySQL) < maxKnown && len(sql) <= maxKnownSize
 	var name string
 	if keep && c.named {
-		c.serial++
-		name = "paxoscommit_" + strconv.Itoa(c.serial)
+		name = c.newName()
 	}
 	description, err := conn.Prepare(ctx, name, sql, nil)
 	if err == nil && keep {
 		c.bySQL[sql] = description
 	}
 	return description, err
+}
+
+func (c *statementCache) newName() string {
+	c.serial++
+	return "paxoscommit_" + strconv.Itoa(c.serial)
 }
 
 // forget empties the cache after the server has refused a flight. The cause may be a table that
@@ -120,10 +126,22 @@ func (f *flight) add(ctx context.Context, sql string, args ...any) error {
 	return nil
 }
 
-// addOwn appends statements that have no arguments.
+// addOwn appends statements that have no arguments. The server plans them only once, except a
+// PREPARE TRANSACTION, whose text is never the same again.
 func (f *flight) addOwn(statements ...string) {
-	f.request = append(f.request, unsynced(statements)...)
-	f.count += len(statements)
+	for _, sql := range statements {
+		description := f.cache.bySQL[sql]
+		if description == nil {
+			description = &pgconn.StatementDescription{SQL: sql}
+			if f.cache.named && len(f.cache.bySQL) < maxKnown && !strings.HasPrefix(sql, "PREPARE") {
+				description.Name = f.cache.newName()
+				f.parsed = append(f.parsed, description)
+			}
+			f.request = append(f.request, &pgproto3.Parse{Name: description.Name, Query: sql})
+		}
+		f.request = append(f.request, &pgproto3.Bind{PreparedStatement: description.Name}, &pgproto3.Execute{})
+		f.count++
+	}
 }
 
 // send returns the reply, with the rows of only the statements that keep accepts.
@@ -137,6 +155,9 @@ func (f *flight) send(ctx context.Context, keep func(statement int) bool) reply 
 		return answer
 	}
 	f.cache.stale = nil
+	for _, description := range f.parsed {
+		f.cache.bySQL[description.SQL] = description
+	}
 	if refusal := replies[0].err; sqlState(refusal) != "" {
 		f.cache.forget(refusal)
 	}
