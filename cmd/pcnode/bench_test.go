@@ -134,7 +134,14 @@ func TestBenchGoesOnWithoutEtcd(t *testing.T) {
 func TestBenchOnThrowawayPostgres(t *testing.T) {
 	testenv.RequirePostgres(t)
 	t.Parallel()
-	startBench(t, nil, "--workload postgres --clients 2 --branches 3 --duration 50ms --protocols paxos-commit,2pc").rows(t, 2)
+	startBench(t, nil, "--workload postgres --clients 2 --branches 3 --duration 50ms --protocols paxos-commit,2pc,2pc-batch").rows(t, 3)
+}
+
+// Each measurement ends with an audit, so the transfers that deadlock must still keep the total.
+func TestBenchOnSharedAccounts(t *testing.T) {
+	testenv.RequirePostgres(t)
+	t.Parallel()
+	startBench(t, nil, "--clients 4 --accounts 2 --duration 300ms --protocols paxos-commit-debit-first,paxos-commit-batch").rows(t, 2)
 }
 
 func TestBenchLeavesAUsersServerAsItWas(t *testing.T) {
@@ -182,6 +189,11 @@ func TestBenchRefusesWrongOptions(t *testing.T) {
 		"--warmup -1s":                               "--warmup is from 0",
 		"--delay 1h":                                 "--delay is from 0",
 		"--rate NaN":                                 "--rate is from 1",
+		"--accounts 1":                               "--accounts is from",
+		"--accounts 20 --workload kv":                "--accounts goes with",
+		"--accounts 20 --protocols 2pc-batch":        "cannot have --accounts",
+		"--protocols paxos-commit-debit-first":       "needs --accounts",
+		"--protocols 2pc-batch --workload null":      "needs --workload postgres",
 		"--kill --protocols floor":                   "not with floor",
 		"--kill --clients 1,2":                       "one number of --clients",
 		"--kill --steady 1m":                         "exclude each other",
