@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/rand"
 	"database/sql"
+	"fmt"
 	mathrand "math/rand/v2"
 	"net/url"
 	"strconv"
@@ -70,13 +71,14 @@ func (t lockTables) read(ctx context.Context, s session) (innodbLocks, error) {
 	if t.lastUser == t.user && t.lastAt.After(asked) {
 		return t.last, nil
 	}
+	if err := wait.Sleep(ctx, time.Until(t.restAt)); err != nil {
+		return innodbLocks{}, err
+	}
+	var rest time.Duration
 	for range cacheTries {
-		if err := wait.Sleep(ctx, time.Until(t.restAt)); err != nil {
-			return innodbLocks{}, err
-		}
 		var found innodbLocks
 		began := time.Now()
-		fresh, err := found.read(ctx, s)
+		fresh, err := found.read(ctx, s, rest)
 		t.restAt = time.Now().Add(cacheRest)
 		if err != nil {
 			return innodbLocks{}, err
@@ -85,7 +87,7 @@ func (t lockTables) read(ctx context.Context, s session) (innodbLocks, error) {
 			t.last, t.lastAt, t.lastUser = found, began, t.user
 			return found, nil
 		}
-		t.restAt = t.restAt.Add(mathrand.N(2 * cacheRest))
+		rest = cacheRest + mathrand.N(2*cacheRest)
 	}
 	return innodbLocks{}, settingError{errStaleCache}
 }
@@ -109,7 +111,9 @@ type innodbWait struct{ lock, holder string }
 
 // read takes the transactions and the waits in one statement, and so from one state of the cache.
 // That state is fresh if it shows this very statement, which a transaction of its own makes it do.
-func (v *innodbLocks) read(ctx context.Context, s session) (fresh bool, err error) {
+// It is also fresh if it shows the rest before the statement, which is therefore taken on the
+// server. One renewal then serves all the processes that are waiting for it.
+func (v *innodbLocks) read(ctx context.Context, s session, rest time.Duration) (fresh bool, err error) {
 	waits := "requested_lock_id, 0, blocking_trx_id, '' FROM information_schema.innodb_lock_waits"
 	if !s.mariaDB() {
 		waits = "requesting_engine_lock_id, 0, blocking_engine_transaction_id, '' FROM performance_schema.data_lock_waits"
@@ -118,7 +122,11 @@ func (v *innodbLocks) read(ctx context.Context, s session) (fresh bool, err erro
 	query := "SELECT IF(LOCATE('" + nonce + `', trx_query), 'own', 'trx'), IFNULL(trx_requested_lock_id, ''), trx_mysql_thread_id, trx_id, CAST(trx_started AS CHAR)
 		FROM information_schema.innodb_trx WHERE trx_lock_structs > 0 OR trx_mysql_thread_id = CONNECTION_ID()
 		UNION ALL SELECT 'wait', ` + waits + " LIMIT " + strconv.Itoa(locks.MaxWaits)
-	if err := s.exec(ctx, "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY"); err != nil {
+	opening := []string{"SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", "START TRANSACTION WITH CONSISTENT SNAPSHOT, READ ONLY"}
+	if rest > 0 {
+		opening = append(opening, fmt.Sprintf("DO '%s', SLEEP(%.3f)", nonce, rest.Seconds()))
+	}
+	if err := s.exec(ctx, opening...); err != nil {
 		return false, err
 	}
 	rows, err := s.conn.QueryContext(ctx, query)
