@@ -37,7 +37,7 @@ func startShop(t *testing.T) shop {
 		orders: "postgres://app:hunter2@" + postgres.Addr() + "/postgres?sslmode=disable", billing: "mysql://app:hunter2@" + maria.Addr() + "/app",
 	}
 	s.inPostgres(t, "CREATE ROLE app LOGIN PASSWORD 'hunter2'", "CREATE TABLE notes (note text)", "GRANT ALL ON notes TO app")
-	s.inMaria(t, "CREATE USER app IDENTIFIED BY 'hunter2'", "GRANT ALL ON app.* TO app", "CREATE TABLE notes (note text)")
+	s.inMaria(t, "CREATE USER app IDENTIFIED BY 'hunter2'", "GRANT ALL ON app.* TO app", "GRANT PROCESS ON *.* TO app", "CREATE TABLE notes (note text)")
 	s.Cluster = pcnodetest.StartCluster(t, localcluster.Options{
 		Nodes: 3, Resources: []config.Resource{{Name: "orders", Value: s.orders}, {Name: "billing", Value: s.billing}},
 	})
