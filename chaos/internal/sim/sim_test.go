@@ -25,6 +25,7 @@ func TestSeedsThatOnceFailed(t *testing.T) {
 	for seed, fault := range map[uint64]string{
 		207:     "a keeper dropped a commit when one of its two branches was finished, and never reported the other lost",
 		1001252: "a frozen node read a request for a change after the simulator had stopped the spares",
+		1004929: "a node's first archive began after the watermark had risen, so a branch from before was held",
 		1013035: "the watermark passed an abort that was not yet stored, and after a crash its branch was held",
 		1024750: "an old copy's write at start-up brought its write counter up to what its peers remembered",
 	} {

@@ -72,7 +72,7 @@ func (r *Replica) trimArchives() {
 		if !known {
 			// A node that has not caught up lacks records, so it cannot promise to have them.
 			if r.state.CaughtUp && len(archives) < maxArchives {
-				archives = append(archives, Archive{name, database, r.state.WatermarkMs, r.wallMs + archiveAhead.Milliseconds()})
+				archives = append(archives, Archive{name, database, r.storesAllFromMs(), r.wallMs + archiveAhead.Milliseconds()})
 			}
 			return
 		}
@@ -104,6 +104,16 @@ func (r *Replica) trimArchives() {
 		r.state.Archives = archives
 		r.unsaved = true
 	}
+}
+
+// storesAllFromMs returns the deadline from which a node that has caught up lacks no record. It
+// deletes by the watermark on its disk, so one that has risen in this round has cost it none,
+// unless it has only now caught up. A first round after a long stop raises it a long way.
+func (r *Replica) storesAllFromMs() int64 {
+	if r.durable.CaughtUp && r.durable.Members.Epoch == r.state.Members.Epoch {
+		return r.durable.WatermarkMs
+	}
+	return r.state.WatermarkMs
 }
 
 // trim moves an archive on, for a sweep that needs nothing below needsFromMs.

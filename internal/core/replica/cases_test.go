@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -70,6 +71,19 @@ func TestAnArchiveCoversAnOutageAndNoMore(t *testing.T) {
 	}
 	if r.sweepsUntil(7*time.Hour, empty); len(r.state.HeldArchives()) > 0 || r.recalls(at(3*time.Hour)).Absent {
 		t.Errorf("after the outage, the archive is %+v", r.state.Archives)
+	}
+}
+
+// A store that has no archive yet may be started long after its last transaction began.
+func TestAFirstArchiveReachesBackToTheStoredWatermark(t *testing.T) {
+	r := &rig{t: t, alive: ballot.All(3), now: 3 * time.Hour}
+	r.Replica = New(config(0, &r.store))
+	r.round(func() {
+		r.Step(peer(2), confirming)
+		r.Step(peer(1), wire.Progress{Epoch: 1, FloorMs: startMs + time.Hour.Milliseconds()})
+	})
+	if !r.forgotten(tx) || !r.recalls(tx).Absent {
+		t.Errorf("the watermark is %d, and the archives are %+v", r.state.WatermarkMs, r.state.Archives)
 	}
 }
 
