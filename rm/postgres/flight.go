@@ -144,13 +144,14 @@ func (f *flight) addOwn(statements ...string) {
 	}
 }
 
-// send returns the reply, with the rows of only the statements that keep accepts.
+// send returns the reply, with the rows of only the statements that keep accepts. If the
+// connection fails, the reply has that error and all that came before it.
 func (f *flight) send(ctx context.Context, keep func(statement int) bool) reply {
 	replies, err := exchangeSome(ctx, f.conn.PgConn(), keep, append(f.request, &pgproto3.Sync{}))
 	if err != nil {
 		answer := reply{err: err}
 		if len(replies) > 0 {
-			answer.tags = replies[0].tags
+			answer.tags, answer.rows = replies[0].tags, replies[0].rows
 		}
 		return answer
 	}

@@ -411,3 +411,22 @@ func TestAQueryThatCannotBeParsedIsAnError(t *testing.T) {
 	a := poolApp(t, oneConn(t, server(t).URL()))
 	wantError(t, a.queryRow(t.Context(), a.write(t).Work, "SELECT FROM FROM").Scan(), "syntax error")
 }
+
+// The server answers the opening, and then hangs up, as when a node ends a session that waits.
+func TestASessionThatEndsInItsFirstStatementIsANoVote(t *testing.T) {
+	const hangUp = "SELECT pg_terminate_backend(pg_backend_pid()), pg_sleep(60)"
+	forEachKind(t, func(t *testing.T, newApp appMaker) {
+		a := newApp(t, oneConn(t, server(t).URL()))
+		a.write(t).commit(t)
+		b := a.begin(t, long)
+		wantError(t, a.exec(t.Context(), b.Work, hangUp))
+		wantError(t, b.Prepare(t.Context()))
+		must(t, b.Finish(t.Context(), wire.Aborted))
+
+		a.commitBatch(t)
+		b, err := a.runBatch(t, func(key string) []sqlconn.Statement { return []sqlconn.Statement{addTo(key), {Number: 2, SQL: hangUp}} })
+		wantError(t, err)
+		_ = b.Finish(t.Context(), wire.Aborted) // it cannot know that the PREPARE never ran
+		a.wantEnded(t, b, 0)
+	})
+}
