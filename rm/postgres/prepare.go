@@ -87,8 +87,8 @@ func (b *branch) closingQuery(columns string) string {
 	return strings.Join(b.closingSQL(columns), "; ")
 }
 
-func (b *branch) prepareStatements() []string {
-	return append(b.closingSQL(preconditionExpr(sdkMarkerValue, b.finishers)+", "+b.originExpr()), prepareSQL(b.xid))
+func (b *branch) prepareStatements(finishers []string) []string {
+	return append(b.closingSQL(preconditionExpr(sdkMarkerValue, finishers)+", "+b.originExpr()), prepareSQL(b.xid))
 }
 
 // sendPrepare returns nil once the synchronous standbys have acknowledged the PREPARE.
@@ -107,14 +107,15 @@ func (b *branch) prepareWithPgx(ctx context.Context, c *pgconn.PgConn) error {
 
 func (b *branch) pgxPrepareStatements(c *pgconn.PgConn) []string {
 	// The server has to plan the check of the finishers each time. It is needless if
-	// they are the branch's own role.
-	if len(b.finishers) == 1 && b.finishers[0] == b.owner(c) {
-		b.finishers = nil
+	// they are the branch's own role. A flight only guesses that role, and may be sent again.
+	finishers := b.finishers
+	if len(finishers) == 1 && finishers[0] == b.owner(c) {
+		finishers = nil
 	}
 	if b.profile.pooled {
-		return append(b.prepareStatements(), pinSQL...)
+		return append(b.prepareStatements(finishers), pinSQL...)
 	}
-	return b.prepareStatements()
+	return b.prepareStatements(finishers)
 }
 
 // notePrepared takes the reply to pgxPrepareStatements.
@@ -155,7 +156,7 @@ func (b *branch) prepareWithOtherDriver(ctx context.Context) error {
 	if err := b.readOrigin(ctx); err != nil {
 		return err
 	}
-	sql := strings.Join(b.prepareStatements(), "; ")
+	sql := strings.Join(b.prepareStatements(b.finishers), "; ")
 	if b.replicated {
 		sql += "; " + barrierQuery
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/test/rmtest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -91,6 +92,25 @@ func TestABranchMayChangeItsRole(t *testing.T) {
 		b.commit(t)
 		a.wantRole(t, tenantRole)
 	})
+}
+
+// A batch guesses its connection's role, and the nodes can finish the branches of only that one.
+func TestABatchChecksItsFinishersAfterAWrongGuess(t *testing.T) {
+	t.Parallel()
+	s, ctx := newTenancy(t), t.Context()
+	a := poolApp(t, oneConn(t, s.url))
+	setRole := func(role string) {
+		must(t, a.outside(ctx, "SELECT set_config('role', $1, false)", role).Scan(new(string)))
+	}
+	setRole(tenantRole)
+	a.commitBatch(t)
+	setRole("app")
+	b := a.begin(t, long)
+	b.Work.(*branch).RequireFinishers([]string{tenantRole})
+	_, err := b.Work.(*branch).RunBatch(ctx, []sqlconn.Statement{addTo(b.key)}, true)
+	wantError(t, err, "GRANT app TO ")
+	must(t, b.Finish(ctx, wire.Aborted))
+	a.wantEnded(t, b, 0)
 }
 
 func TestNodesWithARoleOfTheirOwn(t *testing.T) {
