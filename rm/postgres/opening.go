@@ -94,7 +94,8 @@ func (b *branch) execWithPgx(ctx context.Context, s sqlconn.Statement) (pgconn.C
 //
 // Only pgx can read the rows, so here the opening is the start of a pgx batch. pgx prepares a new
 // query before the batch that holds it, and so before BEGIN, where it could wait for a table's
-// lock with no timeout and no name. So BEGIN goes only with a query that pgx has cached.
+// lock with no timeout and no name. So BEGIN goes only with a query that the connection has run
+// before. If pgx has dropped it from its cache since, only ctx bounds such a wait.
 func (b *branch) queryWithPgx(ctx context.Context, sql string, args []any) (pgx.Rows, error) {
 	plain := !needsOwnTrip(sqlconn.Statement{SQL: sql, Args: args})
 	if !b.opened && plain && !b.profile.opensAlone && b.statementCache().queried[sql] {

@@ -344,6 +344,34 @@ func TestADirectCommitReportsOnlyWhatIsTrue(t *testing.T) {
 	commit("SELECT 1", 2, wire.Aborted, formerPrimary)
 }
 
+// postgres_fdw commits on its server before the local one makes its last checks.
+func TestADirectCommitThroughAForeignTableIsNeverCalledAborted(t *testing.T) {
+	s, ctx := newSite(t, nil), t.Context()
+	admin, err := url.Parse(s.URL())
+	must(t, err)
+	password, _ := admin.User.Password()
+	query(t, s.url, "CREATE TABLE remote (n int); CREATE TABLE skew (n int)")
+	query(t, editURL(t, s.URL(), func(u *url.URL) { u.Path = "/app" }), fmt.Sprintf(`CREATE EXTENSION postgres_fdw;
+		CREATE SERVER s FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '%s', port '%s', dbname 'app');
+		CREATE USER MAPPING FOR app SERVER s OPTIONS (user '%s', password '%s', password_required 'false');
+		CREATE FOREIGN TABLE elsewhere (n int) SERVER s OPTIONS (table_name 'remote');
+		GRANT ALL ON elsewhere TO app`, admin.Hostname(), admin.Port(), admin.User.Username(), password))
+
+	const skew = "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; INSERT INTO skew SELECT count(*) FROM skew"
+	a := poolApp(t, oneConn(t, s.url))
+	b := a.begin(t, long)
+	must(t, a.exec(ctx, b.Work, skew+"; INSERT INTO elsewhere VALUES (1)"))
+	query(t, s.url, "BEGIN; "+skew+"; COMMIT")
+	outcome, err := b.Work.(*branch).CommitDirectly(ctx, 1)
+	if outcome == wire.Aborted {
+		must(t, b.Finish(ctx, wire.Aborted))
+	}
+	wantError(t, err, "could not serialize")
+	if written := query(t, s.url, "SELECT count(*)::text FROM remote"); outcome != wire.Undecided || written != "1" {
+		t.Fatalf("the outcome is %v, with %s rows written through the foreign table", outcome, written)
+	}
+}
+
 func TestACancelledWaitForTheStandbyIsNoSuccess(t *testing.T) {
 	s := newSite(t, nil)
 	standby := testenv.StartStandby(t, s.Postgres, dbserver.Synchronous)
@@ -382,7 +410,8 @@ func TestOnlySomeErrorsShowThatACommitDidNotHappen(t *testing.T) {
 		code string
 		want bool
 	}{{3, "57014", true}, {before, "40001", true}, {before, "23505", true}, {before, "57014", false}, {before, "58030", false}, {before + 1, "40001", false}} {
-		if got := rolledBack(reply{tags: make([]pgconn.CommandTag, c.tags), err: &pgconn.PgError{Code: c.code}}, before); got != c.want {
+		answer := reply{rows: [][]string{{"t"}}, tags: make([]pgconn.CommandTag, c.tags), err: &pgconn.PgError{Code: c.code}}
+		if got := rolledBack(answer, before); got != c.want {
 			t.Errorf("%s after %d statements: %v", c.code, c.tags, got)
 		}
 	}

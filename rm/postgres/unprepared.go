@@ -24,7 +24,9 @@ const formerPrimary = "the branch is on a former primary: the nodes have found a
 const readOnlyExpr = "pg_catalog.pg_current_xact_id_if_assigned() IS NULL" +
 	" AND pg_catalog.current_setting('transaction_isolation') <> 'serializable'" +
 	" AND NOT (" + replicatedExpr + ")" +
-	" AND NOT EXISTS (SELECT FROM pg_catalog.pg_foreign_table)"
+	" AND " + noForeignTablesExpr
+
+const noForeignTablesExpr = "NOT EXISTS (SELECT FROM pg_catalog.pg_foreign_table)"
 
 // inTermExpr is true unless the server is on an earlier timeline than term.
 func (b *branch) inTermExpr(term uint64) string {
@@ -94,7 +96,11 @@ func (b *branch) CommitDirectly(ctx context.Context, term uint64) (wire.Outcome,
 	if err := b.readyToEnd(ctx); err != nil {
 		return wire.Aborted, err
 	}
-	closing := b.closingSQL(preconditionExpr(sdkMarkerValue, nil) +
+	localExpr := "false"
+	if b.profile.seesForeignTables {
+		localExpr = noForeignTablesExpr
+	}
+	closing := b.closingSQL(localExpr + ", " + preconditionExpr(sdkMarkerValue, nil) +
 		", (CASE WHEN " + b.inTermExpr(term) + " THEN pg_catalog.pg_backend_pid()::text ELSE '" + formerPrimary + "' END)::int")
 	c := b.session.pgx().PgConn()
 	var answer reply
@@ -121,11 +127,17 @@ func (b *branch) CommitDirectly(ctx context.Context, term uint64) (wire.Outcome,
 // rolledBack reports whether the server's reply shows that a COMMIT, which followed so many
 // statements, did not happen. An error of the COMMIT itself shows that only if it is of a kind
 // that the checks before the commit raise. A cancellation, for one, can come just after it.
+// A foreign server commits even before those checks, so the reply's first value must also
+// say that the database has no foreign table.
 func rolledBack(answer reply, before int) bool {
 	code := sqlState(answer.err)
 	if code == "" || len(answer.tags) > before {
 		return false
 	}
+	if len(answer.tags) < before {
+		return true
+	}
 	const transactionRollback, integrityViolation = "40", "23"
-	return len(answer.tags) < before || strings.HasPrefix(code, transactionRollback) || strings.HasPrefix(code, integrityViolation)
+	local := len(answer.rows) > 0 && answer.rows[0][0] == "t"
+	return local && (strings.HasPrefix(code, transactionRollback) || strings.HasPrefix(code, integrityViolation))
 }
