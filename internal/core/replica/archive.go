@@ -35,7 +35,7 @@ const (
 type Archive struct {
 	Resource string
 	// Database is the identity in the last listing. Records are matched by it too, because
-	// two names may lead to one database.
+	// two names may lead to one database. Until there is one, every record matches.
 	Database        wire.StoreID
 	FromMs, UntilMs int64
 }
@@ -47,7 +47,7 @@ func (a Archive) covers(id wire.TxID) bool {
 // Archived reports whether a record must not be deleted, even below the global watermark.
 func Archived(archives []Archive, rec *acceptor.Record) bool {
 	return slices.ContainsFunc(archives, func(a Archive) bool {
-		named := func(m wire.Member) bool { return m.Resource == a.Resource || m.Store == a.Database }
+		named := func(m wire.Member) bool { return m.Resource == a.Resource || m.Store == a.Database || a.Database == 0 }
 		return a.covers(rec.Tx) && slices.ContainsFunc(rec.Roster(), named)
 	})
 }

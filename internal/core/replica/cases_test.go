@@ -87,6 +87,16 @@ func TestAFirstArchiveReachesBackToTheStoredWatermark(t *testing.T) {
 	}
 }
 
+// Until its resource has been listed, any other name may lead to the same database.
+func TestAnArchiveOfAnUnknownDatabaseKeepsEveryCommit(t *testing.T) {
+	r := newRig(t, 0)
+	r.sweepsUntil(30*time.Minute, nil)
+	commit := &acceptor.Record{Tx: tx, Decision: wire.Decision{Outcome: wire.Committed, Roster: []wire.Member{{Branch: 1, Resource: "b", Store: 9}}}}
+	if kept, said := Archived(r.state.Archives, commit), r.recalls(tx).Absent; !r.forgotten(tx) || !kept || !said {
+		t.Errorf("a commit under another name is kept: %v, and the lack of one counts: %v", kept, said)
+	}
+}
+
 func TestAnArchiveOutlastsAChangeOnlyIfTheMajoritiesMustMeet(t *testing.T) {
 	for name, c := range map[string]struct {
 		epoch wire.Epoch
