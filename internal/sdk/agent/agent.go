@@ -181,7 +181,7 @@ func (a *Agent) flushWithin(linger time.Duration) {
 			a.unwatch(t)
 		}
 	}
-	a.turns.admit(false)
+	a.turns.admit()
 	if a.idle && a.busy() {
 		a.idle = false
 		select {
@@ -227,7 +227,8 @@ func (a *Agent) tick() time.Duration {
 	a.idle = !busy
 	a.session.Tick(now)
 	a.announceChange()
-	a.turns.tick(now, a.session.CanCommit(now))
+	_, unavailable := a.majority()
+	a.turns.tick(now, unavailable)
 	if now >= a.reportAt {
 		a.report(now)
 	}

@@ -27,6 +27,8 @@ const (
 	// turnLasts is how long a caller that is preparing counts against the window. It may be
 	// waiting for a lock of somebody in the queue, so it must not count for good.
 	turnLasts = 100 * time.Millisecond
+	// queueOutlasts is how long the queue waits for a majority that is out of reach.
+	queueOutlasts = time.Second
 )
 
 // turns is guarded by the Agent's lock.
@@ -34,7 +36,10 @@ type turns struct {
 	preparing int // had their turn since resetAt was set, and have not voted
 	resetAt   time.Duration
 	voting    int       // wait for the outcome of a roster that they have proposed
-	queue     list.List // of chan struct{}, each closed at its caller's turn
+	queue     list.List // of chan error; each gets nil at its caller's turn, or why none will come
+
+	noMajority bool
+	lostAt     time.Duration // when noMajority was set
 
 	window   int
 	quickest time.Duration // the least that a vote has ever taken
@@ -66,25 +71,36 @@ func (t *turns) resize() {
 	t.answered, t.took = 0, 0
 }
 
-// admit gives turns to the first in the queue, while there is room or if all must go.
-func (t *turns) admit(all bool) {
-	for t.queue.Len() > 0 && (all || !t.full()) {
-		close(t.queue.Remove(t.queue.Front()).(chan struct{}))
+// admit gives turns to the first in the queue, while there is room.
+func (t *turns) admit() {
+	for t.queue.Len() > 0 && !t.full() && !t.noMajority {
+		t.answerFirst(nil)
 		t.preparing++
 	}
 }
 
+func (t *turns) answerFirst(refusal error) { t.queue.Remove(t.queue.Front()).(chan error) <- refusal }
+
 // prepared notes that a caller has voted, or will not.
 func (t *turns) prepared() { t.preparing = max(t.preparing-1, 0) }
 
-// tick ends the turns that have lasted too long. Without a majority the queue would not move,
-// so then everybody leaves it, to find that out.
-func (t *turns) tick(now time.Duration, canCommit bool) {
+// tick ends the turns that have lasted too long. unavailable is why no majority is reachable, or nil.
+//
+// The queue stands still through a short outage. If its callers had turns, they would all vote
+// when the majority is back, and so cause the next outage.
+func (t *turns) tick(now time.Duration, unavailable error) {
 	if now >= t.resetAt {
 		t.resize()
 		t.preparing, t.resetAt = 0, now+turnLasts
 	}
-	t.admit(!canCommit)
+	if !t.noMajority {
+		t.lostAt = now
+	}
+	t.noMajority = unavailable != nil
+	for t.noMajority && now-t.lostAt >= queueOutlasts && t.queue.Len() > 0 {
+		t.answerFirst(unavailable)
+	}
+	t.admit()
 }
 
 // AwaitTurn returns nil when the caller may prepare: its turn has come, and a majority is
@@ -105,7 +121,7 @@ func (a *Agent) GiveUpTurn() {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	a.turns.prepared()
-	a.turns.admit(false)
+	a.turns.admit()
 }
 
 func (a *Agent) queueUp(ctx context.Context) error {
@@ -121,19 +137,24 @@ func (a *Agent) queueUp(ctx context.Context) error {
 		a.mu.Unlock()
 		return fmt.Errorf("%w: %d transactions of this client wait for their turn to commit", ErrUnavailable, ahead)
 	}
-	turn := make(chan struct{})
+	turn := make(chan error, 1)
 	place := t.queue.PushBack(turn)
 	a.flush() // so that the clock runs
 	a.mu.Unlock()
 
 	select {
-	case <-turn:
-		return nil
+	case refusal := <-turn:
+		return refusal
 	case <-ctx.Done():
 	case <-a.life.Done():
 	}
 	a.mu.Lock()
-	t.queue.Remove(place) // it does nothing if the turn has just come
+	if len(turn) == 0 {
+		t.queue.Remove(place)
+	} else if <-turn == nil { // it has just come
+		t.prepared()
+		t.admit()
+	}
 	a.mu.Unlock()
 	return fmt.Errorf("%w, while it waited behind %d others for the nodes to take its votes", a.Interrupted(ctx), ahead)
 }

@@ -36,15 +36,56 @@ func TestCallersTakeTurnsInOrder(t *testing.T) {
 		a, results := fullAgent(t.Context(), 5)
 		wantAdmitted(t, results, 0)
 		a.turns.voting -= 2
-		a.turns.tick(0, true)
+		a.turns.tick(0, nil)
 		wantAdmitted(t, results, 2)
 		// Those two neither vote nor give up, as if they waited for the locks of the others.
-		a.turns.tick(turnLasts/2, true)
+		a.turns.tick(turnLasts/2, nil)
 		wantAdmitted(t, results, 2)
-		a.turns.tick(turnLasts, true)
+		a.turns.tick(turnLasts, nil)
 		wantAdmitted(t, results, 4)
-		a.turns.tick(turnLasts, false)
-		wantAdmitted(t, results, 5)
+	})
+}
+
+func TestTheQueueOutlastsOnlyAShortOutage(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const back = queueOutlasts
+		a, results := fullAgent(t.Context(), 5)
+		a.turns.voting -= 2
+		a.turns.tick(0, ErrUnavailable)
+		a.turns.tick(back-1, ErrUnavailable)
+		wantAdmitted(t, results, 0)
+		a.turns.tick(back, nil)
+		wantAdmitted(t, results, 2)
+
+		a.turns.tick(back+1, ErrUnavailable)
+		wantAdmitted(t, results, 2)
+		a.turns.tick(back+1+queueOutlasts, ErrUnavailable)
+		for i, result := range results {
+			if err := <-result; errors.Is(err, ErrUnavailable) != (i >= 2) {
+				t.Errorf("caller %d got %v", i, err)
+			}
+		}
+	})
+}
+
+func TestATurnThatComesTooLateIsPassedOn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		a, _ := fullAgent(t.Context(), 0)
+		ctx, cancel := context.WithCancel(t.Context())
+		results := []chan error{make(chan error, 1), make(chan error, 1)}
+		for i, ctx := range []context.Context{ctx, t.Context()} {
+			go func() { results[i] <- a.queueUp(ctx) }()
+			synctest.Wait()
+		}
+		// The lock keeps the first in the queue, although its context has woken it.
+		a.mu.Lock()
+		cancel()
+		a.turns.voting--
+		a.turns.admit()
+		a.mu.Unlock()
+		if first, second := <-results[0], <-results[1]; first == nil || second != nil {
+			t.Fatalf("the first got %v, and the second %v", first, second)
+		}
 	})
 }
 
