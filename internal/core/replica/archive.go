@@ -1,7 +1,6 @@
 package replica
 
 import (
-	"cmp"
 	"slices"
 	"time"
 
@@ -15,28 +14,27 @@ import (
 // prepared branches of forgotten transactions. Most never committed, and must roll back.
 // One may be a commit that was finished, and that a failover or a restore has undone.
 //
-// To tell them apart, a node goes on storing the commits of a resource that is not being
-// swept, although they are below the global watermark. A commit's roster was accepted by a
-// majority. So if a majority holds no such vote, and would not have deleted one, there was no
-// commit.
+// To tell them apart, a node goes on storing commits while a resource is not being swept,
+// although they are below the global watermark. A commit's roster was accepted by a majority.
+// So if a majority holds no such vote, and would not have deleted one, there was no commit.
+//
+// It stores the commits of all resources, because the one that is out of reach may turn out to
+// lead to another's database, or to that database's successor.
 
 const (
 	// archiveAhead is how far past the start of an outage an archive reaches. It bounds
-	// what is stored if applications go on committing in a resource that the node cannot list.
+	// what is stored, since applications go on committing.
 	archiveAhead = time.Hour
 	// archiveLife is how long an archive outlasts a resource that is gone.
 	archiveLife = 30 * 24 * time.Hour
 	maxArchives = 2 * limit.Resources
 )
 
-// An Archive is a node's promise to store each vote for a roster that names the resource
-// or its database, if the deadline is from FromMs up to UntilMs. While the resource is
-// swept, FromMs follows the global watermark, and so the archive is empty.
+// An Archive is a node's promise to a resource's sweeps, to store each vote for a roster whose
+// deadline is from FromMs up to UntilMs. While the resource is swept, FromMs follows the global
+// watermark, and so the archive is empty.
 type Archive struct {
-	Resource string
-	// Database is the identity in the last listing. Records are matched by it too, because
-	// two names may lead to one database. Until there is one, every record matches.
-	Database        wire.StoreID
+	Resource        string
 	FromMs, UntilMs int64
 }
 
@@ -46,10 +44,7 @@ func (a Archive) covers(id wire.TxID) bool {
 
 // Archived reports whether a record must not be deleted, even below the global watermark.
 func Archived(archives []Archive, rec *acceptor.Record) bool {
-	return slices.ContainsFunc(archives, func(a Archive) bool {
-		named := func(m wire.Member) bool { return m.Resource == a.Resource || m.Store == a.Database || a.Database == 0 }
-		return a.covers(rec.Tx) && slices.ContainsFunc(rec.Roster(), named)
-	})
+	return slices.ContainsFunc(archives, func(a Archive) bool { return a.covers(rec.Tx) }) && len(rec.Roster()) > 0
 }
 
 // HeldArchives returns the archives that reach below the global watermark.
@@ -67,30 +62,25 @@ func (r *Replica) trimArchives() {
 	for i, a := range archives {
 		index[a.Resource] = i
 	}
-	trim := func(name string, database wire.StoreID, needsFromMs int64) {
+	trim := func(name string, needsFromMs int64) {
 		i, known := index[name]
 		if !known {
 			// A node that has not caught up lacks records, so it cannot promise to have them.
 			if r.state.CaughtUp && len(archives) < maxArchives {
-				archives = append(archives, Archive{name, database, r.storesAllFromMs(), r.wallMs + archiveAhead.Milliseconds()})
+				archives = append(archives, Archive{name, r.storesAllFromMs(), r.wallMs + archiveAhead.Milliseconds()})
 			}
 			return
 		}
-		a := &archives[i]
-		r.trim(a, needsFromMs)
-		// The identity must not change while records are being kept under the former one.
-		if empty := a.FromMs >= r.state.WatermarkMs; empty || a.Database == 0 {
-			a.Database = cmp.Or(database, a.Database)
-		}
+		r.trim(&archives[i], needsFromMs)
 	}
 	for i, s := range r.sweeps {
-		trim(r.cfg.Resources[i], s.Last().Store, s.NeedsFromMs())
+		trim(r.cfg.Resources[i], s.NeedsFromMs())
 	}
 	r.kept = slices.DeleteFunc(r.kept, func(k keptResource) bool { return r.now-k.heardAt > keeperSilence })
 	for _, k := range r.kept {
 		// A node that has the resource too goes by its own sweep.
 		if !slices.Contains(r.cfg.Resources, k.Resource) {
-			trim(k.Resource, k.Store, k.BeforeMs)
+			trim(k.Resource, k.BeforeMs)
 		}
 	}
 	if r.diskLow {

@@ -60,8 +60,8 @@ func TestAnArchiveCoversAnOutageAndNoMore(t *testing.T) {
 			t.Errorf("at %v: a commit is kept: %v, and the lack of one counts: %v, want %v", d, kept, said, want)
 		}
 	}
-	if Archived(r.state.Archives, commit(3*time.Hour, "b")) {
-		t.Error("another resource's commit is kept")
+	if !Archived(r.state.Archives, commit(3*time.Hour, "b")) {
+		t.Error("a commit in another resource is not kept, although the two may come to be one database")
 	}
 
 	// While a branch from the outage is listed, the archive neither goes nor grows across its gap.
@@ -87,8 +87,7 @@ func TestAFirstArchiveReachesBackToTheStoredWatermark(t *testing.T) {
 	}
 }
 
-// Until its resource has been listed, any other name may lead to the same database.
-func TestAnArchiveOfAnUnknownDatabaseKeepsEveryCommit(t *testing.T) {
+func TestAResourceThatWasNeverListedHasAnArchiveToo(t *testing.T) {
 	r := newRig(t, 0)
 	r.sweepsUntil(30*time.Minute, nil)
 	commit := &acceptor.Record{Tx: tx, Decision: wire.Decision{Outcome: wire.Committed, Roster: []wire.Member{{Branch: 1, Resource: "b", Store: 9}}}}

@@ -51,7 +51,7 @@ func (s NodeState) Encode() []byte {
 	pack.WriteList(&w, s.Archives, func(w *pack.Writer, a replica.Archive) {
 		w.Array(4)
 		w.String(a.Resource)
-		w.Uint(uint64(a.Database))
+		w.Uint(0) // unused
 		w.Int(a.FromMs)
 		w.Int(a.UntilMs)
 	})
@@ -84,7 +84,8 @@ func DecodeNodeState(data []byte) (NodeState, error) {
 	if extra > 0 {
 		s.Archives = pack.ReadList(r, math.MaxInt, func(r *pack.Reader) replica.Archive {
 			r.Struct(4)
-			return replica.Archive{Resource: r.String(limit.Name), Database: readStoreID(r), FromMs: r.Int(), UntilMs: r.Int()}
+			name, _ := r.String(limit.Name), readUint64(r)
+			return replica.Archive{Resource: name, FromMs: r.Int(), UntilMs: r.Int()}
 		})
 	}
 	if err := r.Finish(); err != nil {

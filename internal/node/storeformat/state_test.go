@@ -32,8 +32,8 @@ func TestTheStateOfEachFormat(t *testing.T) {
 			t.Errorf("%x reads as %+v, %v", data, got, err)
 		}
 	}
-	want.Archives = []replica.Archive{{Resource: "a", Database: 14, FromMs: 15, UntilMs: 16}}
-	formatTwo := "\xdc\x00\x11" + stored[3:] + "\x91\x94\xa1a\x0e\x0f\x10"
+	want.Archives = []replica.Archive{{Resource: "a", FromMs: 15, UntilMs: 16}}
+	formatTwo := "\xdc\x00\x11" + stored[3:] + "\x91\x94\xa1a\x00\x0f\x10"
 	if got, err := DecodeNodeState([]byte(formatTwo)); err != nil || !reflect.DeepEqual(got, want) || string(want.Encode()) != formatTwo {
 		t.Errorf("format 2 reads as %+v, %v, and is written as %x", got, err, want.Encode())
 	}

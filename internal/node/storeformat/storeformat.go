@@ -31,7 +31,7 @@
 //	           fence, global watermark, peer..., rolled back | archive...]
 //	node       [name, store id, address, gossip address, HTTP address]
 //	peer       [store id, incarnation, write counter]
-//	archive    [resource, database, from, until]
+//	archive    [resource, unused, from, until]
 //
 // In a record, ballot 0 is an empty array, and an origin is left out if it is zero. Format 2
 // only appends fields to the arrays of format 1, so values of format 1 are read as they are.
