@@ -204,6 +204,22 @@ func TestWhatChangesBetweenBranchesCostsNoTransaction(t *testing.T) {
 	}
 }
 
+// pgx takes the name of a prepared statement in place of its SQL, and a name can look like SQL.
+func TestAFirstStatementMayBeANameThatPgxKnows(t *testing.T) {
+	config := oneConn(t, server(t).URL())
+	config.AfterConnect = func(ctx context.Context, c *pgx.Conn) error {
+		_, err := c.Prepare(ctx, "insert-counter", addSQL)
+		return err
+	}
+	a := poolApp(t, config)
+	for range 3 {
+		b := a.begin(t, long)
+		must(t, a.exec(t.Context(), b.Work, "insert-counter", b.key, 1))
+		b.commit(t)
+		a.wantEnded(t, b, 1)
+	}
+}
+
 func TestBatches(t *testing.T) {
 	forEachKind(t, func(t *testing.T, newApp appMaker) {
 		a := newApp(t, oneConn(t, server(t).URL()))
@@ -387,6 +403,16 @@ func TestACancelledWaitForTheStandbyIsNoSuccess(t *testing.T) {
 	b := a.write(t)
 	call := inBackground(func() error {
 		outcome, err := b.Work.(*branch).CommitDirectly(t.Context(), 1)
+		return fmt.Errorf("%v: %w", outcome, err)
+	})
+	s.cancelWait(t, call)
+	wantError(t, <-call, "undecided", errWaitCancelled.Error())
+
+	// Only the primary has that write, so a second try that finds it there must wait too.
+	again := a.begin(t, long)
+	must(t, a.exec(t.Context(), again.Work, "INSERT INTO counters VALUES ($1, 1) ON CONFLICT DO NOTHING", b.key))
+	call = inBackground(func() error {
+		outcome, err := again.Work.(*branch).CommitDirectly(t.Context(), 1)
 		return fmt.Errorf("%v: %w", outcome, err)
 	})
 	s.cancelWait(t, call)

@@ -100,7 +100,7 @@ func (b *branch) CommitDirectly(ctx context.Context, term uint64) (wire.Outcome,
 	if b.profile.seesForeignTables {
 		localExpr = noForeignTablesExpr
 	}
-	closing := b.closingSQL(localExpr + ", " + preconditionExpr(sdkMarkerValue, nil) +
+	closing := b.closingSQL(localExpr + ", " + replicatedExpr + ", " + preconditionExpr(sdkMarkerValue, nil) +
 		", (CASE WHEN " + b.inTermExpr(term) + " THEN pg_catalog.pg_backend_pid()::text ELSE '" + formerPrimary + "' END)::int")
 	c := b.session.pgx().PgConn()
 	var answer reply
@@ -113,6 +113,11 @@ func (b *branch) CommitDirectly(ctx context.Context, term uint64) (wire.Outcome,
 		return wire.Aborted, b.guard.Failure
 	}
 	b.guard.Phase = sqlconn.Ended
+	// A commit that has logged nothing does not wait for the standbys. Its caller may yet rely on
+	// what it has read, such as the row of an earlier try.
+	if err == nil && answer.rows[0][1] == "t" {
+		err = barrier(ctx, c, b.profile.started)
+	}
 	if b.isIdle() {
 		b.giveBack(b.session)
 	} else {
