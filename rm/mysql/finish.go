@@ -131,13 +131,16 @@ func (s session) evict(ctx context.Context, xid wire.XID, grace time.Duration) e
 			return err
 		}
 		if holder != killed && !time.Now().Before(killAt) {
-			switch err := s.exec(ctx, fmt.Sprint("KILL CONNECTION ", holder)); {
+			// The server looks the marker up again, since the connection may have left the branch
+			// meanwhile and gone to its pool's next user.
+			switch err := s.exec(ctx, "KILL CONNECTION IFNULL(IS_USED_LOCK("+marker(xid)+"), 0)"); {
+			case err == nil:
+				killed = holder
 			case number(err) == killDenied:
 				return fmt.Errorf("%w; %s", err, killAdvice)
-			case err != nil && number(err) != noSuchThread:
+			case number(err) != noSuchThread:
 				return err
 			}
-			killed = holder
 		}
 		if err := wait.Sleep(ctx, sqlconn.BusyPause); err != nil {
 			return fmt.Errorf("%w: connection %d still has it: %w", rm.ErrBusy, holder, err)

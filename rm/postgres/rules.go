@@ -27,7 +27,8 @@ func (r rules) Cancel() bool {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), hangUpTimeout)
 	defer cancel()
-	return c.CancelRequest(ctx) == nil
+	// pgx also returns nil when it has given up waiting for the server to take the request.
+	return c.CancelRequest(ctx) == nil && ctx.Err() == nil
 }
 
 func (r rules) Before(ctx context.Context, _ string) error { return r.branch.ensureOpen(ctx) }

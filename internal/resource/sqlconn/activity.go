@@ -19,6 +19,7 @@ type activity struct {
 	// until then, so the request cannot hit a later statement on the connection.
 	cancelling sync.Mutex
 	endContext context.CancelFunc // ends the latest statement's context; guarded by cancelling
+	mayCancel  bool               // a request to cancel may still be on its way; guarded by cancelling
 }
 
 // Call runs f, which waits for the server and so may wait for a lock. The caller holds the
@@ -30,6 +31,7 @@ func (g *Guard) Call(f func() error) error {
 		g.activity.cancelling.Lock()
 		defer g.activity.cancelling.Unlock()
 		g.activity.since.Store(0)
+		g.Retired = g.Retired || g.activity.mayCancel
 	}()
 	return f()
 }
@@ -58,7 +60,11 @@ func (g *Guard) Interrupt(cause error) {
 	g.activity.cause.CompareAndSwap(nil, &cause)
 	g.activity.cancelling.Lock()
 	defer g.activity.cancelling.Unlock()
-	if g.activity.since.Load() != 0 && !g.rules.Cancel() && g.activity.endContext != nil {
+	if g.activity.since.Load() == 0 || g.rules.Cancel() {
+		return
+	}
+	g.activity.mayCancel = true
+	if g.activity.endContext != nil {
 		g.activity.endContext()
 	}
 }
