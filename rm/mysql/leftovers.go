@@ -27,6 +27,9 @@ var (
 // writes stay whoever rolls it back.
 func (b *branch) Leftovers() error { return b.leftovers }
 
+// Uninspected reports whether the branch may have leftovers that the server could not be asked about.
+func (b *branch) Uninspected() bool { return b.guard.Used && !b.inspected }
+
 // probe asks whether the branch has leftovers, and then runs a query, which on MariaDB
 // shares the round trip. Its first column is @@warning_count, and the others go to dest.
 func (b *branch) probe(ctx context.Context, query string, dest ...any) (err error) {
@@ -81,7 +84,8 @@ func (b *branch) suspectLeftovers(ctx context.Context, s session) {
 	if b.inspected || !b.guard.Used || b.leftovers != nil {
 		return
 	}
-	if tables, first, err := s.tablesWithoutRollback(ctx); err == nil && tables > 0 {
+	tables, first, err := s.tablesWithoutRollback(ctx)
+	if b.inspected = err == nil; b.inspected && tables > 0 {
 		b.leftovers = fmt.Errorf("%w, if it wrote to a table such as %s; its connection closed before the server could tell", rm.ErrPartialRollback, first)
 	}
 }

@@ -34,7 +34,7 @@ func (r *resource) Locks(ctx context.Context, branches []wire.XID) (snapshot loc
 // locks reads the markers and the prepared transactions on both sides of the waits. A session is
 // named only if it had the same marker throughout, and a prepared holder is in one of the lists.
 func (s session) locks(ctx context.Context, tables lockTables, branches []wire.XID) (snapshot locks.Snapshot, err error) {
-	var v lockView
+	v := lockView{server: tables.server}
 	before, err := s.markerHolders(ctx, branches)
 	if err != nil {
 		return snapshot, err
@@ -86,6 +86,7 @@ func (s session) markerHolders(ctx context.Context, branches []wire.XID) (map[wi
 // A lockView is what one look has found on the server.
 type lockView struct {
 	innodbLocks
+	server   string
 	prepared []locks.Session
 	branches map[uint64]wire.XID // by connection
 }
@@ -105,7 +106,14 @@ func (v *lockView) resolve() (waits []locks.Wait) {
 		byLock[t.awaited] = append(byLock[t.awaited], t)
 		byID[t.id] = append(byID[t.id], t)
 	}
+	rows := make(map[innodbWait]int)
 	for _, w := range v.waits {
+		// On MariaDB, those with only shared locks wait for a row under one lock id, and each has its
+		// own rows here. A holder counts only if all of them wait for it. Any other is a writer that
+		// stands between them in the queue, and itself waits for those before it.
+		if rows[w]++; rows[w] != len(byLock[w.lock]) {
+			continue
+		}
 		for _, waiter := range byLock[w.lock] {
 			wait := locks.Wait{Waiter: v.session(waiter), Holder: locks.Session{Name: "InnoDB transaction " + w.holder}}
 			switch holders := byID[w.holder]; {
@@ -138,5 +146,5 @@ func (v *lockView) candidates(holders []innodbTrx, waiter innodbTrx) (sessions [
 }
 
 func (v *lockView) session(t innodbTrx) locks.Session {
-	return locks.Session{XID: v.branches[t.connection], Name: fmt.Sprint("connection ", t.connection), Serial: t.id + " " + t.started}
+	return locks.Session{XID: v.branches[t.connection], Name: fmt.Sprint("connection ", t.connection), Serial: t.id + " " + t.started, Server: v.server}
 }

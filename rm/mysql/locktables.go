@@ -31,7 +31,7 @@ var errStaleCache = setup.Fault{
 
 // lockTables is one user's way to those tables.
 type lockTables struct {
-	user string
+	server, user string
 	*lockCache
 }
 
@@ -54,7 +54,7 @@ func lockTablesOf(resourceURL string) lockTables {
 		host, user = u.Host+u.Query().Get("socket"), u.User.Username()
 	}
 	cache, _ := lockCaches.LoadOrStore(host, &lockCache{turn: make(chan struct{}, 1)})
-	return lockTables{user, cache.(*lockCache)}
+	return lockTables{host, user, cache.(*lockCache)}
 }
 
 // read returns the locks of a moment after the call. Those who wait for the cache together share

@@ -77,6 +77,9 @@ func (g *Graph) party(resource int, s Session) Party {
 	if s.XID.Tx.Cluster == g.cluster && s.XID != (wire.XID{}) {
 		return Party{Tx: s.XID.Tx}
 	}
+	if s.Server != "" {
+		return Party{Session: s.Name, serial: s.Server + " " + s.Serial}
+	}
 	return Party{Resource: g.resources[resource], Session: s.Name, serial: s.Serial}
 }
 
@@ -132,12 +135,24 @@ func (g *Graph) Deadlocks(p Policy) (confirmed []Deadlock, lookAgain []int) {
 		ofVictim := func(a arc) bool { return a.from == cycle[victim].from }
 		sure, all = sure.without(ofVictim), all.without(ofVictim)
 	}
-	for _, a := range all.arcs {
-		if !slices.Contains(lookAgain, a.resource) {
-			lookAgain = append(lookAgain, a.resource)
+	return confirmed, all.lagging()
+}
+
+// lagging returns the resources whose next look may confirm a cycle, because their last began
+// before some wait was first seen. If there is none, cycles are left over, and it returns all.
+func (k knot) lagging() (resources []int) {
+	var newest Moment
+	for _, a := range k.arcs {
+		newest = max(newest, a.since)
+	}
+	lags := func(a arc) bool { return a.until < newest }
+	someLag := slices.ContainsFunc(k.arcs, lags)
+	for _, a := range k.arcs {
+		if (lags(a) || !someLag) && !slices.Contains(resources, a.resource) {
+			resources = append(resources, a.resource)
 		}
 	}
-	return confirmed, lookAgain
+	return resources
 }
 
 // maxVictims bounds the work of one call of Deadlocks. The next look finds the other cycles.

@@ -101,12 +101,12 @@ func TestACycleCountsOnlyIfItsWaitsOverlapped(t *testing.T) {
 	look(g, 0, "1>2")
 	look(g, 1, "2>1")
 	look(g, 1, "2>1")
-	expect("", 2)
+	expect("", 1) // another look at the second would show nothing more
 	look(g, 0, "")
 	expect("", 0)
 	look(g, 0, "1>2")
 	look(g, 1, "2>1")
-	expect("", 2)
+	expect("", 1)
 	look(g, 0, "1>2")
 	expect("2", 0)
 }

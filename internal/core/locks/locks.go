@@ -30,6 +30,9 @@ type Session struct {
 	Name     string // what the database's administrator would know it by
 	Serial   string // tells one transaction of a connection from the next
 	Prepared bool
+	// Server, unless it is empty, says that the session may also hold and want locks in the other
+	// resources on that server.
+	Server string
 }
 
 // A Wait says that Waiter cannot go on until Holder has ended.

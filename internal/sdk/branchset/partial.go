@@ -3,6 +3,7 @@ package branchset
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -41,6 +42,17 @@ func (b *branch) finish(ctx context.Context, outcome wire.Outcome) {
 	} else if w, ok := b.work.(irreversible); ok {
 		b.leftovers = w.Leftovers()
 	}
+}
+
+// An inspected branch asks its database what a rollback leaves behind, which it may fail to do.
+type inspected interface{ Uninspected() bool }
+
+// MayHaveLeftovers reports, after Apply, whether some rollback is not known to have been whole.
+func (s *Set) MayHaveLeftovers() bool {
+	return slices.ContainsFunc(s.branches, func(b *branch) bool {
+		w, ok := b.work.(inspected)
+		return b.leftovers != nil || (ok && b.stage != stageHeld && w.Uninspected())
+	})
 }
 
 // Leftovers returns, after Apply, a *PartialRollback if a rollback left writes behind.

@@ -17,7 +17,9 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/rm/mysql"
 )
 
 // No deadline passes in these tests unless they say so, so only the nodes can end a wait.
@@ -40,11 +42,14 @@ func TestContention(t *testing.T) {
 		run("one phase, unknown/"+name, func(c *contention) { c.losesOnePhaseAnswer(name) })
 	}
 	run("through shared locks", (*contention).deadlocksOnSharedLocks)
+	run("readers in a queue", (*contention).queuesReaders)
+	run("through a plain session in two databases", (*contention).deadlocksThroughOutsiderOfTwo)
 	run("through a table's lock", (*contention).deadlocksOnATable)
 	run("with its own service", (*contention).deadlocksWithItself)
 	run("within one database", (*contention).leavesToTheDatabase)
 	run("through a service that only locks", (*contention).deadlocksThroughReader)
-	run("after a write that stays", (*contention).neverRepeatsALeftover)
+	run("after a write that stays", func(c *contention) { c.neverRepeatsALeftover(true) })
+	run("after a write that may stay", func(c *contention) { c.neverRepeatsALeftover(false) })
 	run("both ways", (*contention).movesBothWays)
 	run("retry", (*contention).retries)
 	run("metrics", (*contention).countsDeadlocks)
@@ -185,6 +190,41 @@ func (c *contention) deadlocksOnSharedLocks() {
 	wantDeadlock(c.t, <-victim, older.ID())
 }
 
+// The two readers even wait under one lock id, although only the second waits for the writer.
+func (c *contention) queuesReaders() {
+	row, ctx := c.row(), c.ctx()
+	read := fmt.Sprint("SELECT * FROM accounts WHERE id = ", row, " LOCK IN SHARE MODE")
+	holder := c.holding(c.app, "m", row)
+	var queue errgroup.Group
+	var last string
+	for _, statement := range []string{read, credit(row), read} {
+		tx := c.holding(c.app, "", 0)
+		queue.Go(func() error { return errors.Join(c.app.exec(ctx, tx, "m", statement), tx.Commit(ctx)) })
+		last = tx.ID()
+		c.awaitWait(last, "m")
+	}
+	for range 5 {
+		c.awaitWait(last, "m")
+	}
+	must(c.t, errors.Join(holder.Commit(ctx), queue.Wait()))
+	c.wantBalances(row, 2, "m")
+}
+
+// A MariaDB session can work in all of its server's databases.
+func (c *contention) deadlocksThroughOutsiderOfTwo() {
+	row, ctx := c.row(), c.ctx()
+	tx := c.holding(c.app, "m", row)
+	outsider := c.connect(c.urls["n"], "BEGIN", credit(row))
+	passed := later(func() error {
+		_, err := outsider.ExecContext(ctx, strings.Replace(credit(row), "accounts", "m.accounts", 1))
+		return err
+	})
+	wantDeadlock(c.t, <-c.finishing(c.app, tx, "n", row))
+	must(c.t, <-passed)
+	c.run(outsider, "COMMIT")
+	c.wantBalances(row, 1, "m", "n")
+}
+
 func (c *contention) deadlocksOnATable() {
 	row := c.row()
 	older, younger := c.holding(c.app, "", 0), c.holding(c.app, "b", row)
@@ -225,7 +265,10 @@ func (c *contention) deadlocksThroughReader() {
 	must(c.t, <-survivor)
 }
 
-func (c *contention) neverRepeatsALeftover() {
+// The victim loses its connection, and must ask on another what may stay.
+func (c *contention) neverRepeatsALeftover(canAsk bool) {
+	app, pool := c.newApplication(c.ClientConfig(), c.urls), testenv.OpenMariaDB(c.t, c.urls["n"])
+	app.sources["n"] = mysql.FromDB("n", pool)
 	c.outside("n", "CREATE TABLE journal (n int) ENGINE=MyISAM")
 	defer c.outside("n", "DROP TABLE journal")
 	row, own := c.row(), errors.New("the application's own error")
@@ -237,17 +280,20 @@ func (c *contention) neverRepeatsALeftover() {
 		c.holding(c.app, "", 0)
 		return lastStartMs.Load() > margin
 	})
-	err := c.app.Run(c.ctx(), func(ctx context.Context, tx *client.Tx) error {
+	err := app.Run(c.ctx(), func(ctx context.Context, tx *client.Tx) error {
 		if survivor != nil {
 			c.t.Error("it was tried again")
 			return own
 		}
-		must(c.t, errors.Join(c.app.exec(ctx, tx, "a", credit(row)), c.app.exec(ctx, tx, "n", "INSERT INTO journal VALUES (1)")))
+		must(c.t, errors.Join(app.exec(ctx, tx, "a", credit(row)), app.exec(ctx, tx, "n", "INSERT INTO journal VALUES (1)")))
+		if !canAsk {
+			must(c.t, pool.Close())
+		}
 		survivor = c.finishing(c.app, older, "a", row)
-		_ = c.app.exec(ctx, tx, "n", credit(row))
+		_ = app.exec(ctx, tx, "n", credit(row))
 		return own
 	}, client.Retry(5), client.Timeout(never))
-	if wantDeadlock(c.t, err); !errors.Is(err, rm.ErrPartialRollback) || !errors.Is(err, own) {
+	if wantDeadlock(c.t, err); errors.Is(err, rm.ErrPartialRollback) != canAsk || !errors.Is(err, own) {
 		c.t.Fatalf("got %v", err)
 	}
 	must(c.t, <-survivor)
