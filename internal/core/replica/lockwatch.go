@@ -16,7 +16,8 @@ import (
 //
 //   - An application reports a statement that is taking long.
 //   - HTTP callers, who report nothing, have transactions open that could be waiting for another.
-//   - An application has been found gone, or the node has just started and may have missed that.
+//   - An application has been found gone. The node may also have missed that, if it has just
+//     started or has been unable to reach the database.
 //   - The last look showed a session that has since passed its deadline, or whose application is gone.
 
 const (
@@ -73,14 +74,16 @@ type watched struct {
 	lookAt    time.Duration // when to look, if wanted
 	restUntil time.Duration
 	failures  int
+	down      bool // the sweep's last listing has failed
 
 	looking bool
 	beganAt time.Duration
 	began   locks.Moment
 
-	last     locks.Snapshot
-	lookedAt time.Duration // when the last look ended; zero if there has been none
-	sessions []wire.XID    // this cluster's in last, less those whose eviction has been ordered
+	last      locks.Snapshot
+	lookedAt  time.Duration // when the last look ended; zero if there has been none
+	sessions  []wire.XID    // this cluster's in last, less those whose eviction has been ordered
+	lingering []wire.XID    // the branches that a look has shown, and none since has shown to have ended
 }
 
 // A reporter is an application that has reported branches.
@@ -182,28 +185,49 @@ func (r *Replica) startLooks() {
 		if w.wanted && !w.looking && !deferred && r.now >= max(w.lookAt, w.restUntil) {
 			w.wanted, w.looking = false, true
 			w.beganAt, w.began = r.now, r.locks.graph.Now()
-			r.out.Looks = append(r.out.Looks, Look{i, r.expectedBranches(r.cfg.Resources[i])})
+			r.out.Looks = append(r.out.Looks, Look{i, r.expectedBranches(i)})
 		}
 	}
 }
 
-// expectedBranches returns the unprepared branches that a resource is said to have.
-func (r *Replica) expectedBranches(resource string) (xids []wire.XID) {
+// expectedBranches returns the unprepared branches that a resource may have. If there are too
+// many, it leaves out those of applications that are out of sight, most of which have exited.
+func (r *Replica) expectedBranches(resource int) (xids []wire.XID) {
+	name, added := r.cfg.Resources[resource], make(map[wire.XID]bool)
+	add := func(in string, xid wire.XID) {
+		if in == name && !added[xid] && len(xids) < locks.MaxBranches {
+			added[xid] = true
+			xids = append(xids, xid)
+		}
+	}
+	for _, xid := range r.locks.resources[resource].lingering {
+		add(name, xid)
+	}
 	for _, t := range r.locks.callers {
 		for _, m := range t.Roster() {
-			if m.Resource == resource {
-				xids = append(xids, wire.XID{Tx: t.Tx, Branch: m.Branch})
+			add(m.Resource, wire.XID{Tx: t.Tx, Branch: m.Branch})
+		}
+	}
+	for _, inSight := range []bool{true, false} {
+		for _, p := range r.locks.reporters {
+			if r.detector.sees(r.now, p.id) != inSight {
+				continue
+			}
+			for _, b := range p.branches {
+				add(b.Resource, b.XID)
 			}
 		}
 	}
-	for _, p := range r.locks.reporters {
-		for _, b := range p.branches {
-			if b.Resource == resource {
-				xids = append(xids, b.XID)
-			}
-		}
+	return xids
+}
+
+// noteListing has the looks resume when a resource is back, if they have failed meanwhile.
+func (r *Replica) noteListing(resource int, ok bool) {
+	w := &r.locks.resources[resource]
+	if ok && w.down && w.failures > 0 {
+		r.wantLook(resource, 0)
 	}
-	return xids[:min(len(xids), locks.MaxBranches)]
+	w.down = !ok
 }
 
 // Looked takes the result of a Look. If the look has failed, the snapshot holds what it could
@@ -212,6 +236,9 @@ func (r *Replica) Looked(resource int, s locks.Snapshot, ok bool) {
 	w := &r.locks.resources[resource]
 	w.looking, w.last, w.lookedAt = false, s, r.now
 	w.sessions = slices.DeleteFunc(slices.Clone(s.Branches), func(x wire.XID) bool { return !r.serves(x.Tx) })
+	if ok || len(s.Branches) > 0 {
+		w.lingering = s.Branches
+	}
 	r.locks.graph.Looked(resource, w.began, s.Waits)
 	if ok {
 		w.failures = 0

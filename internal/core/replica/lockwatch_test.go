@@ -7,6 +7,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/core/locks"
+	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -15,7 +16,9 @@ type lockRig struct {
 	*rig
 	shows    locks.Snapshot
 	appAlive bool
-	pending  bool // a look waits for its answer
+	failing  bool       // looks fail
+	pending  bool       // a look waits for its answer
+	asked    []wire.XID // in the last look
 
 	looks, recoveries int
 	deadlocks         []Deadlock
@@ -51,12 +54,16 @@ func (r *lockRig) run(d time.Duration, event func()) {
 			} else {
 				r.Step(peer(2), wire.Sighting{Initiator: app.Initiator})
 			}
-			if r.pending {
+			if r.pending && r.failing {
+				r.Looked(0, locks.Snapshot{}, false)
+			} else if r.pending {
 				r.Looked(0, r.shows, true)
 			}
 		})
 		r.pending = len(out.Looks) > 0
-		r.looks += len(out.Looks)
+		if r.looks += len(out.Looks); r.pending {
+			r.asked = out.Looks[0].Branches
+		}
 		r.deadlocks = append(r.deadlocks, out.Deadlocks...)
 		r.evictions = append(r.evictions, out.Evictions...)
 		if slices.ContainsFunc(out.Sends, func(s Send) bool { _, is := s.Message.(wire.Phase1a); return is }) {
@@ -181,4 +188,46 @@ func TestAServiceThatHasGoneCondemnsOnlyItsOwnBranch(t *testing.T) {
 	r.expect(false, 0)
 	waitFor(joined)
 	r.expect(true, 0)
+}
+
+// An HTTP caller's branch is not expected once its recovery has begun, but its session may last.
+func TestASessionIsLookedForUntilItIsSeenToHaveEnded(t *testing.T) {
+	r, xid := newLockRig(t, 0), wire.XID{Tx: tx, Branch: 1}
+	r.shows = locks.Snapshot{Branches: []wire.XID{xid}}
+	r.run(time.Second, r.reportWait)
+	r.failing = true
+	if r.run(3*failedRest, r.reportWait); !slices.Equal(r.asked, []wire.XID{xid}) {
+		t.Fatalf("after a look that failed, it looks for %v", r.asked)
+	}
+	r.failing, r.shows = false, locks.Snapshot{}
+	if r.run(3*failedRest, r.reportWait); len(r.asked) > 0 {
+		t.Fatalf("it still looks for %v", r.asked)
+	}
+}
+
+func TestLooksResumeWhenTheResourceIsBack(t *testing.T) {
+	r := newLockRig(t, 0)
+	r.failing = true
+	r.run(Tick, r.reportWait)
+	r.run(time.Minute, func() { r.ListFailed(0) })
+	r.failing, r.shows = false, locks.Snapshot{Branches: []wire.XID{{Tx: tx}}}
+	r.expect(false, 0)
+	r.run(Tick, func() { r.list(rm.Listing{Store: 5, Complete: true}) })
+	r.run(time.Second, nil)
+	r.expect(true, 0)
+}
+
+func TestApplicationsThatHaveExitedCrowdOutNoLiveBranch(t *testing.T) {
+	r, live := newLockRig(t, 0), wire.XID{Tx: tx, Branch: 1}
+	r.run(Tick, func() {
+		for i := range wire.Incarnation(locks.MaxBranches) {
+			exited := live
+			exited.Tx.Initiator = 1000 + i
+			r.Reported(exited.Tx.Initiator, locks.Report{Branches: []locks.Branch{{Resource: "a", XID: exited}}})
+		}
+		r.Reported(app.Initiator, locks.Report{Waiting: []string{"a"}, Branches: []locks.Branch{{Resource: "a", XID: live}}})
+	})
+	if !slices.Contains(r.asked, live) || len(r.asked) > locks.MaxBranches {
+		t.Fatalf("it looks for %d branches, and for the live one: %v", len(r.asked), slices.Contains(r.asked, live))
+	}
 }

@@ -35,6 +35,7 @@ func (r *Replica) Listed(resource int, l sweep.Result) error {
 	if err != nil {
 		return err
 	}
+	r.noteListing(resource, true)
 	r.followed[resource] = slices.DeleteFunc(r.followed[resource], func(f followed) bool { return r.conclude(resource, f) })
 	for _, g := range gone {
 		r.followGone(resource, g, termBefore)
@@ -86,7 +87,10 @@ func (r *Replica) closeFinished(resource int) {
 }
 
 // ListFailed says that a resource could not be listed.
-func (r *Replica) ListFailed(resource int) { r.sweeps[resource].Failed(r.now) }
+func (r *Replica) ListFailed(resource int) {
+	r.sweeps[resource].Failed(r.now)
+	r.noteListing(resource, false)
+}
 
 // Damaged says that so many of a resource's Vanished branches had a heuristic outcome.
 func (r *Replica) Damaged(resource int, branches uint32) { r.sweeps[resource].Damaged(branches) }

@@ -150,6 +150,14 @@ func (a *Agent) scanParties(now time.Time) (pause time.Duration, parked bool) {
 	return after / 2, w.parked
 }
 
+// reportNow brings the nodes' list of this application's branches up to date.
+func (a *Agent) reportNow() {
+	a.locks.mu.Lock()
+	a.locks.repeatAt = time.Time{}
+	a.locks.mu.Unlock()
+	a.scanParties(time.Now())
+}
+
 // onDeadlock tells the victim's parties. It runs on a goroutine of its own.
 func (a *Agent) onDeadlock(d locks.Deadlock) {
 	w := &a.locks
