@@ -57,6 +57,7 @@ type Agent struct {
 	dialers   []*dialer
 	dialed    wire.Epoch // the latest membership whose addresses are among them
 	nodes     map[wire.StoreID]*node
+	older     map[wire.StoreID]bool   // those that spoke an earlier protocol when they last connected
 	known     map[string]bool         // the resources that some node can finish
 	kept      map[string]keptDatabase // those that this agent finishes
 	finishers map[string][]string     // for each resource, the database roles that the nodes use
@@ -74,8 +75,8 @@ func Start(addresses []string, identity credential.Identity) *Agent {
 		identity: identity, incarnation: NewIncarnation(), started: time.Now(), wake: make(chan struct{}, 1),
 		handOver: make(chan struct{}, 1), turns: turns{window: leastWindow},
 		nodes: make(map[wire.StoreID]*node), known: make(map[string]bool), kept: make(map[string]keptDatabase),
-		waiting: make(map[*session.Txn]waiter),
-		locks:   lockWatch{wake: make(chan struct{}, 1), parties: make(map[Party]*watchedParty)},
+		waiting: make(map[*session.Txn]waiter), older: make(map[wire.StoreID]bool),
+		locks: lockWatch{wake: make(chan struct{}, 1), parties: make(map[Party]*watchedParty)},
 	}
 	a.life, a.stop = context.WithCancel(context.Background())
 	a.mu.Lock()
@@ -98,8 +99,9 @@ func NewIncarnation() (id wire.Incarnation) {
 	return id
 }
 
-// Close sends the last transaction statistics, and closes the connections.
+// Close sends the last reports and transaction statistics, and closes the connections.
 func (a *Agent) Close() {
+	a.reportNow()
 	// Go and Keep look at a.life under the lock, so they start no task once Wait has begun.
 	a.mu.Lock()
 	if a.session != nil {

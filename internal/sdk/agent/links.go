@@ -165,6 +165,7 @@ func (a *Agent) admit(now time.Duration, c conn, w wire.Welcome) error {
 		a.session.Connected(now, w.Node.Store, w.WallMs)
 	}
 	n.conns = append(n.conns, c)
+	a.older[w.Node.Store] = c.PeerIsOlder()
 	a.noteResources(n, w.Resources)
 	return nil
 }

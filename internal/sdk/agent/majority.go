@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -102,17 +103,12 @@ func (a *Agent) AwaitCapacity(ctx context.Context, timeout time.Duration) error 
 	})
 }
 
-// AllKnowDirectCommits reports whether no node of an earlier release is connected. Such a node
+// AllKnowDirectCommits reports whether no member is known to be of an earlier release. Such a node
 // would tell whoever asks that a transaction has aborted, when it has committed directly.
 func (a *Agent) AllKnowDirectCommits() bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	for _, n := range a.nodes {
-		if n.conns[0].PeerIsOlder() {
-			return false
-		}
-	}
-	return true
+	return !slices.ContainsFunc(a.session.Members().Nodes, func(n wire.Node) bool { return a.older[n.Store] })
 }
 
 // Unavailable returns nil if a majority is reachable now.

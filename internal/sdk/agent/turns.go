@@ -47,7 +47,8 @@ type turns struct {
 	took     time.Duration // the sum of their times
 }
 
-func (t *turns) full() bool { return t.preparing+t.voting >= t.window }
+// full reports whether the next caller must wait.
+func (t *turns) full() bool { return t.noMajority || t.preparing+t.voting >= t.window }
 
 // voted notes that a vote's wait has ended.
 func (t *turns) voted(took time.Duration) {
@@ -61,7 +62,7 @@ func (t *turns) voted(took time.Duration) {
 // one in which they queue.
 func (t *turns) resize() {
 	queued := t.took/time.Duration(max(t.answered, 1)) - 2*t.quickest
-	stalled := t.answered == 0 && t.voting > 0
+	stalled := t.noMajority || (t.answered == 0 && t.voting > 0)
 	switch {
 	case queued > longQueue:
 		t.window = max(t.window/2, leastWindow)
@@ -73,7 +74,7 @@ func (t *turns) resize() {
 
 // admit gives turns to the first in the queue, while there is room.
 func (t *turns) admit() {
-	for t.queue.Len() > 0 && !t.full() && !t.noMajority {
+	for t.queue.Len() > 0 && !t.full() {
 		t.answerFirst(nil)
 		t.preparing++
 	}
@@ -89,14 +90,14 @@ func (t *turns) prepared() { t.preparing = max(t.preparing-1, 0) }
 // The queue stands still through a short outage. If its callers had turns, they would all vote
 // when the majority is back, and so cause the next outage.
 func (t *turns) tick(now time.Duration, unavailable error) {
-	if now >= t.resetAt {
-		t.resize()
-		t.preparing, t.resetAt = 0, now+turnLasts
-	}
 	if !t.noMajority {
 		t.lostAt = now
 	}
 	t.noMajority = unavailable != nil
+	if now >= t.resetAt {
+		t.resize()
+		t.preparing, t.resetAt = 0, now+turnLasts
+	}
 	for t.noMajority && now-t.lostAt >= queueOutlasts && t.queue.Len() > 0 {
 		t.answerFirst(unavailable)
 	}

@@ -68,6 +68,17 @@ func TestTheQueueOutlastsOnlyAShortOutage(t *testing.T) {
 	})
 }
 
+func TestAnOutageDoesNotWidenTheWindow(t *testing.T) {
+	turns := turns{window: leastWindow}
+	turns.queue.PushBack(nil)
+	for now := time.Duration(0); now < queueOutlasts; now += turnLasts {
+		turns.tick(now, ErrUnavailable)
+	}
+	if turns.window != leastWindow {
+		t.Fatalf("the window is %d", turns.window)
+	}
+}
+
 func TestATurnThatComesTooLateIsPassedOn(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a, _ := fullAgent(t.Context(), 0)
