@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -52,8 +53,12 @@ func needsOwnTrip(s sqlconn.Statement) bool {
 		_, rewrites := arg.(pgx.QueryRewriter)
 		return rewrites || isQueryOption(arg)
 	}
-	return !sqlscript.IsOneQuery(s.SQL) || slices.ContainsFunc(s.Args, needsPgx)
+	return !sqlscript.IsOneQuery(s.SQL) || mayBeName(s.SQL) || slices.ContainsFunc(s.Args, needsPgx)
 }
+
+// mayBeName reports whether a text may be no SQL, but the name under which the application has had
+// pgx prepare a statement, such as "insert-order". Only pgx knows those names.
+func mayBeName(sql string) bool { return !strings.ContainsAny(sql, "$=*,'(") }
 
 func (b *branch) runInTurn(ctx context.Context, batch []sqlconn.Statement) error {
 	for _, s := range batch {

@@ -18,7 +18,6 @@ const (
 	invalidText           = "22P02"
 	inFailedTransaction   = "25P02"
 	unknownStatement      = "26000"
-	syntaxError           = "42601"
 	serializationFailure  = "40001"
 	deadlockDetected      = "40P01"
 	insufficientPrivilege = "42501"

@@ -77,34 +77,17 @@ func (b *branch) exec(ctx context.Context, sql string, args []any) (tag pgconn.C
 
 func (b *branch) execWithPgx(ctx context.Context, s sqlconn.Statement) (pgconn.CommandTag, error) {
 	// A flight encodes arguments as pgx does in its default mode, and not as in the others.
-	if !b.opened && !b.profile.opensAlone && !needsOwnTrip(s) && (len(s.Args) == 0 || b.statementCache().named) {
-		switch tags, err := b.runAtOnce(ctx, []sqlconn.Statement{s}, false); {
-		case err == nil:
-			return tags[0], nil
-		case sqlState(err) == syntaxError:
-			return b.execByName(ctx, s, err)
-		default:
+	if !b.opened && !needsOwnTrip(s) && (len(s.Args) == 0 || b.statementCache().named) {
+		tags, err := b.runAtOnce(ctx, []sqlconn.Statement{s}, false)
+		if err != nil {
 			return pgconn.CommandTag{}, err
 		}
+		return tags[0], nil
 	}
 	if err := b.ensureOpen(ctx); err != nil {
 		return pgconn.CommandTag{}, err
 	}
 	return b.session.pgx().Exec(ctx, s.SQL, s.Args...)
-}
-
-// execByName starts over after a first statement that the server could not parse. It may be the
-// name under which the application has had pgx prepare one, such as "insert-order".
-func (b *branch) execByName(ctx context.Context, s sqlconn.Statement, cause error) (pgconn.CommandTag, error) {
-	b.opened = false
-	if err := b.reopen(ctx, cause); err != nil {
-		return pgconn.CommandTag{}, err
-	}
-	tag, err := b.session.pgx().Exec(ctx, s.SQL, s.Args...)
-	if err == nil {
-		b.profile.opensAlone = true
-	}
-	return tag, err
 }
 
 // queryWithPgx is [pgx.Conn.Query] inside the branch's transaction. The rows may be nil after an error.

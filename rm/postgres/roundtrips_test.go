@@ -207,15 +207,24 @@ func TestWhatChangesBetweenBranchesCostsNoTransaction(t *testing.T) {
 // pgx takes the name of a prepared statement in place of its SQL, and a name can look like SQL.
 func TestAFirstStatementMayBeANameThatPgxKnows(t *testing.T) {
 	config := oneConn(t, server(t).URL())
+	names := []string{"update.counter", "insert-counter", "select-counter", "insert a counter"}
 	config.AfterConnect = func(ctx context.Context, c *pgx.Conn) error {
-		_, err := c.Prepare(ctx, "insert-counter", addSQL)
-		return err
+		for _, name := range names {
+			if _, err := c.Prepare(ctx, name, addSQL); err != nil {
+				return err
+			}
+		}
+		return nil
 	}
 	a := poolApp(t, config)
-	for range 3 {
+	for _, name := range names {
 		b := a.begin(t, long)
-		must(t, a.exec(t.Context(), b.Work, "insert-counter", b.key, 1))
+		must(t, a.exec(t.Context(), b.Work, name, b.key, 1))
 		b.commit(t)
+		a.wantEnded(t, b, 1)
+
+		b, err := a.runBatch(t, func(key string) []sqlconn.Statement { return []sqlconn.Statement{{SQL: name, Args: []any{key, 1}}} })
+		must(t, errors.Join(err, b.Finish(t.Context(), wire.Committed)))
 		a.wantEnded(t, b, 1)
 	}
 }
