@@ -103,7 +103,7 @@ func (c *Client) Run(ctx context.Context, work func(ctx context.Context, tx *Tx)
 			return err
 		}
 		err = tx.run(ctx, work, tx.Commit)
-		if err == nil || failures > tx.retries || !tx.worthRetrying(err) || backOff(ctx, failures) != nil {
+		if err == nil || failures > tx.retries || !tx.worthRetrying(ctx, err) || backOff(ctx, failures) != nil {
 			return err
 		}
 	}

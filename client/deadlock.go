@@ -78,9 +78,11 @@ func (e deadlockError) Unwrap() []error { return []error{e.cause, e.workErr} }
 
 // worthRetrying reports whether a transaction has left nothing behind, and failed only because
 // it met another.
-func (tx *Tx) worthRetrying(err error) bool {
+func (tx *Tx) worthRetrying(ctx context.Context, err error) bool {
+	ctx, cancel := context.WithTimeout(ctx, tx.timeout)
+	defer cancel()
 	conflict := errors.Is(err, ErrDeadlock) || errors.Is(err, sqlconn.ErrSerialization)
-	return conflict && errors.Is(err, ErrAborted) && !errors.Is(err, rm.ErrPartialRollback) && !tx.branches.MayHaveLeftovers()
+	return conflict && errors.Is(err, ErrAborted) && !errors.Is(err, rm.ErrPartialRollback) && tx.branches.LeftNothing(ctx)
 }
 
 // backOff waits before the try that follows so many failures. The pause is random so that the

@@ -27,8 +27,22 @@ var (
 // writes stay whoever rolls it back.
 func (b *branch) Leftovers() error { return b.leftovers }
 
-// Uninspected reports whether the branch may have leftovers that the server could not be asked about.
-func (b *branch) Uninspected() bool { return b.guard.Used && !b.inspected }
+// LeftNothing reports whether a branch that has been rolled back is known to have no leftovers.
+// If the server could not be asked in time for the rollback, it waits for a connection to ask on.
+func (b *branch) LeftNothing(ctx context.Context) bool {
+	b.guard.Lock()
+	defer b.guard.Unlock()
+	if b.guard.Used && !b.inspected && b.leftovers == nil {
+		s, err := borrow(ctx, b.source.db, func(s session) error {
+			b.suspectLeftovers(ctx, s)
+			return nil
+		})
+		if err == nil {
+			_ = s.conn.Close()
+		}
+	}
+	return b.leftovers == nil && (b.inspected || !b.guard.Used)
+}
 
 // probe asks whether the branch has leftovers, and then runs a query, which on MariaDB
 // shares the round trip. Its first column is @@warning_count, and the others go to dest.

@@ -107,6 +107,26 @@ func TestABranchThatLostItsConnectionSaysWhatMayStay(t *testing.T) {
 	}
 }
 
+func TestABranchThatLostItsConnectionAsksOnceThePoolHasRoom(t *testing.T) {
+	for clean, s := range map[bool]*site{true: newSite(t), false: siteWithOldTables(t)} {
+		b, c := s.working("k")
+		ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
+		defer cancel()
+		_, err := c.ExecContext(ctx, "DO SLEEP(600)")
+		wantError(t, err, "deadline exceeded")
+		other, err := s.pool.Conn(t.Context())
+		must(t, err)
+		s.pool.SetMaxOpenConns(1)
+		if must(t, b.Finish(ctx, wire.Aborted)); b.LeftNothing(ctx) {
+			t.Error("it knows without having asked")
+		}
+		if must(t, other.Close()); b.LeftNothing(t.Context()) != clean {
+			t.Errorf("with a free connection, it does not find %v", clean)
+		}
+		must(t, s.resource.Evict(t.Context(), b.xid))
+	}
+}
+
 // MySQL clears a statement's warnings at the next one, whatever that is, and MariaDB only
 // if the next has a warning of its own, as a truncated cast has.
 func TestMySQLsFormOfTheProbeReadsItsWarningAtOnce(t *testing.T) {

@@ -44,14 +44,16 @@ func (b *branch) finish(ctx context.Context, outcome wire.Outcome) {
 	}
 }
 
-// An inspected branch asks its database what a rollback leaves behind, which it may fail to do.
-type inspected interface{ Uninspected() bool }
+// An inspectable branch has to ask its database what a rollback has left, and may get no answer.
+type inspectable interface {
+	LeftNothing(ctx context.Context) bool
+}
 
-// MayHaveLeftovers reports, after Apply, whether some rollback is not known to have been whole.
-func (s *Set) MayHaveLeftovers() bool {
-	return slices.ContainsFunc(s.branches, func(b *branch) bool {
-		w, ok := b.work.(inspected)
-		return b.leftovers != nil || (ok && b.stage != stageHeld && w.Uninspected())
+// LeftNothing reports, after Apply, whether every rollback is known to have been whole.
+func (s *Set) LeftNothing(ctx context.Context) bool {
+	return !slices.ContainsFunc(s.branches, func(b *branch) bool {
+		w, ok := b.work.(inspectable)
+		return b.leftovers != nil || (ok && b.stage != stageHeld && !w.LeftNothing(ctx))
 	})
 }
 
