@@ -27,16 +27,22 @@ const (
 	// turnLasts is how long a caller that is preparing counts against the window. It may be
 	// waiting for a lock of somebody in the queue, so it must not count for good.
 	turnLasts = 100 * time.Millisecond
-	// queueOutlasts is how long the queue waits for a majority that is out of reach.
+	// queueOutlasts is how long a caller in the queue waits for a majority that is out of reach.
 	queueOutlasts = time.Second
 )
+
+// A queued caller waits for its turn.
+type queued struct {
+	since  time.Duration
+	answer chan error // gets nil at its turn, or why none will come
+}
 
 // turns is guarded by the Agent's lock.
 type turns struct {
 	preparing int // had their turn since resetAt was set, and have not voted
 	resetAt   time.Duration
 	voting    int       // wait for the outcome of a roster that they have proposed
-	queue     list.List // of chan error; each gets nil at its caller's turn, or why none will come
+	queue     list.List // of queued
 
 	noMajority bool
 	lostAt     time.Duration // when noMajority was set
@@ -61,12 +67,12 @@ func (t *turns) voted(took time.Duration) {
 // resize doubles a window that holds callers back while votes are answered promptly, and halves
 // one in which they queue.
 func (t *turns) resize() {
-	queued := t.took/time.Duration(max(t.answered, 1)) - 2*t.quickest
+	delay := t.took/time.Duration(max(t.answered, 1)) - 2*t.quickest
 	stalled := t.noMajority || (t.answered == 0 && t.voting > 0)
 	switch {
-	case queued > longQueue:
+	case delay > longQueue:
 		t.window = max(t.window/2, leastWindow)
-	case queued < shortQueue && !stalled && t.queue.Len() > 0:
+	case delay < shortQueue && !stalled && t.queue.Len() > 0:
 		t.window = min(t.window*2, mostWindow)
 	}
 	t.answered, t.took = 0, 0
@@ -80,7 +86,9 @@ func (t *turns) admit() {
 	}
 }
 
-func (t *turns) answerFirst(refusal error) { t.queue.Remove(t.queue.Front()).(chan error) <- refusal }
+func (t *turns) answerFirst(refusal error) {
+	t.queue.Remove(t.queue.Front()).(queued).answer <- refusal
+}
 
 // prepared notes that a caller has voted, or will not.
 func (t *turns) prepared() { t.preparing = max(t.preparing-1, 0) }
@@ -98,7 +106,7 @@ func (t *turns) tick(now time.Duration, unavailable error) {
 		t.resize()
 		t.preparing, t.resetAt = 0, now+turnLasts
 	}
-	for t.noMajority && now-t.lostAt >= queueOutlasts && t.queue.Len() > 0 {
+	for t.noMajority && t.queue.Len() > 0 && now-max(t.lostAt, t.queue.Front().Value.(queued).since) >= queueOutlasts {
 		t.answerFirst(unavailable)
 	}
 	t.admit()
@@ -139,7 +147,7 @@ func (a *Agent) queueUp(ctx context.Context) error {
 		return fmt.Errorf("%w: %d transactions of this client wait for their turn to commit", ErrUnavailable, ahead)
 	}
 	turn := make(chan error, 1)
-	place := t.queue.PushBack(turn)
+	place := t.queue.PushBack(queued{a.now(), turn})
 	a.flush() // so that the clock runs
 	a.mu.Unlock()
 

@@ -10,7 +10,7 @@ import (
 
 // fullAgent has a window that votes in flight have filled, and so many callers in its queue.
 func fullAgent(ctx context.Context, callers int) (*Agent, []chan error) {
-	a := &Agent{life: context.Background()}
+	a := &Agent{life: context.Background(), started: time.Now()}
 	a.turns.window, a.turns.voting = leastWindow, leastWindow
 	results := make([]chan error, callers)
 	for i := range results {
@@ -59,7 +59,12 @@ func TestTheQueueOutlastsOnlyAShortOutage(t *testing.T) {
 
 		a.turns.tick(back+1, ErrUnavailable)
 		wantAdmitted(t, results, 2)
-		a.turns.tick(back+1+queueOutlasts, ErrUnavailable)
+		time.Sleep(back + queueOutlasts)
+		go func() { _ = a.queueUp(t.Context()) }() // it stays until the test ends
+		synctest.Wait()
+		if a.turns.tick(back+1+queueOutlasts, ErrUnavailable); a.turns.queue.Len() != 1 {
+			t.Errorf("%d are left in the queue, want only the one that has just come", a.turns.queue.Len())
+		}
 		for i, result := range results {
 			if err := <-result; errors.Is(err, ErrUnavailable) != (i >= 2) {
 				t.Errorf("caller %d got %v", i, err)
@@ -70,7 +75,7 @@ func TestTheQueueOutlastsOnlyAShortOutage(t *testing.T) {
 
 func TestAnOutageDoesNotWidenTheWindow(t *testing.T) {
 	turns := turns{window: leastWindow}
-	turns.queue.PushBack(nil)
+	turns.queue.PushBack(queued{})
 	for now := time.Duration(0); now < queueOutlasts; now += turnLasts {
 		turns.tick(now, ErrUnavailable)
 	}

@@ -72,7 +72,10 @@ func (a *Agent) Watch(p Party, t Txn, branch *locks.Branch) {
 	}
 	if w.parked {
 		w.parked = false
-		w.wake <- struct{}{}
+		select {
+		case w.wake <- struct{}{}:
+		default: // the agent is closed, and nobody takes it
+		}
 	}
 }
 
