@@ -241,6 +241,9 @@ func TestBatches(t *testing.T) {
 			{sqlconn.Statement{SQL: "SELECT @n::int", Args: []any{pgx.NamedArgs{"n": 1}}}, ""},
 			{sqlconn.Statement{SQL: "SELECT repeat($1, 100) FROM generate_series(1, 10)", Args: []any{strings.Repeat("x", 20_000)}}, ""},
 			{sqlconn.Statement{SQL: "DELETE FROM counters WHERE false", Counted: true, Rows: 1}, "statement 2: it affected the wrong number of rows: 0, and not 1"},
+			// The other counts are of texts that could be names. These go in one flight with the PREPARE.
+			{sqlconn.Statement{SQL: "SELECT generate_series(1, 2)", Counted: true, Rows: 2}, ""},
+			{sqlconn.Statement{SQL: "DELETE FROM counters WHERE 1 = 0", Counted: true, Rows: 1}, "statement 2: it affected the wrong number of rows: 0, and not 1"},
 			{sqlconn.Statement{SQL: "SELECT 1 / $1::int", Args: []any{0}}, "division by zero"},
 			{sqlconn.Statement{SQL: "SELECT $1::int"}, "statement 2"},
 			{sqlconn.Statement{SQL: "COMMIT"}, "remove COMMIT"},

@@ -37,6 +37,10 @@ func TestTheStateOfEachFormat(t *testing.T) {
 	if got, err := DecodeNodeState([]byte(formatTwo)); err != nil || !reflect.DeepEqual(got, want) || string(want.Encode()) != formatTwo {
 		t.Errorf("format 2 reads as %+v, %v, and is written as %x", got, err, want.Encode())
 	}
+	withUnusedField := "\xdc\x00\x11" + stored[3:] + "\x91\x94\xa1a\x0e\x0f\x10"
+	if got, err := DecodeNodeState([]byte(withUnusedField)); err != nil || !reflect.DeepEqual(got, want) {
+		t.Errorf("with a value in the archive's unused field, it reads as %+v, %v", got, err)
+	}
 	if _, err := DecodeNodeState([]byte(stored[:20])); !errors.Is(err, badgerdb.ErrDamaged) {
 		t.Errorf("a short state gives %v", err)
 	}
