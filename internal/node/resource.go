@@ -14,13 +14,12 @@ import (
 type resource struct {
 	name string
 	rm.Resource
-	checking  atomic.Bool   // a check of its settings is under way
+	settings  settingsCheck
 	evictions atomic.Int32  // how many are under way, or wait for their turn
 	evicting  chan struct{} // a semaphore for them
 
 	// The rest belongs to the loop.
 	announced wire.Resource // what peers and applications have been told
-	checkedAt time.Time     // when its settings were last checked
 	last      sweepResults
 }
 

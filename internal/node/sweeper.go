@@ -12,15 +12,10 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
-	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/resource/listing"
-	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
-
-// checkSettingsEvery is how often a resource's settings are checked while its server stays up.
-const checkSettingsEvery = 10 * time.Minute
 
 // A sweeper makes the calls to resources that the replica asks for: it lists their prepared
 // branches, and commits or rolls back branches. Each call runs on a goroutine of its own and
@@ -72,28 +67,7 @@ func (s *sweeper) listed(ctx context.Context, i int, began time.Time, result swe
 	if newlyReached {
 		s.log.Info("reached a resource", "resource", r.name, "store", result.Store.String(), "term", result.History.Term)
 	}
-	if newlyReached || time.Since(r.checkedAt) > checkSettingsEvery {
-		r.checkedAt = time.Now()
-		s.sched.spawn(func() { s.checkSettings(ctx, r) })
-	}
-}
-
-// checkSettings logs what is wrong with the way that a resource is set up. It runs off the loop.
-func (s *sweeper) checkSettings(ctx context.Context, r *resource) {
-	if r.checking.Swap(true) {
-		return
-	}
-	defer r.checking.Store(false)
-	call, cancel := context.WithTimeout(ctx, limit.ResourceCall)
-	defer cancel()
-	if c, ok := r.Resource.(kinds.Checker); ok {
-		if err := c.Check(call); err != nil && call.Err() == nil {
-			s.log.Error("a resource is set up wrongly", "resource", r.name, "error", err)
-		}
-	}
-	for _, risk := range setup.Risks(call, r.Resource) {
-		s.log.Warn("a resource is set up in a risky way", "resource", r.name, "risk", risk.What, "fix", risk.Fix)
-	}
+	s.watchSettings(ctx, r, newlyReached)
 }
 
 // reportForeign warns of a branch of another cluster that is still prepared after its

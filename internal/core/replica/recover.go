@@ -67,6 +67,29 @@ func (r *Replica) abandoned(t *txn, preparedSince time.Duration) bool {
 	return t.givenUp() || cameBack || r.orphaned(t.Tx, preparedSince)
 }
 
+// decisionToApply answers a sweep that has found a prepared branch, and starts a
+// recovery if nobody else will finish it.
+func (r *Replica) decisionToApply(id wire.TxID, since time.Duration) (d wire.Decision, forgotten bool) {
+	if !r.serves(id) {
+		return wire.Decision{}, false
+	}
+	if r.forgotten(id) {
+		return wire.Decision{}, true
+	}
+	t := r.table.load(r.now, id)
+	if !t.undecided() {
+		if r.now < t.applyAt {
+			return wire.Decision{}, false
+		}
+		return t.Decision, false
+	}
+	if r.abandoned(t, since) {
+		t.holdsLocks = true
+		r.recoverInTurn(t)
+	}
+	return wire.Decision{}, false
+}
+
 // voterGone reports whether a party that has voted is gone, and so has left a branch
 // prepared. That counts only once the roster is in, since until then the initiator may
 // still be at work.

@@ -2,7 +2,6 @@ package replica
 
 import (
 	"slices"
-	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -97,26 +96,3 @@ func (r *Replica) Damaged(resource int, branches uint32) { r.sweeps[resource].Da
 
 // Done says that an order has been tried.
 func (r *Replica) Done(o Order) { r.sweeps[o.Resource].Done(o.XID) }
-
-// decisionToApply answers a sweep that has found a prepared branch, and starts a
-// recovery if nobody else will finish it.
-func (r *Replica) decisionToApply(id wire.TxID, since time.Duration) (d wire.Decision, forgotten bool) {
-	if !r.serves(id) {
-		return wire.Decision{}, false
-	}
-	if r.forgotten(id) {
-		return wire.Decision{}, true
-	}
-	t := r.table.load(r.now, id)
-	if !t.undecided() {
-		if r.now < t.applyAt {
-			return wire.Decision{}, false
-		}
-		return t.Decision, false
-	}
-	if r.abandoned(t, since) {
-		t.holdsLocks = true
-		r.recoverInTurn(t)
-	}
-	return wire.Decision{}, false
-}
