@@ -18,7 +18,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/ports"
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
-	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/resource/kvserver"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
@@ -124,9 +123,6 @@ func runNode(ctx context.Context, path string) error {
 	for _, n := range f.Nodes {
 		cfg.Peers = append(cfg.Peers, node.Peer{Name: n.Name, Address: n.Address, Gossip: n.Gossip})
 	}
-	if cfg.Resources, err = resource.OpenAll(append(f.Resources, spare)); err != nil {
-		return err
-	}
-	defer resource.CloseAll(cfg.Resources)
+	cfg.Resources = append(f.Resources, spare)
 	return node.Run(ctx, cfg)
 }

@@ -94,7 +94,7 @@ spec:
             readOnlyRootFilesystem: true
             capabilities: {drop: [ALL]}
           volumeMounts:
-            # No subPath, or a rotated credential would never arrive.
+            # No subPath, or a rotated credential or a changed resource would never arrive.
             - {name: config, mountPath: /etc/pcnode, readOnly: true}
             - {name: data, mountPath: /var/lib/pcnode}
       volumes:

@@ -72,17 +72,12 @@ func runNode(ctx context.Context, path string, log *slog.Logger) error {
 	if err != nil {
 		return err
 	}
-	resources, err := resource.OpenAll(f.Resources)
-	if err != nil {
-		return err
-	}
-	defer resource.CloseAll(resources)
 	var peers []node.Peer
 	for _, n := range f.Nodes {
 		peers = append(peers, node.Peer{Name: n.Name, Address: n.Address, Gossip: n.Gossip})
 	}
 	return node.Run(ctx, node.Config{
-		Name: f.Name, DataDir: f.DataDir, Peers: peers, Keys: f.Keys, Resources: resources, Log: log,
+		Name: f.Name, DataDir: f.DataDir, Peers: peers, Keys: f.Keys, Resources: f.Resources, Log: log,
 		Listen: f.Listen, GossipListen: f.GossipListen, HTTPListen: f.HTTPListen,
 	})
 }

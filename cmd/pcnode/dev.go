@@ -1,14 +1,17 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/urfave/cli/v2"
 
@@ -22,7 +25,7 @@ func devCommand() *cli.Command {
 		Name:  "dev",
 		Usage: "run a whole cluster on this machine until Ctrl-C",
 		Description: `Runs init unless the directory holds a cluster, and then each node as a child
-process. Kill one to see the others go on.
+process. Kill one to see the others go on. SIGHUP is passed on to each.
 
 Example:
   pcnode dev --resource a=postgres://localhost/a --resource b=postgres://localhost/b`,
@@ -32,6 +35,9 @@ Example:
 }
 
 func runDev(c *cli.Context) (err error) {
+	// SIGHUP is also how a terminal says that it has closed. Under nohup that means nothing.
+	onTerminal := hasTerminal() && !signal.Ignored(syscall.SIGHUP)
+	hangups := catchHangups()
 	if _, err := newLogger(c); err != nil {
 		return err
 	}
@@ -70,7 +76,29 @@ func runDev(c *cli.Context) (err error) {
 			return err
 		}
 	}
-	return cluster.Watch(c.Context, func(exit devcluster.Exit) { printExit(console, exit) })
+	ctx, stop := context.WithCancel(c.Context)
+	defer stop()
+	go func() {
+		defer stop()
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-hangups:
+			}
+			if onTerminal && !hasTerminal() {
+				return
+			}
+			cluster.Reload()
+		}
+	}()
+	return cluster.Watch(ctx, func(exit devcluster.Exit) { printExit(console, exit) })
+}
+
+// hasTerminal reports whether the process has a controlling terminal that is still open.
+func hasTerminal() bool {
+	terminal, err := os.Open("/dev/tty")
+	return err == nil && terminal.Close() == nil
 }
 
 // devConfig returns the client's file of the cluster in --dir, which it makes if need be.

@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/urfave/cli/v2"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 )
 
 // The exit codes besides 0.
@@ -50,29 +52,15 @@ func reportFailure(err error, stdout, stderr io.Writer, asJSON bool) int {
 		}
 	}
 	if exit.err != nil {
-		fmt.Fprintln(stderr, "pcnode:", withoutURLs(err.Error()))
+		fmt.Fprintln(stderr, "pcnode:", textutil.WithoutURLs(err.Error()))
 	}
 	if exit.hint != "" {
-		fmt.Fprintln(stderr, withoutURLs(exit.hint))
+		fmt.Fprintln(stderr, textutil.WithoutURLs(exit.hint))
 	}
 	if asJSON {
-		_ = printJSON(stdout, map[string]string{"error": withoutURLs(err.Error())}) // the exit code says it too
+		_ = printJSON(stdout, map[string]string{"error": textutil.WithoutURLs(err.Error())}) // the exit code says it too
 	}
 	return exit.code
-}
-
-// secretURL matches from a URL's scheme to its last "@", or past a password parameter.
-var secretURL = regexp.MustCompile(`(?i)://(\S*password=\S*|\S*:\S*@)`)
-
-// withoutURLs hides the password of a URL that was typed where something else
-// belongs, and that an error therefore quotes.
-func withoutURLs(text string) string {
-	return secretURL.ReplaceAllStringFunc(text, func(match string) string {
-		if strings.Contains(match, ":SECRET@") || strings.Contains(match, ":PASSWORD@") {
-			return match // a message that shows the form
-		}
-		return "://..."
-	})
 }
 
 func printJSON(w io.Writer, document any) error {

@@ -1,10 +1,13 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"runtime/debug"
+	"syscall"
 
 	"github.com/urfave/cli/v2"
 
@@ -12,7 +15,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
-	"github.com/paxoscommit/paxoscommit/internal/resource"
 )
 
 // softMemoryLimit makes the collector work harder in a burst, instead of letting
@@ -26,6 +28,8 @@ func serveCommand() *cli.Command {
 		Description: `Runs until SIGINT or SIGTERM, and logs to stderr. A new cluster forms once
 all of its nodes have met; from then on a majority is enough. The environment
 overrides the file: PCNODE_NAME, PCNODE_DATA_DIR, PCNODE_LISTEN and so on for each key.
+Changes to [resources], and to the files that its file: values name, take effect
+within seconds, or at once on SIGHUP.
 Set OTEL_EXPORTER_OTLP_ENDPOINT to export metrics and traces.
 
 Example:
@@ -41,7 +45,16 @@ Example:
 	}
 }
 
+// catchHangups keeps SIGHUP from ending the process, until it exits. One that comes before the
+// channel is read waits there.
+func catchHangups() <-chan os.Signal {
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	return hangups
+}
+
 func runServe(c *cli.Context) error {
+	hangups := catchHangups()
 	log, err := newLogger(c)
 	if err != nil {
 		return err
@@ -67,16 +80,17 @@ func runServe(c *cli.Context) error {
 	cfg.Log = log
 	cfg.Join = cfg.Join || c.Bool("join")
 	cfg.Pretend = c.String("pretend")
-	if cfg.Resources, err = resource.OpenAll(f.Resources); err != nil {
-		return configError(err)
-	}
-	defer resource.CloseAll(cfg.Resources)
+	cfg.Reload = hangups
 	cfg.Export, err = telemetry.ExportNode(f.Name, func(err error) { log.Warn("cannot export telemetry", "error", err) })
 	if err != nil {
 		return configError(err)
 	}
 	defer cfg.Export.Close()
-	return logFailure(log, node.Run(c.Context, cfg))
+	err = node.Run(c.Context, cfg)
+	if _, wrong := errors.AsType[node.ResourceError](err); wrong {
+		return configError(err)
+	}
+	return logFailure(log, err)
 }
 
 func nodeConfig(f *config.File) node.Config {
@@ -89,6 +103,8 @@ func nodeConfig(f *config.File) node.Config {
 		Keys:         f.Keys,
 		Retention:    f.Retention,
 		Join:         f.Join,
+		Resources:    f.Resources,
+		File:         f,
 	}
 	for _, n := range f.Nodes {
 		cfg.Peers = append(cfg.Peers, node.Peer{Name: n.Name, Address: n.Address, Gossip: n.Gossip})

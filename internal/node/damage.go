@@ -37,8 +37,9 @@ type damageDetector struct {
 	throttle *logThrottle
 
 	// These belong to the loop.
-	waiting   []replica.Vanished
-	examining bool
+	waiting []replica.Vanished
+	inBatch int  // how many of them the examination under way is about
+	stopped bool // the resource is being closed, so no examination starts
 
 	// reported belongs to the examination that is under way.
 	reported map[wire.XID]bool
@@ -58,14 +59,21 @@ func (d *damageDetector) add(ctx context.Context, v replica.Vanished) {
 	d.startNext(ctx)
 }
 
+// takeOver queues what the detector of an earlier URL has not begun to examine.
+func (d *damageDetector) takeOver(ctx context.Context, old *damageDetector) {
+	for _, v := range old.waiting[old.inBatch:] {
+		d.add(ctx, v)
+	}
+}
+
 // startNext starts an examination, off the loop, unless one is under way. Branches stay in
 // the queue until their examination succeeds, so one that fails is repeated.
 func (d *damageDetector) startNext(ctx context.Context) {
-	if d.examining || len(d.waiting) == 0 || ctx.Err() != nil {
+	if d.inBatch > 0 || d.stopped || len(d.waiting) == 0 || ctx.Err() != nil {
 		return
 	}
-	d.examining = true
 	batch := d.waiting[:min(len(d.waiting), examineAtOnce)]
+	d.inBatch = len(batch)
 	d.sched.spawn(func() {
 		damaged, err := d.examine(ctx, batch)
 		if err != nil && ctx.Err() == nil && d.throttle.allow("examine "+d.name) {
@@ -74,7 +82,7 @@ func (d *damageDetector) startNext(ctx context.Context) {
 		_ = wait.Sleep(ctx, examinePause) // startNext notices if ctx has ended
 		d.sched.onLoop(func() {
 			d.count(damaged)
-			d.examining = false
+			d.inBatch = 0
 			if err == nil {
 				// The rest is copied, so that the memory of a long queue is released.
 				d.waiting = append([]replica.Vanished(nil), d.waiting[len(batch):]...)

@@ -1,9 +1,8 @@
 package node
 
 import (
-	"slices"
-
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -35,21 +34,15 @@ func (n *node) noteDatabase(r *resource, l rm.Listing) {
 		n.log.Warn("a resource has failed over", "resource", r.name, "store", found.Store.String(), "term", found.Term)
 	}
 	r.announced = found
-	v := *n.view.Load()
-	v.resources = announcements(n.resources)
-	n.setView(v)
-	n.links.broadcast(wire.Resources{Resources: v.resources})
-	for l := range n.links.all {
-		n.compareDatabases(l)
-	}
+	n.followEndpoints() // a first listing may also have put a new URL in use
 }
 
 // compareDatabases logs an error if a peer has announced another database than this node finds
 // under the same name.
 func (n *node) compareDatabases(l *link) {
 	for _, theirs := range l.resources {
-		i := slices.IndexFunc(n.resources, func(r *resource) bool { return r.name == theirs.Name })
-		if i < 0 || theirs.Store == 0 {
+		i := indexOfName(n.resources, theirs.Name)
+		if i < 0 || theirs.Store == 0 || n.resources[i].phase != replica.Active {
 			continue
 		}
 		// A predecessor of our database is no conflict: after a failover, the peer may take a

@@ -28,7 +28,8 @@
 //
 //	nodeStore       the store, and the node's own state in it
 //	linkTable       the open connections, and the one to use for each party
-//	sweeper         lists resources and finishes branches, as the replica asks
+//	reloader        follows the node's file, and has the loop change the resources (endpoints.go)
+//	sweeper         lists a resource and finishes branches, as the replica asks
 //	lockWatcher     looks at resources' locks and ends sessions, as the replica asks
 //	damageDetector  finds branches that were finished against their transaction's outcome
 //	inspector       answers operators' questions from what the node already knows

@@ -3,13 +3,17 @@ package node
 import (
 	"context"
 	"encoding/json"
+	"maps"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
+	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
+	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -25,10 +29,11 @@ const (
 // A healthChecker examines this machine's credentials, resources and disk for `pcnode doctor`.
 // One check runs at a time, off the loop, and answers all who were waiting when it began.
 type healthChecker struct {
-	keys      *credential.Keyring
-	resources map[string]rm.Resource
-	disk      *diskMonitor
-	sched     *scheduler
+	keys     *credential.Keyring
+	file     *atomic.Pointer[fileState]
+	retiring func() []nodeinfo.Retiring // is called on the loop
+	disk     *diskMonitor
+	sched    *scheduler
 
 	// These belong to the loop.
 	askers  []*link // waiting for the next check
@@ -52,6 +57,7 @@ func (h *healthChecker) startNext() {
 	askers := h.askers
 	h.askers = nil
 	h.running = true
+	retiring := h.retiring()
 
 	// The node waits for the check when it stops, so the end of the loop cancels it.
 	ctx, cancel := context.WithCancel(context.Background())
@@ -64,7 +70,7 @@ func (h *healthChecker) startNext() {
 	})
 	h.sched.spawn(func() {
 		defer cancel()
-		h.answer(ctx, askers)
+		h.answer(ctx, askers, retiring)
 		_ = wait.Sleep(ctx, healthCheckPause) // if the node is stopping, the loop ignores what follows
 		h.sched.onLoop(func() {
 			h.running = false
@@ -74,8 +80,10 @@ func (h *healthChecker) startNext() {
 }
 
 // answer sends nothing if the check was cancelled, since its findings would be false alarms.
-func (h *healthChecker) answer(ctx context.Context, askers []*link) {
-	body, err := json.Marshal(h.examine(ctx))
+func (h *healthChecker) answer(ctx context.Context, askers []*link, retiring []nodeinfo.Retiring) {
+	check := h.examine(ctx)
+	check.Retiring = retiring
+	body, err := json.Marshal(check)
 	if err != nil || len(body) > maxReply || ctx.Err() != nil {
 		return
 	}
@@ -87,7 +95,9 @@ func (h *healthChecker) answer(ctx context.Context, askers []*link) {
 func (h *healthChecker) examine(ctx context.Context) nodeinfo.HealthCheck {
 	disk := make(chan nodeinfo.Disk, 1)
 	go func() { disk <- h.disk.examine(ctx) }()
-	check := nodeinfo.Examine(ctx, h.keys, h.resources)
+	file := h.file.Load()
+	check := h.examineAfresh(ctx, file.urls)
+	check.FileFault, check.NeedRestart = file.fault, file.needRestart
 	for _, e := range check.Resources {
 		for i, f := range e.Faults {
 			// A fault may quote a server's error of any length, and Printable shortens it.
@@ -95,5 +105,24 @@ func (h *healthChecker) examine(ctx context.Context) nodeinfo.HealthCheck {
 		}
 	}
 	check.Disk = <-disk
+	return check
+}
+
+// examineAfresh opens connections of its own. Those that the node holds go on working after
+// their password has changed, and so would hide that it can make no more.
+func (h *healthChecker) examineAfresh(ctx context.Context, urls map[string]string) nodeinfo.HealthCheck {
+	resources := make(map[string]rm.Resource, len(urls))
+	defer kinds.CloseAll(resources)
+	unopened := make(map[string]kinds.Examination)
+	for name, url := range urls {
+		if r, err := kinds.Open(name, url); err == nil {
+			resources[name] = r
+		} else {
+			fault := setup.Fault{What: "it can no longer be opened: " + err.Error(), Fix: "restore what its URL names, or correct the URL"}
+			unopened[name] = kinds.Examination{Faults: []setup.Fault{fault}}
+		}
+	}
+	check := nodeinfo.Examine(ctx, h.keys, resources)
+	maps.Copy(check.Resources, unopened)
 	return check
 }

@@ -13,30 +13,18 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
 	"github.com/paxoscommit/paxoscommit/internal/node/statuspage"
-	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // startGateway starts the initiator that runs transactions for HTTP callers. It reaches the
 // nodes over the network, this one included, as an application would.
 func (n *node) startGateway(ctx context.Context) {
-	cfg := httpapi.Config{Keys: n.cfg.Keys, Resources: n.cfg.Resources, Database: n.databaseOf, Doubts: n.doubts}
+	cfg := httpapi.Config{Keys: n.cfg.Keys, Resources: n.gatewayResources(), Doubts: n.doubts}
 	cfg.Telemetry = httpapi.Telemetry{Counts: &n.counters.Transactions, Tracer: n.cfg.Export.Tracer(), Transaction: n.traces.Transaction}
 	for _, p := range n.cfg.Peers {
 		cfg.Nodes = append(cfg.Nodes, p.Address)
 	}
 	n.gateway = httpapi.Start(ctx, cfg)
 	n.sched.spawn(n.gateway.Wait)
-}
-
-// databaseOf returns the identity of the database that the node last found under a resource's
-// name, or zero. It is safe on any goroutine.
-func (n *node) databaseOf(name string) wire.StoreID {
-	for _, r := range n.view.Load().resources {
-		if r.Name == name {
-			return r.Store
-		}
-	}
-	return 0
 }
 
 // doubts asks the loop which transactions are in doubt. It fails on a node that is not serving,

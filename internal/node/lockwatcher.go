@@ -26,9 +26,9 @@ const (
 // A lockWatcher makes the calls that the replica asks for about unprepared work: it looks at
 // a resource's locks, and ends sessions. As with the sweeper, each call runs off the loop.
 type lockWatcher struct {
-	replica   *replica.Replica // used only on the loop
-	resources []*resource
-	links     *linkTable // used only on the loop
+	replica   *replica.Replica  // used only on the loop
+	endpoints map[int]*resource // used only on the loop
+	links     *linkTable        // used only on the loop
 	onVictim  func(locks.Deadlock)
 	counters  *telemetry.Counters
 	sched     *scheduler
@@ -85,10 +85,11 @@ func (w *lockWatcher) carryOut(ctx context.Context, out *replica.Output) {
 		w.log.Info("ending unprepared work that its application has abandoned", "tx", id.String())
 	}
 	for _, l := range out.Looks {
-		w.sched.spawn(func() { w.look(ctx, l) })
+		r := w.endpoints[l.Resource]
+		r.sched.spawn(func() { w.look(ctx, r, l) })
 	}
 	for _, e := range out.Evictions {
-		w.queueEviction(ctx, w.resources[e.Resource], e.XID)
+		w.queueEviction(ctx, w.endpoints[e.Resource], e.XID)
 	}
 }
 
@@ -98,8 +99,7 @@ func (w *lockWatcher) tellPeers(note wire.Aside) {
 	}
 }
 
-func (w *lockWatcher) look(ctx context.Context, l replica.Look) {
-	r := w.resources[l.Resource]
+func (w *lockWatcher) look(ctx context.Context, r *resource, l replica.Look) {
 	call, cancel := context.WithTimeout(ctx, lookTimeout)
 	defer cancel()
 	snapshot, err := r.Resource.(kinds.LockViewer).Locks(call, l.Branches)
@@ -123,7 +123,7 @@ func (w *lockWatcher) queueEviction(ctx context.Context, r *resource, xid wire.X
 		r.evictions.Add(-1)
 		return
 	}
-	w.sched.spawn(func() {
+	r.sched.spawn(func() {
 		defer r.evictions.Add(-1)
 		call, cancel := context.WithTimeout(ctx, limit.ResourceCall)
 		defer cancel()

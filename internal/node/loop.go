@@ -178,16 +178,29 @@ func (n *node) carryOut(ctx context.Context) error {
 		}
 	}
 	logCases(n.log, out)
+	n.callResources(ctx, &out)
+	return nil
+}
+
+// callResources starts the calls of the sweeps, and then lets go of the endpoints that the
+// replica has dropped.
+func (n *node) callResources(ctx context.Context, out *replica.Output) {
 	for _, l := range out.Lists {
-		n.sched.spawn(func() { n.sweeper.list(ctx, l) })
+		r := n.endpoints[l.Resource]
+		r.sched.spawn(func() { r.sweeper.list(ctx, l) })
+		n.reportRetiring(r)
 	}
 	for _, v := range out.Vanished {
-		n.damage[v.Resource].add(ctx, v)
+		n.endpoints[v.Resource].damage.add(ctx, v)
 	}
 	for _, o := range out.Orders {
-		n.sched.spawn(func() { n.sweeper.finish(ctx, o) })
+		r := n.endpoints[o.Resource]
+		r.sched.spawn(func() { r.sweeper.finish(ctx, o) })
 	}
-	return nil
+	if out.EndpointsChanged {
+		n.followEndpoints()
+		n.dropEndpoints(ctx, out.Dropped)
+	}
 }
 
 func describeOutcome(d wire.Decided) string {

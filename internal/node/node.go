@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net"
+	"os"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -20,7 +21,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/node/gossip"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
 	"github.com/paxoscommit/paxoscommit/internal/ops/telemetry"
-	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -40,10 +40,18 @@ type Config struct {
 	Pretend   string        // for tests: a directory of Pretence files
 
 	Keys      *credential.Keyring
-	Resources map[string]rm.Resource // the caller closes them
+	Resources []config.Resource // at the start
 	Log       *slog.Logger
 	Export    *telemetry.Export // optional; the caller closes it
+
+	// File, unless it is nil, is followed for changes to the resources. It is also read at each
+	// signal from Reload.
+	File   *config.File
+	Reload <-chan os.Signal
 }
+
+// A ResourceError is why a node cannot start with a resource as it is configured.
+type ResourceError struct{ error }
 
 func (c Config) self() Peer {
 	return c.Peers[slices.IndexFunc(c.Peers, func(p Peer) bool { return p.Name == c.Name })]
@@ -60,6 +68,7 @@ type node struct {
 	sched    *scheduler
 	machine  *machine
 	disk     *diskMonitor
+	reloader *reloader
 	gossip   *gossip.Gossip
 	gateway  *httpapi.Gateway
 	counters telemetry.Counters
@@ -72,7 +81,8 @@ type node struct {
 
 	// The rest belongs to the loop.
 	store        *nodeStore
-	resources    []*resource
+	resources    []*resource       // by name, the endpoint that each resource's status describes
+	endpoints    map[int]*resource // by the replica's numbers; it is empty until there is a replica
 	health       *healthChecker
 	formation    *formation // nil unless the node is founding a cluster
 	links        linkTable
@@ -83,10 +93,8 @@ type node struct {
 
 	// These are nil until the store belongs to a cluster.
 	replica   *replica.Replica
-	sweeper   *sweeper
 	locks     *lockWatcher
 	inspector *inspector
-	damage    []*damageDetector // one for each resource
 }
 
 // Run runs a node until ctx ends, and then returns nil. It returns an error if
@@ -96,6 +104,7 @@ func Run(ctx context.Context, cfg Config) error {
 	if err != nil {
 		return err
 	}
+	defer n.closeResources()
 	return errors.Join(n.serve(ctx), n.store.Close())
 }
 
@@ -108,6 +117,14 @@ func open(cfg Config) (*node, error) {
 		return nil, fmt.Errorf("%q must be one of at most %d nodes", cfg.Name, ballot.MaxAcceptors)
 	}
 	cfg.Retention = cmp.Or(cfg.Retention, config.DefaultRetention)
+	urls, err := resolveAll(cfg.Resources)
+	if err != nil {
+		return nil, ResourceError{err}
+	}
+	opened, err := openAll(cfg.Resources, urls)
+	if err != nil {
+		return nil, ResourceError{err}
+	}
 	n := &node{
 		cfg:       cfg,
 		log:       cfg.Log,
@@ -116,15 +133,27 @@ func open(cfg Config) (*node, error) {
 		sched:     newScheduler(),
 		machine:   newMachine(cfg.Pretend, cfg.Name),
 		traces:    telemetry.NewTraces(cfg.Export.Tracer()),
-		resources: newResources(cfg.Resources),
+		resources: newResources(opened),
+		endpoints: make(map[int]*resource),
 		links:     newLinkTable(),
 		dialers:   make(map[string]context.CancelFunc),
 	}
 	n.setView(view{resources: announcements(n.resources)})
+	n.reloader = &reloader{file: cfg.File, apply: n.submit, log: n.log, throttle: n.throttle}
+	n.reloader.state.Store(&fileState{urls: urls})
+	if err := n.load(); err != nil {
+		n.closeResources()
+		return nil, err
+	}
+	return n, nil
+}
 
+// load opens the store, and goes on from what it remembers.
+func (n *node) load() error {
+	cfg := n.cfg
 	store, err := openStore(cfg.Name, cfg.DataDir)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	n.store = store
 	n.identity = wire.Node{Name: cfg.Name, Store: store.ID()}
@@ -132,30 +161,23 @@ func open(cfg Config) (*node, error) {
 		dir: cfg.DataDir, space: store.Space, setLow: n.setDiskLow,
 		machine: n.machine, sched: n.sched, log: n.log, throttle: n.throttle,
 	}
-	n.health = &healthChecker{keys: cfg.Keys, resources: cfg.Resources, disk: n.disk, sched: n.sched}
+	n.health = &healthChecker{keys: cfg.Keys, file: &n.reloader.state, retiring: n.retiring, disk: n.disk, sched: n.sched}
 	if err := n.resume(); err != nil {
-		return nil, errors.Join(err, store.Close())
+		return errors.Join(err, store.Close())
 	}
-	return n, nil
+	return nil
 }
 
 // attach makes r the node's replica, and builds the parts that need one.
 func (n *node) attach(r *replica.Replica) {
 	n.replica = r
-	n.sweeper = &sweeper{
-		replica: r, resources: n.resources, onListed: n.noteDatabase,
-		machine: n.machine, traces: n.traces, sched: n.sched, log: n.log, throttle: n.throttle,
-	}
 	n.locks = &lockWatcher{
-		replica: r, resources: n.resources, links: &n.links, onVictim: func(d locks.Deadlock) { n.gateway.Deadlocked(d) },
+		replica: r, endpoints: n.endpoints, links: &n.links, onVictim: func(d locks.Deadlock) { n.gateway.Deadlocked(d) },
 		counters: &n.counters, sched: n.sched, log: n.log, throttle: n.throttle,
 	}
 	n.inspector = &inspector{replica: r, resources: n.resources, counters: &n.counters, machine: n.machine}
 	for i, res := range n.resources {
-		n.damage = append(n.damage, &damageDetector{
-			name: res.name, resource: res.Resource, count: func(damaged uint32) { r.Damaged(i, damaged) },
-			sched: n.sched, log: n.log, throttle: n.throttle,
-		})
+		n.enlist(i, res)
 	}
 }
 
@@ -207,6 +229,10 @@ func (n *node) serve(ctx context.Context) (err error) {
 	n.sched.spawn(func() { n.serveHTTP(ctx, web, metrics) })
 	n.sched.spawn(func() { n.disk.watch(ctx) })
 	n.updatePeers(ctx)
+	if n.cfg.File != nil {
+		// It is not waited for, since it may hang in a file system. It touches no store.
+		go n.reloader.run(ctx, n.cfg.Reload)
+	}
 	n.log.Info("started", "address", n.cfg.Listen, "http", n.cfg.HTTPListen, "store", n.identity.Store.String(), "boot", n.store.Boot())
 	if err := n.loop(ctx); err != nil {
 		return err

@@ -25,7 +25,7 @@ func (n *node) sampleGauges() {
 	}
 	sample := &gaugeSample{at: time.Now(), alive: n.alive()}
 	if n.replica != nil {
-		sinceListed := func(i int) time.Duration { return sample.at.Sub(n.resources[i].last.listedAt) }
+		sinceListed := func(id int) time.Duration { return sample.at.Sub(n.endpoints[id].last.listedAt) }
 		sample.Gauges = n.replica.Gauges(sinceListed)
 	}
 	n.gauges.Store(sample)

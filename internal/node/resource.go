@@ -3,14 +3,18 @@ package node
 import (
 	"maps"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A resource is one that the node sweeps, and what the node has last seen of it.
+// A resource is one that the node sweeps, at one URL, and what the node has last seen of it. The
+// replica calls that an endpoint.
 type resource struct {
 	name string
 	rm.Resource
@@ -18,7 +22,18 @@ type resource struct {
 	evictions atomic.Int32  // how many are under way, or wait for their turn
 	evicting  chan struct{} // a semaphore for them
 
+	shared *httpapi.Endpoint
+
+	// These are set when the replica learns of it.
+	id      int
+	sched   *scheduler // for every call to it but the gateway's, so that it is closed after them
+	sweeper *sweeper
+	damage  *damageDetector
+
 	// The rest belongs to the loop.
+	phase     replica.Phase
+	phaseAt   time.Time     // when that began
+	dropped   bool          // it is being closed
 	announced wire.Resource // what peers and applications have been told
 	last      sweepResults
 }
@@ -46,12 +61,16 @@ func (s *sweepResults) listed(began time.Time, l rm.Listing) {
 	}
 }
 
-// newResources sorts the resources by name. The replica refers to each by its index here.
-func newResources(byName map[string]rm.Resource) (resources []*resource) {
-	for _, name := range slices.Sorted(maps.Keys(byName)) {
-		resources = append(resources, &resource{name: name, Resource: byName[name], evicting: make(chan struct{}, evicters), announced: wire.Resource{Name: name}})
+// newResources sorts the resources by name. A new replica numbers them by their index here.
+func newResources(opened map[string]rm.Resource) (resources []*resource) {
+	for _, name := range slices.Sorted(maps.Keys(opened)) {
+		resources = append(resources, newResource(name, opened[name]))
 	}
 	return resources
+}
+
+func newResource(name string, r rm.Resource) *resource {
+	return &resource{name: name, Resource: r, evicting: make(chan struct{}, evicters), shared: httpapi.NewEndpoint(r), announced: wire.Resource{Name: name}}
 }
 
 func resourceNames(resources []*resource) (names []string) {
@@ -61,9 +80,18 @@ func resourceNames(resources []*resource) (names []string) {
 	return names
 }
 
+// announcements leaves out the resources that have been removed.
 func announcements(resources []*resource) (announced []wire.Resource) {
 	for _, r := range resources {
-		announced = append(announced, r.announced)
+		if r.phase == replica.Active {
+			announced = append(announced, r.announced)
+		}
 	}
 	return announced
+}
+
+func byName(a, b *resource) int { return strings.Compare(a.name, b.name) }
+
+func indexOfName(resources []*resource, name string) int {
+	return slices.IndexFunc(resources, func(r *resource) bool { return r.name == name })
 }

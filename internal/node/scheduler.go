@@ -39,6 +39,7 @@ type scheduler struct {
 
 	stopped chan struct{}  // closed when the loop has ended
 	tasks   sync.WaitGroup // the goroutines that must end before the store is closed
+	parent  *scheduler     // it waits for them too, unless it is nil
 }
 
 func newScheduler() *scheduler {
@@ -67,4 +68,19 @@ func (s *scheduler) post(e event) {
 func (s *scheduler) onLoop(f func()) { s.post(event{run: f}) }
 
 // spawn runs f on a goroutine that the node waits for when it stops.
-func (s *scheduler) spawn(f func()) { s.tasks.Go(f) }
+func (s *scheduler) spawn(f func()) {
+	if s.parent == nil {
+		s.tasks.Go(f)
+		return
+	}
+	s.tasks.Add(1)
+	s.parent.spawn(func() {
+		defer s.tasks.Done()
+		f()
+	})
+}
+
+// child returns a scheduler for the same loop, whose tasks can also be waited for by themselves.
+func (s *scheduler) child() *scheduler {
+	return &scheduler{requests: s.requests, inbox: s.inbox, stopped: s.stopped, parent: s}
+}

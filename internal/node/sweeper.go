@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"slices"
 	"time"
@@ -17,19 +18,19 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A sweeper makes the calls to resources that the replica asks for: it lists their prepared
+// A sweeper makes the calls to one resource that the replica asks for: it lists its prepared
 // branches, and commits or rolls back branches. Each call runs on a goroutine of its own and
 // ends at limit.ResourceCall, so a resource that hangs delays neither the loop nor another
 // resource. Results are posted back to the loop.
 type sweeper struct {
-	replica   *replica.Replica // used only on the loop
-	resources []*resource
-	onListed  func(*resource, rm.Listing) // is called on the loop with each listing that the replica accepts
-	machine   *machine
-	traces    *telemetry.Traces
-	sched     *scheduler
-	log       *slog.Logger
-	throttle  *logThrottle
+	replica  *replica.Replica // used only on the loop
+	resource *resource
+	onListed func(*resource, rm.Listing) // is called on the loop with each listing that the replica accepts
+	machine  *machine
+	traces   *telemetry.Traces
+	sched    *scheduler
+	log      *slog.Logger
+	throttle *logThrottle
 }
 
 // list runs off the loop.
@@ -37,24 +38,33 @@ func (s *sweeper) list(ctx context.Context, l replica.List) {
 	call, cancel := context.WithTimeout(ctx, limit.ResourceCall)
 	defer cancel()
 	began := time.Now()
-	result, err := listing.Fetch(call, s.resources[l.Resource].Resource, l.Request)
+	result, err := listing.Fetch(call, s.resource.Resource, l.Request)
 	if ctx.Err() == nil {
-		s.sched.onLoop(func() { s.listed(ctx, l.Resource, began, result, err) })
+		s.sched.onLoop(func() { s.listed(ctx, began, result, err) })
 	}
 }
 
-// listed takes the result of listing resource i, on the loop.
-func (s *sweeper) listed(ctx context.Context, i int, began time.Time, result sweep.Result, err error) {
-	r := s.resources[i]
+var cannotList = map[replica.Phase]string{
+	replica.Active:   "cannot sweep a resource",
+	replica.Pending:  "cannot use a resource's new URL, so the old one stays in use",
+	replica.Retiring: "cannot sweep a URL that has left the file",
+}
+
+// listed takes the result of a listing, on the loop.
+func (s *sweeper) listed(ctx context.Context, began time.Time, result sweep.Result, err error) {
+	r := s.resource
+	if r.dropped {
+		return
+	}
 	if err != nil {
-		s.replica.ListFailed(i)
+		s.replica.ListFailed(r.id)
 	} else {
-		err = s.replica.Listed(i, result) // it refuses the listing of a superseded server
+		err = s.replica.Listed(r.id, result) // it refuses the listing of a superseded server
 	}
 	if err != nil {
 		r.last.listErr = err
-		if s.throttle.allow("list " + r.name) {
-			s.log.Warn("cannot sweep a resource", "resource", r.name, "error", err)
+		if s.throttle.allow(fmt.Sprint("list ", r.name, r.phase)) {
+			s.log.Warn(cannotList[r.phase], "resource", r.name, "error", err)
 		}
 		return
 	}
@@ -67,7 +77,9 @@ func (s *sweeper) listed(ctx context.Context, i int, began time.Time, result swe
 	if newlyReached {
 		s.log.Info("reached a resource", "resource", r.name, "store", result.Store.String(), "term", result.History.Term)
 	}
-	s.watchSettings(ctx, r, newlyReached)
+	if r.phase != replica.Retiring {
+		s.watchSettings(ctx, r, newlyReached)
+	}
 }
 
 // reportForeign warns of a branch of another cluster that is still prepared after its
@@ -85,7 +97,7 @@ func (s *sweeper) reportForeign(r *resource, l rm.Listing) {
 // finish commits or rolls back one branch, off the loop. The replica is told only that the
 // order has been tried. It learns from a later listing whether the branch is gone.
 func (s *sweeper) finish(ctx context.Context, o replica.Order) {
-	r := s.resources[o.Resource]
+	r := s.resource
 	call, cancel := context.WithTimeout(ctx, limit.ResourceCall)
 	defer cancel()
 	span := s.traces.Finish(call, r.name, o.XID, o.Outcome)

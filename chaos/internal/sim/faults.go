@@ -29,6 +29,7 @@ const (
 	failOver
 	reviveBranch
 	giveUp
+	reconfigure
 	faultKinds
 )
 
@@ -97,6 +98,8 @@ func (w *world) strike(f fault) {
 		r.revive()
 	case giveUp:
 		w.giveUp(n)
+	case reconfigure:
+		w.reconfigure(n)
 	default:
 		r.impostorUntil = w.now + lasts
 		w.struck("another store answers listings for %s for %v", r.name, lasts)

@@ -65,9 +65,14 @@ func (n *node) reportWaits() {
 func (n *node) watchLocks(out replica.Output) {
 	n.w.result.Deadlocks += len(out.Deadlocks)
 	for _, l := range out.Looks {
-		r := n.w.resources[l.Resource]
+		r := n.urls[l.Resource]
 		var s locks.Snapshot
-		r.call(&n.process, func() bool { s = r.snapshot(); return true }, func(ok bool) {
+		r.call(&n.process, func() bool {
+			if r.works() {
+				s = r.snapshot()
+			}
+			return true
+		}, func(ok bool) {
 			if !ok {
 				s = locks.Snapshot{}
 			}
@@ -77,7 +82,7 @@ func (n *node) watchLocks(out replica.Output) {
 	for _, e := range out.Evictions {
 		n.w.oracle.evicted(n, e.XID)
 		n.w.result.Evictions++
-		r := n.w.resources[e.Resource]
+		r := n.urls[e.Resource]
 		r.call(&n.process, func() bool {
 			delete(r.working, e.XID)
 			r.sessions = slices.DeleteFunc(r.sessions, func(s dbSession) bool { return s.xid == e.XID })

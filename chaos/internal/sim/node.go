@@ -22,7 +22,8 @@ type node struct {
 	rumour uint32 // the nodes that its gossip is wrong about
 
 	replica *replica.Replica
-	listed  []wire.Resource // what it tells others of its resources
+	file    map[*resource]edit
+	urls    map[int]*url // by the numbers of the replica's endpoints
 	inbox   []func()
 	asked   int // requests for a change that it has yet to read
 	syncing bool
@@ -34,7 +35,7 @@ type node struct {
 }
 
 func newNode(w *world, i int) *node {
-	n := &node{store: wire.StoreID(i + 1), disk: newDisk(w.founding)}
+	n := &node{store: wire.StoreID(i + 1), disk: newDisk(w.founding), file: make(map[*resource]edit)}
 	n.process = w.newProcess(fmt.Sprint("n", i+1), n.boots, n.dies)
 	return n
 }
@@ -43,13 +44,9 @@ func (w *world) node(store wire.StoreID) *node { return w.nodes[store-1] }
 
 func (n *node) boots() {
 	n.disk.boot++
-	n.listed = nil
 	cfg := replica.Config{
 		Self: n.store, Boot: n.disk.boot, Run: wire.Incarnation(n.life), Writes: n.disk.writes, Retention: n.w.plan.retention,
-		State: n.disk.state, Live: n.disk.live(), Store: n.disk, Watched: n.w.watched(),
-	}
-	for _, r := range n.w.public() {
-		cfg.Resources, n.listed = append(cfg.Resources, r.name), append(n.listed, wire.Resource{Name: r.name})
+		State: n.disk.state, Live: n.disk.live(), Store: n.disk, Resources: n.readFile(), Watched: n.w.watched(),
 	}
 	n.replica, n.inbox, n.asked, n.syncing = replica.New(cfg), nil, 0, false
 	n.every(replica.Tick, n.round)
@@ -65,7 +62,7 @@ func (n *node) boots() {
 const announceEvery = 500 * time.Millisecond
 
 func (n *node) announce() {
-	m := wire.Resources{Resources: n.listed}
+	m := wire.Resources{Resources: n.announced()}
 	for _, peer := range n.disk.state.Members.Nodes {
 		if peer.Store != n.store {
 			n.send(replica.Send{To: replica.Party{Store: peer.Store}, Message: m})
@@ -181,21 +178,23 @@ func (n *node) carryOut(out replica.Output) {
 	}
 	n.watchLocks(out)
 	for _, l := range out.Lists {
-		n.w.resources[l.Resource].listFor(&n.process, l.Request, func(result sweep.Result, ok bool) {
+		u := n.urls[l.Resource]
+		u.listFor(&n.process, l.Request, func(result sweep.Result, ok bool) {
 			n.post(func() {
 				if !ok {
 					n.replica.ListFailed(l.Resource)
 				} else if n.replica.Listed(l.Resource, result) == nil {
-					n.listed[l.Resource].Store, n.listed[l.Resource].Term = result.Store, result.History.Term
+					u.listed.Store, u.listed.Term = result.Store, result.History.Term
 				}
 			})
 		})
 	}
 	for _, o := range out.Orders {
-		n.w.resources[o.Resource].finishFor(&n.process, o.XID, o.Outcome, func(error) {
+		n.urls[o.Resource].finishFor(&n.process, o.XID, o.Outcome, func(error) {
 			n.post(func() { n.replica.Done(o) })
 		})
 	}
+	n.checkEndpoints(out)
 }
 
 func (n *node) send(s replica.Send) {

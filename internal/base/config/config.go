@@ -40,6 +40,8 @@ type File struct {
 	Listen, GossipListen, HTTPListen string
 	Retention                        time.Duration // how long outcomes can be queried
 	Join                             bool          // the node waits to be added, and never forms a cluster
+
+	started map[string]any // the values that LoadToServe found, for Reread
 }
 
 const (

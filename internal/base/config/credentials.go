@@ -35,6 +35,9 @@ func (f *File) readCredentials(top table, dir string) {
 			}
 		}
 	}
+	if top.doc.rereading {
+		return
+	}
 	var err error
 	f.Keys, err = credential.Open(f.Files)
 	if fault, ok := errors.AsType[*credential.Error](err); ok {

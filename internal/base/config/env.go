@@ -39,6 +39,7 @@ func LoadToServe(path string) (*File, error) {
 			return nil, top.doc.err
 		}
 	}
+	f.started = top.values
 	return f, nil
 }
 

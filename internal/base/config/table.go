@@ -31,6 +31,7 @@ type document struct {
 	path      string
 	lines     map[string]int    // by dotted key, such as ".nodes.0.name"
 	variables map[string]string // the environment variable that set a key
+	rereading bool              // the credentials are open already
 	err       error
 }
 

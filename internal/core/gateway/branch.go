@@ -44,6 +44,9 @@ type Branch struct {
 // Resource returns the name of the branch's resource.
 func (b *Branch) Resource() string { return b.entry.Resource }
 
+// Database returns the identity of the database that the branch is in.
+func (b *Branch) Database() wire.StoreID { return b.entry.Store }
+
 // XID returns the branch's name.
 func (b *Branch) XID() wire.XID { return b.xid }
 

@@ -31,6 +31,23 @@ func NewGraph(cluster wire.Tag, resources []string) *Graph {
 	return &Graph{cluster: cluster, resources: resources, edges: make([][]edge, len(resources))}
 }
 
+// Add appends a resource.
+func (g *Graph) Add(resource string) {
+	g.resources = append(g.resources, resource)
+	g.edges = append(g.edges, nil)
+}
+
+// Remove takes a resource out, with its waits. The later ones move down by one index.
+func (g *Graph) Remove(resource int) {
+	g.resources = slices.Delete(g.resources, resource, resource+1)
+	g.edges = slices.Delete(g.edges, resource, resource+1)
+	for _, edges := range g.edges[resource:] {
+		for i := range edges {
+			edges[i].resource--
+		}
+	}
+}
+
 // Now returns a moment that is later than all before it. Take one when a look begins.
 func (g *Graph) Now() Moment {
 	g.now++

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"math"
 	"slices"
 	"time"
 
@@ -73,8 +74,8 @@ func (r *Replica) trimArchives() {
 		}
 		r.trim(&archives[i], needsFromMs)
 	}
-	for i, s := range r.sweeps {
-		trim(r.cfg.Resources[i], s.NeedsFromMs())
+	for _, i := range r.shown() {
+		trim(r.cfg.Resources[i], r.needsFromMs(r.cfg.Resources[i]))
 	}
 	r.kept = slices.DeleteFunc(r.kept, func(k keptResource) bool { return r.now-k.heardAt > keeperSilence })
 	for _, k := range r.kept {
@@ -94,6 +95,18 @@ func (r *Replica) trimArchives() {
 		r.state.Archives = archives
 		r.unsaved = true
 	}
+}
+
+// needsFromMs returns the deadline below which none of a resource's sweeps needs a record. A
+// pending endpoint has no say, since no transaction has used it.
+func (r *Replica) needsFromMs(name string) int64 {
+	least := int64(math.MaxInt64)
+	for i := range r.endpointsOf(name) {
+		if r.endpoints[i].phase != Pending {
+			least = min(least, r.sweeps[i].NeedsFromMs())
+		}
+	}
+	return least
 }
 
 // storesAllFromMs returns the deadline from which a node that has caught up lacks no record. It
@@ -159,7 +172,10 @@ func (r *Replica) onRecall(from Party, m wire.Recall) {
 }
 
 func (r *Replica) onRecalled(from ballot.Acceptor, m wire.Recalled) {
-	if i := slices.Index(r.cfg.Resources, m.Resource); i >= 0 && m.Epoch == r.state.Members.Epoch {
+	if m.Epoch != r.state.Members.Epoch {
+		return
+	}
+	for i := range r.endpointsOf(m.Resource) {
 		r.sweeps[i].Recalled(from, r.nodes, m)
 	}
 }

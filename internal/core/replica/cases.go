@@ -108,8 +108,10 @@ func (r *Replica) Override(m wire.Override) error {
 		return ErrNoCase
 	}
 	changed := r.stopWaiting(m)
-	if i := slices.Index(r.cfg.Resources, m.Resource); i >= 0 && r.sweeps[i].Override(m.Tx, m.Outcome) {
-		changed = true
+	for i := range r.endpointsOf(m.Resource) {
+		if r.sweeps[i].Override(m.Tx, m.Outcome) {
+			changed = true
+		}
 	}
 	for _, k := range r.kept {
 		if k.Resource == m.Resource && slices.Contains(k.Cases, wire.Case{Tx: m.Tx, Kind: wire.CaseHeld}) {
@@ -146,13 +148,17 @@ func (r *Replica) stopWaiting(m wire.Override) (changed bool) {
 	return changed
 }
 
-// withinReach reports whether this node's sweep will finish a branch of a commit unaided.
+// withinReach reports whether one of this node's sweeps will finish a branch of a commit unaided.
 func (r *Replica) withinReach(id wire.TxID, m wire.Member) bool {
-	i := slices.Index(r.cfg.Resources, m.Resource)
-	if i < 0 {
-		return false
+	for i := range r.endpointsOf(m.Resource) {
+		if canFinish(r.sweeps[i], id, m) {
+			return true
+		}
 	}
-	s := r.sweeps[i]
+	return false
+}
+
+func canFinish(s *sweep.Sweep, id wire.TxID, m wire.Member) bool {
 	if s.HasCase(wire.Case{Tx: id, Kind: wire.CaseLost}) || s.HasCase(wire.Case{Tx: id, Kind: wire.CaseUnproven}) {
 		return false
 	}

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -11,7 +12,7 @@ import (
 type Gauges struct {
 	Open      int
 	Refusing  wire.Refusal
-	Resources []ResourceGauges      // in the order of Config.Resources
+	Resources []ResourceGauges      // one for each resource
 	Elsewhere Backlog               // in resources that the node does not have
 	Kept      []wire.ResourceStatus // those of them that have cases
 	// ForgettingLag is how far the global watermark is behind where the retention would let it be.
@@ -38,19 +39,20 @@ func (b *Backlog) add(age time.Duration) {
 	}
 }
 
-// Gauges takes, for each resource, how long ago it was last listed. Unlike Doubts it
+// Gauges takes, for each endpoint, how long ago it was last listed. Unlike Doubts it
 // neither sorts nor allocates for each transaction, so it costs less than a review.
-func (r *Replica) Gauges(sinceListed func(resource int) time.Duration) Gauges {
-	g := Gauges{Open: len(r.table.order), Refusing: r.refusing(), Resources: make([]ResourceGauges, len(r.sweeps))}
+func (r *Replica) Gauges(sinceListed func(id int) time.Duration) Gauges {
+	g := Gauges{Open: len(r.table.order), Refusing: r.refusing()}
 	g.ForgettingLag = time.Duration(max(r.horizon.ms-r.state.WatermarkMs, 0)) * time.Millisecond
 	if r.state.WatermarkMs == 0 {
 		g.ForgettingLag = r.now // it has never moved
 	}
-	backlogs := make(map[string]*Backlog, len(r.sweeps))
+	g.Resources = make([]ResourceGauges, min(len(r.shown()), limit.Resources))
+	byName := make(map[string]*ResourceGauges, len(g.Resources))
 	for i, status := range r.resourceStatuses() {
-		if i < len(r.sweeps) {
+		if i < len(g.Resources) {
 			g.Resources[i].ResourceStatus = status
-			backlogs[status.Name] = &g.Resources[i].Backlog
+			byName[status.Name] = &g.Resources[i]
 		} else {
 			g.Kept = append(g.Kept, status)
 		}
@@ -64,15 +66,17 @@ func (r *Replica) Gauges(sinceListed func(resource int) time.Duration) Gauges {
 			if !r.overdue(t, m) {
 				continue
 			}
-			if b := backlogs[m.Resource]; b != nil {
+			if b := byName[m.Resource]; b != nil {
 				b.add(r.now - t.loadedAt)
 			} else {
 				g.Elsewhere.add(r.now - t.loadedAt)
 			}
 		}
 	}
-	for i := range r.sweeps {
-		r.addListed(&g.Resources[i], i, sinceListed(i))
+	for i, e := range r.endpoints {
+		if of := byName[r.cfg.Resources[i]]; of != nil {
+			r.addListed(of, i, sinceListed(e.id))
+		}
 	}
 	return g
 }

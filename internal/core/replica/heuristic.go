@@ -45,7 +45,7 @@ func (r *Replica) followRoster(t *txn) {
 		return
 	}
 	for _, m := range t.Roster() {
-		if i := slices.Index(r.cfg.Resources, m.Resource); i >= 0 && m.Serial != 0 {
+		if i := r.endpointFor(m); i >= 0 && m.Serial != 0 {
 			t.followed = true
 			term := cmp.Or(origin(&t.Record, m).Term, r.sweeps[i].Last().History.Term)
 			r.follow(i, followed{tx: t.Tx, Member: m, since: r.now, term: term})
@@ -103,7 +103,7 @@ func (r *Replica) conclude(resource int, f followed) bool {
 		longPast := r.clock.EarliestMs(r.now) > f.tx.DeadlineMs()+followPast.Milliseconds()
 		return longPast && !t.recovering && !f.unattended
 	}
-	r.out.Vanished = append(r.out.Vanished, Vanished{resource, f.tx, f.Member, due, f.term})
+	r.out.Vanished = append(r.out.Vanished, Vanished{r.endpoints[resource].id, f.tx, f.Member, due, f.term})
 	return true
 }
 

@@ -47,7 +47,7 @@ const (
 	reportedPast = time.Minute
 )
 
-// A Look asks for the locks of the resource at an index of Config.Resources.
+// A Look asks for the locks of the endpoint whose number is Resource.
 type Look struct {
 	Resource int
 	Branches []wire.XID // those to look for, if the database's sessions do not name their own
@@ -56,7 +56,7 @@ type Look struct {
 // A lockWatch is what a node knows of the locks in its resources.
 type lockWatch struct {
 	graph     *locks.Graph
-	resources []watched // one for each of Config.Resources
+	resources []watched // one for each endpoint
 	reporters []*reporter
 	callers   []*txn // the HTTP callers' transactions that were open at the last review
 	victims   victims
@@ -92,13 +92,8 @@ type reporter struct {
 	branches []locks.Branch
 }
 
-func newLockWatch(cfg Config) lockWatch {
-	w := lockWatch{graph: locks.NewGraph(cfg.State.Members.Cluster, cfg.Resources), victims: newVictims()}
-	for _, name := range cfg.Resources {
-		able := slices.Contains(cfg.Watched, name)
-		w.resources = append(w.resources, watched{able: able, wanted: able})
-	}
-	return w
+func newLockWatch(cluster wire.Tag) lockWatch {
+	return lockWatch{graph: locks.NewGraph(cluster, nil), victims: newVictims()}
 }
 
 // lookBy has a resource looked at no later than the given time, unless it is resting.
@@ -115,7 +110,7 @@ func (r *Replica) wantLook(resource int, delay time.Duration) {
 }
 
 func (r *Replica) wantLookAt(name string) {
-	if i := slices.Index(r.cfg.Resources, name); i >= 0 {
+	for i := range r.endpointsOf(name) {
 		r.wantLook(i, 0)
 	}
 }
@@ -180,12 +175,13 @@ func (r *Replica) watchCallers() {
 // startLooks asks for the looks that are due.
 func (r *Replica) startLooks() {
 	for i := range r.locks.resources {
-		w := &r.locks.resources[i]
-		deferred := r.now < min(r.locks.quietUntil, w.lookAt+maxDeferral) && r.rank() > 0
-		if w.wanted && !w.looking && !deferred && r.now >= max(w.lookAt, w.restUntil) {
+		w, e := &r.locks.resources[i], &r.endpoints[i]
+		// The first node may not have the database of an endpoint that is retiring here.
+		deferred := r.now < min(r.locks.quietUntil, w.lookAt+maxDeferral) && r.rank() > 0 && e.phase == Active
+		if w.wanted && !w.looking && !deferred && e.phase != Pending && r.now >= max(w.lookAt, w.restUntil) {
 			w.wanted, w.looking = false, true
 			w.beganAt, w.began = r.now, r.locks.graph.Now()
-			r.out.Looks = append(r.out.Looks, Look{i, r.expectedBranches(i)})
+			r.out.Looks = append(r.out.Looks, Look{e.id, r.expectedBranches(i)})
 		}
 	}
 }
@@ -232,7 +228,11 @@ func (r *Replica) noteListing(resource int, ok bool) {
 
 // Looked takes the result of a Look. If the look has failed, the snapshot holds what it could
 // find all the same.
-func (r *Replica) Looked(resource int, s locks.Snapshot, ok bool) {
+func (r *Replica) Looked(id int, s locks.Snapshot, ok bool) {
+	resource := r.indexOf(id)
+	if resource < 0 {
+		return
+	}
 	w := &r.locks.resources[resource]
 	w.looking, w.last, w.lookedAt = false, s, r.now
 	w.sessions = slices.DeleteFunc(slices.Clone(s.Branches), func(x wire.XID) bool { return !r.serves(x.Tx) })
@@ -263,7 +263,7 @@ func (r *Replica) announceLooks() {
 	}
 	r.locks.leadAt = r.now + leadEvery
 	for i, w := range r.locks.resources {
-		if w.able && w.failures == 0 {
+		if w.able && w.failures == 0 && r.endpoints[i].phase == Active {
 			r.out.Looking = append(r.out.Looking, r.cfg.Resources[i])
 		}
 	}
@@ -271,9 +271,12 @@ func (r *Replica) announceLooks() {
 
 // PeerLooks takes a peer's Output.Looking.
 func (r *Replica) PeerLooks(resources []string) {
-	if !slices.ContainsFunc(r.cfg.Watched, func(name string) bool { return !slices.Contains(resources, name) }) {
-		r.locks.quietUntil = r.now + backupTurn
+	for i, w := range r.locks.resources {
+		if w.able && r.endpoints[i].phase == Active && !slices.Contains(resources, r.cfg.Resources[i]) {
+			return
+		}
 	}
+	r.locks.quietUntil = r.now + backupTurn
 }
 
 // LockWaits is who waited for whom in a resource, at a node's last look.
@@ -295,7 +298,8 @@ func (r *Replica) LockWaits() (all []LockWaits) {
 	}
 	r.wantLooksEverywhere()
 	left := maxLinks
-	for i, w := range r.locks.resources {
+	for _, i := range r.shown() {
+		w := &r.locks.resources[i]
 		if !w.able {
 			continue
 		}

@@ -13,13 +13,13 @@ type Send struct {
 	Message wire.Message
 }
 
-// An Order is a sweep's order for the resource at an index of Config.Resources.
+// An Order is a sweep's order for the endpoint whose number is Resource.
 type Order struct {
 	Resource int
 	rm.Order
 }
 
-// A List is a sweep's request for the resource at an index of Config.Resources.
+// A List is a sweep's request for the endpoint whose number is Resource.
 type List struct {
 	Resource int
 	sweep.Request
@@ -35,7 +35,7 @@ type Case struct {
 // anybody that they finished it. The owner asks the database what became of it, and calls
 // Damaged if that is not Due. One branch may be reported more than once.
 type Vanished struct {
-	Resource int
+	Resource int // the endpoint's number
 	Tx       wire.TxID
 	Branch   wire.Member
 	Due      wire.Outcome
@@ -64,6 +64,11 @@ type Output struct {
 	Vanished  []Vanished
 	Cases     []Case // the cases that have just opened
 	Losses    []Case // finished commits whose branches a failover has just been found to have lost
+
+	// EndpointsChanged says that an endpoint has come, gone or changed its phase. Calls in this
+	// output may be for one that is Dropped.
+	EndpointsChanged bool
+	Dropped          []Dropped
 }
 
 // Writes reports whether the round needs a sync.

@@ -1,6 +1,7 @@
 package replica
 
 import (
+	"slices"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
@@ -30,7 +31,7 @@ type Config struct {
 	// Writes is the store's write counter at this start.
 	Writes    uint64
 	Retention time.Duration
-	Resources []string
+	Resources []string // at the start; see OpenEndpoint and RemoveResource
 	Watched   []string // those of Resources that show their locks
 	// MayHavePeers says that there may be other nodes, although State has this one alone.
 	// It then waits to hear from one, in case its store is from before they joined.
@@ -105,10 +106,13 @@ type Replica struct {
 	roundTrip time.Duration
 	trips     [ballot.MaxAcceptors]time.Duration
 
-	// These have one element for each of cfg.Resources.
-	sweeps   []*sweep.Sweep
-	audits   []audit
-	followed [][]followed
+	// These have one element for each endpoint. So has cfg.Resources, which names its resource.
+	endpoints []endpoint
+	sweeps    []*sweep.Sweep
+	audits    []audit
+	followed  [][]followed
+
+	nextEndpoint int // the number that the next endpoint gets
 
 	budget     budget
 	table      table
@@ -141,16 +145,15 @@ func New(cfg Config) *Replica {
 		cfg:        cfg,
 		state:      cfg.State,
 		durable:    cfg.State,
-		audits:     make([]audit, len(cfg.Resources)),
-		followed:   make([][]followed, len(cfg.Resources)),
 		table:      newTable(cfg.Live, cfg.Store),
 		detector:   newDetector(),
-		locks:      newLockWatch(cfg),
+		locks:      newLockWatch(cfg.State.Members.Cluster),
 		staleCheck: staleCheck{counter: cfg.Writes},
 	}
 	r.cfg.Live = nil // the table has copied the records, so they can be freed
-	for range cfg.Resources {
-		r.sweeps = append(r.sweeps, sweep.New(cfg.State.Members.Cluster))
+	r.cfg.Resources, r.cfg.Watched = nil, nil
+	for _, name := range cfg.Resources {
+		r.addEndpoint(name, slices.Contains(cfg.Watched, name), Active)
 	}
 	r.resetForEpoch()
 	return r
@@ -219,6 +222,7 @@ func (r *Replica) Ready() (Output, error) {
 		r.advanceForgetting()
 		r.sendProgress()
 		r.expireReports()
+		r.reviewRetiring()
 	}
 	if r.member {
 		r.runSweeps()

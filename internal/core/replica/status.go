@@ -125,15 +125,19 @@ func (r *Replica) Status() wire.Status {
 // ones that have cases.
 func (r *Replica) resourceStatuses() (statuses []wire.ResourceStatus) {
 	cases := r.countCases()
+	damaged := make(map[string]uint32)
 	for i, s := range r.sweeps {
-		status := s.Status(r.cfg.Resources[i])
-		status.Held = cases[status.Name]
+		damaged[r.cfg.Resources[i]] += s.Status("").Damaged
+	}
+	for _, i := range r.shown() {
+		status := r.sweeps[i].Status(r.cfg.Resources[i])
+		status.Held, status.Damaged = cases[status.Name], damaged[status.Name]
 		statuses = append(statuses, status)
 	}
 	for _, k := range r.kept {
-		if cases[k.Resource] > 0 && !slices.Contains(r.cfg.Resources, k.Resource) && len(statuses) < limit.Resources {
+		if cases[k.Resource] > 0 && !slices.Contains(r.cfg.Resources, k.Resource) {
 			statuses = append(statuses, wire.ResourceStatus{Name: k.Resource, Reachable: true, Store: k.Store, Held: cases[k.Resource]})
 		}
 	}
-	return statuses
+	return statuses[:min(len(statuses), limit.Resources)]
 }

@@ -28,8 +28,8 @@ const (
 	deadlineGrace = 500 * time.Millisecond
 )
 
-// An Eviction orders the end of a branch's session, in the resource at an index of
-// Config.Resources. The branch's transaction is decided, or forgotten.
+// An Eviction orders the end of a branch's session, at the endpoint whose number is
+// Resource. The branch's transaction is decided, or forgotten.
 type Eviction struct {
 	Resource int
 	XID      wire.XID
@@ -243,7 +243,7 @@ func (r *Replica) reviewVictims() {
 			if v == nil || !v.decided {
 				return false
 			}
-			r.out.Evictions = append(r.out.Evictions, Eviction{i, xid})
+			r.out.Evictions = append(r.out.Evictions, Eviction{r.endpoints[i].id, xid})
 			return true
 		})
 	}

@@ -70,6 +70,17 @@ func (d unresolved) carriedOver() unresolved {
 	return next
 }
 
+// copyCases returns the cases, for another sweep to go on with.
+func (d unresolved) copyCases() unresolved {
+	next := unresolved{}.carriedOver()
+	for _, c := range d.cases {
+		own := *c
+		next.cases = append(next.cases, &own)
+		next.byCase[c.Case] = &own
+	}
+	return next
+}
+
 // prune drops what the listing of the given round did not bear out.
 func (d *unresolved) prune(round int) {
 	d.dismissed = nil

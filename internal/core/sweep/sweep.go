@@ -71,6 +71,7 @@ type Sweep struct {
 	last        rm.Listing // without the branches of other clusters
 	lastBegun   time.Duration
 	lastBegunMs int64
+	lastEnded   time.Duration
 	failed      bool                    // a listing has failed since last
 	round       int                     // counts the listings that succeeded
 	terms       map[wire.StoreID]uint64 // the latest in which each database was listed
@@ -142,6 +143,7 @@ func (s *Sweep) Listed(now time.Duration, r Result, latestTerm uint64, decide De
 		return nil, SupersededError{r.History.Term, latest}
 	}
 	s.take(r)
+	s.lastEnded = now
 	preexisting := make(map[wire.TxID]bool)
 	for _, xid := range s.last.Branches {
 		if s.run.preexisting[xid] {
@@ -210,6 +212,36 @@ func (s *Sweep) startsRun(l rm.Listing, interrupted bool) bool {
 		return true
 	}
 	return s.round == 0 || l.Store != s.last.Store || is.Run != was.Run || is.Term != was.Term || is.Position < was.Position
+}
+
+// Term returns the highest term in which the sweep has listed a database, or zero.
+func (s *Sweep) Term(database wire.StoreID) uint64 { return s.terms[database] }
+
+// ShowsEmpty reports whether a listing that began after the given time proves that none of the
+// cluster's branches is prepared, on the standbys either. If only a better listing could prove
+// it, the sweep asks for that one.
+func (s *Sweep) ShowsEmpty(since time.Duration) bool {
+	if s.failed || len(s.last.Branches) > 0 {
+		return false
+	}
+	s.next.Confirm = true
+	return s.last.Complete && !s.last.Tentative && s.lastBegun > since
+}
+
+// Inherit has a new sweep go on from another, which has listed the same database by another URL.
+// It keeps what counts against a listing: the terms, a restore, the cases, and the server that a
+// failover would have replaced. The change counts as an interruption, so no branch that the new
+// sweep finds is taken to have been seen to arrive. It comes between Begin and Listed.
+func (s *Sweep) Inherit(old *Sweep) {
+	s.failed = true
+	s.last, s.lastBegunMs, s.round = old.last, old.lastBegunMs, old.round
+	if old.lastEnded >= s.begun {
+		// The two listings overlap, so a lower position in the new one would show no restore.
+		s.last.History.Position = 0
+	}
+	s.confirmedMs, s.rewind = old.confirmedMs, old.rewind
+	s.terms = maps.Clone(old.terms)
+	s.run = run{preexisting: maps.Clone(old.run.preexisting), outcomes: maps.Clone(old.run.outcomes), unresolved: old.run.copyCases()}
 }
 
 // Last returns the last listing that succeeded, without the branches of other clusters.

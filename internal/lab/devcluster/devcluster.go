@@ -13,6 +13,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"syscall"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
@@ -107,6 +108,15 @@ func (c *Cluster) Start(ctx context.Context) error {
 
 // Pid returns the process id of node i, counting from 0 in the order of the client's file.
 func (c *Cluster) Pid(i int) int { return c.nodes.Node(i).Pid() }
+
+// Reload has each node that is running read its file again.
+func (c *Cluster) Reload() {
+	for i := range c.nodes.Len() {
+		if p := c.nodes.Node(i); p != nil {
+			p.Signal(syscall.SIGHUP)
+		}
+	}
+}
 
 // An Exit is the end of a node's process.
 type Exit struct {

@@ -15,6 +15,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/resource/callerscript"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
+	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -156,14 +157,14 @@ func (g *Gateway) checkResources(names []string) error {
 		return badRequest(`"resources" must name from 1 to the limit of %d resources, not %d`, wire.MaxBranches, len(names))
 	}
 	for i, name := range names {
-		l, err := g.resource(name)
+		r, err := g.resources.active(name)
 		if err != nil {
 			return badRequest("%v", err)
 		}
 		if slices.Contains(names[:i], name) {
 			return badRequest("resource %s is named twice, and a transaction has one branch in each resource", name)
 		}
-		switch l.Resource.(type) {
+		switch r.Endpoint.Resource.(type) {
 		case resource.Scripter, resource.Preparer:
 		default:
 			return badRequest("resource %s is of a kind that only the SDK can use", name)
@@ -177,9 +178,13 @@ func (g *Gateway) checkResources(names []string) error {
 func (g *Gateway) roster(names []string) ([]wire.Member, error) {
 	roster := make([]wire.Member, len(names))
 	return roster, g.inTurn(len(names), func(ctx context.Context, i int) error {
-		m := wire.Member{Branch: wire.Instance(i + 1), Resource: names[i], Store: g.cfg.Database(names[i])}
+		r, err := g.resources.active(names[i])
+		if err != nil {
+			return unreachable(names[i], err) // it has been removed since the request was checked
+		}
+		m := wire.Member{Branch: wire.Instance(i + 1), Resource: names[i], Store: r.Database}
 		if m.Store == 0 {
-			listing, err := g.listers[m.Resource].fresh(ctx)
+			listing, err := g.listFor(ctx, m)
 			if err != nil {
 				return unreachable(m.Resource, err)
 			}
@@ -193,11 +198,26 @@ func (g *Gateway) roster(names []string) ([]wire.Member, error) {
 	})
 }
 
+// listFor returns a fresh listing from the endpoint that serves a branch.
+func (g *Gateway) listFor(ctx context.Context, m wire.Member) (rm.Listing, error) {
+	e, err := g.resources.borrow(m.Resource, m.Store)
+	if err != nil {
+		return rm.Listing{}, err
+	}
+	defer e.giveBack()
+	return e.fresh(ctx)
+}
+
 func (g *Gateway) scripts(tx snapshot, p plan) ([]script, error) {
 	scripts := make([]script, len(tx.Roster))
 	write := func(ctx context.Context, i int) (err error) {
 		s := script{Resource: tx.Roster[i].Resource, XID: tx.xid(i).String(), Script: serviceScript}
-		if db, ok := g.listers[s.Resource].Resource.(resource.Scripter); ok {
+		e, err := g.resources.borrow(s.Resource, tx.Roster[i].Store)
+		if err != nil {
+			return unreachable(s.Resource, err)
+		}
+		defer e.giveBack()
+		if db, ok := e.Resource.(resource.Scripter); ok {
 			if s.Script, err = db.Script(ctx, tx.xid(i), time.Until(tx.Deadline), p.script); err != nil {
 				return unreachable(s.Resource, err)
 			}

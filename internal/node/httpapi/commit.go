@@ -3,6 +3,7 @@ package httpapi
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"slices"
@@ -135,7 +136,7 @@ func (end endRequest) survey(tx snapshot) gateway.Survey {
 }
 
 func (g *Gateway) isService(name string) bool {
-	_, service := g.cfg.Resources[name].(resource.Preparer)
+	_, service := g.resources.kindOf(name).(resource.Preparer)
 	return service
 }
 
@@ -232,7 +233,10 @@ const contentionPause = 5 * time.Millisecond
 // drive carries out a branch's calls until it has no more.
 func (g *Gateway) drive(ctx context.Context, b *gateway.Branch) {
 	name := b.Resource()
-	l, missing := g.resource(name)
+	l, missing := g.resources.borrow(name, b.Database())
+	if missing == nil {
+		defer l.giveBack()
+	}
 	for {
 		if b.Contended() {
 			time.Sleep(contentionPause)
@@ -240,10 +244,12 @@ func (g *Gateway) drive(ctx context.Context, b *gateway.Branch) {
 		switch call := b.Next(); {
 		case call == gateway.Done:
 			return
+		case missing != nil && call == gateway.Prepare:
+			b.Prepared(missing)
 		case missing != nil:
 			b.Listed(rm.Listing{}, 0, missing)
 		case call == gateway.Prepare:
-			b.Prepared(l.Resource.(resource.Preparer).Prepare(ctx, b.XID()))
+			b.Prepared(prepare(ctx, l.Resource, b.XID()))
 		case call == gateway.List:
 			listing, err := l.fresh(ctx)
 			b.Listed(listing, g.agent.LatestTerm(name, listing.Store), err)
@@ -251,4 +257,13 @@ func (g *Gateway) drive(ctx context.Context, b *gateway.Branch) {
 			b.Finished(l.Finish(ctx, b.XID(), b.Outcome()))
 		}
 	}
+}
+
+// prepare asks a service to prepare. The name may have come to mean another kind since the
+// request began.
+func prepare(ctx context.Context, r rm.Resource, xid wire.XID) error {
+	if service, ok := r.(resource.Preparer); ok {
+		return service.Prepare(ctx, xid)
+	}
+	return errors.New("the resource is no longer a service")
 }

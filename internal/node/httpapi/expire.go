@@ -60,7 +60,12 @@ func (g *Gateway) evict(a aborted) {
 	}
 	g.inResources(len(tx.Roster), func(ctx context.Context, i int) {
 		// Errors are dropped, because the sweep reports a resource that is down.
-		switch r := g.cfg.Resources[tx.Roster[i].Resource]; kind := r.(type) {
+		e, err := g.resources.borrow(tx.Roster[i].Resource, tx.Roster[i].Store)
+		if err != nil {
+			return
+		}
+		defer e.giveBack()
+		switch r := e.Resource; kind := r.(type) {
 		case resource.Evicter:
 			_ = kind.Evict(ctx, tx.xid(i))
 		case resource.Preparer:

@@ -4,16 +4,13 @@
 //
 // routes.go authenticates and decodes a request, and problem.go formats its errors. The
 // handlers are in begin.go, commit.go, query.go and heartbeat.go. They reach the acceptors through
-// an agent, as an application does, and the resources through a lister for each. What a commit
+// an agent, as an application does, and the resources by a loan from resources.go. What a commit
 // or an abort does is decided by package gateway; this package only makes its calls.
 package httpapi
 
 import (
 	"context"
 	"fmt"
-	"maps"
-	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -22,7 +19,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/core/httpcaller"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
-	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -37,9 +33,7 @@ const (
 type Config struct {
 	Nodes     []string // addresses, this node's among them
 	Keys      *credential.Keyring
-	Resources map[string]rm.Resource
-	// Database returns a resource's database identity as the node last listed it, or zero.
-	Database func(resource string) wire.StoreID
+	Resources []Resource // until SetResources
 	// Doubts returns what the node has in doubt, in the order of replica.CompareIDs.
 	Doubts func(context.Context) ([]replica.Doubt, error)
 
@@ -48,9 +42,9 @@ type Config struct {
 
 // A Gateway is safe for concurrent use.
 type Gateway struct {
-	cfg     Config
-	agent   *agent.Agent
-	listers map[string]*lister
+	cfg       Config
+	agent     *agent.Agent
+	resources resources
 	// life bounds all work. A request's own context does not, so that a caller that
 	// hangs up leaves no commit half applied.
 	life      context.Context
@@ -66,14 +60,12 @@ type Gateway struct {
 // Start returns a gateway that works until ctx ends.
 func Start(ctx context.Context, cfg Config) *Gateway {
 	g := &Gateway{
-		cfg: cfg, agent: agent.Start(cfg.Nodes, cfg.Keys.As(credential.Node)), listers: make(map[string]*lister),
+		cfg: cfg, agent: agent.Start(cfg.Nodes, cfg.Keys.As(credential.Node)),
 		life: ctx, expired: make(chan aborted, maxExpired),
 		heartbeats:   heartbeats{latest: make(map[httpcaller.Caller]*heartbeat)},
 		unregistered: unregistered{timers: make(map[wire.TxID]*time.Timer)},
 	}
-	for name, r := range cfg.Resources {
-		g.listers[name] = &lister{Resource: r, life: ctx}
-	}
+	g.SetResources(cfg.Resources)
 	for range evicters {
 		g.tasks.Go(g.evictExpired)
 	}
@@ -84,17 +76,6 @@ func Start(ctx context.Context, cfg Config) *Gateway {
 func (g *Gateway) Wait() {
 	g.tasks.Wait()
 	g.agent.Close()
-}
-
-func (g *Gateway) resource(name string) (*lister, error) {
-	if l := g.listers[name]; l != nil {
-		return l, nil
-	}
-	known := "none"
-	if len(g.listers) > 0 {
-		known = strings.Join(slices.Sorted(maps.Keys(g.listers)), ", ")
-	}
-	return nil, fmt.Errorf("this node has no resource named %.80q (it has: %s)", name, known)
 }
 
 // A snapshot is what the agent knew of a transaction at one moment.

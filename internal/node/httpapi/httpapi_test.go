@@ -42,7 +42,7 @@ func start(t *testing.T, doubts func(context.Context) ([]replica.Doubt, error)) 
 	if err != nil {
 		t.Fatal(err)
 	}
-	g := Start(t.Context(), Config{Keys: keys, Resources: map[string]rm.Resource{"a": preparer{}, "kv": scripted{}}, Doubts: doubts})
+	g := Start(t.Context(), Config{Keys: keys, Resources: []Resource{{Name: "a", Endpoint: NewEndpoint(preparer{})}, {Name: "kv", Endpoint: NewEndpoint(scripted{})}}, Doubts: doubts})
 	t.Cleanup(g.Wait)
 	mux := http.NewServeMux()
 	g.Register(mux)

@@ -14,7 +14,8 @@ import (
 // serves only those who asked before it began.
 type lister struct {
 	rm.Resource
-	life context.Context
+	life   context.Context
+	rounds sync.WaitGroup // the listings that may outlast those who asked for them
 
 	mu      sync.Mutex
 	next    *round // nil if nobody waits for another
@@ -60,7 +61,7 @@ func (l *lister) alone(ctx context.Context) (rm.Listing, error) {
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(cancelGrace, cancel) })()
 	listing, err := l.List(call)
 	if r := l.takeNext(); r != nil {
-		go l.run(r)
+		l.rounds.Go(func() { l.run(r) })
 	}
 	if err != nil && call.Err() != nil && ctx.Err() != nil {
 		err = unanswered(ctx)

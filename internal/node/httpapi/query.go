@@ -63,12 +63,10 @@ func (g *Gateway) branches(tx snapshot) []branch {
 		b := branch{Resource: tx.Roster[i].Resource, XID: tx.xid(i).String(), State: "unknown"}
 		if tx.Finished[i] {
 			b.State = absent[wire.Committed]
-		} else if l := g.listers[b.Resource]; l != nil {
-			if held, err := g.holds(ctx, l, tx.Roster[i], tx.xid(i)); held {
-				b.State = "prepared"
-			} else if err == nil {
-				b.State = absent[tx.Outcome]
-			}
+		} else if held, err := g.holds(ctx, tx.Roster[i], tx.xid(i)); held {
+			b.State = "prepared"
+		} else if err == nil {
+			b.State = absent[tx.Outcome]
 		}
 		branches[i] = b
 	})
@@ -77,8 +75,8 @@ func (g *Gateway) branches(tx snapshot) []branch {
 
 // holds reports whether a branch is prepared in its database now. It fails if it cannot tell,
 // or if the branch of a commit may be absent because the database has lost it.
-func (g *Gateway) holds(ctx context.Context, l *lister, m wire.Member, xid wire.XID) (bool, error) {
-	listing, err := l.fresh(ctx)
+func (g *Gateway) holds(ctx context.Context, m wire.Member, xid wire.XID) (bool, error) {
+	listing, err := g.listFor(ctx, m)
 	if err != nil {
 		return false, err
 	}

@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -76,7 +74,7 @@ func (g *Gateway) endedEarly(tx snapshot) (names []string) {
 		tx.Roster = g.possibleBranches()
 	}
 	for i, m := range tx.Roster {
-		if db, ok := g.cfg.Resources[m.Resource].(resource.EarlyEndReporter); ok && db.EndedEarly(tx.xid(i)) {
+		if g.resources.endedEarly(m.Resource, tx.xid(i)) {
 			names = append(names, "resource "+m.Resource)
 		}
 	}
@@ -93,12 +91,13 @@ func (g *Gateway) possibleBranches() (members []wire.Member) {
 	ctx, cancel := context.WithTimeout(g.life, catchUpTimeout)
 	defer cancel()
 	var calls sync.WaitGroup
-	for _, name := range slices.Sorted(maps.Keys(g.listers)) {
-		if _, reports := g.cfg.Resources[name].(resource.EarlyEndReporter); !reports {
+	names := g.resources.names()
+	for _, name := range names {
+		if _, reports := g.resources.kindOf(name).(resource.EarlyEndReporter); !reports {
 			continue
 		}
-		calls.Go(func() { _, _ = g.listers[name].fresh(ctx) })
-		for i := range min(len(g.listers), wire.MaxBranches) {
+		calls.Go(func() { _, _ = g.listFor(ctx, wire.Member{Resource: name}) })
+		for i := range min(len(names), wire.MaxBranches) {
 			members = append(members, wire.Member{Branch: wire.Instance(i + 1), Resource: name})
 		}
 	}

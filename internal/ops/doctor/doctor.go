@@ -66,6 +66,7 @@ func (d *diagnosis) judge() Report {
 	d.checkClocks()
 	d.checkDisks()
 	d.checkCredentials()
+	d.checkFiles()
 	d.checkResources()
 	d.checkTransactions()
 	d.checkForgetting()

@@ -15,6 +15,9 @@ func (d *diagnosis) checkResources() {
 	names := slices.Collect(maps.Keys(d.unopened))
 	for _, m := range d.machines() {
 		names = slices.AppendSeq(names, maps.Keys(m.Resources))
+		for _, r := range m.Retiring {
+			names = append(names, r.Resource)
+		}
 	}
 	slices.Sort(names)
 	for _, name := range slices.Compact(names) {
@@ -22,6 +25,7 @@ func (d *diagnosis) checkResources() {
 		d.checkURL(about, name)
 		databases := d.checkExaminations(about, name)
 		d.checkCoverage(about, name)
+		d.checkRetiring(about, name)
 		d.checkAccounts(about, name)
 		d.checkTerms(about, name)
 		d.checkPools(about, name)
@@ -67,7 +71,7 @@ func (d *diagnosis) checkExaminations(about heading, name string) (databases gro
 	reportFaults(about.fail, faults)
 	if len(databases) > 1 {
 		about.fail("its URL leads to different databases: "+databases.String(),
-			"make the URL lead to one database in every file, and restart the nodes that you change; a node can finish only the branches in its own")
+			"make the URL lead to one database in every file; a node can finish only the branches in its own")
 	}
 	return databases
 }
@@ -80,9 +84,9 @@ func (d *diagnosis) checkCoverage(about heading, name string) {
 			lacking = append(lacking, m.name)
 		}
 	}
-	const fix = "add it to the resources in the file of each, and restart them one at a time"
+	const fix = "add it to the resources in the file of each, or remove it from every file"
 	switch who := strings.Join(lacking, ", "); {
-	case len(lacking) == 0:
+	case len(lacking) == 0 || !d.inUse(name):
 	case len(lacking) == len(d.nodes):
 		about.fail("no node that is up has it ("+who+"), so none can finish its branches after a crash", fix)
 	default:

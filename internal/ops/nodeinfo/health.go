@@ -28,6 +28,20 @@ type HealthCheck struct {
 	// that certificate's CA does. They are zero without TLS.
 	Expiry          time.Time `json:"Expiry"`
 	AuthorityExpiry time.Time `json:"AuthorityExpiry"`
+
+	// The rest is set only by a node. FileFault is why its file is not in force, and NeedRestart
+	// names the keys that have changed there and are read only at a start.
+	FileFault   string     `json:"FileFault,omitempty"`
+	NeedRestart []string   `json:"NeedRestart,omitempty"`
+	Retiring    []Retiring `json:"Retiring,omitempty"`
+}
+
+// A Retiring is a URL that has left a node's file, and that the node still sweeps.
+type Retiring struct {
+	Resource string `json:"Resource"`
+	Removed  bool   `json:"Removed"` // the resource has gone, and not only this URL of it
+	Why      string `json:"Why"`
+	Error    string `json:"Error"` // of its last listing
 }
 
 // Examine looks at this machine's credentials and resources, for at most ExamineTimeout.

@@ -54,6 +54,8 @@ const (
 	}`
 
 	healthCheckJSON = `{
+		"FileFault": "n1.toml:3: not valid TOML", "NeedRestart": ["listen"],
+		"Retiring": [{"Resource": "orders", "Removed": true, "Why": "it cannot be listed", "Error": "refused"}],
 		"Resources": {"orders": {
 			"Store": 11,
 			"Faults": [` + faultJSON + `],

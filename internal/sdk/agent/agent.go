@@ -58,7 +58,7 @@ type Agent struct {
 	dialed    wire.Epoch // the latest membership whose addresses are among them
 	nodes     map[wire.StoreID]*node
 	older     map[wire.StoreID]bool   // those that spoke an earlier protocol when they last connected
-	known     map[string]bool         // the resources that some node can finish
+	known     map[string]bool         // the resources that nodes have announced; false if one has since removed it
 	kept      map[string]keptDatabase // those that this agent finishes
 	finishers map[string][]string     // for each resource, the database roles that the nodes use
 	waiting   map[*session.Txn]waiter

@@ -19,12 +19,20 @@ var errUnlisted = errors.New("no node has listed the resource")
 
 // noteResources records what a node says of its resources. The caller holds a.mu.
 func (a *Agent) noteResources(n *node, resources []wire.Resource) {
+	before := n.databases
 	n.databases = make(map[string]wire.StoreID, len(resources))
 	n.roles = make(map[string]string, len(resources))
 	for _, r := range resources {
 		n.databases[r.Name] = r.Store
 		n.roles[r.Name] = r.Role
-		a.known[r.Name] = true
+		if _, had := before[r.Name]; !had {
+			a.known[r.Name] = true
+		}
+	}
+	for name := range before {
+		if _, has := n.databases[name]; !has {
+			a.known[name] = false
+		}
 	}
 	a.finishers = make(map[string][]string)
 	for _, n := range a.nodes {
@@ -54,14 +62,53 @@ func (a *Agent) Finishers(name string) []string {
 func (a *Agent) CheckResource(name string) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if _, kept := a.kept[name]; kept || a.known[name] {
+	if _, kept := a.kept[name]; kept || a.offered(name) {
 		return nil
 	}
 	known := "none"
-	if len(a.known) > 0 {
-		known = strings.Join(slices.Sorted(maps.Keys(a.known)), ", ")
+	if names := slices.DeleteFunc(slices.Sorted(maps.Keys(a.known)), func(name string) bool { return !a.offered(name) }); len(names) > 0 {
+		known = strings.Join(names, ", ")
 	}
 	return fmt.Errorf("no node has a resource named %q, so none could finish it after a crash (they have: %s)", name, known)
+}
+
+// offered reports whether the nodes take transactions in a resource. One stays on offer while the
+// nodes that have it are out of touch, unless another has removed it. The caller holds a.mu.
+func (a *Agent) offered(name string) bool {
+	if a.known[name] {
+		return true
+	}
+	for _, n := range a.nodes {
+		if _, has := n.databases[name]; has {
+			return true
+		}
+	}
+	return false
+}
+
+// CheckStillSwept refuses to prepare a branch whose database the nodes have given up since it
+// began. They sweep such a database only for long enough to see the prepares that are under way.
+func (a *Agent) CheckStillSwept(name string, database wire.StoreID) error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if _, kept := a.kept[name]; kept {
+		return nil
+	}
+	if !a.offered(name) {
+		return errors.New("it has been removed from the nodes, so none could finish it after a crash")
+	}
+	moved := false
+	for _, n := range a.nodes {
+		theirs := n.databases[name]
+		if theirs == database {
+			return nil
+		}
+		moved = moved || theirs != 0
+	}
+	if moved {
+		return errors.New("the nodes' URL for it now leads to another database, so they could not finish it after a crash")
+	}
+	return nil
 }
 
 // CheckDatabase refuses a branch in another database than most nodes find under its name.

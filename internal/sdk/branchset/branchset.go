@@ -25,6 +25,7 @@ var errFrozen = errors.New("the transaction has ended")
 type Gate interface {
 	CheckResource(name string) error
 	CheckDatabase(ctx context.Context, name string, database wire.StoreID) error
+	CheckStillSwept(name string, database wire.StoreID) error
 	// Finishers returns the roles that the nodes would finish a resource's branches as.
 	// The slice must not be modified.
 	Finishers(name string) []string

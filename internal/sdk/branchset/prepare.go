@@ -28,7 +28,14 @@ type (
 // Prepare returns nil if every branch has prepared, or is held because it wrote nothing.
 func (s *Set) Prepare(ctx context.Context) error {
 	for _, b := range s.branches {
-		if w, ok := b.work.(Owned); ok && s.Gate != nil {
+		if s.Gate == nil || b.work == nil {
+			continue
+		}
+		if err := s.Gate.CheckStillSwept(b.source.Name(), b.work.Store()); err != nil {
+			b.err = b.wrap("prepare", err)
+			return b.err
+		}
+		if w, ok := b.work.(Owned); ok {
 			w.RequireFinishers(s.Gate.Finishers(b.source.Name()))
 		}
 	}
