@@ -54,8 +54,6 @@ const (
 	}`
 
 	healthCheckJSON = `{
-		"FileFault": "n1.toml:3: not valid TOML", "NeedRestart": ["listen"],
-		"Retiring": [{"Resource": "orders", "Removed": true, "Why": "it cannot be listed", "Error": "refused"}],
 		"Resources": {"orders": {
 			"Store": 11,
 			"Faults": [` + faultJSON + `],
@@ -68,7 +66,9 @@ const (
 		}},
 		"Disk": {"Free": 20, "Needed": 21, "Sync": 22, "Error": "read-only"},
 		"Exposed": ["token"], "Fault": "unreadable",
-		"Expiry": "2030-01-02T03:04:05Z", "AuthorityExpiry": "2040-01-02T03:04:05Z"
+		"Expiry": "2030-01-02T03:04:05Z", "AuthorityExpiry": "2040-01-02T03:04:05Z",
+		"FileFault": "n1.toml:3: not valid TOML", "NeedRestart": ["listen"],
+		"Retiring": [{"Resource": "orders", "Removed": true, "Why": "it cannot be listed", "Error": "refused"}]
 	}`
 )
 
