@@ -20,8 +20,9 @@ func statusCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "status",
 		Usage: "show which nodes are up, and whether the cluster can commit",
-		Description: `Exits with 0 only if a majority of the nodes is up. It follows the membership, so
-the file need list only one running member.
+		Description: `Exits with 0 only if a majority of the nodes would take a new transaction. It names each
+resource that cannot take one, and exits with 1 if they all say so. It follows the
+membership, so the file need list only one running member.
 
 Example:
   pcnode status --config cluster/client.toml --wait 10s`,
@@ -77,11 +78,7 @@ func printStatus(out io.Writer, report status.Report) error {
 	for _, r := range report.Resources {
 		fmt.Fprintf(w, "%s\t%s\n", r.Name, resourceState(r))
 	}
-	verdict := "can commit"
-	if !report.CanCommit {
-		verdict = "cannot commit without a majority"
-	}
-	fmt.Fprintf(w, "\nThe cluster %s. Nodes up: %d of %d.", verdict, report.Up(), len(report.Nodes))
+	fmt.Fprintf(w, "\n%s. Nodes up: %d of %d.", report.Verdict(), report.Up(), len(report.Nodes))
 	if report.Up() > 0 {
 		fmt.Fprintf(w, " Transactions in doubt: %d.", report.InDoubt)
 	}
@@ -95,7 +92,9 @@ func printStatus(out io.Writer, report status.Report) error {
 	if report.InDoubt > 0 {
 		fmt.Fprintln(w, "`pcnode tx list` says what those in doubt wait for.")
 	}
-	if slices.ContainsFunc(report.Resources, status.Resource.Unreached) {
+	if report.Obstacle == status.NoCluster || slices.ContainsFunc(report.Resources, status.Resource.Blocked) {
+		fmt.Fprintln(w, "`pcnode doctor` says how to fix that.")
+	} else if slices.ContainsFunc(report.Resources, status.Resource.Unreached) {
 		fmt.Fprintln(w, "`pcnode doctor` says why a resource is unreachable.")
 	}
 	return w.Flush()
@@ -112,6 +111,14 @@ func resourceState(r status.Resource) string {
 	state := "reachable"
 	if r.Unreached() {
 		state = "unreachable from " + strings.Join(r.UnreachableFrom, ", ")
+	}
+	switch {
+	case r.Blocked() && r.Unreached():
+		state += "; takes no transactions: " + r.Reason
+	case r.Blocked():
+		state = "takes no transactions: " + r.Reason
+	case r.CanCommit == nil:
+		state += "; no node can tell whether it takes transactions"
 	}
 	if r.ForeignBranches > 0 {
 		state += fmt.Sprintf("; prepared branches of another cluster, which this one leaves alone: %d", r.ForeignBranches)

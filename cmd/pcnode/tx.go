@@ -75,7 +75,7 @@ func runTxList(c *cli.Context) error {
 	cluster := inspect.New(f.Nodes, f.Keys)
 	waits := make(chan inspect.LockWaits, 1)
 	go func() { waits <- cluster.LockWaits(c.Context) }()
-	o := cluster.Overview(c.Context, c.Int("limit"))
+	o := cluster.Glance(c.Context, c.Int("limit"))
 	if c.Bool("json") {
 		err = printJSON(c.App.Writer, struct {
 			inspect.Doubts
@@ -84,7 +84,7 @@ func runTxList(c *cli.Context) error {
 	} else if err = printDoubts(c.App.Writer, o.Doubts, f); err == nil {
 		err = printLockWaits(c.App.Writer, <-waits)
 	}
-	if err != nil || o.CanCommit {
+	if err != nil || o.HasMajority {
 		return err
 	}
 	return &exitError{code: exitFailed, hint: startHint(f, o.Status)}

@@ -1,16 +1,22 @@
 package node
 
 import (
+	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
 // This file decides which cluster a store belongs to, and whether it may vote there. An
 // acceptor that has lost state could break a promise, so in any doubt the node stops.
+
+// joinWarningAfter is ample time for a running member to answer a node that is to join.
+const joinWarningAfter = 3 * time.Second
 
 // resume goes on from what the store remembers. If the store belongs to a cluster, the replica
 // starts at once. Otherwise the node waits to join a cluster, or takes part in founding one.
@@ -20,7 +26,8 @@ func (n *node) resume() error {
 		n.startReplica()
 		return nil
 	case n.cfg.Join:
-		n.log.Info("waiting to hear from the cluster, to join it")
+		n.log.Info("waiting to hear from the cluster, to join it, since join = true")
+		time.AfterFunc(joinWarningAfter, func() { n.sched.onLoop(n.warnIfUnjoined) })
 		return nil
 	}
 	var names []string
@@ -37,6 +44,22 @@ func (n *node) resume() error {
 		n.log.Info("waiting for every node to start, to form the cluster", "nodes", names)
 	}
 	return n.recordFormation()
+}
+
+// warnIfUnjoined names the likely mistake of a node that no cluster has answered.
+func (n *node) warnIfUnjoined() {
+	if n.replica == nil {
+		n.log.Warn("no cluster has been found, and with join = true this node forms none: " +
+			"start the members of the cluster that it is to join or, for a new cluster, restart every node without join = true, PCNODE_JOIN and --join")
+	}
+}
+
+// unformed returns why a node that belongs to no cluster admits only peers. It is safe on any goroutine.
+func (n *node) unformed() error {
+	if n.cfg.Join {
+		return errors.New(nodeinfo.OnlyJoins)
+	}
+	return errors.New(nodeinfo.NotFormed)
 }
 
 func (n *node) onFounding(l *link, m wire.Founding) error {
@@ -154,6 +177,7 @@ func (n *node) startReplica() {
 		Retention: n.cfg.Retention, Resources: resourceNames(n.resources), Watched: watchedNames(n.resources), MayHavePeers: mayHavePeers,
 		State: n.store.state.State, Live: live, Store: n.store.Store,
 	}))
+	n.inspector.prober = &prober{sched: n.sched, dataDir: n.cfg.DataDir}
 	n.advance()
 	n.log.Info("the cluster has formed", "cluster", members.Cluster.String(), "open_transactions", len(live))
 }

@@ -23,13 +23,14 @@ const (
 	inspectCredit = 2 * time.Second
 )
 
-// An inspector answers operators' questions, for `pcnode tx` and the status page. It uses
-// only what the node already knows, and changes nothing. It belongs to the loop.
+// An inspector answers operators' questions, for `pcnode tx` and the status page. It answers
+// from what the node already knows, and changes nothing. It belongs to the loop.
 type inspector struct {
 	replica   *replica.Replica
 	resources []*resource
 	counters  *telemetry.Counters
 	machine   *machine
+	prober    *prober
 
 	// paidUntil is the moment at which the time spent on answers so far will be within its
 	// share. Each answer moves it later.
@@ -76,8 +77,16 @@ func encodeReply(reply nodeinfo.Reply) (encoded []byte, ok bool) {
 
 func (in *inspector) reply(q nodeinfo.Question) nodeinfo.Reply {
 	reply := nodeinfo.Reply{Version: version.String(), WallMs: in.machine.wallMs(time.Now()), Totals: in.counters.Totals()}
+	reply.Capacity = in.replica.Capacity()
+	if q.Probe {
+		reply.Disk = in.prober.probeDisk()
+	}
 	for _, r := range in.resources {
-		reply.Sweeps = append(reply.Sweeps, describeSweep(r, q.Tx))
+		sweep := describeSweep(r, q.Tx)
+		if q.Probe {
+			sweep.Probe = in.prober.probeResource(r)
+		}
+		reply.Sweeps = append(reply.Sweeps, sweep)
 	}
 	if q.Tx != nil && q.Tx.Cluster == in.replica.Members().Cluster {
 		reply.TxState = new(in.replica.TxState(*q.Tx))

@@ -27,7 +27,7 @@ func (n *node) accept(ctx context.Context, raw net.Conn) {
 		case role == transport.RoleNode && hello.Node.Store != 0:
 			return n.welcome(), n.identify(l, hello.Node)
 		case n.view.Load().members.Epoch == 0:
-			return nil, errors.New("the cluster has not formed yet: every node must be running once")
+			return nil, n.unformed()
 		case hello.Initiator != 0:
 			l.party = replica.Party{Initiator: hello.Initiator, Gateway: role == transport.RoleNode}
 		}

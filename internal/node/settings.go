@@ -17,6 +17,7 @@ const checkSettingsEvery = 10 * time.Minute
 type settingsCheck struct {
 	running   atomic.Bool
 	checkedAt time.Time // it belongs to the loop
+	probe     probe     // whether it would take a transaction
 }
 
 // watchSettings starts a check of a resource that has just been listed, if one is due.

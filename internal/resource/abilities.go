@@ -19,6 +19,13 @@ type Checker interface {
 	Check(ctx context.Context) error
 }
 
+// A Prober names what would stop a new branch from writing or preparing now, beyond what makes
+// List fail. Unlike a Checker it is cheap enough to call every second, it leaves out what only
+// puts a transaction at risk, and it includes states that pass by themselves.
+type Prober interface {
+	Probe(ctx context.Context) error
+}
+
 // An AccountReporter is a database in which it matters who has prepared a branch.
 type AccountReporter interface {
 	Account(ctx context.Context) (setup.Account, error)

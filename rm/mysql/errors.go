@@ -10,22 +10,24 @@ import (
 
 // The server's error numbers.
 const (
-	recordChanged      = 1020 // with innodb_snapshot_isolation
-	serverShutdown     = 1053
-	noSuchThread       = 1094
-	killDenied         = 1095
-	tableDenied        = 1142
-	noSuchTable        = 1146
-	noSavepoints       = 1178
-	incompleteRollback = 1196 // a warning
-	lockDeadlock       = 1213
-	privilegeNeeded    = 1227
-	xaUnknownID        = 1397 // XAER_NOTA
-	xaWrongState       = 1399 // XAER_RMFAIL
-	xaRolledBack       = 1402 // XA_RBROLLBACK
-	xaDeadlock         = 1614 // XA_RBDEADLOCK
-	connectionKilled   = 1927
-	idleTooLong        = 4031
+	recordChanged       = 1020 // with innodb_snapshot_isolation
+	serverShutdown      = 1053
+	noSuchThread        = 1094
+	killDenied          = 1095
+	tableDenied         = 1142
+	noSuchTable         = 1146
+	noSavepoints        = 1178
+	incompleteRollback  = 1196 // a warning
+	lockWaitTimeout     = 1205
+	lockDeadlock        = 1213
+	privilegeNeeded     = 1227
+	xaUnknownID         = 1397 // XAER_NOTA
+	xaWrongState        = 1399 // XAER_RMFAIL
+	xaRolledBack        = 1402 // XA_RBROLLBACK
+	xaDeadlock          = 1614 // XA_RBDEADLOCK
+	readOnlyTransaction = 1792
+	connectionKilled    = 1927
+	idleTooLong         = 4031
 )
 
 var errReadOnly = setup.Fault{What: "the server is read-only, as a replica is", Fix: "connect to the primary"}

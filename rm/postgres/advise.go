@@ -14,8 +14,7 @@ import (
 // adviceQuery yields a row of settings, and then the name of each standby that is connected.
 // An ordinary role sees no more of them than that. Backups and logical replication use the
 // same protocol, and are left out.
-const adviceQuery = `SELECT pg_catalog.current_setting('synchronous_standby_names'),
-		(SELECT count(*) FROM pg_catalog.pg_prepared_xacts), pg_catalog.current_setting('max_prepared_transactions');
+const adviceQuery = `SELECT pg_catalog.current_setting('synchronous_standby_names'), ` + slotsColumns + `;
 	SELECT application_name FROM pg_catalog.pg_stat_replication r WHERE application_name <> 'pg_basebackup'
 		AND NOT EXISTS (SELECT FROM pg_catalog.pg_replication_slots WHERE active_pid = r.pid AND slot_type = 'logical')
 		ORDER BY 1 LIMIT 100`
@@ -33,7 +32,7 @@ func (r *resource) Advise(ctx context.Context) (advice setup.Advice, err error) 
 	if slots, _ := strconv.Atoi(row[2]); slots > 0 && 5*used >= 4*slots {
 		advice.Warnings = append(advice.Warnings, setup.Fault{
 			What: fmt.Sprintf("at least four fifths of its %d slots for prepared transactions are in use, and a branch that finds none votes no", slots),
-			Fix:  "look for old entries in pg_prepared_xacts, or raise max_prepared_transactions, on the standbys first, and restart",
+			Fix:  slotsAdvice,
 		})
 	}
 	if old := r.finder.supersededHost(); old != "" {

@@ -57,7 +57,7 @@ func (s settings) check() error {
 		wrong = append(wrong, setup.Fault{What: fmt.Sprintf("PostgreSQL %d is too old", version/10000), Fix: fmt.Sprintf("upgrade to %d or later", oldestMajorVersion)})
 	}
 	if s.maxPrepared == "0" {
-		wrong = append(wrong, setup.Fault{What: "max_prepared_transactions is 0", Fix: "run ALTER SYSTEM SET max_prepared_transactions = 100 (or as many as max_connections), and restart the server"})
+		wrong = append(wrong, errNoSlots)
 	}
 	if s.fsync != "on" && !s.acceptFsyncOff {
 		wrong = append(wrong, setup.Fault{

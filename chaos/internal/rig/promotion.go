@@ -32,7 +32,7 @@ func (db *Replicated) AwaitPromotionSeen(ctx context.Context) bool {
 		if !slices.ContainsFunc(status.SurveyNodes(ctx, f, f.Nodes).Answers, listed) {
 			return errors.New("no node has listed the new primary")
 		}
-		if o := inspect.New(f.Nodes, f.Keys).Overview(ctx, inspect.MaxDoubts); !o.CanCommit || slices.ContainsFunc(o.Doubts.Transactions, waits) {
+		if o := inspect.New(f.Nodes, f.Keys).Glance(ctx, inspect.MaxDoubts); !o.HasMajority || slices.ContainsFunc(o.Doubts.Transactions, waits) {
 			return errors.New("commits from before the promotion may be in doubt")
 		}
 		return nil

@@ -55,7 +55,7 @@ func Register(ctx context.Context, mux *http.ServeMux, gateway *httpapi.Gateway,
 		// Rates go by the time of asking. A frozen node delays the end of the overview, but the
 		// other nodes have read their totals at once.
 		asked := time.Now()
-		o := cluster.Overview(ctx, shownDoubts)
+		o := cluster.Watch(ctx, shownDoubts)
 		return overview{o, node, m.measure(asked, totalsOf(o))}, nil
 	})
 	gateway.Handle(mux, "GET /ui/overview", func(r *http.Request) (any, error) {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/version"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -23,6 +24,9 @@ const (
 func (d *diagnosis) checkNodes() {
 	for _, n := range d.overview.Nodes {
 		about := d.about("node", n.Name)
+		if d.overview.Status.Obstacle == status.NoCluster && (n.Reason == nodeinfo.OnlyJoins || strings.Contains(n.Reason, nodeinfo.NotFormed)) {
+			continue // it runs, and checkMajority says what it waits for
+		}
 		if !n.Up {
 			about.fail(fmt.Sprintf("it is down at %s, so it is not checked: %s", n.Address, n.Reason), fixForDownNode(n))
 			continue
@@ -35,7 +39,7 @@ func (d *diagnosis) checkNodes() {
 			about.warn("it is copying the records of earlier epochs", "wait, and keep removed nodes running meanwhile")
 		}
 		if n.Refusing != "" && n.Refusing != wire.RefusedDisk.String() { // the disk has its own check
-			about.fail("it takes no new transactions: "+n.Refusing, "see what its open transactions wait for, with `pcnode tx list`")
+			about.fail("it takes no new transactions: "+n.Refusing, n.Fix)
 		}
 		if !slices.ContainsFunc(d.nodes, func(m machine) bool { return m.name == n.Name }) {
 			about.fail(fmt.Sprintf("it is up, but gave no health check within %v", nodeTimeout), "check again; if that repeats, read its log")
@@ -55,7 +59,9 @@ func fixForDownNode(n inspect.Node) string {
 		return fmt.Sprintf("start it on its host: pcnode serve --config %s.toml. If it stops again, its log says why", n.Name)
 	case n.Reason == status.WrongToken:
 		return "copy the token, and the admin key if this file names one, from the cluster's own directory"
-	case says("has not formed"):
+	case n.Reason == nodeinfo.OnlyJoins:
+		return "see that its file lists the members' addresses, and that it can reach them; its log says why it cannot"
+	case says(nodeinfo.NotFormed):
 		return "start every node: a cluster forms once all have met"
 	case says("expired"):
 		return "check the clocks; if they are right, replace the certificate: see `pcnode rotate --help`"
@@ -70,13 +76,8 @@ func fixForDownNode(n inspect.Node) string {
 
 func (d *diagnosis) checkMembership() {
 	s := d.overview.Status
-	about := d.about("majority", theCluster)
-	up := fmt.Sprintf("%d of %d nodes are up", s.Up(), len(s.Nodes))
-	if !s.CanCommit {
-		about.fail(up+", and no majority is seen to take votes: without one, nothing commits and prepared branches keep their locks",
-			"bring nodes back with their stores; finish no branch by hand, which can split its transaction")
-	}
-	about.okIfNoFinding(up + ", and it can commit")
+	d.checkMajority()
+	d.checkBlockedResources()
 	if s.Changing {
 		d.about("membership", theCluster).warn(fmt.Sprintf("the change to epoch %d has not been seen to end", s.Epoch),
 			"keep removed nodes running, and run the `pcnode member` command again")

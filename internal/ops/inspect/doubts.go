@@ -101,7 +101,7 @@ func (p poll) doubts(limit int) Doubts {
 	oldest := slices.SortedFunc(maps.Values(merged), func(a, b nodeinfo.Doubt) int { return nodeinfo.OldestFirst(a.Doubt, b.Doubt) })
 	for _, d := range oldest[:min(len(oldest), limit)] {
 		doubt := Doubt{
-			ID: d.Tx.String(), Outcome: outcomeOf(d.Outcome, d.Forgotten, p.CanCommit()), AgeMs: d.Age.Milliseconds(),
+			ID: d.Tx.String(), Outcome: outcomeOf(d.Outcome, d.Forgotten, p.HasMajority()), AgeMs: d.Age.Milliseconds(),
 			Began: began(d.Tx), Deadline: deadline(d.Tx), Resources: []string{}, Cases: describeCases(d.Cases),
 		}
 		for _, name := range d.Waiting {

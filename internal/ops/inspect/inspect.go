@@ -9,7 +9,6 @@ package inspect
 
 import (
 	"context"
-	"encoding/json"
 	"slices"
 	"time"
 
@@ -48,9 +47,11 @@ type member struct {
 
 // ask polls the members. It takes as long as the slowest of them, and at most two seconds.
 func (c Cluster) ask(ctx context.Context, q nodeinfo.Question) poll {
-	body, _ := json.Marshal(q) // it holds only numbers, so this cannot fail
 	asked := time.Now()
-	s := status.Inquire(ctx, c.file, wire.Aside{Topic: nodeinfo.TopicInspect, Body: body})
+	return c.pollOf(status.Inquire(ctx, c.file, status.Encode(q)), asked)
+}
+
+func (c Cluster) pollOf(s status.Survey, asked time.Time) poll {
 	p := poll{Survey: s, asked: asked, report: s.Report(c.file)}
 	for _, n := range p.report.Nodes {
 		n.Reason = textutil.Printable(n.Reason)
@@ -59,9 +60,7 @@ func (c Cluster) ask(ctx context.Context, q nodeinfo.Question) poll {
 			position := slices.IndexFunc(s.Members.Nodes, func(w wire.Node) bool { return w.Name == n.Name })
 			m.position = ballot.Acceptor(position)
 			m.answer, _ = s.Find(s.Members.Nodes[position])
-			if reply := new(nodeinfo.Reply); json.Unmarshal(m.answer.Reply, reply) == nil {
-				m.reply = reply
-			}
+			m.reply = m.answer.Info
 		}
 		p.members = append(p.members, m)
 	}

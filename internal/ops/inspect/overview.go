@@ -16,11 +16,13 @@ const MaxDoubts = nodeinfo.MaxDoubts
 
 // An Overview is the cluster at one moment.
 type Overview struct {
-	Epoch     wire.Epoch `json:"epoch"`
-	CanCommit bool       `json:"can_commit"`
-	Nodes     []Node     `json:"nodes"`
-	Resources []Resource `json:"resources"`
-	Doubts    Doubts     `json:"doubts"`
+	Epoch       wire.Epoch `json:"epoch"`
+	CanCommit   bool       `json:"can_commit"`
+	HasMajority bool       `json:"has_majority"` // as in status.Survey
+	Verdict     string     `json:"verdict"`
+	Nodes       []Node     `json:"nodes"`
+	Resources   []Resource `json:"resources"`
+	Doubts      Doubts     `json:"doubts"`
 
 	// Status is what `pcnode status` would report.
 	Status status.Report `json:"-"`
@@ -44,11 +46,36 @@ type Resource struct {
 }
 
 // Overview describes up to so many of the oldest transactions in doubt, from 1 to
-// MaxDoubts. It costs each node a connection, and touches no resource.
+// MaxDoubts. It waits for the nodes to probe their disks and resources, for at most three seconds.
 func (c Cluster) Overview(ctx context.Context, doubts int) Overview {
-	doubts = min(max(doubts, 1), MaxDoubts)
-	p := c.ask(ctx, nodeinfo.Question{Doubts: doubts})
-	o := Overview{Epoch: p.report.Epoch, CanCommit: p.report.CanCommit, Resources: []Resource{}, Doubts: p.doubts(doubts), Status: p.report}
+	asked := time.Now()
+	q := askFor(doubts)
+	return c.pollOf(status.Probe(ctx, c.file, q), asked).overview(q.Doubts)
+}
+
+// Watch is Overview for a caller that asks every second. It does not wait for the probes that it
+// starts, whose results come with a later answer.
+func (c Cluster) Watch(ctx context.Context, doubts int) Overview {
+	q := askFor(doubts)
+	q.Probe = true
+	return c.ask(ctx, q).overview(q.Doubts)
+}
+
+// Glance is Overview with no probes. It costs each node a connection, and touches no resource.
+func (c Cluster) Glance(ctx context.Context, doubts int) Overview {
+	q := askFor(doubts)
+	return c.ask(ctx, q).overview(q.Doubts)
+}
+
+func askFor(doubts int) nodeinfo.Question {
+	return nodeinfo.Question{Doubts: min(max(doubts, 1), MaxDoubts)}
+}
+
+func (p poll) overview(doubts int) Overview {
+	o := Overview{
+		Epoch: p.report.Epoch, CanCommit: p.report.CanCommit, HasMajority: p.HasMajority(), Verdict: p.report.Verdict(),
+		Resources: []Resource{}, Doubts: p.doubts(doubts), Status: p.report,
+	}
 	for _, m := range p.members {
 		o.Nodes = append(o.Nodes, m.describe())
 	}

@@ -90,7 +90,7 @@ func (p poll) obstacle(name string, database wire.StoreID, due bool) string {
 		}
 	}
 	anyServing := slices.ContainsFunc(p.replied(), func(m member) bool { return !m.WaitingForMajority })
-	if due && !p.CanCommit() && !anyServing {
+	if due && !p.HasMajority() && !anyServing {
 		return "which the nodes leave alone until they have heard from a majority: " + p.absentees()
 	}
 	return ""

@@ -136,7 +136,7 @@ func (c *change) await(ctx context.Context, what string, check func() (pending, 
 }
 
 func (c *change) majority() (pending, fatal error) {
-	if c.survey.CanCommit() {
+	if c.survey.HasMajority() {
 		return nil, nil
 	}
 	return c.states(), nil
@@ -221,7 +221,7 @@ func (c *change) send(ctx context.Context, request wire.Change) (pending error) 
 			serving = append(serving, a.At)
 		}
 	}
-	if !c.survey.CanCommit() {
+	if !c.survey.HasMajority() {
 		return c.states()
 	}
 	to := serving[c.proposals%len(serving)]

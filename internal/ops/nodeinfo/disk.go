@@ -20,7 +20,15 @@ type Disk struct {
 
 // ProbeSync returns the median time of a few syncs of a scratch file in dir. The store's own
 // syncs would not do, because an idle node makes none.
-func ProbeSync(dir string) (_ time.Duration, err error) {
+func ProbeSync(dir string) (time.Duration, error) { return timeSyncs(dir, probes) }
+
+// ProbeWrite writes and syncs a scratch file in dir, once.
+func ProbeWrite(dir string) error {
+	_, err := timeSyncs(dir, 1)
+	return err
+}
+
+func timeSyncs(dir string, count int) (_ time.Duration, err error) {
 	file, err := os.CreateTemp(dir, "probe-")
 	if err != nil {
 		return 0, err
@@ -31,7 +39,7 @@ func ProbeSync(dir string) (_ time.Duration, err error) {
 		return 0, err
 	}
 	page := make([]byte, 4096)
-	times := make([]time.Duration, probes)
+	times := make([]time.Duration, count)
 	for i := range times {
 		began := time.Now()
 		if _, err := file.WriteAt(page, 0); err != nil {
@@ -43,5 +51,5 @@ func ProbeSync(dir string) (_ time.Duration, err error) {
 		times[i] = time.Since(began)
 	}
 	slices.Sort(times)
-	return times[probes/2], nil
+	return times[count/2], nil
 }

@@ -17,19 +17,21 @@ const (
 	branchJSON = `{"Branch": 1, "Resource": "orders", "Store": 11, "Serial": 12, "Origin": ` + originJSON + `}`
 	caseJSON   = `{"Resource": "orders", "Tx": ` + txJSON + `, "Kind": 1}`
 	faultJSON  = `{"What": "fsync is off", "Mend": "turn it on"}`
+	probeJSON  = `{"Done": true, "Age": 30, "Fault": ` + faultJSON + `, "Answered": true}`
 
 	histogramJSON = `{"buckets": [1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1,1], "sum_seconds": 1.5}`
 
-	questionJSON = `{"Doubts": 50, "Tx": ` + txJSON + `, "LockWaits": true}`
+	questionJSON = `{"Doubts": 50, "Tx": ` + txJSON + `, "LockWaits": true, "Probe": true}`
 	partyJSON    = `{"Tx": ` + txJSON + `, "Resource": "orders", "Session": "pid 7"}`
 
 	replyJSON = `{
 		"Version": "v1", "WallMs": 13,
 		"Totals": {"committed": 14, "aborted": 15, "unknown": 16, "commit": ` + histogramJSON + `, "sync": ` + histogramJSON + `},
 		"Sweeps": [{
-			"Resource": "orders", "Listed": true, "Error": "refused", "FinishError": "denied",
+			"Resource": "orders", "Listed": true, "Error": "refused", "FinishError": "denied", "Probe": ` + probeJSON + `,
 			"Store": 11, "Complete": true, "Age": 17, "Held": [1]
 		}],
+		"Capacity": {"Refusing": 3, "ClusterMs": 31}, "Disk": ` + probeJSON + `,
 		"InDoubt": 18,
 		"Doubts": [{
 			"Tx": ` + txJSON + `, "Outcome": 1, "Age": 19, "Waiting": ["orders"], "Cases": [` + caseJSON + `],

@@ -21,6 +21,8 @@ type Question struct {
 	Tx     *wire.TxID `json:"Tx,omitempty"` // a transaction to describe in full
 	// LockWaits asks who waits for whom, and makes the node that answers look again.
 	LockWaits bool `json:"LockWaits,omitempty"`
+	// Probe asks for the latest Probe of the disk and of each resource, and makes the node probe again.
+	Probe bool `json:"Probe,omitempty"`
 }
 
 // A Reply is one node's answer to a Question.
@@ -29,6 +31,9 @@ type Reply struct {
 	WallMs  int64            `json:"WallMs"` // the node's own clock
 	Totals  telemetry.Totals `json:"Totals"`
 	Sweeps  []Sweep          `json:"Sweeps"` // one for each of the node's resources
+
+	Capacity replica.Capacity `json:"Capacity"`       // zero from an earlier version
+	Disk     *Probe           `json:"Disk,omitempty"` // if the Question asks, and the node's version can
 
 	InDoubt int     `json:"InDoubt"` // counted only if the Question asks for any Doubts
 	Doubts  []Doubt `json:"Doubts"`
@@ -53,6 +58,7 @@ type Sweep struct {
 	Error  string `json:"Error,omitempty"`
 	// FinishError is why a branch that is still prepared could not be finished.
 	FinishError string `json:"FinishError,omitempty"`
+	Probe       *Probe `json:"Probe,omitempty"` // if the Question asks, and the node's version can
 
 	// The remaining fields describe the last listing that succeeded.
 	Database wire.StoreID    `json:"Store"`

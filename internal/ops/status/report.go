@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -14,6 +15,8 @@ type Report struct {
 	Nodes     []Node     `json:"nodes"`    // the members, in the file's order; the file's nodes if none answers
 	InDoubt   uint32     `json:"in_doubt"` // the most that any node reports
 	CanCommit bool       `json:"can_commit"`
+	Reason    string     `json:"reason,omitempty"` // why it cannot
+	Obstacle  Obstacle   `json:"-"`
 	Resources []Resource `json:"resources"`
 
 	Epoch     wire.Epoch  `json:"epoch"`    // zero if no node answers
@@ -38,6 +41,7 @@ type Node struct {
 	Copying            bool   `json:"copying,omitempty"`
 	WaitingForMajority bool   `json:"waiting_for_majority,omitempty"`
 	Refusing           string `json:"refusing,omitempty"` // why it takes no new transactions
+	Fix                string `json:"-"`                  // what to do about that
 }
 
 // A NonMember is listed in the file, or was found at a member's address, and is no member.
@@ -56,7 +60,13 @@ const (
 
 // A Resource is what the nodes that are up found in their last sweeps of it.
 type Resource struct {
-	Name            string   `json:"name"`
+	Name string `json:"name"`
+	// CanCommit says whether it would take a transaction. It is nil if no node can tell.
+	CanCommit *bool  `json:"can_commit,omitempty"`
+	Reason    string `json:"reason,omitempty"` // why it would not
+	Fix       string `json:"-"`                // what to do about that
+	refuses   bool   // the reason is what it has answered, and not a failure to reach it
+
 	ReachableFrom   []string `json:"reachable_from"`
 	UnreachableFrom []string `json:"unreachable_from"`
 	ForeignBranches uint32   `json:"foreign_branches"` // the most that any node reports
@@ -101,13 +111,14 @@ func (n Node) State() string {
 
 // Report judges the survey. f gives the order of the nodes, and the scheme of their URLs.
 func (s Survey) Report(f *config.File) Report {
-	r := Report{CanCommit: s.CanCommit(), Resources: []Resource{}, Epoch: s.Members.Epoch, Changing: s.Members.Epoch > 1 && !s.Ended()}
+	r := Report{Resources: []Resource{}, Epoch: s.Members.Epoch, Changing: s.Members.Epoch > 1 && !s.Ended()}
 	members := slices.Clone(s.Members.Nodes)
 	position := func(m wire.Node) uint {
 		// The conversion turns -1 into the greatest value, so a member that is not listed comes last.
 		return uint(slices.IndexFunc(f.Nodes, func(n config.Node) bool { return n.Name == m.Name }))
 	}
 	slices.SortStableFunc(members, func(a, b wire.Node) int { return cmp.Compare(position(a), position(b)) })
+	sweeps := sweepsByResource{}
 	var watermarkMs int64
 	var horizonsMs []int64
 	for _, m := range members {
@@ -116,10 +127,10 @@ func (s Survey) Report(f *config.File) Report {
 		if n.Up {
 			n.Copying = !s.caughtUp(a)
 			n.WaitingForMajority = !a.Welcome.Serving
-			if a.Status.Refusing != 0 {
-				n.Refusing = a.Status.Refusing.String()
-			}
+			refusal := s.refusal(a)
+			n.Refusing, n.Fix = refusal.why, refusal.fix
 			r.include(n.Name, a.Status)
+			sweeps.add(n.Name, a.Info)
 			watermarkMs = max(watermarkMs, a.Status.FloorMs)
 			horizonsMs = append(horizonsMs, a.Status.HorizonMs)
 		} else {
@@ -138,7 +149,26 @@ func (s Survey) Report(f *config.File) Report {
 			r.Outsiders = append(r.Outsiders, NonMember{a.At.Name, a.At.Address, state})
 		}
 	}
+	for i := range r.Resources {
+		r.Resources[i].judge(sweeps[r.Resources[i].Name])
+	}
+	r.judge(s.HasMajority())
 	return r
+}
+
+// sweepsByResource holds what the nodes have replied of each resource, by its name and then the node's.
+type sweepsByResource map[string]map[string]nodeinfo.Sweep
+
+func (all sweepsByResource) add(node string, reply *nodeinfo.Reply) {
+	if reply == nil {
+		return
+	}
+	for _, s := range reply.Sweeps {
+		if all[s.Resource] == nil {
+			all[s.Resource] = map[string]nodeinfo.Sweep{}
+		}
+		all[s.Resource][node] = s
+	}
 }
 
 func (a *Answer) reason() string {

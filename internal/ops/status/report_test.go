@@ -82,7 +82,9 @@ func TestReportJSON(t *testing.T) {
 	got, err := json.Marshal(reportOf(first, second, from(3, m)))
 	want := fmt.Sprintf(`{"nodes":[{"name":"n1","up":true,"address":"a:1","store":"%v","refusing":"%v"},`+
 		`{"name":"n2","up":true,"address":"b:1","store":"%v","copying":true,"waiting_for_majority":true}],"in_doubt":4,"can_commit":false,`+
-		`"resources":[{"name":"a","reachable_from":["n1"],"unreachable_from":["n2"],"foreign_branches":2,"damaged_branches":1,"held_branches":0,`+
+		`"reason":"no majority of the nodes is up and takes votes",`+
+		`"resources":[{"name":"a","can_commit":false,"reason":"the nodes do not agree on which database it is",`+
+		`"reachable_from":["n1"],"unreachable_from":["n2"],"foreign_branches":2,"damaged_branches":1,"held_branches":0,`+
 		`"stores":{"n1":"%v","n2":"%v"},"stores_differ":true}],"epoch":2,"changing":true,`+
 		`"outsiders":[{"name":"n3","address":"c:1","state":"removed"}],"forgotten_before":"1970-01-01T00:00:01Z","forgetting_lag_seconds":7}`,
 		wire.StoreID(1), wire.RefusedDisk, wire.StoreID(2), wire.StoreID(7), wire.StoreID(8))

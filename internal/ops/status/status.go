@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"syscall"
 	"time"
 
@@ -18,6 +19,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -45,10 +47,12 @@ type Answer struct {
 	// Reply answers Inquire's question, unless the node ignores its topic. The node made
 	// it between Asked and Replied.
 	Reply          []byte
+	Info           *nodeinfo.Reply // Reply decoded, if it answers a nodeinfo.Question
 	Asked, Replied time.Time
 }
 
-// Ask asks all of the file's nodes at once, and the members that they name.
+// Ask asks all of the file's nodes at once, and the members that they name. It has them probe
+// nothing, so the report may miss a reason why the cluster cannot commit. Wait's does not.
 func Ask(ctx context.Context, f *config.File) Report { return SurveyNodes(ctx, f, f.Nodes).Report(f) }
 
 // AskOnly asks the given nodes and no others.
@@ -110,13 +114,13 @@ const firstListing = time.Second
 func Wait(ctx context.Context, f *config.File, limit time.Duration) Report {
 	deadline := time.Now().Add(limit)
 	for {
-		report := Ask(ctx, f)
-		// Once the cluster can commit, a resource that is unreachable delays the report only briefly.
+		report := Probe(ctx, f, nodeinfo.Question{}).Report(f)
+		// Once the cluster can commit, a resource that is out of order delays the report only briefly.
 		if soon := time.Now().Add(firstListing); report.CanCommit && soon.Before(deadline) {
 			deadline = soon
 		}
-		unreached := slices.ContainsFunc(report.Resources, Resource.Unreached)
-		healthy := report.CanCommit && !unreached
+		outOfOrder := func(r Resource) bool { return r.Unreached() || r.Blocked() }
+		healthy := report.CanCommit && !slices.ContainsFunc(report.Resources, outOfOrder)
 		if healthy || !time.Now().Before(deadline) {
 			return report
 		}
@@ -137,14 +141,14 @@ func (a *Answer) ask(ctx context.Context, id credential.Identity, questions []wi
 	}
 	a.Welcome, err = converse(ctx, a.At.Address, id, wire.Hello{}, send, func(m wire.Message) (ok bool) {
 		if reply, ok := m.(wire.Aside); ok {
-			a.Reply = reply.Body
+			a.Reply, a.Info = reply.Body, decode(reply)
 			a.Replied = time.Now()
 		}
 		a.Status, ok = m.(wire.Status)
 		return ok
 	})
 	if err != nil {
-		a.Err = explain(ctx, err)
+		a.Err, a.Info = explain(ctx, err), nil
 	}
 }
 
@@ -191,6 +195,8 @@ func explain(ctx context.Context, err error) error {
 		return errors.New(NotListening)
 	case errors.Is(err, transport.ErrCredential):
 		return errors.New(WrongToken)
+	case strings.Contains(err.Error(), nodeinfo.OnlyJoins): // the handshake carries only a refusal's text
+		return errors.New(nodeinfo.OnlyJoins)
 	case errors.Is(ctx.Err(), context.Canceled):
 		return errors.New("interrupted before it answered")
 	case ctx.Err() != nil, errors.Is(err, context.DeadlineExceeded):

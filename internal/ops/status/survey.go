@@ -72,8 +72,9 @@ func (s Survey) At(n config.Node) *Answer {
 	return s.Answers[slices.IndexFunc(s.Answers, func(a *Answer) bool { return a.At.Address == n.Address })]
 }
 
-// CanCommit reports whether a majority of the members takes votes.
-func (s Survey) CanCommit() bool {
+// HasMajority reports whether a majority of the members serves, so that the nodes can decide and
+// finish what has begun. They may still take no new transaction, which a Report tells.
+func (s Survey) HasMajority() bool {
 	return s.majority(func(a *Answer) bool { return a.Welcome.Serving })
 }
 

@@ -2,12 +2,15 @@ package browser
 
 import (
 	"context"
+	"encoding/json"
 	"io"
 	"log"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -18,6 +21,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/node"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/rm"
 )
@@ -27,6 +31,7 @@ import (
 type cluster struct {
 	*localcluster.Cluster
 	origin, token string // n1's
+	pretences     string // a directory of node.Pretence files
 
 	app     *client.Client
 	ledgers map[string]bank.Ledger
@@ -37,8 +42,9 @@ type cluster struct {
 }
 
 func startCluster(t *testing.T) *cluster {
-	opts := localcluster.Options{Nodes: 3, KV: []string{"orders", "stock", "billing"}, Webhook: "billing"}
-	c := &cluster{Cluster: pcnodetest.NewCluster(t, opts), ledgers: map[string]bank.Ledger{}, ctx: t.Context()}
+	pretences := t.TempDir()
+	opts := localcluster.Options{Nodes: 3, KV: []string{"orders", "stock", "billing"}, Webhook: "billing", ServeArgs: []string{"--pretend", pretences}}
+	c := &cluster{Cluster: pcnodetest.NewCluster(t, opts), ledgers: map[string]bank.Ledger{}, pretences: pretences, ctx: t.Context()}
 	c.proxyBilling(t)
 	must(t, c.Start(pcnodetest.Context(t)))
 
@@ -82,6 +88,15 @@ func (c *cluster) proxyBilling(t *testing.T) {
 }
 
 func (c *cluster) failBilling(text string) { c.failure.Store(&text) }
+
+// pretendFree makes nodes find so many bytes free on their disks, or the true number if that is zero.
+func (c *cluster) pretendFree(t *testing.T, bytes int64, nodes ...string) {
+	text, err := json.Marshal(node.Pretence{FreeBytes: bytes})
+	must(t, err)
+	for _, name := range nodes {
+		must(t, os.WriteFile(filepath.Join(c.pretences, name), text, 0o600))
+	}
+}
 
 func (c *cluster) transfer(ctx context.Context, tx rm.Tx, key, to string) error {
 	if err := c.ledgers["orders"].Add(ctx, tx, key, -1); err != nil {

@@ -42,6 +42,16 @@ func TestStatusPage(t *testing.T) {
 		p.shows("#verdict", "3 of 3 nodes")
 	})
 
+	stage("full disks stop commits", func(t *testing.T, p tab) {
+		c.pretendFree(t, 1<<20, "n1", "n2")
+		p.shows("#verdict", "The cluster cannot commit: no majority takes new transactions (n1, n2: its disk is nearly full)")
+		p.keep("full-disks", desktop, "light")
+		p.keep("full-disks-phone", phone, "light")
+		p.resize(desktop, 800)
+		c.pretendFree(t, 0, "n1", "n2")
+		p.shows("#verdict", "The cluster can commit")
+	})
+
 	var stopTraffic func()
 	stage("live throughput and latency", func(_ *testing.T, p tab) {
 		p.shows("#committed", "0")
@@ -66,6 +76,7 @@ func TestStatusPage(t *testing.T) {
 	stage("what is in doubt, and its grid", func(t *testing.T, p tab) {
 		committed = c.interrupt(t, "billing", bank.AfterDecision, func() { c.failBilling("the ledger is read-only") })
 		p.shows(row(committed), "billing")
+		p.shows("#verdict", "The cluster can commit, but not in billing")
 		p.focus(row(committed) + " a")
 		p.pressEnter()
 		p.shows("#transaction .summary", committed)

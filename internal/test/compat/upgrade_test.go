@@ -141,6 +141,12 @@ func (r *rollout) operate() {
 		Nodes     []struct{ Up bool }
 		CanCommit bool `json:"can_commit"`
 	}
+	// Nodes of either version show that c is cut off, and none gives a reason against a or b.
+	type resource struct{ Name, Reason string }
+	answers(r.cluster, r.builds[1], func(s struct{ Resources []resource }) bool {
+		blocked := slices.DeleteFunc(s.Resources, func(r resource) bool { return r.Reason == "" })
+		return len(blocked) == 1 && blocked[0].Name == "c"
+	}, "status")
 	type doubt struct{ ID, Outcome string }
 	for _, cli := range r.builds {
 		answers(r.cluster, cli, func(s status) bool {

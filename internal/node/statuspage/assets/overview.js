@@ -23,22 +23,22 @@ export function clearOverview() {
 }
 
 const willing = (n) => n.up && !n.waiting_for_majority && !n.refusing;
-const sound = (r) => r.unreachable_from.length === 0 && notes(r).length === 0;
+const blocked = (r) => r.can_commit === false;
+const sound = (r) => !blocked(r) && r.unreachable_from.length === 0 && notes(r).length === 0;
 // How many more nodes the cluster can do without.
 const spare = (o) => o.nodes.filter(willing).length - (Math.floor(o.nodes.length / 2) + 1);
 
 function verdict(o) {
-  if (!o.can_commit) return ["bad", "The cluster cannot commit"];
-  if (spare(o) < 0) return ["bad", "The cluster takes no new transactions"];
+  if (!o.can_commit || (o.resources.length > 0 && o.resources.every(blocked))) return ["bad", o.verdict];
   const well = o.nodes.every(willing) && o.resources.every(sound) && o.doubts.in_doubt === 0;
-  return [well ? "good" : "warn", "The cluster can commit"];
+  return [well ? "good" : "warn", o.verdict];
 }
 
 function findings(o) {
   const unsound = o.resources.filter((r) => !sound(r));
   return [
     `${o.nodes.filter((n) => n.up).length} of ${o.nodes.length} nodes up` + (spare(o) === 0 ? ", with none to spare." : "."),
-    !o.can_commit && "Prepared branches keep their locks until a majority is back.",
+    !o.has_majority && "Prepared branches keep their locks until a majority is back.",
     unsound.length > 0 && `${count(unsound.length, "resource needs", "resources need")} attention.`,
     o.doubts.in_doubt > 0 && `${count(o.doubts.in_doubt, "transaction is", "transactions are")} in doubt.`,
   ].filter(Boolean);
@@ -75,12 +75,14 @@ function resource(r) {
   const [from, notFrom] = [r.reachable_from.join(", "), r.unreachable_from.join(", ")];
   let condition = state(sound(r) ? "good" : "warn", "reachable ", quiet(`from ${from}`));
   if (!from) condition = state("bad", "unreachable ", quiet(`from ${notFrom}`));
+  else if (blocked(r)) condition = state("bad", "takes no transactions");
   else if (notFrom) condition = state("warn", "reachable ", quiet(`from ${from}, and not from ${notFrom}`));
   return row(r.name, condition, "", notes(r));
 }
 
 function notes(r) {
   return [
+    r.reachable_from.length > 0 && r.reason, // otherwise the nodes' errors say it
     ...byText(r.errors).map(([text, nodes]) => `${nodes}: ${text}`),
     ...byText(r.finish_errors).map(([text, nodes]) => `${nodes} cannot finish a branch: ${text}`),
     r.stores_differ && `The nodes find different databases under this name: ${byText(r.stores).map(([store, nodes]) => `${store} from ${nodes}`).join("; ")}`,

@@ -1,0 +1,8 @@
+package nodeinfo
+
+// A node that belongs to no cluster refuses tools and applications with one of these texts.
+// Tools of every version recognise them, so they must not change.
+const (
+	NotFormed = "the cluster has not formed yet: every node must be running once"
+	OnlyJoins = "it has found no cluster to join, and with join = true it forms none"
+)
