@@ -43,6 +43,8 @@ func TestDevOutlivesANodeAndLeavesNone(t *testing.T) {
 	noError(t, syscall.Kill(files.Nodes[1].Pid, syscall.SIGKILL))
 	dev.await(t, "n2 has gone")
 	pcnode(t, "status", "--config", files.Client).expect(t, 0, "Nodes up: 2 of 3")
+	dev.Signal(syscall.SIGHUP)
+	pcnodetest.Eventually(t, "the other two reload", func() bool { return strings.Count(dev.stderr.String(), "why=SIGHUP") == 2 })
 	dev.Signal(syscall.SIGINT)
 	dev.finish(t).expect(t, 0, "n1 | ", "n3 | ").decode(t, &files)
 	for _, n := range files.Nodes {

@@ -236,7 +236,7 @@ func (n *node) reportRetiring(r *resource) {
 	}
 	endpoints := n.replica.Endpoints()
 	i := slices.IndexFunc(endpoints, func(e replica.Endpoint) bool { return e.ID == r.id })
-	if i < 0 || !n.throttle.allow(fmt.Sprint("retiring ", r.name, endpoints[i].Hold)) {
+	if i < 0 || !r.reports.allow(holds[endpoints[i].Hold]) {
 		return
 	}
 	message := "a resource's earlier URL is still swept"

@@ -22,7 +22,8 @@ type resource struct {
 	evictions atomic.Int32  // how many are under way, or wait for their turn
 	evicting  chan struct{} // a semaphore for them
 
-	shared *httpapi.Endpoint
+	reports logThrottle // of what concerns this URL alone
+	shared  *httpapi.Endpoint
 
 	// These are set when the replica learns of it.
 	id      int

@@ -3,7 +3,6 @@ package node
 import (
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"slices"
 	"time"
@@ -63,7 +62,7 @@ func (s *sweeper) listed(ctx context.Context, began time.Time, result sweep.Resu
 	}
 	if err != nil {
 		r.last.listErr = err
-		if s.throttle.allow(fmt.Sprint("list ", r.name, r.phase)) {
+		if r.reports.allow(cannotList[r.phase]) {
 			s.log.Warn(cannotList[r.phase], "resource", r.name, "error", err)
 		}
 		return
