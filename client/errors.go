@@ -35,7 +35,7 @@ var (
 	errJoined     = errors.New("only the process that began a transaction can commit it")
 	errPanicked   = errors.New("a resource panicked")
 	errRolledBack = errors.New("rolled back by the application")
-	errRecovered  = errors.New("the nodes took it over, having lost touch with a party to it or seen the deadline pass")
+	errRecovered  = errors.New("the nodes took it over, because they had lost touch with a party to it, its deadline had passed, or somebody had asked them to")
 )
 
 // An Error reports a transaction that is not known to have committed. [errors.Is]

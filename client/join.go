@@ -125,7 +125,7 @@ func (c *Client) join(ctx context.Context, token string, opts []TxOption) (*Tx, 
 // clear for the count.
 func randomBranchBase() wire.Instance {
 	random := agent.NewIncarnation() >> 9
-	return wire.Instance(1<<62 | random<<7)
+	return wire.Instance(limit.FirstJoinedBranch | random<<7)
 }
 
 // prepareJoin is a join's counterpart of commit. It prepares the branches and votes, but

@@ -10,7 +10,7 @@ import (
 )
 
 var (
-	errDecidedAborted = errors.New("the nodes have decided so, and keep no reason")
+	errDecidedAborted = errors.New("the nodes have decided so, and do not know why any more")
 	errMaybeDirect    = errors.New("it was allowed to commit in one phase, so only its database can tell whether it did")
 )
 
@@ -18,7 +18,8 @@ var (
 // transaction of the cluster, whether another process or an HTTP caller began it.
 //
 // Outcome is not a mere look-up. It has the nodes decide a transaction that is undecided, so it
-// aborts one that is still at work.
+// aborts one that is still at work. With an application's own token, it does that only within the
+// application's resources, and waits for any other transaction to end.
 //
 // The result is as that of [Client.Run]:
 //
@@ -50,6 +51,9 @@ func (c *Client) Outcome(ctx context.Context, id string) error {
 	case tx.MayHaveCommittedDirectly():
 		return &Error{kind: ErrUnknown, ID: id, Cause: errMaybeDirect}
 	case tx.Outcome == wire.Aborted:
+		if first, known := c.agent.Cause(txID); known {
+			return &Error{kind: ErrAborted, ID: id, Cause: errors.New(first.String())}
+		}
 		return &Error{kind: ErrAborted, ID: id, Cause: errDecidedAborted}
 	default:
 		return &Error{kind: ErrUnknown, ID: id, Cause: errForgotten}

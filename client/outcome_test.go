@@ -100,7 +100,7 @@ func TestOutcomeAbortsALiveTransaction(t *testing.T) {
 		must(t, f.move(ctx, tx))
 		wantOutcome(t, f.Outcome(ctx, tx.ID()), client.ErrAborted, tx.ID())
 		return nil
-	}), "the nodes took it over")
+	}), "at the request of the shared token")
 }
 
 func TestOutcomeRefusesIDsOfNoTransactionHere(t *testing.T) {

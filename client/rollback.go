@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlconn"
 	"github.com/paxoscommit/paxoscommit/internal/resource/txcontext"
@@ -56,18 +57,31 @@ func (tx *Tx) releaseJoiners() {
 }
 
 // aborted returns the error for an abort. It blames a deadlock that the nodes have reported, or
-// else a deadline that has passed, whatever the cause. Statements fail in many ways when they
-// are stopped.
+// else a request or a takeover that they have reported, or else a deadline that has passed, whatever
+// the cause. Statements fail in many ways when they are stopped.
 func (tx *Tx) aborted(cause error) *Error {
 	cause = cmp.Or(tx.branches.Interruption(), cause)
+	first, takenOver := tx.client.agent.Cause(tx.branches.ID)
+	deadlocked := errors.Is(cause, ErrDeadlock)
+	if takenOver && !deadlocked {
+		cause = withTakeover(first, cause)
+	}
 	switch {
-	case errors.Is(cause, ErrDeadlock):
+	case deadlocked:
 		tx.reason = txstats.AbortedByDeadlock
+	case takenOver && first.Requested():
 	case !time.Now().Before(tx.branches.Deadline):
 		cause = &lateError{tx.timeout, cause}
 		tx.reason = txstats.AbortedByDeadline
 	}
 	return &Error{kind: ErrAborted, ID: tx.ID(), Cause: cause, leftovers: tx.leftovers}
+}
+
+func withTakeover(first audit.Request, cause error) error {
+	if errors.Is(cause, errRecovered) {
+		return errors.New(first.String())
+	}
+	return fmt.Errorf("%v; here it failed with: %w", first, cause)
 }
 
 // A lateError is a failure at or after the deadline, whichever timer fired first.

@@ -65,6 +65,7 @@ const (
 	RefusedDisk                         // its disk is nearly full
 	RefusedSealed                       // the transaction is older than the retention, and so below the fence
 	RefusedFuture                       // the transaction starts too far ahead, or lasts too long
+	RefusedScope                        // the sender's credential does not cover the transaction, or a resource of it
 )
 
 // String gives the reason as a clause about the node that refused.
@@ -86,6 +87,8 @@ func (r Refusal) String() string {
 		return "the transaction's deadline is further back than the retention"
 	case RefusedFuture:
 		return fmt.Sprintf("the transaction is past the limits of a start %v ahead and a timeout of %v", limit.Lead, limit.Timeout)
+	case RefusedScope:
+		return "the transaction, or a resource of it, is outside what this application's token covers"
 	default:
 		return fmt.Sprintf("reason %d", uint8(r))
 	}

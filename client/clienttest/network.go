@@ -62,10 +62,10 @@ func (n *network) relay(node string) (string, error) {
 func (n *network) carry(raw net.Conn, node string) {
 	l := link{node: node}
 	var toNode *transport.Conn[wire.Message]
-	toClient, err := transport.Cluster.Accept(n.life, raw, n.keys, func(role transport.Role, m wire.Message) (welcome wire.Message, err error) {
+	toClient, err := transport.Cluster.Accept(n.life, raw, n.keys, func(who transport.Principal, m wire.Message) (welcome wire.Message, err error) {
 		hello, _ := m.(wire.Hello)
 		l.client = hello.Initiator
-		toNode, welcome, err = transport.Cluster.Dial(n.life, node, n.keys.As(role), m)
+		toNode, welcome, err = transport.Cluster.Dial(n.life, node, n.keys.As(who.Role), m)
 		return welcome, err
 	})
 	if err != nil {

@@ -26,6 +26,10 @@ func configFlag(usage string) cli.Flag {
 	return &cli.StringFlag{Name: "config", Usage: usage, EnvVars: []string{"PCNODE_CONFIG"}, TakesFile: true}
 }
 
+func reasonFlag() cli.Flag {
+	return &cli.StringFlag{Name: "reason", Usage: "`TEXT` for the nodes' audit trail"}
+}
+
 func clientConfigFlag() cli.Flag { return configFlag("the cluster's client.toml `FILE`") }
 
 // loadConfig loads --config. usual is the name of the file that the command usually

@@ -27,6 +27,7 @@ func commands() []*cli.Command {
 		txCommand(),
 		doctorCommand(),
 		memberCommand(),
+		appCommand(),
 		rotateCommand(),
 		checkCommand(),
 		chaosCommand(),

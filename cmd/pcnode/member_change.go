@@ -18,6 +18,7 @@ func changeFlags() []cli.Flag {
 	return []cli.Flag{
 		configFlag("the cluster's admin.toml `FILE`"),
 		&cli.DurationFlag{Name: "wait", Value: 2 * time.Minute, Usage: "the `DURATION` to wait at each step, such as for a new node to start"},
+		reasonFlag(),
 		jsonFlag(),
 	}
 }
@@ -34,7 +35,7 @@ func newNodeFlags() []cli.Flag {
 
 func changeOptions(c *cli.Context, request member.Request) (opts member.Options, err error) {
 	opts = member.Options{
-		Request: request, Wait: c.Duration("wait"), Hosts: c.StringSlice("host"), BasePort: c.Int("base-port"),
+		Request: request, Reason: c.String("reason"), Wait: c.Duration("wait"), Hosts: c.StringSlice("host"), BasePort: c.Int("base-port"),
 		Elsewhere: config.Node{Address: c.String("address"), Gossip: c.String("gossip"), HTTP: c.String("http")},
 		Tell:      func(text string) { fmt.Fprintln(c.App.ErrWriter, text) },
 		Start:     func(n config.Node, path string, files []string) { printHowToStart(c.App.ErrWriter, n, path, files) },

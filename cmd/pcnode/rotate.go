@@ -29,6 +29,7 @@ Example:
 			&cli.DurationFlag{Name: "grace", Value: 5 * time.Second, Usage: "the `DURATION` that HTTP callers get to take up a new key or CA"},
 			&cli.BoolFlag{Name: "force", Usage: "go on after --wait, which shuts out whoever is behind", DisableDefaultText: true},
 			&cli.BoolFlag{Name: "step", Usage: "take one step, and stop", DisableDefaultText: true},
+			reasonFlag(),
 			jsonFlag(),
 		}, authorityFlags()...),
 		Action: runRotate,
@@ -45,7 +46,7 @@ func runRotate(c *cli.Context) error {
 	}
 	opts := rotation.Options{
 		Subject: rotation.Subject(c.Args().First()), Wait: c.Duration("wait"), Grace: c.Duration("grace"), Force: c.Bool("force"),
-		OneStep: c.Bool("step"), Tell: func(text string) { fmt.Fprintln(c.App.ErrWriter, text) },
+		OneStep: c.Bool("step"), Reason: c.String("reason"), Tell: func(text string) { fmt.Fprintln(c.App.ErrWriter, text) },
 	}
 	if opts.CA, err = authorityFromFlags(c); err != nil {
 		return err

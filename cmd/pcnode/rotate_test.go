@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -76,6 +77,11 @@ func TestEveryCredentialRotatesUnderLoad(t *testing.T) {
 		return pcnode(t, append([]string{"rotate", "--config", filepath.Join(dir, config.AdminFile), "--grace", "0s"}, args...)...)
 	}
 	stop := keepCommitting(t, f)
+	pcnode(t, "app", "add", "shop", "--resource", "a", "--config", cluster.AdminConfig()).expect(t, 0)
+	bundle := filepath.Join(dir, "apps", "shop", config.ClientFile)
+	shop, err := client.Open(t.Context(), bundle)
+	noError(t, err)
+	defer shop.Close()
 
 	// An application on another host, which never gets the new token.
 	stale := copyOf(t, dir)
@@ -97,12 +103,19 @@ func TestEveryCredentialRotatesUnderLoad(t *testing.T) {
 		before, err := config.Load(path)
 		noError(t, err)
 		old := fmt.Sprint(before.Keys.Current().Digest())
-		rotate(subject, "--json").expect(t, 0, `"finished":true`)
+		rotate(subject, "--json", "--reason", "it is due").expect(t, 0, `"finished":true`)
 		if after, err := config.Load(path); err != nil || fmt.Sprint(after.Keys.Current().Digest()) == old {
 			t.Errorf("%s has not changed: %v", subject, err)
 		}
 	}
 	pcnode(t, "status", "--config", stale).expect(t, exitFailed, "unknown authority")
+	// An application's bundle has followed, and its connections have stayed open.
+	pcnode(t, "status", "--config", bundle).expect(t, 0)
+	noError(t, shop.Run(t.Context(), func(context.Context, *client.Tx) error { return nil }))
+	audited := regexp.MustCompile(`"step":"ca, step 1 of 4: [^"]+","audit":"rotation","who":"the admin key","from":"127[^"]+","user":"[^"]+","reason":"it is due"`)
+	if log, err := os.ReadFile(cluster.LogPath(1)); err != nil || len(audited.FindAll(log, -1)) != 1 {
+		t.Errorf("a node's log must say once who began to rotate the CA: %v", err)
+	}
 	pcnodetest.Eventually(t, "the open connections with the old token close", func() bool {
 		return errors.Is(left.Run(t.Context(), func(context.Context, *client.Tx) error { return nil }), client.ErrUnavailable)
 	})

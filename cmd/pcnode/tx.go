@@ -50,13 +50,14 @@ Example:
 			Description: `The nodes establish the outcome and finish the branches. Nothing can force an outcome:
 what has committed stays committed, and what is undecided may abort, even if its
 application is still at work. Exits with 0 if it committed, 1 if it aborted, and 3 if
-the outcome is unknown or forgotten.
+the outcome is unknown or forgotten. The nodes log who has asked, and tell the application.
 
 Example:
   pcnode tx resolve --config cluster/client.toml pc-1x7kq0f3ab-1-mjf3k2a1-n5c-s2kd81hq0zt4w-1`,
 			Flags: []cli.Flag{
 				anyConfigFlag(),
 				&cli.DurationFlag{Name: "wait", Value: 10 * time.Second, Usage: "the `DURATION` to wait for the outcome and the branches"},
+				reasonFlag(),
 				jsonFlag(),
 			},
 			Action: runTxResolve,
@@ -113,7 +114,7 @@ func runTxResolve(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	t, err := inspect.New(f.Nodes, f.Keys).Resolve(c.Context, id, c.Duration("wait"))
+	t, err := inspect.New(f.Nodes, f.Keys).Resolve(c.Context, id, c.String("reason"), c.Duration("wait"))
 	if err != nil {
 		return err
 	}

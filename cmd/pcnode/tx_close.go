@@ -31,7 +31,7 @@ Example:
 			configFlag("the cluster's admin.toml `FILE`"),
 			&cli.StringFlag{Name: "resource", Usage: "the `NAME` of the resource that the transaction waits for"},
 			&cli.StringFlag{Name: "as", Usage: "the transaction's `OUTCOME`: committed or aborted"},
-			&cli.StringFlag{Name: "reason", Usage: "`TEXT` for the nodes' logs"},
+			reasonFlag(),
 			&cli.DurationFlag{Name: "wait", Value: 10 * time.Second, Usage: "the `DURATION` to wait for a held branch to be finished"},
 			jsonFlag(),
 		},

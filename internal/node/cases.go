@@ -4,6 +4,7 @@ import (
 	"errors"
 	"log/slog"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
@@ -41,19 +42,21 @@ func logCases(log *slog.Logger, out replica.Output) {
 // which is sent only after the sync.
 func (n *node) onOverride(l *link, m wire.Override) {
 	err := errors.New("closing a case needs the admin key")
-	if l.role == transport.RoleAdmin && n.replica != nil {
+	if l.who.Role == transport.RoleAdmin && n.replica != nil {
 		err = n.replica.Override(m)
 	}
-	// The log is the audit trail of such orders. The tool sends each to several nodes, so it is
-	// not worth a line that this node has no such case. Refusals for want of the admin key are
-	// throttled, because any application could cause them.
-	if !errors.Is(err, replica.ErrNoCase) {
-		log := n.log.With("tx", m.Tx.String(), "resource", textutil.Printable(m.Resource), "outcome", m.Outcome.String(),
-			"reason", textutil.Printable(m.Reason), "from", l.conn.RemoteAddr().String())
+	// The tool sends each order to several nodes, so it is not worth a line that this node has no
+	// such case.
+	if l.who.Role != transport.RoleAdmin {
+		n.auditor.refused(l.request(), "closing a case of "+m.Tx.String(), err)
+	} else if !errors.Is(err, replica.ErrNoCase) {
+		by := l.request()
+		by.Reason = textutil.Printable(m.Reason)
+		log := n.log.With("tx", m.Tx.String(), "resource", textutil.Printable(m.Resource), "outcome", m.Outcome.String())
 		if err == nil {
-			log.Warn("an operator closed a case")
-		} else if l.role == transport.RoleAdmin || n.throttle.allow("override") {
-			log.Warn("refused to close a case", "error", err)
+			by.Log(log, slog.LevelWarn, audit.Override, "an operator closed a case")
+		} else {
+			by.Log(log, slog.LevelWarn, audit.Refusal, "refused to close a case", "error", err)
 		}
 	}
 	if err != nil {

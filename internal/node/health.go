@@ -36,15 +36,21 @@ type healthChecker struct {
 	sched    *scheduler
 
 	// These belong to the loop.
-	askers  []*link // waiting for the next check
+	askers  []healthAsker // waiting for the next check
 	running bool
+}
+
+// A healthAsker is a link, and its rights as they were when it asked.
+type healthAsker struct {
+	link *link
+	app  *credential.App
 }
 
 // request runs on the loop. The link is answered by a check that begins after the request,
 // never by one that is under way, so an operator sees the effect of what they have just fixed.
 func (h *healthChecker) request(l *link) {
-	if len(h.askers) < maxHealthAskers && !slices.Contains(h.askers, l) {
-		h.askers = append(h.askers, l)
+	if asker := (healthAsker{l, l.who.App}); len(h.askers) < maxHealthAskers && !slices.Contains(h.askers, asker) {
+		h.askers = append(h.askers, asker)
 	}
 	h.startNext()
 }
@@ -80,15 +86,16 @@ func (h *healthChecker) startNext() {
 }
 
 // answer sends nothing if the check was cancelled, since its findings would be false alarms.
-func (h *healthChecker) answer(ctx context.Context, askers []*link, retiring []nodeinfo.Retiring) {
+func (h *healthChecker) answer(ctx context.Context, askers []healthAsker, retiring []nodeinfo.Retiring) {
 	check := h.examine(ctx)
-	check.Retiring = retiring
-	body, err := json.Marshal(check)
-	if err != nil || len(body) > maxReply || ctx.Err() != nil {
-		return
-	}
-	for _, l := range askers {
-		l.conn.Send(wire.Aside{Topic: nodeinfo.TopicHealthCheck, Body: body})
+	for _, asker := range askers {
+		own := check
+		own.Retiring = usable(asker.app, retiring, func(r nodeinfo.Retiring) string { return r.Resource })
+		own.Resources = maps.Clone(check.Resources)
+		maps.DeleteFunc(own.Resources, func(name string, _ kinds.Examination) bool { return !asker.app.May(name) })
+		if body, err := json.Marshal(own); err == nil && len(body) <= maxReply && ctx.Err() == nil {
+			asker.link.conn.Send(wire.Aside{Topic: nodeinfo.TopicHealthCheck, Body: body})
+		}
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
@@ -19,6 +20,7 @@ import (
 // nodes over the network, this one included, as an application would.
 func (n *node) startGateway(ctx context.Context) {
 	cfg := httpapi.Config{Keys: n.cfg.Keys, Resources: n.gatewayResources(), Doubts: n.doubts}
+	cfg.Log, cfg.Cause, cfg.Refused = n.log, n.auditor.cause, n.auditor.refused
 	cfg.Telemetry = httpapi.Telemetry{Counts: &n.counters.Transactions, Tracer: n.cfg.Export.Tracer(), Transaction: n.traces.Transaction}
 	for _, p := range n.cfg.Peers {
 		cfg.Nodes = append(cfg.Nodes, p.Address)
@@ -29,14 +31,14 @@ func (n *node) startGateway(ctx context.Context) {
 
 // doubts asks the loop which transactions are in doubt. It fails on a node that is not serving,
 // because an empty list from such a node would prove nothing.
-func (n *node) doubts(ctx context.Context) ([]replica.Doubt, error) {
+func (n *node) doubts(ctx context.Context, app *credential.App) ([]replica.Doubt, error) {
 	if !n.view.Load().serving {
 		return nil, errors.New("this node is not a member, or has not heard from a majority since it started")
 	}
 	answer := make(chan []replica.Doubt, 1)
 	// Unlike post, this stops waiting for a full queue when the HTTP request ends.
 	select {
-	case n.sched.inbox <- event{run: func() { answer <- n.replica.Doubts() }}:
+	case n.sched.inbox <- event{run: func() { answer <- doubtsOf(n.replica, app) }}:
 	case <-ctx.Done():
 	}
 	select {

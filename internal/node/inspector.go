@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/base/version"
@@ -49,7 +50,7 @@ func (in *inspector) answer(l *link, body []byte) {
 	if json.Unmarshal(body, &q) != nil {
 		return
 	}
-	if encoded, ok := encodeReply(in.reply(q)); ok {
+	if encoded, ok := encodeReply(in.reply(q, l.who.App)); ok {
 		l.conn.Send(wire.Aside{Topic: nodeinfo.TopicInspect, Body: encoded})
 	}
 	in.charge(began)
@@ -75,13 +76,17 @@ func encodeReply(reply nodeinfo.Reply) (encoded []byte, ok bool) {
 	return encoded, err == nil && len(encoded) <= maxReply
 }
 
-func (in *inspector) reply(q nodeinfo.Question) nodeinfo.Reply {
+// reply leaves out what lies outside the resources of app, unless that is nil.
+func (in *inspector) reply(q nodeinfo.Question, app *credential.App) nodeinfo.Reply {
 	reply := nodeinfo.Reply{Version: version.String(), WallMs: in.machine.wallMs(time.Now()), Totals: in.counters.Totals()}
 	reply.Capacity = in.replica.Capacity()
 	if q.Probe {
 		reply.Disk = in.prober.probeDisk()
 	}
-	for _, r := range in.resources {
+	if q.Tx != nil && app != nil && !in.replica.Shows(app, *q.Tx) {
+		q.Tx, reply.Outside = nil, true
+	}
+	for _, r := range usable(app, in.resources, func(r *resource) string { return r.name }) {
 		sweep := describeSweep(r, q.Tx)
 		if q.Probe {
 			sweep.Probe = in.prober.probeResource(r)
@@ -92,13 +97,13 @@ func (in *inspector) reply(q nodeinfo.Question) nodeinfo.Reply {
 		reply.TxState = new(in.replica.TxState(*q.Tx))
 	}
 	if q.LockWaits {
-		for _, waits := range in.replica.LockWaits() {
+		for _, waits := range usable(app, in.replica.LockWaits(), func(w replica.LockWaits) string { return w.Resource }) {
 			r := in.resources[slices.IndexFunc(in.resources, func(r *resource) bool { return r.name == waits.Resource })]
 			reply.LockWaits = append(reply.LockWaits, nodeinfo.LockWaits{LockWaits: waits, Error: errorText(r.last.lookErr)})
 		}
 	}
 	if q.Doubts > 0 {
-		doubts := in.replica.Doubts()
+		doubts := doubtsOf(in.replica, app)
 		slices.SortFunc(doubts, nodeinfo.OldestFirst)
 		reply.InDoubt = len(doubts)
 		for _, d := range doubts[:min(len(doubts), q.Doubts, nodeinfo.MaxDoubts)] {

@@ -18,20 +18,20 @@ import (
 // is a peer, an initiator or a tool. Only peers are admitted before the cluster has formed.
 func (n *node) accept(ctx context.Context, raw net.Conn) {
 	l := new(link)
-	conn, err := transport.Cluster.Accept(ctx, raw, n.cfg.Keys, func(role transport.Role, m wire.Message) (wire.Message, error) {
-		l.role = role
+	conn, err := transport.Cluster.Accept(ctx, raw, n.cfg.Keys, func(who transport.Principal, m wire.Message) (wire.Message, error) {
+		l.who = who
 		hello, ok := m.(wire.Hello)
 		switch {
 		case !ok:
 			return nil, errors.New("expected a hello")
-		case role == transport.RoleNode && hello.Node.Store != 0:
+		case who.Role == transport.RoleNode && hello.Node.Store != 0:
 			return n.welcome(), n.identify(l, hello.Node)
 		case n.view.Load().members.Epoch == 0:
 			return nil, n.unformed()
 		case hello.Initiator != 0:
-			l.party = replica.Party{Initiator: hello.Initiator, Gateway: role == transport.RoleNode}
+			l.party = replica.Party{Initiator: hello.Initiator, Gateway: who.Role == transport.RoleNode}
 		}
-		return n.welcome(), nil
+		return confine(who.App, n.welcome()), checkIncarnation(who, hello.Initiator)
 	})
 	if errors.Is(err, transport.ErrCredential) && n.throttle.allow("credential") {
 		n.log.Warn("refused a connection with the wrong credential", "from", raw.RemoteAddr().String())
@@ -94,7 +94,7 @@ func (n *node) updatePeers(ctx context.Context) {
 func (n *node) dial(ctx context.Context, peer Peer) {
 	conn, answer, err := transport.Cluster.Dial(ctx, peer.Address, n.cfg.Keys.As(transport.RoleNode), wire.Hello{Node: n.identity})
 	if err == nil {
-		l := &link{conn: conn, role: transport.RoleNode}
+		l := &link{conn: conn, who: transport.Principal{Role: transport.RoleNode}}
 		welcome, _ := answer.(wire.Welcome)
 		err = n.identify(l, welcome.Node)
 		if err == nil {
@@ -125,6 +125,7 @@ func (n *node) serveLink(ctx context.Context, l *link) {
 // Later changes reach it by broadcast.
 func (n *node) linkUp(l *link) {
 	n.links.add(l)
+	n.reviewRights(l) // they may have changed since its handshake
 	if l.isTool() {
 		return
 	}
@@ -134,11 +135,14 @@ func (n *node) linkUp(l *link) {
 	} else if n.formation != nil {
 		l.conn.Send(wire.Founding{Founders: n.store.state.Founders})
 	}
-	l.conn.Send(wire.Resources{Resources: v.resources})
+	l.send(wire.Resources{Resources: v.resources})
 	if !l.isPeer() {
 		// The replica exists, because accept admits no initiator before the cluster has formed.
 		n.replica.Connected(l.party.Initiator)
 		return
+	}
+	if len(n.store.state.Apps) > 0 {
+		l.conn.Send(n.appsMessage())
 	}
 	n.updateLinked()
 	if n.replica != nil {

@@ -3,6 +3,7 @@ package node
 import (
 	"slices"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -11,7 +12,9 @@ import (
 // A link is a connection to a peer, to an application, or to an operator's tool.
 type link struct {
 	conn      *transport.Conn[wire.Message]
-	role      transport.Role
+	who       transport.Principal
+	revoked   bool          // its credential has been withdrawn, and it is closing
+	reason    audit.Request // what a tool has said of itself, and of its next request
 	party     replica.Party // zero for a tool, whose messages never reach the replica's Step
 	unflushed bool          // it is in linkTable.unflushed
 
@@ -23,6 +26,16 @@ type link struct {
 
 func (l *link) isPeer() bool { return l.party.Store != 0 }
 func (l *link) isTool() bool { return l.party == replica.Party{} }
+
+func (l *link) from() string { return l.conn.RemoteAddr().String() }
+
+// request describes the other end, for the audit trail.
+func (l *link) request() audit.Request {
+	return audit.Request{Who: l.who.String(), From: l.from(), User: l.reason.User, Reason: l.reason.Reason}
+}
+
+// send sends a message at once, less what the other end may not see.
+func (l *link) send(m wire.Message) { l.conn.Send(confine(l.who.App, m)) }
 
 // A linkTable holds the open links, and routes messages to parties. A party may have several
 // links: two peers dial each other, and an application may reconnect before its old
@@ -99,6 +112,6 @@ func (t *linkTable) flush() {
 // broadcast sends a message at once on every link, those of tools included.
 func (t *linkTable) broadcast(m wire.Message) {
 	for l := range t.all {
-		l.conn.Send(m)
+		l.send(m)
 	}
 }

@@ -51,6 +51,8 @@ func (w *lockWatcher) onNote(from *link, m wire.Aside) {
 	switch {
 	case m.Topic == locknote.TopicReport && from.party.Initiator != 0:
 		if report, ok := locknote.Decode[locks.Report](m); ok {
+			report.Waiting = usable(from.who.App, report.Waiting, func(name string) string { return name })
+			report.Branches = usable(from.who.App, report.Branches, func(b locks.Branch) string { return b.Resource })
 			w.replica.Reported(from.party.Initiator, report)
 		}
 	case m.Topic == locknote.TopicDeadlock && from.isPeer():

@@ -3,12 +3,13 @@ package node
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
-	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -88,7 +89,7 @@ func (n *node) handle(e event) {
 	}
 	n.counters.Received.Add(int64(len(e.messages)))
 	for _, m := range e.messages {
-		if n.failure == nil {
+		if n.failure == nil && !e.link.revoked {
 			n.traces.Received(e.arrived, e.link.party, m)
 			n.receive(e.link, m)
 		}
@@ -130,17 +131,27 @@ func (n *node) receive(l *link, m wire.Message) {
 	case wire.Phase2b:
 		crashpoint.Reach(crashpoint.AfterPhase2a)
 	}
-	if n.replica != nil && !l.isTool() {
-		n.replica.Step(l.party, m)
+	if n.replica == nil || l.isTool() || !n.permits(l, m) {
+		return
 	}
+	if request, ok := m.(wire.Recover); ok && !l.isPeer() {
+		n.auditor.onRecover(l, request.Tx)
+	}
+	n.replica.Step(l.party, m)
 }
 
 // onChange starts the change of membership that an operator has asked for.
 func (n *node) onChange(l *link, m wire.Change) error {
-	if l.role != transport.RoleAdmin || n.replica == nil {
-		return errors.New("a change of membership needs the admin key")
+	if l.who.Role != transport.RoleAdmin || n.replica == nil {
+		err := errors.New("a change of membership needs the admin key")
+		n.auditor.refused(l.request(), "a change of membership", err)
+		return err
 	}
-	return n.replica.Change(m)
+	err := n.replica.Change(m)
+	if err == nil {
+		l.request().Log(n.log, slog.LevelInfo, audit.Membership, "asked to change the membership", "epoch", m.Epoch+1, "nodes", nodeNames(m.Nodes))
+	}
+	return err
 }
 
 // carryOut ends a round by acting on the replica's output. The order is what keeps the
@@ -167,12 +178,12 @@ func (n *node) carryOut(ctx context.Context) error {
 	n.traces.Synced(n.traces.Now(), out)
 	n.publish(ctx)
 	n.locks.carryOut(ctx, &out)
+	n.auditor.carryOut(&out, n.replica.Members())
 	n.send(out.Sends)
 	n.answerStatus()
 	n.counters.Sent.Add(int64(len(out.Sends)))
 	n.counters.Recoveries.Add(int64(len(out.Recovered)))
 	for _, d := range out.Recovered {
-		n.log.Info("recovered a transaction", "tx", d.Tx.String(), "outcome", describeOutcome(d))
 		if d.Tx.Caller == wire.CallerHTTP && d.Decision.Outcome == wire.Aborted {
 			n.gateway.Aborted(d.Tx, n.machine.wallMs(time.Now()), n.replica.InitiatorGone(d.Tx))
 		}
@@ -203,13 +214,6 @@ func (n *node) callResources(ctx context.Context, out *replica.Output) {
 	}
 }
 
-func describeOutcome(d wire.Decided) string {
-	if d.Decision.Outcome == wire.Aborted && session.MayCommitDirectly(d.Tx) {
-		return "aborted, unless it has committed directly"
-	}
-	return d.Decision.Outcome.String()
-}
-
 // answerStatus computes the status once for all who have asked in this round. It runs after
 // the sync, so a Status also tells the asker that the round's earlier replies are durable.
 func (n *node) answerStatus() {
@@ -218,7 +222,11 @@ func (n *node) answerStatus() {
 	}
 	status := n.replica.Status()
 	for _, l := range n.statusAskers {
-		l.conn.Send(status)
+		own := status
+		if l.who.App != nil {
+			own.InDoubt = uint32(len(n.replica.DoubtsIn(l.who.App)))
+		}
+		l.send(own)
 	}
 	n.statusAskers = nil
 }

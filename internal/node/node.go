@@ -69,6 +69,7 @@ type node struct {
 	machine  *machine
 	disk     *diskMonitor
 	reloader *reloader
+	auditor  *auditor
 	gossip   *gossip.Gossip
 	gateway  *httpapi.Gateway
 	counters telemetry.Counters
@@ -156,6 +157,7 @@ func (n *node) load() error {
 		return err
 	}
 	n.store = store
+	n.auditor = &auditor{self: "node " + cfg.Name, links: &n.links, log: n.log, throttle: n.throttle}
 	n.identity = wire.Node{Name: cfg.Name, Store: store.ID()}
 	n.disk = &diskMonitor{
 		dir: cfg.DataDir, space: store.Space, setLow: n.setDiskLow,
@@ -189,6 +191,7 @@ func (n *node) setDiskLow(low bool) {
 
 // serve opens the node's ports and runs the loop. It returns once every task has ended.
 func (n *node) serve(ctx context.Context) (err error) {
+	n.cfg.Keys.SetApps(n.store.state.Apps)
 	protocol, err := net.Listen("tcp", n.cfg.Listen)
 	if err != nil {
 		return err

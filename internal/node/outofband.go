@@ -1,6 +1,7 @@
 package node
 
 import (
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/httpcaller"
@@ -22,6 +23,10 @@ func (n *node) onOutOfBand(l *link, m wire.Aside) {
 		if n.inspector != nil {
 			n.inspector.answer(l, m.Body)
 		}
+	case nodeinfo.TopicApps:
+		n.onApps(l, m)
+	case audit.TopicReason, audit.TopicCause, audit.TopicRotation:
+		n.auditor.onNote(l, m)
 	case locknote.TopicReport, locknote.TopicDeadlock, locknote.TopicLooking:
 		if n.locks != nil {
 			n.locks.onNote(l, m)

@@ -146,8 +146,8 @@ func (j Joiner) place(cluster Spec, known []Node) (entry Node, err error) {
 // for nodes that are being added or removed.
 const maxListed = ballot.MaxAcceptors + 3
 
-// Siblings returns the files in f's directory that use f's token, f's own included.
-// It passes over files that are not a cluster's, and fails on a faulty one.
+// Siblings returns the files in f's directory that use f's token, f's own included, and then those
+// of the applications' bundles. It passes over files that are not a cluster's, and fails on a faulty one.
 func Siblings(f *File) ([]*File, error) {
 	dir := filepath.Dir(f.Path)
 	entries, err := os.ReadDir(dir)
@@ -171,5 +171,6 @@ func Siblings(f *File) ([]*File, error) {
 			files = append(files, s)
 		}
 	}
-	return files, nil
+	bundles, err := bundleFiles(f)
+	return append(files, bundles...), err
 }

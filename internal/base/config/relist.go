@@ -22,7 +22,7 @@ func LockDir(f *File) (*os.File, error) {
 	}
 	if err := syscall.Flock(int(dir.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); errors.Is(err, syscall.EWOULDBLOCK) {
 		dir.Close()
-		return nil, fmt.Errorf("another rotation or change of membership is running in %s", dir.Name())
+		return nil, fmt.Errorf("another command is changing the files in %s", dir.Name())
 	}
 	return dir, nil
 }

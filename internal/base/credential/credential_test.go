@@ -111,8 +111,8 @@ func TestBearer(t *testing.T) {
 		"Bearer " + long("t"): Application, "bearer  " + long("o"): Application, "Bearer " + long("a"): Admin,
 		"Bearer " + long("n"): "", "Bearer " + long("t")[1:]: "", "Basic " + long("t"): "", long("t"): "", "Bearer": "", "": "",
 	} {
-		if role, ok := keys.Bearer(&http.Request{Header: http.Header{"Authorization": {header}}}); role != want || ok != (want != "") {
-			t.Errorf("%q proves %q, %v", header, role, ok)
+		if who, ok := keys.Bearer(&http.Request{Header: http.Header{"Authorization": {header}}}); who.Role != want || ok != (want != "") {
+			t.Errorf("%q proves %q, %v", header, who.Role, ok)
 		}
 	}
 	if _, err := Open(must(files, os.WriteFile(overlap, []byte(long("n")), 0o600))); err == nil {
@@ -123,8 +123,8 @@ func TestBearer(t *testing.T) {
 func TestTheHTTPClientSendsItsKeyAndFollowsNoRedirect(t *testing.T) {
 	id := Fixed(Admin, []byte("key"))
 	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		role, _ := id.Bearer(r)
-		http.Redirect(w, r, "/"+string(role), http.StatusFound)
+		who, _ := id.Bearer(r)
+		http.Redirect(w, r, "/"+string(who.Role), http.StatusFound)
 	}))
 	defer server.Close()
 	response, err := id.HTTPClient().Do(must(http.NewRequestWithContext(t.Context(), http.MethodGet, id.URL(server.Listener.Addr().String()), nil)))

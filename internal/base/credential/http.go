@@ -11,25 +11,29 @@ import (
 	"strings"
 )
 
-// Bearer returns the role that a request's bearer token proves: Application or
-// Admin. The time that it takes says nothing of the keys.
-func (k *Keyring) Bearer(r *http.Request) (role Role, ok bool) {
+// Bearer returns whom a request's bearer token proves: an application or an operator. The time
+// that it takes says nothing of the keys.
+func (k *Keyring) Bearer(r *http.Request) (who Principal, ok bool) {
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 	token = strings.TrimSpace(token)
 	if !strings.EqualFold(scheme, "Bearer") || token == "" {
-		return "", false
+		return Principal{}, false
 	}
 	set := k.Current()
 	// Hashes are compared, so that the time does not reveal a key's length either.
 	given := sha256.Sum256([]byte(token))
-	for _, candidate := range []Role{Application, Admin} {
-		for _, key := range set.Accepted(candidate) {
-			if want := sha256.Sum256(key); subtle.ConstantTimeCompare(given[:], want[:]) == 1 {
-				role, ok = candidate, true
+	for _, role := range []Role{Application, Admin} {
+		for want, candidate := range set.Principals(role) {
+			if candidate.App == nil {
+				sum := sha256.Sum256(want)
+				want = sum[:]
+			}
+			if subtle.ConstantTimeCompare(given[:], want) == 1 {
+				who, ok = candidate, true
 			}
 		}
 	}
-	return role, ok
+	return who, ok
 }
 
 // HTTPServerTLS returns the configuration of a node's HTTP server, or nil without

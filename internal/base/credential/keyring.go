@@ -4,6 +4,7 @@
 // A [Keyring] follows the credential [Files] as they change, so a rotation needs no
 // restart. Its content at one moment is a [Set], which holds the keys and the [Certs].
 // An [Identity] is a Keyring with the role to dial in. An [Authority] issues certificates.
+// A node's Keyring also accepts the tokens of its [Apps], and tells which [Principal] a key proves.
 //
 // The SDK imports this package. No error from it holds a secret.
 package credential
@@ -58,6 +59,7 @@ type Keyring struct {
 // returns another Set when, and only when, its content has changed.
 type Set struct {
 	keys  map[Role][][]byte
+	apps  Apps
 	Certs *Certs // nil without TLS
 	// Err says why some of the files could not be used. The Set then holds the last
 	// good content of those files.
@@ -132,5 +134,5 @@ func (s *Set) Key(role Role) []byte {
 	return s.keys[role][0]
 }
 
-// Accepted returns every key that proves a role, with Key first.
+// Accepted returns every key that the files hold for a role, with Key first.
 func (s *Set) Accepted(role Role) [][]byte { return s.keys[role] }

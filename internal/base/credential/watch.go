@@ -33,8 +33,10 @@ func (k *Keyring) Watch(ctx context.Context, log *slog.Logger) {
 			seen = set
 			log.Error("a credential's file is faulty, so its last good content stays in force", "error", set.Err)
 		default:
+			if changed := k.files.changed(seen, set); len(changed) > 0 || seen.Err != nil {
+				log.Info("the credentials have changed", "files", changed)
+			}
 			seen = set
-			log.Info("the credentials have changed")
 		}
 		if c := seen.Certs; c != nil && time.Until(c.Expiry()) < ExpiryNotice && time.Since(reminded) > remindEvery {
 			reminded = time.Now()
@@ -42,6 +44,23 @@ func (k *Keyring) Watch(ctx context.Context, log *slog.Logger) {
 		}
 		_ = wait.Sleep(ctx, RereadEvery) // the loop's condition checks ctx
 	}
+}
+
+// changed returns the files whose content differs between two Sets.
+func (f Files) changed(old, now *Set) (paths []string) {
+	a, b := old.Digest(), now.Digest()
+	for _, file := range []struct{ path, before, after string }{
+		{f.TokenFile, a.Keys[Application], b.Keys[Application]},
+		{f.AdminKeyFile, a.Keys[Admin], b.Keys[Admin]},
+		{f.NodeKeyFile, a.Keys[Node], b.Keys[Node]},
+		{f.CAFile, a.Roots, b.Roots},
+		{f.CertFile, a.Cert, b.Cert},
+	} {
+		if file.before != file.after {
+			paths = append(paths, file.path)
+		}
+	}
+	return paths
 }
 
 // Exposed returns the files of secrets that every user may read.

@@ -35,6 +35,10 @@ const (
 	Lead = 72 * time.Hour
 )
 
+// FirstJoinedBranch divides the numbers of branches. Those below it are the initiator's own, and
+// the others belong to services that have joined.
+const FirstJoinedBranch = 1 << 62
+
 // ResourceCall bounds each call that a node, a keeper, a gateway, a coordinator or the SDK's
 // commit makes to a resource. After it the call is tried again, or the branch is left to others.
 const ResourceCall = 5 * time.Second

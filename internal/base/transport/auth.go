@@ -54,6 +54,9 @@ type authState struct {
 	side side
 	host string // the host that the client dialed; empty on the server
 	role Role   // the client's role
+	// who is the client, on the server. It never changes, so a renewal cannot leave a connection
+	// with the rights of a credential that has been withdrawn.
+	who credential.Principal
 	// binding is unique to this connection: a secret of the TLS session, if there is one,
 	// and then both openings. Every proof covers it, so none holds on another connection.
 	binding []byte
@@ -93,14 +96,14 @@ func prove(key, statement []byte) []byte {
 
 func provedWith(key, statement, proof []byte) bool { return hmac.Equal(proof, prove(key, statement)) }
 
-// matchingKey returns the accepted key that made a proof, or nil.
-func (a *authState) matchingKey(set *credential.Set, statement, proof []byte) []byte {
-	for _, key := range set.Accepted(a.role) {
-		if len(key) > 0 && provedWith(key, statement, proof) {
-			return key
+// matchingKey returns the accepted key that made a proof, or nil, and whose it is.
+func (a *authState) matchingKey(set *credential.Set, statement, proof []byte) ([]byte, credential.Principal) {
+	for key, who := range set.Principals(a.role) {
+		if provedWith(key, statement, proof) {
+			return key, who
 		}
 	}
-	return nil
+	return nil, credential.Principal{}
 }
 
 // storeRenewal keeps a renewal from the peer, for the next heartbeat to check.
@@ -129,7 +132,7 @@ func (a *authState) recheck() (renewal []byte, err error) {
 			}
 		}
 	}
-	key := set.Key(a.role)
+	key := set.ProvingKey(a.role)
 	if a.side == server {
 		// During a rotation the server accepts several keys. It proves the one that the
 		// client has proved, which is the only one that the client is sure to hold.
@@ -168,7 +171,7 @@ func (a *authState) applyRenewal(set *credential.Set) {
 		return
 	}
 	statement := a.statement(a.side.other(), "renewal", nil)
-	if key := a.matchingKey(set, statement, proof); key != nil {
+	if key, who := a.matchingKey(set, statement, proof); key != nil && (a.side == client || who.Same(a.who)) {
 		a.peerKey = key
 	}
 	chain, err := x509.ParseCertificates(der)
@@ -183,7 +186,7 @@ func (a *authState) checkPeer(set *credential.Set) error {
 	// Only a client that is a node checks the server's key again. Any other client's key
 	// is shared by all clients of that role, so it does not show that the peer is a node.
 	if a.side == server || a.role == RoleNode {
-		if !slices.ContainsFunc(set.Accepted(a.role), func(key []byte) bool { return bytes.Equal(key, a.peerKey) }) {
+		if _, accepted := set.Accepts(a.role, a.peerKey); !accepted {
 			return errors.New("the key has been withdrawn")
 		}
 	}

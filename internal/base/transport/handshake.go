@@ -69,7 +69,7 @@ func (h *handshake) runClient(hello []byte) (welcome []byte, err error) {
 	if err != nil {
 		return nil, err
 	}
-	key := h.keys.Current().Key(h.role)
+	key := h.keys.Current().ProvingKey(h.role)
 	h.binding = slices.Concat(h.binding, ours[headerSize:], theirs)
 	h.ownKey, h.peerKey = key, key
 	ownProof := prove(key, h.statement(client, "hello", hello))
@@ -133,14 +133,14 @@ func (h *handshake) runServer(admit func(hello []byte) (welcome []byte, err erro
 	}
 	h.role = Role(role)
 	set := h.keys.Current()
-	key := h.matchingKey(set, h.statement(client, "hello", hello), proof)
+	key, who := h.matchingKey(set, h.statement(client, "hello", hello), proof)
 	if key == nil {
 		return h.refuse(verdictBadCredential, ErrCredential)
 	}
 	if err := h.checkChain(set, h.peerChain); err != nil {
 		return h.refuse(verdictBadCredential, fmt.Errorf("%w: %w", ErrCredential, err))
 	}
-	h.ownKey, h.peerKey = key, key
+	h.ownKey, h.peerKey, h.who = key, key, who
 	welcome, err := admit(hello)
 	if err != nil {
 		return h.refuse(verdictRefused, err)

@@ -20,11 +20,11 @@ var (
 	ring    = credential.Fixed(RoleNode, nodeKey)
 )
 
-func admit(role Role, hello string) (string, error) {
+func admit(who Principal, hello string) (string, error) {
 	if hello == "unwelcome" {
 		return "", errors.New("go away")
 	}
-	return string(role) + " said " + hello, nil
+	return string(who.Role) + " said " + hello, nil
 }
 
 func listen(t *testing.T) net.Listener {

@@ -71,10 +71,10 @@ func HungUp(r *http.Request) <-chan struct{} {
 // valid token on. After a request without one, the connection is closed.
 func limitByRole(keys *credential.Keyring, next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		role, ok := keys.Bearer(r)
+		who, ok := keys.Bearer(r)
 		if !ok {
 			w.Header().Set("Connection", "close")
-		} else if err := r.Context().Value(connKey{}).(*acceptedConn).assignRole(role); err != nil {
+		} else if err := r.Context().Value(connKey{}).(*acceptedConn).assignRole(who.Role); err != nil {
 			const status = http.StatusServiceUnavailable
 			w.Header().Set("Connection", "close")
 			w.Header().Set("Content-Type", "application/problem+json")

@@ -43,7 +43,7 @@ func (l *limitListener) credentialStatus(set *credential.Set) ([]byte, error) {
 		auth.mu.Lock()
 		key, chain := auth.peerKey, auth.peerChain
 		auth.mu.Unlock()
-		if !bytes.Equal(key, set.Key(auth.role)) {
+		if auth.who.App == nil && !bytes.Equal(key, set.Key(auth.role)) {
 			status.OldKeys[auth.role]++
 		}
 		if set.Certs != nil && !set.Certs.FromNewest(chain[0]) {

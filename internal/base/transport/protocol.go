@@ -33,6 +33,9 @@ func (p Protocol[M]) open(h *handshake, budget *bufferBudget) *Conn[M] {
 // A Role names one of a server's keys, and so what its holder may do.
 type Role = credential.Role
 
+// A Principal is whom a client has proved to be.
+type Principal = credential.Principal
+
 // errAnswered is what Accept returns for a call of Inquire, which leaves no connection open.
 var errAnswered = errors.New("an inquiry, which has been answered")
 
@@ -78,7 +81,7 @@ func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identi
 // Accept runs the server's side of the handshake on raw, and closes raw if it
 // fails. Once the client has proved a role, admit answers its hello. An error
 // from admit is told to the client. The listener's limits hold if raw is from Serve.
-func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys *credential.Keyring, admit func(Role, M) (M, error)) (*Conn[M], error) {
+func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys *credential.Keyring, admit func(Principal, M) (M, error)) (*Conn[M], error) {
 	ctx, cancel := context.WithTimeout(ctx, handshakeTimeout)
 	defer cancel()
 	conn, ok := raw.(*acceptedConn)
@@ -102,7 +105,7 @@ func (p Protocol[M]) Accept(ctx context.Context, raw net.Conn, keys *credential.
 			if err != nil {
 				return nil, err
 			}
-			welcome, err := admit(h.role, hello)
+			welcome, err := admit(h.who, hello)
 			if err != nil {
 				return nil, err
 			}

@@ -60,6 +60,7 @@ type Output struct {
 	Deadlocks []Deadlock
 	Abandoned []wire.TxID // those whose unprepared work the node has just begun to end
 
+	Takeovers []Takeover
 	Recovered []wire.Decided // the decisions that this node has just established
 	Vanished  []Vanished
 	Cases     []Case // the cases that have just opened

@@ -34,6 +34,8 @@ type recoveryAttempt struct {
 	actAt      time.Duration    // when to start a ballot, or to repeat a request
 	rival      ballot.Ballot    // the highest ballot known to be somebody else's
 	backOffs   int              // how many of the node's ballots a rival has overtaken
+	asker      Party            // whose request began the attempt, if anybody's
+	announced  bool             // it has been in Output.Takeovers
 	waiters    []Party          // those who are to be told the decision
 }
 
@@ -53,10 +55,14 @@ func (r *Replica) rank() time.Duration {
 // orphaned reports whether the nodes may take a transaction over from its initiator,
 // because its deadline has passed or the initiator is gone.
 func (r *Replica) orphaned(id wire.TxID, knownSince time.Duration) bool {
+	return r.timedOut(id, knownSince) || r.InitiatorGone(id)
+}
+
+func (r *Replica) timedOut(id wire.TxID, knownSince time.Duration) bool {
 	pastDeadline := max(r.clock.EarliestMs(r.now), r.state.FenceMs) >= id.DeadlineMs()
 	// This ends a transaction whose id has a start time from a clock that was ahead.
 	knownTooLong := (r.now - knownSince).Milliseconds() >= int64(id.TimeoutMs)
-	return pastDeadline || knownTooLong || r.InitiatorGone(id)
+	return pastDeadline || knownTooLong
 }
 
 // abandoned reports whether a branch that is prepared needs a recovery: nobody else
@@ -132,6 +138,9 @@ func (r *Replica) onRecover(from Party, m wire.Recover) {
 		r.hurrySweeps()
 	case !r.farAhead(m.Tx):
 		t.await(from)
+		if !t.recovering {
+			t.asker = from
+		}
 		r.startRecovery(t, 0)
 	}
 }
@@ -164,6 +173,10 @@ func (r *Replica) lead(t *txn) {
 		t.leader = leader.NewRecovery(t.Tx, r.ballots.Next(t.rival), r.nodes)
 		t.size = max(maxSize(&t.Record), minLeadSize)
 		r.leading += t.size
+		if !t.announced {
+			t.announced = true
+			r.out.Takeovers = append(r.out.Takeovers, r.takeover(t))
+		}
 	}
 	t.actAt = r.now + resendEvery + 2*r.roundTrip
 	if m, ok := t.leader.Phase2a(); ok {

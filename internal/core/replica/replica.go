@@ -187,7 +187,7 @@ func (r *Replica) Advance(now time.Duration, wallMs int64, alive ballot.Set) {
 	o := &r.out
 	*o = Output{
 		Records: o.Records[:0], Sends: o.Sends[:0], Lists: o.Lists[:0], Orders: o.Orders[:0],
-		Recovered: o.Recovered[:0], Vanished: o.Vanished[:0], Cases: o.Cases[:0], Losses: o.Losses[:0],
+		Takeovers: o.Takeovers[:0], Recovered: o.Recovered[:0], Vanished: o.Vanished[:0], Cases: o.Cases[:0], Losses: o.Losses[:0],
 		Looks: o.Looks[:0], Evictions: o.Evictions[:0], Deadlocks: o.Deadlocks[:0], Abandoned: o.Abandoned[:0],
 	}
 }

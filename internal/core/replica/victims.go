@@ -42,11 +42,12 @@ type Deadlock struct {
 }
 
 type victim struct {
-	id        wire.TxID
-	at        time.Duration // when it was told, or its eviction began
-	graceOver locks.Moment  // zero until victimGrace has passed since then
-	evicting  bool
-	decided   bool
+	id         wire.TxID
+	at         time.Duration // when it was told, or its eviction began
+	graceOver  locks.Moment  // zero until victimGrace has passed since then
+	deadlocked bool
+	evicting   bool
+	decided    bool
 }
 
 type victims struct {
@@ -101,9 +102,11 @@ func (r *Replica) breakDeadlocks() {
 		}
 		told := r.locks.victims.byID[id] != nil
 		if !told {
-			if r.locks.victims.note(r.now, id) == nil {
+			v := r.locks.victims.note(r.now, id)
+			if v == nil {
 				continue
 			}
+			v.deadlocked = true
 			r.out.Deadlocks = append(r.out.Deadlocks, Deadlock{d, r.applicationsOf(id)})
 		}
 		if told || id.Caller == wire.CallerHTTP {

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 )
 
 // A Recovery is a node's log entry about a transaction that it took over: that it
@@ -36,10 +38,13 @@ func (s *server) recoveries(tx string) (all []Recovery, err error) {
 	for line := range bytes.Lines(log) {
 		var entry struct {
 			Recovery
-			Level, Tx, XID string
+			Level, Tx, XID, Audit string
 		}
 		// The last line may be half written.
-		if json.Unmarshal(line, &entry) == nil && entry.Level == "INFO" && (entry.Tx == tx || strings.HasPrefix(entry.XID, tx+".")) {
+		if json.Unmarshal(line, &entry) != nil || entry.Audit == string(audit.Abort) || entry.Audit == string(audit.Resolve) {
+			continue
+		}
+		if entry.Level == "INFO" && (entry.Tx == tx || strings.HasPrefix(entry.XID, tx+".")) {
 			entry.Node = s.name
 			all = append(all, entry.Recovery)
 		}

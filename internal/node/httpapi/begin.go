@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/httpcaller"
@@ -62,8 +63,11 @@ func (g *Gateway) begin(c call, r *http.Request) (any, error) {
 	if err := decode(r, &req); err != nil {
 		return nil, err
 	}
-	p, err := req.plan()
-	if err := cmp.Or(g.checkResources(req.Resources), err); err != nil {
+	if err := g.checkMayUse(r, req.Resources); err != nil {
+		return nil, err
+	}
+	p, err := req.plan(r)
+	if err := cmp.Or(g.checkResources(appOf(r), req.Resources), err); err != nil {
 		return nil, err
 	}
 	if err := g.agent.AwaitCapacity(g.life, majorityTimeout); err != nil {
@@ -115,7 +119,7 @@ func (g *Gateway) beginRegistered(c call, t agent.Txn, p plan) (_ any, err error
 
 var isolationLevels = []string{"READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"}
 
-func (req beginRequest) plan() (p plan, err error) {
+func (req beginRequest) plan(r *http.Request) (p plan, err error) {
 	p.id.Compact = req.Compact
 	p.plain = req.Caller == nil && req.Isolation == nil && req.Autocommit == nil && !req.Guard && !req.Compact
 	p.script = callerscript.Options{Guard: req.Guard, DriverBegins: req.Autocommit != nil && !*req.Autocommit, Compact: req.Compact}
@@ -130,7 +134,7 @@ func (req beginRequest) plan() (p plan, err error) {
 		p.script.Isolation = isolationLevels[i]
 	}
 	if req.Caller != nil {
-		if p.id.Caller, err = parseCaller(*req.Caller); err != nil {
+		if p.id.Caller, err = parseCaller(r, *req.Caller); err != nil {
 			return p, err
 		}
 	}
@@ -152,12 +156,15 @@ func (req beginRequest) timeout() (time.Duration, error) {
 	return d, nil
 }
 
-func (g *Gateway) checkResources(names []string) error {
+func (g *Gateway) checkResources(app *credential.App, names []string) error {
 	if len(names) == 0 || len(names) > wire.MaxBranches {
 		return badRequest(`"resources" must name from 1 to the limit of %d resources, not %d`, wire.MaxBranches, len(names))
 	}
 	for i, name := range names {
 		r, err := g.resources.active(name)
+		if err != nil && app != nil {
+			return badRequest("this node has no resource named %s", name) // err may list the others
+		}
 		if err != nil {
 			return badRequest("%v", err)
 		}

@@ -5,10 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/http"
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/gateway"
@@ -24,6 +26,7 @@ import (
 type endRequest struct {
 	Roster string   `json:"roster"`
 	Unused []string `json:"unused"`
+	Reason string   `json:"reason"` // why the caller aborts
 
 	id     wire.TxID
 	roster []wire.Member // from Roster
@@ -49,6 +52,9 @@ func (g *Gateway) commit(c call, r *http.Request) (any, error) {
 		return nil, &problem{Status: http.StatusConflict, Detail: "the transaction was begun with the SDK, and only its own application can commit it"}
 	}
 	tx = end.complete(tx)
+	if err := g.checkScope(r, tx); err != nil {
+		return nil, err
+	}
 	if err := end.checkUnused(tx.Roster); err != nil {
 		return nil, err
 	}
@@ -85,6 +91,7 @@ func (g *Gateway) abort(c call, r *http.Request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
+	c.reason = end.Reason
 	if end.roster != nil {
 		g.unregistered.take(end.id)
 	}
@@ -93,6 +100,9 @@ func (g *Gateway) abort(c call, r *http.Request) (any, error) {
 		return nil, err
 	}
 	tx = end.complete(tx)
+	if err := g.checkScope(r, tx); err != nil {
+		return nil, err
+	}
 	return g.conclude(c, tx, gateway.Abort(end.survey(tx)))
 }
 
@@ -105,6 +115,9 @@ func (g *Gateway) readEnd(r *http.Request) (end endRequest, err error) {
 	if end.Roster != "" {
 		if end.roster, err = httpcaller.ReadRoster(end.id, end.Roster); err != nil {
 			return end, badRequest(`"roster" is wrong: %v`, err)
+		}
+		if err := g.checkScope(r, snapshot{Txn: agent.Txn{ID: end.id}, Roster: end.roster}); err != nil {
+			return end, err
 		}
 	}
 	if err := end.checkUnused(end.roster); err != nil {
@@ -168,11 +181,16 @@ func (g *Gateway) conclude(c call, survey snapshot, req *gateway.Request) (any, 
 	}
 	overHTTP := survey.ID.Caller == wire.CallerHTTP
 	if survey.Forgotten || (survey.final() && !overHTTP) {
-		return g.verdict(survey, ""), nil
+		return g.verdict(survey, audit.Request{}), nil
 	}
 	var vote tracing.Span
 	if !survey.final() {
 		vote = c.span.Vote(c.ctx)
+	}
+	objection, byResource := req.Objection()
+	var own audit.Request
+	if objection != "" {
+		own = g.announceAbort(c, survey.ID, objection)
 	}
 	tx, _ := g.await(g.agent.Submit(req, survey.Txn, vote))
 	vote.EndOK(tx.final())
@@ -184,14 +202,25 @@ func (g *Gateway) conclude(c call, survey snapshot, req *gateway.Request) (any, 
 		ended = c.span
 	}
 	g.agent.EndRequest(tx.Txn, req, tracing.Last(finished), ended)
-	objection, byResource := req.Objection()
 	if overHTTP && !survey.final() && len(survey.Roster) > 0 {
 		g.record(c, tx, ifAborted(objection, byResource))
 	}
 	if !tx.final() {
 		return nil, unknown(tx.ID, g.noAnswer())
 	}
-	return g.verdict(tx, objection), nil
+	return g.verdict(tx, own), nil
+}
+
+// announceAbort logs a request that is about to have a transaction aborted, and tells the nodes whose
+// it is, since they see only the gateway.
+func (g *Gateway) announceAbort(c call, id wire.TxID, objection string) audit.Request {
+	if c.reason != "" {
+		objection += ": " + c.reason
+	}
+	by := asker(c.request, objection)
+	by.Log(g.cfg.Log, slog.LevelInfo, audit.Abort, "asked to abort a transaction", "tx", id.String())
+	g.agent.TellNodes(audit.Note{Request: by, Tx: id}.Message(audit.TopicReason))
+	return by
 }
 
 // ifAborted returns how to count a request's transaction, should it abort.

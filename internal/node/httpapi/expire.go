@@ -26,7 +26,7 @@ type aborted struct {
 // Aborted takes an HTTP caller's transaction that this node has just aborted as a recovery leader,
 // and the node's wall clock. It never blocks.
 func (g *Gateway) Aborted(id wire.TxID, nowMs int64, callerGone bool) {
-	switch _, deadlocked := g.deadlocks.of(id); {
+	switch _, deadlocked := g.deadlocks.Get(id); {
 	case deadlocked:
 		g.count(id, txstats.AbortedByDeadlock, 0)
 	case id.DeadlineMs()-nowMs < lateWithin.Milliseconds():

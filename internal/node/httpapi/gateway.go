@@ -11,12 +11,16 @@ package httpapi
 import (
 	"context"
 	"fmt"
+	"log/slog"
 	"sync"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/recent"
 	"github.com/paxoscommit/paxoscommit/internal/core/httpcaller"
+	"github.com/paxoscommit/paxoscommit/internal/core/locks"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -34,8 +38,15 @@ type Config struct {
 	Nodes     []string // addresses, this node's among them
 	Keys      *credential.Keyring
 	Resources []Resource // until SetResources
-	// Doubts returns what the node has in doubt, in the order of replica.CompareIDs.
-	Doubts func(context.Context) ([]replica.Doubt, error)
+	// Doubts returns what the node has in doubt and an application may see, in the order of
+	// replica.CompareIDs.
+	Doubts func(context.Context, *credential.App) ([]replica.Doubt, error)
+
+	// Log takes the audit lines of callers' aborts, and Refused the requests that a token does not allow.
+	Log     *slog.Logger
+	Refused func(by audit.Request, what string, why error)
+	// Cause returns why a transaction's recovery began, if the node knows.
+	Cause func(wire.TxID) (audit.Note, bool)
 
 	Telemetry Telemetry
 }
@@ -47,11 +58,12 @@ type Gateway struct {
 	resources resources
 	// life bounds all work. A request's own context does not, so that a caller that
 	// hangs up leaves no commit half applied.
-	life      context.Context
-	expired   chan aborted
-	tasks     sync.WaitGroup
-	counted   recentIDs
-	deadlocks recentDeadlocks
+	life    context.Context
+	expired chan aborted
+	tasks   sync.WaitGroup
+	counted recentIDs
+	// The nodes store no reason for an abort, so each gateway is told of every deadlock.
+	deadlocks recent.Map[wire.TxID, locks.Deadlock] // by victim
 
 	heartbeats   heartbeats
 	unregistered unregistered
@@ -77,6 +89,9 @@ func (g *Gateway) Wait() {
 	g.tasks.Wait()
 	g.agent.Close()
 }
+
+// Deadlocked takes a deadlock that this node or a peer has found. It never blocks.
+func (g *Gateway) Deadlocked(d locks.Deadlock) { g.deadlocks.Add(d.Victim, d) }
 
 // A snapshot is what the agent knew of a transaction at one moment.
 type snapshot agent.Snapshot

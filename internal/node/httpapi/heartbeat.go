@@ -31,11 +31,11 @@ const (
 
 var callerName = regexp.MustCompile(`^[A-Za-z0-9_-]{16,64}$`)
 
-func parseCaller(name string) (httpcaller.Caller, error) {
+func parseCaller(r *http.Request, name string) (httpcaller.Caller, error) {
 	if !callerName.MatchString(name) {
 		return 0, badRequest("a caller's name is 16 to 64 random letters, digits, _ and -, not %.80q", name)
 	}
-	return httpcaller.Named(name), nil
+	return callerOf(r, name), nil
 }
 
 // A heartbeat is one request's.
@@ -68,10 +68,11 @@ func (g *Gateway) serveHeartbeat(w http.ResponseWriter, r *http.Request) {
 }
 
 func (g *Gateway) takeHeartbeat(w http.ResponseWriter, r *http.Request) (httpcaller.Caller, *heartbeat, error) {
-	if err := g.authenticate(r); err != nil {
+	r, err := g.authenticate(r)
+	if err != nil {
 		return 0, nil, err
 	}
-	caller, err := parseCaller(r.PathValue("caller"))
+	caller, err := parseCaller(r, r.PathValue("caller"))
 	if err != nil {
 		return 0, nil, err
 	}

@@ -37,7 +37,7 @@ type preparer struct{ rm.Resource }
 func (preparer) Prepare(context.Context, wire.XID) error { return nil }
 
 // start returns a function that asks a gateway which has no nodes.
-func start(t *testing.T, doubts func(context.Context) ([]replica.Doubt, error)) func(route, body string) *httptest.ResponseRecorder {
+func start(t *testing.T, doubts func(context.Context, *credential.App) ([]replica.Doubt, error)) func(route, body string) *httptest.ResponseRecorder {
 	keys, err := credential.OpenWithToken(credential.Files{}, []byte(token))
 	if err != nil {
 		t.Fatal(err)
@@ -100,7 +100,7 @@ func TestPagesMissNothingWhileDoubtsEnd(t *testing.T) {
 		d := replica.Doubt{Tx: wire.TxID{Caller: wire.CallerHTTP, Counter: uint64(i)}, Outcome: wire.Outcome(i % 3)}
 		doubts, want = append(doubts, d), append(want, d.Tx.String()+[]string{" pending", " committed", " aborted"}[i%3])
 	}
-	ask := start(t, func(context.Context) ([]replica.Doubt, error) { return doubts, nil })
+	ask := start(t, func(context.Context, *credential.App) ([]replica.Doubt, error) { return doubts, nil })
 	for pages, after := 0, ""; pages == 0 || after != ""; pages++ {
 		var p page
 		if err := json.Unmarshal(ask("GET /v1/transactions?state=in-doubt&after="+after, "").Body.Bytes(), &p); err != nil || pages == 3 {
@@ -118,7 +118,7 @@ func TestPagesMissNothingWhileDoubtsEnd(t *testing.T) {
 
 func TestEachRouteHasItsOwnLimitInFlight(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		ask := start(t, func(context.Context) ([]replica.Doubt, error) { return nil, nil })
+		ask := start(t, func(context.Context, *credential.App) ([]replica.Doubt, error) { return nil, nil })
 		commit := fmt.Sprintf("POST /v1/transactions/%v/commit", wire.TxID{Caller: wire.CallerHTTP})
 		var waiting sync.WaitGroup
 		for range maxInFlight {

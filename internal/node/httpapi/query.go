@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strconv"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/core/gateway"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
@@ -36,6 +37,9 @@ func (g *Gateway) show(r *http.Request) (any, error) {
 		return nil, err
 	}
 	tx, err := g.survey(id)
+	if err == nil {
+		err = g.checkScope(r, tx)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -48,7 +52,7 @@ func (g *Gateway) show(r *http.Request) (any, error) {
 			branches = g.branches(again)
 		}
 	}
-	return transaction{g.verdict(tx, ""), branches}, nil
+	return transaction{g.verdict(tx, audit.Request{}), branches}, nil
 }
 
 // absent is the state of a branch that its database does not hold prepared.
@@ -106,7 +110,7 @@ func (g *Gateway) list(r *http.Request) (any, error) {
 	}
 	ctx, cancel := context.WithTimeout(g.life, answerTimeout)
 	defer cancel()
-	doubts, err := g.cfg.Doubts(ctx)
+	doubts, err := g.cfg.Doubts(ctx, appOf(r))
 	if err != nil {
 		return nil, err
 	}

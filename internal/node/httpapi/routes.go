@@ -55,9 +55,15 @@ func (g *Gateway) Register(mux *http.ServeMux) {
 	})
 }
 
-// Handle adds a route that is no part of the API, with the API's token, limits and replies.
+// Handle adds a route that is no part of the API, with the API's limits and replies. It shows the
+// whole cluster, so it refuses a token that is confined to some resources.
 func (g *Gateway) Handle(mux *http.ServeMux, pattern string, answer func(*http.Request) (any, error)) {
-	g.handle(mux, route{pattern, http.StatusOK, func(_ *Gateway, r *http.Request) (any, error) { return answer(r) }})
+	g.handle(mux, route{pattern, http.StatusOK, func(_ *Gateway, r *http.Request) (any, error) {
+		if app := appOf(r); app != nil {
+			return nil, g.forbid(r, "this shows the whole cluster, so it needs the admin key or the shared token, and not that of application %s", app.Name)
+		}
+		return answer(r)
+	}})
 }
 
 func (g *Gateway) handle(mux *http.ServeMux, rt route) {
@@ -71,19 +77,21 @@ func (g *Gateway) handle(mux *http.ServeMux, rt route) {
 	})
 }
 
-func (g *Gateway) authenticate(r *http.Request) error {
-	if _, ok := g.cfg.Keys.Bearer(r); ok {
-		return nil
+// authenticate returns the request with its principal.
+func (g *Gateway) authenticate(r *http.Request) (*http.Request, error) {
+	if who, ok := g.cfg.Keys.Bearer(r); ok {
+		return withPrincipal(r, who), nil
 	}
-	detail := "the bearer token is not this cluster's"
+	detail := "the bearer token is not this cluster's, or has been revoked"
 	if scheme, _, _ := strings.Cut(r.Header.Get("Authorization"), " "); !strings.EqualFold(scheme, "Bearer") {
 		detail = `the request needs the header "Authorization: Bearer TOKEN", with the contents of the cluster's token file`
 	}
-	return &problem{Status: http.StatusUnauthorized, Detail: detail}
+	return nil, &problem{Status: http.StatusUnauthorized, Detail: detail}
 }
 
 func (g *Gateway) serve(rt route, inFlight chan struct{}, w http.ResponseWriter, r *http.Request) (any, error) {
-	if err := g.authenticate(r); err != nil {
+	r, err := g.authenticate(r)
+	if err != nil {
 		return nil, err
 	}
 	select {

@@ -24,14 +24,16 @@ type Telemetry struct {
 
 // A call is one request that begins or ends a transaction.
 type call struct {
-	ctx   context.Context // for spans only
-	span  tracing.Span
-	began time.Time
+	request *http.Request
+	ctx     context.Context // for spans only
+	span    tracing.Span
+	began   time.Time
+	reason  string // the caller's own, for an abort
 }
 
 // newCall continues the caller's trace. Failing that, it continues the transaction's.
 func (g *Gateway) newCall(r *http.Request, name string) call {
-	c := call{ctx: r.Context(), began: time.Now()}
+	c := call{request: r, ctx: r.Context(), began: time.Now()}
 	t := g.cfg.Telemetry
 	if t.Tracer == nil {
 		return c

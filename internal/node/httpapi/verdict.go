@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/core/httpcaller"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
@@ -51,10 +52,10 @@ func (tx snapshot) verdict(cause string) verdict {
 	return v
 }
 
-// verdict is tx.verdict, with the cause of an abort if this node knows one. Writes that stay
-// come first, since the other cause invites the caller to try again.
-func (g *Gateway) verdict(tx snapshot, cause string) verdict {
-	v := tx.verdict(cause)
+// verdict is tx.verdict, with the cause of an abort if this node knows one. own is the request's own
+// objection, if it has one. Writes that stay come first, since a deadlock invites the caller to try again.
+func (g *Gateway) verdict(tx snapshot, own audit.Request) verdict {
+	v := tx.verdict(own.Reason)
 	if v.Outcome != wire.Aborted.String() {
 		return v
 	}
@@ -62,8 +63,10 @@ func (g *Gateway) verdict(tx snapshot, cause string) verdict {
 		v.Cause = "ended-early"
 		v.Reason = "SOME WRITES MAY STAY: a COMMIT or ROLLBACK on the caller's connection ended the branch early in " + strings.Join(ended, ", ") +
 			", and what was committed there cannot be rolled back. Look at the data before you try again"
-	} else if d, found := g.deadlocks.of(tx.ID); found {
+	} else if d, found := g.deadlocks.Get(tx.ID); found {
 		v.Cause, v.Reason = "deadlock", d.String()
+	} else if first, known := g.cfg.Cause(tx.ID); known && !first.Handover && first.Request != own {
+		v.Reason = first.String()
 	}
 	return v
 }

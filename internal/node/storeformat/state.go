@@ -3,9 +3,11 @@ package storeformat
 import (
 	"fmt"
 	"math"
+	"slices"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
@@ -16,17 +18,19 @@ import (
 type NodeState struct {
 	Name     string
 	Founders []wire.Node // as this node recorded them; none if it joined later
+	Apps     credential.Apps
 	replica.State
 }
 
-// stateFields is the number of fields in format 1. Format 2 adds one, for the archives.
+// stateFields is the number of fields in format 1. Format 2 adds the archives, and the applications
+// if there are any.
 const stateFields = 16
 
 // Encode returns the value to store under KeyState.
 func (s NodeState) Encode() []byte {
 	var w pack.Writer
 	w.Reset(nil)
-	w.Array(stateFields + 1)
+	w.Array(stateFields + 1 + min(len(s.Apps), 1))
 	w.String(s.Name)
 	pack.WriteList(&w, s.Founders, writeNode)
 	w.Uint(uint64(s.Members.Cluster))
@@ -55,6 +59,9 @@ func (s NodeState) Encode() []byte {
 		w.Int(a.FromMs)
 		w.Int(a.UntilMs)
 	})
+	if len(s.Apps) > 0 {
+		pack.WriteList(&w, s.Apps, writeApp)
+	}
 	return w.Output()
 }
 
@@ -88,10 +95,32 @@ func DecodeNodeState(data []byte) (NodeState, error) {
 			return replica.Archive{Resource: name, FromMs: r.Int(), UntilMs: r.Int()}
 		})
 	}
+	if extra > 1 {
+		s.Apps = pack.ReadList(r, math.MaxInt, readApp)
+	}
 	if err := r.Finish(); err != nil {
 		return NodeState{}, fmt.Errorf("%w: its state: %w", badgerdb.ErrDamaged, err)
 	}
 	return s, nil
+}
+
+func writeApp(w *pack.Writer, a credential.App) {
+	w.Array(6)
+	w.String(a.Name)
+	w.Int(a.Version)
+	w.Bool(a.Revoked)
+	pack.WriteList(w, a.Resources, (*pack.Writer).String)
+	w.Bytes(a.Key)
+	w.Bytes(a.Salt)
+}
+
+func readApp(r *pack.Reader) credential.App {
+	r.Struct(6)
+	name := func(r *pack.Reader) string { return r.String(math.MaxInt) }
+	secret := func() []byte { return slices.Clone(r.Bytes(math.MaxInt)) }
+	return credential.App{
+		Name: name(r), Version: r.Int(), Revoked: r.Bool(), Resources: pack.ReadList(r, math.MaxInt, name), Key: secret(), Salt: secret(),
+	}
 }
 
 func writeNode(w *pack.Writer, n wire.Node) {

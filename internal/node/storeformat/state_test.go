@@ -9,6 +9,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/pack"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -20,7 +21,7 @@ func TestTheStateOfEachFormat(t *testing.T) {
 	const stored = "\xdc\x00\x10\xa2n1" + founder + "\x03\x04" + joiner + founder + "\x05\xc2\xc3" +
 		"\x94\x06\x04\x01\x07\x94\x08\x04\x02\x09" + joiner + "\x0b\x0a" + "\x91\x93\x02\x0c\x0d" + "\xc3"
 	first, second := []wire.Node{{Name: "n1", Store: 1}}, []wire.Node{{Name: "n2", Store: 2, Address: "a", Gossip: "g", HTTP: "h"}}
-	want := NodeState{"n1", first, replica.State{
+	want := NodeState{"n1", first, nil, replica.State{
 		Members: wire.Membership{Cluster: 3, Epoch: 4, Nodes: second, Previous: first, SealMs: 5}, EverMember: true,
 		Next: replica.NextEpoch{
 			MBal: ballot.Ballot{Round: 6, Epoch: 4, Node: 1, Boot: 7}, Bal: ballot.Ballot{Round: 8, Epoch: 4, Node: 2, Boot: 9}, Nodes: second,
@@ -40,6 +41,11 @@ func TestTheStateOfEachFormat(t *testing.T) {
 	withUnusedField := "\xdc\x00\x11" + stored[3:] + "\x91\x94\xa1a\x0e\x0f\x10"
 	if got, err := DecodeNodeState([]byte(withUnusedField)); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("with a value in the archive's unused field, it reads as %+v, %v", got, err)
+	}
+	want.Apps = credential.Apps{{Name: "s", Version: 17, Revoked: true, Resources: []string{"a"}, Key: []byte("k"), Salt: []byte("t")}}
+	withApps := "\xdc\x00\x12" + formatTwo[3:] + "\x91\x96\xa1s\x11\xc3\x91\xa1a\xc4\x01k\xc4\x01t"
+	if got, err := DecodeNodeState([]byte(withApps)); err != nil || !reflect.DeepEqual(got, want) || string(want.Encode()) != withApps {
+		t.Errorf("with applications it reads as %+v, %v, and is written as %x", got, err, want.Encode())
 	}
 	if _, err := DecodeNodeState([]byte(stored[:20])); !errors.Is(err, badgerdb.ErrDamaged) {
 		t.Errorf("a short state gives %v", err)

@@ -28,10 +28,11 @@
 //	NodeState  [name, founding node..., cluster, epoch, node..., previous node...,
 //	           the epoch's fence, caught up, ever a member,
 //	           the next epoch's promised ballot, its accepted ballot, its accepted node...,
-//	           fence, global watermark, peer..., rolled back | archive...]
+//	           fence, global watermark, peer..., rolled back | archive..., app...]
 //	node       [name, store id, address, gossip address, HTTP address]
 //	peer       [store id, incarnation, write counter]
 //	archive    [resource, unused, from, until]
+//	app        [name, version, revoked, resource..., hash of its token, salt]
 //
 // In a record, ballot 0 is an empty array, and an origin is left out if it is zero. Format 2
 // only appends fields to the arrays of format 1, so values of format 1 are read as they are.

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
@@ -103,7 +104,7 @@ func (c Cluster) overrideAt(ctx context.Context, address string, order wire.Over
 	ctx, cancel := context.WithTimeout(ctx, overrideTimeout)
 	defer cancel()
 	var refusal error
-	_, err := status.Exchange(ctx, address, c.file.Keys.Tool(), wire.Hello{}, order, func(m wire.Message) bool {
+	_, err := status.ExchangeBecause(ctx, address, c.file.Keys.Tool(), wire.Hello{}, audit.Because(order.Reason), order, func(m wire.Message) bool {
 		if refused, ok := m.(wire.ChangeRefused); ok {
 			refusal = errors.New(refused.Reason)
 		}

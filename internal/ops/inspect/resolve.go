@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
@@ -20,8 +21,8 @@ const (
 
 // Resolve asks for a recovery, and waits until the transaction is finished or the timeout has
 // passed. The acceptors choose the outcome, which is Aborted unless the transaction may have
-// committed already. The result's outcome is never Pending. The only error is a ForeignError.
-func (c Cluster) Resolve(ctx context.Context, id wire.TxID, timeout time.Duration) (t Transaction, err error) {
+// committed already. The result's outcome is never Pending. The only errors are those of Show.
+func (c Cluster) Resolve(ctx context.Context, id wire.TxID, reason string, timeout time.Duration) (t Transaction, err error) {
 	giveUp := time.Now().Add(timeout)
 	var finalAt time.Time
 	for attempt := 0; ; attempt++ {
@@ -44,7 +45,7 @@ func (c Cluster) Resolve(ctx context.Context, id wire.TxID, timeout time.Duratio
 		}
 		learned := slices.ContainsFunc(t.Acceptors, func(a Acceptor) bool { return a.Learned != "" })
 		if attempt == 0 || !learned {
-			c.askRecovery(ctx, p, id, attempt)
+			c.askRecovery(ctx, p, audit.Because(reason).About(id), attempt)
 		}
 		_ = wait.Sleep(ctx, resolveEvery) // the next turn notices if ctx has ended
 	}
@@ -70,18 +71,19 @@ func (t Transaction) keepOutcome(earlier Transaction) Transaction {
 
 // askRecovery asks one node to lead a recovery, and a different one at each attempt. Several
 // at once would only pre-empt each other's ballots.
-func (c Cluster) askRecovery(ctx context.Context, p poll, id wire.TxID, attempt int) {
+func (c Cluster) askRecovery(ctx context.Context, p poll, why audit.Note, attempt int) {
 	able := slices.DeleteFunc(p.replied(), func(m member) bool { return !p.votesCount(m) })
 	if len(able) == 0 {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, recoveryTurn)
 	defer cancel()
-	hello := wire.Hello{Initiator: agent.NewIncarnation()}
+	tool := c.file.Keys.Tool()
+	hello := wire.Hello{Initiator: tool.Mark(agent.NewIncarnation())}
 	// The result is not needed, because the next poll shows what came of the recovery.
-	_, _ = status.Exchange(ctx, able[attempt%len(able)].Address, c.file.Keys.Tool(), hello, wire.Recover{Tx: id}, func(m wire.Message) bool {
+	_, _ = status.ExchangeBecause(ctx, able[attempt%len(able)].Address, tool, hello, why, wire.Recover{Tx: why.Tx}, func(m wire.Message) bool {
 		switch m.(type) {
-		case wire.Decided, wire.Forgotten:
+		case wire.Decided, wire.Forgotten, wire.Refused:
 			return true
 		default:
 			return false

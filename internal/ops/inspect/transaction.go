@@ -3,6 +3,7 @@ package inspect
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -56,8 +57,11 @@ func (e ForeignError) Error() string {
 	return fmt.Sprintf("the transaction belongs to cluster %v, and this is cluster %v, which knows nothing of it and leaves its branches alone", e.Theirs, e.Ours)
 }
 
-// Show describes a transaction without changing it: it starts no ballot. Its only error is a
-// ForeignError.
+// ErrOutside means that the nodes do not show a transaction to the application that has asked.
+var ErrOutside = errors.New("the transaction is outside this application's resources, as far as the nodes can tell; an operator can use admin.toml")
+
+// Show describes a transaction without changing it: it starts no ballot. Its only errors are a
+// ForeignError and ErrOutside.
 func (c Cluster) Show(ctx context.Context, id wire.TxID) (Transaction, error) {
 	return c.ask(ctx, nodeinfo.Question{Tx: &id}).transaction(id)
 }
@@ -65,6 +69,9 @@ func (c Cluster) Show(ctx context.Context, id wire.TxID) (Transaction, error) {
 func (p poll) transaction(id wire.TxID) (Transaction, error) {
 	if p.Members.Epoch != 0 && p.Members.Cluster != id.Cluster {
 		return Transaction{}, ForeignError{id.Cluster, p.Members.Cluster}
+	}
+	if replied := p.replied(); len(replied) > 0 && !slices.ContainsFunc(replied, func(m member) bool { return !m.reply.Outside }) {
+		return Transaction{}, ErrOutside
 	}
 	t := Transaction{ID: id.String(), Caller: "sdk", Began: began(id), Deadline: deadline(id)}
 	if id.Caller == wire.CallerHTTP {
@@ -159,6 +166,9 @@ func (p poll) votesCount(m member) bool {
 func (p poll) acceptor(m member) Acceptor {
 	if m.reply == nil {
 		return Acceptor{Name: m.Name, Note: cmp.Or(m.Reason, "it does not answer this question")}
+	}
+	if m.reply.Outside {
+		return Acceptor{Name: m.Name, Note: "it does not know the transaction to be this application's"}
 	}
 	d := m.txState()
 	a := Acceptor{Name: m.Name, Answered: true, Promised: d.Report.MBal.String()}

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
@@ -46,8 +47,9 @@ type Options struct {
 	// Elsewhere gives the addresses of the one newcomer, whose file is on another machine.
 	Elsewhere config.Node
 
-	Wait time.Duration // for each step
-	Tell func(text string)
+	Reason string        // for the nodes' logs
+	Wait   time.Duration // for each step
+	Tell   func(text string)
 	// Start asks the operator to start a newcomer. path is empty if its file is elsewhere.
 	Start func(n config.Node, path string, copyFiles []string)
 }
@@ -230,7 +232,7 @@ func (c *change) send(ctx context.Context, request wire.Change) (pending error) 
 	defer cancel()
 	var refusal wire.ChangeRefused
 	refused := false
-	_, _ = status.Exchange(ctx, to.Address, c.admin.Keys.As(credential.Admin), wire.Hello{}, request, func(m wire.Message) bool {
+	_, _ = status.ExchangeBecause(ctx, to.Address, c.admin.Keys.As(credential.Admin), wire.Hello{}, audit.Because(c.Reason), request, func(m wire.Message) bool {
 		refusal, refused = m.(wire.ChangeRefused)
 		_, chosen := m.(wire.Membership)
 		return refused || chosen

@@ -17,7 +17,7 @@ func (c *change) updateFiles() ([]string, error) {
 	files, err := config.Siblings(c.admin)
 	// The operator's own file is rewritten last. If this run is interrupted, the old address in
 	// that file is how the next run recognizes the entries that are still to be moved.
-	if i := slices.IndexFunc(files, func(f *config.File) bool { return filepath.Base(f.Path) == filepath.Base(c.admin.Path) }); i >= 0 {
+	if i := slices.IndexFunc(files, func(f *config.File) bool { return f.Path == filepath.Clean(c.admin.Path) }); i >= 0 {
 		own := files[i]
 		files = append(slices.Delete(files, i, i+1), own)
 	}

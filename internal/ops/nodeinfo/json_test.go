@@ -49,6 +49,7 @@ const (
 			},
 			"Serves": true, "Forgotten": true, "Recovering": true, "Cases": [` + caseJSON + `]
 		},
+		"Outside": true,
 		"LockWaits": [{
 			"Resource": "orders", "Looked": true, "Age": 23,
 			"Links": [{"Waiter": ` + partyJSON + `, "Holder": ` + partyJSON + `, "Resource": "orders"}], "Error": "denied"

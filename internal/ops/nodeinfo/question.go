@@ -39,6 +39,8 @@ type Reply struct {
 	Doubts  []Doubt `json:"Doubts"`
 
 	TxState *replica.TxState `json:"Dossier,omitempty"` // what the node holds of the Question's Tx
+	// Outside takes the place of TxState for an application that may not see the transaction.
+	Outside bool `json:"Outside,omitempty"`
 
 	LockWaits []LockWaits `json:"LockWaits,omitempty"` // only the first live node gives them
 }

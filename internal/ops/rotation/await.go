@@ -87,7 +87,7 @@ func (r *Rotation) lag(ctx context.Context, n config.Node, awaited []credential.
 		}
 	}
 	if len(stale) > 0 {
-		return fmt.Errorf("it lacks this directory's %s", names(stale))
+		return fmt.Errorf("it lacks this directory's %s", r.names(stale))
 	}
 	for _, role := range awaited {
 		if old[role] > 0 {

@@ -12,9 +12,11 @@ import (
 	"path/filepath"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 )
 
 // A Subject is what a rotation replaces.
@@ -44,6 +46,7 @@ type Options struct {
 	Force   bool                  // go on without those that have not
 	Grace   time.Duration         // for HTTP callers, which cannot be seen
 	OneStep bool
+	Reason  string // for the nodes' logs
 	Tell    func(text string)
 }
 
@@ -151,6 +154,10 @@ func (r *Rotation) take(ctx context.Context, s step) error {
 			return err
 		}
 	}
+	// A node sees only that its files have changed, so it is told who changes them.
+	note := audit.Because(r.Reason)
+	note.Step = fmt.Sprintf("%s, step %d of %d: %s", r.Subject, r.done+1, len(r.steps), s.what)
+	status.Inquire(ctx, r.admin, note.Message(audit.TopicRotation))
 	changed, err := s.write()
 	if err != nil {
 		return err
@@ -159,6 +166,6 @@ func (r *Rotation) take(ctx context.Context, s step) error {
 	if err := config.Replace(r.progressPath(), fmt.Sprintln(r.Subject, r.done)); err != nil {
 		return err
 	}
-	r.Tell(fmt.Sprintf("Step %d of %d: %s (%s).", r.done, len(r.steps), s.what, names(changed)))
+	r.Tell(fmt.Sprintf("Step %d of %d: %s (%s).", r.done, len(r.steps), s.what, r.names(changed)))
 	return nil
 }

@@ -111,7 +111,23 @@ func (r *Rotation) offerAuthority() (_ []string, err error) {
 			return nil, err
 		}
 	}
-	return []string{r.admin.CAFile}, config.Replace(r.admin.CAFile, ca.CertPEM(keys.Current().Certs))
+	return r.replaceRoots(ca.CertPEM(keys.Current().Certs))
+}
+
+// replaceRoots writes the CA file, and its copy in each application's bundle.
+func (r *Rotation) replaceRoots(text string) ([]string, error) {
+	changed := []string{r.admin.CAFile}
+	for _, f := range r.files {
+		if f.TokenFile != r.admin.TokenFile && f.CAFile != "" {
+			changed = append(changed, f.CAFile)
+		}
+	}
+	for _, path := range changed {
+		if err := config.Replace(path, text); err != nil {
+			return nil, err
+		}
+	}
+	return changed, nil
 }
 
 func (r *Rotation) withdrawAuthority() ([]string, error) {
@@ -119,13 +135,14 @@ func (r *Rotation) withdrawAuthority() ([]string, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := config.Replace(r.admin.CAFile, ca.CertPEM(nil)); err != nil {
+	changed, err := r.replaceRoots(ca.CertPEM(nil))
+	if err != nil {
 		return nil, err
 	}
 	if err := os.Rename(r.nextKeyFile(), r.admin.CAKeyFile()); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
-	return []string{r.admin.CAFile}, nil
+	return changed, nil
 }
 
 // issuer returns the CA of the new certificates, which the CA file must trust.
@@ -196,10 +213,16 @@ func (r *Rotation) hostsOf(certFile string) (hosts []string) {
 	return hosts
 }
 
-func names(paths []string) string {
-	var bases []string
+// names lists files as they are seen from the directory.
+func (r *Rotation) names(paths []string) string {
+	dir, _ := filepath.Abs(r.dir.Name()) // if this fails, so does Rel
+	var names []string
 	for _, path := range paths {
-		bases = append(bases, filepath.Base(path))
+		name, err := filepath.Rel(dir, path)
+		if err != nil || !filepath.IsLocal(name) {
+			name = filepath.Base(path)
+		}
+		names = append(names, name)
 	}
-	return strings.Join(bases, ", ")
+	return strings.Join(names, ", ")
 }

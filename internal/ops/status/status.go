@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
@@ -34,7 +35,7 @@ const (
 // The reasons given for a node that is not running, and for one that refuses the credential.
 const (
 	NotListening = "connection refused"
-	WrongToken   = "it does not accept this token; is the token another cluster's?"
+	WrongToken   = "it does not accept this token; is it another cluster's, or revoked?"
 )
 
 // An Answer is what the node at one address said, or why it did not.
@@ -68,8 +69,8 @@ func SurveyNodes(ctx context.Context, f *config.File, nodes []config.Node) Surve
 // Inquire surveys the file's nodes, and also sends each a question. A node may reply in the
 // middle of a round, but its Status follows that round's sync. So what an Answer without an
 // error says is durable.
-func Inquire(ctx context.Context, f *config.File, question wire.Aside) Survey {
-	return survey(ctx, f, f.Nodes, maxAsked, question)
+func Inquire(ctx context.Context, f *config.File, question ...wire.Message) Survey {
+	return survey(ctx, f, f.Nodes, maxAsked, question...)
 }
 
 // survey asks the nodes at once, and then any member that an answer names. It tries no more
@@ -158,6 +159,17 @@ func Exchange(
 	ctx context.Context, address string, id credential.Identity, hello wire.Hello, request wire.Message, answers func(wire.Message) bool,
 ) (wire.Welcome, error) {
 	return converse(ctx, address, id, hello, func(conn *transport.Conn[wire.Message]) { conn.Send(request) }, answers)
+}
+
+// ExchangeBecause is Exchange for a request that the node logs, with the reason for it.
+func ExchangeBecause(
+	ctx context.Context, address string, id credential.Identity, hello wire.Hello, why audit.Note, request wire.Message, answers func(wire.Message) bool,
+) (wire.Welcome, error) {
+	send := func(conn *transport.Conn[wire.Message]) {
+		conn.Queue(why.Message(audit.TopicReason))
+		conn.Send(request)
+	}
+	return converse(ctx, address, id, hello, send, answers)
 }
 
 func converse(

@@ -93,7 +93,7 @@ func (s *server) serve(ctx context.Context, l net.Listener, commit func(*badgerd
 }
 
 func (s *server) serveConn(ctx context.Context, raw net.Conn, keys *credential.Keyring) error {
-	conn, err := kvproto.Protocol.Accept(ctx, raw, keys, func(transport.Role, kvproto.Message) (kvproto.Message, error) {
+	conn, err := kvproto.Protocol.Accept(ctx, raw, keys, func(transport.Principal, kvproto.Message) (kvproto.Message, error) {
 		return kvproto.Message{Kind: kvproto.Hello, Database: s.id}, nil
 	})
 	if err != nil {

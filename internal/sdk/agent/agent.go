@@ -24,7 +24,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/recent"
 	"github.com/paxoscommit/paxoscommit/internal/base/txstats"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -50,6 +52,7 @@ type Agent struct {
 	handOver    chan struct{} // tells the clock's goroutine to flush
 	counts      txstats.Counter
 	locks       lockWatch
+	causes      recent.Map[wire.TxID, audit.Request] // why the nodes have taken transactions over
 
 	// mu guards the fields below, and every session.Txn and session.Keeper of the session.
 	mu        sync.Mutex
@@ -72,7 +75,7 @@ type Agent struct {
 // Start begins to connect to the nodes at the addresses, and to any that join later.
 func Start(addresses []string, identity credential.Identity) *Agent {
 	a := &Agent{
-		identity: identity, incarnation: NewIncarnation(), started: time.Now(), wake: make(chan struct{}, 1),
+		identity: identity, incarnation: identity.Mark(NewIncarnation()), started: time.Now(), wake: make(chan struct{}, 1),
 		handOver: make(chan struct{}, 1), turns: turns{window: leastWindow},
 		nodes: make(map[wire.StoreID]*node), known: make(map[string]bool), kept: make(map[string]keptDatabase),
 		waiting: make(map[*session.Txn]waiter), older: make(map[wire.StoreID]bool),

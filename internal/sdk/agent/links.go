@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/core/locks"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
@@ -110,16 +111,26 @@ func (a *Agent) receive(store wire.StoreID, batch []wire.Message) {
 			a.follow(m)
 			a.announce()
 		case wire.Aside:
-			if m.Topic == locknote.TopicDeadlock {
-				if d, ok := locknote.Decode[locks.Deadlock](m); ok {
-					a.tasks.Go(func() { a.onDeadlock(d) })
-				}
-			}
+			a.onNote(m)
 		}
 		a.session.Step(now, store, m)
 	}
 	a.announceChange()
 	a.flush()
+}
+
+// onNote takes an out-of-band message.
+func (a *Agent) onNote(m wire.Aside) {
+	switch m.Topic {
+	case locknote.TopicDeadlock:
+		if d, ok := locknote.Decode[locks.Deadlock](m); ok {
+			a.tasks.Go(func() { a.onDeadlock(d) })
+		}
+	case audit.TopicCause:
+		if note, ok := audit.Read(m); ok && (!note.Handover || note.Tx.Initiator != a.incarnation) {
+			a.causes.Add(note.Tx, note.Request)
+		}
+	}
 }
 
 // disconnected forgets a connection that has closed, and the node too if it was the last.

@@ -7,6 +7,7 @@ import (
 	"math"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/core/gateway"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
@@ -39,6 +40,9 @@ func (a *Agent) Settle(ctx context.Context, id wire.TxID) (Snapshot, error) {
 	req := gateway.Abort(gateway.Survey{
 		Tx: id, Final: survey.Outcome != wire.Undecided, Roster: survey.Roster, Finished: survey.Finished,
 	})
+	if survey.Outcome == wire.Undecided {
+		a.TellNodes(audit.Because("an application needs the outcome").About(id).Message(audit.TopicReason))
+	}
 	t, answered := a.Submit(req, survey.Txn, tracing.Span{})
 	settled, err := a.awaitAnswer(ctx, t, answered)
 	if settled.Outcome != wire.Undecided {
@@ -83,6 +87,9 @@ func (a *Agent) awaitAnswer(ctx context.Context, t Txn, answered <-chan struct{}
 	case <-ctx.Done():
 	case <-a.Closed():
 		return Snapshot{}, ErrClosed
+	}
+	if refusal := a.Snapshot(t).Refusal; refusal != 0 {
+		return Snapshot{}, fmt.Errorf("%w; a node refused to decide it: %v", context.Cause(ctx), refusal)
 	}
 	if err := a.Unavailable(); err != nil {
 		return Snapshot{}, fmt.Errorf("%w: %w", context.Cause(ctx), err)

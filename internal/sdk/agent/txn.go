@@ -3,6 +3,7 @@ package agent
 import (
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/tracing"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -111,6 +112,9 @@ func (a *Agent) Result(t Txn) Result {
 	}
 	return r
 }
+
+// Cause returns why the nodes have taken a transaction over, if one has said.
+func (a *Agent) Cause(id wire.TxID) (audit.Request, bool) { return a.causes.Get(id) }
 
 // End is the last call for a transaction, once the caller has applied its Result. The
 // nodes are told which branches have committed, and are asked to finish any that its

@@ -57,6 +57,7 @@ func TestHTTP(t *testing.T) {
 		{"an SDK transaction", (*caller).meetsTheSDK},
 		{"bad requests", (*caller).badRequests},
 		{"no token", (*caller).withoutTheToken},
+		{"a token for other resources", (*caller).withANarrowToken},
 		{"the first node killed", (*caller).losesTheFirstNode},
 		{"a node killed after the votes", (*caller).losesTheCommittingNode},
 		{"a resource down", (*caller).losesAResource},
@@ -291,6 +292,17 @@ func (c *caller) withoutTheToken() {
 	wrong.http = c.file.Keys.As(credential.Node).HTTPClient()
 	wrong.ask(0, tx.route("abort"), "", http.StatusUnauthorized, "not this cluster's")
 	c.answers(0, tx, "show", "pending")
+}
+
+func (c *caller) withANarrowToken() {
+	tx := c.begin(0, never)
+	narrow := c.as(c.addApp("narrow", "postgres"))
+	narrow.ask(0, beginRoute, `{"resources":["postgres","maria"]}`, http.StatusForbidden, "may not use resource", "maria")
+	for _, verb := range []string{"commit", "abort", "show"} {
+		narrow.ask(1, tx.route(verb), "", http.StatusForbidden, "outside the resources of application narrow")
+	}
+	c.answers(0, tx, "show", "pending")
+	c.answers(0, tx, "abort", "aborted")
 }
 
 func (c *caller) losesTheFirstNode() {

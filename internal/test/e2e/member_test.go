@@ -183,7 +183,7 @@ func TestChangesThatMustNotHappen(t *testing.T) {
 	// One that is overtaken while it waits does not go on in the new epoch.
 	other := r.copyOf(r.AdminConfig())
 	slow := r.operate("member add n4").says("Start n4")
-	r.operate("member remove n3").exits(1, "another rotation or change of membership is running")
+	r.operate("member remove n3").exits(1, "another command is changing the files")
 	r.spawn(other, "member remove n3 --json").reaches(2, "n1 n2")
 	slow.exits(1, "another change came first", "epoch 2 are n1, n2")
 

@@ -143,9 +143,7 @@ func (r *rig) dialAs(i int, self wire.Incarnation) (line, error) {
 	if err != nil {
 		return line{}, err
 	}
-	conn, first, err := transport.Cluster.Dial(context.Background(), r.Entry(i).Address, f.Keys.As(transport.RoleApplication), wire.Hello{Initiator: self})
-	welcome, _ := first.(wire.Welcome)
-	return line{conn, welcome, self}, err
+	return r.dialWith(f, i, self)
 }
 
 func (r *rig) lineTo(i int) line {

@@ -122,7 +122,7 @@ func (s *server) accept(ctx context.Context, raw net.Conn) {
 	defer hangUp()
 	session := wire.Incarnation(rand.Uint64())
 	keys := credential.Fixed(transport.RoleApplication, s.cfg.Token).Keyring
-	conn, err := plain.Protocol.Accept(ctx, raw, keys, func(transport.Role, plain.Message) (plain.Message, error) {
+	conn, err := plain.Protocol.Accept(ctx, raw, keys, func(transport.Principal, plain.Message) (plain.Message, error) {
 		// The session is registered before the welcome is sent. Otherwise a sweep could find
 		// one of its branches, and take the session for one that has ended.
 		s.post(ctx, event{run: func() { s.table.sessions[session] = hangUp }})
