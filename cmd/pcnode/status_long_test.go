@@ -2,6 +2,7 @@ package main
 
 import (
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -101,6 +102,25 @@ func TestLongStatusFollowsEachObstacle(t *testing.T) {
 			w.client.until(t, "status", 0, "The cluster can commit.")
 		})
 	}
+
+	// The nodes go on sweeping it, since it may hold branches that they cannot see.
+	stage("a resource is removed", func(t *testing.T) {
+		var before [3][]config.Resource
+		w.KV("counters").Process().Kill()
+		w.names(t, "counters", "unreachable from n1, n2, n3")
+		for i := range before {
+			noError(t, localcluster.Edit(w.NodeConfig(i), func(f *config.File) {
+				before[i] = slices.Clone(f.Resources)
+				f.Resources = slices.DeleteFunc(f.Resources, func(r config.Resource) bool { return r.Name == "counters" })
+			}))
+		}
+		w.names(t, "counters", "it has been removed")
+		noError(t, w.KV("counters").Restart(pcnodetest.Context(t)))
+		for i := range before {
+			noError(t, localcluster.Edit(w.NodeConfig(i), func(f *config.File) { f.Resources = before[i] }))
+		}
+		w.client.until(t, "status --json", 0, `{"name":"counters","can_commit":true`)
+	})
 
 	// The nodes' median still counts the last reading of the one that is down, and an application's does not.
 	stage("a clock is days ahead while a node is down", func(t *testing.T) {

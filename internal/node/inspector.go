@@ -31,7 +31,8 @@ type inspector struct {
 	resources []*resource
 	counters  *telemetry.Counters
 	machine   *machine
-	prober    *prober
+	dataDir   string
+	diskProbe probe
 
 	// paidUntil is the moment at which the time spent on answers so far will be within its
 	// share. Each answer moves it later.
@@ -81,7 +82,7 @@ func (in *inspector) reply(q nodeinfo.Question, app *credential.App) nodeinfo.Re
 	reply := nodeinfo.Reply{Version: version.String(), WallMs: in.machine.wallMs(time.Now()), Totals: in.counters.Totals()}
 	reply.Capacity = in.replica.Capacity()
 	if q.Probe {
-		reply.Disk = in.prober.probeDisk()
+		reply.Disk = probeDisk(&in.diskProbe, in.dataDir)
 	}
 	if q.Tx != nil && app != nil && !in.replica.Shows(app, *q.Tx) {
 		q.Tx, reply.Outside = nil, true
@@ -89,7 +90,7 @@ func (in *inspector) reply(q nodeinfo.Question, app *credential.App) nodeinfo.Re
 	for _, r := range usable(app, in.resources, func(r *resource) string { return r.name }) {
 		sweep := describeSweep(r, q.Tx)
 		if q.Probe {
-			sweep.Probe = in.prober.probeResource(r)
+			sweep.Probe = r.probe()
 		}
 		reply.Sweeps = append(reply.Sweeps, sweep)
 	}

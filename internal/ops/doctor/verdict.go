@@ -5,6 +5,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
@@ -43,8 +44,9 @@ func (d *diagnosis) checkBlockedResources() {
 // explained reports whether a node's health check says why the resource is blocked.
 func (d *diagnosis) explained(r status.Resource) bool {
 	return slices.ContainsFunc(d.nodes, func(m machine) bool {
+		removed := slices.ContainsFunc(m.Retiring, func(old nodeinfo.Retiring) bool { return old.Resource == r.Name && old.Removed })
 		e := m.Resources[r.Name]
 		unreachable := len(r.ReachableFrom) == 0 && e.Store == 0 && len(e.Faults) > 0
-		return unreachable || slices.ContainsFunc(e.Faults, func(f setup.Fault) bool { return f.What == r.Reason })
+		return removed || unreachable || slices.ContainsFunc(e.Faults, func(f setup.Fault) bool { return f.What == r.Reason })
 	})
 }

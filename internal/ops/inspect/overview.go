@@ -48,17 +48,18 @@ type Resource struct {
 // Overview describes up to so many of the oldest transactions in doubt, from 1 to
 // MaxDoubts. It waits for the nodes to probe their disks and resources, for at most three seconds.
 func (c Cluster) Overview(ctx context.Context, doubts int) Overview {
-	asked := time.Now()
-	q := askFor(doubts)
-	return c.pollOf(status.Probe(ctx, c.file, q), asked).overview(q.Doubts)
+	return c.probe(ctx, askFor(doubts), nodeinfo.ProbePause)
 }
 
-// Watch is Overview for a caller that asks every second. It does not wait for the probes that it
-// starts, whose results come with a later answer.
+// Watch is Overview for a caller that asks every second. It takes the results of the probes that
+// earlier calls have started, and waits only if there are none.
 func (c Cluster) Watch(ctx context.Context, doubts int) Overview {
-	q := askFor(doubts)
-	q.Probe = true
-	return c.ask(ctx, q).overview(q.Doubts)
+	return c.probe(ctx, askFor(doubts), nodeinfo.ProbeLife)
+}
+
+func (c Cluster) probe(ctx context.Context, q nodeinfo.Question, maxAge time.Duration) Overview {
+	asked := time.Now()
+	return c.pollOf(status.Probe(ctx, c.file, q, maxAge), asked).overview(q.Doubts)
 }
 
 // Glance is Overview with no probes. It costs each node a connection, and touches no resource.

@@ -12,6 +12,9 @@ const (
 	ProbeTimeout = 2500 * time.Millisecond
 	// ProbePause is how long a probe's result serves every asker before another probe begins.
 	ProbePause = time.Second
+	// ProbeLife is how long a result is given out at all. It covers the time between two results
+	// that the status page gets while both a node and a resource hang.
+	ProbeLife = 10 * time.Second
 )
 
 // A Probe is the result of a node's latest check that its disk, or a resource, would take a
@@ -32,10 +35,9 @@ func (p *Probe) Failed() bool { return p != nil && p.Done && p.Fault.What != "" 
 // Passed reports whether there is a probe, and it has found no fault.
 func (p *Probe) Passed() bool { return p != nil && p.Done && p.Fault.What == "" }
 
-// AwaitsProbes reports whether any of the reply's probes has no result yet that was current when
-// the asker began to ask, the given time ago.
-func (r *Reply) AwaitsProbes(asking time.Duration) bool {
-	stale := func(p *Probe) bool { return p != nil && (!p.Done || p.Age > ProbePause+asking) }
+// AwaitsProbes reports whether any of the reply's probes has no result, or one older than maxAge.
+func (r *Reply) AwaitsProbes(maxAge time.Duration) bool {
+	stale := func(p *Probe) bool { return p != nil && (!p.Done || p.Age > maxAge) }
 	for _, s := range r.Sweeps {
 		if stale(s.Probe) {
 			return true

@@ -22,8 +22,9 @@ const (
 )
 
 // Probe is Inquire with a question that has each node probe its disk and its resources. It
-// waits for the results, and takes at most three seconds.
-func Probe(ctx context.Context, f *config.File, q nodeinfo.Question) Survey {
+// waits for results that were at most maxAge old when it began, which must not be less than
+// nodeinfo.ProbePause. It takes at most three seconds.
+func Probe(ctx context.Context, f *config.File, q nodeinfo.Question, maxAge time.Duration) Survey {
 	began := time.Now()
 	q.Probe = true
 	question := Encode(q)
@@ -34,7 +35,7 @@ func Probe(ctx context.Context, f *config.File, q nodeinfo.Question) Survey {
 	var asking sync.WaitGroup
 	for _, a := range answers {
 		asking.Go(func() {
-			for pause := firstPause; a.Info != nil && a.Info.AwaitsProbes(a.Asked.Sub(began)); pause = min(2*pause, lastPause) {
+			for pause := firstPause; a.Info != nil && a.Info.AwaitsProbes(maxAge+a.Asked.Sub(began)); pause = min(2*pause, lastPause) {
 				if wait.Sleep(ctx, pause) != nil {
 					return
 				}

@@ -115,7 +115,7 @@ const firstListing = time.Second
 func Wait(ctx context.Context, f *config.File, limit time.Duration) Report {
 	deadline := time.Now().Add(limit)
 	for {
-		report := Probe(ctx, f, nodeinfo.Question{}).Report(f)
+		report := Probe(ctx, f, nodeinfo.Question{}, nodeinfo.ProbePause).Report(f)
 		// Once the cluster can commit, a resource that is out of order delays the report only briefly.
 		if soon := time.Now().Add(firstListing); report.CanCommit && soon.Before(deadline) {
 			deadline = soon

@@ -77,7 +77,8 @@ function resource(r) {
   if (!from) condition = state("bad", "unreachable ", quiet(`from ${notFrom}`));
   else if (blocked(r)) condition = state("bad", "takes no transactions");
   else if (notFrom) condition = state("warn", "reachable ", quiet(`from ${from}, and not from ${notFrom}`));
-  return row(r.name, condition, "", notes(r));
+  const unprobed = r.can_commit === undefined ? ["No node can tell whether it takes transactions"] : [];
+  return row(r.name, condition, "", [...notes(r), ...unprobed]);
 }
 
 function notes(r) {

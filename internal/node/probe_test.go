@@ -37,7 +37,7 @@ func TestAskersShareAProbe(t *testing.T) {
 
 func TestTheDiskIsProbedWithAWrite(t *testing.T) {
 	dir := t.TempDir()
-	sound, broken := &prober{dataDir: dir}, &prober{dataDir: filepath.Join(dir, "gone")}
-	pcnodetest.Eventually(t, "a probe passes", func() bool { return sound.probeDisk().Passed() })
-	pcnodetest.Eventually(t, "a probe fails", func() bool { return broken.probeDisk().Failed() })
+	var sound, broken probe
+	pcnodetest.Eventually(t, "a probe passes", func() bool { return probeDisk(&sound, dir).Passed() })
+	pcnodetest.Eventually(t, "a probe fails", func() bool { return probeDisk(&broken, filepath.Join(dir, "gone")).Failed() })
 }

@@ -8,56 +8,53 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
+	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
 
-// probeLife is how long a result is given out. It covers the time between two results that the
-// status page gets while both a node and a resource hang.
-const probeLife = 10 * time.Second
+// A node probes its disk and its resources to find out whether they would take a transaction.
+// It does so only for somebody who asks, so probes cost an unwatched cluster nothing.
 
-var errProbeTimeout = fmt.Errorf("no answer within %v", nodeinfo.ProbeTimeout)
-
-// A prober finds out whether the node's disk and its resources would take a transaction. It
-// does so only for somebody who asks, so an idle node makes no write on their account.
-type prober struct {
-	sched   *scheduler
-	dataDir string
-	disk    probe
-}
+var (
+	errProbeTimeout = fmt.Errorf("no answer within %v", nodeinfo.ProbeTimeout)
+	errRemoved      = setup.Fault{What: "it has been removed from the nodes' files", Fix: "put it back, if applications still use it"}
+)
 
 // probeDisk finds a disk that has hung or failed since the store's last write.
-func (p *prober) probeDisk() *nodeinfo.Probe {
-	result, start := p.disk.poll(time.Now())
+func probeDisk(p *probe, dir string) *nodeinfo.Probe {
+	result, start := p.poll(time.Now())
 	if start {
 		// A sync that hangs cannot be interrupted, so the node does not wait for this when it stops.
 		go func() {
-			err := nodeinfo.ProbeWrite(p.dataDir)
-			p.disk.end(time.Now(), err)
+			err := nodeinfo.ProbeWrite(dir)
+			p.end(time.Now(), err)
 		}()
 	}
 	return &result
 }
 
-// probeResource is called on the loop.
-func (p *prober) probeResource(r *resource) *nodeinfo.Probe {
+// probe is called on the loop.
+func (r *resource) probe() *nodeinfo.Probe {
+	if r.phase != replica.Active || r.dropped {
+		return new(probeResult(errRemoved, 0))
+	}
 	result, start := r.settings.probe.poll(time.Now())
 	if !start {
 		return &result
 	}
-	target := r.Resource
 	ctx, cancel := context.WithTimeout(context.Background(), nodeinfo.ProbeTimeout)
-	p.sched.spawn(func() {
+	r.sched.spawn(func() {
 		select {
-		case <-p.sched.stopped:
+		case <-r.sched.stopped:
 			cancel()
 		case <-ctx.Done():
 		}
 	})
-	p.sched.spawn(func() {
+	r.sched.spawn(func() {
 		defer cancel()
-		err := kinds.Probe(ctx, target)
+		err := kinds.Probe(ctx, r.Resource)
 		if _, named := errors.AsType[setup.Fault](err); err != nil && !named && ctx.Err() != nil {
 			err = errProbeTimeout
 		}
@@ -84,7 +81,7 @@ func (p *probe) poll(now time.Time) (result nodeinfo.Probe, start bool) {
 		return probeResult(errProbeTimeout, 0), false
 	}
 	age := now.Sub(p.ended)
-	if age <= probeLife {
+	if age <= nodeinfo.ProbeLife {
 		result = probeResult(p.err, age)
 	}
 	start = !p.running && age > nodeinfo.ProbePause
