@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/node/storeformat"
 	"github.com/paxoscommit/paxoscommit/storage"
@@ -29,11 +30,8 @@ func openStore(name, dir string) (*nodeStore, error) {
 	s := &nodeStore{name: name, dir: dir, state: storeformat.NodeState{Name: name}}
 	var err error
 	s.Store, err = storage.Open(dir)
-	if errors.Is(err, storage.ErrDamaged) || errors.Is(err, storage.ErrNewerFormat) {
-		return nil, s.refuse(err)
-	}
 	if err != nil {
-		return nil, err
+		return nil, s.explain("opening", err)
 	}
 	if err := s.readState(); err != nil {
 		return nil, errors.Join(s.refuse(err), s.Close())
@@ -101,12 +99,16 @@ func (s *nodeStore) releaseOldRecords() {
 	s.Forget(s.state.WatermarkMs)
 }
 
-// explain turns an error from reading or writing into the one that stops the node.
+// explain turns an error from opening, reading or writing into the one that stops the node.
 func (s *nodeStore) explain(doing string, err error) error {
-	if errors.Is(err, storage.ErrDamaged) {
+	switch {
+	case errors.Is(err, storage.ErrDamaged), errors.Is(err, storage.ErrNewerFormat):
 		return s.refuse(err)
+	case errors.Is(err, badgerdb.ErrIO):
+		return fmt.Errorf("%s the store: %w. Keep %s as it is, fix the cause, and start this node again", doing, err, s.dir)
+	default:
+		return fmt.Errorf("%s the store: %w", doing, err)
 	}
-	return fmt.Errorf("%s the store: %w", doing, err)
 }
 
 // refuse returns the error for a store that may have lost a promise, and so must never vote

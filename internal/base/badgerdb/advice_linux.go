@@ -5,14 +5,13 @@ import (
 	"bytes"
 	"fmt"
 	"os"
-	"path/filepath"
 	"time"
 
 	"golang.org/x/sys/unix"
 )
 
 const (
-	reclaimPeriod = 50 * time.Millisecond
+	pageOutPeriod = 50 * time.Millisecond
 	// reclaimSlack is how far the resident memory of the process's mapped files may grow
 	// before the tables are paged out.
 	reclaimSlack = 12 << 20
@@ -69,7 +68,7 @@ func (m mapping) advise(advice uintptr) {
 // would grow with the store although old tables are hardly read.
 func reclaimTableMemory(dir string, quit <-chan struct{}) {
 	least := 0 // the least that has been resident since the tables were last paged out
-	for tick := time.Tick(reclaimPeriod); ; {
+	for tick := time.Tick(pageOutPeriod); ; {
 		select {
 		case <-quit:
 			return
@@ -103,13 +102,7 @@ func residentFileBytes() int {
 // large folios (groups of pages), and each sync would then write a whole folio, which is
 // thirty times the bytes.
 func (d *DB) keepLogPagesSmall() {
-	if d.nextLog != "" && unix.Access(d.nextLog, unix.F_OK) != nil {
-		return // badger has not started a new log since the last call
-	}
-	last := 0
 	for _, m := range mappings("maps", d.dir, ".mem") {
 		m.advise(unix.MADV_RANDOM)
-		last = max(last, m.number)
 	}
-	d.nextLog = filepath.Join(d.dir, fmt.Sprintf("%05d.mem", last+1))
 }

@@ -19,6 +19,10 @@
 // the log's end. Also, a compaction's inputs are verified just after it has run, so one
 // that copies damage is caught only if the database stays open for another moment.
 //
+// An I/O error is not damage, and is reported as ErrIO (ioerror.go). Badger ignores some, so
+// its background work is followed through its log (logger.go), and a compaction that has
+// dropped a table is undone (compaction.go).
+//
 // The checks depend on file formats and behaviour that badger does not promise to keep.
 // review_test.go lists those assumptions, and fails when badger's version changes.
 package badgerdb
@@ -30,6 +34,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -50,35 +55,41 @@ var blockSize = BlockSize // each table records its own, so tests may lower it
 // A DB is an open database, with one writer. A read waits for any commit in flight, so
 // callers keep the data that they use often in memory.
 type DB struct {
-	db     *badger.DB
-	dir    string // absolute and without symbolic links, as it appears in /proc/self/maps
-	unlock func()
-	ack    *os.File // the file ACKNOWLEDGED
-	tables *tableWatcher
+	db      *badger.DB
+	dir     string   // absolute and without symbolic links, as it appears in /proc/self/maps
+	dirFile *os.File // holds the lock, and stays open so that a sync needs no new descriptor
+	ack     *os.File // the file ACKNOWLEDGED
+	tables  *tableWatcher
+	halt    *halt
 
+	// writing keeps the caller's commits apart from those of reclaimSpace.
+	writing sync.Mutex
 	version uint64 // of the last commit
 	// failed is the first error of a commit, and every later commit returns it. After a
 	// failed sync, badger serves data that is not on disk.
-	failed error
+	failed  error
+	log     uint64 // the number of the log that badger writes to
+	nextLog string // the path at which it will create the next
 
-	nextLog    string // the path at which badger will create its next log
+	hasGarbage atomic.Bool // a compaction of all the tables might free some space
 	closing    chan struct{}
-	reclaiming sync.WaitGroup // waits for reclaimTableMemory
+	background sync.WaitGroup // the goroutines that end on closing
 	closeOnce  sync.Once
 }
 
-// Open opens or creates the database in dir. It recovers by itself after a kill -9.
+// Open opens or creates the database in dir. It recovers by itself after a kill -9 or a
+// power cut. After ErrIO, dir may stay locked until the process ends.
 func Open(dir string) (_ *DB, err error) {
-	d := new(DB)
+	d := &DB{halt: newHalt(), closing: make(chan struct{})}
 	if d.dir, err = makeDir(dir); err != nil {
-		return nil, err
+		return nil, asIOError(err)
 	}
-	if d.unlock, err = lockDir(dir); err != nil {
-		return nil, err
+	if d.dirFile, err = lockDir(d.dir); err != nil {
+		return nil, asIOError(err)
 	}
 	if err := d.open(); err != nil {
 		d.unlock()
-		return nil, fmt.Errorf("open %s: %w", dir, err)
+		return nil, fmt.Errorf("open %s: %w", dir, asIOError(err))
 	}
 	return d, nil
 }
@@ -94,17 +105,51 @@ func (d *DB) open() error {
 	if err := checkFreeSpace(d.dir, found.tableBytes); err != nil {
 		return err
 	}
-	if d.db, err = badger.Open(settings(d.dir)); err != nil {
+	if err := d.openBadger(); err != nil {
 		return err
 	}
 	d.version = found.version
+	d.useLog(found.lastLog + 1)
+	// This also syncs the directory, and with it the names of all that badger has just created.
 	if d.ack, err = createAckFile(d.dir, d.version); err != nil {
-		return errors.Join(err, d.db.Close())
+		return cmp.Or(asIOError(err), d.tables.stop(), d.closeBadger())
 	}
-	d.tables = startTableWatcher(d.db, d.dir)
-	d.closing = make(chan struct{})
-	d.reclaiming.Go(func() { reclaimTableMemory(d.dir, d.closing) })
+	d.hasGarbage.Store(true)
+	d.background.Go(func() { reclaimTableMemory(d.dir, d.closing) })
+	d.background.Go(d.reclaimSpace)
 	return nil
+}
+
+// openBadger starts badger, and what keeps watch over it.
+func (d *DB) openBadger() error {
+	compactions := newCompactionGuard(d.dirFile, d.halt)
+	err := d.halt.await(func() (err error) {
+		d.db, err = badger.Open(settings(d.dir).WithLogger(logger{d.halt, compactions}))
+		return err
+	})
+	if err != nil {
+		return d.halt.on(err)
+	}
+	if d.tables, err = startTableWatcher(d.db, d.dir, d.halt); err != nil {
+		return cmp.Or(err, d.closeBadger())
+	}
+	compactions.attach(d.tables)
+	return nil
+}
+
+// closeBadger does nothing after a halt.
+func (d *DB) closeBadger() error {
+	if err := d.halt.err(); err != nil {
+		return err
+	}
+	return d.halt.await(d.db.Close)
+}
+
+// unlock keeps the lock after a halt, because some of badger's goroutines may still be running.
+func (d *DB) unlock() {
+	if d.halt.err() == nil {
+		unlockDir(d.dirFile)
+	}
 }
 
 func settings(dir string) badger.Options {
@@ -151,18 +196,18 @@ func makeDir(dir string) (string, error) {
 }
 
 // Close closes the database. If the disk has no free space for the table that badger
-// would write, Close returns ErrFull. It then leaves the files as a kill would, and they
-// stay locked until the process ends.
+// would write, Close returns ErrFull. Then, and after an I/O error in a write, it leaves the
+// files as a kill would, and they stay locked until the process ends.
 func (d *DB) Close() (err error) {
 	d.closeOnce.Do(func() {
 		close(d.closing)
-		d.reclaiming.Wait()
-		err = errors.Join(d.tables.stop(), d.ack.Sync(), d.ack.Close())
+		d.background.Wait()
+		err = cmp.Or(d.tables.stop(), asIOError(errors.Join(d.ack.Sync(), d.ack.Close())))
 		if free, statErr := freeSpace(d.dir); statErr == nil && free < closeFree {
 			err = errors.Join(err, ErrFull)
 			return
 		}
-		err = errors.Join(err, d.db.Close())
+		err = cmp.Or(err, d.closeBadger())
 		d.unlock()
 	})
 	return err
@@ -171,23 +216,29 @@ func (d *DB) Close() (err error) {
 // Commit writes b atomically with one sync, and empties it. After one failure,
 // every later Commit fails too.
 func (d *DB) Commit(b *Batch) error {
+	deletes := b.deletes()
+	err := d.commit(b)
+	if deletes {
+		d.hasGarbage.Store(true)
+	}
+	return err
+}
+
+func (d *DB) commit(b *Batch) error {
+	d.writing.Lock()
+	defer d.writing.Unlock()
 	d.failed = cmp.Or(d.failed, d.tables.err())
 	if d.failed == nil && len(b.entries) > 0 {
-		d.failed = d.write(b)
+		d.failed = d.halt.on(asIOError(d.write(b)))
 	}
 	*b = Batch{entries: b.entries[:0]}
 	return d.failed
 }
 
 func (d *DB) write(b *Batch) error {
-	var tableBytes int64
-	for _, level := range d.db.Levels() {
-		tableBytes += level.Size
-	}
-	if err := checkFreeSpace(d.dir, tableBytes); err != nil {
+	if err := checkFreeSpace(d.dir, d.tableBytes()); err != nil {
 		return err
 	}
-	d.keepLogPagesSmall()
 	err := d.db.Update(func(txn *badger.Txn) error {
 		// The check in Open relies on each commit taking exactly the next version.
 		if txn.ReadTs() != d.version {
@@ -196,8 +247,18 @@ func (d *DB) write(b *Batch) error {
 		return b.apply(txn)
 	})
 	if err != nil {
-		return err
+		return fromBadger(err)
 	}
 	d.version++
+	if err := d.syncNewLog(); err != nil {
+		return err
+	}
 	return writeAck(d.ack, d.version)
+}
+
+func (d *DB) tableBytes() (size int64) {
+	for _, level := range d.db.Levels() {
+		size += level.Size
+	}
+	return size
 }

@@ -2,6 +2,7 @@ package badgerdb
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/dgraph-io/badger/v4"
 )
@@ -17,8 +18,11 @@ const (
 // does not report errors in reading that log.
 const maxValue = 512 << 10
 
-// lastKey sorts above all the keys of callers, none of which starts with this byte.
-var lastKey = []byte{0xff}
+// The keys of callers lie between these two. None is firstKey, and none starts with lastKey.
+var (
+	firstKey = []byte{0}
+	lastKey  = []byte{0xff}
+)
 
 // A Batch is a set of writes. It keeps the slices given to it until it is
 // committed. The zero Batch is empty.
@@ -32,7 +36,7 @@ type entry struct {
 	delete     bool
 }
 
-// Put sets key, which does not start with 0xff, to value.
+// Put sets key, which starts with neither 0 nor 0xff, to value.
 func (b *Batch) Put(key, value []byte) {
 	b.entries = append(b.entries, entry{key: key, value: value})
 	b.bytes += len(key) + len(value)
@@ -47,6 +51,10 @@ func (b *Batch) Delete(key []byte) {
 // Full reports whether b must be committed before more is added. A batch that
 // is not full can take another 256 KiB in 2,048 entries.
 func (b *Batch) Full() bool { return b.bytes >= fullBytes || len(b.entries) >= fullEntries }
+
+func (b *Batch) deletes() bool {
+	return slices.ContainsFunc(b.entries, func(e entry) bool { return e.delete })
+}
 
 func (b *Batch) apply(txn *badger.Txn) (err error) {
 	for _, e := range b.entries {

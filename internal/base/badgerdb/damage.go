@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"runtime/debug"
-	"syscall"
 )
 
 // Errors for which a database is refused.
@@ -28,34 +26,20 @@ func damaged(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrDamaged, fmt.Sprintf(format, args...))
 }
 
-// asDamage turns a failure to read the named file into ErrDamaged, unless the fault is the
-// process's own, such as a lack of permission or of file descriptors.
+// asDamage classifies a failure to read the named file. The file is damaged if it is missing,
+// or if it was read and its contents are wrong. If the system could not read it, it may be whole.
 func asDamage(name string, err error) error {
-	var errno syscall.Errno
-	switch {
+	switch err = asIOError(err); {
 	case err == nil:
 		return nil
 	case errors.Is(err, os.ErrNotExist):
 		return damaged("%s is missing", name)
-	case errors.As(err, &errno) && errno != syscall.EIO:
+	case errors.Is(err, ErrIO):
 		return err
 	default:
 		// Badger's messages run to many lines, and may quote the data.
 		return damaged("%s: %.100q", name, err)
 	}
-}
-
-// recoverPanics calls read, and returns a panic or a memory fault as an error. Badger
-// panics on some damaged input, and the kernel raises a fault when it cannot read a page
-// of a mapped file.
-func recoverPanics(read func() error) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("reading it failed: %v", cause)
-		}
-	}()
-	return read()
 }
 
 func writeDamageFile(dir string, damage error) error {
@@ -73,10 +57,14 @@ func checkDamageFile(dir string) error {
 	return damaged("an earlier run found %.200q", note)
 }
 
+// fsync is a variable so that a test can see which directories are synced. On ext4 a power cut
+// cannot show that, because syncing a new file there also syncs its name.
+var fsync = (*os.File).Sync
+
 func syncFile(path string) error {
 	f, err := os.Open(path)
 	if err != nil {
 		return err
 	}
-	return errors.Join(f.Sync(), f.Close())
+	return errors.Join(fsync(f), f.Close())
 }

@@ -3,7 +3,9 @@ package badgerdb
 import (
 	"errors"
 	"fmt"
+	"io"
 	"maps"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -23,6 +25,8 @@ type inspection struct {
 	// last complete transaction.
 	logEnds   map[string]int64
 	leftovers []string // files that hold nothing that the database needs
+	lastLog   uint64   // the highest number among logEnds
+	isNew     bool     // no Open has succeeded yet
 }
 
 // inspect checks that dir holds every write that was acknowledged, and changes nothing.
@@ -34,6 +38,7 @@ func inspect(dir string) (*inspection, error) {
 	if err = errors.Join(err, checkDamageFile(dir)); err != nil {
 		return nil, err
 	}
+	in.isNew = !hasAckFile
 	tables, logs, err := in.list()
 	if err != nil {
 		return nil, err
@@ -76,6 +81,8 @@ func (in *inspection) list() (tables []uint64, logs map[uint64]string, err error
 			// These serve the value log and encryption, which are not used. They hold no
 			// data, and badger creates them again.
 			in.leftovers = append(in.leftovers, name)
+		case name == undoFile:
+			in.leftovers = append(in.leftovers, name)
 		case numbered && kind == "sst":
 			tables = append(tables, id)
 		case numbered && kind == "mem":
@@ -91,10 +98,22 @@ func readManifest(dir string) (manifest badger.Manifest, err error) {
 		return manifest, err
 	}
 	defer f.Close()
-	err = recoverPanics(func() (err error) {
+	replay := func() (err error) {
 		manifest, _, err = badger.ReplayManifestFile(f, 0, settings(dir))
 		return err
-	})
+	}
+	if recoverPanics(replay) == nil {
+		return manifest, nil
+	}
+	// Badger calls a header that it could not read a wrong one. So the failure counts only if it
+	// comes again once the file has been read.
+	if _, err := io.Copy(io.Discard, io.NewSectionReader(f, 0, math.MaxInt64)); err != nil {
+		return manifest, err
+	}
+	if _, err := f.Seek(0, io.SeekStart); err != nil {
+		return manifest, err
+	}
+	err = recoverPanics(replay)
 	return manifest, err
 }
 
@@ -132,6 +151,7 @@ func (in *inspection) readLogs(logs map[uint64]string) error {
 		default:
 			in.version = log.last
 			in.logEnds[name] = log.end
+			in.lastLog = id
 		}
 	}
 	return nil
@@ -144,6 +164,13 @@ func (in *inspection) readLogs(logs map[uint64]string) error {
 // repair also syncs the MANIFEST and the logs. A killed process may have left writes that
 // are only in the page cache, and they must be durable before any caller can read them.
 func (in *inspection) repair() error {
+	if in.isNew {
+		// Whoever made the directory may not have synced its name. A parent that this process
+		// may not read is not one that it has made it in.
+		if err := syncFile(filepath.Dir(in.dir)); err != nil && !errors.Is(err, os.ErrPermission) {
+			return err
+		}
+	}
 	if err := syncFile(filepath.Join(in.dir, badger.ManifestFilename)); err != nil && !errors.Is(err, os.ErrNotExist) {
 		return err
 	}

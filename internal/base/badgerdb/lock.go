@@ -7,8 +7,8 @@ import (
 	"syscall"
 )
 
-// lockDir keeps other processes out of a directory.
-func lockDir(dir string) (unlock func(), err error) {
+// lockDir keeps other processes out of a directory, and returns it open.
+func lockDir(dir string) (*os.File, error) {
 	f, err := os.Open(dir)
 	if err != nil {
 		return nil, err
@@ -20,9 +20,11 @@ func lockDir(dir string) (unlock func(), err error) {
 		}
 		return nil, fmt.Errorf("lock %s: %w", dir, err)
 	}
-	return func() {
-		// Closing is not enough while a forked child still shares the descriptor.
-		_ = syscall.Flock(int(f.Fd()), syscall.LOCK_UN)
-		f.Close()
-	}, nil
+	return f, nil
+}
+
+func unlockDir(f *os.File) {
+	// Closing is not enough while a forked child still shares the descriptor.
+	_ = syscall.Flock(int(f.Fd()), syscall.LOCK_UN)
+	f.Close()
 }

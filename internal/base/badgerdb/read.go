@@ -15,7 +15,7 @@ func (d *DB) Get(key []byte, use func(value []byte) error) (found bool, err erro
 	if err := d.tables.verifyRead(key, key, false); err != nil {
 		return false, err
 	}
-	err = d.db.View(func(txn *badger.Txn) error {
+	err = d.view(func(txn *badger.Txn) error {
 		item, err := txn.Get(key)
 		if errors.Is(err, badger.ErrKeyNotFound) {
 			return nil
@@ -25,7 +25,14 @@ func (d *DB) Get(key []byte, use func(value []byte) error) (found bool, err erro
 		found = true
 		return item.Value(use)
 	})
-	return found, err
+	if err != nil {
+		return found, cmp.Or(d.tables.verifyRead(key, key, false), err)
+	}
+	return found, d.tables.err()
+}
+
+func (d *DB) view(read func(*badger.Txn) error) error {
+	return recoverPanics(func() error { return d.db.View(read) })
 }
 
 // Scan passes each entry whose key has the prefix to use, as Ascend does.
@@ -70,9 +77,7 @@ func (w *walk) run(d *DB, from, to []byte) error {
 	if err := d.tables.verifyRead(from, from, w.reverse); err != nil {
 		return err
 	}
-	err := recoverPanics(func() error {
-		return d.db.View(func(txn *badger.Txn) error { return w.iterate(txn, from) })
-	})
+	err := d.view(func(txn *badger.Txn) error { return w.iterate(txn, from) })
 	if w.stoppedAt != nil {
 		to = w.stoppedAt
 	}

@@ -62,7 +62,7 @@ var assumptions = []struct {
 			"of each key, with its version, unless that entry is a deletion.",
 	},
 	{
-		"inspect.go (list), space.go (usedSpace), advice_linux.go (mappings, keepLogPagesSmall)",
+		"inspect.go (list), space.go (usedSpace), advice_linux.go (mappings), newlog.go",
 		"memtable.go (DB.mtFilePath, DB.newMemTable), table/table.go (IDToFilename, CreateTable)",
 		"Logs are named %05d.mem with consecutive numbers, and tables NUMBER.sst. Both are mapped into " +
 			"memory. With the MANIFEST they hold all of the data.",
@@ -95,10 +95,30 @@ var assumptions = []struct {
 			"sorted newest first. Get finds a key by seeking to it, and AllVersions yields deletions too.",
 	},
 	{
-		"watch.go (tableWatcher.poll)",
+		"watch.go (tableWatcher.advance), restorepoint.go",
 		"iterator.go (Txn.NewIterator), level_handler.go (levelHandler.appendIterators), " +
 			"table/iterator.go (NewConcatIterator), table/table.go (Table.DecrRef)",
-		"An open iterator keeps on disk every table that existed when it was made.",
+		"An open iterator keeps on disk every table and log that existed when it was made.",
+	},
+	{
+		"newlog.go, badgerdb.go (DB.open)",
+		"db.go (DB.ensureRoomForWrite), memtable.go (DB.openMemTables), value.go (valueLog.write)",
+		"Open starts a log with the number after the highest, and a commit starts at most one. With no " +
+			"value in the value log, only Open creates a file for it.",
+	},
+	{
+		"logger.go, compaction.go",
+		"levels.go (levelsController.subcompact, compactBuildTables, runCompactDef, doCompact), " +
+			"db.go (DB.flushMemtable), memtable.go (DB.newMemTable), manifest.go (manifestFile.addChanges)",
+		"The messages have these formats and arguments. A compaction logs each table's KeyCount before it " +
+			"writes the table, ignores a failure to write it, and logs its own end. It holds no lock at those " +
+			"times. The MANIFEST is appended to through one descriptor, or else replaced by a rename.",
+	},
+	{
+		"reclaim.go",
+		"db.go (DB.Flatten), levels.go (levelsController.subcompact), txn.go (oracle.discardAtOrBelow)",
+		"Flatten may run beside commits, and compacts until one level has all the tables. The last level " +
+			"keeps no tombstone that is older than every open transaction.",
 	},
 	{
 		"batch.go (fullBytes, fullEntries), badgerdb.go (memTableSize, BlockSize), space.go (MinFree, closeFree)",

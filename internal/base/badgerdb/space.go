@@ -21,8 +21,8 @@ const MinFree = 32 << 20
 // of as much as it already uses. A node refuses new transactions while Space gives
 // free < used + Reserve.
 //
-// Deleted records give their space back only when later writes cause compactions, so an
-// idle store may keep some 64 MiB of them. Allow a store at least 256 MiB.
+// While that holds, the database also compacts away what has been deleted (reclaim.go).
+// Otherwise it may keep some 64 MiB of that. Allow a store at least 256 MiB.
 const Reserve = MinFree + 64<<20
 
 // closeFree is the free space needed for the table that Close writes.
@@ -39,8 +39,11 @@ func (d *DB) Space() (used, free int64, err error) {
 }
 
 // checkFreeSpace returns ErrFull if the disk has less free space than MinFree describes.
-func checkFreeSpace(dir string, tableBytes int64) error {
-	need := MinFree + tableBytes
+func checkFreeSpace(dir string, tableBytes int64) error { return checkSpareSpace(dir, tableBytes, 0) }
+
+// checkSpareSpace is checkFreeSpace with some bytes to spare.
+func checkSpareSpace(dir string, tableBytes, spare int64) error {
+	need := MinFree + tableBytes + spare
 	free, err := freeSpace(dir)
 	if err != nil || free >= need {
 		return err
@@ -49,7 +52,7 @@ func checkFreeSpace(dir string, tableBytes int64) error {
 	// have taken already is not needed a second time.
 	used, err := usedSpace(dir)
 	taken := max(used-tableBytes, 0)
-	need = max(need-taken, 2*closeFree)
+	need = max(need-taken, 2*closeFree+spare)
 	if err != nil || free >= need {
 		return err
 	}

@@ -3,15 +3,12 @@ package badgerdb
 import (
 	"errors"
 	"testing"
+	"time"
 )
 
 func TestAFullDiskFailsCleanlyAndLosesNothing(t *testing.T) {
-	size := int64(MinFree + 12<<20)
-	defer func(was func(string) (int64, error)) { freeSpace = was }(freeSpace)
-	freeSpace = func(dir string) (int64, error) {
-		used, err := usedSpace(dir)
-		return size - used, err
-	}
+	disk := newSmallDisk(t, MinFree+12<<20)
+	reclaimPeriod = time.Hour // nothing is deleted, so only the caller takes space
 	dir := t.TempDir()
 	db, batches := open(t, dir), 0
 	for ; ; batches++ {
@@ -29,6 +26,6 @@ func TestAFullDiskFailsCleanlyAndLosesNothing(t *testing.T) {
 	if _, err := Open(dir); !errors.Is(err, ErrFull) || errors.Is(err, ErrDamaged) || batches == 0 {
 		t.Fatalf("after %d batches: %v", batches, err)
 	}
-	size *= 2
+	disk.size.Store(2 * disk.size.Load())
 	wantBatches(t, dir, batches)
 }

@@ -3,6 +3,7 @@ package badgerdb
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"math"
 	"os"
 	"syscall"
@@ -16,16 +17,17 @@ import (
 // so that it can be read with its checksums verified.
 type tableFile struct {
 	id    uint64
+	path  string
 	data  []byte
 	table *table.Table
 }
 
 // openTable maps a table and verifies its index.
 func openTable(dir string, id uint64) (*tableFile, error) {
-	t := &tableFile{id: id}
+	t := &tableFile{id: id, path: table.NewFilename(id, dir)}
 	err := t.check(func() (err error) {
-		if t.data, err = mapFile(table.NewFilename(id, dir)); err == nil {
-			t.table, err = table.OpenInMemoryTable(t.data, id, &table.Options{ChkMode: options.OnBlockRead})
+		if t.data, err = mapFile(t.path); err == nil {
+			t.table, err = parseTable(t.data, id)
 		}
 		return err
 	})
@@ -34,6 +36,10 @@ func openTable(dir string, id uint64) (*tableFile, error) {
 		return nil, err
 	}
 	return t, nil
+}
+
+func parseTable(data []byte, id uint64) (*table.Table, error) {
+	return table.OpenInMemoryTable(data, id, &table.Options{ChkMode: options.OnBlockRead})
 }
 
 func mapFile(path string) ([]byte, error) {
@@ -49,7 +55,11 @@ func mapFile(path string) ([]byte, error) {
 	if info.Size() == 0 {
 		return nil, errors.New("it is empty")
 	}
-	return syscall.Mmap(int(f.Fd()), 0, int(info.Size()), syscall.PROT_READ, syscall.MAP_SHARED)
+	data, err := syscall.Mmap(int(f.Fd()), 0, int(info.Size()), syscall.PROT_READ, syscall.MAP_SHARED)
+	if err != nil {
+		return nil, &os.PathError{Op: "mmap", Path: path, Err: err}
+	}
+	return data, nil
 }
 
 func (t *tableFile) close() {
@@ -58,12 +68,35 @@ func (t *tableFile) close() {
 	}
 }
 
-// check calls read, and reports its failure or panic as damage to this table.
+// check calls read, and tells whether its failure is damage to this table or an I/O error.
+//
+// Through a mapping the two look alike: a page that the disk cannot read gives a fault, but
+// so does a truncated file, and badger turns some faults into panics. So the file is read
+// again with system calls, which name their errors.
 func (t *tableFile) check(read func() error) error {
-	if err := recoverPanics(read); err != nil {
-		return asDamage(table.IDToFilename(t.id), err)
+	name := table.IDToFilename(t.id)
+	failure := recoverPanics(read)
+	if _, named := errors.AsType[*os.PathError](failure); failure == nil || named {
+		return asDamage(name, failure)
 	}
-	return nil
+	data, err := os.ReadFile(t.path)
+	if err != nil {
+		return asDamage(name, err)
+	}
+	if !errors.Is(failure, errFault) && !errors.Is(failure, errPanicked) {
+		return asDamage(name, failure)
+	}
+	err = recoverPanics(func() error {
+		whole, err := parseTable(data, t.id)
+		if err != nil {
+			return err
+		}
+		return whole.VerifyChecksum()
+	})
+	if err != nil {
+		return damaged("%s: %.100q", name, err)
+	}
+	return fmt.Errorf("%s: %w", name, errFault)
 }
 
 // verifyTable verifies every block, and returns the table's last version and its size.

@@ -2,8 +2,10 @@ package badgerdb
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"sync"
+	"syscall"
 	"time"
 
 	"github.com/dgraph-io/badger/v4"
@@ -16,27 +18,34 @@ const watchPeriod = 200 * time.Millisecond
 // damage as missing keys, or copy it into new tables.
 //
 // The watcher verifies the blocks behind each read, and each table that a compaction has
-// consumed. For the latter it keeps an iterator open, which stops badger from deleting the
+// consumed. For the latter it pins a restorePoint, which stops badger from deleting the
 // tables. Tables newer than its last poll are trusted, since they have only just been written.
 type tableWatcher struct {
-	db  *badger.DB
-	dir string
+	db   *badger.DB
+	dir  string
+	halt *halt
 
-	mu     sync.Mutex
-	held   map[uint64]badger.TableInfo // tables that badger cannot delete until release
-	mapped map[uint64]*tableFile       // those of them read since the last poll
-	damage error
+	polling sync.Mutex // is taken before mu
+	polls   uint64
 
-	release    func() // closes the iterator that keeps the held tables on disk
+	mu      sync.Mutex
+	point   *restorePoint               // of the last poll; nil once the watcher has stopped
+	held    map[uint64]badger.TableInfo // tables that point keeps on disk
+	mapped  map[uint64]*tableFile       // those of them read since the last poll
+	damage  error
+	stopped error // why reads must fail, although nothing is damaged
+
 	quit, done chan struct{}
 }
 
-func startTableWatcher(db *badger.DB, dir string) *tableWatcher {
+func startTableWatcher(db *badger.DB, dir string, h *halt) (*tableWatcher, error) {
 	w := &tableWatcher{
-		db: db, dir: dir, mapped: make(map[uint64]*tableFile),
-		release: func() {}, quit: make(chan struct{}), done: make(chan struct{}),
+		db: db, dir: dir, halt: h, mapped: make(map[uint64]*tableFile),
+		quit: make(chan struct{}), done: make(chan struct{}),
 	}
-	w.poll()
+	if err := recoverPanics(w.advance); err != nil {
+		return nil, err
+	}
 	go func() {
 		defer close(w.done)
 		for tick := time.Tick(watchPeriod); ; {
@@ -48,33 +57,49 @@ func startTableWatcher(db *badger.DB, dir string) *tableWatcher {
 			}
 		}
 	}()
-	return w
+	return w, nil
 }
 
 func (w *tableWatcher) stop() error {
 	close(w.quit)
 	<-w.done
 	w.poll()
-	w.hold(nil)
-	w.release()
+	if w.halt.err() == nil {
+		w.hold(nil, nil)
+	}
 	return w.err()
 }
 
 // poll holds the database's current tables. It verifies those that have left the database
 // since the last poll, and then lets badger delete them.
 func (w *tableWatcher) poll() {
+	w.polling.Lock()
+	defer w.polling.Unlock()
 	if w.err() != nil {
 		return // listing the tables reads their indexes, and could panic
 	}
-	// An iterator keeps on disk every table that existed when it was made, but does not
+	switch err := recoverPanics(w.advance); {
+	case errors.Is(err, syscall.EMFILE), errors.Is(err, syscall.ENFILE), errors.Is(err, syscall.ENOMEM):
+		// A shortage may pass. The old tables stay held, so the next poll tries again.
+	case errors.Is(err, ErrDamaged):
+		w.giveUp(err)
+	case err != nil:
+		w.stopReads(w.halt.on(err))
+	}
+}
+
+func (w *tableWatcher) advance() error {
+	// A restore point keeps on disk every table that existed when it was made, but does not
 	// say which those are. A table that is listed both before and after is surely one.
 	before := make(map[uint64]bool)
 	for _, t := range w.db.Tables() {
 		before[t.ID] = true
 	}
-	txn := w.db.NewTransaction(false)
-	it := txn.NewIterator(badger.IteratorOptions{})
-	release := func() { it.Close(); txn.Discard() }
+	w.polls++
+	point, err := newRestorePoint(w.db, w.dir, w.polls)
+	if err != nil {
+		return err
+	}
 	held := make(map[uint64]badger.TableInfo)
 	for _, t := range w.db.Tables() {
 		if before[t.ID] {
@@ -86,34 +111,42 @@ func (w *tableWatcher) poll() {
 		if _, stays := held[id]; stays {
 			continue
 		}
-		if _, _, err := verifyTable(w.dir, id); errors.Is(err, ErrDamaged) {
-			w.mu.Lock()
-			w.recordDamage(err)
-			w.mu.Unlock()
-		} else if err != nil {
-			release() // the old tables stay held, so the next poll tries again
-			return
+		if _, _, err := verifyTable(w.dir, id); err != nil {
+			point.unpin()
+			return err
 		}
 	}
-	w.hold(held)
-	w.release()
-	w.release = release
+	w.hold(point, held)
+	return nil
 }
 
-// hold records which tables are held. It also unmaps those that reads have mapped, so that
-// they take no memory and the next read verifies their indexes again.
-func (w *tableWatcher) hold(held map[uint64]badger.TableInfo) {
+// hold records which tables are held, and lets go of the others. It also unmaps those that
+// reads have mapped, so that they take no memory and the next read verifies their indexes again.
+func (w *tableWatcher) hold(point *restorePoint, held map[uint64]badger.TableInfo) {
 	w.mu.Lock()
-	defer w.mu.Unlock()
-	w.held = held
+	old := w.point
+	w.point, w.held = point, held
 	for _, t := range w.mapped {
 		t.close()
 	}
 	clear(w.mapped)
+	w.mu.Unlock()
+	old.unpin()
 }
 
-// verifyRead verifies the blocks that a walk from one key to the other reads. Once any
-// damage has been found, it returns that.
+// pin returns the latest restore point, which the caller must unpin. It returns nil once the
+// watcher has stopped.
+func (w *tableWatcher) pin() *restorePoint {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.point != nil {
+		w.point.pins.Add(1)
+	}
+	return w.point
+}
+
+// verifyRead verifies the blocks that a walk from one key to the other reads. Once the
+// database has failed, it returns why.
 func (w *tableWatcher) verifyRead(from, to []byte, reverse bool) error {
 	low, high := from, to
 	if reverse {
@@ -123,7 +156,7 @@ func (w *tableWatcher) verifyRead(from, to []byte, reverse bool) error {
 	defer w.mu.Unlock()
 	for id, info := range w.held {
 		outside := bytes.Compare(y.ParseKey(info.Right), low) < 0 || bytes.Compare(y.ParseKey(info.Left), high) > 0
-		if w.damage != nil || outside {
+		if outside || w.failure() != nil {
 			continue
 		}
 		t, err := w.table(id)
@@ -136,7 +169,7 @@ func (w *tableWatcher) verifyRead(from, to []byte, reverse bool) error {
 			return err
 		}
 	}
-	return w.damage
+	return w.failure()
 }
 
 // table returns a table's mapping, which it makes on first use. The caller holds mu.
@@ -157,9 +190,26 @@ func (w *tableWatcher) recordDamage(damage error) {
 	}
 }
 
-// err returns the damage that has been found.
+// giveUp is recordDamage for a caller that does not hold mu.
+func (w *tableWatcher) giveUp(damage error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.recordDamage(damage)
+}
+
+// stopReads makes every later read and commit fail, and records nothing on disk.
+func (w *tableWatcher) stopReads(why error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.stopped = cmp.Or(w.stopped, why)
+}
+
+// err returns why the database has failed, or nil.
 func (w *tableWatcher) err() error {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	return w.damage
+	return w.failure()
 }
+
+// failure is err for a caller that holds mu.
+func (w *tableWatcher) failure() error { return cmp.Or(w.damage, w.stopped, w.halt.err()) }
