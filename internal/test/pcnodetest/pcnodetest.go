@@ -95,7 +95,10 @@ const RaceEnv = "GORACE=halt_on_error=1 atexit_sleep_ms=0"
 // badly or logged a data race, and shows the logs of a test that failed.
 func NewCluster(t testing.TB, opts localcluster.Options) *localcluster.Cluster {
 	t.Helper()
-	opts.Binary, opts.Dir, opts.Env = Binary(t), t.TempDir(), append([]string{RaceEnv}, opts.Env...)
+	if opts.Binary == "" {
+		opts.Binary = Binary(t)
+	}
+	opts.Dir, opts.Env = t.TempDir(), append([]string{RaceEnv}, opts.Env...)
 	c, err := localcluster.New(opts)
 	if err != nil {
 		t.Fatal(err)

@@ -25,6 +25,13 @@ func Require(t testing.TB, missing error) {
 	if os.Getenv(requireEnv) == "1" {
 		t.Fatalf("%s=1, but %v", requireEnv, missing)
 	}
+	Skip(t, missing)
+}
+
+// Skip skips the test loudly, whatever PCNODE_TEST_REQUIRE_SERVERS says. It is for what
+// cannot be installed, such as a privilege or a feature of the kernel.
+func Skip(t testing.TB, missing error) {
+	t.Helper()
 	notice := fmt.Sprintf("SKIPPED %s: %v\n", t.Name(), missing)
 	fmt.Fprint(os.Stderr, notice)
 	if log, err := os.OpenFile(os.Getenv(skipLogEnv), os.O_WRONLY|os.O_APPEND, 0); err == nil {
