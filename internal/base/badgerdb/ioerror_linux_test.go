@@ -5,8 +5,10 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -41,34 +43,37 @@ func TestAnIOErrorInOpenIsNamedAndChangesNothing(t *testing.T) {
 	wantEntries(t, open(t, dir), "", entries...)
 }
 
-// The limit makes each of the calls that open a file fail in turn, badger's included.
+// A rising limit makes each of the calls that open a file fail in turn, badger's included. At
+// one of them badger ends the process, so each try has its own.
 func TestRunningOutOfDescriptorsInOpenLosesNothing(t *testing.T) {
+	const limitEnv, storeEnv = "BADGERDB_TEST_SPARE_FILES", "BADGERDB_TEST_STORE"
+	if spare, err := strconv.Atoi(os.Getenv(limitEnv)); err == nil {
+		// The lowest free descriptor comes after all those that the runtime needs.
+		f, err := os.Open(os.DevNull)
+		check(t, err)
+		limit := uint64(f.Fd()) + 1 + uint64(spare)
+		check(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: limit, Max: limit}))
+		db, err := Open(os.Getenv(storeEnv))
+		check(t, err)
+		check(t, errors.Join(db.Close(), f.Close()))
+		return
+	}
 	_, sound, _, entries := images(t)
-	var usual syscall.Rlimit
-	check(t, syscall.Getrlimit(syscall.RLIMIT_NOFILE, &usual))
-	for spare := 0; ; spare++ {
+	for spare := range 50 {
 		dir := t.TempDir()
 		sound.write(t, dir)
-		// A limit is on the numbers of descriptors, so it is set just above the spare ones.
-		var taken []int
-		for range spare + 1 {
-			fd, err := syscall.Open(dir, syscall.O_RDONLY|syscall.O_CLOEXEC, 0)
-			check(t, err)
-			taken = append(taken, fd)
-		}
-		for _, fd := range taken {
-			check(t, syscall.Close(fd))
-		}
-		check(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &syscall.Rlimit{Cur: uint64(slices.Max(taken)), Max: usual.Max}))
-		db, err := Open(dir)
-		check(t, syscall.Setrlimit(syscall.RLIMIT_NOFILE, &usual))
-		if err == nil {
-			err = db.Close()
-		}
+		cmd := exec.Command("/proc/self/exe", "-test.run=^"+t.Name()+"$")
+		cmd.Env = append(os.Environ(), fmt.Sprint(limitEnv, "=", spare), storeEnv+"="+dir)
+		out, err := cmd.CombinedOutput()
 		if err == nil && spare > 0 {
 			return
 		}
-		wantIOError(t, err, syscall.EMFILE)
-		wantEntries(t, open(t, restart(t, dir)), "", entries...)
+		if said := string(out); !strings.Contains(said, syscall.EMFILE.Error()) || strings.Contains(said, "damaged") {
+			t.Errorf("with %d descriptors: %s", spare, said)
+		}
+		db := open(t, dir)
+		wantEntries(t, db, "", entries...)
+		check(t, db.Close())
 	}
+	t.Error("it never opened")
 }
