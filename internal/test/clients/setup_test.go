@@ -17,6 +17,7 @@ func tlsScenarios() []scenario {
 	return []scenario{
 		{name: "commit", run: ending("end", "committed"), over: bothPairs, anyAdapter: true},
 		{name: "rotated token", run: rotatedToken, over: allAtOnce, anyAdapter: true},
+		{name: "its own token", run: ownToken, over: []string{"am"}, anyAdapter: true},
 		{name: "certificate of another CA", run: otherCA, over: []string{"am"}, anyAdapter: true},
 	}
 }
@@ -31,16 +32,29 @@ func (t *trial) rerouted(change route) *trial {
 	return t.pool.trialWith(t.TB, startDriver(t, t, t.rig, t.pool.adapter, change), t.names)
 }
 
+func (t *trial) operate(args ...string) {
+	t.Helper()
+	cmd := exec.CommandContext(pcnodetest.Context(t), pcnodetest.Binary(t), append(args, "--config", t.AdminConfig())...)
+	cmd.Env = append(cmd.Environ(), pcnodetest.RaceEnv)
+	if output, err := cmd.CombinedOutput(); err != nil {
+		t.Fatalf("%v: %s", err, output)
+	}
+}
+
+// ownToken commits with an application's bundle.
+func ownToken(t *trial) {
+	t.operate("app", "add", "shop", "--resource", strings.Join(t.names, ","))
+	bundle, err := config.Load(filepath.Join(filepath.Dir(t.AdminConfig()), "apps", "shop", config.ClientFile))
+	must(t, err)
+	ending("end", "committed")(t.rerouted(func(f *config.File, _ map[string]string) { *f = *bundle }))
+}
+
 // rotatedToken replaces the token in the middle of a transaction.
 func rotatedToken(t *trial) {
 	before, err := config.Load(t.ClientConfig())
 	must(t, err)
 	t.start()
-	rotate := exec.CommandContext(pcnodetest.Context(t), pcnodetest.Binary(t), "rotate", "token", "--grace", "1ms", "--config", t.AdminConfig())
-	rotate.Env = append(rotate.Environ(), pcnodetest.RaceEnv)
-	if output, err := rotate.CombinedOutput(); err != nil {
-		t.Fatalf("%v: %s", err, output)
-	}
+	t.operate("rotate", "token", "--grace", "1ms")
 	after, err := config.Load(t.ClientConfig())
 	if must(t, err); string(after.Token) == string(before.Token) {
 		t.Fatal("the token is the same")

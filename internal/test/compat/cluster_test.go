@@ -103,8 +103,8 @@ func (c *cluster) upgrade(i int, to build, crash bool) {
 func (c *cluster) command(cli build, result any, args ...string) (exit int) {
 	c.t.Helper()
 	var stderr bytes.Buffer
-	cmd := exec.CommandContext(c.ctx(), cli.pcnode, append(args, "--json", "--config", c.ClientConfig())...)
-	cmd.Env, cmd.Stderr, cmd.WaitDelay = append(os.Environ(), pcnodetest.RaceEnv), &stderr, time.Second
+	cmd := exec.CommandContext(c.ctx(), cli.pcnode, append(args, "--json")...)
+	cmd.Env, cmd.Stderr, cmd.WaitDelay = append(os.Environ(), pcnodetest.RaceEnv, "PCNODE_CONFIG="+c.ClientConfig()), &stderr, time.Second
 	out, runErr := cmd.Output()
 	if err := json.Unmarshal(out, result); err != nil {
 		c.t.Fatalf("%s: %q: %v\n%s%s", cli.name, args, errors.Join(runErr, err), out, &stderr)

@@ -27,6 +27,11 @@ func TestEitherSDKWorksWithEitherNodes(t *testing.T) {
 			for i := range upgraded {
 				c.upgrade(i, current, false)
 			}
+			// A node of the release would go on accepting a token that has been revoked.
+			if upgraded < nodes {
+				refused := func(r struct{ Error string }) bool { return strings.Contains(r.Error, "upgrade every node first") }
+				answers(c, current, refused, "app", "revoke", "--shared-token", "--config", c.AdminConfig())
+			}
 			for _, pair := range [][2]build{{release, current}, {current, release}} {
 				sdk, other := pair[0], pair[1]
 				t.Logf("the SDK of %s", sdk.name)

@@ -24,6 +24,7 @@ async function ask(path, { token, ended }) {
   } catch {
     throw new Error(`${overview?.node ?? "The node"}, which serves this page, does not answer.`);
   }
+  if (response.status === 403) signOut("That is one application's token. This page needs the shared token or the admin key.");
   if (response.status === 401) signOut(overview ? "The cluster no longer takes that token." : wrongToken);
   if (!response.ok) throw new Error(body.detail);
   return body;
