@@ -119,7 +119,7 @@ func (h *healthChecker) examine(ctx context.Context) nodeinfo.HealthCheck {
 // their password has changed, and so would hide that it can make no more.
 func (h *healthChecker) examineAfresh(ctx context.Context, urls map[string]string) nodeinfo.HealthCheck {
 	resources := make(map[string]rm.Resource, len(urls))
-	defer kinds.CloseAll(resources)
+	defer h.sched.spawn(func() { kinds.CloseAll(resources) }) // the answer need not wait for that
 	unopened := make(map[string]kinds.Examination)
 	for name, url := range urls {
 		if r, err := kinds.Open(name, url); err == nil {

@@ -179,12 +179,14 @@ func (n *node) carryOut(out replica.Output) {
 	n.watchLocks(out)
 	for _, l := range out.Lists {
 		u := n.urls[l.Resource]
+		before := u.moment()
 		u.listFor(&n.process, l.Request, func(result sweep.Result, ok bool) {
 			n.post(func() {
 				if !ok {
 					n.replica.ListFailed(l.Resource)
 				} else if n.replica.Listed(l.Resource, result) == nil {
 					u.listed.Store, u.listed.Term = result.Store, result.History.Term
+					u.before = before
 				}
 			})
 		})

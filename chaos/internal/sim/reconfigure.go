@@ -40,11 +40,16 @@ type url struct {
 	revoked bool
 	listed  wire.Resource
 
-	// These are from the moment at which the endpoint retired.
-	retired bool
-	inDoubt []wire.XID
-	run     uint64
+	before moment // when the last listing that the replica has taken was asked for
 }
+
+// A moment is what a resource held prepared at one time.
+type moment struct {
+	prepared []wire.XID
+	run      uint64
+}
+
+func (r *resource) moment() moment { return moment{slices.Clone(r.primary.prepared), r.runs} }
 
 // works reports whether calls reach the resource's database.
 func (u *url) works() bool { return !u.revoked && (u.edit == rightURL || u.edit == newPassword) }
@@ -155,14 +160,6 @@ func (n *node) usesRightURL(r *resource) bool {
 
 // checkEndpoints checks that no endpoint is dropped while it is the only way to a branch in doubt.
 func (n *node) checkEndpoints(out replica.Output) {
-	if !out.EndpointsChanged {
-		return
-	}
-	for _, e := range n.replica.Endpoints() {
-		if u := n.urls[e.ID]; e.Phase == replica.Retiring && !u.retired {
-			u.retired, u.inDoubt, u.run = true, slices.Clone(u.primary.prepared), u.runs
-		}
-	}
 	for _, d := range out.Dropped {
 		u := n.urls[d.Resource]
 		delete(n.urls, d.Resource)
@@ -173,11 +170,11 @@ func (n *node) checkEndpoints(out replica.Output) {
 		// A URL that has come to lead elsewhere by itself is no way to those branches.
 		misled := slices.Contains(n.w.plan.faults, impostor) || u.former != nil
 		neverListed := u.listed.Store == 0
-		if !u.works() || successor || misled || neverListed || u.run != u.runs {
+		if !u.works() || successor || misled || neverListed || u.before.run != u.runs {
 			continue
 		}
-		if i := slices.IndexFunc(u.inDoubt, u.primary.holds); i >= 0 {
-			violate("%s drops %s, which has held %v since before it was removed", n.name, u.name, u.inDoubt[i])
+		if i := slices.IndexFunc(u.before.prepared, u.primary.holds); i >= 0 {
+			violate("%s drops %s, which has held %v since before its last listing", n.name, u.name, u.before.prepared[i])
 		}
 	}
 }

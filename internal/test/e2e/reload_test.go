@@ -12,6 +12,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
@@ -19,6 +20,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/dbserver"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
 	"github.com/paxoscommit/paxoscommit/internal/ops/doctor"
+	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
@@ -98,6 +100,27 @@ func TestLongARemovedResourceIsDroppedOnlyOnceItIsDrained(t *testing.T) {
 		t.Skip("set PCNODE_TEST_LONG=1")
 	}
 	newLiveRig(t).steps(t, liveStep{"a late prepare, and an outage", (*liveRig).drainsAResource})
+}
+
+// Were each pool to name the server's run in its own way, the old URL would be drained as if it
+// led to a copy.
+func TestLongTwoURLsOfOneMariaDBAreKnownToBeOneServer(t *testing.T) {
+	if os.Getenv("PCNODE_TEST_LONG") != "1" {
+		t.Skip("set PCNODE_TEST_LONG=1")
+	}
+	url := testenv.StartMariaDB(t).URL()
+	var runs []uint64
+	for range 20 {
+		r, err := resource.Open("m", url)
+		must(t, err)
+		listing, err := r.List(t.Context())
+		must(t, errors.Join(err, r.Close()))
+		runs = append(runs, listing.History.Run)
+		time.Sleep(100 * time.Millisecond) // so that the pools open at all points of a second
+	}
+	if len(slices.Compact(slices.Clone(runs))) != 1 {
+		t.Errorf("the runs are %v", runs)
+	}
 }
 
 // linesOf returns the lines of a node's log that hold the text.
