@@ -27,6 +27,11 @@ type Record struct {
 	Decision wire.Decision
 	Finished []wire.Instance
 
+	// Heard is what peers have told of a transaction that stayed in doubt: its roster, and its
+	// outcome if the votes had shown that. It is kept for the loss of a majority, and takes no
+	// part in the protocol.
+	Heard wire.Decision
+
 	// Forgotten marks what is left of a record below the global garbage-collection
 	// watermark, for its store to drop.
 	Forgotten bool

@@ -49,6 +49,7 @@ const (
 	kindRecalled
 	kindSwept
 	kindOverride
+	kindNotice
 )
 
 // A Codec turns messages into bytes and back. A message is a msgpack array of

@@ -75,6 +75,7 @@ var decoders = [...]struct {
 	kindRecalled: {6, readRecalled},
 	kindSwept:    {4, readSwept},
 	kindOverride: {4, readOverride},
+	kindNotice:   {reportFields + 3, readNotice},
 }
 
 func readRefusal(r *pack.Reader) Refusal         { return Refusal(r.Uint(math.MaxUint8)) }

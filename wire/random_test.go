@@ -140,5 +140,6 @@ func (g generator) messages() []Message {
 		Recalled{g.tx(), g.name(), g.epoch(), []Decision{{}, g.decision()}[g.IntN(2)], g.flag()},
 		Swept{g.name(), g.store(), g.ms(), listOf(g.IntN(3), openCase)},
 		Override{g.tx(), g.name(), Committed + Outcome(g.IntN(2)), g.name()},
+		Notice{g.report(0), Decision{Outcome(g.IntN(3)), g.roster(1 + g.IntN(3))}, g.flag()},
 	}
 }

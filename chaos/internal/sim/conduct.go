@@ -33,6 +33,10 @@ func (o *oracle) nodeSent(n *node, m wire.Message) {
 	case wire.Report:
 		o.told(n, m)
 		o.decided(n, m.Tx, m.Decision)
+	case wire.Notice:
+		o.told(n, m.Report)
+		o.decided(n, m.Report.Tx, m.Report.Decision)
+		o.knows(n, m.Report.Tx, m.Known)
 	case wire.Decided:
 		o.decided(n, m.Tx, m.Decision)
 	case wire.Keep:
@@ -89,6 +93,17 @@ func (o *oracle) told(n *node, m wire.Report) {
 func (o *oracle) decided(n *node, id wire.TxID, d wire.Decision) {
 	if truth := o.of(id).truth(); d.Outcome != wire.Undecided && !truth.Equal(d) {
 		violate("AC1: %s says that %v is %v, and it is %v", n.name, id, d, truth)
+	}
+}
+
+// knows checks what a node has gathered of a transaction, from itself and from its peers.
+func (o *oracle) knows(n *node, id wire.TxID, known wire.Decision) {
+	h := o.of(id)
+	if truth := h.truth().Outcome; known.Outcome != wire.Undecided && known.Outcome != truth {
+		violate("AC1: %s has heard that %v is %v, and it is %v", n.name, id, known.Outcome, truth)
+	}
+	if known.Roster != nil {
+		h.proposed(n, wire.Accepted{Vote: wire.Vote{Value: wire.ValuePrepared, Roster: known.Roster}})
 	}
 }
 

@@ -17,7 +17,7 @@ var Cluster = Protocol[wire.Message]{
 // firstVersion returns the version of the protocol that introduced m's kind.
 func firstVersion(m wire.Message) uint32 {
 	switch m.(type) {
-	case wire.Recall, wire.Recalled, wire.Swept, wire.Override:
+	case wire.Recall, wire.Recalled, wire.Swept, wire.Override, wire.Notice:
 		return 2
 	default:
 		return 1

@@ -15,6 +15,8 @@
 //   - accept.go is the acceptor, and table.go holds the transactions that are in memory.
 //   - detector.go finds out which applications are gone, and recover.go leads Paxos for
 //     the transactions that they have left.
+//   - spread.go tells every node of the transactions that stay in doubt, in case a majority
+//     is lost.
 //   - sweep.go drives one sweep.Sweep for each resource, which finishes prepared branches.
 //     cases.go tracks the branches that need an operator, heuristic.go those that somebody
 //     may have finished by hand, and audit.go the commits that a failover has lost.

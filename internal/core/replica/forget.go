@@ -132,8 +132,7 @@ func (r *Replica) forgotten(id wire.TxID) bool {
 func (r *Replica) drop(t *txn) {
 	r.stopLeading(t)
 	t.recoveryAttempt = recoveryAttempt{}
-	open := !t.Closed() && !t.blank()
-	if open && t.Tx.DeadlineMs() < r.durable.WatermarkMs && !Archived(r.durable.Archives, &t.Record) {
+	if t.open() && t.Tx.DeadlineMs() < r.durable.WatermarkMs && !Archived(r.durable.Archives, &t.Record) {
 		t.Record = acceptor.Record{Tx: t.Tx, Forgotten: true}
 		r.table.writeLater(r.now, t)
 	}

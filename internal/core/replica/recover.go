@@ -83,6 +83,7 @@ func (r *Replica) decisionToApply(id wire.TxID, since time.Duration) (d wire.Dec
 		return wire.Decision{}, true
 	}
 	t := r.table.load(r.now, id)
+	r.noteHeld(t, since)
 	if !t.undecided() {
 		if r.now < t.applyAt {
 			return wire.Decision{}, false
@@ -106,6 +107,7 @@ func (r *Replica) voterGone(t *txn) bool {
 
 // reviewTransaction does what is due for one transaction in memory.
 func (r *Replica) reviewTransaction(t *txn) {
+	r.spread(t)
 	switch {
 	case r.forgotten(t.Tx):
 		r.drop(t)
@@ -115,6 +117,8 @@ func (r *Replica) reviewTransaction(t *txn) {
 		r.lead(t)
 	case t.Closed():
 		// Nothing is left to do.
+	case t.blank():
+		// It is in memory only to be spread.
 	case !t.undecided():
 		r.remind(t)
 	case r.orphaned(t.Tx, t.loadedAt) || r.voterGone(t):
@@ -292,6 +296,9 @@ func (r *Replica) learn(t *txn, d wire.Decision) {
 	r.table.writeLater(r.now, t)
 	t.decidedAt = r.now
 	t.remindAt = r.now + remindEvery
+	if d.Outcome == wire.Aborted {
+		r.retain(t)
+	}
 	m := wire.Decided{Tx: t.Tx, Decision: d}
 	for _, p := range t.waiters {
 		r.send(p, m)

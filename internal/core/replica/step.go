@@ -90,6 +90,8 @@ func (r *Replica) stepMember(from Party, a ballot.Acceptor, m wire.Message) {
 		r.onKeep(from, m)
 	case wire.Kept:
 		r.onKept(a, m)
+	case wire.Notice:
+		r.onNotice(from, a, m)
 	case wire.Forgotten:
 		r.onForgotten(m)
 	case wire.Recall:

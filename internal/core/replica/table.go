@@ -15,6 +15,7 @@ type txn struct {
 	acceptor.Record
 	dirty bool // the record differs from the stored one
 	recoveryAttempt
+	spreading
 	followed bool // its roster's branches are in Replica.followed
 
 	loadedAt  time.Duration // when it came into memory
@@ -38,10 +39,16 @@ func (t *txn) waitsFor(m wire.Member, resource string) bool {
 // blank reports whether the record holds no promise, vote or decision.
 func (t *txn) blank() bool { return t.MBal.IsZero() && len(t.Accepted) == 0 && t.undecided() }
 
+// hasHeard reports whether the record holds anything from a peer's Notice.
+func (t *txn) hasHeard() bool { return t.Heard.Outcome != wire.Undecided || len(t.Heard.Roster) > 0 }
+
+// open reports whether the record holds something, and is not closed.
+func (t *txn) open() bool { return (!t.blank() || t.hasHeard()) && !t.Closed() }
+
 // idle reports whether t can leave memory: the store has all of it, and nothing
 // remains to be done.
 func (t *txn) idle(now time.Duration) bool {
-	return !t.dirty && !t.recovering && now >= t.applyAt && (t.blank() || t.Closed())
+	return !t.dirty && !t.recovering && now >= max(t.applyAt, t.stayUntil) && !t.open()
 }
 
 // A table holds every transaction that is not closed, and closed ones briefly.
@@ -52,7 +59,8 @@ type table struct {
 	store Store
 	err   error // a failed read of the store, which Ready returns
 
-	unfinished []*txn // the commits that were unfinished at the last review
+	unfinished  []*txn // the commits that were unfinished at the last review
+	noticeBytes int    // what the current review has left for Notices to each peer
 
 	dirty   []*txn
 	flushAt time.Duration // when dirty must be written
@@ -139,6 +147,7 @@ func (tb *table) review(now time.Duration, visit func(*txn)) {
 	clear(tb.unfinished)
 	tb.unfinished = tb.unfinished[:0]
 	tb.votes = 0
+	tb.noticeBytes = maxNoticeBytes
 	tb.order = slices.DeleteFunc(tb.order, func(t *txn) bool {
 		if t.idle(now) {
 			delete(tb.byID, t.Tx)

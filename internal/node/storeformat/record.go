@@ -11,10 +11,18 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
+// A record's array has recordFields, and then a decision's for what the node has heard, if anything.
+const recordFields, decisionFields = 5, 2
+
 // AppendRecord appends the encoding of rec to b. The transaction's id is left to the key.
 func AppendRecord(w *pack.Writer, b []byte, rec *acceptor.Record) []byte {
 	w.Reset(b)
-	w.Array(5)
+	heard := rec.Heard.Outcome != wire.Undecided || len(rec.Heard.Roster) > 0
+	if heard {
+		w.Array(recordFields + decisionFields)
+	} else {
+		w.Array(recordFields)
+	}
 	writeCompactBallot(w, rec.MBal)
 	pack.WriteList(w, rec.Accepted, func(w *pack.Writer, a wire.Accepted) {
 		w.Array(4 + originFields(a.Vote.Origin))
@@ -24,16 +32,18 @@ func AppendRecord(w *pack.Writer, b []byte, rec *acceptor.Record) []byte {
 		writeRoster(w, a.Vote.Roster)
 		writeOrigin(w, a.Vote.Origin)
 	})
-	w.Uint(uint64(rec.Decision.Outcome))
-	writeRoster(w, rec.Decision.Roster)
+	writeDecision(w, rec.Decision)
 	pack.WriteList(w, rec.Finished, func(w *pack.Writer, b wire.Instance) { w.Uint(uint64(b)) })
+	if heard {
+		writeDecision(w, rec.Heard)
+	}
 	return w.Output()
 }
 
 // DecodeRecord decodes the record of the transaction id.
 func DecodeRecord(r *pack.Reader, id wire.TxID, value []byte) (*acceptor.Record, error) {
 	r.Reset(value)
-	r.Struct(5)
+	appended := r.Struct(recordFields)
 	rec := &acceptor.Record{Tx: id, MBal: readCompactBallot(r)}
 	rec.Accepted = pack.ReadList(r, math.MaxInt, func(r *pack.Reader) wire.Accepted {
 		extra := r.Struct(4)
@@ -45,12 +55,24 @@ func DecodeRecord(r *pack.Reader, id wire.TxID, value []byte) (*acceptor.Record,
 			Origin:   readOrigin(r, extra),
 		}}
 	})
-	rec.Decision = wire.Decision{Outcome: wire.Outcome(r.Uint(uint64(wire.Aborted))), Roster: readRoster(r)}
+	rec.Decision = readDecision(r)
 	rec.Finished = pack.ReadList(r, wire.MaxBranches, readInstance)
+	if appended == decisionFields {
+		rec.Heard = readDecision(r)
+	}
 	if err := r.Finish(); err != nil {
 		return nil, fmt.Errorf("%w: the record of %v: %w", badgerdb.ErrDamaged, id, err)
 	}
 	return rec, nil
+}
+
+func writeDecision(w *pack.Writer, d wire.Decision) {
+	w.Uint(uint64(d.Outcome))
+	writeRoster(w, d.Roster)
+}
+
+func readDecision(r *pack.Reader) wire.Decision {
+	return wire.Decision{Outcome: wire.Outcome(r.Uint(uint64(wire.Aborted))), Roster: readRoster(r)}
 }
 
 func writeRoster(w *pack.Writer, roster []wire.Member) {

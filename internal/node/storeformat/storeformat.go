@@ -21,7 +21,8 @@
 //
 //	Meta       [version, store id, boot count, cluster]
 //	Progress   [write counter, global watermark, swept key | spared key]
-//	record     [promised ballot, vote..., outcome, branch..., finished instance...]
+//	record     [promised ballot, vote..., outcome, branch..., finished instance... |
+//	           heard outcome, heard branch...]
 //	vote       [ballot, instance, value, branch... | origin's term, origin's position]
 //	branch     [instance, resource, database, serial | origin's term, origin's position]
 //	ballot     [round, epoch, node, boot count]
@@ -34,8 +35,9 @@
 //	archive    [resource, unused, from, until]
 //	app        [name, version, revoked, resource..., hash of its token, salt]
 //
-// In a record, ballot 0 is an empty array, and an origin is left out if it is zero. Format 2
-// only appends fields to the arrays of format 1, so values of format 1 are read as they are.
+// In a record, ballot 0 is an empty array. An origin is left out if it is zero, and so is what
+// the node has heard from its peers. Format 2 only appends fields to the arrays of format 1, so
+// values of format 1 are read as they are.
 //
 // # Open and closed records
 //

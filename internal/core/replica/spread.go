@@ -1,0 +1,264 @@
+package replica
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
+	"github.com/paxoscommit/paxoscommit/leader"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// An application votes at a bare majority and tells no node the outcome, so the loss of that
+// majority could leave no trace of a transaction. The nodes therefore exchange Notices about each
+// one that stays in doubt. They count the votes in those, and every node stores the roster, the
+// origins and any outcome that the count has shown, in its record's Heard.
+//
+// Heard is apart from the acceptor's state. It is no vote and no promise, so the fence does not
+// apply to it, it holds no watermark back, and it cannot change an outcome. Nor do the nodes act on
+// it: the branches stay with their application for as long as they otherwise would.
+
+const (
+	// spreadAfter is how long a record stays open before it is spread. An ordinary commit is
+	// closed well before, although its Finished may wait for a heartbeat.
+	spreadAfter = 750 * time.Millisecond
+	// listedLong is enough for a second routine listing to have shown a branch.
+	listedLong = 400 * time.Millisecond
+	// noticeEvery is the first pause before a Notice is repeated. It doubles up to remindEvery,
+	// since a peer of protocol version 1 never answers.
+	noticeEvery = 250 * time.Millisecond
+	// maxNoticeBytes bounds the Notices that one review sends to each peer.
+	maxNoticeBytes = 32 << 10
+	// A record that is blank or closed stays in memory for retainFor to be spread, as long as the
+	// table has fewer than maxRetained. So those never make the node refuse a transaction.
+	retainFor   = time.Second
+	maxRetained = limit.Open / 10
+)
+
+// spreading is a node's effort to make one transaction known to its peers.
+type spreading struct {
+	stayUntil   time.Duration // it stays in memory until then
+	listedUntil time.Duration // until then, a branch of it counts as prepared
+	exchange    *exchange     // nil until the first Notice, so an ordinary commit has none
+}
+
+// An exchange is the Notices about one transaction, in one epoch.
+type exchange struct {
+	epoch wire.Epoch
+	tally leader.Tally // of the votes in the Notices that have arrived
+
+	told     news
+	storedBy ballot.Set // the peers that have synced all of told
+	alive    ballot.Set // the members that were alive at the last Notice
+	sendAt   time.Duration
+	pause    time.Duration
+	orphaned bool // the transaction was an orphan at the last Notice
+}
+
+// news sums a record up, so that it changes whenever the peers have something to be told.
+type news struct {
+	outcome                  wire.Outcome
+	branches, origins, votes int
+	promise                  ballot.Ballot
+}
+
+func newsOf(t *txn, known wire.Decision) news {
+	n := news{outcome: known.Outcome, branches: len(known.Roster), votes: len(t.Accepted), promise: t.MBal}
+	for _, m := range known.Roster {
+		if m.Origin != (wire.Origin{}) {
+			n.origins++
+		}
+	}
+	return n
+}
+
+// Known returns all that a record says of its transaction: the outcome if that is established, and
+// whatever the outcome, the one roster that can have been proposed, with its branches' origins.
+func Known(rec *acceptor.Record) wire.Decision {
+	votes := acceptor.Record{Accepted: rec.Accepted}
+	known, _ := Combine(knownDecision(rec), wire.Decision{Roster: votes.Roster()})
+	known, _ = Combine(known, rec.Heard)
+	known.Roster = slices.Clone(known.Roster)
+	for i, m := range known.Roster {
+		known.Roster[i].Origin = origin(rec, m)
+	}
+	return known
+}
+
+// Combine fills in what known lacks from more, and reports whether there was any such thing.
+func Combine(known, more wire.Decision) (_ wire.Decision, grew bool) {
+	grew = known.Outcome == wire.Undecided && more.Outcome != wire.Undecided
+	known.Outcome = cmp.Or(known.Outcome, more.Outcome)
+	if len(known.Roster) == 0 {
+		known.Roster = more.Roster
+		return known, grew || len(more.Roster) > 0
+	}
+	known.Roster = slices.Clone(known.Roster)
+	for i, m := range more.Roster[:min(len(more.Roster), len(known.Roster))] {
+		if ours := &known.Roster[i]; ours.Branch == m.Branch && ours.Origin == (wire.Origin{}) && m.Origin != ours.Origin {
+			ours.Origin = m.Origin
+			grew = true
+		}
+	}
+	return known, grew
+}
+
+// retain keeps t in memory for a while, if there is room.
+func (r *Replica) retain(t *txn) {
+	if len(r.table.order) < maxRetained {
+		t.stayUntil = r.now + retainFor
+	}
+}
+
+// noteHeld takes a branch of t that a sweep has been listing since the given time.
+func (r *Replica) noteHeld(t *txn, since time.Duration) {
+	if r.now-since >= listedLong {
+		t.listedUntil = r.now + retainFor
+		r.retain(t)
+	}
+}
+
+// worthSpreading reports whether a branch of t may have been prepared for longer than is usual.
+func (r *Replica) worthSpreading(t *txn) bool {
+	switch {
+	case r.now < t.listedUntil:
+		return true
+	case t.Decision.Outcome == wire.Aborted:
+		// An abort's record is closed at once, so only the listings show that its branches are gone.
+		return r.now < t.stayUntil && r.lacksListing()
+	default:
+		return t.open() && r.now-t.loadedAt >= spreadAfter
+	}
+}
+
+// lacksListing reports whether the last attempt to list some resource has failed.
+func (r *Replica) lacksListing() bool {
+	for _, s := range r.sweeps {
+		if !s.Status("").Reachable {
+			return true
+		}
+	}
+	return false
+}
+
+func (r *Replica) exchangeOf(t *txn) *exchange {
+	if epoch := r.state.Members.Epoch; t.exchange == nil || t.exchange.epoch != epoch {
+		t.exchange = &exchange{epoch: epoch, tally: leader.NewTally(r.nodes)}
+	}
+	return t.exchange
+}
+
+// spread sends a Notice to the live peers that may not have all that this node knows of t.
+func (r *Replica) spread(t *txn) {
+	if r.nodes == 1 || !r.worthSpreading(t) || !r.serves(t.Tx) || r.forgotten(t.Tx) {
+		return
+	}
+	e := r.exchangeOf(t)
+	if t.Closed() && e.storedBy != r.others() {
+		r.retain(t) // for a member that comes back
+	}
+	if r.alive&^e.alive != 0 {
+		e.sendAt, e.pause = r.now, 0
+	}
+	e.alive = r.alive
+	if r.now < e.sendAt || r.table.noticeBytes <= 0 {
+		return
+	}
+	known := Known(&t.Record)
+	if latest := newsOf(t, known); latest != e.told {
+		e.told, e.storedBy, e.pause = latest, 0, 0
+	}
+	to := r.others() & r.alive &^ e.storedBy
+	// Nobody sends Finished to a node that has no vote, so it keeps asking until it can close the record.
+	if onlyHeard := t.blank() && t.hasHeard(); onlyHeard {
+		to = r.others() & r.alive
+		r.adoptOrphan(t, e)
+	}
+	if to == 0 {
+		e.sendAt = r.now + noticeEvery
+		return
+	}
+	e.pause = min(max(2*e.pause, noticeEvery), remindEvery)
+	e.sendAt = r.now + e.pause
+	m := r.notice(t, known)
+	r.table.noticeBytes -= maxSize(&t.Record) + maxSize(&acceptor.Record{Decision: known})
+	// The node's own votes come back to it as a peer's do, and so count only once they are synced.
+	r.sendTo(to.With(r.self), 0, m)
+}
+
+// adoptOrphan recovers a transaction that the node has only heard of, if the peers have not closed it
+// since they were last asked. Those that had its votes may be gone.
+func (r *Replica) adoptOrphan(t *txn, e *exchange) {
+	if e.orphaned {
+		r.recoverInTurn(t)
+	}
+	e.orphaned = r.orphaned(t.Tx, t.loadedAt)
+}
+
+// notice returns the node's Notice of t, and has all that it says written before it leaves.
+func (r *Replica) notice(t *txn, known wire.Decision) wire.Notice {
+	if t.dirty {
+		r.table.writeNow(r.now, t)
+	}
+	return wire.Notice{Report: t.Report(r.state.Members.Epoch), Known: known}
+}
+
+func (r *Replica) onNotice(from Party, a ballot.Acceptor, m wire.Notice) {
+	if !r.inThisEpoch(from, m.Report.Epoch) {
+		return
+	}
+	t := r.admit(from, m.Report.Tx)
+	// A node that is short of disk or memory keeps what is left for votes.
+	if t == nil || (!t.open() && !t.Closed() && r.discouraging() != 0) {
+		return
+	}
+	e := r.exchangeOf(t)
+	e.tally.Reported(a, m.Report)
+	heard, _ := Combine(m.Known, e.tally.Decide())
+	if r.hear(t, m.Report, heard) && !t.blank() {
+		e.sendAt = r.now // the other peers may not know it
+	}
+	switch known := Known(&t.Record); {
+	case a == r.self:
+	case !m.Answers:
+		answer := r.notice(t, known)
+		answer.Answers = true
+		r.send(from, answer)
+	default:
+		// A closed record takes no more, and needs none.
+		_, lacks := Combine(m.Known, known)
+		if !lacks || recordOf(m.Report).Closed() {
+			e.storedBy = e.storedBy.With(a)
+		}
+	}
+}
+
+// hear stores what is news in a peer's Notice, and reports whether there was any.
+func (r *Replica) hear(t *txn, theirs wire.Report, heard wire.Decision) (grew bool) {
+	if t.Closed() {
+		return false
+	}
+	if heard, grew = Combine(Known(&t.Record), heard); grew {
+		t.Heard = heard
+		r.table.writeNow(r.now, t)
+	}
+	// Once the peer has a decision or has closed its record, the transaction has left its
+	// application's hands, and this node goes on as it would after Decided and Finished.
+	switch rec := recordOf(theirs); {
+	case rec.Decision.Outcome == wire.Undecided && !rec.Closed():
+		return grew
+	case heard.Outcome == wire.Committed:
+		r.learn(t, heard)
+	case heard.Outcome == wire.Aborted:
+		r.learn(t, wire.Decision{Outcome: wire.Aborted})
+	}
+	r.onFinished(wire.Finished{Tx: t.Tx, Branches: theirs.Finished})
+	return grew
+}
+
+func recordOf(m wire.Report) *acceptor.Record {
+	return &acceptor.Record{Tx: m.Tx, MBal: m.MBal, Accepted: m.Accepted, Decision: m.Decision, Finished: m.Finished}
+}

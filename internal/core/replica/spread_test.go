@@ -1,0 +1,196 @@
+package replica
+
+import (
+	"reflect"
+	"testing"
+	"time"
+
+	"github.com/paxoscommit/paxoscommit/acceptor"
+	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/rm"
+	"github.com/paxoscommit/paxoscommit/wire"
+)
+
+// A trio is three replicas with a live application. A message takes one round.
+type trio struct {
+	nodes   [3]*rig
+	inboxes [3][]func()
+	up      ballot.Set
+	failing bool // the resource cannot be listed
+
+	synced           [3]map[wire.TxID]acceptor.Record
+	notices, ballots int
+}
+
+func newTrio(t *testing.T) *trio {
+	c := &trio{up: ballot.All(3)}
+	for a := range ballot.Acceptor(3) {
+		c.nodes[a], c.synced[a] = newRig(t, a), make(map[wire.TxID]acceptor.Record)
+		c.tell(a, peer(a), confirming)
+		c.tell(a, peer((a+1)%3), confirming)
+		c.inboxes[a] = append(c.inboxes[a], func() { c.nodes[a].ListFailed(0) }) // newRig has begun a listing
+	}
+	c.run(time.Second)
+	return c
+}
+
+func (c *trio) tell(to ballot.Acceptor, from Party, m wire.Message) {
+	c.inboxes[to] = append(c.inboxes[to], func() { c.nodes[to].Step(from, m) })
+}
+
+func (c *trio) run(lasts time.Duration) {
+	for range lasts / Tick {
+		inboxes := c.inboxes
+		c.inboxes = [3][]func(){}
+		for a := range ballot.Acceptor(3) {
+			n := c.nodes[a]
+			n.alive = c.up
+			out := n.round(func() {
+				n.Step(app, wire.Heartbeat{})
+				for _, event := range inboxes[a] {
+					event()
+				}
+			})
+			c.carryOut(a, out)
+		}
+	}
+}
+
+func (c *trio) carryOut(a ballot.Acceptor, out Output) {
+	n := c.nodes[a]
+	for _, rec := range out.Records {
+		c.synced[a][rec.Tx] = *rec
+	}
+	for range out.Lists {
+		c.inboxes[a] = append(c.inboxes[a], func() {
+			if c.failing {
+				n.ListFailed(0)
+			} else {
+				n.list(rm.Listing{Store: 5})
+			}
+		})
+	}
+	for _, s := range out.Sends {
+		switch s.Message.(type) {
+		case wire.Notice:
+			c.notices++
+		case wire.Phase1a:
+			c.ballots++
+		}
+		if to, member := members.Acceptor(s.To.Store); member && c.up.Has(a) && c.up.Has(to) {
+			c.tell(to, peer(a), s.Message)
+		}
+	}
+}
+
+func (c *trio) expectSynced(t *testing.T, want wire.Decision, nodes ...int) {
+	t.Helper()
+	for _, a := range nodes {
+		rec := c.synced[a][tx]
+		if got := Known(&rec); !reflect.DeepEqual(got, want) {
+			t.Errorf("n%d has synced %+v, want %+v", a+1, got, want)
+		}
+	}
+}
+
+var (
+	origin1       = wire.Origin{Term: 1, Position: 4096}
+	locatedVotes  = wire.Phase2a{Tx: tx, Epoch: 1, Votes: []wire.Vote{votes.Votes[0], {Instance: 1, Value: wire.ValuePrepared, Origin: origin1}}}
+	locatedRoster = []wire.Member{{Branch: 1, Resource: "a", Store: 5, Origin: origin1}}
+	locatedCommit = wire.Decision{Outcome: wire.Committed, Roster: locatedRoster}
+)
+
+func (c *trio) tellMajority(m wire.Message) {
+	c.tell(0, app, m)
+	c.tell(1, app, m)
+}
+
+func TestAnOrdinaryCommitIsNotSpread(t *testing.T) {
+	c := newTrio(t)
+	c.tellMajority(locatedVotes)
+	c.run(500 * time.Millisecond)
+	c.tellMajority(wire.Finished{Tx: tx, Branches: []wire.Instance{1}})
+	if c.run(10 * time.Second); c.notices > 0 || len(c.synced[2]) > 0 {
+		t.Errorf("%d notices were sent, and the third node has written %v", c.notices, c.synced[2])
+	}
+}
+
+func TestACommitInDoubtIsKnownToAllWithinASecond(t *testing.T) {
+	c := newTrio(t)
+	c.tellMajority(locatedVotes)
+	c.run(time.Second)
+	c.expectSynced(t, locatedCommit, 0, 1, 2)
+	if rec := c.synced[2][tx]; len(rec.Accepted) > 0 || !rec.MBal.IsZero() || rec.Decision.Outcome != wire.Undecided {
+		t.Errorf("what the third node has heard has changed its acceptor: %+v", rec)
+	}
+
+	c.tellMajority(wire.Finished{Tx: tx, Branches: []wire.Instance{1}})
+	c.run(3 * time.Second)
+	if rec := c.synced[2][tx]; !rec.Closed() || len(c.nodes[2].table.order) > 0 || c.ballots > 0 {
+		t.Errorf("after the application has finished, the third node has %+v, and %d ballots were sent", rec, c.ballots)
+	}
+}
+
+func TestAMinoritysVotesAreSpreadWithNoOutcome(t *testing.T) {
+	c := newTrio(t)
+	c.tell(0, app, locatedVotes)
+	c.run(5 * time.Second)
+	c.expectSynced(t, wire.Decision{Roster: locatedRoster}, 0, 1, 2)
+	// The transaction is still its application's, and commits when the late votes arrive.
+	c.tell(1, app, locatedVotes)
+	c.run(time.Second)
+	c.expectSynced(t, locatedCommit, 0, 1, 2)
+	if c.ballots > 0 {
+		t.Errorf("%d ballots were sent", c.ballots)
+	}
+}
+
+func TestANodeThatComesBackIsTold(t *testing.T) {
+	for name, c := range map[string]struct {
+		message wire.Message
+		want    wire.Decision
+	}{
+		"of a commit": {locatedVotes, locatedCommit},
+		"of an abort, while a resource may hold its branch": {wire.Recover{Tx: tx}, wire.Decision{Outcome: wire.Aborted}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			nodes := newTrio(t)
+			nodes.up, nodes.failing = ballot.All(2), true
+			nodes.tellMajority(c.message)
+			nodes.run(20 * time.Second)
+			nodes.expectSynced(t, wire.Decision{}, 2)
+			nodes.up = ballot.All(3)
+			nodes.run(200 * time.Millisecond)
+			nodes.expectSynced(t, c.want, 2)
+		})
+	}
+}
+
+func TestANodeThatIsShortOfDiskStoresNoNotice(t *testing.T) {
+	c := newTrio(t)
+	c.nodes[2].SetDiskLow(true)
+	c.tellMajority(locatedVotes)
+	c.run(20 * time.Second)
+	c.expectSynced(t, wire.Decision{}, 2)
+	if c.notices > 60 {
+		t.Errorf("%d notices were sent to a node that does not answer", c.notices)
+	}
+	c.nodes[2].SetDiskLow(false)
+	c.run(remindEvery + time.Second)
+	c.expectSynced(t, locatedCommit, 2)
+}
+
+func TestARoundSendsFewNotices(t *testing.T) {
+	const open = 2000
+	c, next := newTrio(t), locatedVotes
+	for next.Tx.Counter = range uint64(open) {
+		c.tellMajority(next)
+	}
+	c.run(spreadAfter + 2*Tick)
+	if c.notices == 0 || c.notices > open {
+		t.Errorf("the first round sent %d notices", c.notices)
+	}
+	if c.run(3 * time.Second); len(c.synced[2]) != open {
+		t.Errorf("the third node knows of %d transactions of %d", len(c.synced[2]), open)
+	}
+}
