@@ -210,6 +210,16 @@ var bugs = []struct {
 		[]catch{bySim("for finished")},
 	},
 	{
+		"salvage takes an absent branch for one that never prepared", "internal/core/salvage/judge.go",
+		"default:\n\t\treturn Absent", "default:\n\t\treturn j.weighSerial(m, db, wire.Aborted)",
+		[]catch{bySim("salvage (calls it proved|finds a contradiction)")},
+	},
+	{
+		"salvage trusts a serial on a server that may have been restored", "internal/core/salvage/judge.go",
+		"db.StartedMs == 0 || db.StartedMs >= j.Tx.StartMs", "false",
+		[]catch{bySim("salvage calls it proved")},
+	},
+	{
 		"the node passes a constant boot count", "internal/node/admission.go",
 		"Self: n.identity.Store, Boot: n.store.Boot()", "Self: n.identity.Store, Boot: 1",
 		[]catch{{"unit", []string{"./internal/node", "-run", "NoBallotIsUsedAgain"}, "and again at start", false}},

@@ -26,6 +26,7 @@ type history struct {
 	doomed    bool                           // it was forgotten undecided, and so may never commit
 	withdrawn []wire.Instance                // joined, and never voted
 	gaveUp    bool                           // the initiator will never propose a roster
+	direct    bool                           // it has committed in one phase, without the nodes
 	branches  map[wire.Instance]wire.Outcome // those that were ever prepared, as last finished on any server
 	holders   map[wire.Instance]*resource
 	closed    []wire.Instance // rightly taken for finished: the operator said so, or they were before they came back

@@ -30,6 +30,7 @@ type Result struct {
 	Failovers                   int
 	Closed                      int // cases that were left to the operator
 	Deadlocks, Evictions        int
+	Salvaged                    Salvaged
 	Faults                      int
 	Events                      int
 	Digest                      uint64 // of every message and its time of arrival
@@ -76,6 +77,7 @@ func Run(seed uint64, trace io.Writer) (result Result) {
 	w.build()
 	w.injectFaults()
 	w.operate()
+	w.salvageRepeatedly(rand.New(rand.NewPCG(seed, 1)))
 	w.runUntil(w.plan.duration)
 	w.settle()
 	return

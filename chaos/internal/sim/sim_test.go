@@ -57,9 +57,13 @@ func TestQuickRun(t *testing.T) {
 		sum.Closed += r.Closed
 		sum.Deadlocks += r.Deadlocks
 		sum.Evictions += r.Evictions
+		sum.Salvaged.Add(r.Salvaged)
 	}
 	t.Logf("%+v", sum)
 	if len(sizes) != 3 || min(sum.Committed, sum.Aborted, sum.Unknown, sum.Recovered, sum.Forgotten, sum.Faults) < 500 || min(sum.Changes, sum.Failovers, sum.Closed, sum.Deadlocks, sum.Evictions) < 20 {
 		t.Errorf("too tame: cluster sizes %v, %+v", sizes, sum)
+	}
+	if s := sum.Salvaged; min(s.Commits, s.Rollbacks, s.CannotTell, s.Repeated) < 500 || min(s.ByDatabase, s.ByNotice, s.Strays, s.Contradictions) < 5 {
+		t.Errorf("salvage has proved too little: %+v", s)
 	}
 }

@@ -53,6 +53,10 @@ func (a *app) begin() {
 	t := a.newTransaction(a.session.Begin(a.clock(), a.w.drawTimeout()), a.rest)
 	a.w.result.Transactions++
 	t.hold(a.drawBranches(a.w.resources, 1))
+	if a.w.plan.lockWaits && len(t.own) == 1 && a.w.chance(200) {
+		t.commitDirectly()
+		return
+	}
 	commit := func(others []wire.Member) {
 		t.forEach(t.prepare, func() {
 			t.checkTerms()
@@ -70,6 +74,15 @@ func (a *app) begin() {
 	} else {
 		commit(nil)
 	}
+}
+
+// commitDirectly commits in one phase. Its session lingers, so the nodes may come to abort it.
+func (t *transaction) commitDirectly() {
+	t.txn.AllowDirectCommit()
+	t.holders[0].openSession(t.xid(0))
+	t.w.oracle.of(t.txn.ID()).direct = true
+	t.w.result.Committed++
+	t.end()
 }
 
 // forEach starts a step on every branch, and goes on when all have ended it.
