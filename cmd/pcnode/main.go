@@ -29,6 +29,7 @@ func commands() []*cli.Command {
 		memberCommand(),
 		appCommand(),
 		rotateCommand(),
+		salvageCommand(),
 		checkCommand(),
 		chaosCommand(),
 		benchCommand(),

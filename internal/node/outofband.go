@@ -27,6 +27,8 @@ func (n *node) onOutOfBand(l *link, m wire.Aside) {
 		n.onApps(l, m)
 	case audit.TopicReason, audit.TopicCause, audit.TopicRotation:
 		n.auditor.onNote(l, m)
+	case nodeinfo.TopicSalvage:
+		n.onRecordsRequest(l, m.Body)
 	case locknote.TopicReport, locknote.TopicDeadlock, locknote.TopicLooking:
 		if n.locks != nil {
 			n.locks.onNote(l, m)

@@ -63,7 +63,7 @@ func TestQuickRun(t *testing.T) {
 	if len(sizes) != 3 || min(sum.Committed, sum.Aborted, sum.Unknown, sum.Recovered, sum.Forgotten, sum.Faults) < 500 || min(sum.Changes, sum.Failovers, sum.Closed, sum.Deadlocks, sum.Evictions) < 20 {
 		t.Errorf("too tame: cluster sizes %v, %+v", sizes, sum)
 	}
-	if s := sum.Salvaged; min(s.Commits, s.Rollbacks, s.CannotTell, s.Repeated) < 500 || min(s.ByDatabase, s.ByNotice, s.Strays, s.Contradictions) < 5 {
+	if s := sum.Salvaged; min(s.Commits, s.Rollbacks, s.CannotTell, s.Repeated) < 500 || min(s.ByDatabase, s.ByNotice, s.Contradictions) < 10 || s.Strays == 0 {
 		t.Errorf("salvage has proved too little: %+v", s)
 	}
 }

@@ -16,7 +16,8 @@ type trio struct {
 	nodes   [3]*rig
 	inboxes [3][]func()
 	up      ballot.Set
-	failing bool // the resource cannot be listed
+	held    []wire.XID // what the resource lists
+	failing bool       // the resource cannot be listed
 
 	synced           [3]map[wire.TxID]acceptor.Record
 	notices, ballots int
@@ -66,7 +67,7 @@ func (c *trio) carryOut(a ballot.Acceptor, out Output) {
 			if c.failing {
 				n.ListFailed(0)
 			} else {
-				n.list(rm.Listing{Store: 5})
+				n.list(rm.Listing{Store: 5, Branches: c.held})
 			}
 		})
 	}
@@ -148,19 +149,21 @@ func TestAMinoritysVotesAreSpreadWithNoOutcome(t *testing.T) {
 func TestANodeThatComesBackIsTold(t *testing.T) {
 	for name, c := range map[string]struct {
 		message wire.Message
+		held    []wire.XID // if there are none, the resource cannot be listed
 		want    wire.Decision
 	}{
-		"of a commit": {locatedVotes, locatedCommit},
-		"of an abort, while a resource may hold its branch": {wire.Recover{Tx: tx}, wire.Decision{Outcome: wire.Aborted}},
+		"of a commit": {locatedVotes, nil, locatedCommit},
+		"of an abort whose branch stays prepared":           {wire.Recover{Tx: tx}, []wire.XID{{Tx: tx, Branch: 1}}, wire.Decision{Outcome: wire.Aborted}},
+		"of an abort, while a resource may hold its branch": {wire.Recover{Tx: tx}, nil, wire.Decision{Outcome: wire.Aborted}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			nodes := newTrio(t)
-			nodes.up, nodes.failing = ballot.All(2), true
+			nodes.up, nodes.held, nodes.failing = ballot.All(2), c.held, c.held == nil
 			nodes.tellMajority(c.message)
 			nodes.run(20 * time.Second)
 			nodes.expectSynced(t, wire.Decision{}, 2)
 			nodes.up = ballot.All(3)
-			nodes.run(200 * time.Millisecond)
+			nodes.run(time.Second)
 			nodes.expectSynced(t, c.want, 2)
 		})
 	}
