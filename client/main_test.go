@@ -123,6 +123,6 @@ func runNode(ctx context.Context, path string) error {
 	for _, n := range f.Nodes {
 		cfg.Peers = append(cfg.Peers, node.Peer{Name: n.Name, Address: n.Address, Gossip: n.Gossip})
 	}
-	cfg.Resources = append(f.Resources, spare)
+	cfg.Resources = append(slices.Clone(f.Resources), spare)
 	return node.Run(ctx, cfg)
 }

@@ -322,7 +322,7 @@ func (l *liveRig) meetsFaultyFiles() {
 	}
 	for fault, change := range map[string]func(string) string{
 		"not valid TOML":   func(text string) string { return text + `d = "postgres://u:hunter2@h` },
-		"may be cut short": func(text string) string { return text[:strings.Index(text, "[resources]")] },
+		"may be cut short": func(text string) string { head, _, _ := strings.Cut(text, "[resources]"); return head },
 		"is not supported": func(text string) string { return text + `d = "oracle://u:hunter2@h/d"` },
 		"no such file":     func(text string) string { return text + `d = "file:nowhere"` },
 		"[[nodes]]":        func(string) string { return "" },
