@@ -33,7 +33,9 @@ func TestLongFullDisksEmptyThemselves(t *testing.T) {
 	}
 	r.cut()
 	r.restorePower()
+	r.cutWhileReclaiming(0)
 	must(t, r.start())
+	must(t, r.books.auditOutcomes())
 	r.awaitRefusing(true, 0, 1)
 	r.configure(func(_ int, f *config.File) { f.Retention = 2 * time.Second })
 	for i := range r.Len() {
@@ -50,6 +52,25 @@ func TestLongFullDisksEmptyThemselves(t *testing.T) {
 	load.stop()
 	r.books.auditMoney()
 	r.awaitRefusing(false, 0, 1)
+}
+
+// cutWhileReclaiming starts the nodes, and cuts the power when one has begun to compact its store
+// for want of space. It has then filled its first log with padding, since it has no other work.
+func (r *rig) cutWhileReclaiming(node int) {
+	w := newWatch(r.t, r.store(node))
+	defer w.close()
+	for i := range r.Len() {
+		must(r.t, r.Restart(i))
+	}
+	logs := 0
+	w.await("the idle node compacts", func(c change) bool {
+		if c.created && filepath.Ext(c.name) == ".mem" {
+			logs++
+		}
+		return logs > 1 && c.created && c.name == "MANIFEST-UNDO"
+	})
+	r.cut()
+	r.restorePower()
 }
 
 // awaitRefusing waits until the nodes are up, and all refuse transactions for lack of space or all take them.
