@@ -101,8 +101,8 @@ func (tr trial) cutUnderLoad(late float64) bool {
 // cutDuringRollover hits if a node has created its next log, and has not yet removed the full one.
 func (tr trial) cutDuringRollover(late float64) bool {
 	must(tr.t, tr.recover())
-	node := tr.random.IntN(tr.Len())
-	w := newWatch(tr.t, tr.store(node))
+	// The application's votes may go to only two of the nodes, so all three are watched.
+	w := newWatch(tr.t, tr.store(0), tr.store(1), tr.store(2))
 	defer w.close()
 	load := tr.books.startLoad()
 	next := w.await("a log is created", func(c change) bool { return c.created && filepath.Ext(c.name) == ".mem" })
@@ -112,7 +112,7 @@ func (tr trial) cutDuringRollover(late float64) bool {
 	var number int
 	_, err := fmt.Sscanf(next.name, "%d.mem", &number)
 	must(tr.t, err)
-	finished := slices.Contains(w.all(), change{name: fmt.Sprintf("%05d.mem", number-1)})
+	finished := slices.Contains(w.all(), change{dir: next.dir, name: fmt.Sprintf("%05d.mem", number-1)})
 	tr.restorePower()
 	return !finished
 }

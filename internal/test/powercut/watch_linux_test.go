@@ -13,7 +13,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 )
 
-// A watch reports the files that are created in and removed from a directory, as it happens.
+// A watch reports the files that are created in and removed from directories, as it happens.
 type watch struct {
 	t       *testing.T
 	inotify *os.File
@@ -21,18 +21,21 @@ type watch struct {
 }
 
 type change struct {
+	dir     uint32 // the kernel's number for the directory
 	name    string
 	created bool
 }
 
-func newWatch(t *testing.T, dir string) *watch {
+func newWatch(t *testing.T, dirs ...string) *watch {
 	t.Helper()
 	fd, err := unix.InotifyInit1(unix.IN_CLOEXEC | unix.IN_NONBLOCK)
 	must(t, err)
 	w := &watch{t: t, inotify: os.NewFile(uintptr(fd), "inotify")}
 	t.Cleanup(w.close)
-	_, err = unix.InotifyAddWatch(fd, dir, unix.IN_CREATE|unix.IN_DELETE)
-	must(t, err)
+	for _, dir := range dirs {
+		_, err = unix.InotifyAddWatch(fd, dir, unix.IN_CREATE|unix.IN_DELETE)
+		must(t, err)
+	}
 	return w
 }
 
@@ -78,7 +81,7 @@ func (w *watch) parse(events []byte) {
 		mask := binary.NativeEndian.Uint32(events[4:])
 		end := unix.SizeofInotifyEvent + binary.NativeEndian.Uint32(events[12:])
 		name := bytes.TrimRight(events[unix.SizeofInotifyEvent:end], "\x00")
-		w.changes = append(w.changes, change{string(name), mask&unix.IN_CREATE != 0})
+		w.changes = append(w.changes, change{binary.NativeEndian.Uint32(events), string(name), mask&unix.IN_CREATE != 0})
 		events = events[end:]
 	}
 }
