@@ -29,8 +29,9 @@ const (
 	failOver
 	reviveBranch
 	giveUp
-	reconfigure
 	faultKinds
+	// reconfigure is not drawn with the others; see drawPlan.
+	reconfigure
 )
 
 func (w *world) injectFaults() {

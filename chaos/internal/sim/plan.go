@@ -77,5 +77,9 @@ func drawPlan(rng *rand.Rand) plan {
 			p.faults = append(p.faults, f)
 		}
 	}
+	// This takes no draw of its own, so that the seeds that once failed keep their plans.
+	if p.workers%3 == 0 {
+		p.faults = append(p.faults, reconfigure)
+	}
 	return p
 }
