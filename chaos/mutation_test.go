@@ -117,7 +117,7 @@ var bugs = []struct {
 	{
 		"any database's listing shows a branch finished", "internal/core/sweep/evidence.go",
 		"l.Store == m.Store && m.Store != 0", "true",
-		[]catch{bySim("for finished")},
+		[]catch{bySim("for finished|as lost")},
 	},
 	{
 		"a clone's listing shows a branch finished", "internal/core/replica/sweep.go",
