@@ -51,11 +51,22 @@ func (c *Client) Outcome(ctx context.Context, id string) error {
 	case tx.MayHaveCommittedDirectly():
 		return &Error{kind: ErrUnknown, ID: id, Cause: errMaybeDirect}
 	case tx.Outcome == wire.Aborted:
-		if first, known := c.agent.Cause(txID); known {
-			return &Error{kind: ErrAborted, ID: id, Cause: errors.New(first.String())}
-		}
-		return &Error{kind: ErrAborted, ID: id, Cause: errDecidedAborted}
+		return &Error{kind: ErrAborted, ID: id, Cause: c.causeOf(tx)}
 	default:
 		return &Error{kind: ErrUnknown, ID: id, Cause: errForgotten}
+	}
+}
+
+// causeOf says why the nodes have aborted a transaction. An application that rolls back before it
+// votes tells them nothing, so their recovery may only have confirmed its own abort.
+func (c *Client) causeOf(tx agent.Snapshot) error {
+	first, known := c.agent.Cause(tx.ID)
+	switch {
+	case !known:
+		return errDecidedAborted
+	case len(tx.Roster) == 0:
+		return fmt.Errorf("unless its application had rolled it back already, %v", first)
+	default:
+		return errors.New(first.String())
 	}
 }

@@ -69,9 +69,8 @@ func (tx *Tx) aborted(cause error) *Error {
 	switch {
 	case deadlocked:
 		tx.reason = txstats.AbortedByDeadlock
-	case takenOver && first.Requested():
 	case !time.Now().Before(tx.branches.Deadline):
-		cause = &lateError{tx.timeout, cause}
+		cause = &lateError{tx.timeout, cause, takenOver && first.Requested()}
 		tx.reason = txstats.AbortedByDeadline
 	}
 	return &Error{kind: ErrAborted, ID: tx.ID(), Cause: cause, leftovers: tx.leftovers}
@@ -86,11 +85,15 @@ func withTakeover(first audit.Request, cause error) error {
 
 // A lateError is a failure at or after the deadline, whichever timer fired first.
 type lateError struct {
-	timeout time.Duration
-	cause   error
+	timeout   time.Duration
+	cause     error
+	requested bool // somebody had it aborted before then, which is the cause to give
 }
 
 func (e *lateError) Error() string {
+	if e.requested {
+		return e.cause.Error()
+	}
 	if errors.Is(e.cause, sqlconn.ErrLate) {
 		return fmt.Sprintf("after %v: %v", e.timeout, e.cause)
 	}

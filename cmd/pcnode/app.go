@@ -84,7 +84,7 @@ func reportApps(list credential.Apps) appReport {
 	report := appReport{Apps: []appEntry{}, SharedToken: !list.SharedOff()}
 	for _, a := range list {
 		if a.Name != credential.SharedToken {
-			report.Apps = append(report.Apps, appEntry{a.Name, append([]string{}, a.Resources...), a.Revoked, time.UnixMilli(a.Version).UTC()})
+			report.Apps = append(report.Apps, appEntry{a.Name, append([]string{}, a.Resources...), a.Revoked, time.UnixMilli(a.Changed).UTC()})
 		}
 	}
 	return report
@@ -245,7 +245,7 @@ func withRegistry(c *cli.Context, changes bool, use func(*apps.Registry) error) 
 		return err
 	}
 	if changes && len(r.Absent) > 0 {
-		warnf(c, "these nodes will get the change from the others when they are back: %s", strings.Join(r.Absent, "; "))
+		warnf(c, "these nodes lack the change, and get it from the others once they are back and upgraded: %s", strings.Join(r.Absent, "; "))
 	}
 	return nil
 }

@@ -5,10 +5,13 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
+	"strings"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
+	"github.com/paxoscommit/paxoscommit/internal/core/locks"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -76,7 +79,10 @@ func (n *node) mergeApps(entries []credential.App, by audit.Request) {
 	for l := range n.links.all {
 		if l.isPeer() {
 			l.conn.Send(list)
-		} else if n.reviewRights(l); l.who.App != nil {
+			continue
+		}
+		n.reviewRights(l)
+		if l.who.App != nil {
 			l.send(wire.Resources{Resources: n.view.Load().resources})
 		}
 	}
@@ -95,16 +101,26 @@ func describeAppChange(app credential.App) string {
 	}
 }
 
-// reviewRights brings a link's rights up to date. The connection of a revoked token takes a few
-// seconds to close by itself, so the node stops listening to it here.
+// reviewRights brings a link's rights up to date, and tells an application its own. The connection
+// of a revoked token takes a few seconds to close by itself, so the node stops listening to it here.
 func (n *node) reviewRights(l *link) {
 	apps := n.store.state.Apps
-	if l.who.App == nil {
-		l.revoked = l.who.Role == transport.RoleApplication && apps.SharedOff()
-	} else {
+	switch {
+	case l.party.Gateway:
+		// A node of an earlier release takes the shared token from its HTTP callers whatever the list says.
+		l.revoked = l.revoked || (l.conn.PeerIsOlder() && apps.SharedOff())
+		if l.revoked && n.throttle.allow("older gateway") {
+			n.log.Error("a node of an earlier release still accepts the shared token, so its HTTP callers are refused; upgrade it", "from", l.from())
+		}
+	case l.who.App == nil:
+		l.revoked = l.revoked || (l.who.Role == transport.RoleApplication && apps.SharedOff())
+	default:
 		app := apps.Find(l.who.App.Name)
 		l.revoked = l.revoked || app.Revoked || !slices.Equal(app.Key, l.who.App.Key)
 		l.who.App = app
+		if !l.revoked && !l.isTool() {
+			l.conn.Send(wire.Aside{Topic: credential.TopicResources, Body: []byte(strings.Join(app.Resources, ","))})
+		}
 	}
 	if l.revoked {
 		n.sched.spawn(l.conn.Close)
@@ -130,6 +146,8 @@ func (n *node) permits(l *link, m wire.Message) bool {
 		n.auditor.refused(l.request(), "a recovery of "+m.Tx.String(), errOutside)
 	case wire.Phase2a:
 		n.auditor.refused(l.request(), "a vote in "+m.Tx.String(), errOutside)
+	case wire.Swept:
+		n.auditor.refused(l.request(), "keeping resource "+textutil.Printable(m.Resource), errOutside)
 	}
 	return false
 }
@@ -142,6 +160,24 @@ func doubtsOf(r *replica.Replica, app *credential.App) []replica.Doubt {
 		return r.Doubts()
 	}
 	return r.DoubtsIn(app)
+}
+
+// hideOutsiders takes the ids of the transactions that an application may not see out of lock waits.
+func hideOutsiders(r *replica.Replica, app *credential.App, links []locks.Link) {
+	shown := make(map[wire.TxID]bool)
+	for i := range links {
+		for _, p := range []*locks.Party{&links[i].Waiter, &links[i].Holder} {
+			if app == nil || !p.IsTx() {
+				continue
+			}
+			if _, known := shown[p.Tx]; !known {
+				shown[p.Tx] = r.Shows(app, p.Tx)
+			}
+			if !shown[p.Tx] {
+				*p = locks.Party{Resource: links[i].Resource, Session: "another application's transaction"}
+			}
+		}
+	}
 }
 
 // confine returns a message without the resources that an application may not use.

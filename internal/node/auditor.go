@@ -63,6 +63,7 @@ func (a *auditor) onRecover(l *link, id wire.TxID) {
 	request, explained := a.requests.Get(key)
 	if !explained {
 		request = audit.Note{Request: l.request(), Tx: id, Handover: l.party.Gateway || l.party.Initiator == id.Initiator}
+		request.Reason = "no reason was given, as when a joined service or a keeper can wait no longer"
 		if request.Handover {
 			request.Reason = "it could not finish the transaction by itself"
 		}

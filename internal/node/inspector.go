@@ -99,6 +99,7 @@ func (in *inspector) reply(q nodeinfo.Question, app *credential.App) nodeinfo.Re
 	}
 	if q.LockWaits {
 		for _, waits := range usable(app, in.replica.LockWaits(), func(w replica.LockWaits) string { return w.Resource }) {
+			hideOutsiders(in.replica, app, waits.Links)
 			r := in.resources[slices.IndexFunc(in.resources, func(r *resource) bool { return r.name == waits.Resource })]
 			reply.LockWaits = append(reply.LockWaits, nodeinfo.LockWaits{LockWaits: waits, Error: errorText(r.last.lookErr)})
 		}

@@ -56,7 +56,7 @@ func (r Request) String() string {
 	if !r.Requested() {
 		return r.Who + " took it over: " + r.Reason
 	}
-	text := fmt.Sprintf("it was decided at the request of %s, from %s", r.Who, r.From)
+	text := fmt.Sprintf("the nodes took it over at the request of %s, from %s", r.Who, r.From)
 	if r.User != "" {
 		text += " (" + r.User + ")"
 	}

@@ -29,11 +29,11 @@ const SharedToken = "*"
 // JSON between versions, under the names of its fields.
 type App struct {
 	Name string
-	// Version orders the entries of one name. It is the time of the change, in milliseconds since
-	// 1970, unless an earlier change had a later time.
-	Version   int64
-	Revoked   bool
-	Resources []string
+	// Issued is when the token was made or revoked, and Changed is when the entry last changed in any
+	// way. They are in milliseconds since 1970, raised if need be to follow the entry before.
+	Issued, Changed int64
+	Revoked         bool
+	Resources       []string
 	// Key is the hash of the token, so a node's store holds nothing that the HTTP API would take.
 	Key []byte
 	// Salt is a secret that the application does not have.
@@ -44,8 +44,12 @@ type App struct {
 // credential, may use them all.
 func (a *App) May(resource string) bool { return a == nil || slices.Contains(a.Resources, resource) }
 
-// compare orders two entries of one name. At equal versions a revocation wins, and any other
-// difference is settled in a way that every node agrees on.
+// TopicResources marks the out-of-band message in which a node tells an application its Resources,
+// between commas. They may include some that the nodes do not have, and that it keeps itself.
+const TopicResources = "allowed"
+
+// compare orders two entries of one name. A revocation outranks every change to the token that it
+// revokes, even a later one. Any other difference is settled in a way that every node agrees on.
 func (a App) compare(b App) int {
 	revoked := func(a App) int {
 		if a.Revoked {
@@ -53,7 +57,7 @@ func (a App) compare(b App) int {
 		}
 		return 0
 	}
-	return cmp.Or(cmp.Compare(a.Version, b.Version), revoked(a)-revoked(b),
+	return cmp.Or(cmp.Compare(a.Issued, b.Issued), revoked(a)-revoked(b), cmp.Compare(a.Changed, b.Changed),
 		bytes.Compare(a.Key, b.Key), bytes.Compare(a.Salt, b.Salt), slices.Compare(a.Resources, b.Resources))
 }
 

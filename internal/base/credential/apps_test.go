@@ -11,11 +11,11 @@ import (
 
 func TestListsMergeAlikeInAnyOrder(t *testing.T) {
 	entries := []App{
-		{Name: "shop", Version: 1, Key: []byte("old")},
-		{Name: "shop", Version: 2, Key: []byte("new")},
-		{Name: "shop", Version: 2, Revoked: true},
-		{Name: "pay", Version: 1, Resources: []string{"a"}},
-		{Name: "pay", Version: 1, Resources: []string{"b"}},
+		{Name: "shop", Issued: 1, Key: []byte("old")},
+		{Name: "shop", Issued: 2, Changed: 9, Key: []byte("new")},
+		{Name: "shop", Issued: 2, Changed: 3, Revoked: true},
+		{Name: "pay", Issued: 1, Resources: []string{"a"}},
+		{Name: "pay", Issued: 1, Resources: []string{"b"}},
 	}
 	want := Apps{entries[4], entries[2]}
 	var permute func(merged Apps, left []App)

@@ -85,7 +85,7 @@ func (r *Replica) Permits(s Scope, from Party, m wire.Message) bool {
 	case wire.Phase2a:
 		return r.refuseUnless(r.mayCast(s, m), from, m.Tx)
 	case wire.Recover:
-		return r.refuseUnless(r.mayRecover(s, m.Tx), from, m.Tx)
+		return r.refuseUnless(r.mayRecover(s, from, m.Tx), from, m.Tx)
 	case wire.Finished:
 		return r.mayReport(s, m)
 	case wire.Unfinished:
@@ -133,10 +133,14 @@ func (r *Replica) mayCast(s Scope, m wire.Phase2a) bool {
 
 // mayRecover also permits a request that can abort nothing that the nodes would not: the transaction
 // is decided, or they are free to take it over anyway.
-func (r *Replica) mayRecover(s Scope, id wire.TxID) bool {
+func (r *Replica) mayRecover(s Scope, from Party, id wire.TxID) bool {
 	rec := r.table.peek(id)
 	decided := knownDecision(rec).Outcome != wire.Undecided
 	if decided || InScope(s, id, rec.Roster()) || r.orphaned(id, r.now) {
+		return true
+	}
+	// No sweep shows the branch of a service that has joined in a resource that it keeps itself.
+	if t := r.table.byID[id]; t != nil && slices.Contains(t.waiters, from) {
 		return true
 	}
 	if r.budget.searches == 0 {

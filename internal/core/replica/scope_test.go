@@ -62,6 +62,7 @@ func TestWhatAScopePermits(t *testing.T) {
 		"recovering one partly inside":            {twoOwn, inB, wire.Recover{Tx: tx}, false},
 		"recovering one that it has joined":       {oneJoined, inB, wire.Recover{Tx: tx}, true},
 		"the same, by the listing":                {listed(joinedBranch), inA, wire.Recover{Tx: tx}, true},
+		"the same, by its vote":                   {func(r *rig) { r.Step(Party{Initiator: inB.self}, cast(prepared(joinedBranch))) }, inB, wire.Recover{Tx: tx}, true},
 		"a join in another's resource":            {listed(joinedBranch), inB, wire.Recover{Tx: tx}, false},
 		"a listing of the initiator's branch":     {listed(1), inA, wire.Recover{Tx: tx}, false},
 		"reporting its own branch":                {twoOwn, owner, finished(1), true},

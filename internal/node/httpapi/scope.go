@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/audit"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
@@ -15,6 +16,9 @@ import (
 
 // The acceptors see only the gateway, which has a node's key. So it is the gateway that confines an
 // application with a token of its own to its resources.
+
+// unregisteredFor is far longer than a live gateway takes to register a compact transaction.
+const unregisteredFor = 2 * time.Second
 
 type principalKey struct{}
 
@@ -59,6 +63,10 @@ func (g *Gateway) checkScope(r *http.Request, tx snapshot) error {
 		// Nothing says whose it is, and the request can abort nothing that the nodes would not.
 		return nil
 	case len(tx.Roster) == 0 && tx.ID.Caller == wire.CallerHTTP:
+		// Its own application must be able to settle it, if the node that began it has died.
+		if age := tx.timeout() - time.Until(tx.Deadline); age > unregisteredFor {
+			return nil
+		}
 		return unknown(tx.ID, errors.New(`the nodes do not know its resources yet, and so whose it is; give its "roster", or ask again`))
 	default:
 		return g.forbid(r, "the transaction is outside the resources of application %s", app.Name)

@@ -105,9 +105,10 @@ func DecodeNodeState(data []byte) (NodeState, error) {
 }
 
 func writeApp(w *pack.Writer, a credential.App) {
-	w.Array(6)
+	w.Array(7)
 	w.String(a.Name)
-	w.Int(a.Version)
+	w.Int(a.Issued)
+	w.Int(a.Changed)
 	w.Bool(a.Revoked)
 	pack.WriteList(w, a.Resources, (*pack.Writer).String)
 	w.Bytes(a.Key)
@@ -115,11 +116,12 @@ func writeApp(w *pack.Writer, a credential.App) {
 }
 
 func readApp(r *pack.Reader) credential.App {
-	r.Struct(6)
+	r.Struct(7)
 	name := func(r *pack.Reader) string { return r.String(math.MaxInt) }
 	secret := func() []byte { return slices.Clone(r.Bytes(math.MaxInt)) }
 	return credential.App{
-		Name: name(r), Version: r.Int(), Revoked: r.Bool(), Resources: pack.ReadList(r, math.MaxInt, name), Key: secret(), Salt: secret(),
+		Name: name(r), Issued: r.Int(), Changed: r.Int(), Revoked: r.Bool(),
+		Resources: pack.ReadList(r, math.MaxInt, name), Key: secret(), Salt: secret(),
 	}
 }
 

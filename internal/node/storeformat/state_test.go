@@ -42,8 +42,8 @@ func TestTheStateOfEachFormat(t *testing.T) {
 	if got, err := DecodeNodeState([]byte(withUnusedField)); err != nil || !reflect.DeepEqual(got, want) {
 		t.Errorf("with a value in the archive's unused field, it reads as %+v, %v", got, err)
 	}
-	want.Apps = credential.Apps{{Name: "s", Version: 17, Revoked: true, Resources: []string{"a"}, Key: []byte("k"), Salt: []byte("t")}}
-	withApps := "\xdc\x00\x12" + formatTwo[3:] + "\x91\x96\xa1s\x11\xc3\x91\xa1a\xc4\x01k\xc4\x01t"
+	want.Apps = credential.Apps{{Name: "s", Issued: 17, Changed: 18, Revoked: true, Resources: []string{"a"}, Key: []byte("k"), Salt: []byte("t")}}
+	withApps := "\xdc\x00\x12" + formatTwo[3:] + "\x91\x97\xa1s\x11\x12\xc3\x91\xa1a\xc4\x01k\xc4\x01t"
 	if got, err := DecodeNodeState([]byte(withApps)); err != nil || !reflect.DeepEqual(got, want) || string(want.Encode()) != withApps {
 		t.Errorf("with applications it reads as %+v, %v, and is written as %x", got, err, want.Encode())
 	}

@@ -33,7 +33,7 @@
 //	node       [name, store id, address, gossip address, HTTP address]
 //	peer       [store id, incarnation, write counter]
 //	archive    [resource, unused, from, until]
-//	app        [name, version, revoked, resource..., hash of its token, salt]
+//	app        [name, issued, changed, revoked, resource..., hash of its token, salt]
 //
 // In a record, ballot 0 is an empty array. An origin is left out if it is zero, and so is what
 // the node has heard from its peers. Format 2 only appends fields to the arrays of format 1, so

@@ -4,6 +4,7 @@ package apps
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -23,6 +24,8 @@ import (
 // ErrUnconfirmed means that a change may or may not take effect. It is safe to make it again.
 var ErrUnconfirmed = errors.New("no majority of the nodes has confirmed the change, which may still take effect")
 
+var errOlder = errors.New("it is of a release that knows only the shared token, so upgrade it")
+
 // A Registry is the list of applications as a majority of the members has it.
 type Registry struct {
 	Apps credential.Apps
@@ -39,13 +42,8 @@ type Registry struct {
 func Read(ctx context.Context, admin *config.File) (*Registry, error) {
 	r := &Registry{admin: admin}
 	lists := r.ask(ctx, nodeinfo.Apps{}.Message())
-	for _, m := range r.survey.Members.Nodes {
-		if a, err := r.survey.Find(m); err == nil && a.Reply == nil {
-			return nil, fmt.Errorf("node %s is of a release that knows only the shared token; upgrade every node first", m.Name)
-		}
-	}
 	if !r.isMajority(len(lists)) {
-		return nil, fmt.Errorf("no majority of the nodes answers (%s)", r.absentees())
+		return nil, fmt.Errorf("no majority of the nodes has the list of applications (%s)", r.absentees())
 	}
 	for _, list := range lists {
 		r.Apps, _ = r.Apps.Merge(list)
@@ -62,7 +60,7 @@ func (r *Registry) ask(ctx context.Context, messages ...wire.Message) (lists []c
 		switch {
 		case err != nil:
 		case !answered:
-			err = errors.New("it does not answer this question")
+			err = errOlder
 		case reply.Refusal != "":
 			err = errors.New(reply.Refusal)
 		default:
@@ -113,7 +111,7 @@ func (r *Registry) Add(ctx context.Context, name string, resources []string, ca 
 	case known != nil && !known.Revoked && !bytes.Equal(known.Key, key):
 		return bundle, fmt.Errorf("application %s has a token already, which is not in %s; to replace it, revoke it first", name, bundle.Dir)
 	case known != nil && !known.Revoked:
-		entry.Salt = known.Salt
+		entry.Issued, entry.Salt = known.Issued, known.Salt
 	case holder != name || known != nil:
 		token = []byte(credential.NewAppToken(name))
 	}
@@ -141,15 +139,22 @@ func (r *Registry) Revoke(ctx context.Context, name, reason string) error {
 
 // SetShared turns the shared token on or off.
 func (r *Registry) SetShared(ctx context.Context, on bool, reason string) error {
+	for _, m := range r.survey.Members.Nodes {
+		if a, err := r.survey.Find(m); !on && err == nil && a.Reply == nil {
+			return fmt.Errorf("node %s would go on accepting the shared token: %w", m.Name, errOlder)
+		}
+	}
 	return r.store(ctx, credential.App{Name: credential.SharedToken, Revoked: !on}, reason)
 }
 
-// store has an entry synced on a majority, as the latest of its name.
+// store has an entry synced on a majority, as the latest of its name. Its Issued is zero unless it
+// only changes the resources of a token.
 func (r *Registry) store(ctx context.Context, entry credential.App, reason string) error {
-	entry.Version = time.Now().UnixMilli()
+	entry.Changed = time.Now().UnixMilli()
 	if known := r.Apps.Find(entry.Name); known != nil {
-		entry.Version = max(entry.Version, known.Version+1)
+		entry.Changed = max(entry.Changed, known.Changed+1)
 	}
+	entry.Issued = cmp.Or(entry.Issued, entry.Changed)
 	change := nodeinfo.Apps{Cluster: r.survey.Members.Cluster, Apps: []credential.App{entry}}
 	lists := r.ask(ctx, audit.Because(reason).Message(audit.TopicReason), change.Message())
 	for _, list := range lists {

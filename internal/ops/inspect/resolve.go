@@ -2,6 +2,7 @@ package inspect
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -24,10 +25,14 @@ const (
 // committed already. The result's outcome is never Pending. The only errors are those of Show.
 func (c Cluster) Resolve(ctx context.Context, id wire.TxID, reason string, timeout time.Duration) (t Transaction, err error) {
 	giveUp := time.Now().Add(timeout)
+	why := audit.Because(reason).About(id)
 	var finalAt time.Time
 	for attempt := 0; ; attempt++ {
 		p := c.ask(ctx, nodeinfo.Question{Tx: &id})
 		latest, err := p.transaction(id)
+		if errors.Is(err, ErrOutside) {
+			c.askRecovery(ctx, p.replied()[0], why) // so that a node refuses it, and logs who has tried
+		}
 		if err != nil {
 			return t, err
 		}
@@ -44,8 +49,10 @@ func (c Cluster) Resolve(ctx context.Context, id wire.TxID, reason string, timeo
 			break
 		}
 		learned := slices.ContainsFunc(t.Acceptors, func(a Acceptor) bool { return a.Learned != "" })
-		if attempt == 0 || !learned {
-			c.askRecovery(ctx, p, audit.Because(reason).About(id), attempt)
+		// One node is asked at each attempt. Several at once would only pre-empt each other's ballots.
+		able := slices.DeleteFunc(p.replied(), func(m member) bool { return !p.votesCount(m) })
+		if len(able) > 0 && (attempt == 0 || !learned) {
+			c.askRecovery(ctx, able[attempt%len(able)], why)
 		}
 		_ = wait.Sleep(ctx, resolveEvery) // the next turn notices if ctx has ended
 	}
@@ -69,19 +76,14 @@ func (t Transaction) keepOutcome(earlier Transaction) Transaction {
 	return t
 }
 
-// askRecovery asks one node to lead a recovery, and a different one at each attempt. Several
-// at once would only pre-empt each other's ballots.
-func (c Cluster) askRecovery(ctx context.Context, p poll, why audit.Note, attempt int) {
-	able := slices.DeleteFunc(p.replied(), func(m member) bool { return !p.votesCount(m) })
-	if len(able) == 0 {
-		return
-	}
+// askRecovery asks a node to lead a recovery.
+func (c Cluster) askRecovery(ctx context.Context, leader member, why audit.Note) {
 	ctx, cancel := context.WithTimeout(ctx, recoveryTurn)
 	defer cancel()
 	tool := c.file.Keys.Tool()
 	hello := wire.Hello{Initiator: tool.Mark(agent.NewIncarnation())}
 	// The result is not needed, because the next poll shows what came of the recovery.
-	_, _ = status.ExchangeBecause(ctx, able[attempt%len(able)].Address, tool, hello, why, wire.Recover{Tx: why.Tx}, func(m wire.Message) bool {
+	_, _ = status.ExchangeBecause(ctx, leader.Address, tool, hello, why, wire.Recover{Tx: why.Tx}, func(m wire.Message) bool {
 		switch m.(type) {
 		case wire.Decided, wire.Forgotten, wire.Refused:
 			return true

@@ -62,6 +62,7 @@ type Agent struct {
 	nodes     map[wire.StoreID]*node
 	older     map[wire.StoreID]bool   // those that spoke an earlier protocol when they last connected
 	known     map[string]bool         // the resources that nodes have announced; false if one has since removed it
+	allowed   []string                // the resources that an application's own token covers; nil for any other, and until a node has said
 	kept      map[string]keptDatabase // those that this agent finishes
 	finishers map[string][]string     // for each resource, the database roles that the nodes use
 	waiting   map[*session.Txn]waiter

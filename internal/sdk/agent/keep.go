@@ -48,6 +48,9 @@ func keptAs(l rm.Listing) keptDatabase {
 // Keep finishes the branches that are left prepared in r, until Close. It lists r
 // first, so that a wrong URL is an error and not a line in a log.
 func (a *Agent) Keep(ctx context.Context, name string, r rm.Resource) error {
+	if err := a.awaitAllowed(ctx, name); err != nil {
+		return err
+	}
 	first, err := listing.Peek(ctx, r)
 	if c, ok := r.(interface{ Check(context.Context) error }); ok && err == nil {
 		err = c.Check(ctx)

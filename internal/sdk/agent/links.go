@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/audit"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/core/locks"
 	"github.com/paxoscommit/paxoscommit/internal/core/session"
@@ -119,13 +121,16 @@ func (a *Agent) receive(store wire.StoreID, batch []wire.Message) {
 	a.flush()
 }
 
-// onNote takes an out-of-band message.
+// onNote takes an out-of-band message. The caller holds a.mu.
 func (a *Agent) onNote(m wire.Aside) {
 	switch m.Topic {
 	case locknote.TopicDeadlock:
 		if d, ok := locknote.Decode[locks.Deadlock](m); ok {
 			a.tasks.Go(func() { a.onDeadlock(d) })
 		}
+	case credential.TopicResources:
+		a.allowed = strings.Split(string(m.Body), ",")
+		a.announce()
 	case audit.TopicCause:
 		if note, ok := audit.Read(m); ok && (!note.Handover || note.Tx.Initiator != a.incarnation) {
 			a.causes.Add(note.Tx, note.Request)

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -58,10 +60,34 @@ func (a *Agent) Finishers(name string) []string {
 	return a.finishers[name]
 }
 
+// checkAllowed refuses a resource that the application's token does not cover. The nodes cannot do
+// that for a joined branch, whose vote names no resource, or for a commit in one phase. The caller
+// holds a.mu.
+func (a *Agent) checkAllowed(name string) error {
+	if a.allowed == nil || slices.Contains(a.allowed, name) {
+		return nil
+	}
+	return fmt.Errorf("this application's token does not cover a resource named %q (it covers: %s)", name, strings.Join(a.allowed, ", "))
+}
+
+// awaitAllowed is checkAllowed that first waits for a node to say what the token covers.
+func (a *Agent) awaitAllowed(ctx context.Context, name string) error {
+	app, _ := credential.ReadAppToken(a.identity.Current().Key(a.identity.Role))
+	return a.await(ctx, limit.ResourceCall, func() (permanent bool, err error) {
+		if app != "" && a.allowed == nil {
+			return false, errors.New("no node has said which resources this application may use")
+		}
+		return true, a.checkAllowed(name)
+	})
+}
+
 // CheckResource refuses a resource whose locks nobody would free after a crash.
 func (a *Agent) CheckResource(name string) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	if err := a.checkAllowed(name); err != nil {
+		return err
+	}
 	if _, kept := a.kept[name]; kept || a.offered(name) {
 		return nil
 	}
@@ -91,6 +117,9 @@ func (a *Agent) offered(name string) bool {
 func (a *Agent) CheckStillSwept(name string, database wire.StoreID) error {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	if err := a.checkAllowed(name); err != nil {
+		return err
+	}
 	if _, kept := a.kept[name]; kept {
 		return nil
 	}

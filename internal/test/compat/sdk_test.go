@@ -2,15 +2,20 @@ package compat
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
+	"net/http"
+	"os"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -29,7 +34,7 @@ func TestEitherSDKWorksWithEitherNodes(t *testing.T) {
 			}
 			// A node of the release would go on accepting a token that has been revoked.
 			if upgraded < nodes {
-				refused := func(r struct{ Error string }) bool { return strings.Contains(r.Error, "upgrade every node first") }
+				refused := func(r struct{ Error string }) bool { return strings.Contains(r.Error, "knows only the shared token") }
 				answers(c, current, refused, "app", "revoke", "--shared-token", "--config", c.AdminConfig())
 			}
 			for _, pair := range [][2]build{{release, current}, {current, release}} {
@@ -44,7 +49,40 @@ func TestEitherSDKWorksWithEitherNodes(t *testing.T) {
 				answers(c, sdk, diagnosis.passed, "doctor")
 				c.audit(sdk)
 			}
+			if upgraded == nodes-1 {
+				c.outlastsTheSharedToken(upgraded, release, current)
+			}
 		})
+	}
+}
+
+// outlastsTheSharedToken turns that token off while node i, which is of the release, is down. The
+// node then comes back and still takes the token, but can begin no transaction with it.
+func (c *cluster) outlastsTheSharedToken(i int, release, current build) {
+	c.t.Helper()
+	f, err := config.Load(c.ClientConfig())
+	must(c.t, err)
+	begin := func() (status int) {
+		response, err := f.Keys.As(credential.Application).HTTPClient().Post(f.URL(c.Entry(i))+"/v1/transactions", "", strings.NewReader(`{"resources":["a"]}`))
+		if err != nil {
+			return 0
+		}
+		response.Body.Close()
+		return response.StatusCode
+	}
+	pcnodetest.Eventually(c.t, "the token works", func() bool { return begin() == http.StatusCreated })
+	c.Node(i).Kill()
+	type listing struct {
+		On *bool `json:"shared_token"`
+	}
+	answers(c, current, func(l listing) bool { return l.On != nil && !*l.On }, "app", "revoke", "--shared-token", "--config", c.AdminConfig())
+	must(c.t, errors.Join(os.Remove(c.link), os.Symlink(release.pcnode, c.link), c.Restart(i)))
+	pcnodetest.Eventually(c.t, "another node refuses its gateway", func() bool {
+		log, err := os.ReadFile(c.LogPath(0))
+		return err == nil && strings.Contains(string(log), "still accepts the shared token")
+	})
+	if status := begin(); status != http.StatusServiceUnavailable {
+		c.t.Errorf("a begin at the old node gave status %d", status)
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
@@ -17,7 +18,9 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/lab/localcluster"
+	"github.com/paxoscommit/paxoscommit/internal/ops/apps"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
+	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/agent"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
 	"github.com/paxoscommit/paxoscommit/wire"
@@ -118,6 +121,14 @@ func (n tenants) useTheirOwn() {
 	if !errors.Is(err, client.ErrAborted) || !strings.Contains(err.Error(), `resource named "b"`) {
 		n.t.Errorf("shop's transfer to b gave %v", err)
 	}
+	// It has b's password here, and would finish b's branches itself.
+	b, _ := n.file.Resource("b")
+	kept, err := resource.Open(b.Name, b.Value)
+	must(n.t, err)
+	defer kept.Close()
+	if err := n.client(n.shop.Path).Keep(n.ctx(), "b", kept); !strings.Contains(fmt.Sprint(err), "token does not cover") {
+		n.t.Errorf("keeping b gave %v", err)
+	}
 	shop := n.as(n.shop)
 	tx := shop.ask(0, beginRoute, `{"resources":["a"]}`, http.StatusCreated)
 	shop.answers(1, tx, "show", "pending")
@@ -157,6 +168,19 @@ func (n tenants) spanServices() {
 	if err := tx.Commit(n.ctx()); !errors.Is(err, client.ErrAborted) || !strings.Contains(err.Error(), "request of application pay") {
 		n.t.Errorf("shop was told %v", err)
 	}
+
+	// A joined service asks for a recovery at the deadline, which is no request to abort.
+	err = shop.Run(n.ctx(), func(ctx context.Context, tx *client.Tx) error {
+		id = tx.ID()
+		token, _ := tx.Token()
+		_, err := pay.Join(n.ctx(), token, n.add(1, 1))
+		<-ctx.Done()
+		n.settles()
+		return errors.Join(err, errors.New("too slow"))
+	}, client.Timeout(time.Second))
+	if !errors.Is(err, context.DeadlineExceeded) || strings.Contains(err.Error(), "request") {
+		n.t.Errorf("after its deadline shop was told %v", err)
+	}
 	n.settles()
 }
 
@@ -188,8 +212,10 @@ func (n tenants) areRefusedMessages() {
 			n.t.Errorf("%T was answered with %+v", m, got)
 		}
 	}
-	promotion := nodeinfo.Apps{Cluster: theirs.Cluster, Apps: []credential.App{{Name: "pay", Version: 1 << 60, Revoked: true}}}
-	answer, _ := among[wire.Aside](n.lineWith(n.shop, 0).exchange(n.ctx(), promotion.Message()))
+	promotion := nodeinfo.Apps{Cluster: theirs.Cluster, Apps: []credential.App{{Name: "pay", Issued: 1 << 60, Revoked: true}}}
+	tool, err := n.dialWith(n.shop, 0, 0)
+	must(n.t, err)
+	answer, _ := among[wire.Aside](tool.exchange(n.ctx(), promotion.Message()))
 	if got, _ := nodeinfo.ReadApps(answer); !strings.Contains(got.Refusal, "admin key") || len(got.Apps) > 0 {
 		n.t.Errorf("a change of the applications was answered with %+v", got)
 	}
@@ -247,6 +273,10 @@ func (n tenants) cannotReachOutside() {
 	for _, verb := range []string{"show", "resolve"} {
 		n.spawn(n.shop.Path, "tx "+verb+" "+id).exits(1, "outside this application's resources")
 	}
+	n.spawn(n.pay.Path, "tx resolve "+id).exits(1, "outside")
+	if len(n.audited(0, "refusal", "application pay", id)) != 1 {
+		n.t.Error("pay's attempt was not logged")
+	}
 	for _, verb := range []string{"show", "abort"} {
 		shop.ask(0, tx.route(verb), "", http.StatusForbidden)
 	}
@@ -297,8 +327,16 @@ func (n tenants) shutOut(f *config.File, i int) {
 
 func (n tenants) areShutOut() {
 	_, resume := n.prepare(n.client(n.both.Path))
+	// Another operator has read the list, and changes the resources only after the revocation.
+	admin := n.rig.file(n.AdminConfig())
+	other, err := apps.Read(n.ctx(), admin)
+	must(n.t, err)
 	n.Node(2).Kill()
 	n.operate("app revoke both --reason leaked").exits(0, "Revoked", "n3")
+	must(n.t, config.BundleOf(admin, "both").Write(string(n.both.Token), nil))
+	if _, err := other.Add(n.ctx(), "both", []string{"a"}, nil, ""); err == nil {
+		n.t.Error("a change has undone the revocation")
+	}
 	n.shutOut(n.both, 0)
 	n.shutOut(n.both, 1)
 	n.settles() // the nodes have finished its branches, while it still runs

@@ -93,7 +93,7 @@ final class Api {
         boolean isFinal(Reply reply) {
             String resource = reply.body().text("resource");
             if (reply.status() != 503 || resource.equals(needed) || !names.contains(resource)) {
-                return reply.status() == 201 || reply.status() == 400 || reply.status() == 413;
+                return Set.of(201, 400, 403, 413).contains(reply.status());
             }
             if (quick.passed()) {
                 outages.put(resource, new Outage(reply.body().text("detail"), Deadline.after(AVOID)));
@@ -152,7 +152,7 @@ final class Api {
         if (!id.matches("\\w[\\w.-]{0,199}")) {
             throw new IllegalArgumentException("that is not a transaction's id");
         }
-        Predicate<Reply> isFinal = reply -> reply.status() == 200 || reply.status() == 404;
+        Predicate<Reply> isFinal = reply -> reply.status() == 200 || reply.status() == 403 || reply.status() == 404;
         Reply reply;
         try {
             reply = nodes.ask(path(id, "abort"), "", isFinal, Deadline.after(RETRY), Deadline.after(LONGEST));
@@ -161,7 +161,7 @@ final class Api {
                     .log(System.Logger.Level.WARNING, "the outcome of " + id + " is still unknown: " + e.getMessage());
             return Outcome.UNKNOWN;
         }
-        if (reply.status() == 404) {
+        if (reply.status() != 200) {
             throw new IllegalArgumentException(reply.problem());
         }
         return switch (reply.body().text("outcome")) {

@@ -149,7 +149,7 @@ public final class Cluster implements AutoCloseable {
      * Settles a transaction whose outcome was unknown, and returns that outcome. A transaction that is still undecided
      * is aborted.
      *
-     * @throws IllegalArgumentException if the id is not one of this cluster's
+     * @throws IllegalArgumentException if the id is not one of this cluster's, or is outside this application's resources
      */
     public Outcome outcome(String transactionId) {
         return api.settle(transactionId);
