@@ -52,7 +52,7 @@ test:
 	for m in $(NESTED); do go -C $$m test $(TESTFLAGS) ./... || status=1; done; \
 	for p in $(ALONE); do go test $(TESTFLAGS) $$p || status=1; done; \
 	if [ -s "$$skipped" ]; then \
-		printf '\n*** %d TESTS WERE SKIPPED, for want of a server, a tool or git history: ***\n' $$(wc -l <"$$skipped"); \
+		printf '\n*** %d TESTS WERE SKIPPED, for want of a server, a tool, a privilege or git history: ***\n' $$(wc -l <"$$skipped"); \
 		cut -d: -f2- "$$skipped" | sort | uniq -c; \
 	fi; \
 	exit $$status
@@ -64,7 +64,8 @@ test-long: soak at-length
 soak: build
 	GOGC=800 nice -n 19 bin/pcnode chaos sim --seed 1000000 --runs 47000
 
-# Larger models, chaos runs of full length, every planted bug, 10,000 MariaDB recoveries, and damage at every byte.
+# Larger models, chaos runs of full length, every planted bug, 10,000 MariaDB recoveries, 100 power cuts,
+# and damage at every byte.
 at-length: build fuzz
 	PCNODE_TEST_LONG=1 PCNODE_TEST_REQUIRE_SERVERS=1 PCNODE_TEST_BINARY=$(CURDIR)/bin/pcnode \
 		go test -count=1 -p 1 -timeout 1h -run '^TestLong|AtLength|Planted|FourToSplit' ./...

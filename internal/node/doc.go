@@ -33,6 +33,7 @@
 //	lockWatcher     looks at resources' locks and ends sessions, as the replica asks
 //	damageDetector  finds branches that were finished against their transaction's outcome
 //	inspector       answers operators' questions from what the node already knows
+//	probe           finds out, when asked, whether the disk or a resource would take a transaction
 //	auditor         logs who has asked for what, and tells a recovery's victim its cause
 //	healthChecker   examines this machine for `pcnode doctor`
 //	diskMonitor     has the replica refuse new transactions when the disk is nearly full
