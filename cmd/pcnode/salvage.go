@@ -17,8 +17,6 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/ops/salvage"
 )
 
-const salvageEvent audit.Event = "salvage"
-
 func salvageCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "salvage",
@@ -88,9 +86,9 @@ func salvageTrail(c *cli.Context) func(salvage.Transaction, salvage.Branch, erro
 		request := audit.Request{Who: who, From: host, User: audit.LocalUser(), Reason: strings.Join(t.Evidence, "; ")}
 		log := slog.New(handler).With("resource", b.Resource, "xid", b.XID, "outcome", b.Outcome().String())
 		if err != nil {
-			request.Log(log, slog.LevelError, salvageEvent, "tried to finish a branch, and got no acknowledgement", "error", b.Error)
+			request.Log(log, slog.LevelError, audit.Salvage, "tried to finish a branch, and got no acknowledgement", "error", b.Error)
 		} else {
-			request.Log(log, slog.LevelInfo, salvageEvent, "finished a branch")
+			request.Log(log, slog.LevelInfo, audit.Salvage, "finished a branch")
 		}
 	}
 }

@@ -207,6 +207,8 @@ func TestSalvage(t *testing.T) {
 	noError(t, w.Restart(2))
 	pcnodetest.Eventually(t, "n3 answers", func() bool { _, answered := w.knownToN3(t, transport.RoleAdmin, committed); return answered })
 	onlyN3.salvage(t, exitUnknown, want) // the one node of this file is no majority of the members
+	app.until(t, "tx show --json "+halfCommitted, 0, `"outcome":"committed"`, "a majority of the nodes")
+	app.until(t, "tx show "+halfPrepared, exitUnknown, "pcnode salvage")
 	w.expectPrepared(t, prepared)
 
 	t.Log("a contradiction is left alone, and a database that is out of reach stops no other")

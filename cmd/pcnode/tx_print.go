@@ -94,8 +94,9 @@ func printTransaction(out io.Writer, t inspect.Transaction, f *config.File) erro
 		printCases(w, t)
 	case t.Outcome == inspect.Pending:
 		fmt.Fprintln(w, "To have it decided now, which may abort it:", txCommandLine("resolve", t.ID, f.Path))
-	case t.Outcome == inspect.Unknown:
+	case t.Stranded || t.Outcome == inspect.Unknown:
 		fmt.Fprintln(w, "Bring a majority of the nodes back. Finish no branch by hand: that can split the transaction.")
+		fmt.Fprintln(w, "If their stores are lost for good: pcnode salvage --config", config.AdminFile)
 	default:
 		fmt.Fprintln(w, "The nodes keep trying, and finish each branch as soon as they can.")
 	}

@@ -177,7 +177,6 @@ func (n *node) startReplica() {
 		Retention: n.cfg.Retention, Resources: resourceNames(n.resources), Watched: watchedNames(n.resources), MayHavePeers: mayHavePeers,
 		State: n.store.state.State, Live: live, Store: n.store.Store,
 	}))
-	n.inspector.dataDir = n.cfg.DataDir
 	n.advance()
 	n.log.Info("the cluster has formed", "cluster", members.Cluster.String(), "open_transactions", len(live))
 }

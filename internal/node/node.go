@@ -177,7 +177,7 @@ func (n *node) attach(r *replica.Replica) {
 		replica: r, endpoints: n.endpoints, links: &n.links, onVictim: func(d locks.Deadlock) { n.gateway.Deadlocked(d) },
 		counters: &n.counters, sched: n.sched, log: n.log, throttle: n.throttle,
 	}
-	n.inspector = &inspector{replica: r, resources: n.resources, counters: &n.counters, machine: n.machine}
+	n.inspector = &inspector{replica: r, resources: n.resources, counters: &n.counters, machine: n.machine, dataDir: n.cfg.DataDir}
 	for i, res := range n.resources {
 		n.enlist(i, res)
 	}

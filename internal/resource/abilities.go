@@ -31,6 +31,12 @@ type AccountReporter interface {
 	Account(ctx context.Context) (setup.Account, error)
 }
 
+// An UptimeReporter tells how long its server has been running. After the loss of a majority,
+// only such a resource's word on a serial can be proof.
+type UptimeReporter interface {
+	Uptime(ctx context.Context) (time.Duration, error)
+}
+
 // A Scripter is a database whose branches an HTTP caller runs by itself.
 type Scripter interface {
 	Script(ctx context.Context, xid wire.XID, timeout time.Duration, o callerscript.Options) (callerscript.Script, error)

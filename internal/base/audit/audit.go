@@ -29,6 +29,7 @@ const (
 	Membership Event = "membership"
 	Rotation   Event = "rotation"
 	Override   Event = "override"
+	Salvage    Event = "salvage"
 	Apps       Event = "app"
 	Refusal    Event = "refusal"
 )

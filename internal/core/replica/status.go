@@ -87,12 +87,15 @@ type TxState struct {
 	Forgotten  bool
 	Recovering bool
 	Cases      []Case `json:",omitempty"`
+	// Heard is what the peers have told the node; see Known.
+	Heard wire.Decision `json:",omitzero"`
 }
 
 // TxState returns what the node holds of a transaction, and changes nothing. It may
 // show votes that the round is yet to sync.
 func (r *Replica) TxState(id wire.TxID) TxState {
-	d := TxState{Report: r.table.peek(id).Report(r.state.Members.Epoch), Serves: r.serves(id)}
+	rec := r.table.peek(id)
+	d := TxState{Report: rec.Report(r.state.Members.Epoch), Serves: r.serves(id), Heard: rec.Heard}
 	d.Forgotten = d.Serves && r.forgotten(id)
 	if t := r.table.byID[id]; t != nil {
 		d.Recovering = t.recovering

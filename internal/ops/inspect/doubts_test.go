@@ -3,6 +3,7 @@ package inspect
 import (
 	"encoding/json"
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/ballot"
@@ -61,6 +62,19 @@ func TestWithNoRosterOnlyCompleteListingsShowThatNothingWaits(t *testing.T) {
 			if got, err := p.transaction(wire.TxID{}); err != nil || !got.Outcome.Final() || got.Finished != s.Complete {
 				t.Errorf("with %+v: %+v, %v", s, got, err)
 			}
+		}
+	}
+}
+
+func TestASurvivorTellsTheOutcomeThatItHasHeard(t *testing.T) {
+	roster := []wire.Member{{Branch: 1, Resource: "a"}}
+	for heard, want := range map[wire.Outcome]Outcome{wire.Undecided: Unknown, wire.Committed: Committed, wire.Aborted: Aborted} {
+		p := pollOf(complete, complete, complete)
+		p.members[0].reply.TxState = &replica.TxState{Serves: true, Heard: wire.Decision{Outcome: heard, Roster: roster}}
+		p.members[1].reply, p.members[2].reply = nil, nil
+		got, err := p.transaction(wire.TxID{})
+		if err != nil || got.Outcome != want || got.Finished || !strings.HasPrefix(got.WaitsFor[0], "a majority") || !got.Instances[1].OnRoster {
+			t.Errorf("having heard %v: %+v, %v", heard, got, err)
 		}
 	}
 }

@@ -34,6 +34,9 @@ type Transaction struct {
 	Acceptors []Acceptor `json:"acceptors"`
 	Instances []Instance `json:"instances"` // the roster's first
 
+	// Stranded says that no majority has answered, and that the nodes cannot finish it without one.
+	Stranded bool `json:"-"`
+
 	// listedAt is no later than the start of any listing that Finished rests on.
 	listedAt time.Time
 }
@@ -79,7 +82,7 @@ func (p poll) transaction(id wire.TxID) (Transaction, error) {
 	}
 	doubt := nodeinfo.Doubt{Doubt: replica.Doubt{Tx: id}}
 	tally := leader.NewTally(len(p.members))
-	var decision wire.Decision
+	var decision, heard wire.Decision
 	for _, m := range p.members {
 		t.Acceptors = append(t.Acceptors, p.acceptor(m))
 		d := m.txState()
@@ -89,6 +92,7 @@ func (p poll) transaction(id wire.TxID) (Transaction, error) {
 		if d.Report.Decision.Outcome != wire.Undecided {
 			decision = d.Report.Decision
 		}
+		heard, _ = replica.Combine(heard, d.Heard)
 		doubt.Forgotten = doubt.Forgotten || d.Forgotten
 		doubt.Recovering = doubt.Recovering || d.Recovering
 		doubt.Cases = append(doubt.Cases, d.Cases...)
@@ -99,6 +103,11 @@ func (p poll) transaction(id wire.TxID) (Transaction, error) {
 		decision = tally.Decide()
 	}
 	t.Outcome = outcomeOf(decision.Outcome, doubt.Forgotten, p.majority(p.votesCount))
+	// A survivor may have heard the outcome before the majority was lost.
+	if t.Stranded = t.Outcome == Unknown; t.Stranded {
+		decision = heard
+		t.Outcome = outcomeOf(heard.Outcome, false, false)
+	}
 	t.Instances = p.grid(id, decision)
 	// A recovery finds no votes of a transaction that has committed without the nodes.
 	if t.Outcome == Aborted && session.MayCommitDirectly(id) && len(t.Instances) == 1 {
@@ -145,7 +154,11 @@ func (p poll) findWaits(t *Transaction, d nodeinfo.Doubt) {
 	}
 	t.listedAt = p.asked.Add(-oldest)
 	d.Waiting = slices.Compact(slices.Sorted(slices.Values(d.Waiting)))
-	t.WaitsFor = p.waits(d, t.Outcome)
+	if t.Stranded {
+		t.WaitsFor = p.waits(d, Unknown)
+	} else {
+		t.WaitsFor = p.waits(d, t.Outcome)
+	}
 	t.Finished = len(t.WaitsFor) == 0
 }
 

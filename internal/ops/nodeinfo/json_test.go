@@ -47,7 +47,8 @@ const (
 				"Decision": {"Outcome": 1, "Roster": [` + branchJSON + `]},
 				"Finished": [1]
 			},
-			"Serves": true, "Forgotten": true, "Recovering": true, "Cases": [` + caseJSON + `]
+			"Serves": true, "Forgotten": true, "Recovering": true, "Cases": [` + caseJSON + `],
+			"Heard": {"Outcome": 1, "Roster": [` + branchJSON + `]}
 		},
 		"Outside": true,
 		"LockWaits": [{

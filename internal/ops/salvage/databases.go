@@ -20,12 +20,6 @@ import (
 // serialsPerCall is how many serials a database is asked about within one limit.ResourceCall.
 const serialsPerCall = 32
 
-// An uptimeReporter tells how long its server has been running. Only such a resource's word on a
-// serial can be proof.
-type uptimeReporter interface {
-	Uptime(ctx context.Context) (time.Duration, error)
-}
-
 // A database is a resource of the file, and what it has said.
 type database struct {
 	salvage.Database
@@ -116,7 +110,7 @@ func (db *database) examine(ctx context.Context, c *cluster, serials []uint64) {
 
 // startedMs errs towards a later time, which proves less.
 func (db *database) startedMs(ctx context.Context, c *cluster) (int64, error) {
-	reporter, ok := db.opened.(uptimeReporter)
+	reporter, ok := db.opened.(resource.UptimeReporter)
 	if !ok {
 		return 0, nil
 	}

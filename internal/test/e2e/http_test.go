@@ -106,7 +106,7 @@ func (c *caller) abortsEverywhere() {
 	c.holds("aborted")
 	must(c.t, c.ledgers.AwaitLocks(c.ctx(), account)) // the service's work was not prepared
 	for node := range c.Len() {
-		c.answers(node, tx, "commit", "aborted", "another request")
+		c.answers(node, tx, "commit", "aborted", "request") // whose, once the node has heard
 		c.shows(node, tx, "aborted", "aborted", "aborted", "aborted")
 	}
 }
