@@ -44,10 +44,11 @@ dist:
 	done; \
 	cd '$(DIST)' && $$sum $${archives:?PLATFORMS is empty} >SHA256SUMS
 
+# The race detector would otherwise pause for a second at the end of each package.
 test:
 	@dir=$$(mktemp -d); trap 'rm -rf "$$dir"' EXIT; skipped=$$dir/skipped; : >"$$skipped"; status=0; \
 	go build $(RACEFLAG) -buildvcs=false -ldflags=-w -o "$$dir/pcnode" ./cmd/pcnode || exit 1; \
-	export PCNODE_TEST_BINARY=$$dir/pcnode PCNODE_TEST_SKIP_LOG=$$skipped; \
+	export PCNODE_TEST_BINARY=$$dir/pcnode PCNODE_TEST_SKIP_LOG=$$skipped GORACE="atexit_sleep_ms=0 $$GORACE"; \
 	go test $(TESTFLAGS) $$(go list ./... | grep -vxF "$$(go list $(ALONE))") || status=1; \
 	for m in $(NESTED); do go -C $$m test $(TESTFLAGS) ./... || status=1; done; \
 	for p in $(ALONE); do go test $(TESTFLAGS) $$p || status=1; done; \
