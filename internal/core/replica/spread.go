@@ -217,10 +217,12 @@ func (r *Replica) onNotice(from Party, a ballot.Acceptor, m wire.Notice) {
 	}
 	e := r.exchangeOf(t)
 	e.tally.Reported(a, m.Report)
-	heard, _ := Combine(m.Known, e.tally.Decide())
-	if r.hear(t, m.Report, heard) && !t.blank() {
+	counted := e.tally.Decide()
+	heard, _ := Combine(m.Known, counted)
+	if r.hear(t, heard) && !t.blank() {
 		e.sendAt = r.now // the other peers may not know it
 	}
+	r.catchUp(t, recordOf(m.Report), counted)
 	switch known := Known(&t.Record); {
 	case a == r.self:
 	case !m.Answers:
@@ -237,7 +239,7 @@ func (r *Replica) onNotice(from Party, a ballot.Acceptor, m wire.Notice) {
 }
 
 // hear stores what is news in a peer's Notice, and reports whether there was any.
-func (r *Replica) hear(t *txn, theirs wire.Report, heard wire.Decision) (grew bool) {
+func (r *Replica) hear(t *txn, heard wire.Decision) (grew bool) {
 	if t.Closed() {
 		return false
 	}
@@ -245,18 +247,26 @@ func (r *Replica) hear(t *txn, theirs wire.Report, heard wire.Decision) (grew bo
 		t.Heard = heard
 		r.table.writeNow(r.now, t)
 	}
-	// Once the peer has a decision or has closed its record, the transaction has left its
-	// application's hands, and this node goes on as it would after Decided and Finished.
-	switch rec := recordOf(theirs); {
-	case rec.Decision.Outcome == wire.Undecided && !rec.Closed():
-		return grew
-	case heard.Outcome == wire.Committed:
-		r.learn(t, heard)
-	case heard.Outcome == wire.Aborted:
-		r.learn(t, wire.Decision{Outcome: wire.Aborted})
+	return grew
+}
+
+// catchUp goes on as after Decided and Finished, once a peer has a decision or has closed its record.
+// The transaction has then left its application's hands. What the node has heard may rest on an
+// application's Finished, so only a peer's decision or the counted votes make a commit its own decision.
+func (r *Replica) catchUp(t *txn, theirs *acceptor.Record, counted wire.Decision) {
+	switch {
+	case t.Closed():
+		return
+	case theirs.Decision.Outcome != wire.Undecided:
+		r.learn(t, theirs.Decision)
+	case !theirs.Closed():
+		return
+	case len(theirs.Finished) == 0:
+		r.learn(t, wire.Decision{Outcome: wire.Aborted}) // its initiator has proposed that
+	case counted.Outcome == wire.Committed:
+		r.learn(t, counted)
 	}
 	r.onFinished(wire.Finished{Tx: t.Tx, Branches: theirs.Finished})
-	return grew
 }
 
 func recordOf(m wire.Report) *acceptor.Record {

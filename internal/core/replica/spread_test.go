@@ -19,14 +19,27 @@ type trio struct {
 	held    []wire.XID // what the resource lists
 	failing bool       // the resource cannot be listed
 
-	synced           [3]map[wire.TxID]acceptor.Record
+	synced           [3]writtenStore
 	notices, ballots int
 }
+
+// A writtenStore holds the records that a node has written.
+type writtenStore map[wire.TxID]acceptor.Record
+
+func (s writtenStore) Closed(id wire.TxID) (*acceptor.Record, error) {
+	if rec := s[id]; rec.Closed() {
+		return &rec, nil
+	}
+	return nil, nil
+}
+
+func (writtenStore) Scan(wire.TxID, int) ([]*acceptor.Record, error) { return nil, nil }
 
 func newTrio(t *testing.T) *trio {
 	c := &trio{up: ballot.All(3)}
 	for a := range ballot.Acceptor(3) {
-		c.nodes[a], c.synced[a] = newRig(t, a), make(map[wire.TxID]acceptor.Record)
+		c.nodes[a], c.synced[a] = newRig(t, a), make(writtenStore)
+		c.nodes[a].table.store = c.synced[a]
 		c.tell(a, peer(a), confirming)
 		c.tell(a, peer((a+1)%3), confirming)
 		c.inboxes[a] = append(c.inboxes[a], func() { c.nodes[a].ListFailed(0) }) // newRig has begun a listing
@@ -195,5 +208,28 @@ func TestARoundSendsFewNotices(t *testing.T) {
 	}
 	if c.run(3 * time.Second); len(c.synced[2]) != open {
 		t.Errorf("the third node knows of %d transactions of %d", len(c.synced[2]), open)
+	}
+}
+
+func TestWhatANodeHasHeardDecidesNothing(t *testing.T) {
+	for name, finished := range map[string][]wire.Instance{"one branch": {2}, "every branch": {1, 2}} {
+		t.Run(name, func(t *testing.T) {
+			c := newTrio(t)
+			// The second branch never votes, and yet a party reports a commit.
+			both := append([]wire.Member{roster[0]}, wire.Member{Branch: 2, Resource: "b", Store: 6})
+			c.tellMajority(wire.Phase2a{Tx: tx, Epoch: 1, Votes: []wire.Vote{{Value: wire.ValuePrepared, Roster: both}, votes.Votes[1]}})
+			c.tell(0, app, wire.Finished{Tx: tx, Branches: finished})
+			c.run(2 * time.Second)
+			c.up = ballot.All(2)
+			c.tell(0, app, wire.Recover{Tx: tx})
+			c.run(time.Second)
+			c.up = ballot.All(3)
+			c.run(10 * time.Second)
+			for a, synced := range c.synced {
+				if got := synced[tx].Decision.Outcome; got == wire.Committed {
+					t.Errorf("n%d has decided that it has %v", a+1, got)
+				}
+			}
+		})
 	}
 }
