@@ -10,7 +10,7 @@ type Notice struct {
 	// Known is all that the sender has gathered. It has the roster whatever the outcome is, and
 	// has an outcome only if that is established.
 	Known   Decision
-	Answers bool // it answers the receiver's Notice
+	Answers bool // it needs no answer: it is one, or it tells of the end
 }
 
 func (m Notice) encode(w *pack.Writer) {

@@ -208,6 +208,7 @@ func (r *Replica) onUnfinished(from Party, m wire.Unfinished) {
 func (r *Replica) onFinished(m wire.Finished) {
 	if t := r.table.byID[m.Tx]; t != nil && t.Finish(m.Branches...) {
 		r.table.writeLater(r.now, t)
+		r.spreadEnd(t)
 	}
 }
 

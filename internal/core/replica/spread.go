@@ -30,12 +30,14 @@ const (
 	// noticeEvery is the first pause before a Notice is repeated. It doubles up to remindEvery,
 	// since a peer of protocol version 1 never answers.
 	noticeEvery = 250 * time.Millisecond
-	// maxNoticeBytes bounds the Notices that one review sends to each peer.
+	// maxNoticeBytes bounds the news that one review sends to each peer, and likewise the repeats.
 	maxNoticeBytes = 32 << 10
 	// A record that is blank or closed stays in memory for retainFor to be spread, as long as the
 	// table has fewer than maxRetained. So those never make the node refuse a transaction.
 	retainFor   = time.Second
 	maxRetained = limit.Open / 10
+	// A table that has maxToHear takes no new transaction from a Notice, which leaves room for votes.
+	maxToHear = limit.Open / 2
 )
 
 // spreading is a node's effort to make one transaction known to its peers.
@@ -43,6 +45,34 @@ type spreading struct {
 	stayUntil   time.Duration // it stays in memory until then
 	listedUntil time.Duration // until then, a branch of it counts as prepared
 	exchange    *exchange     // nil until the first Notice, so an ordinary commit has none
+}
+
+// A noticeBudget is what the current review has left for Notices to each peer. News has a share of its
+// own, so it waits for no repeats, which go on for ever if a peer does not answer.
+type noticeBudget struct {
+	news, repeats int
+	// A transaction is repeated at most once in each lap, and a lap lasts until none is waiting. So the
+	// oldest, which a review visits first, cannot starve the others.
+	lap int
+}
+
+func (b *noticeBudget) renew() {
+	if b.repeats > 0 {
+		b.lap++
+	}
+	b.news, b.repeats = maxNoticeBytes, maxNoticeBytes
+}
+
+// share returns the bytes that the next Notice of e counts against, or nil if it must wait.
+func (b *noticeBudget) share(e *exchange) *int {
+	switch isNews := e.pause == 0; {
+	case isNews && b.news > 0:
+		return &b.news
+	case !isNews && b.repeats > 0 && e.lap < b.lap:
+		return &b.repeats
+	default:
+		return nil
+	}
 }
 
 // An exchange is the Notices about one transaction, in one epoch.
@@ -54,22 +84,31 @@ type exchange struct {
 	storedBy ballot.Set // the peers that have synced all of told
 	alive    ballot.Set // the members that were alive at the last Notice
 	sendAt   time.Duration
-	pause    time.Duration
-	orphaned bool // the transaction was an orphan at the last Notice
+	pause    time.Duration // zero while the next Notice is news
+	lap      int           // of the last Notice
+	orphaned bool          // the transaction was an orphan at the last Notice
 }
 
-// news sums a record up, so that it changes whenever the peers have something to be told.
+// news sums a record up, so that it changes whenever the peers have something to be told. It is
+// taken of every transaction in doubt at every review, so it copies nothing.
 type news struct {
 	outcome                  wire.Outcome
 	branches, origins, votes int
 	promise                  ballot.Ballot
 }
 
-func newsOf(t *txn, known wire.Decision) news {
-	n := news{outcome: known.Outcome, branches: len(known.Roster), votes: len(t.Accepted), promise: t.MBal}
-	for _, m := range known.Roster {
-		if m.Origin != (wire.Origin{}) {
-			n.origins++
+func newsOf(t *txn) news {
+	n := news{
+		outcome:  cmp.Or(knownDecision(&t.Record).Outcome, t.Heard.Outcome),
+		branches: max(len(t.Roster()), len(t.Heard.Roster)),
+		votes:    len(t.Accepted),
+		promise:  t.MBal,
+	}
+	for _, roster := range [...][]wire.Member{t.Decision.Roster, t.Heard.Roster} {
+		for _, m := range roster {
+			if m.Origin != (wire.Origin{}) {
+				n.origins++
+			}
 		}
 	}
 	return n
@@ -164,29 +203,39 @@ func (r *Replica) spread(t *txn) {
 		e.sendAt, e.pause = r.now, 0
 	}
 	e.alive = r.alive
-	if r.now < e.sendAt || r.table.noticeBytes <= 0 {
+	if latest := newsOf(t); latest != e.told {
+		e.told, e.storedBy, e.sendAt, e.pause = latest, 0, r.now, 0
+	}
+	to := r.others() & r.alive
+	// A node that has no vote may never be told of the end, so it keeps asking until it can close the record.
+	onlyHeard := t.blank() && t.hasHeard()
+	if !onlyHeard {
+		to &^= e.storedBy
+	}
+	share := r.table.notices.share(e)
+	if r.now < e.sendAt || share == nil || (to == 0 && !onlyHeard) {
 		return
 	}
-	known := Known(&t.Record)
-	if latest := newsOf(t, known); latest != e.told {
-		e.told, e.storedBy, e.pause = latest, 0, 0
-	}
-	to := r.others() & r.alive &^ e.storedBy
-	// Nobody sends Finished to a node that has no vote, so it keeps asking until it can close the record.
-	if onlyHeard := t.blank() && t.hasHeard(); onlyHeard {
-		to = r.others() & r.alive
-		r.adoptOrphan(t, e)
-	}
-	if to == 0 {
-		e.sendAt = r.now + noticeEvery
-		return
+	if onlyHeard {
+		r.adoptOrphan(t, e) // also with nobody to ask, since gossip may be wrong
 	}
 	e.pause = min(max(2*e.pause, noticeEvery), remindEvery)
-	e.sendAt = r.now + e.pause
+	e.sendAt, e.lap = r.now+e.pause, r.table.notices.lap
+	known := Known(&t.Record)
 	m := r.notice(t, known)
-	r.table.noticeBytes -= maxSize(&t.Record) + maxSize(&acceptor.Record{Decision: known})
+	*share -= maxSize(&t.Record) + maxSize(&acceptor.Record{Decision: known})
 	// The node's own votes come back to it as a peer's do, and so count only once they are synced.
 	r.sendTo(to.With(r.self), 0, m)
+}
+
+// spreadEnd tells the peers that a record which was being spread has just been closed, since the
+// application tells only those that have its votes. It needs no budget: there is one for each such
+// record, and it is not answered. Nor does it force a write, since the votes in it have forced theirs.
+func (r *Replica) spreadEnd(t *txn) {
+	if t.exchange != nil && len(t.Accepted) > 0 && t.Closed() && r.serves(t.Tx) && !r.forgotten(t.Tx) {
+		m := wire.Notice{Report: t.Report(r.state.Members.Epoch), Known: Known(&t.Record), Answers: true}
+		r.sendTo(r.others()&r.alive, 0, m)
+	}
 }
 
 // adoptOrphan recovers a transaction that the node has only heard of, if the peers have not closed it
@@ -212,16 +261,15 @@ func (r *Replica) onNotice(from Party, a ballot.Acceptor, m wire.Notice) {
 	}
 	t := r.admit(from, m.Report.Tx)
 	// A node that is short of disk or memory keeps what is left for votes.
-	if t == nil || (!t.open() && !t.Closed() && r.discouraging() != 0) {
+	short := r.discouraging() != 0 || len(r.table.order) > maxToHear
+	if t == nil || (short && !t.open() && !t.Closed()) {
 		return
 	}
 	e := r.exchangeOf(t)
 	e.tally.Reported(a, m.Report)
 	counted := e.tally.Decide()
 	heard, _ := Combine(m.Known, counted)
-	if r.hear(t, heard) && !t.blank() {
-		e.sendAt = r.now // the other peers may not know it
-	}
+	r.hear(t, heard)
 	r.catchUp(t, recordOf(m.Report), counted)
 	switch known := Known(&t.Record); {
 	case a == r.self:
@@ -238,16 +286,12 @@ func (r *Replica) onNotice(from Party, a ballot.Acceptor, m wire.Notice) {
 	}
 }
 
-// hear stores what is news in a peer's Notice, and reports whether there was any.
-func (r *Replica) hear(t *txn, heard wire.Decision) (grew bool) {
-	if t.Closed() {
-		return false
-	}
-	if heard, grew = Combine(Known(&t.Record), heard); grew {
-		t.Heard = heard
+// hear stores what is news in a peer's Notice.
+func (r *Replica) hear(t *txn, heard wire.Decision) {
+	if all, grew := Combine(Known(&t.Record), heard); grew && !t.Closed() {
+		t.Heard = all
 		r.table.writeNow(r.now, t)
 	}
-	return grew
 }
 
 // catchUp goes on as after Decided and Finished, once a peer has a decision or has closed its record.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/acceptor"
 	"github.com/paxoscommit/paxoscommit/ballot"
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -231,5 +232,85 @@ func TestWhatANodeHasHeardDecidesNothing(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestNewsDoesNotWaitForAPeerThatIsSilent(t *testing.T) {
+	c := newTrio(t)
+	c.nodes[2].SetDiskLow(true)
+	c.tellMajority(wire.Phase2a{Tx: tx, Epoch: 1, Votes: locatedVotes.Votes[:1]})
+	c.run(9 * time.Second)
+	c.tellMajority(locatedVotes)
+	c.run(noticeEvery)
+	c.expectSynced(t, locatedCommit, 0, 1)
+}
+
+func TestRepeatedNoticesStarveNoOthers(t *testing.T) {
+	// These are so large that a node cannot repeat them all within remindEvery.
+	const backlog = 1000
+	wide := make([]wire.Member, wire.MaxBranches)
+	for i := range wide {
+		wide[i] = wire.Member{Branch: wire.Instance(i + 1), Resource: "a", Store: 5}
+	}
+	c, old := newTrio(t), wire.Phase2a{Tx: tx, Epoch: 1, Votes: []wire.Vote{{Value: wire.ValuePrepared, Roster: wide}}}
+	c.nodes[2].SetDiskLow(true)
+	old.Tx.TimeoutMs = 600_000
+	for old.Tx.Counter = range uint64(backlog) {
+		c.tellMajority(old)
+	}
+	c.run(15 * time.Second)
+	c.tellMajority(locatedVotes)
+	c.run(time.Second)
+	c.expectSynced(t, locatedCommit, 0, 1)
+
+	// The oldest are repeated for ever, and the newest get their turn all the same.
+	c.run(time.Second)
+	last := c.nodes[0].table.byID[old.Tx].exchange
+	if last == nil {
+		t.Fatal("the newest of the backlog has had no notice")
+	}
+	before := last.sendAt
+	if c.run(3 * remindEvery); last.sendAt == before {
+		t.Error("the newest of the backlog has not been repeated")
+	}
+}
+
+func TestANodeWithNoVoteIsToldOfTheEnd(t *testing.T) {
+	c := newTrio(t)
+	c.tellMajority(locatedVotes)
+	c.run(9 * time.Second)
+	c.tellMajority(wire.Finished{Tx: tx, Branches: []wire.Instance{1}})
+	c.run(3 * Tick)
+	if rec := c.nodes[2].Record(tx); !rec.Closed() {
+		t.Errorf("the third node still has %+v", rec)
+	}
+}
+
+func TestNoticesLeaveRoomForVotes(t *testing.T) {
+	r := newRig(t, 0)
+	m := wire.Notice{Report: wire.Report{Tx: tx, Epoch: 1}, Known: locatedCommit, Answers: true}
+	r.round(func() {
+		for m.Report.Tx.Counter = range uint64(limit.Open) {
+			r.Step(peer(1), m)
+		}
+	})
+	r.round(func() {
+		next := votes
+		for i := range uint64(limit.Open / 10) {
+			next.Tx.Counter = limit.Open + i
+			r.Step(app, next)
+		}
+	})
+	if why := r.discouraging(); why != 0 {
+		t.Errorf("with %d records, most of them only heard of, the node says %v", len(r.table.order), why)
+	}
+}
+
+func TestAnOrphanIsAdoptedAlthoughNoPeerSeemsAlive(t *testing.T) {
+	r := newRig(t, 0)
+	r.alive = ballot.All(1)
+	r.round(func() { r.Step(peer(1), wire.Notice{Report: wire.Report{Tx: tx, Epoch: 1}, Known: locatedCommit}) })
+	if after := r.leadsAfter(func() {}); after >= time.Minute {
+		t.Error("the node has started no recovery")
 	}
 }

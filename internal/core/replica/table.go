@@ -59,8 +59,8 @@ type table struct {
 	store Store
 	err   error // a failed read of the store, which Ready returns
 
-	unfinished  []*txn // the commits that were unfinished at the last review
-	noticeBytes int    // what the current review has left for Notices to each peer
+	unfinished []*txn // the commits that were unfinished at the last review
+	notices    noticeBudget
 
 	dirty   []*txn
 	flushAt time.Duration // when dirty must be written
@@ -147,7 +147,7 @@ func (tb *table) review(now time.Duration, visit func(*txn)) {
 	clear(tb.unfinished)
 	tb.unfinished = tb.unfinished[:0]
 	tb.votes = 0
-	tb.noticeBytes = maxNoticeBytes
+	tb.notices.renew()
 	tb.order = slices.DeleteFunc(tb.order, func(t *txn) bool {
 		if t.idle(now) {
 			delete(tb.byID, t.Tx)
