@@ -166,6 +166,11 @@ func (j *judgement) weighSerial(m wire.Member, db Database, ended wire.Outcome) 
 		// and soon writes its log past the origin. It then looks just like one that was restarted.
 		j.note("%s, but the server has started since the transaction began, and if that was from a snapshot the number may be another's", said)
 		return Absent
+	case db.Listing.History.Term != m.Origin.Term || db.Listing.Store != m.Store:
+		// A branch that has only read leaves no trace of its serial in the log before its prepare, which
+		// comes after its origin. A standby that is promoted between the two gives that serial out again.
+		j.note("%s, but the database has failed over since, and the number may be another's", said)
+		return Absent
 	case ended == wire.Aborted && j.belowFence:
 		// A sweep may have rolled it back on a former primary, as a late branch of a forgotten transaction.
 		j.note("%s, which proves nothing of a transaction that is older than the retention", said)
