@@ -80,9 +80,11 @@ linters:
             - github.com/paxoscommit/paxoscommit/client
             - github.com/paxoscommit/paxoscommit/rm$
             - github.com/paxoscommit/paxoscommit/wire
+            - github.com/paxoscommit/paxoscommit/internal/base/audit
             - github.com/paxoscommit/paxoscommit/internal/base/config
             - github.com/paxoscommit/paxoscommit/internal/base/credential
             - github.com/paxoscommit/paxoscommit/internal/base/limit
+            - github.com/paxoscommit/paxoscommit/internal/base/recent
             - github.com/paxoscommit/paxoscommit/internal/base/tracing
             - github.com/paxoscommit/paxoscommit/internal/base/transport
             - github.com/paxoscommit/paxoscommit/internal/base/txstats

@@ -50,7 +50,7 @@ func prepareSQL(xid wire.XID) string { return "PREPARE TRANSACTION '" + xid.Stri
 
 // originExpr is the server's timeline and position, and whether it has synchronous standbys.
 // All of the branch's writes lie before that position, so a standby that has got that far
-// never gives the branch's serial to another transaction.
+// never gives the branch's serial to another transaction, unless the branch has written nothing.
 func (b *branch) originExpr() string {
 	if b.walHidden {
 		return noPositionExpr + ", " + replicatedExpr
