@@ -20,8 +20,8 @@
 // that copies damage is caught only if the database stays open for another moment.
 //
 // An I/O error is not damage, and is reported as ErrIO (ioerror.go). Badger ignores some, so
-// its background work is followed through its log (logger.go), and a compaction that has
-// dropped a table is undone (compaction.go).
+// its background work is followed through its log (logger.go), and Open undoes a compaction
+// that was not seen to write all of its tables (compaction.go).
 //
 // The checks depend on file formats and behaviour that badger does not promise to keep.
 // review_test.go lists those assumptions, and fails when badger's version changes.
@@ -59,8 +59,10 @@ type DB struct {
 	dir     string   // absolute and without symbolic links, as it appears in /proc/self/maps
 	dirFile *os.File // holds the lock, and stays open so that a sync needs no new descriptor
 	ack     *os.File // the file ACKNOWLEDGED
-	tables  *tableWatcher
-	halt    *halt
+
+	tables      *tableWatcher
+	compactions *compactionGuard
+	halt        *halt
 
 	// writing keeps the caller's commits apart from those of reclaimSpace.
 	writing sync.Mutex
@@ -70,6 +72,8 @@ type DB struct {
 	failed  error
 	log     uint64 // the number of the log that badger writes to
 	nextLog string // the path at which it will create the next
+	// fullLogs has the last version of each earlier log that may not be a table yet, oldest first.
+	fullLogs []uint64
 
 	hasGarbage atomic.Bool // a compaction of all the tables might free some space
 	closing    chan struct{}
@@ -108,7 +112,7 @@ func (d *DB) open() error {
 	if err := d.openBadger(); err != nil {
 		return err
 	}
-	d.version = found.version
+	d.version, d.fullLogs = found.version, found.fullLogs
 	d.useLog(found.lastLog + 1)
 	// This also syncs the directory, and with it the names of all that badger has just created.
 	if d.ack, err = createAckFile(d.dir, d.version); err != nil {
@@ -122,18 +126,18 @@ func (d *DB) open() error {
 
 // openBadger starts badger, and what keeps watch over it.
 func (d *DB) openBadger() error {
-	compactions := newCompactionGuard(d.dirFile, d.halt)
+	d.compactions = newCompactionGuard(d.dirFile, d.halt)
 	err := d.halt.await(func() (err error) {
-		d.db, err = badger.Open(settings(d.dir).WithLogger(logger{d.halt, compactions}))
+		d.db, err = badger.Open(settings(d.dir).WithLogger(follow(logger{d.halt, d.compactions})))
 		return err
 	})
 	if err != nil {
 		return d.halt.on(err)
 	}
+	d.compactions.attach(d.db)
 	if d.tables, err = startTableWatcher(d.db, d.dir, d.halt); err != nil {
 		return cmp.Or(err, d.closeBadger())
 	}
-	compactions.attach(d.tables)
 	return nil
 }
 
@@ -142,7 +146,7 @@ func (d *DB) closeBadger() error {
 	if err := d.halt.err(); err != nil {
 		return err
 	}
-	return d.halt.await(d.db.Close)
+	return d.halt.await(d.compactions.close)
 }
 
 // unlock keeps the lock after a halt, because some of badger's goroutines may still be running.
@@ -157,7 +161,8 @@ func settings(dir string) badger.Options {
 		WithBypassLockGuard(true). // lockDir's lock covers the inspection too
 		WithSyncWrites(true).
 		WithMemTableSize(memTableSize).
-		WithNumMemtables(2).
+		// Badger must never have to wait for room, in Open or in a commit. awaitRoom sets the limit.
+		WithNumMemtables(4 * maxFullLogs).
 		WithValueLogFileSize(1 << 20).
 		WithValueThreshold(maxValue + 1).
 		WithCompression(options.None).
@@ -236,6 +241,9 @@ func (d *DB) commit(b *Batch) error {
 }
 
 func (d *DB) write(b *Batch) error {
+	if err := d.awaitRoom(); err != nil {
+		return err
+	}
 	if err := checkFreeSpace(d.dir, d.tableBytes()); err != nil {
 		return err
 	}

@@ -3,179 +3,181 @@ package badgerdb
 import (
 	"errors"
 	"fmt"
-	"io"
 	"os"
-	"path/filepath"
-	"strings"
 	"sync"
 
 	"github.com/dgraph-io/badger/v4"
 )
 
-// undoFile exists while a compaction runs. It is empty until it is about to replace the MANIFEST.
-const undoFile = "MANIFEST-UNDO"
-
-// beforeManifest is in the error of a compaction that has failed before it changed the MANIFEST.
-const beforeManifest = "while running compactions for"
-
 var errTableLost = fmt.Errorf("%w: a compaction could not write one of its tables", ErrIO)
 
-// A compactionGuard undoes a compaction that has lost data. If badger cannot write one of a
+// A compactionGuard keeps a compaction from losing data. If badger cannot write one of a
 // compaction's new tables, it ignores the error, and takes the old tables out of the MANIFEST
 // all the same.
 //
-// The guard hears of each table before badger writes it, and looks for them all when the
-// compaction is done. If one is missing, it halts the database and puts back an earlier
-// MANIFEST. Open then checks, as always, that no write is lost.
+// The guard hears of each table before badger writes it. Before the first, it records a restore
+// point, which it drops only once it has found all the new tables. If one is missing, it halts
+// the database, and the next Open goes back to that point. So nothing has to be written after the
+// disk has failed, and a kill at any moment ends in the same way.
+//
+// It lets one compaction run at a time, so that it can tell whose a new table is.
 type compactionGuard struct {
 	dir  *os.File
 	halt *halt
 
 	mu      sync.Mutex
-	tables  *tableWatcher       // nil until the database is open
-	running map[int]*compaction // by the number of the compactor
-	// undo is created beforehand. If the process or the disk can have no more files, the
-	// compaction therefore stops before it has done any harm.
-	undo    *os.File
-	known   map[uint64]bool // the tables that have been seen since no compaction was running
-	written map[uint32]int  // those of them that are new and unclaimed, counted by their number of keys
+	changed *sync.Cond    // db has been set, or running cleared
+	db      *badger.DB    // nil until the database is open
+	running *compaction   // is never cleared if it fails
+	point   *restorePoint // of running, or of all the compactions since closing began
 }
 
 type compaction struct {
-	before *restorePoint // nil while the database opens or closes
-	keys   []uint32      // the number in each of its new tables
+	compactor int
+	before    map[uint64]bool // the tables when it began
+	version   uint64          // their last
+	tables    int             // how many it has built
 }
 
 func newCompactionGuard(dir *os.File, h *halt) *compactionGuard {
-	return &compactionGuard{dir: dir, halt: h, running: make(map[int]*compaction)}
+	g := &compactionGuard{dir: dir, halt: h}
+	g.changed = sync.NewCond(&g.mu)
+	return g
 }
 
-func (g *compactionGuard) attach(tables *tableWatcher) {
+// attach lets compactions begin.
+func (g *compactionGuard) attach(db *badger.DB) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.tables = tables
+	g.db = db
+	g.changed.Broadcast()
 }
 
-// expect notes that a compactor is about to write a table with so many keys. After an error
-// it must not go on.
-func (g *compactionGuard) expect(compactor int, keys uint32) (err error) {
+// expect notes that a compactor has built a table, which it writes unless it is empty. After an
+// error the compactor must not go on.
+func (g *compactionGuard) expect(compactor int, empty bool) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.undo == nil {
-		if g.undo, err = os.OpenFile(g.path(undoFile), os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600); err != nil {
-			return asIOError(err)
+	for g.db == nil || (g.running != nil && g.running.compactor != compactor) {
+		g.changed.Wait()
+	}
+	if err := g.halt.err(); err != nil {
+		return err
+	}
+	if g.running == nil {
+		if err := recoverPanics(func() error { return g.begin(compactor) }); err != nil {
+			return g.stop(err)
 		}
 	}
-	c := g.running[compactor]
-	if c == nil {
-		c = new(compaction)
-		g.running[compactor] = c
+	if !empty {
+		g.running.tables++
 	}
-	if g.tables == nil {
-		return nil
-	}
-	if c.before == nil {
-		c.before = g.tables.pin()
-	}
-	if keys > 0 {
-		c.keys = append(c.keys, keys)
-	}
-	g.countNewTables()
 	return nil
 }
 
-// countNewTables runs before any compaction can remove a table, so it misses none.
-func (g *compactionGuard) countNewTables() {
-	first := g.known == nil
-	if first {
-		g.known, g.written = make(map[uint64]bool), make(map[uint32]int)
+func (g *compactionGuard) begin(compactor int) error {
+	c := &compaction{compactor: compactor, before: make(map[uint64]bool)}
+	for _, t := range g.db.Tables() {
+		c.before[t.ID] = true
+		c.version = max(c.version, t.MaxVersion)
 	}
-	for _, t := range g.tables.db.Tables() {
-		if !g.known[t.ID] && !first {
-			g.written[t.KeyCount]++
-		}
-		g.known[t.ID] = true
+	g.running = c
+	if g.point == nil {
+		g.point = newRestorePoint(g.db)
 	}
+	return g.point.record(g.dir)
 }
 
-// confirm checks that a compaction which badger calls done has written all of its tables.
-func (g *compactionGuard) confirm(compactor int) {
+// verify halts the database if the running compaction has lost a table. A read calls it before
+// it answers, because badger serves the new tables before it says that it is done.
+func (g *compactionGuard) verify() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if c := g.running[compactor]; c != nil && len(c.keys) > 0 {
-		g.countNewTables()
-		for _, keys := range c.keys {
-			if g.written[keys]--; g.written[keys] < 0 {
-				if err := g.rollBack(errTableLost); err != nil {
-					g.tables.giveUp(damaged("a compaction has lost a table, and cannot be undone: %v", err))
-				}
-				_ = g.halt.on(errTableLost)
-				return
-			}
-		}
-	}
-	g.end(compactor)
+	return g.countTables()
 }
 
-// fail ends a compaction that badger has given up. It does so, harmlessly, when one loses a
-// race with another.
-func (g *compactionGuard) fail(compactor int, cause error) {
+// countTables is verify for a caller that holds mu. Badger puts all the new tables in place
+// before any old one goes.
+func (g *compactionGuard) countTables() error {
+	c := g.running
+	if c == nil {
+		return nil
+	}
+	var old, written int
+	for _, t := range g.db.Tables() {
+		if c.before[t.ID] {
+			old++
+		} else if t.MaxVersion <= c.version { // a table that was a log has later versions
+			written++
+		}
+	}
+	if old < len(c.before) && written < c.tables {
+		return g.stop(errTableLost)
+	}
+	return nil
+}
+
+// confirm ends a compaction that badger calls done, unless it has lost a table.
+func (g *compactionGuard) confirm(compactor int) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	if !g.isRunning(compactor) {
+		return nil
+	}
+	if err := recoverPanics(g.countTables); err != nil {
+		return g.stop(err)
+	}
+	if !g.point.closing {
+		if err := g.point.drop(g.dir); err != nil {
+			return g.stop(err)
+		}
+		g.point = nil
+	}
+	g.running = nil
+	g.changed.Broadcast()
+	return nil
+}
+
+// fail hears that badger has given a compaction up. It does so harmlessly, before it has built
+// anything, when one loses a race with another.
+func (g *compactionGuard) fail(compactor int, cause error) error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.isRunning(compactor) {
+		return g.stop(cause)
+	}
+	return g.halt.on(cause)
+}
+
+func (g *compactionGuard) isRunning(compactor int) bool {
+	return g.running != nil && g.running.compactor == compactor
+}
+
+// stop halts the database, whatever the cause. If that is damage, the next Open finds it.
+func (g *compactionGuard) stop(cause error) error {
 	if !errors.Is(cause, ErrIO) {
-		g.end(compactor)
-		return
+		cause = fmt.Errorf("%w: a compaction failed: %w", ErrIO, cause)
 	}
-	if g.tables != nil && !strings.Contains(cause.Error(), beforeManifest) {
-		// The MANIFEST may have changed, and the same fault may have cost a table. It is not
-		// known to have, so a disk that cannot take the undoing either is no sign of damage.
-		_ = g.rollBack(cause)
-	}
-	_ = g.halt.on(cause)
+	return g.halt.on(cause)
 }
 
-func (g *compactionGuard) end(compactor int) {
-	if c := g.running[compactor]; c != nil {
-		c.before.unpin()
-		delete(g.running, compactor)
-	}
-	if len(g.running) == 0 && g.undo != nil {
-		// If the file stays behind, the next compaction uses it, or Open removes it.
-		_ = errors.Join(g.undo.Close(), os.Remove(g.undo.Name()))
-		g.undo, g.known, g.written = nil, nil, nil
-	}
-}
-
-// rollBack stops all reads, and goes back to before all the running compactions, since another
-// may have lost a table too. Their restore points stay pinned for good. The caller halts only
-// afterwards, because Close does not wait for a compaction once there is a halt.
-func (g *compactionGuard) rollBack(cause error) error {
-	g.tables.stopReads(cause)
-	var oldest *restorePoint
-	for _, c := range g.running {
-		if c.before != nil && (oldest == nil || c.before.number < oldest.number) {
-			oldest = c.before
-		}
-	}
-	err := g.restore(oldest)
-	g.running, g.undo = make(map[int]*compaction), nil
-	return err
-}
-
-// restore replaces the MANIFEST. Badger keeps the old one open, so whatever it still appends
-// goes nowhere.
-func (g *compactionGuard) restore(p *restorePoint) error {
-	if p == nil {
-		return errors.New("there is no restore point")
-	}
-	_, err := io.Copy(g.undo, io.NewSectionReader(p.manifest, 0, p.manifestSize))
-	if err = errors.Join(err, g.undo.Sync(), g.undo.Close()); err != nil {
+// close closes badger. No restore point can be made once that has begun, so one is made
+// beforehand, for all the compactions that may still start.
+func (g *compactionGuard) close() error {
+	point := g.lastRestorePoint()
+	if err := g.db.Close(); err != nil {
 		return err
 	}
-	if err := os.Rename(g.undo.Name(), g.path(badger.ManifestFilename)); err != nil {
-		return err
-	}
-	return g.dir.Sync()
+	return point.drop(g.dir)
 }
 
-func (g *compactionGuard) path(name string) string { return filepath.Join(g.dir.Name(), name) }
+func (g *compactionGuard) lastRestorePoint() *restorePoint {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for g.running != nil {
+		g.changed.Wait()
+	}
+	g.point = newRestorePoint(g.db)
+	g.point.closing = true
+	return g.point
+}

@@ -27,6 +27,10 @@ type inspection struct {
 	leftovers []string // files that hold nothing that the database needs
 	lastLog   uint64   // the highest number among logEnds
 	isNew     bool     // no Open has succeeded yet
+	fullLogs  []uint64 // the last version of each of logEnds, in order
+
+	hasUndoFile bool
+	undo        *restorePoint // nil unless a compaction must be undone
 }
 
 // inspect checks that dir holds every write that was acknowledged, and changes nothing.
@@ -52,7 +56,13 @@ func inspect(dir string) (*inspection, error) {
 	} else if err != nil {
 		return nil, asDamage(badger.ManifestFilename, err)
 	}
-	if err := in.readTables(manifest, tables); err != nil {
+	named := slices.Sorted(maps.Keys(manifest.Tables))
+	if in.undo, err = readRestorePoint(dir, manifest); err != nil {
+		return nil, asDamage(undoFile, err)
+	} else if in.undo != nil {
+		named = in.undo.ids()
+	}
+	if err := in.readTables(named, tables); err != nil {
 		return nil, err
 	}
 	if err := in.readLogs(logs); err != nil {
@@ -77,11 +87,11 @@ func (in *inspection) list() (tables []uint64, logs map[uint64]string, err error
 		id, parseErr := strconv.ParseUint(number, 10, 64)
 		numbered := parseErr == nil
 		switch {
+		case name == undoFile:
+			in.hasUndoFile = true
 		case name == "DISCARD", name == badger.KeyRegistryFileName, numbered && kind == "vlog":
 			// These serve the value log and encryption, which are not used. They hold no
 			// data, and badger creates them again.
-			in.leftovers = append(in.leftovers, name)
-		case name == undoFile:
 			in.leftovers = append(in.leftovers, name)
 		case numbered && kind == "sst":
 			tables = append(tables, id)
@@ -117,9 +127,9 @@ func readManifest(dir string) (manifest badger.Manifest, err error) {
 	return manifest, err
 }
 
-// readTables verifies every table that the MANIFEST names. Any other table is a leftover.
-func (in *inspection) readTables(manifest badger.Manifest, present []uint64) error {
-	for _, id := range slices.Sorted(maps.Keys(manifest.Tables)) {
+// readTables verifies every table that is named, in a sorted list. Any other table is a leftover.
+func (in *inspection) readTables(named, present []uint64) error {
+	for _, id := range named {
 		version, size, err := verifyTable(in.dir, id)
 		if err != nil {
 			return err
@@ -128,7 +138,7 @@ func (in *inspection) readTables(manifest badger.Manifest, present []uint64) err
 		in.tableBytes += size
 	}
 	for _, id := range present {
-		if _, named := manifest.Tables[id]; !named {
+		if _, found := slices.BinarySearch(named, id); !found {
 			in.leftovers = append(in.leftovers, table.IDToFilename(id))
 		}
 	}
@@ -152,6 +162,7 @@ func (in *inspection) readLogs(logs map[uint64]string) error {
 			in.version = log.last
 			in.logEnds[name] = log.end
 			in.lastLog = id
+			in.fullLogs = append(in.fullLogs, log.last)
 		}
 	}
 	return nil
@@ -184,6 +195,16 @@ func (in *inspection) repair() error {
 		if err := os.Remove(filepath.Join(in.dir, name)); err != nil {
 			return fmt.Errorf("tidying up: %w", err)
 		}
+	}
+	// This needs space, which the leftovers may have taken. Until the restore point is removed,
+	// a kill leads the next Open to the same tables.
+	if in.undo != nil {
+		if err := in.undo.restore(in.dir); err != nil {
+			return err
+		}
+	}
+	if in.hasUndoFile {
+		return errors.Join(os.Remove(filepath.Join(in.dir, undoFile)), syncFile(in.dir))
 	}
 	return nil
 }

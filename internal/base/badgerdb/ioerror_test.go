@@ -168,14 +168,8 @@ func TestACompactionThatCannotWriteLosesNothing(t *testing.T) {
 		"every file": {func(dir string) { check(t, os.Symlink(undoFile, filepath.Join(dir, undoFile))) }, syscall.ELOOP},
 	} {
 		t.Run(name, func(t *testing.T) {
-			dir := t.TempDir()
-			oneTable(t).write(t, dir)
-			compact(t, dir)
+			dir := twoLevels(t)
 			db := open(t, dir)
-			put(t, db, "a", "z")
-			check(t, db.Close())
-
-			db = open(t, dir)
 			put(t, db, "logged")
 			c.obstruct(dir)
 			wantIOError(t, db.flatten(), c.want)
@@ -184,14 +178,10 @@ func TestACompactionThatCannotWriteLosesNothing(t *testing.T) {
 			wantIOError(t, db.Commit(new(Batch)), c.want)
 			wantIOError(t, db.Close(), c.want)
 
-			check(t, os.RemoveAll(filepath.Join(dir, undoFile)))
-			db = open(t, restart(t, dir))
-			wantTableKeys(t, db)
-			for _, key := range []string{"a", "logged", "z"} {
-				if found, err := db.Get([]byte(key), func([]byte) error { return nil }); !found {
-					t.Errorf("%s is lost: %v", key, err)
-				}
+			if errors.Is(c.want, syscall.ELOOP) {
+				check(t, os.Remove(filepath.Join(dir, undoFile)))
 			}
+			wantKeys(t, open(t, restart(t, dir)), "a", "logged", "z")
 		})
 	}
 }

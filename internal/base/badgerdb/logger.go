@@ -1,7 +1,10 @@
 package badgerdb
 
+import "github.com/dgraph-io/badger/v4"
+
 // These are the formats of the messages that badger logs at the moments that matter here.
 const (
+	openFailed       = "Received err: %v. Cleaning up..."
 	flushFailed      = "error flushing memtable to disk: %v, retrying"
 	newLogFailed     = "Got error: %v for id: %d\n"
 	tableBuilt       = "[%d] LOG Compact. Added %d keys. Skipped %d keys. Iteration took: %v"
@@ -17,11 +20,17 @@ type logger struct {
 	compactions *compactionGuard
 }
 
+// follow is a variable so that a test can hold badger at one of its messages.
+var follow = func(l logger) badger.Logger { return l }
+
 func (l logger) Errorf(format string, args ...any) {
 	switch format {
 	case flushFailed:
 		_ = l.halt.on(fromBadger(args[0].(error)))
 		l.holdIfHalted()
+	case openFailed:
+		// Badger now waits for its compactions, which may be waiting for Open to succeed.
+		_ = l.halt.on(fromBadger(args[0].(error)))
 	case newLogFailed:
 		// Badger now has no memtable, so a read would panic. The commit returns the error.
 		_ = l.halt.on(fromBadger(args[0].(error)))
@@ -30,7 +39,7 @@ func (l logger) Errorf(format string, args ...any) {
 
 func (l logger) Warningf(format string, args ...any) {
 	if format == compactionFailed {
-		l.compactions.fail(args[0].(int), fromBadger(args[1].(error)))
+		_ = l.compactions.fail(args[0].(int), fromBadger(args[1].(error)))
 		l.holdIfHalted()
 	}
 }
@@ -40,10 +49,10 @@ func (logger) Infof(string, ...any) {}
 func (l logger) Debugf(format string, args ...any) {
 	switch format {
 	case tableBuilt:
-		_ = l.halt.on(l.compactions.expect(args[0].(int), uint32(args[1].(uint64))))
+		_ = l.compactions.expect(args[0].(int), args[1].(uint64) == 0)
 		l.holdIfHalted()
 	case compactionDone:
-		l.compactions.confirm(args[0].(int))
+		_ = l.compactions.confirm(args[0].(int))
 		l.holdIfHalted()
 	}
 }

@@ -4,6 +4,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 	"syscall"
 	"testing"
 )
@@ -16,11 +17,11 @@ func onSync(t *testing.T, f func(*os.File) error) {
 }
 
 func TestEveryNameIsSyncedBeforeAnythingDependsOnIt(t *testing.T) {
-	durable := make(map[string]bool)
+	var durable sync.Map // compactions sync too
 	onSync(t, func(f *os.File) error {
 		names, _ := filepath.Glob(filepath.Join(f.Name(), "*")) // none unless f is a directory
 		for _, name := range names {
-			durable[name] = true
+			durable.Store(name, true)
 		}
 		return f.Sync()
 	})
@@ -33,9 +34,9 @@ func TestEveryNameIsSyncedBeforeAnythingDependsOnIt(t *testing.T) {
 		db := open(t, dir)
 		for first := db.log; db.log < first+3; batch++ {
 			logs, _ := filepath.Glob(filepath.Join(dir, "*.mem"))
-			valueLogs, _ := filepath.Glob(filepath.Join(dir, "*.vlog"))
+			valueLogs, _ := filepath.Glob(filepath.Join(dir, "*[1-9].vlog")) // not undoFile
 			for _, path := range slices.Concat(logs, valueLogs, []string{dir, filepath.Join(dir, "MANIFEST"), filepath.Join(dir, ackFile)}) {
-				if !durable[path] {
+				if _, synced := durable.Load(path); !synced {
 					t.Fatalf("after %d batches, the name of %s has not been synced", batch, path)
 				}
 			}
@@ -43,7 +44,7 @@ func TestEveryNameIsSyncedBeforeAnythingDependsOnIt(t *testing.T) {
 		}
 		check(t, db.Commit(numberedBatch(batch)))
 		dir = restart(t, dir)
-		durable[dir] = true
+		durable.Store(dir, true)
 		check(t, db.Close())
 	}
 }

@@ -32,7 +32,10 @@ func (d *DB) Get(key []byte, use func(value []byte) error) (found bool, err erro
 }
 
 func (d *DB) view(read func(*badger.Txn) error) error {
-	return recoverPanics(func() error { return d.db.View(read) })
+	return recoverPanics(func() error {
+		err := d.db.View(read)
+		return cmp.Or(d.compactions.verify(), err)
+	})
 }
 
 // Scan passes each entry whose key has the prefix to use, as Ascend does.

@@ -95,10 +95,21 @@ var assumptions = []struct {
 			"sorted newest first. Get finds a key by seeking to it, and AllVersions yields deletions too.",
 	},
 	{
-		"watch.go (tableWatcher.advance), restorepoint.go",
+		"watch.go (tableWatcher.advance), restorepoint.go (pinFiles)",
 		"iterator.go (Txn.NewIterator), level_handler.go (levelHandler.appendIterators), " +
 			"table/iterator.go (NewConcatIterator), table/table.go (Table.DecrRef)",
-		"An open iterator keeps on disk every table and log that existed when it was made.",
+		"An open iterator keeps on disk every table and log that existed when it was made. It may be " +
+			"closed after the database.",
+	},
+	{
+		"restorepoint.go (restorePoint.restore)",
+		"manifest.go (helpRewrite, newCreateChange)",
+		"A MANIFEST is 8 bytes of header, and then sets of changes, each after its big-endian length and CRC-32C.",
+	},
+	{
+		"newlog.go (DB.awaitRoom), badgerdb.go (settings)",
+		"db.go (Open, DB.ensureRoomForWrite, DB.flushMemtable), txn.go (oracle.readTs)",
+		"Open and a commit wait for badger's background work only when more than NumMemtables logs are full.",
 	},
 	{
 		"newlog.go, badgerdb.go (DB.open)",
@@ -112,7 +123,7 @@ var assumptions = []struct {
 			"db.go (DB.flushMemtable), memtable.go (DB.newMemTable), manifest.go (manifestFile.addChanges)",
 		"The messages have these formats and arguments. A compaction logs each table's KeyCount before it " +
 			"writes the table, ignores a failure to write it, and logs its own end. It holds no lock at those " +
-			"times. The MANIFEST is appended to through one descriptor, or else replaced by a rename.",
+			"times. It puts all its new tables in place at once, before it removes an old one.",
 	},
 	{
 		"reclaim.go",

@@ -18,19 +18,18 @@ const watchPeriod = 200 * time.Millisecond
 // damage as missing keys, or copy it into new tables.
 //
 // The watcher verifies the blocks behind each read, and each table that a compaction has
-// consumed. For the latter it pins a restorePoint, which stops badger from deleting the
-// tables. Tables newer than its last poll are trusted, since they have only just been written.
+// consumed. For the latter it pins the tables, so that badger cannot delete them. Tables newer
+// than its last poll are trusted, since they have only just been written.
 type tableWatcher struct {
 	db   *badger.DB
 	dir  string
 	halt *halt
 
 	polling sync.Mutex // is taken before mu
-	polls   uint64
+	unpin   func()     // lets go of the files of the last poll
 
 	mu      sync.Mutex
-	point   *restorePoint               // of the last poll; nil once the watcher has stopped
-	held    map[uint64]badger.TableInfo // tables that point keeps on disk
+	held    map[uint64]badger.TableInfo // tables that stay on disk until unpin
 	mapped  map[uint64]*tableFile       // those of them read since the last poll
 	damage  error
 	stopped error // why reads must fail, although nothing is damaged
@@ -41,7 +40,7 @@ type tableWatcher struct {
 func startTableWatcher(db *badger.DB, dir string, h *halt) (*tableWatcher, error) {
 	w := &tableWatcher{
 		db: db, dir: dir, halt: h, mapped: make(map[uint64]*tableFile),
-		quit: make(chan struct{}), done: make(chan struct{}),
+		unpin: func() {}, quit: make(chan struct{}), done: make(chan struct{}),
 	}
 	if err := recoverPanics(w.advance); err != nil {
 		return nil, err
@@ -65,7 +64,7 @@ func (w *tableWatcher) stop() error {
 	<-w.done
 	w.poll()
 	if w.halt.err() == nil {
-		w.hold(nil, nil)
+		w.hold(func() {}, nil)
 	}
 	return w.err()
 }
@@ -89,17 +88,13 @@ func (w *tableWatcher) poll() {
 }
 
 func (w *tableWatcher) advance() error {
-	// A restore point keeps on disk every table that existed when it was made, but does not
+	// A pin keeps on disk every table that existed when it was made, but does not
 	// say which those are. A table that is listed both before and after is surely one.
 	before := make(map[uint64]bool)
 	for _, t := range w.db.Tables() {
 		before[t.ID] = true
 	}
-	w.polls++
-	point, err := newRestorePoint(w.db, w.dir, w.polls)
-	if err != nil {
-		return err
-	}
+	unpin := pinFiles(w.db)
 	held := make(map[uint64]badger.TableInfo)
 	for _, t := range w.db.Tables() {
 		if before[t.ID] {
@@ -112,37 +107,26 @@ func (w *tableWatcher) advance() error {
 			continue
 		}
 		if _, _, err := verifyTable(w.dir, id); err != nil {
-			point.unpin()
+			unpin()
 			return err
 		}
 	}
-	w.hold(point, held)
+	w.hold(unpin, held)
 	return nil
 }
 
 // hold records which tables are held, and lets go of the others. It also unmaps those that
 // reads have mapped, so that they take no memory and the next read verifies their indexes again.
-func (w *tableWatcher) hold(point *restorePoint, held map[uint64]badger.TableInfo) {
+func (w *tableWatcher) hold(unpin func(), held map[uint64]badger.TableInfo) {
 	w.mu.Lock()
-	old := w.point
-	w.point, w.held = point, held
+	w.held = held
 	for _, t := range w.mapped {
 		t.close()
 	}
 	clear(w.mapped)
 	w.mu.Unlock()
-	old.unpin()
-}
-
-// pin returns the latest restore point, which the caller must unpin. It returns nil once the
-// watcher has stopped.
-func (w *tableWatcher) pin() *restorePoint {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.point != nil {
-		w.point.pins.Add(1)
-	}
-	return w.point
+	w.unpin()
+	w.unpin = unpin
 }
 
 // verifyRead verifies the blocks that a walk from one key to the other reads. Once the

@@ -67,7 +67,7 @@ func (r *rig) cutWhileReclaiming(node int) {
 		if c.created && filepath.Ext(c.name) == ".mem" {
 			logs++
 		}
-		return logs > 1 && c.created && c.name == "MANIFEST-UNDO"
+		return logs > 1 && c.created && c.name == "000000.vlog" // its restore point
 	})
 	r.cut()
 	r.restorePower()
