@@ -30,8 +30,12 @@ const (
 	editKinds
 )
 
-// longestEdit is long enough for a removed resource to be dropped.
-const longestEdit = 24 * time.Second
+const (
+	// longestEdit is long enough for a removed resource to be dropped.
+	longestEdit = 24 * time.Second
+	// otherStore is the identity of otherDatabase. No failover gives it to a resource.
+	otherStore = 1
+)
 
 // A url is one of a node's endpoints.
 type url struct {
@@ -56,10 +60,16 @@ func (u *url) works() bool { return !u.revoked && (u.edit == rightURL || u.edit 
 
 func (u *url) listFor(p *process, req sweep.Request, answer func(sweep.Result, bool)) {
 	if u.works() {
-		u.resource.listFor(p, req, answer)
+		u.resource.listFor(p, req, func(result sweep.Result, ok bool) {
+			// Each resource counts its runs from 1, and no two real servers name theirs alike.
+			if result.History.Run != 0 {
+				result.History.Run += uint64(u.host) << 32
+			}
+			answer(result, ok)
+		})
 		return
 	}
-	empty := rm.Listing{Store: u.primary.store + 1000, Complete: true}
+	empty := rm.Listing{Store: otherStore, Complete: true}
 	p.after(u.w.flightTime(0), func() { answer(sweep.Result{Listing: empty}, u.edit == otherDatabase) })
 }
 
@@ -110,7 +120,7 @@ func (w *world) reconfigure(n *node) {
 	if e < otherDatabase {
 		return
 	}
-	w.excuseUntil(w.now + lasts + longestDelay)
+	w.excuseUntil(r, w.now+lasts+longestDelay)
 	w.after(lasts, func() {
 		for _, n := range nodes {
 			n.edit(r, rightURL)
@@ -119,13 +129,16 @@ func (w *world) reconfigure(n *node) {
 }
 
 // excuseUntil allows the branches of this time to be held for the operator. A node keeps no
-// archive for a database that it does not have.
-func (w *world) excuseUntil(end time.Duration) {
+// archive for a database that it does not have, and has it again only once it has listed it.
+func (w *world) excuseUntil(r *resource, end time.Duration) {
 	for _, h := range w.oracle.all {
 		h.disturbed = true
 	}
+	if slices.ContainsFunc(w.nodes, func(n *node) bool { return n.up && !n.usesRightURL(r) }) {
+		end = max(end, w.now+longestDelay)
+	}
 	if w.now < end {
-		w.after(time.Second, func() { w.excuseUntil(end) })
+		w.after(time.Second, func() { w.excuseUntil(r, end) })
 	}
 }
 
@@ -144,12 +157,28 @@ func (n *node) edit(r *resource, e edit) {
 				n.file[r], e = rightURL, rightURL
 			}
 			id := n.replica.OpenEndpoint(r.name, n.w.plan.lockWaits)
-			for _, old := range n.urls {
-				old.revoked = old.revoked || (e == newPassword && old.resource == r && old.edit != otherDatabase)
+			for _, known := range n.replica.Endpoints() {
+				if old := n.urls[known.ID]; e == newPassword && old != nil && old.resource == r && old.works() {
+					old.revoked = true
+					n.restoreIfNeeded(old)
+				}
 			}
 			n.urls[id] = &url{resource: r, edit: e, listed: wire.Resource{Name: r.name}}
 		})
 	})
+}
+
+// restoreIfNeeded has the operator make a revoked URL work again once the faults have stopped, if
+// the node last found another server there than today's. The node cannot tell that it needs that
+// URL no longer, so it rightly keeps it, and the archive with it, for up to a day. It must drop
+// any other revoked URL by itself.
+func (n *node) restoreIfNeeded(u *url) {
+	current := u.before.run == u.runs && u.listed.Store == u.primary.store && u.listed.Term == u.primary.term
+	if n.w.calm && !current {
+		u.revoked = false
+		return
+	}
+	n.after(time.Second, func() { n.restoreIfNeeded(u) })
 }
 
 func (n *node) usesRightURL(r *resource) bool {
