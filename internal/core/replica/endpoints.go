@@ -187,6 +187,9 @@ func (r *Replica) leadsTo(i int, database wire.StoreID) bool {
 	return r.endpoints[i].listed && sweep.Continues(r.sweeps[i].Last(), database)
 }
 
+// reachable reports whether an endpoint's last listing succeeded.
+func (r *Replica) reachable(i int) bool { return r.sweeps[i].Status("").Reachable }
+
 // errReplaced is the refusal of a listing from a former primary whose kind counts no terms.
 var errReplaced = errors.New("another URL of the resource leads to a server that has taken this one's place: lead the URL to that one. " +
 	"If you have gone back to the older one on purpose, restart the nodes one at a time")
@@ -227,14 +230,20 @@ func (r *Replica) noteListed(i int) {
 	}
 }
 
-// copiesAgree reports whether every other endpoint that reaches a branch's database shows it
+// copiesAgree reports whether every other endpoint of a branch's database lets it count as
 // finished too. A copy of a database has its identity, and lacks the branches prepared since.
-// So while two URLs lead to two such servers, neither one's listing is enough.
+// So while two URLs may lead to two such servers, neither one's listing is enough.
 func (r *Replica) copiesAgree(i int, t *txn, m wire.Member) bool {
+	xid := wire.XID{Tx: t.Tx, Branch: m.Branch}
 	for other := range r.endpointsOf(m.Resource) {
 		s := r.sweeps[other]
-		reaches := s.Status(m.Resource).Reachable && s.Last().Store == m.Store
-		if other != i && reaches && !s.ShowsFinished(t.Tx, m, t.decidedAt) {
+		switch {
+		case other == i || s.Last().Store != m.Store || s.ShowsFinished(t.Tx, m, t.decidedAt):
+		case r.reachable(other):
+			return false
+		case r.speaksFor(i, other) || r.sweeps[i].Preexisting(xid):
+			// This server has had the branch, so it is no copy from before the prepare.
+		case !r.gone(other) || r.lastHeld(other, func(held wire.XID) bool { return held == xid }):
 			return false
 		}
 	}

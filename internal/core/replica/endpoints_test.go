@@ -109,7 +109,6 @@ func TestWhichURLStays(t *testing.T) {
 		dropped []Dropped
 	}{
 		"the same server":           {server(5, old, branch), false, []Phase{Active}, superseded},
-		"the same, since restarted": {server(5, rm.History{Run: 2, Term: 2, Position: 100}, branch), true, []Phase{Active}, superseded},
 		"a promoted standby":        {server(5, rm.History{Run: 2, Term: 3}, branch), false, []Phase{Active}, superseded},
 		"a promoted replica":        {server(6, successor, branch), false, []Phase{Active}, superseded},
 		"nothing":                   {nil, false, []Phase{Active, Pending}, nil},
@@ -138,6 +137,127 @@ func TestWhichURLStays(t *testing.T) {
 			}
 		})
 	}
+}
+
+// changeToALookalike has a commit wait for a branch, and a new URL lead to a server with the same
+// identity in another run, while the old URL fails. It returns the old server.
+func changeToALookalike(t *testing.T, oldHolds, newHolds []wire.XID) (*urlRig, *rm.Listing) {
+	old := server(5, rm.History{Run: 1, Term: 2, Position: 100}, oldHolds...)
+	r := newURLRig(t, old)
+	delete(r.servers, 0)
+	r.commit()
+	r.changeURL(server(5, rm.History{Run: 2, Term: 2, Position: 200}, newHolds...))
+	return r, old
+}
+
+func TestAPassingFaultDoesNotMakeACopyTheDatabase(t *testing.T) {
+	for name, c := range map[string]struct {
+		listed []wire.XID
+		outage time.Duration
+	}{
+		"a branch that was listed":       {[]wire.XID{branch}, 2 * goneAfter},
+		"one that was prepared too late": {nil, goneAfter / 2},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r, old := changeToALookalike(t, c.listed, nil)
+			r.run(c.outage)
+			if r.expect("while the old URL fails", []Phase{Retiring, Active}); !r.unfinished() {
+				t.Fatal("the branch is prepared, and counts as finished")
+			}
+			r.servers[0], old.Branches = old, []wire.XID{branch}
+			if r.expect("once it is back", []Phase{Active}, Dropped{0, DropDrained}); r.unfinished() || len(old.Branches) > 0 {
+				t.Errorf("unfinished %v, prepared %v", r.unfinished(), old.Branches)
+			}
+		})
+	}
+}
+
+func TestANewURLForAServerThatHasRestarted(t *testing.T) {
+	r, _ := changeToALookalike(t, []wire.XID{branch}, []wire.XID{branch})
+	if r.run(5 * time.Second); r.unfinished() {
+		t.Error("a branch that the new URL has finished waits for the old one")
+	}
+	r.run(goneAfter)
+	r.expect("when the branch was still there", []Phase{Active}, Dropped{0, DropSuperseded})
+
+	r, _ = changeToALookalike(t, []wire.XID{branch}, nil)
+	r.run(goneAfter)
+	r.step(func() {
+		if err := r.Override(wire.Override{Tx: tx, Resource: "a", Outcome: wire.Committed}); err != nil {
+			t.Fatal(err)
+		}
+	})
+	if r.expect("when an operator has closed it", []Phase{Active}, Dropped{0, DropSuperseded}); r.unfinished() {
+		t.Error("the commit still waits")
+	}
+}
+
+func TestServersThatNameNoRunMayBeCopies(t *testing.T) {
+	old := server(5, rm.History{}, branch)
+	r := newURLRig(t, old)
+	r.stuck = true
+	r.commit()
+	r.changeURL(server(5, rm.History{}))
+	if r.expect("with a branch in doubt", []Phase{Retiring, Active}); !r.unfinished() {
+		t.Fatal("the branch is prepared, and counts as finished")
+	}
+	r.stuck = false
+	if r.expect("at the end", []Phase{Active}, Dropped{0, DropDrained}); r.unfinished() || len(old.Branches) > 0 {
+		t.Errorf("unfinished %v, prepared %v", r.unfinished(), old.Branches)
+	}
+}
+
+// load keeps a new transaction's branch prepared in the server, and its commit waiting, for
+// longer than the grace.
+func (r *urlRig) load(s *rm.Listing, resource string) {
+	d := wire.Decision{Outcome: wire.Committed, Roster: []wire.Member{{Branch: 1, Resource: resource, Store: s.Store}}}
+	r.stuck = true
+	for end := r.now + 2*retireGrace; r.now < end; {
+		id := tx
+		id.StartMs = r.wallMs
+		s.Branches = []wire.XID{{Tx: id, Branch: 1}}
+		r.step(func() { r.Step(peer(1), wire.Decided{Tx: id, Decision: d}) })
+	}
+}
+
+func TestNewTransactionsKeepOnlyTheURLThatTheyNeed(t *testing.T) {
+	for name, c := range map[string]struct {
+		run, newRun  uint64
+		newName, use string
+		dropped      bool
+	}{
+		"a rename":                  {1, 1, "b", "b", true},
+		"a rename that is not used": {1, 1, "b", "a", false},
+		"a clone by another name":   {1, 2, "b", "b", false},
+		"a new password and no run": {0, 0, "a", "a", true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := server(5, rm.History{Run: c.run})
+			r, next := newURLRig(t, s), s
+			if c.newRun != c.run {
+				next = server(5, rm.History{Run: c.newRun})
+			}
+			r.step(func() { r.servers[r.OpenEndpoint(c.newName, true)] = next })
+			if c.newName != "a" {
+				r.remove()
+			}
+			if r.load(s, c.use); slices.Contains(r.dropped, Dropped{0, DropDrained}) != c.dropped {
+				t.Errorf("the endpoints are %+v, with %v dropped", r.Endpoints(), r.dropped)
+			}
+		})
+	}
+}
+
+func TestARemovalJustAfterANewPassword(t *testing.T) {
+	s := server(5, rm.History{Run: 1})
+	r := newURLRig(t, s)
+	delete(r.servers, 0)
+	r.changeURL(s)
+	for r.inPhase("a", Pending) >= 0 {
+		r.step(func() {})
+	}
+	r.remove()
+	r.expect("after the grace", nil, Dropped{0, DropSuperseded}, Dropped{1, DropDrained})
 }
 
 func TestANewURLIsNoWayBackToAReplacedServer(t *testing.T) {

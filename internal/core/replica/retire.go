@@ -8,7 +8,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
-// A retiring endpoint is dropped as soon as the active one is known to sweep the same database.
+// A retiring endpoint is dropped as soon as a later one is known to sweep the same database.
 // Otherwise it must be drained, in this order, since a branch moves from each stage to the next:
 //
 //  1. A grace passes, in which the applications hear that the database is no longer announced.
@@ -17,6 +17,9 @@ import (
 //     do not hear, as over HTTP.
 //  3. A complete listing that began after the look, and that the standbys hold too, shows none
 //     of the cluster's branches, and no open transaction waits for the database.
+//
+// Another endpoint may serve new transactions from the same database, as after a rename. Those
+// would never let the last stage end, so it leaves them to that endpoint.
 
 const (
 	// retireGrace is long enough for an application to hear or to find itself cut off, and then
@@ -25,6 +28,10 @@ const (
 	// giveUpAfter is how long an endpoint is kept that cannot be listed, if nothing is known to
 	// be in doubt there.
 	giveUpAfter = limit.Timeout
+	// goneAfter is how long a URL must fail before another server with its database's identity is
+	// taken for the same one, since restarted. Until then that may be a copy, and the fault a
+	// passing one.
+	goneAfter = time.Minute
 )
 
 // A Hold is why a retiring endpoint cannot be dropped yet.
@@ -44,7 +51,7 @@ type Drop uint8
 // The drops.
 const (
 	DropUnused     Drop = iota // it was still pending
-	DropSuperseded             // the active endpoint sweeps its database
+	DropSuperseded             // a later endpoint sweeps its database
 	DropDrained                // nothing is in doubt in its database
 	DropUnchecked              // it cannot be listed, and nothing is known to be in doubt there
 )
@@ -79,35 +86,73 @@ func (r *Replica) reviewRetiring() {
 		if r.endpoints[i].phase != Retiring {
 			continue
 		}
-		if active := r.inPhase(r.cfg.Resources[i], Active); active >= 0 && r.supersedes(active, i) {
-			r.handOver(i, active)
+		if next := r.successor(i); next >= 0 {
+			r.handOver(i, next)
 		} else if r.Serving() && r.state.CaughtUp {
 			r.drain(i)
 		}
 	}
 }
 
-// supersedes reports whether the active endpoint sweeps all that a retiring one could.
-func (r *Replica) supersedes(active, old int) bool {
+// successor returns the index of a later endpoint that supersedes a retiring one, or -1. It may
+// have retired too, and is then drained for both.
+func (r *Replica) successor(old int) int {
+	for i := range r.endpointsOf(r.cfg.Resources[old]) {
+		if i > old && r.reachable(i) && r.supersedes(i, old) {
+			return i
+		}
+	}
+	return -1
+}
+
+// supersedes reports whether an endpoint sweeps all that a retiring one could.
+func (r *Replica) supersedes(next, old int) bool {
 	e := r.endpoints[old]
-	was, is := r.sweeps[old].Last(), r.sweeps[active].Last()
 	// The old URL is tried once more, to see whether it leads to a server of its own.
-	if !e.listed || e.triedAt <= e.retiredAt || !r.leadsTo(active, was.Store) {
+	if !e.listed || e.triedAt <= e.retiredAt || !r.leadsTo(next, r.sweeps[old].Last().Store) {
 		return false
 	}
+	return r.speaksFor(next, old) || (r.gone(old) && !r.lastHeld(old, r.stillWaits))
+}
+
+// speaksFor reports whether, of two endpoints that have listed one database, the first is known to
+// lead to the other's server, or to one that has taken its place.
+func (r *Replica) speaksFor(i, other int) bool {
+	is, was := r.sweeps[i].Last(), r.sweeps[other].Last()
 	failedOver := is.Store != was.Store || is.History.Term > was.History.Term
-	sameServer := is.History.Run == was.History.Run
-	stillAnswers := e.listedAt > e.retiredAt
-	return failedOver || sameServer || !stillAnswers
+	sameServer := is.History.Run == was.History.Run && is.History.Run != 0
+	return failedOver || sameServer
+}
+
+// gone reports whether an endpoint's listings have failed for longer than a passing fault lasts.
+func (r *Replica) gone(i int) bool {
+	return r.endpoints[i].triedAt >= r.endpoints[i].listedAt+goneAfter
+}
+
+// lastHeld reports whether an endpoint's last listing showed a branch that matches, and that no
+// operator has dismissed.
+func (r *Replica) lastHeld(i int, matches func(wire.XID) bool) bool {
+	for xid := range r.sweeps[i].Held() {
+		if matches(xid) {
+			return true
+		}
+	}
+	return false
+}
+
+// stillWaits reports whether a branch is of an open transaction, and not known to be finished.
+func (r *Replica) stillWaits(xid wire.XID) bool {
+	t := r.table.byID[xid.Tx]
+	return t != nil && !t.Closed() && !r.forgotten(t.Tx) && !slices.Contains(t.Finished, xid.Branch)
 }
 
 // handOver drops an endpoint, and leaves its checks for heuristic outcomes to its successor.
-func (r *Replica) handOver(old, active int) {
+func (r *Replica) handOver(old, next int) {
 	for _, f := range r.followed[old] {
-		r.follow(active, f)
+		r.follow(next, f)
 	}
-	if r.audits[active].replaced.Store == 0 {
-		r.audits[active] = r.audits[old]
+	if r.audits[next].replaced.Store == 0 {
+		r.audits[next] = r.audits[old]
 	}
 	r.dropRetired(old, DropSuperseded)
 }
@@ -121,7 +166,7 @@ func (r *Replica) drain(i int) {
 	if e.cutoffMs == 0 {
 		e.cutoffMs = r.clock.LatestMs(r.now)
 	}
-	if !s.Status("").Reachable {
+	if !r.reachable(i) {
 		r.holdUnreachable(i)
 		return
 	}
@@ -130,15 +175,32 @@ func (r *Replica) drain(i int) {
 	}
 	auditing := r.audits[i].replaced.Store != 0
 	switch {
-	case len(s.Last().Branches) > 0 || r.awaited(i):
+	case r.holdsBranches(i) || r.awaited(i):
 		e.hold = HoldDoubt
 	case e.idleAt == 0 && r.atWork(i):
 		e.hold = HoldWork
-	case e.idleAt == 0 || auditing || !s.ShowsEmpty(e.idleAt):
+	case e.idleAt == 0 || auditing || !s.ShowsAll(e.idleAt):
 		e.hold = HoldGrace
 	default:
 		r.dropRetired(i, DropDrained)
 	}
+}
+
+// holdsBranches reports whether the last listing showed a branch that keeps a retiring endpoint.
+// One of a new transaction does not, while it is healthy and an active endpoint of any resource
+// lists the same server.
+func (r *Replica) holdsBranches(i int) bool {
+	own, shared := r.sweeps[i].Last(), false
+	for other, e := range r.endpoints {
+		l := r.sweeps[other].Last()
+		shared = shared || (e.phase == Active && r.reachable(other) && l.Store == own.Store && l.History.Run == own.History.Run)
+	}
+	for xid, held := range r.sweeps[i].Held() {
+		if !shared || held > doubtAfter || xid.Tx.StartMs <= r.endpoints[i].cutoffMs {
+			return true
+		}
+	}
+	return false
 }
 
 // holdUnreachable keeps an endpoint that cannot be listed. One that never could be, such as a
@@ -183,9 +245,11 @@ func (r *Replica) atWork(i int) bool {
 // awaited reports whether an open transaction has a branch that this endpoint may be needed for.
 func (r *Replica) awaited(i int) bool {
 	name := r.cfg.Resources[i]
-	needs := func(m wire.Member) bool {
+	active := r.inPhase(name, Active)
+	needs := func(t *txn, m wire.Member) bool {
 		if r.endpoints[i].listed {
-			return r.leadsTo(i, m.Store)
+			leftToActive := t.Tx.StartMs > r.endpoints[i].cutoffMs && active >= 0 && r.leadsTo(active, m.Store)
+			return r.leadsTo(i, m.Store) && !leftToActive
 		}
 		// It might lead to any database that no other endpoint does.
 		other := r.endpointFor(m)
@@ -193,7 +257,7 @@ func (r *Replica) awaited(i int) bool {
 	}
 	return slices.ContainsFunc(r.table.order, func(t *txn) bool {
 		return !t.Closed() && !r.forgotten(t.Tx) &&
-			slices.ContainsFunc(t.Roster(), func(m wire.Member) bool { return t.waitsFor(m, name) && needs(m) })
+			slices.ContainsFunc(t.Roster(), func(m wire.Member) bool { return t.waitsFor(m, name) && needs(t, m) })
 	})
 }
 

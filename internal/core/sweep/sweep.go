@@ -217,15 +217,11 @@ func (s *Sweep) startsRun(l rm.Listing, interrupted bool) bool {
 // Term returns the highest term in which the sweep has listed a database, or zero.
 func (s *Sweep) Term(database wire.StoreID) uint64 { return s.terms[database] }
 
-// ShowsEmpty reports whether a listing that began after the given time proves that none of the
-// cluster's branches is prepared, on the standbys either. If only a better listing could prove
-// it, the sweep asks for that one.
-func (s *Sweep) ShowsEmpty(since time.Duration) bool {
-	if s.failed || len(s.last.Branches) > 0 {
-		return false
-	}
+// ShowsAll reports whether the last listing began after the given time, and proves that no branch
+// but those it shows is prepared, on the standbys either. It asks for the next to be such a one.
+func (s *Sweep) ShowsAll(since time.Duration) bool {
 	s.next.Confirm = true
-	return s.last.Complete && !s.last.Tentative && s.lastBegun > since
+	return !s.failed && s.last.Complete && !s.last.Tentative && s.lastBegun > since
 }
 
 // Inherit has a new sweep go on from another, which has listed the same database by another URL.
