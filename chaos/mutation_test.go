@@ -205,6 +205,11 @@ var bugs = []struct {
 		[]catch{bySim("cannot have come back").slowly()},
 	},
 	{
+		"a URL of another database takes an old one's place", "internal/core/replica/retire.go",
+		" || !r.leadsTo(next, r.sweeps[old].Last().Store)", "",
+		[]catch{bySim("since before its last listing").slowly()},
+	},
+	{
 		"the gateway takes a failed listing for finished", "internal/core/gateway/branch.go",
 		"// The branch is left to the nodes.", "b.acknowledged = true",
 		[]catch{bySim("for finished")},
