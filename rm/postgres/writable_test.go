@@ -31,3 +31,23 @@ func TestProbeGoesByWhatANewSessionWouldGet(t *testing.T) {
 		}
 	}
 }
+
+func TestProbeThroughAPooler(t *testing.T) {
+	t.Parallel()
+	s := newSite(t, nil)
+	_, pooled := s.pooler(t, 1)
+	r := open(t, pooled)
+	for _, c := range []struct {
+		change string
+		want   error
+	}{
+		{"SELECT", nil},
+		{"ALTER ROLE " + s.role.Name + " SET default_transaction_read_only = on", errReadOnly},
+		{"ALTER ROLE " + s.role.Name + " RESET ALL", nil},
+	} {
+		must(t, s.Exec(t.Context(), c.change))
+		if err := r.Probe(t.Context()); !errors.Is(err, c.want) {
+			t.Errorf("after %s: got %v, want %v", c.change, err, c.want)
+		}
+	}
+}
