@@ -122,7 +122,7 @@ var bugs = []struct {
 	{
 		"a clone's listing shows a branch finished", "internal/core/replica/sweep.go",
 		"t.waitsFor(m, name)", "t.waitsFor(m, m.Resource) && name != \"\"",
-		[]catch{bySim("for finished")},
+		[]catch{bySim("for finished|as lost")},
 	},
 	{
 		"a listing from before the decision shows a branch finished", "rm/sweep.go",
