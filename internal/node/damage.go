@@ -37,9 +37,10 @@ type damageDetector struct {
 	throttle *logThrottle
 
 	// These belong to the loop.
-	waiting []replica.Vanished
-	inBatch int  // how many of them the examination under way is about
-	stopped bool // the resource is being closed, so no examination starts
+	waiting   []replica.Vanished
+	inBatch   int             // how many of them the examination under way is about
+	stopped   bool            // the resource is being closed, so no examination starts
+	successor *damageDetector // has taken over, unless it is nil
 
 	// reported belongs to the examination that is under way.
 	reported map[wire.XID]bool
@@ -48,6 +49,10 @@ type damageDetector struct {
 // add queues a branch that has disappeared. It runs on the loop. It ignores a branch that the
 // database cannot be asked about, because of its kind or because its serial is unknown.
 func (d *damageDetector) add(ctx context.Context, v replica.Vanished) {
+	if d.successor != nil {
+		d.successor.add(ctx, v)
+		return
+	}
 	if _, ok := d.resource.(listing.OutcomeReporter); !ok || v.Branch.Serial == 0 {
 		return
 	}
@@ -59,8 +64,10 @@ func (d *damageDetector) add(ctx context.Context, v replica.Vanished) {
 	d.startNext(ctx)
 }
 
-// takeOver queues what the detector of an earlier URL has not begun to examine.
+// takeOver queues what the detector of an earlier URL has not begun to examine. The rest
+// follows if its examination fails.
 func (d *damageDetector) takeOver(ctx context.Context, old *damageDetector) {
+	old.successor = d
 	for _, v := range old.waiting[old.inBatch:] {
 		d.add(ctx, v)
 	}
@@ -86,6 +93,10 @@ func (d *damageDetector) startNext(ctx context.Context) {
 			if err == nil {
 				// The rest is copied, so that the memory of a long queue is released.
 				d.waiting = append([]replica.Vanished(nil), d.waiting[len(batch):]...)
+			} else if d.successor != nil {
+				for _, v := range batch {
+					d.successor.add(ctx, v)
+				}
 			}
 			d.startNext(ctx)
 		})

@@ -47,3 +47,25 @@ func TestDamageIsCountedOnceAndOnlyOnTheWordOfTheRightDatabase(t *testing.T) {
 		}
 	}
 }
+
+func TestAnExaminationThatFailsUnderAnOldURLIsRepeatedUnderTheNewest(t *testing.T) {
+	sched, damaged := newScheduler(), uint32(0)
+	detector := func(databases ...wire.StoreID) *damageDetector {
+		return &damageDetector{
+			resource: &fakeResource{databases: databases, outcome: wire.Aborted}, count: func(n uint32) { damaged += n },
+			sched: sched, log: slog.New(slog.DiscardHandler), throttle: new(logThrottle),
+		}
+	}
+	failing, next, newest := detector(5, 6), detector(), detector(5, 5)
+	failing.add(t.Context(), replica.Vanished{Branch: wire.Member{Branch: 1, Store: 5, Serial: 700}, Due: wire.Committed})
+	failing.stopped = true
+	next.takeOver(t.Context(), failing)
+	next.stopped = true
+	newest.takeOver(t.Context(), next)
+	for failing.inBatch+newest.inBatch > 0 {
+		(<-sched.inbox).run()
+	}
+	if damaged != 1 {
+		t.Errorf("%d are counted, want 1", damaged)
+	}
+}
