@@ -163,10 +163,10 @@ func (g *Gateway) checkResources(app *credential.App, names []string) error {
 	for i, name := range names {
 		r, err := g.resources.active(name)
 		if err != nil && app != nil {
-			return badRequest("this node has no resource named %s", name) // err may list the others
+			return badResource(name, "this node has no resource named "+name) // err may list the others
 		}
 		if err != nil {
-			return badRequest("%v", err)
+			return badResource(name, err.Error())
 		}
 		if slices.Contains(names[:i], name) {
 			return badRequest("resource %s is named twice, and a transaction has one branch in each resource", name)
@@ -174,7 +174,7 @@ func (g *Gateway) checkResources(app *credential.App, names []string) error {
 		switch r.Endpoint.Resource.(type) {
 		case resource.Scripter, resource.Preparer:
 		default:
-			return badRequest("resource %s is of a kind that only the SDK can use", name)
+			return badResource(name, "resource "+name+" is of a kind that only the SDK can use")
 		}
 	}
 	return nil
@@ -247,6 +247,10 @@ var serviceScript = callerscript.Script{Kind: "service", Begin: []string{}, Prep
 
 func unreachable(name string, err error) error {
 	return unusable(name, fmt.Sprintf("this node cannot use resource %s: %v", name, err))
+}
+
+func badResource(name, detail string) error {
+	return &problem{Status: http.StatusBadRequest, Detail: detail, Resource: name}
 }
 
 func unusable(name, detail string) error {

@@ -38,7 +38,7 @@ func asker(r *http.Request, reason string) audit.Request {
 }
 
 // forbid logs a refusal, and returns its error.
-func (g *Gateway) forbid(r *http.Request, format string, args ...any) error {
+func (g *Gateway) forbid(r *http.Request, format string, args ...any) *problem {
 	p := &problem{Status: http.StatusForbidden, Detail: fmt.Sprintf(format, args...)}
 	g.cfg.Refused(asker(r, ""), r.Pattern, p)
 	return p
@@ -48,7 +48,9 @@ func (g *Gateway) forbid(r *http.Request, format string, args ...any) error {
 func (g *Gateway) checkMayUse(r *http.Request, resources []string) error {
 	for _, name := range resources {
 		if app := appOf(r); !app.May(name) {
-			return g.forbid(r, "application %s may not use resource %.80q; its resources are %v", app.Name, name, app.Resources)
+			p := g.forbid(r, "application %s may not use resource %.80q; its resources are %v", app.Name, name, app.Resources)
+			p.Resource = name
+			return p
 		}
 	}
 	return nil

@@ -107,7 +107,7 @@ func TestJava(t *testing.T) {
 	for name, test := range map[string]func(*testing.T){
 		"suite":         func(t *testing.T) { runSuite(t, nil, suite...) },
 		"tls":           func(t *testing.T) { javaChecksAndFollowsCertificates(t, jdbc) },
-		"database down": func(t *testing.T) { javaLeavesOutADatabaseThatIsDown(t, jdbc) },
+		"database down": func(t *testing.T) { javaLeavesOutWhatTheNodesCannotUse(t, jdbc) },
 	} {
 		running.Go(func() { t.Run(name, test) })
 	}
@@ -170,20 +170,23 @@ func certificateOfAnotherHost(t *testing.T) (tls.Certificate, string) {
 	return tls.Certificate{Certificate: [][]byte{der}, PrivateKey: private}, path
 }
 
-// The nodes have never reached b, so they refuse every begin that names it.
-func javaLeavesOutADatabaseThatIsDown(t *testing.T, a adapter) {
+// The nodes have never reached b, and have no resource named gone. They refuse every begin that names either.
+func javaLeavesOutWhatTheNodesCannotUse(t *testing.T, a adapter) {
 	up := newDatabases(t, "a", "m")
 	all := maps.Clone(up)
 	all["b"] = &database{url: up["a"].url, nodeURL: strings.Replace(up["a"].nodeURL, "_node:", "_absent:", 1)}
 	pool := &drivers{owner: t, rig: newRig(t, all, false), adapter: a}
-	trial := pool.newTrial(t, []string{"a", "m"})
+	driver := startDriver(t, t, pool.rig, a, func(_ *config.File, urls map[string]string) { urls["gone"] = urls["a"] })
+	trial := pool.trialWith(t, driver, []string{"a", "m"})
 	trial.start()
 	trial.finish("end", "committed")
-	trial.start()
-	if got := trial.ask("exec", "b", "SELECT 1"); !strings.Contains(got.field(1), "cannot use resource b") {
-		t.Fatalf("a statement in b gave %q", got)
+	for name, cause := range map[string]string{"b": "cannot use resource b", "gone": `no resource named "gone"`} {
+		trial.start()
+		if got := trial.ask("exec", name, "SELECT 1"); !strings.Contains(got.field(1), cause) {
+			t.Fatalf("a statement in %s gave %q", name, got)
+		}
+		trial.finish("end", "aborted", "")
 	}
-	trial.finish("end", "aborted", "")
 }
 
 func TestJavaInTheManualIsRun(t *testing.T) {

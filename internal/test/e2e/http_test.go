@@ -297,7 +297,7 @@ func (c *caller) withoutTheToken() {
 func (c *caller) withANarrowToken() {
 	tx := c.begin(0, never)
 	narrow := c.as(c.addApp("narrow", "postgres"))
-	narrow.ask(0, beginRoute, `{"resources":["postgres","maria"]}`, http.StatusForbidden, "may not use resource", "maria")
+	narrow.ask(0, beginRoute, `{"resources":["postgres","maria"]}`, http.StatusForbidden, "may not use resource", `"resource":"maria"`)
 	for _, verb := range []string{"commit", "abort", "show"} {
 		narrow.ask(1, tx.route(verb), "", http.StatusForbidden, "outside the resources of application narrow")
 	}

@@ -64,7 +64,7 @@ final class Api {
                 if (reply.status() == 201) {
                     begun = parseBegun(reply.body(), leftOut);
                     begun.scripts().keySet().forEach(outages::remove);
-                } else if (reply.status() == 503) {
+                } else if (refusals.blamesAnother(reply)) {
                     leftOut.put(reply.body().text("resource"), reply.body().text("detail"));
                 } else {
                     throw new IOException(reply.problem());
@@ -90,16 +90,22 @@ final class Api {
             this.names = names;
         }
 
-        boolean isFinal(Reply reply) {
+        /** Reports whether a resource other than the needed one is down, unknown to the node, or not allowed. */
+        boolean blamesAnother(Reply reply) {
             String resource = reply.body().text("resource");
-            if (reply.status() != 503 || resource.equals(needed) || !names.contains(resource)) {
+            return !resource.equals(needed) && names.contains(resource);
+        }
+
+        boolean isFinal(Reply reply) {
+            if (reply.status() == 403 || !blamesAnother(reply)) {
                 return Set.of(201, 400, 403, 413).contains(reply.status());
             }
             if (quick.passed()) {
-                outages.put(resource, new Outage(reply.body().text("detail"), Deadline.after(AVOID)));
+                outages.put(reply.body().text("resource"),
+                        new Outage(reply.body().text("detail"), Deadline.after(AVOID)));
                 return true;
             }
-            // It may be only this node that cannot reach the database.
+            // It may be only this node that cannot reach the database, or that lacks the resource.
             return ++count >= nodes.size();
         }
     }
