@@ -157,7 +157,7 @@ var bugs = []struct {
 	{
 		"a new member copies from a minority", "internal/core/replica/transfer.go",
 		"previous[len(previous)/2]", "previous[0]",
-		[]catch{bySim("invariant 2|AC1").slowly()},
+		[]catch{bySim("invariant 2|AC1|watermark has passed").slowly()},
 	},
 	{
 		"a copied vote counts as the new member's own", "leader/decide.go",

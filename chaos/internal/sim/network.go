@@ -21,7 +21,8 @@ func (n *network) open(a, b *process) bool { return !n.cut[a.host][b.host] && !n
 
 // transmit sends m through the real codec, and hands what arrives to receive.
 func (w *world) transmit(from, to *process, m wire.Message, receive func(wire.Message)) {
-	if w.net.cut[from.host][to.host] || w.mishap(w.plan.loss) {
+	_, notice := m.(wire.Notice)
+	if w.net.cut[from.host][to.host] || (notice && w.plan.noNotices && from != to) || w.mishap(w.plan.loss) {
 		if w.trace != nil {
 			w.logf("%s -> %s loses %T%+v", from.name, to.name, m, m)
 		}

@@ -36,6 +36,9 @@ type plan struct {
 	sudden              int // a process crashes in the middle of a step
 
 	lockWaits bool // the resources show their locks, and some branches only read
+	// noNotices loses every Notice, as a link to a node of protocol version 1 does. Notices spread
+	// outcomes early, and so would hide a fault in a rule that has to hold without them.
+	noNotices bool
 
 	faults     []fault
 	faultEvery time.Duration
@@ -77,9 +80,10 @@ func drawPlan(rng *rand.Rand) plan {
 			p.faults = append(p.faults, f)
 		}
 	}
-	// This takes no draw of its own, so that the seeds that once failed keep their plans.
+	// These take no draw of their own, so that the seeds that once failed keep their plans.
 	if p.workers%3 == 0 {
 		p.faults = append(p.faults, reconfigure)
 	}
+	p.noNotices = p.workers%4 == 0
 	return p
 }
