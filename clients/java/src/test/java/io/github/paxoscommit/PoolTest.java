@@ -139,8 +139,12 @@ final class PoolTest extends Bank {
             creditBoth();
             cluster.dataSource("b", pool("b")).getConnection();
         }));
-        cluster.dataSource("typo", poolA);
-        fails(SQLException.class, "no resource named \"typo\"", () -> cluster.run(this::creditBoth));
+        var typo = cluster.dataSource("typo", poolA);
+        fails(SQLException.class, "no resource named \"typo\"", () -> cluster.run(typo::getConnection));
+        fails(SQLException.class, "no resource named \"typo\"", () -> cluster.run(() -> {
+            creditBoth();
+            typo.getConnection();
+        }));
         wantBalances("0 0");
     }
 
