@@ -127,7 +127,10 @@ var bugs = []struct {
 	{
 		"a listing from before the decision shows a branch finished", "rm/sweep.go",
 		" && s.lastBegun > decidedAt", "",
-		[]catch{bySim("for finished|as lost")},
+		[]catch{
+			{"unit", []string{"./rm", "-run", "WhatShowsABranchFinished"}, "not begun after the event", false},
+			bySim("for finished|as lost").slowly(),
+		},
 	},
 	{
 		"a node votes below its fence", "internal/core/replica/accept.go",

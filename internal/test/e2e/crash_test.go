@@ -8,6 +8,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/node/crashpoint"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // afterSomeVotes is a halt point that no resource sees: one acceptor has the votes.
@@ -65,14 +66,25 @@ func TestTheApplicationIsKilled(t *testing.T) {
 	}
 }
 
-// Of five nodes, one dies with the application. The first in line then dies as it
-// leads, at each point of its work.
+// This has each halt and each crash point at least once.
 func TestTheRecoveringLeaderIsKilledInTurn(t *testing.T) {
-	crashPoints := []crashpoint.Point{crashpoint.AfterPhase1a, crashpoint.AfterPhase2a, crashpoint.AfterDecide, crashpoint.AfterFinish}
-	for _, s := range halts[1:] {
-		for _, crashAt := range crashPoints {
+	killLeaders(t, func(halt, crash int) bool { return halt%len(leaderCrashes) == crash })
+}
+
+func TestLongTheRecoveringLeaderIsKilledAtEveryPoint(t *testing.T) {
+	testenv.RequireLong(t)
+	killLeaders(t, func(int, int) bool { return true })
+}
+
+var leaderCrashes = []crashpoint.Point{crashpoint.AfterPhase1a, crashpoint.AfterPhase2a, crashpoint.AfterDecide, crashpoint.AfterFinish}
+
+// Of five nodes, one dies with the application. The first in line then dies as it
+// leads, at a point of its work.
+func killLeaders(t *testing.T, chosen func(halt, crash int) bool) {
+	for i, s := range halts[1:] {
+		for j, crashAt := range leaderCrashes {
 			// Promises can show a commit, which spares phase 2.
-			if crashAt == crashpoint.AfterPhase2a && s.outcome == "committed" {
+			if !chosen(i, j) || (crashAt == crashpoint.AfterPhase2a && s.outcome == "committed") {
 				continue
 			}
 			t.Run(fmt.Sprint(s.point, " then ", crashAt), func(t *testing.T) {

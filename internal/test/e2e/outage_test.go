@@ -15,32 +15,34 @@ import (
 	"github.com/paxoscommit/paxoscommit/client"
 	"github.com/paxoscommit/paxoscommit/internal/lab/bank"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func TestCommitsGoOnWithoutAMinority(t *testing.T) {
-	for _, nodes := range []int{3, 5} {
-		t.Run(fmt.Sprint(nodes, " nodes"), func(t *testing.T) {
-			r := newRig(t, nodes)
-			for _, minority := range minorities(nodes) {
-				t.Run(fmt.Sprint(minority), func(t *testing.T) {
-					r.in(t).withoutMinority(minority)
-				})
-			}
-		})
-	}
+	loseEach(t, 3, [][]int{{0}, {1}, {2}})
+	loseEach(t, 5, [][]int{{0, 1}, {2, 4}})
 }
 
-func minorities(nodes int) (all [][]int) {
-	for i := range nodes {
-		if nodes == 3 {
-			all = append(all, []int{i})
-			continue
-		}
+func TestLongCommitsGoOnWithoutAnyTwoOfFive(t *testing.T) {
+	testenv.RequireLong(t)
+	var pairs [][]int
+	for i := range 5 {
 		for j := range i {
-			all = append(all, []int{j, i})
+			pairs = append(pairs, []int{j, i})
 		}
 	}
-	return all
+	loseEach(t, 5, pairs)
+}
+
+func loseEach(t *testing.T, nodes int, minorities [][]int) {
+	t.Run(fmt.Sprint(nodes, " nodes"), func(t *testing.T) {
+		r := newRig(t, nodes)
+		for _, minority := range minorities {
+			t.Run(fmt.Sprint(minority), func(t *testing.T) {
+				r.in(t).withoutMinority(minority)
+			})
+		}
+	})
 }
 
 // withoutMinority commits through a client that was running when the nodes were

@@ -96,18 +96,14 @@ func TestNodesFollowTheirResources(t *testing.T) {
 }
 
 func TestLongARemovedResourceIsDroppedOnlyOnceItIsDrained(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1")
-	}
+	testenv.RequireLong(t)
 	newLiveRig(t).steps(t, liveStep{"a late prepare, and an outage", (*liveRig).drainsAResource})
 }
 
 // Were each pool to name the server's run in its own way, the old URL would be drained as if it
 // led to a copy.
 func TestLongTwoURLsOfOneMariaDBAreKnownToBeOneServer(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1")
-	}
+	testenv.RequireLong(t)
 	url := testenv.StartMariaDB(t).URL()
 	var runs []uint64
 	for range 20 {

@@ -28,6 +28,13 @@ func anchors(p Page) (names []string) {
 // checkout, or an unpacked release archive.
 func CheckLinks(t testing.TB, root string) {
 	t.Helper()
+	headings := make(map[string][]string)
+	headingsOf := func(page string) []string {
+		if headings[page] == nil {
+			headings[page] = anchors(readIn(t, root, page))
+		}
+		return headings[page]
+	}
 	for _, from := range pathsIn(t, root) {
 		for _, m := range link.FindAllStringSubmatch(readIn(t, root, from).Prose(), -1) {
 			to, anchor, _ := strings.Cut(m[1], "#")
@@ -37,7 +44,7 @@ func CheckLinks(t testing.TB, root string) {
 			to = path.Join(path.Dir(from), to)
 			if _, err := os.Stat(filepath.Join(root, to)); err != nil {
 				t.Errorf("%s: %v", from, err)
-			} else if anchor != "" && !slices.Contains(anchors(readIn(t, root, to)), anchor) {
+			} else if anchor != "" && !slices.Contains(headingsOf(to), anchor) {
 				t.Errorf("%s: %s has no heading %s", from, to, anchor)
 			}
 		}

@@ -40,3 +40,11 @@ func Skip(t testing.TB, missing error) {
 	}
 	t.Skip(missing)
 }
+
+// RequireLong skips the test unless `make test-long` runs it.
+func RequireLong(t testing.TB) {
+	t.Helper()
+	if os.Getenv("PCNODE_TEST_LONG") != "1" {
+		t.Skip("set PCNODE_TEST_LONG=1 to run")
+	}
+}
