@@ -28,6 +28,7 @@ func TestSeedsThatOnceFailed(t *testing.T) {
 		1004929: "a node's first archive began after the watermark had risen, so a branch from before was held",
 		1013035: "the watermark passed an abort that was not yet stored, and after a crash its branch was held",
 		1024750: "an old copy's write at start-up brought its write counter up to what its peers remembered",
+		1033810: "the cluster shrank to one node, which never closed a transaction that it had only heard of",
 	} {
 		if r := Run(seed, nil); r.Violation != "" {
 			t.Errorf("seed %d, in which %s: %s", seed, fault, r.Violation)

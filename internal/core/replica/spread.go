@@ -192,7 +192,10 @@ func (r *Replica) exchangeOf(t *txn) *exchange {
 
 // spread sends a Notice to the live peers that may not have all that this node knows of t.
 func (r *Replica) spread(t *txn) {
-	if r.nodes == 1 || !r.worthSpreading(t) || !r.serves(t.Tx) || r.forgotten(t.Tx) {
+	// A node that has no vote may never be told of the end, so it goes on until it can close the record,
+	// even once it is the only member.
+	onlyHeard := t.blank() && t.hasHeard()
+	if (r.nodes == 1 && !onlyHeard) || !r.worthSpreading(t) || !r.serves(t.Tx) || r.forgotten(t.Tx) {
 		return
 	}
 	e := r.exchangeOf(t)
@@ -207,8 +210,6 @@ func (r *Replica) spread(t *txn) {
 		e.told, e.storedBy, e.sendAt, e.pause = latest, 0, r.now, 0
 	}
 	to := r.others() & r.alive
-	// A node that has no vote may never be told of the end, so it keeps asking until it can close the record.
-	onlyHeard := t.blank() && t.hasHeard()
 	if !onlyHeard {
 		to &^= e.storedBy
 	}

@@ -314,3 +314,14 @@ func TestAnOrphanIsAdoptedAlthoughNoPeerSeemsAlive(t *testing.T) {
 		t.Error("the node has started no recovery")
 	}
 }
+
+func TestTheLastMemberAdoptsWhatItHasOnlyHeardOf(t *testing.T) {
+	r := &rig{t: t, alive: ballot.All(1)}
+	cfg := config(0, &r.store)
+	cfg.State.Members.Nodes = members.Nodes[:1]
+	cfg.Live = []*acceptor.Record{{Tx: tx, Heard: wire.Decision{Roster: roster}}}
+	r.Replica = New(cfg)
+	if after := r.leadsAfter(func() {}); after >= time.Minute {
+		t.Error("the node has started no recovery")
+	}
+}
