@@ -61,7 +61,7 @@ test:
 # With -j2 the simulator takes the time that the others leave.
 test-long: soak at-length
 
-# Ten million simulated transactions.
+# Over ten million simulated transactions.
 soak: build
 	GOGC=800 nice -n 19 bin/pcnode chaos sim --seed 1000000 --runs 47000
 
