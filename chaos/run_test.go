@@ -66,9 +66,7 @@ func TestRunQuicklyWithFailovers(t *testing.T) {
 // Two runs make over 100 failovers on two idle cores. A slower machine skips some
 // faults, and takes more runs.
 func TestLongRunThroughAHundredFailovers(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1")
-	}
+	testenv.RequireLong(t)
 	testenv.RequirePostgres(t)
 	testenv.RequirePgBouncer(t)
 	const wanted, mostRuns = 100, 6
@@ -89,9 +87,7 @@ func TestLongRunThroughAHundredFailovers(t *testing.T) {
 }
 
 func TestLongRunKillsTheWebhook(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1")
-	}
+	testenv.RequireLong(t)
 	// A round kills each of the two resources once.
 	if report := passingRun(t, RunOptions{Seed: 2, Duration: 20 * time.Second, Nodes: 3, Webhook: true}); report.FaultKinds["kill-resource"] != 2 {
 		t.Errorf("a resource was spared: %+v", report)
@@ -99,9 +95,7 @@ func TestLongRunKillsTheWebhook(t *testing.T) {
 }
 
 func TestRunAtLength(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1")
-	}
+	testenv.RequireLong(t)
 	for name, resources := range map[string]func(*testing.T) []string{"kv": func(*testing.T) []string { return nil }, "postgres": threeDatabases} {
 		for i, nodes := range []int{3, 3, 5, 1} {
 			t.Run(fmt.Sprintf("%s with seed %d", name, i+1), func(t *testing.T) {

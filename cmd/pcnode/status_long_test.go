@@ -1,7 +1,6 @@
 package main
 
 import (
-	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -17,9 +16,7 @@ import (
 
 // Each stage breaks one thing under running nodes, and then fixes it.
 func TestLongStatusFollowsEachObstacle(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1")
-	}
+	testenv.RequireLong(t)
 	s, pair := startOrders(t, "10"), testenv.StartMariaDBPair(t)
 	standby := testenv.StartStandby(t, s.postgres, dbserver.Synchronous)
 	s.maria, s.billing = pair.Primary.Admin, "mysql://app:hunter2@"+pair.Primary.Addr()+"/app"

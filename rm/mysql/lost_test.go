@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -185,9 +184,7 @@ func (s *site) recoveries(n int) {
 func TestNoRecoveryLosesItsCommit(t *testing.T) { newSite(t).recoveries(200) }
 
 func TestLongNoRecoveryLosesItsCommit(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1")
-	}
+	testenv.RequireLong(t)
 	const rounds = 10_000
 	t.Run("naive", func(t *testing.T) {
 		s := siteOn(t, testenv.StartMariaDB(t), newName())

@@ -175,8 +175,8 @@ func (r *Replica) worthSpreading(t *txn) bool {
 
 // lacksListing reports whether the last attempt to list some resource has failed.
 func (r *Replica) lacksListing() bool {
-	for _, s := range r.sweeps {
-		if !s.Status("").Reachable {
+	for i := range r.sweeps {
+		if !r.reachable(i) {
 			return true
 		}
 	}

@@ -115,9 +115,7 @@ func TestJava(t *testing.T) {
 }
 
 func TestLongJava(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1 to run every scenario for every adapter")
-	}
+	testenv.RequireLong(t)
 	runLongScenarios(t, javaAdapters(t)...)
 }
 
