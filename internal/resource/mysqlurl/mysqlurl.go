@@ -34,6 +34,21 @@ func Open(text string) (*sql.DB, error) {
 	if err != nil {
 		return nil, err
 	}
+	return open(config)
+}
+
+// OpenForScripts is Open, except that an UPDATE counts the rows that it matched, as
+// PostgreSQL does, and not only those that it changed.
+func OpenForScripts(text string) (*sql.DB, error) {
+	config, err := parse(text)
+	if err != nil {
+		return nil, err
+	}
+	config.ClientFoundRows = true
+	return open(config)
+}
+
+func open(config *mysql.Config) (*sql.DB, error) {
 	connector, err := mysql.NewConnector(config)
 	if err != nil {
 		return nil, errForm
