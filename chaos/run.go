@@ -22,6 +22,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
+	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 )
 
 const (
@@ -124,7 +125,7 @@ func (o RunOptions) databases() (all []config.Resource) {
 
 func checkDatabase(db config.Resource) error {
 	opened, err := resource.OpenConfigured(db, func(name, url string) (io.Closer, error) {
-		if !strings.HasPrefix(url, "postgres://") && !strings.HasPrefix(url, "postgresql://") && !mysqlurl.Is(url) {
+		if !pgurl.Is(url) && !mysqlurl.Is(url) {
 			return nil, errors.New("a chaos run takes only postgres:// and mysql:// resources")
 		}
 		return resource.Open(name, url)

@@ -73,7 +73,7 @@ func TestBadResourcesAreNamed(t *testing.T) {
 		}
 	}()
 	for want, resources := range map[string]map[string]string{
-		"resource a: the value must be a URL": {"a": "app:hunter2@tcp(db)/shop"},
+		"resource a: the value must be a URL": {"a": "app:hunter2@db/shop"},
 		"oracle:// is not supported":          {"a": "oracle://app:hunter2@db/shop"},
 		"cannot use resource a":               {"a": "postgres://app:hunter2@" + hangsUp.Addr().String() + "/shop"},
 	} {

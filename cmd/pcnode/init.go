@@ -10,6 +10,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 	"github.com/paxoscommit/paxoscommit/internal/resource"
 )
 
@@ -98,11 +99,7 @@ func runInit(c *cli.Context) error {
 	if err != nil {
 		return err
 	}
-	for _, r := range client.Resources {
-		if _, err := r.URL(); err != nil {
-			warnf(c, "%v; nodes and `pcnode exec` will need it", err)
-		}
-	}
+	warnOfUnopenable(c, client.Resources)
 	files := filesOf(c.String("dir"), client)
 	if c.Bool("json") {
 		return printJSON(c.App.Writer, files)
@@ -126,8 +123,18 @@ Copy to an application's: client.toml, client.pem, ca.pem and token
 	return err
 }
 
-// specFromFlags reads initFlags. It checks the resources' names and schemes, and leaves
-// the rest to Spec.Check.
+// warnOfUnopenable names the variables and files that are missing here, and that the nodes' hosts may have.
+func warnOfUnopenable(c *cli.Context, resources []config.Resource) {
+	for _, r := range resources {
+		if opened, err := resource.OpenConfigured(r, resource.Open); err != nil {
+			warnf(c, "%v; nodes and `pcnode exec` will need it", err)
+		} else {
+			opened.Close()
+		}
+	}
+}
+
+// specFromFlags reads initFlags. It checks the resources, and leaves the rest to Spec.Check.
 func specFromFlags(c *cli.Context) (config.Spec, error) {
 	spec := config.Spec{Nodes: c.Int("nodes"), BasePort: c.Int("base-port"), TLS: c.Bool("tls"), Plaintext: c.Bool("plaintext")}
 	if c.String("dir") == "" {
@@ -145,8 +152,33 @@ func specFromFlags(c *cli.Context) (config.Spec, error) {
 	if spec.CA, err = authorityFromFlags(c); err != nil {
 		return spec, err
 	}
-	spec.Resources, err = resourcesFromFlags(c)
-	return spec, err
+	if spec.Resources, err = resourcesFromFlags(c); err != nil {
+		return spec, err
+	}
+	for _, r := range spec.Resources {
+		if err := checkIndirect(r.In(c.String("dir"))); err != nil {
+			return spec, usageErrorf(c, "%w", err)
+		}
+	}
+	return spec, nil
+}
+
+// checkIndirect checks the URL behind env: or file:, if it can be read on this machine.
+func checkIndirect(r config.Resource) error {
+	if !r.Indirect() {
+		return nil
+	}
+	url, err := r.URL()
+	file, _ := errors.AsType[*textutil.FileError](err)
+	if errors.Is(err, config.ErrNotOneURL) || (file != nil && file.Line > 0) {
+		return err
+	}
+	if err == nil {
+		if err := resource.Check(r.Name, url); err != nil {
+			return r.Wrap(err)
+		}
+	}
+	return nil
 }
 
 // resourcesFromFlags reads --resource.
@@ -154,14 +186,14 @@ func resourcesFromFlags(c *cli.Context) ([]config.Resource, error) {
 	var resources []config.Resource
 	for i, arg := range c.StringSlice("resource") {
 		name, value, found := strings.Cut(arg, "=")
-		if !found || strings.Contains(name, "://") {
+		if !found || textutil.Scheme(name) != "" {
 			return nil, usageErrorf(c, "--resource number %d is not NAME=URL, such as orders=postgres://localhost/orders", i+1)
 		}
 		if err := config.CheckName(name); err != nil {
 			return nil, usageErrorf(c, "--resource number %d: %w", i+1, err)
 		}
 		r := config.Resource{Name: name, Value: value}
-		if err := resource.Check(strings.TrimSpace(value)); err != nil && !r.Indirect() {
+		if err := resource.Check(name, strings.TrimSpace(value)); err != nil && !r.Indirect() {
 			return nil, usageErrorf(c, "%w", r.Wrap(err))
 		}
 		resources = append(resources, r)

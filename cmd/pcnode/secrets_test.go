@@ -45,7 +45,8 @@ func TestAMisplacedURLShowsNoPassword(t *testing.T) {
 	t.Chdir(t.TempDir())
 	inProcess(t, "init", "--dir", "d", "--nodes", "1", "--base-port", freeBasePort(t)).expect(t, 0)
 	dead := deadAddress(t)
-	for _, url := range []string{"postgres://u:hunter2@" + dead + "/d?sslmode=disable", "postgres://" + dead + "/d?password=hunter2"} {
+	for _, url := range []string{"postgres://u:hunter2@" + dead + "/d?sslmode=disable", "postgres://" + dead + "/d?password=hunter2",
+		"u:hunter2@tcp(" + dead + ")/d?tls=true", "password=hunter2", "jdbc:mysql://" + dead + "/d?password=hunter2"} {
 		for _, line := range []string{
 			"URL", "help URL", "init URL", "init --resource URL", "init --resource a URL", "init --resource:a=URL", "init --nodes URL", "init --hosts URL",
 			"init --ca-cert URL --ca-key URL", "init --tls=URL", "dev --log-level URL", "serve --config URL", "status --wait URL", "status -URL",
@@ -65,6 +66,7 @@ func TestAnUnreachableResourceShowsNoPassword(t *testing.T) {
 	args := []string{"dev", "--dir", dir, "--nodes", "1", "--base-port", freeBasePort(t), "--log-level", "debug"}
 	urls := map[string]string{
 		"pg": "postgres://u:hunter2@%s/d", "query": "postgres://u@%s/d?password=hunter2&sslpassword=hunter2",
+		"dsn": "u:hunter2@tcp(%s)/d", "jdbc": "jdbc:postgresql://%s/d?user=u&password=hunter2",
 		"my": "mysql://u:hunter2@%s/d", "kv": "kv://:hunter2@%s", "hook": "http://:hunter2hunter2hunter2hunter2hunter2@%s/x",
 	}
 	for name, form := range urls {
@@ -81,7 +83,7 @@ func TestAnUnreachableResourceShowsNoPassword(t *testing.T) {
 	})
 	pcnode(t, "status", "--config", client, "--wait", "1m").expect(t, 0, "unreachable")
 	pcnode(t, "status", "--config", client, "--json").expect(t, 0, "hook")
-	for _, name := range []string{"pg", "query", "my"} {
+	for _, name := range []string{"pg", "query", "my", "dsn", "jdbc"} {
 		pcnode(t, "exec", "--config", client, "--json", name+"=SELECT 1").expect(t, exitFailed, "refused")
 	}
 	dev.Signal(syscall.SIGTERM)

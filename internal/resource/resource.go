@@ -9,9 +9,11 @@ package resource
 
 import (
 	"fmt"
-	"regexp"
 	"strings"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
+	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
+	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/rm/kv"
 	"github.com/paxoscommit/paxoscommit/rm/mysql"
@@ -47,10 +49,19 @@ func openKV(name, url string) (rm.Resource, error) {
 	return database, nil
 }
 
-// Check refuses a URL whose scheme is not supported.
-func Check(url string) error {
-	_, err := kindOf(url)
-	return err
+// Check refuses a URL that Open would refuse on any machine. The files that it names need not exist.
+func Check(name, url string) error {
+	switch {
+	case pgurl.Is(url):
+		return pgurl.Check(url)
+	case mysqlurl.Is(url):
+		return mysqlurl.Check(url)
+	}
+	r, err := Open(name, url)
+	if err != nil {
+		return err
+	}
+	return r.Close()
 }
 
 // Open returns the resource as a node sees it. It does not connect.
@@ -74,22 +85,20 @@ func OpenSQL(name, url string) (SQL, error) {
 	return k.openSQL(name, url)
 }
 
-var schemePattern = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)
-
 func kindOf(url string) (kind, error) {
-	scheme := schemePattern.FindString(url)
-	if scheme == NullURL {
+	scheme := textutil.Scheme(url)
+	if scheme+"://" == NullURL {
 		return kind{"null", openNull, nil}, nil
 	}
 	var supported []string
 	for _, k := range kinds {
-		if scheme == k.scheme+"://" {
+		if scheme == k.scheme {
 			return k, nil
 		}
 		supported = append(supported, k.scheme+"://")
 	}
 	if scheme == "" {
-		return kind{}, fmt.Errorf("the URL must start with one of %s", strings.Join(supported, ", "))
+		return kind{}, fmt.Errorf("the URL must start with one of %s, or be libpq's keywords or a DSN of Go's MySQL driver", strings.Join(supported, ", "))
 	}
-	return kind{}, fmt.Errorf("%s is not supported; the supported schemes are %s", scheme, strings.Join(supported, ", "))
+	return kind{}, fmt.Errorf("%s:// is not supported; the supported schemes are %s", scheme, strings.Join(supported, ", "))
 }

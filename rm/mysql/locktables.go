@@ -6,12 +6,12 @@ import (
 	"database/sql"
 	"fmt"
 	mathrand "math/rand/v2"
-	"net/url"
 	"strconv"
 	"sync"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
+	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/internal/core/locks"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
@@ -49,10 +49,7 @@ type lockCache struct {
 var lockCaches sync.Map
 
 func lockTablesOf(resourceURL string) lockTables {
-	var host, user string
-	if u, err := url.Parse(resourceURL); err == nil {
-		host, user = u.Host+u.Query().Get("socket"), u.User.Username()
-	}
+	host, user := mysqlurl.Account(resourceURL)
 	cache, _ := lockCaches.LoadOrStore(host, &lockCache{turn: make(chan struct{}, 1)})
 	return lockTables{host, user, cache.(*lockCache)}
 }

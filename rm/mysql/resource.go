@@ -34,8 +34,8 @@ type resource struct {
 	profile atomic.Pointer[profile]
 }
 
-// Open returns the database at a mysql:// or mariadb:// URL, for a node. It does
-// not connect, so the server may be down. No error holds the URL's password.
+// Open returns the database at a mysql:// or mariadb:// URL, or at a DSN of the driver,
+// for a node. It does not connect, so the server may be down. No error holds the URL's password.
 //
 // The resource also has the method Check(context.Context) error, which names
 // each wrong setting of the server and its fix.

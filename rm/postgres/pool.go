@@ -57,7 +57,7 @@ func (p *Pool) Conn(ctx context.Context, tx rm.Tx) (*Conn, error) {
 func (p *Pool) borrow(ctx context.Context) (session, error) {
 	lease, err := p.pool.Acquire(ctx)
 	if err != nil {
-		return nil, err
+		return nil, withoutFalseAttempts(err)
 	}
 	return &poolSession{pool: p.pool, lease: lease, conn: lease.Conn()}, nil
 }
@@ -104,7 +104,7 @@ func (s *poolSession) renew(ctx context.Context) error {
 	if err == nil {
 		s.lease, s.conn = lease, lease.Conn()
 	}
-	return err
+	return withoutFalseAttempts(err)
 }
 
 func (s *poolSession) release() { s.lease.Release() }

@@ -32,7 +32,7 @@ func (p *primary) run(ctx context.Context, do task) (lost bool, err error) {
 	defer context.AfterFunc(p.life, cancel)()
 	lease, err := p.pool.Acquire(ctx)
 	if err != nil {
-		return disconnected(err), err
+		return disconnected(err), withoutFalseAttempts(err)
 	}
 	c := lease.Conn().PgConn()
 	err = do(ctx, c)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -40,16 +41,10 @@ type probeResult struct {
 	err error
 }
 
-// attempts returns each host of a configuration, once for each kind of TLS to try with it.
-func attempts(config *pgconn.Config) []*pgconn.FallbackConfig {
-	first := &pgconn.FallbackConfig{Host: config.Host, Port: config.Port, TLSConfig: config.TLSConfig}
-	return append([]*pgconn.FallbackConfig{first}, config.Fallbacks...)
-}
-
 // confine makes a configuration connect to this address alone. The host keeps its name,
 // which its certificate is checked against.
 func (a address) confine(config *pgconn.Config) {
-	own := slices.DeleteFunc(attempts(config), func(f *pgconn.FallbackConfig) bool { return f.Host != a.host || f.Port != a.port })
+	own := slices.DeleteFunc(pgurl.Attempts(config), func(f *pgconn.FallbackConfig) bool { return f.Host != a.host || f.Port != a.port })
 	config.Host, config.Port = a.host, a.port
 	config.TLSConfig = own[0].TLSConfig
 	config.Fallbacks = own[1:]
@@ -60,7 +55,7 @@ func (a address) confine(config *pgconn.Config) {
 // which must be read to its end, after the last result.
 func probeAll(ctx context.Context, config *pgconn.Config, wal *walAccess) <-chan probeResult {
 	var hosts []address
-	for _, f := range attempts(config) {
+	for _, f := range pgurl.Attempts(config) {
 		if !slices.ContainsFunc(hosts, func(a address) bool { return a.host == f.Host && a.port == f.Port }) {
 			hosts = append(hosts, address{rank: len(hosts), host: f.Host, port: f.Port})
 		}
@@ -115,7 +110,7 @@ func (a address) withNewConn(ctx context.Context, config *pgconn.Config, do task
 	a.confine(config)
 	c, err := pgconn.ConnectConfig(ctx, config)
 	if err != nil {
-		return err
+		return withoutFalseAttempts(err)
 	}
 	defer hangUp(c)
 	defer c.Close(ctx)

@@ -41,8 +41,9 @@ type resource struct {
 	endedEarly endedEarly
 }
 
-// Open returns the database at a postgres:// URL, for a node. It does not
-// connect, so the server may be down. No error holds the URL's password.
+// Open returns the database at a postgres:// URL, or at libpq's keyword form of one,
+// for a node. It does not connect, so the server may be down. No error holds the
+// URL's password.
 //
 // Once it has been used, and until it is closed, the resource looks every few
 // seconds for a newer primary among the URL's hosts.

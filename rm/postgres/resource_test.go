@@ -137,7 +137,7 @@ func TestOldServerIsNamed(t *testing.T) {
 func TestBadURLs(t *testing.T) {
 	for url, cause := range map[string]string{
 		"":                                                           "begins with postgres://",
-		"host=db password=s3cr3t":                                    "begins with postgres://",
+		"u:s3cr3t@db/orders":                                         "begins with postgres://",
 		"postgres://u:s3@cr3t@db/orders":                             "%40",
 		"postgres://u:12/s3cr3t@db/orders":                           "%2F",
 		"postgres://u:12?s3cr3t=x@db/orders":                         "%3F",

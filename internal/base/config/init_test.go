@@ -88,7 +88,7 @@ func TestInitRefusesBadSpecs(t *testing.T) {
 		"wildcard":        {Nodes: 1, BasePort: 1, Hosts: []string{"0.0.0.0"}},
 		"twice":           one(good, good),
 		"1 to 63":         one(Resource{Name: "postgres://u:hunter2@h/d?sslmode", Value: "disable"}),
-		"must be a URL":   one(Resource{Name: "a", Value: "host=h password=hunter2"}),
+		"must be a URL":   one(Resource{Name: "a", Value: "u:hunter2@h/d"}),
 		"not UTF-8":       one(Resource{Name: "a", Value: "kv://:\xff@h:1"}),
 	} {
 		dir := filepath.Join(t.TempDir(), "cluster")

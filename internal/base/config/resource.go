@@ -21,10 +21,16 @@ type Resource struct {
 	dir string   // what file:PATH is relative to
 }
 
-var (
-	urlPattern = regexp.MustCompile(`^\s*[A-Za-z][A-Za-z0-9+.-]*://`)
-	envPattern = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]*$`)
-)
+var envPattern = regexp.MustCompile(`^[A-Za-z_][A-Za-z0-9_]*$`)
+
+// ErrNotOneURL is in the error for a variable or a file that holds something other than a URL.
+var ErrNotOneURL = errors.New("must hold one URL and nothing else")
+
+// In returns the resource as it would be read from a file in dir.
+func (r Resource) In(dir string) Resource {
+	r.dir = dir
+	return r
+}
 
 // Indirect reports whether the URL is kept outside the configuration.
 func (r Resource) Indirect() bool {
@@ -46,8 +52,11 @@ func (r Resource) URL() (string, error) {
 		}
 	}
 	url = strings.TrimSpace(url)
-	if r.Indirect() && (!urlPattern.MatchString(url) || strings.Contains(url, "\n")) {
-		return "", r.Wrap(fmt.Errorf("%s must hold one URL and nothing else", r.Value))
+	if r.Indirect() && url == "" {
+		return "", r.Wrap(fmt.Errorf("%s is empty, and must hold one URL", r.Value))
+	}
+	if r.Indirect() && (textutil.Scheme(url) == "" || strings.Contains(url, "\n")) {
+		return "", r.Wrap(fmt.Errorf("%s %w", r.Value, ErrNotOneURL))
 	}
 	return url, nil
 }
@@ -70,7 +79,7 @@ func checkResourceValue(value string) error {
 		return errors.New("env: must be followed by the name of an environment variable")
 	case kind == "file" && (rest == "" || credential.LooksSecret(rest)):
 		return errors.New("file: must be followed by the path of a file that holds the URL")
-	case kind != "env" && kind != "file" && !urlPattern.MatchString(value):
+	case kind != "env" && kind != "file" && textutil.Scheme(strings.TrimSpace(value)) == "":
 		return errors.New("the value must be a URL such as postgres://USER@HOST/DATABASE, or env:NAME, or file:PATH")
 	default:
 		return nil

@@ -102,7 +102,7 @@ func readWithOverlap(path string) ([][]byte, error) {
 	return keys, nil
 }
 
-var secretPattern = regexp.MustCompile(`^\s*(pcapp_\S+_)?[0-9a-f]{64}\s*$|.://|-----BEGIN`)
+var secretPattern = regexp.MustCompile(`^\s*(pcapp_\S+_)?[0-9a-f]{64}\s*$|.://|-----BEGIN|@(tcp[46]?|unix)\(|(^|\s)password\s*=`)
 
 // LooksSecret reports whether s looks like a credential or a URL. If one was written where
 // a path belongs, an error that quoted the path would disclose it.

@@ -35,10 +35,10 @@ func (s Spec) kind() kind {
 	switch {
 	case s.URL == resource.NullURL:
 		return kindNull
-	case strings.HasPrefix(s.URL, "http"):
-		return kindWebhook
 	case mysqlurl.Is(s.URL):
 		return kindMySQL
+	case strings.HasPrefix(s.URL, "http"):
+		return kindWebhook
 	case strings.HasPrefix(s.URL, "kv:"):
 		return kindKV
 	default:

@@ -1,13 +1,13 @@
 package doctor
 
 import (
-	"net/url"
 	"os"
 	"slices"
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 )
 
 func (d *diagnosis) checkCredentials() {
@@ -34,14 +34,7 @@ func (d *diagnosis) checkCredentials() {
 	}
 }
 
-func holdsPassword(r config.Resource) bool {
-	u, err := url.Parse(r.Value)
-	if err != nil {
-		return false
-	}
-	_, set := u.User.Password()
-	return set || u.Query().Has("password")
-}
+func holdsPassword(r config.Resource) bool { return !r.Indirect() && textutil.HoldsPassword(r.Value) }
 
 // checkExpiry blames the CA if that is expiring too, because a new certificate from the same
 // CA would stop working just as soon.

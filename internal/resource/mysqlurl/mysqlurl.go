@@ -1,34 +1,25 @@
-// Package mysqlurl reads mysql:// URLs, which the driver does not.
+// Package mysqlurl reads mysql:// URLs, which the driver does not, and the driver's own DSNs.
+// Both take the same parameters.
 package mysqlurl
 
 import (
-	"cmp"
-	"crypto/tls"
-	"crypto/x509"
 	"database/sql"
 	"errors"
 	"fmt"
-	"net"
-	"net/url"
-	"os"
-	"slices"
-	"strings"
-	"time"
 
 	"github.com/go-sql-driver/mysql"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
 )
 
-const connectTimeout = 5 * time.Second
-
-var errForm = errors.New("a MySQL URL has the form mysql://USER:PASSWORD@HOST:PORT/DATABASE; inside a name, password or parameter, write @ as %40, / as %2F, ? as %3F, # as %23 and % as %25")
-
-// Is reports whether the URL has one of MySQL's schemes.
+// Is reports whether the text is in one of MySQL's forms.
 func Is(text string) bool {
-	return strings.HasPrefix(text, "mysql://") || strings.HasPrefix(text, "mariadb://")
+	scheme := textutil.Scheme(text)
+	return scheme == "mysql" || scheme == "mariadb"
 }
 
-// Open returns a pool whose connections speak UTF-8. It does not connect. No error
-// quotes the URL, since nobody can tell where the password is in a malformed one.
+// Open returns a pool whose connections speak UTF-8, and send one statement at a time. It does not
+// connect. No error quotes a value, since nobody can tell where the password is in a malformed URL.
 func Open(text string) (*sql.DB, error) {
 	config, err := parse(text)
 	if err != nil {
@@ -48,68 +39,43 @@ func OpenForScripts(text string) (*sql.DB, error) {
 	return open(config)
 }
 
+// Check refuses a URL that Open would refuse on any machine. The files that it names need not exist.
+func Check(text string) error {
+	_, err := read(text)
+	return invalid(err)
+}
+
+// Account returns the server's address and the user, or nothing if the URL is not valid.
+func Account(text string) (address, user string) {
+	s, err := read(text)
+	if err != nil {
+		return "", ""
+	}
+	return s.config.Addr, s.config.User
+}
+
 func open(config *mysql.Config) (*sql.DB, error) {
 	connector, err := mysql.NewConnector(config)
 	if err != nil {
-		return nil, errForm
+		return nil, invalid(errors.New("the driver refuses its parameters"))
 	}
-	return sql.OpenDB(connector), nil
+	return sql.OpenDB(advisingConnector{connector}), nil
 }
 
 func parse(text string) (*mysql.Config, error) {
-	u, err := url.Parse(text)
-	_, rest, _ := strings.Cut(text, "://")
-	// An ambiguous URL may parse, with a part of the password as its host or
-	// database, and those appear in errors.
-	ambiguous := strings.ContainsAny(rest[:max(strings.LastIndex(rest, "@"), 0)], "@/?#")
-	if err != nil || !Is(text) || ambiguous || strings.Contains(rest, "#") {
-		return nil, errForm
+	s, err := read(text)
+	if err == nil {
+		err = s.tls.apply(s.config)
 	}
-	c := mysql.NewConfig()
-	c.User = u.User.Username()
-	c.Passwd, _ = u.User.Password()
-	c.DBName = strings.TrimPrefix(u.Path, "/")
-	c.Net = "tcp"
-	c.Addr = net.JoinHostPort(cmp.Or(u.Hostname(), "localhost"), cmp.Or(u.Port(), "3306"))
-	c.Timeout = connectTimeout
-	c.TLSConfig = "preferred"
-	c.Logger = &mysql.NopLogger{}
-	if c.User == "" || c.DBName == "" {
-		return nil, errors.New("a MySQL URL must name a user and a database: mysql://USER:PASSWORD@HOST:PORT/DATABASE")
-	}
-	params, err := url.ParseQuery(u.RawQuery)
 	if err != nil {
-		return nil, errForm
+		return nil, invalid(err)
 	}
-	for name := range params {
-		if err := setParam(c, name, params.Get(name)); err != nil {
-			return nil, err
-		}
-	}
-	return c, c.Apply(mysql.Charset("utf8mb4", ""), mysql.AddParam("autocommit", "1"))
+	return s.config, nil
 }
 
-// setParam refuses an unknown parameter, since the driver would run it as SET NAME=VALUE.
-func setParam(c *mysql.Config, name, value string) error {
-	switch name {
-	case "socket":
-		c.Net, c.Addr = "unix", value
-	case "tls":
-		c.TLSConfig = value
-		if !slices.Contains([]string{"true", "false", "skip-verify", "preferred"}, value) {
-			return errors.New("in a MySQL URL, tls is true, false, skip-verify or preferred")
-		}
-	case "tls-ca":
-		pem, err := os.ReadFile(value)
-		if err != nil {
-			return fmt.Errorf("the tls-ca of the MySQL URL: %w", err)
-		}
-		c.TLS = &tls.Config{RootCAs: x509.NewCertPool()}
-		if !c.TLS.RootCAs.AppendCertsFromPEM(pem) {
-			return errors.New("the tls-ca of the MySQL URL holds no PEM certificate")
-		}
-	default:
-		return errors.New("a MySQL URL takes only the parameters tls, tls-ca and socket")
+func invalid(err error) error {
+	if err == nil {
+		return nil
 	}
-	return nil
+	return fmt.Errorf("the MySQL URL is not valid: %w", err)
 }

@@ -1,4 +1,8 @@
-// Package pgurl reads the URL of a PostgreSQL resource.
+// Package pgurl reads the URL of a PostgreSQL resource, or libpq's keyword form of it.
+//
+// The driver sends each parameter that it does not know to the server as a setting, and the
+// server refuses it only after the password has gone, perhaps without TLS. So this package
+// implements or refuses the rest of libpq's parameters, and refuses names that are no setting.
 package pgurl
 
 import (
@@ -10,6 +14,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
+	"github.com/paxoscommit/paxoscommit/internal/resource/dburl"
 )
 
 // AcceptFsyncOff is the parameter that sets Options.AcceptFsyncOff. With a dot in its name,
@@ -22,14 +29,43 @@ type Options struct {
 	AcceptFsyncOff bool
 }
 
-// Parse returns the driver's configuration, and the options that it has taken out of that.
+// Is reports whether the text is in one of PostgreSQL's forms.
+func Is(text string) bool {
+	scheme := textutil.Scheme(text)
+	return scheme == "postgres" || scheme == "postgresql"
+}
+
+// Parse returns the driver's configuration, and the options that it has taken out of that. Its
+// errors quote no value, since nobody can tell where the password is in a malformed URL.
 func Parse(url string) (config *pgxpool.Config, options Options, err error) {
-	if config, err = parseURL(url); err != nil {
-		return nil, options, err
+	return parse(url, (*settings).inherit)
+}
+
+// Check refuses a URL that Parse would refuse on any machine. The files that it names need not exist.
+func Check(url string) error {
+	_, _, err := parse(url, (*settings).withoutFiles)
+	return err
+}
+
+// parse calls complete on the URL's own settings, to add what this machine has to say.
+func parse(url string, complete func(*settings) error) (config *pgxpool.Config, options Options, err error) {
+	if !Is(url) {
+		return nil, options, errors.New("a PostgreSQL URL begins with postgres://, or has the form host=HOST dbname=DATABASE")
 	}
-	params := config.ConnConfig.RuntimeParams
-	if text, given := params[AcceptFsyncOff]; given {
-		delete(params, AcceptFsyncOff)
+	s, err := read(url)
+	if err == nil {
+		err = complete(s)
+	}
+	if err == nil {
+		config, err = s.config()
+	}
+	if errors.Is(err, dburl.ErrAmbiguous) {
+		return nil, options, fmt.Errorf("the PostgreSQL URL is ambiguous: %w", err)
+	}
+	if err != nil {
+		return nil, options, fmt.Errorf("the PostgreSQL URL is not valid: %w", err)
+	}
+	if text, given := s.values[AcceptFsyncOff]; given {
 		options.AcceptFsyncOff, err = strconv.ParseBool(text)
 		if err != nil {
 			return nil, options, errors.New("in the PostgreSQL URL, " + AcceptFsyncOff + " must be true or false")
@@ -38,23 +74,31 @@ func Parse(url string) (config *pgxpool.Config, options Options, err error) {
 	return config, options, nil
 }
 
-// parseURL returns errors that quote no part of the URL, since nobody can tell
-// where the password is in a malformed one.
-func parseURL(url string) (*pgxpool.Config, error) {
-	scheme, rest, _ := strings.Cut(url, "://")
-	if scheme != "postgres" && scheme != "postgresql" {
-		return nil, errors.New("a PostgreSQL URL begins with postgres://")
+// config has the driver read what it knows, and then applies the rest.
+func (s *settings) config() (*pgxpool.Config, error) {
+	if err := s.checkValues(); err != nil {
+		return nil, err
 	}
-	// Such a URL may parse, with a part of the password as its host or database,
-	// and those appear in errors.
-	if at := strings.LastIndex(rest, "@"); at >= 0 && strings.ContainsAny(rest[:at], "@/?#") {
-		return nil, errors.New("the PostgreSQL URL is ambiguous: inside a name, password or parameter, write @ as %40, / as %2F, ? as %3F and # as %23")
-	}
-	config, err := pgxpool.ParseConfig(url)
+	s.defaultSSLMode()
+	s.defaultHost()
+	config, err := pgxpool.ParseConfig(s.driverURL())
 	if err != nil {
-		return nil, fmt.Errorf("the PostgreSQL URL is not valid: %s", parseFailure(err))
+		return nil, errors.New(parseFailure(err))
+	}
+	c := &config.ConnConfig.Config
+	s.setRuntimeParams(c.RuntimeParams)
+	for _, apply := range []func(*pgconn.Config) error{s.checkHosts, s.setAddresses, s.setDialer, s.setTLSVersions, s.setRevocation} {
+		if err := apply(c); err != nil {
+			return nil, err
+		}
 	}
 	return config, nil
+}
+
+// Attempts returns each host of a configuration, once for each kind of TLS to try with it.
+func Attempts(config *pgconn.Config) []*pgconn.FallbackConfig {
+	first := &pgconn.FallbackConfig{Host: config.Host, Port: config.Port, TLSConfig: config.TLSConfig}
+	return append([]*pgconn.FallbackConfig{first}, config.Fallbacks...)
 }
 
 // parseFailure returns what pgx found wrong, without the text it was found in.
@@ -69,8 +113,12 @@ func parseFailure(err error) string {
 	bare := *parse
 	bare.ConnString = ""
 	text := strings.TrimPrefix(bare.Error(), "cannot parse ``: ")
-	if detail := bare.Unwrap(); detail != nil {
-		text = strings.TrimSuffix(text, " ("+detail.Error()+")")
+	switch {
+	case strings.HasPrefix(text, "failed to parse as URL"):
+		return "it has the form postgres://USER:PASSWORD@HOST:PORT/DATABASE, with a space written as %20 and an IPv6 address in brackets"
+	case strings.HasPrefix(text, "failed to configure TLS"), bare.Unwrap() == nil:
+		return text // the details of TLS quote no value
+	default:
+		return strings.TrimSuffix(text, " ("+bare.Unwrap().Error()+")")
 	}
-	return text
 }
