@@ -186,13 +186,15 @@ func resourcesFromFlags(c *cli.Context) ([]config.Resource, error) {
 	var resources []config.Resource
 	for i, arg := range c.StringSlice("resource") {
 		name, value, found := strings.Cut(arg, "=")
-		if !found || textutil.Scheme(name) != "" {
+		r := config.Resource{Name: name, Value: value}
+		// Without a name, the first = is that of a parameter or a keyword.
+		keywords := strings.Contains(value, " ") && textutil.Scheme(arg) != "" && textutil.Scheme(strings.TrimSpace(value)) == ""
+		if !found || textutil.Scheme(name) != "" || (keywords && !r.Indirect()) {
 			return nil, usageErrorf(c, "--resource number %d is not NAME=URL, such as orders=postgres://localhost/orders", i+1)
 		}
 		if err := config.CheckName(name); err != nil {
 			return nil, usageErrorf(c, "--resource number %d: %w", i+1, err)
 		}
-		r := config.Resource{Name: name, Value: value}
 		if err := resource.Check(name, strings.TrimSpace(value)); err != nil && !r.Indirect() {
 			return nil, usageErrorf(c, "%w", r.Wrap(err))
 		}

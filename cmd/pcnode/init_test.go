@@ -55,3 +55,9 @@ func TestInitOnlyWarnsOfFilesThatTheNodesMayHave(t *testing.T) {
 		"--resource", "b=u:hunter2@tcp(h)/d?tls-ca=/absent/b.pem", "--resource", "c=file:/absent/c.url").
 		expect(t, 0, "/absent/a.pem", "/absent/b.pem", "/absent/c.url")
 }
+
+func TestInitAsksForTheNameOfAResourceInAnyForm(t *testing.T) {
+	for _, url := range []string{"host=h password=hunter2", "password=hunter2 host=h", "u:hunter2@tcp(h)/d?tls=true"} {
+		inProcess(t, "init", "--dir", t.TempDir(), "--resource", url).expect(t, exitUsage, "is not NAME=URL")
+	}
+}

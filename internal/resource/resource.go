@@ -2,8 +2,8 @@
 // tools. It also names the optional abilities of a resource, and uses them in [Examine].
 //
 // Importing it links every kind and its driver. What the kinds themselves share is in the
-// subpackages: sqlconn guards a branch's connection, sqlscript vets SQL, pgurl and mysqlurl
-// read URLs, setup describes a server's faults, and listing answers a sweep's requests.
+// subpackages: sqlconn guards a branch's connection, sqlscript vets SQL, pgurl, mysqlurl and
+// dburl read URLs, setup describes a server's faults, and listing answers a sweep's requests.
 // kvproto, kvserver and kvhook are the built-in key-value database and its HTTP service.
 package resource
 

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
-	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/internal/core/locks"
+	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 )
 
