@@ -16,13 +16,16 @@ SLOW_FUZZTIME := 10000x
 # The tests in deploy/ build with the same flags, and so share the build cache.
 STATIC := CGO_ENABLED=0 go build -trimpath
 VERSION ?= $(or $(shell test -e .git && git describe --tags --always --dirty 2>/dev/null),devel)
+# Go records the commit by itself, unless the machine's GOFLAGS has -buildvcs=false.
+COMMIT := $(shell test -e .git && git describe --always --dirty --abbrev=40 --exclude='*' 2>/dev/null)
+STAMP = -X $(shell go list -m)/internal/base/version
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 DIST ?= dist
 
 .PHONY: build dist test test-long soak at-length fuzz lint lint-python
 
 build:
-	$(STATIC) -o bin/pcnode ./cmd/pcnode
+	$(STATIC) -ldflags '$(STAMP).commit=$(COMMIT)' -o bin/pcnode ./cmd/pcnode
 
 # An archive for each of PLATFORMS, and SHA256SUMS. GNU and BSD tools differ in name and flags.
 dist:
@@ -34,7 +37,7 @@ dist:
 		os=$${platform%/*}; arch=$${platform#*/}; name=pcnode-$(VERSION)-$$os-$$arch; top=$$stage/$$name; \
 		mkdir -p "$$top/completions"; \
 		GOOS=$$os GOARCH=$$arch $(STATIC) -buildvcs=false -o "$$top/pcnode" \
-			-ldflags "-s -w -X $$(go list -m)/internal/base/version.stamp=$(VERSION)" ./cmd/pcnode; \
+			-ldflags '-s -w $(STAMP).stamp=$(VERSION) $(STAMP).commit=$(COMMIT)' ./cmd/pcnode; \
 		cp -R README.md CONTRIBUTING.md docs deploy examples "$$top"; \
 		rm -rf "$$top"/deploy/*.go "$$top/deploy/internal" "$$top/deploy/testdata" "$$top"/examples/*/*_test.go; \
 		for shell in bash zsh fish; do cp cmd/pcnode/completion.$$shell "$$top/completions/pcnode.$$shell"; done; \

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"runtime"
 
@@ -13,7 +14,7 @@ import (
 func versionCommand() *cli.Command {
 	return &cli.Command{
 		Name:  "version",
-		Usage: "show this program's version, and those of its protocol and store",
+		Usage: "show this program's version and commit, and the versions of its protocol and store",
 		Description: `Two programs can talk if their ranges of protocol versions overlap. A node
 opens a store of its own format or an earlier one.
 
@@ -32,6 +33,7 @@ func versionFlag() cli.Flag {
 // buildInfo is the JSON of version.
 type buildInfo struct {
 	Version        string `json:"version"`
+	Commit         string `json:"commit,omitempty"`
 	Protocol       uint32 `json:"protocol"`
 	OldestProtocol uint32 `json:"oldest_protocol"`
 	StoreFormat    int    `json:"store_format"`
@@ -41,13 +43,15 @@ type buildInfo struct {
 
 func runVersion(c *cli.Context) error {
 	b := buildInfo{
-		Version: version.String(), Protocol: transport.Cluster.Version, OldestProtocol: transport.Cluster.OldestVersion,
+		Version: version.String(), Commit: version.Commit(),
+		Protocol: transport.Cluster.Version, OldestProtocol: transport.Cluster.OldestVersion,
 		StoreFormat: version.StoreFormat, Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH,
 	}
 	if c.Bool("json") {
 		return printJSON(c.App.Writer, b)
 	}
-	_, err := fmt.Fprintf(c.App.Writer, "pcnode %s\nprotocol %d (oldest %d), store format %d\n%s %s\n",
-		b.Version, b.Protocol, b.OldestProtocol, b.StoreFormat, b.Go, b.Platform)
+	_, err := fmt.Fprintf(c.App.Writer, "pcnode %s\nprotocol %d (oldest %d), store format %d\n%s %s\ncommit %s\n",
+		b.Version, b.Protocol, b.OldestProtocol, b.StoreFormat, b.Go, b.Platform,
+		cmp.Or(b.Commit, "unknown: it was built outside a clone, or with -buildvcs=false"))
 	return err
 }
