@@ -58,11 +58,7 @@ func runExec(c *cli.Context) error {
 		return scriptError(c, err)
 	}
 	defer batch.Close()
-	export, err := exportSpans(c)
-	if err != nil {
-		return err
-	}
-	defer export.Close()
+	defer exportSpans(c).Close()
 	return reportResult(c, batch.Run(c.Context, c.String("config"), timeout))
 }
 
@@ -79,13 +75,10 @@ func scriptError(c *cli.Context, err error) error {
 }
 
 // exportSpans has the SDK's spans exported, if the OTEL_* variables ask for that.
-func exportSpans(c *cli.Context) (*telemetry.Export, error) {
-	export, err := telemetry.ExportCommand(c.Command.Name, func(err error) { warnf(c, "cannot export the trace: %v", err) })
-	if err != nil {
-		return nil, configError(err)
-	}
+func exportSpans(c *cli.Context) *telemetry.Export {
+	export := telemetry.ExportCommand(c.Command.Name, func(err error) { warnf(c, "cannot export the trace as asked: %v", err) })
 	export.SetGlobal()
-	return export, nil
+	return export
 }
 
 // reportResult prints the result. Unless the transaction committed, it returns the

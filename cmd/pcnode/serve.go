@@ -81,10 +81,7 @@ func runServe(c *cli.Context) error {
 	cfg.Join = cfg.Join || c.Bool("join")
 	cfg.Pretend = c.String("pretend")
 	cfg.Reload = hangups
-	cfg.Export, err = telemetry.ExportNode(f.Name, func(err error) { log.Warn("cannot export telemetry", "error", err) })
-	if err != nil {
-		return configError(err)
-	}
+	cfg.Export = telemetry.ExportNode(f.Name, func(err error) { log.Warn("cannot export telemetry as asked", "error", err) })
 	defer cfg.Export.Close()
 	err = node.Run(c.Context, cfg)
 	if _, wrong := errors.AsType[node.ResourceError](err); wrong {

@@ -21,11 +21,7 @@ func tellerCommand() *cli.Command {
 			if err := json.Unmarshal([]byte(c.Args().First()), &job); err != nil {
 				return usageErrorf(c, "the job is not JSON: %w", err)
 			}
-			export, err := exportSpans(c)
-			if err != nil {
-				return err
-			}
-			defer export.Close()
+			defer exportSpans(c).Close()
 			return job.Run(c.Context, c.App.Writer)
 		},
 	}

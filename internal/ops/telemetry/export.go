@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/go-logr/logr/funcr"
 	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/exporters/otlp/otlpmetric/otlpmetricgrpc"
@@ -34,7 +35,7 @@ const (
 )
 
 // An Export sends spans and metrics over OTLP, as far as the OTEL_* variables ask. It
-// takes over OpenTelemetry's global error handler, so a process has one. A nil Export
+// takes over OpenTelemetry's global error handler and logger, so a process has one. A nil Export
 // sends nothing.
 type Export struct {
 	settings
@@ -48,43 +49,57 @@ type Export struct {
 	warnedAt time.Time
 }
 
-// ExportNode returns the Export of a node, or nil if the variables ask for none. An error means
-// that a variable is wrong. Later errors go to warn, at most once a minute.
-func ExportNode(name string, warn func(error)) (*Export, error) {
+// ExportNode returns the Export of a node, or nil if the variables ask for none. It cannot fail,
+// because no setting of telemetry may stop a node. Each wrong variable goes to warn, and so do
+// later errors, at most once a minute.
+func ExportNode(name string, warn func(error)) *Export {
 	return export(true, warn, attribute.String("service.name", "pcnode"), attribute.String("service.instance.id", name))
 }
 
 // ExportCommand is ExportNode for a command, which has spans only.
-func ExportCommand(name string, warn func(error)) (*Export, error) {
+func ExportCommand(name string, warn func(error)) *Export {
 	return export(false, warn, attribute.String("service.name", "pcnode-"+name))
 }
 
-func export(withMetrics bool, warn func(error), defaults ...attribute.KeyValue) (*Export, error) {
-	s, err := readSettings(withMetrics)
-	if err != nil || (s.traces == "" && s.metrics == "") {
-		return nil, err
+func export(withMetrics bool, warn func(error), defaults ...attribute.KeyValue) *Export {
+	s := readSettings(environment{warn}, withMetrics)
+	if s.traces == "" && s.metrics == "" {
+		return nil
 	}
-	ctx := context.Background()
 	e := &Export{settings: s, warn: warn}
-	otel.SetErrorHandler(otel.ErrorHandlerFunc(e.report))
-	defaults = append(defaults, attribute.String("service.version", version.String()))
+	// The SDK logs what it finds wrong in the remaining variables, by default straight to stderr.
+	routeErrors(func(err error) { warn(e.withoutSecrets(err)) })
+	defer routeErrors(e.report)
+	if err := e.start(append(defaults, attribute.String("service.version", version.String()))); err != nil {
+		warn(fmt.Errorf("the export cannot start: %w", e.withoutSecrets(err)))
+		return nil
+	}
+	return e
+}
+
+// routeErrors sends the SDK's errors and warnings to report.
+func routeErrors(report func(error)) {
+	const warnings = 1
+	otel.SetErrorHandler(otel.ErrorHandlerFunc(report))
+	otel.SetLogger(funcr.New(func(_, entry string) { report(errors.New(entry)) }, funcr.Options{Verbosity: warnings}))
+}
+
+func (e *Export) start(defaults []attribute.KeyValue) (err error) {
+	ctx := context.Background()
 	e.resource, err = resource.New(ctx, resource.WithAttributes(defaults...), resource.WithTelemetrySDK(), resource.WithFromEnv())
 	if err != nil {
-		return nil, errors.New("OTEL_RESOURCE_ATTRIBUTES must be a list of NAME=VALUE with commas between")
+		return err
 	}
-	switch s.metrics {
+	switch e.metrics {
 	case overGRPC:
 		e.readings, err = otlpmetricgrpc.New(ctx)
 	case overHTTP:
 		e.readings, err = otlpmetrichttp.New(ctx)
 	}
-	if err == nil && s.traces != "" {
-		err = e.exportSpans(ctx)
+	if err != nil || e.traces == "" {
+		return err
 	}
-	if err != nil {
-		return nil, fmt.Errorf("OTEL_EXPORTER_OTLP_*: %w", e.withoutSecrets(err))
-	}
-	return e, nil
+	return e.exportSpans(ctx)
 }
 
 func (e *Export) exportSpans(ctx context.Context) (err error) {
@@ -145,7 +160,7 @@ func (e *Export) report(err error) {
 	defer e.mu.Unlock()
 	if err != nil && (e.warnedAt.IsZero() || time.Since(e.warnedAt) >= warnEvery) {
 		e.warnedAt = time.Now()
-		e.warn(e.withoutSecrets(err))
+		e.warn(fmt.Errorf("the export has failed: %w", e.withoutSecrets(err)))
 	}
 }
 

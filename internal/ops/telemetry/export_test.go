@@ -33,28 +33,51 @@ func TestOnlyWhatIsAskedForIsExported(t *testing.T) {
 		endpoint + "METRICS_EXPORTER=prometheus": {overHTTP, ""},
 		endpoint + "EXPORTER_OTLP_METRICS_PROTOCOL=grpc":          {overHTTP, overGRPC},
 		"EXPORTER_OTLP_TRACES_ENDPOINT=http://127.0.0.1:1/traces": {overHTTP, ""},
+		"METRICS_EXPORTER=prometheus,OTLP":                        {"", overHTTP},
 		"METRICS_EXPORTER=otlp":                                   {"", overHTTP},
 	} {
 		setenv(t, env)
-		if s, err := readSettings(true); err != nil || [2]protocol{s.traces, s.metrics} != want {
-			t.Errorf("with %q: traces %q, metrics %q, %v; want %q", env, s.traces, s.metrics, err, want)
+		s := readSettings(environment{func(err error) { t.Errorf("with %q: %v", env, err) }}, true)
+		if [2]protocol{s.traces, s.metrics} != want {
+			t.Errorf("with %q: traces %q, metrics %q; want %q", env, s.traces, s.metrics, want)
 		}
 	}
 }
 
-func TestABadVariableIsNamedAndNoSecretIs(t *testing.T) {
-	for _, bad := range []string{
-		"EXPORTER_OTLP_ENDPOINT=127.0.0.1:4317", "EXPORTER_OTLP_TRACES_ENDPOINT=http://u:hunter2@127.0.0.1:1",
-		"EXPORTER_OTLP_PROTOCOL=http/json", "EXPORTER_OTLP_HEADERS=Authorization:hunter2", "EXPORTER_OTLP_METRICS_HEADERS=a=hunter2%zz",
-		"TRACES_EXPORTER=zipkin", "SDK_DISABLED=1", "TRACES_SAMPLER=sometimes", "TRACES_SAMPLER_ARG=NaN TRACES_SAMPLER=traceidratio",
-		"EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE=delta", "RESOURCE_ATTRIBUTES=hunter2",
+func TestABadVariableIsNamedAndIgnored(t *testing.T) {
+	both, onlyMetrics := [2]protocol{overHTTP, overHTTP}, [2]protocol{"", overHTTP}
+	for bad, want := range map[string][2]protocol{
+		"SDK_DISABLED=0": both, "SDK_DISABLED=1": both, "TRACES_EXPORTER=zipkin": both, "TRACES_EXPORTER=console,otlp": both,
+		"TRACES_EXPORTER=console,none": onlyMetrics, "EXPORTER_OTLP_PROTOCOL=http/json": both,
+		"EXPORTER_OTLP_TRACES_PROTOCOL=thrift EXPORTER_OTLP_PROTOCOL=grpc": {overGRPC, overGRPC},
+		"EXPORTER_OTLP_TRACES_ENDPOINT=127.0.0.1:1":                        onlyMetrics, "EXPORTER_OTLP_TRACES_ENDPOINT=http://u:hunter2@127.0.0.1:1": onlyMetrics,
+		"EXPORTER_OTLP_HEADERS=Authorization:hunter2": both, "EXPORTER_OTLP_METRICS_HEADERS=a=hunter2%zz": both,
+		"TRACES_SAMPLER=sometimes": both, "TRACES_SAMPLER_ARG=NaN TRACES_SAMPLER=traceidratio": both,
+		"EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE=delta": both, "RESOURCE_ATTRIBUTES=hunter2": both,
+		"BSP_MAX_QUEUE_SIZE=-1": both, "BSP_MAX_QUEUE_SIZE=99999999999": both, "BSP_MAX_EXPORT_BATCH_SIZE=-1": both,
+		"BSP_SCHEDULE_DELAY=0": both, "METRIC_EXPORT_INTERVAL=5s": both, "EXPORTER_OTLP_COMPRESSION=zstd": both,
+		"EXPORTER_OTLP_INSECURE=yes": both, "CONFIG_FILE=otel.yaml": both,
 	} {
 		setenv(t, endpoint+bad)
 		name, _, _ := strings.Cut(bad, "=")
-		_, err := ExportNode("n1", func(error) {})
-		if err == nil || !strings.HasPrefix(err.Error(), "OTEL_"+name+" ") || strings.Contains(err.Error(), "hunter2") {
-			t.Errorf("with %s: %v", bad, err)
+		var warnings []string
+		e := ExportNode("n1", func(err error) { warnings = append(warnings, err.Error()) })
+		if len(warnings) != 1 || !strings.HasPrefix(warnings[0], "OTEL_"+name+" ") || strings.Contains(warnings[0], "hunter2") {
+			t.Errorf("with %s the warnings are %q", bad, warnings)
 		}
+		if got := [2]protocol{e.traces, e.metrics}; got != want {
+			t.Errorf("with %s the protocols are %q, want %q", bad, got, want)
+		}
+		e.Close()
+	}
+}
+
+func TestWhatTheSDKFindsWrongIsAWarning(t *testing.T) {
+	setenv(t, endpoint+"EXPORTER_OTLP_CERTIFICATE=absent.pem")
+	var warnings []string
+	ExportCommand("test", func(err error) { warnings = append(warnings, err.Error()) }).Close()
+	if len(warnings) == 0 || !strings.Contains(warnings[0], "absent.pem") {
+		t.Errorf("the warnings are %q", warnings)
 	}
 }
 
@@ -65,10 +88,7 @@ func TestACollectorsEchoOfAHeaderIsHidden(t *testing.T) {
 	defer collector.Close()
 	setenv(t, "EXPORTER_OTLP_ENDPOINT="+collector.URL+" EXPORTER_OTLP_HEADERS=Authorization=Bearer%20hunter2")
 	var warnings []string
-	e, err := ExportCommand("test", func(err error) { warnings = append(warnings, err.Error()) })
-	if err != nil {
-		t.Fatal(err)
-	}
+	e := ExportCommand("test", func(err error) { warnings = append(warnings, err.Error()) })
 	defer e.Close()
 	for range 2 {
 		_, span := e.Tracer().Start(t.Context(), "test")

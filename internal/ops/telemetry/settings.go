@@ -2,10 +2,8 @@ package telemetry
 
 import (
 	"cmp"
-	"errors"
 	"fmt"
 	"net/url"
-	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -30,17 +28,6 @@ type settings struct {
 	secrets         []string // the values of the headers
 }
 
-func variable(name string) string { return strings.TrimSpace(os.Getenv(name)) }
-
-// choice returns a variable's value, which is empty or one of those allowed.
-func choice(name string, allowed ...string) (string, error) {
-	value := strings.ToLower(variable(name))
-	if value != "" && !slices.Contains(allowed, value) {
-		return "", fmt.Errorf("%s is %.40q, and pcnode takes only: %s", name, variable(name), strings.Join(allowed, ", "))
-	}
-	return value, nil
-}
-
 // specific returns the name of a signal's own variable if that is set, or else of the shared one.
 func specific(signal, suffix string) string {
 	if name := "OTEL_EXPORTER_OTLP_" + signal + "_" + suffix; variable(name) != "" {
@@ -49,81 +36,75 @@ func specific(signal, suffix string) string {
 	return "OTEL_EXPORTER_OTLP_" + suffix
 }
 
-func readSettings(withMetrics bool) (s settings, err error) {
-	if disabled, err := choice("OTEL_SDK_DISABLED", "true", "false"); err != nil || disabled == "true" {
-		return s, err
+func readSettings(env environment, withMetrics bool) (s settings) {
+	if env.choice("OTEL_SDK_DISABLED", "true", "false") == "true" {
+		return s
 	}
-	s.traces, err = s.readSignal("TRACES")
-	if s.traces != "" {
-		s.sampler, err = readSampler()
+	if variable("OTEL_CONFIG_FILE") != "" {
+		env.ignore("OTEL_CONFIG_FILE", "pcnode reads only the other OTEL_ variables")
 	}
-	if err != nil || !withMetrics {
-		return s, err
+	if s.traces = s.readSignal(env, "TRACES", "otlp", "none"); s.traces != "" {
+		s.sampler = readSampler(env)
 	}
-	s.metrics, err = s.readSignal("METRICS")
+	if withMetrics {
+		s.metrics = s.readSignal(env, "METRICS", "otlp", "none", "prometheus") // the last is always on
+	}
 	if s.metrics != "" {
-		_, err = choice("OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE", "cumulative")
+		env.choice("OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE", "cumulative")
 	}
-	return s, err
+	if s.traces != "" || s.metrics != "" {
+		env.checkNumbers()
+		env.pairs("OTEL_RESOURCE_ATTRIBUTES", func(string) bool { return true })
+	}
+	return s
 }
 
-func (s *settings) readSignal(signal string) (protocol, error) {
-	exporters := []string{"otlp", "none"}
-	if signal == "METRICS" {
-		exporters = append(exporters, "prometheus") // which is always on
-	}
+func (s *settings) readSignal(env environment, signal string, exporters ...string) protocol {
 	endpoint := specific(signal, "ENDPOINT")
-	exporter, err := choice("OTEL_"+signal+"_EXPORTER", exporters...)
+	chosen := env.choices("OTEL_"+signal+"_EXPORTER", exporters...)
 	// An endpoint alone turns the export on, unless another exporter is named.
-	enabled := exporter == "otlp" || (exporter == "" && variable(endpoint) != "")
-	if err != nil || !enabled {
-		return "", err
+	if !slices.Contains(chosen, "otlp") && (chosen != nil || variable(endpoint) == "") {
+		return ""
 	}
-	how, err := choice(specific(signal, "PROTOCOL"), string(overHTTP), string(overGRPC))
+	// To ignore a wrong endpoint would send the data, and the headers' secrets, to the default one.
+	if fault := endpointFault(variable(endpoint)); fault != "" {
+		env.warn(fmt.Errorf("%s %s, so no %s are exported", endpoint, fault, strings.ToLower(signal)))
+		return ""
+	}
 	// An exporter reads the shared variables even where a signal's own override them.
-	err = cmp.Or(err, checkEndpoint(endpoint), checkEndpoint("OTEL_EXPORTER_OTLP_ENDPOINT"),
-		s.readHeaders(specific(signal, "HEADERS")), s.readHeaders("OTEL_EXPORTER_OTLP_HEADERS"))
-	if err != nil {
-		return "", err
-	}
-	return cmp.Or(protocol(how), overHTTP), nil
-}
-
-// checkEndpoint does not quote the value, which may hold a password.
-func checkEndpoint(name string) error {
-	switch u, err := url.Parse(variable(name)); {
-	case variable(name) == "":
-	case err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Host == "":
-		return fmt.Errorf("%s must be a URL that starts with http:// or https://, such as http://localhost:4318", name)
-	case u.User != nil:
-		return fmt.Errorf("%s holds a user or a password, which would not be sent; put credentials in OTEL_EXPORTER_OTLP_HEADERS", name)
-	}
-	return nil
-}
-
-func (s *settings) readHeaders(name string) error {
-	if variable(name) == "" {
-		return nil
-	}
-	for i, header := range strings.Split(variable(name), ",") {
-		key, escaped, found := strings.Cut(header, "=")
-		value, err := url.PathUnescape(strings.TrimSpace(escaped))
-		key = strings.TrimSpace(key)
-		if !found || err != nil || key == "" || strings.ContainsAny(key, " :\"") {
-			return fmt.Errorf("%s must be a list of NAME=VALUE with commas between and values percent-encoded, and item %d is not", name, i+1)
+	own, shared := "OTEL_EXPORTER_OTLP_"+signal+"_", "OTEL_EXPORTER_OTLP_"
+	var how string
+	for _, prefix := range []string{shared, own} {
+		how = cmp.Or(env.choice(prefix+"PROTOCOL", string(overHTTP), string(overGRPC)), how)
+		env.choice(prefix+"INSECURE", "true", "false")
+		env.choice(prefix+"COMPRESSION", "gzip", "none")
+		for _, value := range env.pairs(prefix+"HEADERS", isHeaderName) {
+			// Each word is hidden separately, because a server may quote a token without its "Bearer".
+			s.secrets = append(s.secrets, strings.Fields(value)...)
 		}
-		// Each word is hidden separately, because a server may quote a token without its "Bearer".
-		s.secrets = append(s.secrets, strings.Fields(value)...)
 	}
-	return nil
+	return cmp.Or(protocol(how), overHTTP)
 }
 
-func readSampler() (sampler sdktrace.Sampler, err error) {
-	name, err := choice("OTEL_TRACES_SAMPLER",
-		"always_on", "always_off", "traceidratio", "parentbased_always_on", "parentbased_always_off", "parentbased_traceidratio")
-	if err != nil {
-		return nil, err
+// endpointFault does not quote the value, which may hold a password.
+func endpointFault(endpoint string) string {
+	switch u, err := url.Parse(endpoint); {
+	case endpoint == "":
+		return ""
+	case err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Host == "":
+		return "is not a URL that starts with http:// or https://, such as http://localhost:4318"
+	case u.User != nil:
+		return "holds a user or a password, which belong in OTEL_EXPORTER_OTLP_HEADERS"
+	default:
+		return ""
 	}
+}
+
+func isHeaderName(name string) bool { return !strings.ContainsAny(name, " :\"") }
+
+func readSampler(env environment) (sampler sdktrace.Sampler) {
+	name := env.choice("OTEL_TRACES_SAMPLER",
+		"always_on", "always_off", "traceidratio", "parentbased_always_on", "parentbased_always_off", "parentbased_traceidratio")
 	root, byParent := strings.CutPrefix(cmp.Or(name, "parentbased_always_on"), "parentbased_")
 	switch root {
 	case "always_on":
@@ -133,14 +114,15 @@ func readSampler() (sampler sdktrace.Sampler, err error) {
 	default:
 		ratio, err := strconv.ParseFloat(cmp.Or(variable("OTEL_TRACES_SAMPLER_ARG"), "1"), 64)
 		if valid := err == nil && ratio >= 0 && ratio <= 1; !valid {
-			return nil, errors.New("OTEL_TRACES_SAMPLER_ARG must be a number from 0 to 1")
+			env.ignore("OTEL_TRACES_SAMPLER_ARG", "it is not a number from 0 to 1")
+			ratio = 1
 		}
 		sampler = sdktrace.TraceIDRatioBased(ratio)
 	}
 	if byParent {
 		sampler = sdktrace.ParentBased(byLink{sampler})
 	}
-	return sampler, nil
+	return sampler
 }
 
 // byLink samples every span that links to a sampled one, as if that were its parent. So the
