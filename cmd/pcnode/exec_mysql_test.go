@@ -64,7 +64,7 @@ func TestPostgreSQLWithMariaDB(t *testing.T) {
 		says string
 	}{
 		{"@" + writeTemp(t, "b.sql", mysqlScript), 0, "committed"},
-		{"DELETE FROM notes;\nINSRT", exitFailed, "begins on line 2"},
+		{"DELETE FROM notes;\nINSRT", exitFailed, "argument 2 (b), line 2: resource b"},
 		{"DELETE FROM notes;\nDROP TABLE notes", exitUsage, "line 2: DROP commits implicitly"},
 		{"DELETE FROM notes; EXECUTE IMMEDIATE 'COMMIT'", exitFailed, "nothing in a transaction may commit"},
 	} {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -87,7 +88,7 @@ func TestExec(t *testing.T) {
 	file := writeTemp(t, "b.sql", strings.Replace(utf16, "?", "\xe9", 1))
 	l.exec(t, "a="+appending("1,x=y $1 --json"), "b=@"+file, "--json", "a="+appending(";2")+";"+appending(";3")).
 		finish(t).expect(t, 0).decode(t, &result)
-	if _, err := wire.ParseTxID(result.ID); err != nil || result.Outcome != "committed" || result.Reason != "" {
+	if _, err := wire.ParseTxID(result.ID); err != nil || result.Outcome != "committed" || result.Reason != "" || len(result.Statements) != 4 {
 		t.Errorf("got %+v", result)
 	}
 	l.expectNotes(t)
@@ -99,11 +100,25 @@ func TestExec(t *testing.T) {
 		}
 		l.expectNotes(t)
 	})
+	t.Run("a credit matches no row", func(t *testing.T) {
+		transfer := []string{"a=UPDATE notes SET note = note", "b=" + appending("+") + " WHERE false"}
+		r := l.exec(t, transfer...).finish(t).expect(t, 0)
+		if !regexp.MustCompile(`^committed pc-\S+\n$`).MatchString(r.stdout) || r.stderr != "argument 1 (a), line 1: UPDATE 1\nargument 2 (b), line 1: UPDATE 0\n" {
+			t.Errorf("got %+v", r)
+		}
+		l.exec(t, "--expect-rows", "1", "--json", "a="+appending("+"), transfer[1]).finish(t).
+			expect(t, exitFailed, "UPDATE affected 0 rows", `{"resource":"b","source":"argument 2 (b)","line":1,"command":"UPDATE","rows":0}`)
+		l.exec(t, "--expect-rows", "-1", transfer[0]).finish(t).expect(t, exitUsage, "whole number")
+		l.expectNotes(t)
+	})
+	t.Run("the server has a hint", func(t *testing.T) {
+		l.exec(t, "a=SELECT 1;\nSELECT not_e FROM notes").finish(t).expect(t, exitFailed, "argument 1 (a), line 2: ", "\nHINT: Perhaps you meant")
+	})
 	t.Run("an error quotes an escape", func(t *testing.T) {
 		l.exec(t, "a=SELECT '\x1b[2J'::int").finish(t).expect(t, exitFailed, "\ufffd[2J")
 	})
 	t.Run("a prepare fails", func(t *testing.T) {
-		l.exec(t, "a="+appending("+"), "b=NOTIFY x").finish(t).expect(t, exitFailed, "aborted pc-", "resource b", "NOTIFY")
+		l.exec(t, "a="+appending("+"), "b=SELECT pg_notify('x', '')").finish(t).expect(t, exitFailed, "aborted pc-", "resource b", "NOTIFY")
 		l.expectNotes(t)
 	})
 	t.Run("a script commits", func(t *testing.T) {

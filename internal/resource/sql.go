@@ -2,90 +2,84 @@ package resource
 
 import (
 	"context"
-	"database/sql"
-	"fmt"
+	"errors"
+	"strings"
 
-	"github.com/jackc/pgx/v5/pgxpool"
+	"github.com/go-sql-driver/mysql"
+	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/paxoscommit/paxoscommit/internal/resource/mysqlurl"
-	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlscript"
 	"github.com/paxoscommit/paxoscommit/rm"
-	"github.com/paxoscommit/paxoscommit/rm/mysql"
-	"github.com/paxoscommit/paxoscommit/rm/postgres"
 )
 
 // SQL is a database that runs scripts inside transactions.
 type SQL interface {
-	// Check refuses, without connecting, a script that would leave the transaction.
-	Check(script string) error
-	// Exec runs any number of statements in tx's branch. Its errors name the resource.
-	Exec(ctx context.Context, tx rm.Tx, script string) error
+	// Parse splits a script, without connecting. It refuses one that would leave the transaction.
+	Parse(text string) (sqlscript.Script, error)
+	// Begin begins tx's branch. With countMatches, an UPDATE's count includes the rows that it has
+	// found and left as they were, as it always does in PostgreSQL.
+	Begin(ctx context.Context, tx rm.Tx, countMatches bool) (Session, error)
 	// Close releases the connections.
 	Close()
 }
 
-type postgresSQL struct {
-	conns *pgxpool.Pool
-	pool  *postgres.Pool
+// A Session runs scripts in one branch. Its errors name the resource.
+type Session interface {
+	// Run passes each statement that has succeeded to done, and stops at done's first error.
+	// A statement's own failure is a *StatementError.
+	Run(ctx context.Context, script sqlscript.Script, done func(Count) error) error
+	// SaveSettings returns a function that undoes later changes to the session's settings.
+	SaveSettings(ctx context.Context) (restore func(context.Context) error, err error)
+	// SettingsOutlive reports whether the script's settings may reach other clients, by way of a
+	// pooler. They must then be restored even after the last script, and EndWork called first.
+	SettingsOutlive(script sqlscript.Script) bool
+	// EndWork runs what the scripts have deferred to the end of the transaction.
+	EndWork(ctx context.Context) error
+	// Leftovers names what the scripts have changed that a rollback would not undo, beyond
+	// what the branch itself reports.
+	Leftovers() []string
 }
 
-func openPostgresSQL(name, url string) (SQL, error) {
-	config, _, err := pgurl.Parse(url)
-	if err != nil {
-		return nil, err
+// A Count is what the server says of a statement that has succeeded.
+type Count struct {
+	Line    int    `json:"line"`
+	Command string `json:"command"`
+	Rows    *int64 `json:"rows,omitempty"` // nil for a command that has no count
+}
+
+// A StatementError is a statement's failure, with what the server adds to its message.
+type StatementError struct {
+	Line    int    `json:"line,omitempty"`
+	Code    string `json:"sqlstate,omitempty"`
+	Detail  string `json:"detail,omitempty"`
+	Hint    string `json:"hint,omitempty"`
+	Context string `json:"context,omitempty"`
+	Err     error  `json:"-"`
+}
+
+func (e *StatementError) Error() string { return e.Err.Error() }
+
+func (e *StatementError) Unwrap() error { return e.Err }
+
+// Explain returns err with what a server has said of it, if anything, and with no line.
+func Explain(err error) *StatementError {
+	e := &StatementError{Err: err}
+	if refusal, ok := errors.AsType[*pgconn.PgError](err); ok {
+		e.Code, e.Detail, e.Hint, e.Context = refusal.Code, refusal.Detail, refusal.Hint, refusal.Where
+	} else if refusal, ok := errors.AsType[*mysql.MySQLError](err); ok {
+		e.Code = strings.Trim(string(refusal.SQLState[:]), "\x00")
 	}
-	// By default the server takes a script to be in the database's own encoding.
-	config.ConnConfig.RuntimeParams["client_encoding"] = "UTF8"
-	conns, err := pgxpool.NewWithConfig(context.Background(), config)
-	if err != nil {
-		return nil, err
+	return e
+}
+
+// suspect puts a likely cause, if there is one, before the server's hint.
+func (e *StatementError) suspect(cause string) {
+	if cause != "" {
+		e.Hint = strings.TrimSpace(cause + ". " + e.Hint)
 	}
-	return postgresSQL{conns, postgres.FromPool(name, conns)}, nil
 }
 
-func (postgresSQL) Check(script string) error { return sqlscript.CheckPostgres(script) }
-
-// Exec passes no arguments, so the script goes to the server whole, as a simple query.
-func (p postgresSQL) Exec(ctx context.Context, tx rm.Tx, script string) error {
-	_, err := p.pool.Exec(ctx, tx, script)
-	return err
+// A settingsSaver is the branch of either kind of database.
+type settingsSaver interface {
+	SaveSettings(ctx context.Context) (restore func(context.Context) error, err error)
 }
-
-func (p postgresSQL) Close() { closeSoon(p.conns.Close) }
-
-type mysqlSQL struct {
-	conns *sql.DB
-	db    *mysql.DB
-}
-
-func openMySQLSQL(name, url string) (SQL, error) {
-	conns, err := mysqlurl.Open(url)
-	if err != nil {
-		return nil, err
-	}
-	return mysqlSQL{conns, mysql.FromDB(name, conns)}, nil
-}
-
-func (mysqlSQL) Check(script string) error { return sqlscript.CheckMySQL(script) }
-
-// Exec sends one statement at a time, so that a script may be larger than a packet,
-// and so that the server refuses any text in which it sees more statements than Check did.
-func (m mysqlSQL) Exec(ctx context.Context, tx rm.Tx, script string) error {
-	conn, err := m.db.Conn(ctx, tx)
-	if err != nil {
-		return err
-	}
-	statements := sqlscript.SplitMySQL(script)
-	for _, s := range statements {
-		if _, err := conn.ExecContext(ctx, s.SQL); err != nil {
-			if len(statements) > 1 {
-				err = fmt.Errorf("%w (in the statement that begins on line %d)", err, s.Line)
-			}
-			return err
-		}
-	}
-	return nil
-}
-
-func (m mysqlSQL) Close() { closeSoon(func() { m.conns.Close() }) }

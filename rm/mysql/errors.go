@@ -21,6 +21,8 @@ const (
 	lockWaitTimeout     = 1205
 	lockDeadlock        = 1213
 	privilegeNeeded     = 1227
+	globalVariable      = 1229
+	readOnlyVariable    = 1238
 	xaUnknownID         = 1397 // XAER_NOTA
 	xaWrongState        = 1399 // XAER_RMFAIL
 	xaRolledBack        = 1402 // XA_RBROLLBACK

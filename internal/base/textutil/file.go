@@ -36,6 +36,23 @@ func (e *FileError) Unwrap() error { return e.Err }
 // ReadFile returns the text of a UTF-8 or UTF-16 file of at most limit bytes, as
 // UTF-8 with "\n" line ends and no byte-order mark. Its errors are of type *FileError.
 func ReadFile(path string, limit int64) (string, error) {
+	return readText(path, limit, decodeUTF8, unixLines)
+}
+
+// ReadData is ReadFile for a text whose bytes matter, such as SQL with its strings. It keeps bytes
+// that are not UTF-8, and changes the line ends only if all of them are CRLF, or all CR.
+func ReadData(path string, limit int64) (string, error) {
+	keepBytes := func(data []byte) (string, error) { return string(data), nil }
+	return readText(path, limit, keepBytes, func(text string) string {
+		if strings.Count(text, "\n") != strings.Count(text, "\r\n") {
+			return text
+		}
+		return unixLines(text)
+	})
+}
+
+// readText takes the way to decode a file that is not UTF-16, and the way to treat line ends.
+func readText(path string, limit int64, decodeOther func([]byte) (string, error), lines func(string) string) (string, error) {
 	data, err := readAtMost(path, limit)
 	if err != nil {
 		if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
@@ -43,8 +60,8 @@ func ReadFile(path string, limit int64) (string, error) {
 		}
 		return "", &FileError{Path: path, Err: err}
 	}
-	text, err := decode(data)
-	text = unixLines(strings.TrimLeft(text, byteOrderMark))
+	text, err := decode(data, decodeOther)
+	text = lines(strings.TrimLeft(text, byteOrderMark))
 	if err != nil {
 		return "", &FileError{Path: path, Line: 1 + strings.Count(text, "\n"), Err: err}
 	}
@@ -71,11 +88,11 @@ var (
 )
 
 // decode returns the text up to the first fault.
-func decode(data []byte) (text string, err error) {
+func decode(data []byte, decodeOther func([]byte) (string, error)) (text string, err error) {
 	if order := utf16Order(data); order != nil {
 		text, err = decodeUTF16(data, order)
 	} else {
-		text, err = decodeUTF8(data)
+		text, err = decodeOther(data)
 	}
 	if before, _, found := strings.Cut(text, "\x00"); found {
 		return before, errNUL

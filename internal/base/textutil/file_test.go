@@ -64,3 +64,22 @@ func TestReadRefusesWholeFiles(t *testing.T) {
 		t.Errorf("got %v for an absent file", err)
 	}
 }
+
+func TestReadDataKeepsWhatMayBeData(t *testing.T) {
+	for data, want := range map[string]string{
+		"'a\r\nb';\n":      "'a\r\nb';\n",
+		"'a\r\nb';\r\n":    "'a\nb';\n",
+		"'a\r\r\nb';\r\n":  "'a\r\nb';\n",
+		"a\rb\r":           "a\nb\n",
+		"\ufeff'\xff\x80'": "'\xff\x80'",
+		"\xff\xfe\xe9\x00": "é",
+	} {
+		path := filepath.Join(t.TempDir(), "file")
+		if err := os.WriteFile(path, []byte(data), 0o600); err != nil {
+			t.Fatal(err)
+		}
+		if got, err := ReadData(path, 16); got != want || err != nil {
+			t.Errorf("%q: got %q, %v; want %q", data, got, err, want)
+		}
+	}
+}

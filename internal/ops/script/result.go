@@ -2,8 +2,10 @@ package script
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/paxoscommit/paxoscommit/client"
+	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/sdk/branchset"
 )
 
@@ -24,9 +26,28 @@ type Result struct {
 	Reason  string  `json:"reason,omitempty"`
 	// PartialRollback names the resources that may keep writes of an aborted transaction.
 	PartialRollback []string `json:"partial_rollback,omitempty"`
+	// Statements are those that succeeded. Their work is undone unless the transaction committed.
+	Statements []Statement `json:"statements,omitempty"`
+	// Failure is set if a statement or a server gave the reason.
+	Failure *Failure `json:"failure,omitempty"`
 	// Err is the error behind Reason. It is nil only if the transaction committed.
 	Err error `json:"-"`
 }
+
+// A Statement is one that has succeeded.
+type Statement struct {
+	Resource string `json:"resource"`
+	Source   string `json:"source"`
+	resource.Count
+}
+
+// A Failure is the error of a statement, or of what a database had deferred to the commit.
+type Failure struct {
+	Source string `json:"source,omitempty"` // empty if no one statement failed
+	*resource.StatementError
+}
+
+func (f *Failure) Error() string { return fmt.Sprintf("%s, line %d: %v", f.Source, f.Line, f.Err) }
 
 // classify turns what the SDK returned into a Result. It says Aborted only where that
 // is certain, because a caller who is told so may run the scripts again.

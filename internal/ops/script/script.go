@@ -63,13 +63,12 @@ func readArgument(f *config.File, number int, arg string) (Script, error) {
 	// An argument that the shell made with $(cat FILE) may begin with the file's byte-order mark.
 	s := Script{Resource: r, SQL: strings.TrimPrefix(value, "\ufeff"), Source: fmt.Sprintf("argument %d (%s)", number, name)}
 	if path, fromFile := strings.CutPrefix(value, "@"); fromFile && path != "" {
-		text, err := textutil.ReadFile(path, maxFileSize)
+		text, err := textutil.ReadData(path, maxFileSize)
 		if err != nil {
 			return Script{}, err
 		}
 		s = Script{Resource: r, SQL: text, Source: path}
-	}
-	if !utf8.ValidString(s.SQL) {
+	} else if !utf8.ValidString(s.SQL) {
 		return Script{}, argumentErrorf("%s is not UTF-8, and may be in a legacy code page; use a UTF-8 locale, or a file saved as UTF-8", s.Source)
 	}
 	// An unset shell variable leaves "NAME=" or "NAME=@". To accept that would

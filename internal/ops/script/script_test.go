@@ -35,7 +35,7 @@ func open(t *testing.T, f *config.File, args ...string) (*Batch, error) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return Open(scripts)
+	return Open(scripts, nil)
 }
 
 func TestReadKeepsTheOrderAndNamesEachSource(t *testing.T) {

@@ -5,12 +5,6 @@ import (
 	"strings"
 )
 
-// A Statement is a part of a MySQL script, as the server takes it.
-type Statement struct {
-	Line int
-	SQL  string
-}
-
 // CheckMySQL returns an *Error for the first statement that begins or ends a
 // transaction, commits implicitly, or cannot be prepared. Inside an XA transaction
 // the server refuses those that this cannot see, such as a procedure's.
@@ -24,14 +18,6 @@ func CheckMySQL(script string) error {
 		}
 	}
 	return nil
-}
-
-// SplitMySQL splits a script as the mysql client does, DELIMITER included.
-func SplitMySQL(script string) (all []Statement) {
-	for s := range mysqlStatements(script) {
-		all = append(all, s.Statement)
-	}
-	return all
 }
 
 // RollsBackToSavepoint reports whether a MySQL script is a single ROLLBACK TO statement.
@@ -56,10 +42,7 @@ var (
 // mysqlRefused returns the statement's name if a script must not have it. Otherwise the name
 // is empty, and the reason means nothing.
 func mysqlRefused(w words) (name string, why reason) {
-	// MariaDB's SET STATEMENT ... FOR is judged by the statement that follows it.
-	if at := slices.Index(w, "FOR"); w.starts("SET", "STATEMENT") && at > 0 && at < len(w)-1 {
-		w = w[at+1:]
-	}
+	w = w.withoutSetStatement()
 	pair := strings.Join(w[:min(2, len(w))], " ")
 	switch {
 	case w.rollsBackTo(), pair == "DROP PREPARE", pair == "XA RECOVER":
@@ -79,6 +62,14 @@ func mysqlRefused(w words) (name string, why reason) {
 	default:
 		return "", controlsTransaction
 	}
+}
+
+// withoutSetStatement returns the statement that follows MariaDB's SET STATEMENT ... FOR, or else w.
+func (w words) withoutSetStatement() words {
+	if at := slices.Index(w, "FOR"); w.starts("SET", "STATEMENT") && at > 0 && at < len(w)-1 {
+		return w[at+1:]
+	}
+	return w
 }
 
 func (w words) rollsBackTo() bool {

@@ -7,8 +7,21 @@ import (
 	"testing"
 )
 
+// A part is a statement's line and its SQL.
+type part struct {
+	line int
+	sql  string
+}
+
+func parts(s Script) (all []part) {
+	for _, s := range s.Statements {
+		all = append(all, part{s.Line, s.SQL})
+	}
+	return all
+}
+
 func TestSplitMySQL(t *testing.T) {
-	for script, want := range map[string][]Statement{
+	for script, want := range map[string][]part{
 		"":                                                nil,
 		";; -- a\n# b\n/* c */;":                          nil,
 		"DO 1;\n\n-- a; b\n  DO 2 # ;\n":                  {{1, "DO 1"}, {4, "DO 2 # ;\n"}},
@@ -21,8 +34,8 @@ func TestSplitMySQL(t *testing.T) {
 		"DELIMITER $$\nBEGIN NOT ATOMIC DO 1; END$$\ndelimiter ;\nDO 2;DO 3": {{2, "BEGIN NOT ATOMIC DO 1; END"}, {4, "DO 2"}, {4, "DO 3"}},
 		"SELECT\ndelimiter FROM t; DO 1":                                     {{1, "SELECT\ndelimiter FROM t"}, {2, "DO 1"}},
 	} {
-		if got := SplitMySQL(script); !slices.Equal(got, want) {
-			t.Errorf("%q: got %#v, want %#v", script, got, want)
+		if got, err := ParseMySQL(script); err != nil || !slices.Equal(parts(got), want) {
+			t.Errorf("%q: got %#v and %v, want %#v", script, parts(got), err, want)
 		}
 	}
 }
@@ -72,7 +85,9 @@ func FuzzMySQLStatementsArePartsOfTheScript(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, script string) {
 		_ = CheckMySQL(script)
-		for _, s := range SplitMySQL(script) {
+		parsed, _ := ParseMySQL(script)
+		for _, s := range parsed.Statements {
+			_ = s.LookalikeMySQL()
 			if s.SQL == "" || !strings.Contains(script, s.SQL) || s.Line < 1 || s.Line > 1+strings.Count(script, "\n") {
 				t.Errorf("%+v of %q", s, script)
 			}

@@ -18,7 +18,33 @@ var (
 
 type mysqlStatement struct {
 	Statement
-	tokens words // never empty
+	tokens words // the first maxTokens, and never none
+
+	last      string
+	parens    int
+	write     string // the UPDATE or DELETE that follows a WITH clause, if any
+	into      bool
+	returning bool
+}
+
+func (s *mysqlStatement) add(token string) {
+	if len(s.tokens) < maxTokens {
+		s.tokens = append(s.tokens, token)
+	}
+	switch {
+	case token == "(":
+		s.parens++
+	case token == ")":
+		s.parens--
+	case s.parens > 0 || s.last == ".":
+	case token == "INTO":
+		s.into = true
+	case token == "RETURNING":
+		s.returning = true
+	case s.last == ")" && s.write == "" && (token == "UPDATE" || token == "DELETE"):
+		s.write = token
+	}
+	s.last = token
 }
 
 // mysqlStatements leaves out the statements that are empty or only comments.
@@ -54,8 +80,8 @@ func mysqlStatements(script string) iter.Seq[mysqlStatement] {
 					s.Line = line
 					start = at
 				}
-				if text != commentDelimiter && len(s.tokens) < maxTokens {
-					s.tokens = append(s.tokens, text)
+				if text != commentDelimiter {
+					s.add(text)
 				}
 			}
 			line += strings.Count(rest[:size], "\n")
@@ -106,3 +132,5 @@ func nextMySQL(s, delimiter string) (text string, size int) {
 		return s[:1], 1
 	}
 }
+
+func nextMySQLBySemicolon(s string) (text string, size int) { return nextMySQL(s, ";") }

@@ -16,9 +16,7 @@ var (
 func OnlyReadsPostgres(script string) bool { return onlyReads(script, next) }
 
 // OnlyReadsMySQL is OnlyReadsPostgres for MySQL.
-func OnlyReadsMySQL(script string) bool {
-	return onlyReads(script, func(s string) (string, int) { return nextMySQL(s, ";") })
-}
+func OnlyReadsMySQL(script string) bool { return onlyReads(script, nextMySQLBySemicolon) }
 
 func onlyReads(script string, scan func(string) (text string, size int)) bool {
 	last := ";"

@@ -1,7 +1,6 @@
 package sqlscript
 
 import (
-	"iter"
 	"regexp"
 	"strings"
 )
@@ -15,21 +14,8 @@ var (
 	continuation = regexp.MustCompile(`^([ \t\f\v]|--[^\n\r]*)*[\n\r]([ \t\f\v\n\r]|--[^\n\r]*[\n\r])*'`)
 )
 
-// tokens yields each token's offset and text: a word in upper case, quoted, or
-// any other byte. What is left unterminated runs to the end of the script.
-func tokens(script string) iter.Seq2[int, string] {
-	return func(yield func(int, string) bool) {
-		for offset := 0; offset < len(script); {
-			text, size := next(script[offset:])
-			if text != "" && !yield(offset, text) {
-				return
-			}
-			offset += size
-		}
-	}
-}
-
-// next returns the first token of s and its size. Space and comments have no text.
+// next returns PostgreSQL's first token of s, and its size. The text is a word in upper case,
+// quoted, or any other byte. Space and comments have none.
 func next(s string) (text string, size int) {
 	switch c := s[0]; {
 	case strings.IndexByte(" \t\n\r\f\v", c) >= 0:
@@ -40,7 +26,12 @@ func next(s string) (text string, size int) {
 		}
 		return "", len(s)
 	case strings.HasPrefix(s, "/*"):
-		return "", commentSize(s)
+		if size = commentSize(s); size > 0 {
+			return "", size
+		}
+		// An unclosed comment hides the rest of the script. It counts as a token, so that it
+		// is sent and the server refuses it.
+		return quoted, len(s)
 	case c == '\'' || c == '"':
 		// A doubled quote reads as two strings, which hide the same text.
 		return quoted, delimitedSize(s, s[:1])
@@ -69,6 +60,7 @@ func delimitedSize(s, delimiter string) int {
 	return len(s) - len(rest)
 }
 
+// commentSize returns 0 for a comment that is never closed.
 func commentSize(s string) int {
 	for i, depth := 0, 0; i+1 < len(s); i++ {
 		switch s[i : i+2] {
@@ -83,7 +75,7 @@ func commentSize(s string) int {
 			}
 		}
 	}
-	return len(s)
+	return 0
 }
 
 func escapeStringSize(s string) int {

@@ -28,6 +28,7 @@ var harmless = []string{
 	"CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT 1 AS end; SELECT CASE WHEN true THEN 1 END; END",
 	"create or replace procedure p() begin /**/ atomic end",
 	"CREATE DOMAIN atomic AS int; CREATE FUNCTION g(begin atomic) RETURNS int RETURN 1",
+	"CREATE TABLE r (a int); CREATE RULE two AS ON INSERT TO r DO ALSO (SELECT 1; SELECT 2)",
 	"SELECT begin atomic FROM (SELECT 1 AS begin) t",
 	"CREATE TABLE stdin (a int); COPY (SELECT a FROM stdin) TO STDOUT",
 }
@@ -67,12 +68,19 @@ func TestRefusedStatements(t *testing.T) {
 }
 
 func FuzzCheckNamesALineOfTheScript(f *testing.F) {
-	for _, script := range append([]string{"'", `E'\`, "/*", "$a$", "$", `"`, "END"}, harmless...) {
+	for _, script := range append([]string{"'", `E'\`, "/*", "$a$", "$", `"`, "END", `\`, "COPY t FROM stdin;\n1\n\\.\n", "\\restrict k\nBEGIN;"}, harmless...) {
 		f.Add(script)
 	}
 	f.Fuzz(func(t *testing.T, script string) {
 		if e, ok := errors.AsType[*Error](CheckPostgres(script)); ok && (e.Line < 1 || e.Line > 1+strings.Count(script, "\n")) {
 			t.Errorf("line %d of %q", e.Line, script)
+		}
+		parsed, _ := ParsePostgres(script)
+		for _, s := range parsed.Statements {
+			_ = s.LookalikePostgres()
+			if !strings.Contains(script, s.SQL) || !strings.Contains(script, s.Data) || s.LineAt(len(s.SQL)) > 1+strings.Count(script, "\n") {
+				t.Errorf("%+v of %q", s, script)
+			}
 		}
 	})
 }

@@ -1,6 +1,11 @@
 package sqlscript
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
+
+var writingVerbs = []string{"UPDATE", "INSERT", "DELETE", "MERGE", "REPLACE"}
 
 // startsWith reports whether the SQL's first word is one of the verbs. It skips the line
 // comments that code generators put first, and does not look past any other comment.
@@ -23,9 +28,10 @@ func startsWith(sql string, verbs ...string) bool {
 
 // Writes reports whether the SQL begins with a statement whose purpose is to change rows.
 // Other SQL can write too, so false proves nothing.
-func Writes(sql string) bool {
-	return startsWith(sql, "UPDATE", "INSERT", "DELETE", "MERGE", "REPLACE")
-}
+func Writes(sql string) bool { return startsWith(sql, writingVerbs...) }
+
+// ChangesRows reports whether a verb, in upper case, begins such a statement.
+func ChangesRows(verb string) bool { return slices.Contains(writingVerbs, verb) }
 
 // IsOneQuery reports whether the SQL is certainly a single statement that reads or changes
 // rows. PostgreSQL takes a snapshot for each of those, and can prepare it.
