@@ -72,6 +72,8 @@ func (d *DB) borrow(ctx context.Context) (session, error) {
 
 func (d *DB) idleConns() int { return d.db.Stats().Idle }
 
+func (d *DB) exhausted() bool { return d.db.Stats().WaitCount > 0 }
+
 func (d *DB) walAccess() *walAccess { return d.wal }
 
 // A dbSession is a session on a database/sql pool.

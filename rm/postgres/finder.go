@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
 )
 
 const (
@@ -28,6 +30,7 @@ type finder struct {
 	stop   context.CancelFunc
 	tasks  sync.WaitGroup
 	wal    walAccess
+	guard  *wrongport.Guard
 
 	mu         sync.Mutex
 	watching   bool
@@ -44,7 +47,7 @@ type search struct {
 }
 
 func newFinder(config *pgxpool.Config) *finder {
-	f := &finder{config: config, found: make(chan struct{})}
+	f := &finder{config: config, guard: newGuard(&config.ConnConfig.Config), found: make(chan struct{})}
 	f.life, f.stop = context.WithCancel(context.Background())
 	return f
 }
@@ -74,7 +77,7 @@ func (f *finder) primary(ctx context.Context) (*primary, error) {
 				return nil, s.err
 			}
 		case <-ctx.Done():
-			return nil, fmt.Errorf("no primary has answered: %w", ctx.Err())
+			return nil, fmt.Errorf("no primary has answered; is the server frozen or cut off, or the port not PostgreSQL's? %w", ctx.Err())
 		}
 	}
 }
@@ -93,7 +96,7 @@ func (f *finder) primaryOrSearch() (*primary, *search, <-chan struct{}) {
 		s := &search{done: make(chan struct{})}
 		f.urgent = s
 		f.tasks.Go(func() {
-			s.err = f.search()
+			s.err = f.guard.Connect(f.life, f.search)
 			f.mu.Lock()
 			defer f.mu.Unlock()
 			if f.urgent == s {
@@ -114,7 +117,7 @@ func (f *finder) watch() {
 		select {
 		case <-ticker.C:
 			// The error can be dropped: a caller that lacks a primary starts its own search.
-			f.tasks.Go(func() { _ = f.search() })
+			f.tasks.Go(func() { _ = f.search(f.life) })
 		case <-f.life.Done():
 			return
 		}
@@ -122,9 +125,9 @@ func (f *finder) watch() {
 }
 
 // search asks all addresses side by side. It returns an error if none is a primary.
-func (f *finder) search() error {
+func (f *finder) search(ctx context.Context) error {
 	began := time.Now()
-	ctx, cancel := context.WithTimeout(f.life, f.config.ConnConfig.ConnectTimeout)
+	ctx, cancel := context.WithTimeout(ctx, f.config.ConnConfig.ConnectTimeout)
 	defer cancel()
 	answers := probeAll(ctx, &f.config.ConnConfig.Config, &f.wal)
 	var (

@@ -64,6 +64,9 @@ func (p *Pool) borrow(ctx context.Context) (session, error) {
 
 func (p *Pool) idleConns() int { return int(p.pool.Stat().IdleConns()) }
 
+// exhausted is false while the pool is still connecting, which goes on after a borrower has given up.
+func (p *Pool) exhausted() bool { return p.pool.Stat().ConstructingConns() == 0 }
+
 func (p *Pool) walAccess() *walAccess { return p.wal }
 
 // A poolSession is a session on a pgx pool. It bypasses pgx's statement cache, which would

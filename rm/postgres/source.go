@@ -3,6 +3,7 @@ package postgres
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -20,6 +21,8 @@ type connPool interface {
 	borrow(ctx context.Context) (session, error)
 	// idleConns returns how many connections are waiting in the pool.
 	idleConns() int
+	// exhausted reports whether a borrower may have had to wait for another to give a connection back.
+	exhausted() bool
 	walAccess() *walAccess
 }
 
@@ -49,7 +52,7 @@ func begin(ctx context.Context, src connPool, xid wire.XID, timeout time.Duratio
 	b.guard.Init(src.Name(), time.Now().Add(timeout), rules{b})
 	var err error
 	if b.session, err = src.borrow(ctx); err != nil {
-		return nil, borrowError(ctx, err)
+		return nil, borrowError(ctx, src, err)
 	}
 	if !b.recall() {
 		if err := b.startOnLiveConn(ctx); err != nil {
@@ -61,11 +64,15 @@ func begin(ctx context.Context, src connPool, xid wire.XID, timeout time.Duratio
 	return b, nil
 }
 
-func borrowError(ctx context.Context, err error) error {
-	if ctx.Err() != nil {
+func borrowError(ctx context.Context, src connPool, err error) error {
+	switch {
+	case ctx.Err() == nil:
+		return err
+	case src.exhausted():
 		return sqlconn.PoolExhausted(err)
+	default:
+		return fmt.Errorf("connecting to the server, which has not answered (is its port PostgreSQL's?): %w", err)
 	}
-	return err
 }
 
 // recall takes what earlier branches have learned of the connection, and reports whether
@@ -115,7 +122,7 @@ func (b *branch) startOnLiveConn(ctx context.Context) error {
 			return err
 		}
 		if err := b.session.renew(ctx); err != nil {
-			return borrowError(ctx, err)
+			return borrowError(ctx, b.source, err)
 		}
 	}
 }

@@ -2,13 +2,17 @@ package transport
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"slices"
 	"strconv"
 	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
 )
 
 // The handshake is four frames, inside TLS if there is any. Each side first sends an
@@ -86,7 +90,7 @@ func (h *handshake) exchange(frame []byte, limit uint32) (body, proof []byte, er
 	// which can make this write fail. The read goes ahead, since its error tells more.
 	_, writeErr := h.Write(frame)
 	var said []byte
-	data, err := readFrame(h, limit)
+	data, err := h.readAnswer(limit)
 	if err == nil {
 		err = decodeFields(data, &said, &body, &proof)
 	}
@@ -95,10 +99,26 @@ func (h *handshake) exchange(frame []byte, limit uint32) (body, proof []byte, er
 		return nil, nil, err
 	case verdict(said) == verdictBadCredential:
 		return nil, nil, ErrCredential
-	case verdict(said) != verdictWelcome:
-		return nil, nil, fmt.Errorf("refused: %.200q", body)
+	case verdict(said) == verdictWelcome:
+		return body, proof, writeErr
+	case string(body) == errWantsTLS.Error():
+		return nil, nil, errWantsTLS
+	default:
+		return nil, nil, fmt.Errorf("refused: %.400q", body)
 	}
-	return body, proof, writeErr
+}
+
+// readAnswer reads one of the server's frames, or says what kind of server has answered instead.
+func (h *handshake) readAnswer(limit uint32) ([]byte, error) {
+	head := make([]byte, wrongport.HeadSize) // every answer is longer
+	if _, err := io.ReadFull(h, head); err != nil {
+		return nil, err
+	}
+	data, err := readFrame(io.MultiReader(bytes.NewReader(head), h), limit)
+	if err != nil {
+		return nil, cmp.Or(wrongport.Check(head, wrongport.Node), err)
+	}
+	return data, nil
 }
 
 // runServer is the server's side. It calls admit once the client has proved its role.
@@ -163,6 +183,7 @@ func (h *handshake) refuse(v verdict, why error) error {
 func (v protocolVersions) opening() []byte {
 	nonce := make([]byte, nonceSize)
 	rand.Read(nonce)
+	nonce[nonceSize-1] = '\n' // an HTTP server that was dialed by mistake answers only once a line has ended
 	return encodeFields([]byte(v.name), strconv.AppendUint(nil, uint64(v.version), 10), nonce)
 }
 

@@ -53,7 +53,7 @@ func (p Protocol[M]) Dial(ctx context.Context, addr string, id credential.Identi
 	}
 	if welcome, err = codec.Decode(answer); err != nil {
 		h.Close()
-		return nil, welcome, fmt.Errorf("handshake with %s: %w", addr, err)
+		return nil, welcome, &handshakeError{addr, err}
 	}
 	return p.open(h, newBufferBudget()), welcome, nil
 }
@@ -73,7 +73,7 @@ func (p Protocol[M]) dial(ctx context.Context, addr string, id credential.Identi
 		return err
 	})
 	if err != nil {
-		return nil, nil, fmt.Errorf("handshake with %s: %w", addr, err)
+		return nil, nil, &handshakeError{addr, withAdvice(err)}
 	}
 	return h, answer, nil
 }

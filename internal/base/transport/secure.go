@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -8,11 +9,12 @@ import (
 	"net"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
+	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
 )
 
 var (
 	errWantsTLS = errors.New("the node speaks TLS: set ca_file and cert_file")
-	errNoTLS    = errors.New("the other side does not speak TLS")
+	errNoTLS    = errors.New("the other side does not speak TLS: set ca_file on both sides, or on neither")
 )
 
 // A tlsConn closes without sending TLS's close_notify alert, which could block. The peer
@@ -43,11 +45,11 @@ func (h *handshake) startTLS() error {
 		conn = tls.Server(h.Conn, certs.Server())
 	}
 	err := conn.Handshake()
-	if _, plain := errors.AsType[tls.RecordHeaderError](err); plain {
+	if record, plain := errors.AsType[tls.RecordHeaderError](err); plain {
 		if h.side == server {
 			return h.refuse(verdictRefused, errWantsTLS)
 		}
-		return errNoTLS
+		return cmp.Or(wrongport.Check(record.RecordHeader[:], wrongport.Node), errNoTLS)
 	}
 	if _, bad := errors.AsType[*tls.CertificateVerificationError](err); bad && h.side == server {
 		return fmt.Errorf("%w: %w", ErrCredential, err)

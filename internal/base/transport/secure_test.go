@@ -77,6 +77,9 @@ func TestTLSAcceptsOnlyCertificatesFromTheCA(t *testing.T) {
 			if c.want != "" {
 				wantError(t, clientErr, c.want)
 			}
+			if Misconfigured(clientErr) != (c.want != "") {
+				t.Errorf("Misconfigured(%v) is %v", clientErr, Misconfigured(clientErr))
+			}
 			if (serverErr == nil) != (c.want == "") || (clientErr == nil) != (c.want == "") {
 				t.Errorf("the client got %v and the server %v", clientErr, serverErr)
 			}

@@ -18,6 +18,7 @@ import (
 	"github.com/hashicorp/memberlist"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
+	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
 )
 
 // maxMessage bounds a packet or a stream. memberlist would take 20 MiB of a
@@ -138,7 +139,11 @@ func (n *network) accept(ctx context.Context, raw net.Conn) {
 	defer done()
 	context.AfterFunc(ctx, func() { raw.Close() })
 	var from tag
-	if _, err := io.ReadFull(raw, from[:]); err != nil || n.route(from) == nil {
+	if _, err := io.ReadFull(raw, from[:]); err != nil {
+		return
+	}
+	if n.route(from) == nil {
+		_, _ = io.WriteString(raw, wrongport.GossipBanner) // for whoever has dialed this port by mistake
 		return
 	}
 	select {
