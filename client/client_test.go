@@ -283,8 +283,10 @@ func TestDialRefuses(t *testing.T) {
 	}
 	n1, n2 := file.Nodes[0].Address, file.Nodes[1].Address
 	for want, cfg := range map[string]client.Config{
-		"the credential is not accepted": {Nodes: []string{n1, n2}, Token: "hunter2"},
-		"1 of 3 answer":                  {Nodes: []string{n1, n1}, Token: string(file.Token)},
+		"the credential is not accepted":                            {Nodes: []string{n1, n2}, Token: "hunter2"},
+		"1 of 3 answer; the configuration has addresses for only 1": {Nodes: []string{n1, n1}, Token: string(file.Token)},
+		"it is an HTTP port":                                        {Nodes: []string{file.Nodes[0].HTTP}, Token: string(file.Token)},
+		"it is a node's gossip port":                                {Nodes: []string{file.Nodes[0].Gossip}, Token: string(file.Token)},
 	} {
 		_, err := client.Dial(pcnodetest.Context(t), cfg)
 		if !errors.Is(err, client.ErrUnavailable) || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), cfg.Token) {

@@ -70,6 +70,9 @@ func (tx *Tx) aborted(cause error) *Error {
 	case deadlocked:
 		tx.reason = txstats.AbortedByDeadlock
 	case !time.Now().Before(tx.branches.Deadline):
+		if a, b := tx.branches.Aliases(); a != "" {
+			cause = fmt.Errorf("%w; resources %s and %s are one database, so it may have waited for its own locks", cause, a, b)
+		}
 		cause = &lateError{tx.timeout, cause, takenOver && first.Requested()}
 		tx.reason = txstats.AbortedByDeadline
 	}

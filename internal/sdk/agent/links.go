@@ -19,6 +19,9 @@ import (
 
 type conn = *transport.Conn[wire.Message]
 
+// errConnecting is a dialer's error until its first attempt has ended.
+var errConnecting = errors.New("no answer yet")
+
 // A dialer keeps a connection to one address.
 type dialer struct {
 	address    string
@@ -42,7 +45,7 @@ func (a *Agent) dial(address string, configured bool) {
 		return
 	}
 	ctx, stop := context.WithCancel(a.life)
-	d := &dialer{address: address, configured: configured, stop: stop}
+	d := &dialer{address: address, configured: configured, stop: stop, lastErr: errConnecting}
 	a.dialers = append(a.dialers, d)
 	a.tasks.Go(func() { transport.Redial(ctx, func() { a.connect(ctx, d) }) })
 }

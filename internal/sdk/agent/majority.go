@@ -120,28 +120,50 @@ func (a *Agent) Unavailable() error {
 }
 
 // majority returns nil if a majority is reachable. Otherwise the error says what is wrong
-// with each node that is not connected, and is permanent if most have rejected the
-// credential. The caller holds a.mu.
+// with each node that is not connected, and is permanent if the configuration is to blame.
+// The caller holds a.mu.
 func (a *Agent) majority() (permanent bool, err error) {
 	var details []string
 	if s := a.session; s != nil {
-		now := a.now()
+		now, members := a.now(), len(s.Members().Nodes)
 		if s.CanCommit(now) {
 			return false, nil
 		}
-		details = append(details, fmt.Sprintf("%d of %d answer", s.Reachable(now).Len(), len(s.Members().Nodes)))
+		details = append(details, fmt.Sprintf("%d of %d answer", s.Reachable(now).Len(), members))
+		if len(a.dialers) < members {
+			details = append(details, fmt.Sprintf("the configuration has addresses for only %d, and should list every node", len(a.dialers)))
+		}
 	}
-	rejections := 0
 	for _, d := range a.dialers {
 		if d.lastErr != nil {
-			details = append(details, fmt.Sprintf("%s: %v", d.address, d.lastErr))
-		}
-		if errors.Is(d.lastErr, transport.ErrCredential) {
-			rejections++
+			details = append(details, fmt.Sprintf("%s: %v", d.address, transport.WithoutAddress(d.lastErr)))
 		}
 	}
 	if len(details) == 0 {
 		return false, ErrUnavailable
 	}
-	return rejections > len(a.dialers)/2, fmt.Errorf("%w (%s)", ErrUnavailable, strings.Join(details, "; "))
+	return a.misconfigured(), fmt.Errorf("%w (%s)", ErrUnavailable, strings.Join(details, "; "))
+}
+
+// misconfigured reports whether no majority could be reached even with every node running.
+// The caller holds a.mu.
+func (a *Agent) misconfigured() bool {
+	var rejected, mistaken, connecting int
+	for _, d := range a.dialers {
+		switch {
+		case errors.Is(d.lastErr, transport.ErrCredential):
+			rejected++
+		case transport.Misconfigured(d.lastErr):
+			mistaken++
+		case errors.Is(d.lastErr, errConnecting):
+			connecting++
+		}
+	}
+	needed := len(a.dialers)/2 + 1
+	if a.session != nil {
+		needed = len(a.session.Members().Nodes)/2 + 1
+	}
+	// A node that has yet to answer may name members that have replaced those at the wrong addresses.
+	tooFew := len(a.dialers)-rejected-mistaken < needed && connecting == 0
+	return tooFew || rejected > len(a.dialers)/2
 }

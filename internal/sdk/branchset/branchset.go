@@ -213,6 +213,23 @@ func (s *Set) Freeze() error {
 	return s.failure
 }
 
+// Aliases returns the names of two resources whose branches are in one database, if there are such.
+func (s *Set) Aliases() (first, second string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	names := make(map[wire.StoreID]string, len(s.branches))
+	for _, b := range s.branches {
+		if b.work == nil {
+			continue
+		}
+		if name, taken := names[b.work.Store()]; taken {
+			return name, b.source.Name()
+		}
+		names[b.work.Store()] = b.source.Name()
+	}
+	return "", ""
+}
+
 // Len returns the number of branches.
 func (s *Set) Len() int { return len(s.branches) }
 
