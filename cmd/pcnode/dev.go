@@ -16,8 +16,10 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/lab/devcluster"
 	"github.com/paxoscommit/paxoscommit/internal/lab/proc"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 )
 
 func devCommand() *cli.Command {
@@ -68,8 +70,8 @@ func runDev(c *cli.Context) (err error) {
 	defer func() { err = errors.Join(err, cluster.Close()) }()
 
 	// Ctrl-C during the start is no failure: it stops the cluster, as it would later.
-	if err := cluster.Start(c.Context); err != nil && c.Err() == nil {
-		return &exitError{exitFailed, err, "The node's log above says why. If a port is taken, start afresh with another --dir and --base-port."}
+	if err := startCluster(c.Context, cluster, client); err != nil && c.Err() == nil {
+		return err
 	}
 	if c.Err() == nil {
 		if err := printReady(c, client, cluster); err != nil {
@@ -93,6 +95,40 @@ func runDev(c *cli.Context) (err error) {
 		}
 	}()
 	return cluster.Watch(ctx, func(exit devcluster.Exit) { printExit(console, exit) })
+}
+
+// startCluster starts the nodes, and stops waiting for them if their files keep them apart.
+func startCluster(ctx context.Context, cluster *devcluster.Cluster, client *config.File) error {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	mistake := make(chan error, 1)
+	go func() { mistake <- watchForMistake(ctx, client, stop) }()
+	err := cluster.Start(ctx)
+	stop()
+	switch mistake := <-mistake; {
+	case err == nil:
+		return nil
+	case mistake != nil && errors.Is(err, context.Canceled):
+		return &exitError{exitFailed, mistake, "Correct the files in " + shellWord(filepath.Dir(client.Path)) + ", or start afresh with another --dir."}
+	default:
+		return &exitError{exitFailed, err, "The node's log above says why. If a port is taken, start afresh with another --dir and --base-port."}
+	}
+}
+
+// watchForMistake calls stop, and says how each node is, if the files keep any node out of reach.
+func watchForMistake(ctx context.Context, client *config.File, stop func()) error {
+	for wait.Sleep(ctx, status.MistakeGrace) == nil {
+		report := status.Ask(ctx, client)
+		if report.Misconfigured || slices.ContainsFunc(report.Nodes, func(n status.Node) bool { return n.Misconfigured }) {
+			stop()
+			text := "the cluster did not start:"
+			for _, n := range report.Nodes {
+				text += "\n  " + n.Name + "  " + n.State()
+			}
+			return errors.New(text)
+		}
+	}
+	return nil
 }
 
 // hasTerminal reports whether the process has a controlling terminal that is still open.

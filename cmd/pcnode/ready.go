@@ -33,7 +33,7 @@ func runReady(c *cli.Context) error {
 		return usageErrorf(c, "%s is not a node's file; `pcnode status` asks the whole cluster", f.Path)
 	}
 	if err := status.Ready(c.Context, f, self); err != nil {
-		return fmt.Errorf("%s is not ready: %w", f.Name, err)
+		return &exitError{exitFailed, fmt.Errorf("%s is not ready: %w", f.Name, err), "To see why: pcnode doctor --config " + shellWord(f.Path)}
 	}
 	if c.Bool("json") {
 		return printJSON(c.App.Writer, map[string]any{"name": f.Name, "ready": true})

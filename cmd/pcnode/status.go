@@ -22,7 +22,8 @@ func statusCommand() *cli.Command {
 		Usage: "show which nodes are up, and whether the cluster can commit",
 		Description: `Exits with 0 only if a majority of the nodes would take a new transaction. It names each
 resource that cannot take one, and exits with 1 if they all say so. It follows the
-membership, so the file need list only one running member.
+membership, so the file need not list the nodes that were added later. --wait gives up
+early on a mistake in the configuration.
 
 Example:
   pcnode status --config cluster/client.toml --wait 10s`,
@@ -92,7 +93,10 @@ func printStatus(out io.Writer, report status.Report) error {
 	if report.InDoubt > 0 {
 		fmt.Fprintln(w, "`pcnode tx list` says what those in doubt wait for.")
 	}
-	if report.Obstacle == status.NoCluster || slices.ContainsFunc(report.Resources, status.Resource.Blocked) {
+	if report.Misconfigured {
+		fmt.Fprintln(w, "That is a mistake in the configuration, so waiting will not help.")
+	}
+	if report.Misconfigured || report.Obstacle == status.NoCluster || slices.ContainsFunc(report.Resources, status.Resource.Blocked) {
 		fmt.Fprintln(w, "`pcnode doctor` says how to fix that.")
 	} else if slices.ContainsFunc(report.Resources, status.Resource.Unreached) {
 		fmt.Fprintln(w, "`pcnode doctor` says why a resource is unreachable.")

@@ -117,6 +117,7 @@ func TestStatusFailsWhenNoResourceCanPrepare(t *testing.T) {
 	c := pcnodetest.StartCluster(t, localcluster.Options{Nodes: 1, Resources: []config.Resource{{Name: "orders", Value: s.orders}}})
 	client := tool(c.ClientConfig())
 	client.until(t, "status", exitFailed, "The cluster cannot commit: no resource can take a transaction (orders: max_prepared_transactions is 0)")
+	pcnode(t, "status", "--config", string(client), "--wait", "1h").expect(t, exitFailed, "waiting will not help")
 	client.until(t, "status --json", exitFailed, `{"name":"orders","can_commit":false,"reason":"max_prepared_transactions is 0"`)
 	if r := client.until(t, "doctor", exitFailed, "max_prepared_transactions is 0", "Failures: 1."); strings.Contains(r.stdout, "can commit") {
 		t.Errorf("doctor says that it can commit:\n%s", r.stdout)

@@ -59,7 +59,7 @@ func (n *node) unformed() error {
 	if n.cfg.Join {
 		return errors.New(nodeinfo.OnlyJoins)
 	}
-	return errors.New(nodeinfo.NotFormed)
+	return whyUnformed(n.dials.failures())
 }
 
 func (n *node) onFounding(l *link, m wire.Founding) error {
@@ -110,6 +110,9 @@ func (n *node) onMembership(l *link, m wire.Membership) error {
 		// The cluster counts this store as a member, and the store does not remember the
 		// cluster. So it has been restored from a copy that was made before it joined.
 		return n.store.refuse(errRolledBack)
+	case !n.cfg.Join && m.Epoch == 1 && !slices.Contains(nodeNames(m.Nodes), n.cfg.Name):
+		return fmt.Errorf("the cluster has formed of %q, without %s; if its nodes were to start together, their files list different [[nodes]]. "+
+			"To add this one, start it with --join, and run `pcnode member add %[2]s`", nodeNames(m.Nodes), n.cfg.Name)
 	case !n.cfg.Join:
 		return n.store.refuse(fmt.Errorf("it is new or was wiped, and the cluster knows %s by another store or by none", n.cfg.Name))
 	default:

@@ -4,6 +4,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/core/sweep"
+	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/rm"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -33,8 +34,21 @@ func (n *node) noteDatabase(r *resource, l rm.Listing) {
 	case found.Store != old.Store || found.Term != old.Term:
 		n.log.Warn("a resource has failed over", "resource", r.name, "store", found.Store.String(), "term", found.Term)
 	}
+	n.warnOfAlias(r, found.Store)
 	r.announced = found
 	n.followEndpoints() // a first listing may also have put a new URL in use
+}
+
+// warnOfAlias logs that another of the node's resources is the same database as r.
+func (n *node) warnOfAlias(r *resource, database wire.StoreID) {
+	if database == kinds.NullDatabase {
+		return
+	}
+	for _, other := range n.resources {
+		if other.name != r.name && other.announced.Store == database && n.throttle.allow("alias "+r.name) {
+			n.log.Warn("two resources are one database, so a transaction that uses both can wait for its own locks", "resource", r.name, "other", other.name)
+		}
+	}
 }
 
 // compareDatabases logs an error if a peer has announced another database than this node finds

@@ -61,7 +61,7 @@ func (f *formation) receive(peer wire.Node, m wire.Founding) error {
 // checkFounders returns an error unless this node can agree to the founders that a peer has recorded.
 func (f *formation) checkFounders(peer wire.Node, theirs []wire.Node) error {
 	if !f.namesMatch(theirs) {
-		return fmt.Errorf("%s has the nodes %q, and this configuration has %q", peer.Name, nodeNames(theirs), nodeNames(f.met))
+		return fmt.Errorf("%s has the nodes %q, and this configuration has %q; [[nodes]] must be the same in every file", peer.Name, nodeNames(theirs), nodeNames(f.met))
 	}
 	namesThisStore := theirs[f.self] == f.met[f.self]
 	contradictsOurs := len(f.founders) > 0 && !slices.Equal(theirs, f.founders)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
@@ -32,12 +33,19 @@ type healthChecker struct {
 	keys     *credential.Keyring
 	file     *atomic.Pointer[fileState]
 	retiring func() []nodeinfo.Retiring // is called on the loop
+	peers    func(context.Context) []transport.PeerStatus
 	disk     *diskMonitor
 	sched    *scheduler
 
 	// These belong to the loop.
 	askers  []healthAsker // waiting for the next check
 	running bool
+}
+
+// A healthCheck is a node's examination of its machine, and its view of the other members.
+type healthCheck struct {
+	nodeinfo.HealthCheck
+	Peers []transport.PeerStatus `json:"Peers,omitempty"`
 }
 
 // A healthAsker is a link, and its rights as they were when it asked.
@@ -99,11 +107,13 @@ func (h *healthChecker) answer(ctx context.Context, askers []healthAsker, retiri
 	}
 }
 
-func (h *healthChecker) examine(ctx context.Context) nodeinfo.HealthCheck {
+func (h *healthChecker) examine(ctx context.Context) healthCheck {
 	disk := make(chan nodeinfo.Disk, 1)
 	go func() { disk <- h.disk.examine(ctx) }()
+	peers := make(chan []transport.PeerStatus, 1)
+	go func() { peers <- h.peers(ctx) }()
 	file := h.file.Load()
-	check := h.examineAfresh(ctx, file.urls)
+	check := healthCheck{HealthCheck: h.examineAfresh(ctx, file.urls)}
 	check.FileFault, check.NeedRestart = file.fault, file.needRestart
 	for _, e := range check.Resources {
 		for i, f := range e.Faults {
@@ -111,7 +121,7 @@ func (h *healthChecker) examine(ctx context.Context) nodeinfo.HealthCheck {
 			e.Faults[i].What = textutil.Printable(f.What)
 		}
 	}
-	check.Disk = <-disk
+	check.Disk, check.Peers = <-disk, <-peers
 	return check
 }
 

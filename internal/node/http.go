@@ -14,6 +14,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/core/replica"
 	"github.com/paxoscommit/paxoscommit/internal/node/httpapi"
 	"github.com/paxoscommit/paxoscommit/internal/node/statuspage"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 )
 
 // startGateway starts the initiator that runs transactions for HTTP callers. It reaches the
@@ -80,6 +81,8 @@ func (n *node) ready() error {
 	linked := ballot.Set(n.linked.Load())
 	nodes := len(v.members.Nodes)
 	switch {
+	case nodes == 0 && n.cfg.Join:
+		return errors.New("the cluster has not formed: " + nodeinfo.OnlyJoins)
 	case nodes == 0:
 		return errors.New("the cluster has not formed")
 	case !member:

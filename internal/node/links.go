@@ -79,7 +79,10 @@ func (n *node) updatePeers(ctx context.Context) {
 		if n.dialers[p.Address] == nil {
 			ctx, stop := context.WithCancel(ctx)
 			n.dialers[p.Address] = stop
-			n.sched.spawn(func() { transport.Redial(ctx, func() { n.dial(ctx, p) }) })
+			n.sched.spawn(func() {
+				transport.Redial(ctx, func() { n.dial(ctx, p) })
+				n.dials.forget(p)
+			})
 		}
 		// Gossip takes one address for each name, so the membership's wins over the configuration's.
 		listed := slices.ContainsFunc(gossipers, func(g gossip.Peer) bool { return g.Name == p.Name })
@@ -98,15 +101,31 @@ func (n *node) dial(ctx context.Context, peer Peer) {
 		welcome, _ := answer.(wire.Welcome)
 		err = n.identify(l, welcome.Node)
 		if err == nil {
+			n.noteAnswer(peer, welcome.Node.Name)
 			n.serveLink(ctx, l)
 			return
 		}
 		conn.Close()
 	}
+	n.dials.record(peer, err)
 	// Nodes that start together should not complain about each other.
 	justStarted := time.Since(n.started) <= time.Second
 	if ctx.Err() == nil && !justStarted && n.view.Load().expects(peer.Name) && n.throttle.allow("dial "+peer.Name) {
 		n.log.Warn("cannot reach a peer", "peer", peer.Name, "error", err)
+	}
+}
+
+// noteAnswer records who has answered at a peer's address. The link serves whoever it is, but a
+// cluster forms only once the names agree.
+func (n *node) noteAnswer(peer Peer, name string) {
+	if name == peer.Name {
+		n.dials.record(peer, nil)
+		return
+	}
+	n.dials.record(peer, misnamedError{name})
+	if n.view.Load().expects(peer.Name) && n.throttle.allow("misnamed "+peer.Name) {
+		n.log.Warn("a peer's address leads to a node of another name: make [[nodes]] the same in every file",
+			"peer", peer.Name, "address", peer.Address, "found", name)
 	}
 }
 

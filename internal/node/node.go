@@ -71,6 +71,7 @@ type node struct {
 	reloader *reloader
 	auditor  *auditor
 	gossip   *gossip.Gossip
+	dials    dialResults
 	gateway  *httpapi.Gateway
 	counters telemetry.Counters
 	traces   *telemetry.Traces // nil unless spans are exported
@@ -163,7 +164,7 @@ func (n *node) load() error {
 		dir: cfg.DataDir, space: store.Space, setLow: n.setDiskLow,
 		machine: n.machine, sched: n.sched, log: n.log, throttle: n.throttle,
 	}
-	n.health = &healthChecker{keys: cfg.Keys, file: &n.reloader.state, retiring: n.retiring, disk: n.disk, sched: n.sched}
+	n.health = &healthChecker{keys: cfg.Keys, file: &n.reloader.state, retiring: n.retiring, peers: n.examinePeers, disk: n.disk, sched: n.sched}
 	if err := n.resume(); err != nil {
 		return errors.Join(err, store.Close())
 	}
@@ -194,12 +195,12 @@ func (n *node) serve(ctx context.Context) (err error) {
 	n.cfg.Keys.SetApps(n.store.state.Apps)
 	protocol, err := net.Listen("tcp", n.cfg.Listen)
 	if err != nil {
-		return err
+		return n.listenError("protocol port", err)
 	}
 	defer protocol.Close()
 	web, err := net.Listen("tcp", n.cfg.HTTPListen)
 	if err != nil {
-		return err
+		return n.listenError("http port", err)
 	}
 	defer web.Close()
 	source := telemetry.Source{Started: n.started, Counters: &n.counters, State: n.observe}
@@ -209,7 +210,7 @@ func (n *node) serve(ctx context.Context) (err error) {
 	}
 	n.gossip, err = gossip.Start(gossip.Config{Name: n.cfg.Name, Listen: n.cfg.GossipListen, Boot: n.store.Boot(), Keys: n.cfg.Keys, Log: n.log})
 	if err != nil {
-		return err
+		return n.listenError("gossip port", err)
 	}
 	defer func() { err = errors.Join(err, n.gossip.Close()) }()
 
@@ -231,6 +232,7 @@ func (n *node) serve(ctx context.Context) (err error) {
 	n.sched.spawn(func() { transport.Serve(ctx, protocol, func(raw net.Conn) { n.accept(ctx, raw) }) })
 	n.sched.spawn(func() { n.serveHTTP(ctx, web, metrics) })
 	n.sched.spawn(func() { n.disk.watch(ctx) })
+	n.sched.spawn(func() { n.checkOwnAddress(ctx) })
 	n.updatePeers(ctx)
 	if n.cfg.File != nil {
 		// It is not waited for, since it may hang in a file system. It touches no store.

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
@@ -38,13 +39,21 @@ type diagnosis struct {
 	local    machine
 	unopened map[string]error // the file's resources that have no usable URL here
 	nodes    []machine        // those that have given a health check
+	// httpFaults says, for each node of the overview, why its http address does not work.
+	httpFaults []error
 	Report
+}
+
+// A healthCheck is a node's examination of its machine, and its view of the other members.
+type healthCheck struct {
+	nodeinfo.HealthCheck
+	Peers []transport.PeerStatus `json:"Peers,omitempty"`
 }
 
 // A machine is this one or a node's, with the result of its health check.
 type machine struct {
 	name string
-	nodeinfo.HealthCheck
+	healthCheck
 }
 
 // Run checks the cluster that f describes. It takes at most 15 seconds, whatever is down.
@@ -61,6 +70,7 @@ func Run(ctx context.Context, f *config.File) Report {
 
 func (d *diagnosis) judge() Report {
 	d.checkNodes()
+	d.checkAddresses()
 	d.checkMembership()
 	d.checkVersions()
 	d.checkClocks()
@@ -85,17 +95,19 @@ func (d *diagnosis) examineHere(ctx context.Context) {
 			resources[r.Name] = opened
 		}
 	}
-	d.local = machine{here, nodeinfo.Examine(ctx, d.file.Keys, resources)}
+	d.local = machine{here, healthCheck{HealthCheck: nodeinfo.Examine(ctx, d.file.Keys, resources)}}
 }
 
 func (d *diagnosis) examineNodes(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, nodeTimeout)
 	defer cancel()
-	checks := make([]*nodeinfo.HealthCheck, len(d.overview.Nodes))
+	checks := make([]*healthCheck, len(d.overview.Nodes))
+	d.httpFaults = make([]error, len(checks))
 	var asking sync.WaitGroup
 	for i, n := range d.overview.Nodes {
 		if n.Up {
 			asking.Go(func() { checks[i] = d.ask(ctx, n.Address) })
+			asking.Go(func() { d.httpFaults[i] = d.probeHTTP(ctx, n.Name) })
 		}
 	}
 	asking.Wait()
@@ -107,8 +119,8 @@ func (d *diagnosis) examineNodes(ctx context.Context) {
 }
 
 // ask requests a node's health check, and returns nil if it gives none.
-func (d *diagnosis) ask(ctx context.Context, address string) *nodeinfo.HealthCheck {
-	var c nodeinfo.HealthCheck
+func (d *diagnosis) ask(ctx context.Context, address string) *healthCheck {
+	var c healthCheck
 	_, err := status.Exchange(ctx, address, d.file.Keys.Tool(), wire.Hello{}, wire.Aside{Topic: nodeinfo.TopicHealthCheck}, func(m wire.Message) bool {
 		answer, ok := m.(wire.Aside)
 		return ok && answer.Topic == nodeinfo.TopicHealthCheck && json.Unmarshal(answer.Body, &c) == nil

@@ -7,7 +7,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/base/version"
+	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
@@ -28,7 +30,7 @@ func (d *diagnosis) checkNodes() {
 			continue // it runs, and checkMajority says what it waits for
 		}
 		if !n.Up {
-			about.fail(fmt.Sprintf("it is down at %s, so it is not checked: %s", n.Address, n.Reason), fixForDownNode(n))
+			d.checkDownNode(about, n)
 			continue
 		}
 		if n.WaitingForMajority {
@@ -48,6 +50,19 @@ func (d *diagnosis) checkNodes() {
 	}
 }
 
+func (d *diagnosis) checkDownNode(about heading, n inspect.Node) {
+	peers := d.peersThat(n, func(p transport.PeerStatus) bool { return p.Connected && p.Unreachable != "" })
+	switch {
+	case n.Reason == status.NoAddress:
+		about.fail("it is a member, and is not checked: "+n.Reason, "add it to [[nodes]] in this file, as it is in the nodes' own")
+	case n.Reason == status.NotListening && peers != "":
+		about.fail("it runs, but not at "+n.Address+": it has connected to nodes that cannot dial it, "+peers,
+			"make listen in its file agree with its address in [[nodes]]")
+	default:
+		about.fail(fmt.Sprintf("it is down at %s, so it is not checked: %s", n.Address, n.Reason), fixForDownNode(n))
+	}
+}
+
 // fixForDownNode chooses advice by the text of the reason. It cannot match on errors, because
 // some reasons arrive from the node as text.
 func fixForDownNode(n inspect.Node) string {
@@ -61,8 +76,16 @@ func fixForDownNode(n inspect.Node) string {
 		return "copy the token, and the admin key if this file names one, from the cluster's own directory"
 	case n.Reason == nodeinfo.OnlyJoins:
 		return "see that its file lists the members' addresses, and that it can reach them; its log says why it cannot"
+	case says(transport.Mistaken):
+		return "make [[nodes]], the node key and the CA the same for every node, and restart those whose files you change"
 	case says(nodeinfo.NotFormed):
 		return "start every node: a cluster forms once all have met"
+	case says(string(wrongport.Node)):
+		return "in this file, give it the address that its own file has; its http and gossip ports are for other uses"
+	case says("speaks TLS", "speak TLS", "plain text is refused"):
+		return "set ca_file and cert_file both here and on the nodes, or in neither place"
+	case says("no such host"):
+		return "correct its host in this file, or give that name an address"
 	case says("expired"):
 		return "check the clocks; if they are right, replace the certificate: see `pcnode rotate --help`"
 	case says("certificate", "TLS", "tls:"):

@@ -20,6 +20,7 @@ func (d *diagnosis) checkResources() {
 		}
 	}
 	slices.Sort(names)
+	firstName := map[wire.StoreID]string{} // of each database
 	for _, name := range slices.Compact(names) {
 		about := d.about("resource", name)
 		d.checkURL(about, name)
@@ -34,8 +35,19 @@ func (d *diagnosis) checkResources() {
 			checkSweeps(about, d.overview.Resources[i])
 		}
 		if len(databases) == 1 {
+			checkAlias(about, name, databases[0].found, firstName)
 			about.okIfNoFinding("reachable and set up rightly, from " + databases[0].who())
 		}
+	}
+}
+
+// checkAlias finds a resource that is a second name for a database.
+func checkAlias(about heading, name string, database wire.StoreID, firstName map[wire.StoreID]string) {
+	if first, taken := firstName[database]; taken {
+		about.warn("it is the same database as "+first+", so a transaction that uses both can wait for its own locks",
+			"correct one of the URLs, or use one name for that database")
+	} else {
+		firstName[database] = name
 	}
 }
 

@@ -21,6 +21,10 @@ func (d *diagnosis) checkMajority() {
 		about.fail(s.Reason, "for a new cluster, take join = true out of the file of "+strings.Join(s.Joiners(), ", ")+
 			", or drop PCNODE_JOIN or --join, and restart; if the cluster exists, keep the setting and start the members that still have their stores")
 	case status.NoMajority:
+		if s.Misconfigured {
+			about.fail("no majority can be reached, because of a mistake in the configuration", "fix the failures of the nodes; waiting will not help")
+			return
+		}
 		about.fail(up+", and no majority is seen to take votes: without one, nothing commits and prepared branches keep their locks",
 			"bring nodes back with their stores; finish no branch by hand, which can split its transaction")
 	case status.NodesRefuse:

@@ -3,11 +3,13 @@ package status
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
+	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
 )
 
 const maxProblem = 4 << 10
@@ -24,6 +26,9 @@ func Ready(ctx context.Context, f *config.File, n config.Node) error {
 	defer client.CloseIdleConnections()
 	response, err := client.Do(request)
 	if err != nil {
+		if wrong := wrongport.Probe(ctx, n.HTTP, wrongport.HTTP); errors.As(wrong, new(*wrongport.Error)) {
+			return fmt.Errorf("its http address is %s, and %w", n.HTTP, wrong)
+		}
 		return explain(ctx, err)
 	}
 	defer response.Body.Close()

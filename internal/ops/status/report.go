@@ -18,6 +18,8 @@ type Report struct {
 	Reason    string     `json:"reason,omitempty"` // why it cannot
 	Obstacle  Obstacle   `json:"-"`
 	Resources []Resource `json:"resources"`
+	// Misconfigured says that the obstacle will last until somebody changes a file or a setting.
+	Misconfigured bool `json:"-"`
 
 	Epoch     wire.Epoch  `json:"epoch"`    // zero if no node answers
 	Changing  bool        `json:"changing"` // no majority is seen to hold the earlier epochs' records
@@ -37,6 +39,10 @@ type Node struct {
 	Address string `json:"address"`
 	Reason  string `json:"reason,omitempty"` // why it is not up
 	Store   string `json:"store,omitempty"`
+	// ListedAs is the name under which its address is listed, if that is not its own.
+	ListedAs string `json:"-"`
+	// Misconfigured says that it is down because its address or the credentials are wrong.
+	Misconfigured bool `json:"-"`
 
 	Copying            bool   `json:"copying,omitempty"`
 	WaitingForMajority bool   `json:"waiting_for_majority,omitempty"`
@@ -125,6 +131,9 @@ func (s Survey) Report(f *config.File) Report {
 		a, err := s.Find(m)
 		n := Node{Name: m.Name, Up: err == nil, HTTP: f.URL(a.At), Address: a.At.Address, Store: m.Store.String()}
 		if n.Up {
+			if a.At.Name != m.Name {
+				n.ListedAs = a.At.Name
+			}
 			n.Copying = !s.caughtUp(a)
 			n.WaitingForMajority = !a.Welcome.Serving
 			refusal := s.refusal(a)
@@ -134,7 +143,7 @@ func (s Survey) Report(f *config.File) Report {
 			watermarkMs = max(watermarkMs, a.Status.FloorMs)
 			horizonsMs = append(horizonsMs, a.Status.HorizonMs)
 		} else {
-			n.Reason = err.Error()
+			n.Reason, n.Misconfigured = err.Error(), isMistake(a.Err)
 		}
 		r.Nodes = append(r.Nodes, n)
 	}
@@ -153,6 +162,7 @@ func (s Survey) Report(f *config.File) Report {
 		r.Resources[i].judge(sweeps[r.Resources[i].Name])
 	}
 	r.judge(s.HasMajority())
+	r.Misconfigured = s.Misconfigured() || r.noResourceIsSetUp()
 	return r
 }
 

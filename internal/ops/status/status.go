@@ -107,13 +107,19 @@ func Entry(n wire.Node) config.Node {
 	return config.Node{Name: n.Name, Address: n.Address, Gossip: n.Gossip, HTTP: n.HTTP}
 }
 
-// firstListing is how long nodes that have just started get to reach their resources.
-const firstListing = time.Second
+const (
+	// firstListing is how long nodes that have just started get to reach their resources.
+	firstListing = time.Second
+	// MistakeGrace is how long a mistake must last to end a wait. It lets the nodes take up
+	// credentials that have just been copied to them, and dial each other again.
+	MistakeGrace = 3 * credential.RereadEvery
+)
 
 // Wait asks until the cluster can commit, the limit has passed or ctx ends, and
-// returns the last report. It asks at least once.
+// returns the last report. It asks at least once, and gives up early on a report that stays Misconfigured.
 func Wait(ctx context.Context, f *config.File, limit time.Duration) Report {
 	deadline := time.Now().Add(limit)
+	hopeful := time.Now() // when waiting last seemed worth while
 	for {
 		report := Probe(ctx, f, nodeinfo.Question{}, nodeinfo.ProbePause).Report(f)
 		// Once the cluster can commit, a resource that is out of order delays the report only briefly.
@@ -122,7 +128,10 @@ func Wait(ctx context.Context, f *config.File, limit time.Duration) Report {
 		}
 		outOfOrder := func(r Resource) bool { return r.Unreached() || r.Blocked() }
 		healthy := report.CanCommit && !slices.ContainsFunc(report.Resources, outOfOrder)
-		if healthy || !time.Now().Before(deadline) {
+		if !report.Misconfigured {
+			hopeful = time.Now()
+		}
+		if healthy || time.Since(hopeful) > MistakeGrace || !time.Now().Before(deadline) {
 			return report
 		}
 		if wait.Sleep(ctx, pollInterval) != nil {
@@ -206,7 +215,9 @@ func explain(ctx context.Context, err error) error {
 	case errors.Is(err, syscall.ECONNREFUSED):
 		return errors.New(NotListening)
 	case errors.Is(err, transport.ErrCredential):
-		return errors.New(WrongToken)
+		return mistake{errors.New(WrongToken)}
+	case transport.Misconfigured(err):
+		return mistake{transport.WithoutAddress(err)}
 	case strings.Contains(err.Error(), nodeinfo.OnlyJoins): // the handshake carries only a refusal's text
 		return errors.New(nodeinfo.OnlyJoins)
 	case errors.Is(ctx.Err(), context.Canceled):
@@ -214,6 +225,6 @@ func explain(ctx context.Context, err error) error {
 	case ctx.Err() != nil, errors.Is(err, context.DeadlineExceeded):
 		return fmt.Errorf("no answer within %v", answerTimeout)
 	default:
-		return err
+		return transport.WithoutAddress(err)
 	}
 }

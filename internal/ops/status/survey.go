@@ -48,7 +48,7 @@ func (s Survey) Find(member wire.Node) (*Answer, error) {
 		i = slices.IndexFunc(s.Answers, func(a *Answer) bool { return a.At.Name == member.Name })
 	}
 	if i < 0 {
-		return &Answer{At: Entry(member)}, errors.New("the file has no address for it")
+		return &Answer{At: Entry(member)}, mistake{errors.New(NoAddress)}
 	}
 	a := s.Answers[i]
 	switch own, node := a.Welcome.Membership, a.Welcome.Node; {
