@@ -118,6 +118,7 @@ def _nodes(tables: object) -> tuple[Node, ...]:
     if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
         raise Error("nodes must be tables, each under the heading [[nodes]]")
     nodes = []
+    other_ports = {str(table.get(key)): key for table in tables for key in ("address", "gossip")}
     for number, table in enumerate(tables, 1):
         _refuse_unknown(table, _NODE_KEYS)
         name = table.get("name")
@@ -127,6 +128,8 @@ def _nodes(tables: object) -> tuple[Node, ...]:
             address = _ADDRESS.fullmatch(str(table["http"]))
             if not address or not 0 < int(address[3]) < 65536:
                 raise Error(f'node {name}: http must be HOST:PORT, such as "127.0.0.1:7401" or "[::1]:7401"')
+            if key := other_ports.get(address[0]):
+                raise Error(f"node {name}: http is the same as a node's {key}, but the HTTP API has a port of its own")
             nodes.append(Node(name, address[1] or address[2], int(address[3])))
     if not nodes:
         raise Error('this client uses the HTTP API, so at least one of the [[nodes]] needs http = "HOST:PORT"')

@@ -22,6 +22,7 @@ FIRST_WAIT = 1.5  # seconds for a node's reply. It doubles in each round in whic
 PAUSE = 0.05  # seconds between the first two rounds. It doubles up to MAX_PAUSE.
 MAX_PAUSE = 0.5
 NETWORK_ERRORS = (OSError, http.client.HTTPException)
+WRONG_PORT = "this is not a node's HTTP port: check http under [[nodes]], which is not the port of address or gossip"
 
 
 class Failure(Exception):
@@ -33,6 +34,14 @@ class Failure(Exception):
         self.sent = sent  # whether the request may have reached a node
 
 
+class _Response(http.client.HTTPResponse):
+    def begin(self) -> None:
+        # A node's other ports send a short frame and reset the connection, so a read of a whole line would lose it.
+        if not b"HTTP/".startswith(self.fp.peek(1)[:5]):
+            raise Failure(WRONG_PORT, permanent=True)
+        super().begin()
+
+
 class Link:
     """One kept-alive connection to a node. One thread uses it at a time."""
 
@@ -42,6 +51,7 @@ class Link:
         self._http = http.client.HTTPConnection(node.host, node.port)
         self._http.auto_open = 0  # it would reconnect without TLS
         self._http.sock = sock
+        self._http.response_class = _Response
         self._response: http.client.HTTPResponse | None = None
         self._token = ""
 
@@ -51,8 +61,14 @@ class Link:
         self.socket.settimeout(timeout)
         # Headers are sent in Latin-1, so this gives the node the token's own bytes.
         bearer = "Bearer " + self._token.encode().decode("latin-1")
-        self._http.request("POST", path, body, {"Authorization": bearer, "Content-Type": "application/json"})
-        self._response = self._http.getresponse()
+        try:
+            self._http.request("POST", path, body, {"Authorization": bearer, "Content-Type": "application/json"})
+            self._response = self._http.getresponse()
+        except ssl.SSLError as error:
+            # Only the protocol's port wants a client's certificate, and in TLS 1.3 it says so after the handshake.
+            if getattr(error, "reason", None) == "TLSV13_ALERT_CERTIFICATE_REQUIRED":
+                raise Failure(WRONG_PORT, permanent=True) from None
+            raise
         return self._response
 
     def read(self, response: http.client.HTTPResponse) -> Reply:
@@ -62,6 +78,8 @@ class Link:
         except ValueError:
             reply = None
         if not isinstance(reply, dict):
+            if response.status == 400 and not isinstance(self.socket, ssl.SSLSocket):
+                raise Failure("it refuses plain HTTP: if the cluster has TLS, set ca_file to its ca.pem", True)
             raise Failure(f"status {response.status}, with a body that is not a node's", 400 <= response.status < 500)
         if response.status in (200, 201):
             return reply
@@ -168,7 +186,7 @@ class Nodes:
                 try:
                     return Link(node, self._connect(family, address, node.host, tls, timeout), self._keyring)
                 except ssl.SSLError as error:
-                    failure = Failure(describe(error), permanent=self._keyring.current(reread=True).tls is tls
+                    failure = Failure(_describe_tls(error), permanent=self._keyring.current(reread=True).tls is tls
                                       and not isinstance(error, ssl.SSLEOFError))
                 except OSError as error:
                     failure = Failure(describe(error))
@@ -205,6 +223,16 @@ class Nodes:
         for sock in list(self._sockets):
             if sock.fileno() >= 0:
                 os.close(sock.detach())
+
+
+def _describe_tls(error: ssl.SSLError) -> str:
+    """Says which setting a failed handshake points to, which OpenSSL's own words do not."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return (f"its certificate is not accepted ({error.verify_message}): "
+                "ca_file must be this cluster's ca.pem, and the certificate must name the host in http")
+    if getattr(error, "reason", None) in ("WRONG_VERSION_NUMBER", "RECORD_LAYER_FAILURE"):
+        return "it does not speak TLS: check the port in http, or remove ca_file if the cluster has no TLS"
+    return describe(error)
 
 
 def summarize(failures: dict[Node, Failure]) -> Failure:

@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import tempfile
@@ -65,6 +66,7 @@ class Files(unittest.TestCase):
             (GOOD + 'ca_file = "ca.pem"', "belongs at the top"),
             (GOOD.replace("[::1]:7402", "http://[::1]:7402"), "node n2: http must be HOST:PORT"),
             (GOOD.replace("[::1]:7402", "[::1]:70000"), "node n2: http must be HOST:PORT"),
+            (GOOD.replace("[::1]:7402", "127.0.0.1:7411"), "node n2: http is the same as a node's address"),
             (GOOD.replace("[::1]:7402", "192.0.2.1:7402"), "plain text is refused"),
             ('plaintext = "false"\n' + GOOD, "true or false"),
             ('plaintext = true\nca_file = "ca.pem"\n' + GOOD, "exclude each other"),
@@ -110,6 +112,13 @@ class Credentials(unittest.TestCase):
             self.assertEqual(cluster.outcome(tx.id), "committed")
             for index in range(3):
                 cluster._api().nodes.dial(index, 5).close()
+
+    def test_the_protocols_port_is_named_through_tls(self):
+        swapped = self.config.with_name("swapped")
+        swapped.write_text(re.sub(r"(?m)^http = .*\n", "", self.config.read_text()).replace("\naddress =", "\nhttp ="))
+        with paxoscommit.connect(swapped) as cluster:
+            with self.assertRaisesRegex(paxoscommit.Aborted, "not a node's HTTP port"):
+                cluster.transaction(a=self.connection).__enter__()
 
     def test_a_wrong_token_and_a_pasted_ca(self):
         directory = Path(self.enterContext(tempfile.TemporaryDirectory()))

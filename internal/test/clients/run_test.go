@@ -40,6 +40,7 @@ func groups() []group {
 	return []group{
 		{name: "block", scenarios: slices.Concat(sqlScenarios(), strayScenarios(), stallScenarios(), poolerScenarios())},
 		{name: "kill", scenarios: killScenarios()},
+		{name: "mistakes", scenarios: mistakeScenarios()},
 		{name: "nodes", scenarios: nodeScenarios(), ownNodes: true},
 		{name: "majority", scenarios: majorityScenarios(), ownNodes: true, idle: true},
 		{name: "tls", scenarios: tlsScenarios(), ownNodes: true, tls: true},

@@ -18,7 +18,21 @@ func tlsScenarios() []scenario {
 		{name: "commit", run: ending("end", "committed"), over: bothPairs, anyAdapter: true},
 		{name: "rotated token", run: rotatedToken, over: allAtOnce, anyAdapter: true},
 		{name: "its own token", run: ownToken, over: []string{"am"}, anyAdapter: true},
-		{name: "certificate of another CA", run: otherCA, over: []string{"am"}, anyAdapter: true},
+		mistaken("certificate of another CA", "ca_file must be this cluster's", func(f, other *config.File) { f.CAFile = other.CAFile }),
+		mistaken("TLS on the nodes only", "set ca_file", func(f, _ *config.File) { f.CAFile, f.CertFile, f.KeyFile = "", "", "" }),
+	}
+}
+
+// mistakeScenarios run on a cluster without TLS.
+func mistakeScenarios() []scenario {
+	return []scenario{
+		mistaken("token of another cluster", "token is not this cluster's", func(f, other *config.File) { f.TokenFile = other.TokenFile }),
+		mistaken("TLS in the client only", "does not speak TLS", func(f, other *config.File) { f.CAFile, f.CertFile = other.CAFile, other.CertFile }),
+		mistaken("the protocol's port", "not a node's HTTP port", func(f, _ *config.File) {
+			for i, n := range f.Nodes {
+				f.Nodes[i].HTTP = n.Address
+			}
+		}),
 	}
 }
 
@@ -66,24 +80,28 @@ func rotatedToken(t *trial) {
 	t.wantFit()
 }
 
-func otherCA(t *trial) {
-	dir := t.TempDir()
-	must(t, config.Init(dir, config.Spec{Nodes: 1, BasePort: config.DefaultBasePort, TLS: true}))
-	other, err := config.Load(filepath.Join(dir, config.ClientFile))
-	must(t, err)
-	t = t.rerouted(func(f *config.File, _ map[string]string) { f.CAFile = other.CAFile })
-	got := t.tryBegin(never, "")
-	if got.is("ok") { // the adapter puts off the begin until a resource is used
-		if t.tryWrite(t.names[0]) {
-			t.Fatal("the driver trusts a node whose certificate is of another CA")
+// mistaken makes a mistake in client.toml, which the abort must name. The mistake can take its
+// files from another cluster, which has TLS.
+func mistaken(name, cause string, mistake func(f, other *config.File)) scenario {
+	return scenario{name: name, over: []string{"am"}, anyAdapter: true, run: func(t *trial) {
+		dir := t.TempDir()
+		must(t, config.Init(dir, config.Spec{Nodes: 1, BasePort: config.DefaultBasePort, TLS: true}))
+		other, err := config.Load(filepath.Join(dir, config.ClientFile))
+		must(t, err)
+		t = t.rerouted(func(f *config.File, _ map[string]string) { mistake(f, other) })
+		got := t.tryBegin(never, "")
+		if got.is("ok") { // the adapter puts off the begin until a resource is used
+			if t.tryWrite(t.names[0]) {
+				t.Fatal("the driver works in spite of the mistake")
+			}
+			got = t.ask("fail")
 		}
-		got = t.ask("fail")
-	}
-	t.want(got, "aborted", "")
-	t.wantTrue(got)
-	if !strings.Contains(strings.ToLower(got.field(2)), "cert") {
-		t.Fatalf("%q does not say that the certificate is the cause", got)
-	}
+		t.want(got, "aborted", "")
+		t.wantTrue(got)
+		if strings.Count(got.field(2), cause) != 1 {
+			t.Fatalf("%q should say %q, once for all the nodes", got, cause)
+		}
+	}}
 }
 
 // behindPgBouncer gives the driver and the test one server connection to share, so that the test

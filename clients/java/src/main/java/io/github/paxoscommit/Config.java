@@ -62,6 +62,7 @@ record Config(List<Address> nodes, Path tokenFile, Path caFile, boolean plaintex
             String http = entry.text("http");
             if (http != null) {
                 nodes.add(address(entry, http, caFile == null && !plaintext));
+                refuseOtherPort(entry, http, entries);
             }
         }
         if (nodes.isEmpty()) {
@@ -81,6 +82,15 @@ record Config(List<Address> nodes, Path tokenFile, Path caFile, boolean plaintex
                     && url.matches("(?s).+://.*|(env|file):.*");
             if (TOP_KEYS.contains(name) && !isResource) {
                 throw new Section(top.file(), table).misplaced(name);
+            }
+        }
+    }
+
+    private static void refuseOtherPort(Section entry, String http, List<Section> entries) throws IOException {
+        for (String key : List.of("address", "gossip")) {
+            if (entries.stream().anyMatch(other -> http.equals(other.table().values.get(key)))) {
+                throw entry.fault("http",
+                        "http is the same as a node's " + key + ", but the HTTP API has a port of its own");
             }
         }
     }

@@ -21,6 +21,10 @@ final class Heartbeat {
 
     // The monitor guards the rest.
     private final Map<Config.Address, String> problems = new LinkedHashMap<>();
+    /** The problems that come from the configuration. They move to refusals when every node has one. */
+    private final Map<Config.Address, String> mistakes = new LinkedHashMap<>();
+    /** The mistakes of the latest time that every node had one, or null if a node has answered since. */
+    private Map<Config.Address, String> refusals;
     /** Null while no thread runs. Each thread has a new name, so the end of one cannot abort the next one's work. */
     private String caller;
     private boolean answered;
@@ -35,12 +39,17 @@ final class Heartbeat {
     /**
      * Returns the caller's name once a node has answered. The heartbeat then goes on at least until release. It waits
      * beyond lastRound only while some node has yet to be tried, as the first handshake of a new JVM can be slow.
+     * It does not wait once every node has shown a mistake in the configuration.
      */
     synchronized String acquire(Deadline lastRound, Deadline giveUp) throws IOException {
         lingerUntil = Deadline.after(LINGER);
+        Map<Config.Address, String> earlier = refusals; // the files may have been corrected since
         while (closed || !answered) {
             if (closed) {
                 throw new IOException("the Cluster is closed");
+            }
+            if (refusals != null && refusals != earlier) {
+                throw new Nodes.NoAnswer(refusals, false);
             }
             if (giveUp.passed() || (lastRound.passed() && problems.size() >= nodes.size())) {
                 throw new Nodes.NoAnswer(problems, false);
@@ -100,7 +109,7 @@ final class Heartbeat {
                         beat(node);
                         return;
                     } catch (IOException | RuntimeException e) {
-                        failed(node, Nodes.describe(e));
+                        failed(node, e);
                     }
                     closeAbandoned(nodes.size());
                     node = (node + 1) % nodes.size();
@@ -123,7 +132,7 @@ final class Heartbeat {
                     Deadline overdue = Deadline.after(Nodes.FIRST_TIMEOUT);
                     int status = connection.post("/v1/callers/" + name + "/heartbeat", "", () -> !overdue.passed());
                     if (status != 200) {
-                        throw new IOException(connection.finish().problem() + (status == 404 ? " (upgrade it)" : ""));
+                        throw connection.refusal();
                     }
                     succeeded(node);
                     closeAbandoned(0);
@@ -145,13 +154,22 @@ final class Heartbeat {
     private synchronized void succeeded(int node) {
         nodes.setAlive(node);
         problems.clear();
+        mistakes.clear();
+        refusals = null;
         answered = true;
         notifyAll();
     }
 
-    private synchronized void failed(int node, String problem) {
+    private synchronized void failed(int node, Exception failure) {
         nodes.setAlive(-1);
-        problems.put(nodes.address(node), problem);
+        problems.put(nodes.address(node), Nodes.describe(failure));
+        if (failure instanceof Misconfigured) {
+            mistakes.put(nodes.address(node), failure.getMessage());
+        }
+        if (mistakes.size() == nodes.size()) {
+            refusals = new LinkedHashMap<>(mistakes);
+            mistakes.clear();
+        }
         answered = false;
         notifyAll();
     }

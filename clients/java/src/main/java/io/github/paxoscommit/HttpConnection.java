@@ -14,6 +14,7 @@ import java.util.HashMap;
 import java.util.Locale;
 import java.util.Map;
 import java.util.function.BooleanSupplier;
+import javax.net.ssl.SSLException;
 import javax.net.ssl.SSLParameters;
 import javax.net.ssl.SSLSocket;
 import javax.net.ssl.SSLSocketFactory;
@@ -47,6 +48,7 @@ final class HttpConnection implements AutoCloseable {
     // These describe the request in flight.
     private final Map<String, String> headers = new HashMap<>();
     private BooleanSupplier keepWaiting;
+    private String token;
     private int status;
     private int received;
 
@@ -64,12 +66,13 @@ final class HttpConnection implements AutoCloseable {
         } catch (IOException e) {
             credentials.expire();
             tcp.close();
-            throw e;
+            // Certificates that have just been rotated are no mistake.
+            throw tls == credentials.tls() ? Misconfigured.explain(e) : e;
         }
     }
 
     private static Socket dial(Config.Address address, boolean loopbackOnly, int timeoutMillis) throws IOException {
-        IOException failure = new IOException(Config.PLAINTEXT_REFUSED);
+        IOException failure = new Misconfigured(Config.PLAINTEXT_REFUSED);
         for (InetAddress ip : InetAddress.getAllByName(address.host())) {
             if (loopbackOnly && !ip.isLoopbackAddress()) {
                 continue;
@@ -101,16 +104,13 @@ final class HttpConnection implements AutoCloseable {
         this.keepWaiting = keepWaiting;
         received = 0;
         headers.clear();
+        token = credentials.token();
         String request = "POST " + path + " HTTP/1.1\r\nHost: " + address
-                + "\r\nAuthorization: Bearer " + credentials.token()
+                + "\r\nAuthorization: Bearer " + token
                 + "\r\nContent-Type: application/json\r\nContent-Length: "
                 + body.getBytes(StandardCharsets.UTF_8).length + "\r\n\r\n" + body;
         socket.getOutputStream().write(request.getBytes(StandardCharsets.UTF_8));
-        String[] statusLine = readLine().split(" ", 3);
-        if (statusLine.length < 2 || !statusLine[0].startsWith("HTTP/1.")) {
-            throw new IOException("the reply is not HTTP");
-        }
-        status = number(statusLine[1], 10);
+        status = readStatus();
         for (String line = readLine(); !line.isEmpty(); line = readLine()) {
             String[] parts = line.toLowerCase(Locale.ROOT).split(":", 2);
             headers.put(parts[0], parts[parts.length - 1].strip());
@@ -119,6 +119,32 @@ final class HttpConnection implements AutoCloseable {
             credentials.expire();
         }
         return status;
+    }
+
+    private int readStatus() throws IOException {
+        // A node's other ports send a short frame and reset the connection, so a read of a whole line would lose it.
+        if (read() != 'H') {
+            throw new Misconfigured(Misconfigured.WRONG_PORT);
+        }
+        String[] statusLine = ("H" + readLine()).split(" ", 3);
+        if (statusLine.length < 2 || !statusLine[0].startsWith("HTTP/1.")) {
+            throw new IOException("the reply is not HTTP");
+        }
+        return number(statusLine[1], 10);
+    }
+
+    /** Reads the rest of a reply that refuses a heartbeat, and returns the failure that it stands for. */
+    IOException refusal() throws IOException {
+        Reply reply = finish();
+        if (status == 400 && tls == null && reply.body().text("detail").isEmpty()) {
+            return new Misconfigured(Misconfigured.NEEDS_TLS);
+        }
+        if (status == 404) {
+            return new Misconfigured(reply.problem() + " (it has no route for heartbeats: upgrade the node)");
+        }
+        // A token that has just been rotated is no mistake.
+        boolean wrongToken = status == 401 && token.equals(credentials.token());
+        return wrongToken ? new Misconfigured(reply.problem()) : new IOException(reply.problem());
     }
 
     /** Reads the body of the reply whose status post has returned. */
@@ -193,6 +219,8 @@ final class HttpConnection implements AutoCloseable {
                 if (!keepWaiting.getAsBoolean()) {
                     throw new SocketTimeoutException("the node did not answer in time");
                 }
+            } catch (SSLException e) {
+                throw Misconfigured.explain(e);
             }
         }
         if (++received > MAX_REPLY) {

@@ -34,9 +34,12 @@ final class Nodes {
             this.sent = sent;
         }
 
+        /** Gives each problem once, after the nodes that have it. */
         private static String list(Map<Config.Address, String> problems) {
+            Map<String, String> addresses = new LinkedHashMap<>();
+            problems.forEach((node, problem) -> addresses.merge(problem, node.toString(), (a, b) -> a + ", " + b));
             List<String> parts = new ArrayList<>();
-            problems.forEach((address, problem) -> parts.add(address + ": " + problem));
+            addresses.forEach((problem, where) -> parts.add(where + ": " + problem));
             return parts.isEmpty() ? "no node answered in time" : String.join("; ", parts);
         }
     }
@@ -112,7 +115,7 @@ final class Nodes {
 
     /** Some of the JDK's messages make sense only with their class, as that of an unknown host does. */
     static String describe(Exception e) {
-        return e.getClass() == IOException.class ? e.getMessage() : e.toString();
+        return e.getClass() == IOException.class || e instanceof Misconfigured ? e.getMessage() : e.toString();
     }
 
     /** Waits between two rounds. It returns false if it was interrupted. */

@@ -52,6 +52,7 @@ final class ConfigTest implements AutoCloseable {
         refused(TOKEN + "plaintext = true\nca_file = \"c\"\n" + NODE, ":2: plaintext and ca_file exclude");
         refused(TOKEN + "cert_file = \"c\"\n" + NODE, ":2: cert_file needs ca_file");
         refused(TOKEN + NODE.replace("7401", "74010"), ":3: http: an address is HOST:PORT");
+        refused(TOKEN + NODE + "address = \"127.0.0.1:7401\"\n", ":3: http is the same as a node's address");
         refused("token_file = token\n", ":1: expected a string in quotes");
         refused("token_file = “token”\n", ":1: retype U+201C");
         refused("token_file = \"token\n", ":1: the string has no closing quote");
