@@ -21,6 +21,9 @@ COMMIT := $(shell test -e .git && git describe --always --dirty --abbrev=40 --ex
 STAMP = -X $(shell go list -m)/internal/base/version
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
 DIST ?= dist
+# Beside the binary, an archive holds the manual and all that the examples and the three libraries are built from.
+ARCHIVED := README.md CONTRIBUTING.md docs deploy examples clients go.mod go.sum \
+	acceptor ballot client internal leader rm storage wire
 
 .PHONY: build dist test test-long soak at-length fuzz lint lint-python
 
@@ -38,8 +41,10 @@ dist:
 		mkdir -p "$$top/completions"; \
 		GOOS=$$os GOARCH=$$arch $(STATIC) -buildvcs=false -o "$$top/pcnode" \
 			-ldflags '-s -w $(STAMP).stamp=$(VERSION) $(STAMP).commit=$(COMMIT)' ./cmd/pcnode; \
-		cp -R README.md CONTRIBUTING.md docs deploy examples "$$top"; \
-		rm -rf "$$top"/deploy/*.go "$$top/deploy/internal" "$$top/deploy/testdata" "$$top"/examples/*/*_test.go; \
+		cp -R $(ARCHIVED) "$$top"; \
+		(cd "$$top" && rm -rf deploy/*.go deploy/internal internal/test clients/java/target clients/java/src/test \
+			clients/python/build clients/python/*.egg-info clients/python/tests clients/python/.mypy_cache); \
+		find "$$top" \( -name '*_test.go' -o -name testdata -o -name __pycache__ \) -prune -exec rm -rf {} +; \
 		for shell in bash zsh fish; do cp cmd/pcnode/completion.$$shell "$$top/completions/pcnode.$$shell"; done; \
 		chmod -R u=rwX,go=rX "$$top"; \
 		COPYFILE_DISABLE=1 tar $$owner --numeric-owner -czf '$(DIST)'/$$name.tar.gz -C "$$stage" $$name; \

@@ -54,13 +54,18 @@ func TestLongDemoFromAnArchive(t *testing.T) {
 		t.Errorf("shasum says %q", checked)
 	}
 	files := strings.Fields(out.run(t, "tar", "-tzf", name+".tar.gz"))
-	for _, want := range []string{"README.md", "docs/deployment.md", "deploy/Dockerfile", "deploy/.keep", "deploy/compose.yaml", "completions/pcnode.zsh"} {
+	for _, want := range []string{
+		"README.md", "docs/deployment.md", "deploy/Dockerfile", "deploy/.keep", "deploy/compose.yaml", "completions/pcnode.zsh",
+		"clients/python/pyproject.toml", "clients/python/paxoscommit/__init__.py",
+		"clients/java/pom.xml", "clients/java/src/main/java/io/github/paxoscommit/Cluster.java",
+	} {
 		if !slices.Contains(files, name+"/"+want) {
 			t.Errorf("the archive lacks %s", want)
 		}
 	}
 	out.run(t, "tar", "-xzf", name+".tar.gz")
 	manualtest.CheckLinks(t, filepath.Join(out.dir, name))
+	shell{dir: filepath.Join(out.dir, name)}.run(t, "go", "build", "./...") // the SDK and the examples
 	binary := filepath.Join(out.dir, name, "pcnode")
 	if version := out.run(t, binary, "version"); !strings.HasPrefix(version, "pcnode v9.8.7\n") {
 		t.Errorf("the version is %q", version)
