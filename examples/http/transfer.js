@@ -39,7 +39,7 @@ class Cluster {
   async sendHeartbeats(onHeard) {
     const heartbeat = async () => {
       const response = await this.post(this.current, `/v1/callers/${this.caller}/heartbeat`, undefined, 5000)
-      if (!response.ok) throw new Error((await response.json()).detail)
+      if (!response.ok) throw new Error((await response.text()).trim())
       onHeard(true)
       await response.arrayBuffer()
     }

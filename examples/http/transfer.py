@@ -30,7 +30,9 @@ def post(path, **body):
         with urlopen(Request(f"{node}/v1/transactions{path}", json.dumps(body).encode(), headers), timeout=30) as reply:
             return json.load(reply)
     except HTTPError as problem:
-        return json.load(problem)
+        if problem.headers.get_content_type() == "application/problem+json":
+            return json.load(problem)
+        return {"detail": f"{problem}: {problem.read(200).decode(errors='replace').strip()}"}
     except (OSError, HTTPException) as error:
         return {"detail": str(error)}
 
@@ -42,18 +44,20 @@ def run(branch, url, amount):
         for statement in branch["begin"]:
             cursor.execute(statement)
         cursor.execute("UPDATE accounts SET balance = balance + %s WHERE id = 1", [amount])
+        if cursor.rowcount != 1:
+            raise LookupError("there is no such account")
         for statement in branch["prepare"]:
             cursor.execute(statement)
 
 
 tx = post("", resources=["a", "b"], guard=True, timeout="10s")
-if "id" not in tx:
+if "branches" not in tx:
     sys.exit(tx["detail"])
 try:
     run(tx["branches"][0], a, -100)
     run(tx["branches"][1], b, +100)
     end = "commit"
-except psycopg2.Error as error:
+except (psycopg2.Error, LookupError) as error:
     print(error, file=sys.stderr)
     end = "abort"
 

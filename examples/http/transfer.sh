@@ -15,22 +15,22 @@ post() {
     --data "${2-}" "$node/v1/transactions$1" <<<"Authorization: Bearer $token"
 }
 
-# branch INDEX URL SQL runs begin, the work and prepare on one connection, up to the first error.
+# branch INDEX URL AMOUNT runs begin, the work and prepare on one connection, up to the first error.
+# With \gset, psql takes it for an error if the UPDATE does not find exactly one account.
 branch() {
-  jq -r --arg work "$3" ".branches[$1] | .begin[], \$work, .prepare[] | . + \";\"" <<<"$tx" |
+  local work="UPDATE accounts SET balance = balance + $3 WHERE id = 1 RETURNING id \\gset"
+  jq -r --argjson i "$1" --arg work "$work" '.branches[$i] | .begin[] + ";", $work, .prepare[] + ";"' <<<"$tx" |
     psql --no-psqlrc --quiet --set ON_ERROR_STOP=1 --output /dev/null "$2"
 }
 
 tx=$(post '' '{"resources":["a","b"],"guard":true,"timeout":"10s"}') || exit 1
-if ! id=$(jq -er .id <<<"$tx"); then
-  jq -r .detail <<<"$tx" >&2
+if ! id=$(jq -er 'select(.branches).id' <<<"$tx" 2>/dev/null); then
+  echo "the transaction could not begin: $tx" >&2
   exit 1
 fi
 
 end=abort
-branch 0 "$a" 'UPDATE accounts SET balance = balance - 100 WHERE id = 1' &&
-  branch 1 "$b" 'UPDATE accounts SET balance = balance + 100 WHERE id = 1' &&
-  end=commit
+branch 0 "$a" -100 && branch 1 "$b" 100 && end=commit
 
 # Asking again is always safe, on any node.
 for _ in 1 2 3 4 5; do

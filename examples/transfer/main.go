@@ -51,10 +51,18 @@ func run(ctx context.Context, configPath, urlA, urlB string) error {
 
 	a, b := postgres.FromPool("a", poolA), postgres.FromPool("b", poolB)
 	return cluster.Run(ctx, func(ctx context.Context, tx *client.Tx) error {
-		if _, err := a.Exec(ctx, tx, "UPDATE accounts SET balance = balance - $1 WHERE id = 1", 100); err != nil {
+		if err := add(ctx, tx, a, -100); err != nil {
 			return err
 		}
-		_, err := b.Exec(ctx, tx, "UPDATE accounts SET balance = balance + $1 WHERE id = 1", 100)
-		return err
+		return add(ctx, tx, b, 100)
 	})
+}
+
+// add checks the count of rows, because to a database an UPDATE that matches none is no error.
+func add(ctx context.Context, tx *client.Tx, db *postgres.Pool, amount int) error {
+	tag, err := db.Exec(ctx, tx, "UPDATE accounts SET balance = balance + $1 WHERE id = 1", amount)
+	if err == nil && tag.RowsAffected() != 1 {
+		return errors.New("there is no such account")
+	}
+	return err
 }

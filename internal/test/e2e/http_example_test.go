@@ -35,9 +35,18 @@ func TestHTTPExamples(t *testing.T) {
 			}
 			r.moved += 100
 			transfer(0, "committed\n")
+			r.withoutAccount(1, func() { transfer(1, "aborted: ") })
 			r.sql(1, fmt.Sprintf("ALTER TABLE %s ADD CONSTRAINT ceiling CHECK (value <= %d)", r.table, r.moved))
 			defer r.sql(1, "ALTER TABLE "+r.table+" DROP CONSTRAINT ceiling")
 			transfer(1, "aborted: ")
 		})
 	}
+}
+
+// withoutAccount has the table that showAccounts made hold no account 1 while run runs.
+func (r *rig) withoutAccount(server int, run func()) {
+	const view = "CREATE OR REPLACE VIEW accounts AS SELECT %d AS id, value AS balance FROM %s"
+	r.sql(server, fmt.Sprintf(view, 2, r.table))
+	defer r.sql(server, fmt.Sprintf(view, 1, r.table))
+	run()
 }

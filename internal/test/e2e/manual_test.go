@@ -73,12 +73,19 @@ func TestReadme(t *testing.T) {
 	r.moved += 100
 	r.audit()
 
-	out, err := exec.Command("go", "run", "../../../examples/transfer", r.ClientConfig(), servers[0].URL(), servers[1].URL()).CombinedOutput()
-	if err != nil || !strings.HasSuffix(string(out), "committed\n") {
+	example := filepath.Join(t.TempDir(), "transfer")
+	if out, err := exec.Command("go", "build", "-o", example, "../../../examples/transfer").CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, out)
 	}
+	transfer := func(want string) {
+		if out, err := exec.Command(example, r.ClientConfig(), servers[0].URL(), servers[1].URL()).CombinedOutput(); !strings.HasSuffix(string(out), want) {
+			t.Fatalf("%v: %s", err, out)
+		}
+		r.audit()
+	}
+	r.withoutAccount(1, func() { transfer("there is no such account\n") })
 	r.moved += 100
-	r.audit()
+	transfer("committed\n")
 }
 
 func TestGettingStarted(t *testing.T) {
