@@ -143,16 +143,23 @@ final class ManualTest extends Bank {
         @Override
         @Transactional
         public void transfer(int id, int amount) {
-            orders.update("UPDATE accounts SET balance = balance - ? WHERE id = ?", amount, id);
-            billing.update("UPDATE accounts SET balance = balance + ? WHERE id = ?", amount, id);
+            int debited = orders.update("UPDATE accounts SET balance = balance - ? WHERE id = ?", amount, id);
+            int credited = billing.update("UPDATE accounts SET balance = balance + ? WHERE id = ?", amount, id);
+            if (debited != 1 || credited != 1) {
+                throw new IllegalArgumentException("there is no such account");    // aborts in both databases
+            }
         }
     }
 
-    void testSpring() {
+    void testSpring() throws SQLException {
         try (var context = new AnnotationConfigApplicationContext(Proxies.class, Databases.class, Transfers.class)) {
             Service transfers = context.getBean(Service.class);
             transfers.transfer(id, Integer.MAX_VALUE);
             fails(DataAccessException.class, "Out of range", () -> transfers.transfer(id, 1));
+            int onlyInOrders = newAccount();
+            Pools.exec(poolM, "DELETE FROM accounts WHERE id = " + onlyInOrders);
+            fails(IllegalArgumentException.class, "no such account", () -> transfers.transfer(onlyInOrders, 1));
+            equal("0", Pools.exec(poolA, "SELECT balance FROM accounts WHERE id = " + onlyInOrders));
         }
         wantBalances(-Integer.MAX_VALUE + " " + Integer.MAX_VALUE);
     }
