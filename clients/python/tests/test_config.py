@@ -1,5 +1,4 @@
 import os
-import re
 import socket
 import subprocess
 import tempfile
@@ -112,13 +111,6 @@ class Credentials(unittest.TestCase):
             self.assertEqual(cluster.outcome(tx.id), "committed")
             for index in range(3):
                 cluster._api().nodes.dial(index, 5).close()
-
-    def test_the_protocols_port_is_named_through_tls(self):
-        swapped = self.config.with_name("swapped")
-        swapped.write_text(re.sub(r"(?m)^http = .*\n", "", self.config.read_text()).replace("\naddress =", "\nhttp ="))
-        with paxoscommit.connect(swapped) as cluster:
-            with self.assertRaisesRegex(paxoscommit.Aborted, "not a node's HTTP port"):
-                cluster.transaction(a=self.connection).__enter__()
 
     def test_a_wrong_token_and_a_pasted_ca(self):
         directory = Path(self.enterContext(tempfile.TemporaryDirectory()))

@@ -20,6 +20,7 @@ func tlsScenarios() []scenario {
 		{name: "its own token", run: ownToken, over: []string{"am"}, anyAdapter: true},
 		mistaken("certificate of another CA", "ca_file must be this cluster's", func(f, other *config.File) { f.CAFile = other.CAFile }),
 		mistaken("TLS on the nodes only", "set ca_file", func(f, _ *config.File) { f.CAFile, f.CertFile, f.KeyFile = "", "", "" }),
+		protocolPort(),
 	}
 }
 
@@ -28,12 +29,17 @@ func mistakeScenarios() []scenario {
 	return []scenario{
 		mistaken("token of another cluster", "token is not this cluster's", func(f, other *config.File) { f.TokenFile = other.TokenFile }),
 		mistaken("TLS in the client only", "does not speak TLS", func(f, other *config.File) { f.CAFile, f.CertFile = other.CAFile, other.CertFile }),
-		mistaken("the protocol's port", "not a node's HTTP port", func(f, _ *config.File) {
-			for i, n := range f.Nodes {
-				f.Nodes[i].HTTP = n.Address
-			}
-		}),
+		protocolPort(),
 	}
+}
+
+// protocolPort is behind the driver's proxies, so the file alone does not show the mistake.
+func protocolPort() scenario {
+	return mistaken("the protocol's port", "not a node's HTTP port", func(f, _ *config.File) {
+		for i, n := range f.Nodes {
+			f.Nodes[i].HTTP = n.Address
+		}
+	})
 }
 
 func poolerScenarios() []scenario {

@@ -5,7 +5,6 @@ import java.io.EOFException;
 import java.io.IOException;
 import java.net.InetAddress;
 import java.net.InetSocketAddress;
-import java.net.Proxy;
 import java.net.Socket;
 import java.net.SocketTimeoutException;
 import java.nio.charset.StandardCharsets;
@@ -77,7 +76,7 @@ final class HttpConnection implements AutoCloseable {
             if (loopbackOnly && !ip.isLoopbackAddress()) {
                 continue;
             }
-            Socket socket = new Socket(Proxy.NO_PROXY);
+            Socket socket = new NodeSocket();
             try {
                 socket.connect(new InetSocketAddress(ip, address.port()), timeoutMillis);
                 return socket;
