@@ -4,9 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"strings"
 	"testing"
+
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // passes checks the models that opts selects, and fails unless all are sound.
@@ -64,9 +65,7 @@ func TestCheckEveryModelWithOneAcceptor(t *testing.T) {
 }
 
 func TestCheckAtLength(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1 to run")
-	}
+	testenv.RequireLong(t)
 	t.Run("default", func(t *testing.T) { passes(t, CheckOptions{}) })
 	for _, opts := range []CheckOptions{
 		{Models: []string{"TCommit", "TwoPhase"}, Branches: 8},

@@ -10,6 +10,8 @@ import (
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // A catch is a command that must fail on a bug, and what it must then say.
@@ -247,7 +249,7 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 			dir := t.TempDir()
 			overlay := plant(t, dir, bug.file, bug.right, bug.wrong)
 			for _, c := range bug.caught {
-				if c.long && os.Getenv("PCNODE_TEST_LONG") != "1" {
+				if c.long && !testenv.Long() {
 					continue
 				}
 				binary := c.build(t, dir, overlay)

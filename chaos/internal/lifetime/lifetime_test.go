@@ -2,11 +2,11 @@ package lifetime
 
 import (
 	"fmt"
-	"os"
 	"strings"
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/explore"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func search(t *testing.T, m explore.Checker) explore.Result {
@@ -63,9 +63,7 @@ func TestForgettingAnUnfinishedCommitIsCaught(t *testing.T) {
 }
 
 func TestLongCombinations(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1 to run")
-	}
+	testenv.RequireLong(t)
 	for _, c := range []Config{
 		{Epochs: []string{"ABC"}, Ballots: 4, Forget: true},
 		{Epochs: []string{"ABCDE"}, Ballots: 2, Forget: true},

@@ -1,11 +1,11 @@
 package spec
 
 import (
-	"os"
 	"slices"
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/chaos/internal/explore"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 func search(t *testing.T, m explore.Checker) explore.Result {
@@ -61,7 +61,7 @@ func TestDecideAtAnyBallotsNeedsFourToSplit(t *testing.T) {
 	if f := search(t, paxosCommit(t, Paxos{1, 3, 3, DecideAtAnyBallots})).Findings[0]; f.Verdict != explore.Holds {
 		t.Errorf("with ballots 0 to 2: %v", f.Verdict)
 	}
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
+	if !testenv.Long() {
 		return
 	}
 	if f := search(t, paxosCommit(t, Paxos{1, 3, 4, DecideAtAnyBallots})).Findings[0]; f.Verdict != explore.Expected || len(f.Trace.Steps) != 19 {

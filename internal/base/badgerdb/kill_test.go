@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"testing"
 	"time"
+
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 const (
@@ -76,9 +78,7 @@ func killWriter(t *testing.T, dir string, first, after int, pause time.Duration)
 }
 
 func long(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1 to run")
-	}
+	testenv.RequireLong(t)
 }
 
 func seeded(t *testing.T) *rand.Rand {

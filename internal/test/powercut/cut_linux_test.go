@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 const (
@@ -42,7 +43,7 @@ func TestPowerCuts(t *testing.T) {
 }
 
 func TestLongPowerCuts(t *testing.T) {
-	long(t)
+	testenv.RequireLong(t)
 	cutPower(t, 25)
 }
 
@@ -141,7 +142,7 @@ func (tr trial) cutDuringStart(late float64) bool {
 
 // A build that does not sync must lose outcomes, or the cuts prove nothing.
 func TestPlantedLackOfSyncsIsCaught(t *testing.T) {
-	long(t)
+	testenv.RequireLong(t)
 	tr := newTrial(t, func() string { return buildWithoutSyncs(t) })
 	// Without this the nodes would also forget who they are, which is too easy to notice.
 	must(t, tr.start())

@@ -13,12 +13,13 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/badgerdb"
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
 	"github.com/paxoscommit/paxoscommit/internal/test/pcnodetest"
+	"github.com/paxoscommit/paxoscommit/internal/test/testenv"
 )
 
 // Two of three disks fill with outcomes. The nodes lose power and restart on them, and then
 // forget the outcomes.
 func TestLongFullDisksEmptyThemselves(t *testing.T) {
-	long(t)
+	testenv.RequireLong(t)
 	const small = badgerdb.Reserve + 48<<20
 	r := newRig(t, func() string { return pcnodetest.Binary(t) }, small, small, roomy)
 	must(t, r.start())

@@ -57,9 +57,3 @@ func must(t *testing.T, err error) {
 		t.Fatal(err)
 	}
 }
-
-func long(t *testing.T) {
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
-		t.Skip("set PCNODE_TEST_LONG=1")
-	}
-}

@@ -41,10 +41,13 @@ func Skip(t testing.TB, missing error) {
 	t.Skip(missing)
 }
 
-// RequireLong skips the test unless `make test-long` runs it.
+// Long reports whether `make test-long` runs the tests.
+func Long() bool { return os.Getenv("PCNODE_TEST_LONG") == "1" }
+
+// RequireLong skips the test unless [Long].
 func RequireLong(t testing.TB) {
 	t.Helper()
-	if os.Getenv("PCNODE_TEST_LONG") != "1" {
+	if !Long() {
 		t.Skip("set PCNODE_TEST_LONG=1 to run")
 	}
 }
