@@ -67,7 +67,7 @@ def _check(top: dict[str, Any], directory: str) -> Config:
     _refuse_unknown(top, _TOP_KEYS)
     resources = top.get("resources")
     for key, value in resources.items() if isinstance(resources, dict) else ():
-        if key in _TOP_KEYS and not re.match(r"\s*(env:|file:|\w+://)", str(value)):
+        if key in _TOP_KEYS and not re.search(r"^\s*(env|file):|://|=|@", str(value)):
             raise _misplaced(key)
     nodes = _nodes(top.get("nodes", []))
     token_file, ca_file = _path(top, "token_file", directory), _path(top, "ca_file", directory)

@@ -24,6 +24,7 @@ http = "[::1]:7402"
 
 [resources]
 a = "env:A"
+name = "host=db dbname=x"
 """
 
 

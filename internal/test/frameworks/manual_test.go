@@ -3,6 +3,7 @@ package frameworks
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"testing"
 
 	"github.com/paxoscommit/paxoscommit/client"
@@ -12,19 +13,29 @@ import (
 	"github.com/paxoscommit/paxoscommit/rm/postgres"
 )
 
-// readmeTransfer is the code that the README and the manual begin with.
+// readmeTransfer is the code that the README begins with.
 func readmeTransfer(ctx context.Context, cluster *client.Client, pgDB, mariaDB *sql.DB) error {
 	orders := postgres.FromDB("a", pgDB).SQL() // a *sql.DB, to use wherever you used pgDB
 	billing := mysql.FromDB("b", mariaDB).SQL()
 
 	err := cluster.Run(ctx, func(ctx context.Context, _ *client.Tx) error {
-		if _, err := orders.ExecContext(ctx, "UPDATE accounts SET balance = balance - 100 WHERE id = 1"); err != nil {
+		err := changedOne(orders.ExecContext(ctx, "UPDATE accounts SET balance = balance - 100 WHERE id = 1"))
+		if err != nil {
 			return err
 		}
-		_, err := billing.ExecContext(ctx, "UPDATE accounts SET balance = balance + 100 WHERE id = 1")
-		return err
+		return changedOne(billing.ExecContext(ctx, "UPDATE accounts SET balance = balance + 100 WHERE id = 1"))
 	})
 	return err
+}
+
+func changedOne(result sql.Result, err error) error {
+	if err != nil {
+		return err
+	}
+	if n, err := result.RowsAffected(); err != nil || n != 1 {
+		return errors.Join(errors.New("there is no such account"), err)
+	}
+	return nil
 }
 
 // testReadme has databases of its own, since its table is not the rig's.

@@ -79,7 +79,7 @@ record Config(List<Address> nodes, Path tokenFile, Path caFile, boolean plaintex
         }
         for (String name : table.values.keySet()) {
             boolean isResource = table.values.get(name) instanceof String url
-                    && url.matches("(?s).+://.*|(env|file):.*");
+                    && url.matches("(?s).+(://|=|@).*|(env|file):.*");
             if (TOP_KEYS.contains(name) && !isResource) {
                 throw new Section(top.file(), table).misplaced(name);
             }

@@ -31,7 +31,7 @@ final class ConfigTest implements AutoCloseable {
         Config want = new Config(List.of(new Config.Address("::1", 7401)), dir.resolve("t#é"), null, false);
         for (String text : List.of(
                 "# a\ntoken_file = \"t#é\" # b\n[[nodes]]\nname = \"n1\"\n\n[[ nodes ]]\nhttp=\"[::1]:7401\"",
-                "'token_file'\t= 't#é'\nnodes = [\n {http = '[::1]:7401'}, # a\n]\nresources.a = 'env:A'\n",
+                "'token_file'\t= 't#é'\nnodes = [\n {http = '[::1]:7401'}, # a\n]\nresources.name = 'host=db'\n",
                 "token_file = \"\"\"\n./t\\\n  #\\u00e9\"\"\"\n[[nodes]]\nhttp = '''[::1]:7401'''\n[resources]\n")) {
             for (String charset : List.of("UTF-8", "UTF-16LE", "UTF-16BE")) {
                 for (String variant : List.of(text, "\ufeff" + text.replace("\n", "\r\n"), text.replace('\n', '\r'))) {
