@@ -10,7 +10,6 @@ import (
 
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
-	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	kinds "github.com/paxoscommit/paxoscommit/internal/resource"
@@ -33,19 +32,13 @@ type healthChecker struct {
 	keys     *credential.Keyring
 	file     *atomic.Pointer[fileState]
 	retiring func() []nodeinfo.Retiring // is called on the loop
-	peers    func(context.Context) []transport.PeerStatus
+	peers    func(context.Context) []nodeinfo.Peer
 	disk     *diskMonitor
 	sched    *scheduler
 
 	// These belong to the loop.
 	askers  []healthAsker // waiting for the next check
 	running bool
-}
-
-// A healthCheck is a node's examination of its machine, and its view of the other members.
-type healthCheck struct {
-	nodeinfo.HealthCheck
-	Peers []transport.PeerStatus `json:"Peers,omitempty"`
 }
 
 // A healthAsker is a link, and its rights as they were when it asked.
@@ -107,13 +100,13 @@ func (h *healthChecker) answer(ctx context.Context, askers []healthAsker, retiri
 	}
 }
 
-func (h *healthChecker) examine(ctx context.Context) healthCheck {
+func (h *healthChecker) examine(ctx context.Context) nodeinfo.HealthCheck {
 	disk := make(chan nodeinfo.Disk, 1)
 	go func() { disk <- h.disk.examine(ctx) }()
-	peers := make(chan []transport.PeerStatus, 1)
+	peers := make(chan []nodeinfo.Peer, 1)
 	go func() { peers <- h.peers(ctx) }()
 	file := h.file.Load()
-	check := healthCheck{HealthCheck: h.examineAfresh(ctx, file.urls)}
+	check := h.examineAfresh(ctx, file.urls)
 	check.FileFault, check.NeedRestart = file.fault, file.needRestart
 	for _, e := range check.Resources {
 		for i, f := range e.Faults {

@@ -86,7 +86,7 @@ func whyUnformed(failures map[string]error) error {
 	}
 	switch {
 	case len(mistakes) > 0:
-		return fmt.Errorf("%s; %s %s", nodeinfo.NotFormed, transport.Mistaken, strings.Join(mistakes, "; "))
+		return fmt.Errorf("%s; %s %s", nodeinfo.NotFormed, nodeinfo.Mistaken, strings.Join(mistakes, "; "))
 	case len(others) > 0:
 		return fmt.Errorf("%s; it waits for %s", nodeinfo.NotFormed, strings.Join(others, "; "))
 	default:
@@ -96,16 +96,16 @@ func whyUnformed(failures map[string]error) error {
 
 // examinePeers describes the other members. It gives one that is connected a moment to be reached
 // in the other ways too, so that a node which has just started is not taken for a mistake.
-func (n *node) examinePeers(ctx context.Context) []transport.PeerStatus {
+func (n *node) examinePeers(ctx context.Context) []nodeinfo.Peer {
 	ctx, cancel := context.WithTimeout(ctx, peersSettle)
 	defer cancel()
-	unsettled := func(p transport.PeerStatus) bool { return p.Connected && (p.Unreachable != "" || !p.Gossips) }
+	unsettled := func(p nodeinfo.Peer) bool { return p.Connected && (p.Unreachable != "" || !p.Gossips) }
 	for {
-		var peers []transport.PeerStatus
+		var peers []nodeinfo.Peer
 		linked, failures := ballot.Set(n.linked.Load()), n.dials.failures()
 		for a, m := range n.view.Load().members.Nodes {
 			if m.Store != n.identity.Store {
-				peers = append(peers, transport.PeerStatus{
+				peers = append(peers, nodeinfo.Peer{
 					Name: m.Name, Connected: linked.Has(ballot.Acceptor(a)), Gossips: n.gossip.Alive(m.Name), Unreachable: errorText(failures[m.Name]),
 				})
 			}

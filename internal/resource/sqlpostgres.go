@@ -1,8 +1,10 @@
 package resource
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"regexp"
 	"strconv"
 	"strings"
@@ -10,6 +12,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/paxoscommit/paxoscommit/internal/base/limit"
+	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
 	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlscript"
 	"github.com/paxoscommit/paxoscommit/rm"
@@ -19,6 +23,7 @@ import (
 type postgresSQL struct {
 	conns *pgxpool.Pool
 	pool  *postgres.Pool
+	guard *wrongport.Guard
 }
 
 func openPostgresSQL(name, url string) (SQL, error) {
@@ -28,21 +33,35 @@ func openPostgresSQL(name, url string) (SQL, error) {
 	}
 	// By default the server takes a script to be in the database's own encoding.
 	config.ConnConfig.RuntimeParams["client_encoding"] = "UTF8"
+	config.ConnConfig.ConnectTimeout = cmp.Or(config.ConnConfig.ConnectTimeout, limit.ResourceCall)
 	conns, err := pgxpool.NewWithConfig(context.Background(), config)
 	if err != nil {
 		return nil, err
 	}
-	return postgresSQL{conns, postgres.FromPool(name, conns)}, nil
+	return postgresSQL{conns, postgres.FromPool(name, conns), pgurl.NewGuard(&config.ConnConfig.Config)}, nil
 }
 
 func (postgresSQL) Parse(text string) (sqlscript.Script, error) { return sqlscript.ParsePostgres(text) }
 
 func (p postgresSQL) Begin(ctx context.Context, tx rm.Tx, _ bool) (Session, error) {
+	if err := p.connect(ctx); err != nil {
+		return nil, fmt.Errorf("begin on resource %s: %w", p.pool.Name(), err)
+	}
 	work, err := tx.Enlist(ctx, p.pool)
 	if err != nil {
 		return nil, err
 	}
 	return &postgresSession{postgresBranch: work.(postgresBranch)}, nil
+}
+
+// connect makes the pool's first connection, under the guard.
+func (p postgresSQL) connect(ctx context.Context) error {
+	if p.conns.Stat().TotalConns() > 0 {
+		return nil
+	}
+	return p.guard.Connect(ctx, func(ctx context.Context) error {
+		return p.conns.AcquireFunc(ctx, func(*pgxpool.Conn) error { return nil })
+	})
 }
 
 func (p postgresSQL) Close() { closeSoon(p.conns.Close) }

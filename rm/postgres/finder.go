@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
+	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 )
 
 const (
@@ -47,7 +48,7 @@ type search struct {
 }
 
 func newFinder(config *pgxpool.Config) *finder {
-	f := &finder{config: config, guard: newGuard(&config.ConnConfig.Config), found: make(chan struct{})}
+	f := &finder{config: config, guard: pgurl.NewGuard(&config.ConnConfig.Config), found: make(chan struct{})}
 	f.life, f.stop = context.WithCancel(context.Background())
 	return f
 }

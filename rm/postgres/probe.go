@@ -3,7 +3,6 @@ package postgres
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"net"
 	"slices"
@@ -12,7 +11,6 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
 	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -41,17 +39,6 @@ type foundPrimary struct {
 type probeResult struct {
 	foundPrimary
 	err error
-}
-
-// newGuard returns a guard for the configuration's port. It probes nothing if there are several
-// hosts, since a wrong one must not end the search of the others.
-func newGuard(config *pgconn.Config) *wrongport.Guard {
-	g := &wrongport.Guard{Want: wrongport.Postgres, Answered: func(err error) bool { return sqlState(err) != "" || errors.Is(err, errStandby) }}
-	elsewhere := func(f *pgconn.FallbackConfig) bool { return f.Host != config.Host || f.Port != config.Port }
-	if network, address := pgconn.NetworkAddress(config.Host, config.Port); network == "tcp" && !slices.ContainsFunc(config.Fallbacks, elsewhere) {
-		g.Address = address
-	}
-	return g
 }
 
 // confine makes a configuration connect to this address alone. The host keeps its name,

@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
+	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -21,7 +22,7 @@ func TestAPortOfAnotherKindIsNamed(t *testing.T) {
 	_, err := open(t, "postgres://app@"+web.Listener.Addr().String()+"/a").List(t.Context())
 	wantError(t, err, "it is an HTTP port, not a PostgreSQL port")
 
-	own := newGuard(&oneConn(t, server(t).URL()).ConnConfig.Config).Address
+	own := pgurl.NewGuard(&oneConn(t, server(t).URL()).ConnConfig.Config).Address
 	wantError(t, wrongport.Probe(t.Context(), own, wrongport.MySQL), "it is a PostgreSQL port")
 }
 

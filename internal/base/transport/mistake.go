@@ -64,15 +64,3 @@ func withAdvice(err error) error {
 		return err
 	}
 }
-
-// Mistaken is in the refusal of a node that has no cluster, if a mistake in some file keeps it from the
-// peers that it then names. Tools of every version recognise the text, so it must not change.
-const Mistaken = "a mistake in the configuration keeps it from"
-
-// A PeerStatus is how another member looks from a node. It travels as JSON between versions.
-type PeerStatus struct {
-	Name        string `json:"Name"`
-	Connected   bool   `json:"Connected"` // whichever of the two has dialed
-	Gossips     bool   `json:"Gossips"`
-	Unreachable string `json:"Unreachable,omitempty"` // why this node cannot dial it
-}

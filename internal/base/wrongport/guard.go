@@ -56,7 +56,8 @@ func (g *Guard) Connect(ctx context.Context, connect func(context.Context) error
 	case errors.As(why, new(*Error)):
 		return fmt.Errorf("the URL leads to %s, and %w; correct its port or its scheme", g.Address, why)
 	case errors.Is(why, ErrSilent):
-		return fmt.Errorf("the URL leads to %s, and %w; is that %s? (%w)", g.Address, why, g.Want, err)
+		// The driver's error is only quoted, or its timeout would pass for the caller's own.
+		return fmt.Errorf("the URL leads to %s, and %w; is that %s? (%s)", g.Address, why, g.Want, err.Error())
 	default:
 		return err
 	}

@@ -67,7 +67,7 @@ func TestAGuardNamesASilentServer(t *testing.T) {
 	t.Parallel()
 	address, _ := greeter(t, "")
 	err := guard(address).Connect(t.Context(), func(context.Context) error { return io.EOF })
-	if !errors.Is(err, ErrSilent) || !errors.Is(err, io.EOF) || !strings.Contains(err.Error(), address) {
+	if !errors.Is(err, ErrSilent) || !strings.Contains(err.Error(), "EOF") || !strings.Contains(err.Error(), address) {
 		t.Errorf("got %v", err)
 	}
 }

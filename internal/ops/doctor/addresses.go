@@ -6,9 +6,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 )
 
 // These checks find wrong addresses that the cluster works in spite of, until a node fails.
@@ -37,11 +37,11 @@ func (d *diagnosis) checkAddresses() {
 		if err := d.httpFaults[i]; err != nil {
 			about.warn(err.Error(), "make http in [[nodes]] agree with its http_listen, unless this machine is kept from that port on purpose")
 		}
-		if dialers := d.peersThat(n, func(p transport.PeerStatus) bool { return p.Unreachable != "" }); dialers != "" {
+		if dialers := d.peersThat(n, func(p nodeinfo.Peer) bool { return p.Unreachable != "" }); dialers != "" {
 			about.warn("it is up, but cannot be dialed by "+dialers,
 				"correct [[nodes]] or the credentials in their files and restart them, or let them through the network")
 		}
-		if deaf := d.peersThat(n, func(p transport.PeerStatus) bool { return p.Connected && !p.Gossips }); deaf != "" {
+		if deaf := d.peersThat(n, func(p nodeinfo.Peer) bool { return p.Connected && !p.Gossips }); deaf != "" {
 			about.warn("its gossip does not reach "+deaf+", so several nodes may lead a recovery at once, which slows it",
 				"make gossip in every node's [[nodes]] agree with gossip_listen, and open those ports for both TCP and UDP")
 		}
@@ -49,10 +49,10 @@ func (d *diagnosis) checkAddresses() {
 }
 
 // peersThat lists the nodes from which n looks a certain way, each with its error if it has one.
-func (d *diagnosis) peersThat(n inspect.Node, sees func(transport.PeerStatus) bool) string {
+func (d *diagnosis) peersThat(n inspect.Node, sees func(nodeinfo.Peer) bool) string {
 	var names []string
 	for _, m := range d.nodes {
-		i := slices.IndexFunc(m.Peers, func(p transport.PeerStatus) bool { return p.Name == n.Name && sees(p) })
+		i := slices.IndexFunc(m.Peers, func(p nodeinfo.Peer) bool { return p.Name == n.Name && sees(p) })
 		if i >= 0 && m.Peers[i].Unreachable != "" {
 			names = append(names, m.name+" ("+m.Peers[i].Unreachable+")")
 		} else if i >= 0 {

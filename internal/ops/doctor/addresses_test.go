@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -14,18 +14,18 @@ func TestANodeIsJudgedByItsPeersToo(t *testing.T) {
 	up, refusing := status.Node{Up: true}, status.Node{Reason: status.NotListening}
 	for _, c := range []struct {
 		node status.Node
-		peer transport.PeerStatus
+		peer nodeinfo.Peer
 		want string
 	}{
-		{up, transport.PeerStatus{Connected: true, Gossips: true}, ""},
-		{up, transport.PeerStatus{Connected: true}, "its gossip does not reach n1"},
-		{up, transport.PeerStatus{Unreachable: "why"}, "cannot be dialed by n1 (why)"},
-		{refusing, transport.PeerStatus{Unreachable: "why"}, "it is down"},
-		{refusing, transport.PeerStatus{Connected: true, Unreachable: "why"}, "it runs, but not at"},
+		{up, nodeinfo.Peer{Connected: true, Gossips: true}, ""},
+		{up, nodeinfo.Peer{Connected: true}, "its gossip does not reach n1"},
+		{up, nodeinfo.Peer{Unreachable: "why"}, "cannot be dialed by n1 (why)"},
+		{refusing, nodeinfo.Peer{Unreachable: "why"}, "it is down"},
+		{refusing, nodeinfo.Peer{Connected: true, Unreachable: "why"}, "it runs, but not at"},
 	} {
 		c.node.Name, c.peer.Name = "n2", "n2"
 		n1 := machine{name: "n1"}
-		n1.Peers = []transport.PeerStatus{c.peer}
+		n1.Peers = []nodeinfo.Peer{c.peer}
 		d := &diagnosis{overview: inspect.Overview{Nodes: []inspect.Node{{Node: c.node}}}, nodes: []machine{n1}, httpFaults: make([]error, 1)}
 		if c.node.Up {
 			d.checkAddresses()

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/config"
-	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
@@ -44,16 +43,10 @@ type diagnosis struct {
 	Report
 }
 
-// A healthCheck is a node's examination of its machine, and its view of the other members.
-type healthCheck struct {
-	nodeinfo.HealthCheck
-	Peers []transport.PeerStatus `json:"Peers,omitempty"`
-}
-
 // A machine is this one or a node's, with the result of its health check.
 type machine struct {
 	name string
-	healthCheck
+	nodeinfo.HealthCheck
 }
 
 // Run checks the cluster that f describes. It takes at most 15 seconds, whatever is down.
@@ -95,13 +88,13 @@ func (d *diagnosis) examineHere(ctx context.Context) {
 			resources[r.Name] = opened
 		}
 	}
-	d.local = machine{here, healthCheck{HealthCheck: nodeinfo.Examine(ctx, d.file.Keys, resources)}}
+	d.local = machine{here, nodeinfo.Examine(ctx, d.file.Keys, resources)}
 }
 
 func (d *diagnosis) examineNodes(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, nodeTimeout)
 	defer cancel()
-	checks := make([]*healthCheck, len(d.overview.Nodes))
+	checks := make([]*nodeinfo.HealthCheck, len(d.overview.Nodes))
 	d.httpFaults = make([]error, len(checks))
 	var asking sync.WaitGroup
 	for i, n := range d.overview.Nodes {
@@ -119,8 +112,8 @@ func (d *diagnosis) examineNodes(ctx context.Context) {
 }
 
 // ask requests a node's health check, and returns nil if it gives none.
-func (d *diagnosis) ask(ctx context.Context, address string) *healthCheck {
-	var c healthCheck
+func (d *diagnosis) ask(ctx context.Context, address string) *nodeinfo.HealthCheck {
+	var c nodeinfo.HealthCheck
 	_, err := status.Exchange(ctx, address, d.file.Keys.Tool(), wire.Hello{}, wire.Aside{Topic: nodeinfo.TopicHealthCheck}, func(m wire.Message) bool {
 		answer, ok := m.(wire.Aside)
 		return ok && answer.Topic == nodeinfo.TopicHealthCheck && json.Unmarshal(answer.Body, &c) == nil

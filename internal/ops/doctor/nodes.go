@@ -7,7 +7,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/base/version"
 	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
@@ -51,7 +50,7 @@ func (d *diagnosis) checkNodes() {
 }
 
 func (d *diagnosis) checkDownNode(about heading, n inspect.Node) {
-	peers := d.peersThat(n, func(p transport.PeerStatus) bool { return p.Connected && p.Unreachable != "" })
+	peers := d.peersThat(n, func(p nodeinfo.Peer) bool { return p.Connected && p.Unreachable != "" })
 	switch {
 	case n.Reason == status.NoAddress:
 		about.fail("it is a member, and is not checked: "+n.Reason, "add it to [[nodes]] in this file, as it is in the nodes' own")
@@ -76,7 +75,7 @@ func fixForDownNode(n inspect.Node) string {
 		return "copy the token, and the admin key if this file names one, from the cluster's own directory"
 	case n.Reason == nodeinfo.OnlyJoins:
 		return "see that its file lists the members' addresses, and that it can reach them; its log says why it cannot"
-	case says(transport.Mistaken):
+	case says(nodeinfo.Mistaken):
 		return "make [[nodes]], the node key and the CA the same for every node, and restart those whose files you change"
 	case says(nodeinfo.NotFormed):
 		return "start every node: a cluster forms once all have met"

@@ -127,6 +127,8 @@ func (c *change) await(ctx context.Context, what string, check func() (pending, 
 		switch waited := time.Since(began); {
 		case pending == nil || fatal != nil:
 			return fatal
+		case waited > status.MistakeGrace && !c.proposed && c.survey.Misconfigured():
+			return fmt.Errorf("a mistake in the configuration keeps a majority out of reach: %w", c.states())
 		case waited >= c.Wait:
 			return fmt.Errorf("waited %v for %s: %w", c.Wait, what, pending)
 		case waited > time.Second && !told:

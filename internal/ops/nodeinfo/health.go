@@ -34,6 +34,15 @@ type HealthCheck struct {
 	FileFault   string     `json:"FileFault,omitempty"`
 	NeedRestart []string   `json:"NeedRestart,omitempty"`
 	Retiring    []Retiring `json:"Retiring,omitempty"`
+	Peers       []Peer     `json:"Peers,omitempty"`
+}
+
+// A Peer is how another member looks from a node.
+type Peer struct {
+	Name        string `json:"Name"`
+	Connected   bool   `json:"Connected"` // whichever of the two has dialed
+	Gossips     bool   `json:"Gossips"`
+	Unreachable string `json:"Unreachable,omitempty"` // why this node cannot dial it
 }
 
 // A Retiring is a URL that has left a node's file, and that the node still sweeps.

@@ -72,7 +72,8 @@ const (
 		"Exposed": ["token"], "Fault": "unreadable",
 		"Expiry": "2030-01-02T03:04:05Z", "AuthorityExpiry": "2040-01-02T03:04:05Z",
 		"FileFault": "n1.toml:3: not valid TOML", "NeedRestart": ["listen"],
-		"Retiring": [{"Resource": "orders", "Removed": true, "Why": "it cannot be listed", "Error": "refused"}]
+		"Retiring": [{"Resource": "orders", "Removed": true, "Why": "it cannot be listed", "Error": "refused"}],
+		"Peers": [{"Name": "n2", "Connected": true, "Gossips": true, "Unreachable": "refused"}]
 	}`
 )
 

@@ -6,3 +6,7 @@ const (
 	NotFormed = "the cluster has not formed yet: every node must be running once"
 	OnlyJoins = "it has found no cluster to join, and with join = true it forms none"
 )
+
+// Mistaken follows NotFormed, if a mistake in some file keeps the node from the peers that it then
+// names. It must not change either.
+const Mistaken = "a mistake in the configuration keeps it from"

@@ -12,6 +12,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/base/credential"
 	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/base/wait"
+	"github.com/paxoscommit/paxoscommit/internal/ops/status"
 )
 
 const pollInterval = 200 * time.Millisecond
@@ -19,7 +20,7 @@ const pollInterval = 200 * time.Millisecond
 // await waits until every node holds the directory's files, and has no connection
 // in the awaited roles that relies on what is to be withdrawn.
 func (r *Rotation) await(ctx context.Context, awaited []credential.Role) error {
-	for deadline := time.Now().Add(r.Wait); ; {
+	for began := time.Now(); ; {
 		lags := make([]error, len(r.admin.Nodes))
 		var asking sync.WaitGroup
 		for i, n := range r.admin.Nodes {
@@ -30,7 +31,10 @@ func (r *Rotation) await(ctx context.Context, awaited []credential.Role) error {
 			})
 		}
 		asking.Wait()
-		switch lag, late := errors.Join(lags...), time.Now().After(deadline); {
+		// After the first step, a node may refuse this side only until it has been given the new files.
+		hopeless := r.done == 0 && !r.Force && !slices.ContainsFunc(lags, func(err error) bool { return !transport.Misconfigured(err) })
+		waited := time.Since(began)
+		switch lag, late := errors.Join(lags...), waited > r.Wait || (hopeless && waited > status.MistakeGrace); {
 		case lag == nil:
 			return nil
 		case late && r.Force:

@@ -5,7 +5,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 )
 
@@ -49,7 +48,7 @@ func (s Survey) Misconfigured() bool {
 func (s Survey) cannotForm() bool {
 	says := func(a *Answer, text string) bool { return a.Err != nil && strings.Contains(a.Err.Error(), text) }
 	absent := func(a *Answer) bool { return !says(a, nodeinfo.NotFormed) && !says(a, nodeinfo.OnlyJoins) }
-	blocked := func(a *Answer) bool { return says(a, transport.Mistaken) || says(a, nodeinfo.OnlyJoins) }
+	blocked := func(a *Answer) bool { return says(a, nodeinfo.Mistaken) || says(a, nodeinfo.OnlyJoins) }
 	return !slices.ContainsFunc(s.Answers, absent) && slices.ContainsFunc(s.Answers, blocked)
 }
 

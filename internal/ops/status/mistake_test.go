@@ -4,7 +4,6 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/transport"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 )
 
@@ -13,7 +12,7 @@ func TestOnlyWhatCannotPassIsMisconfigured(t *testing.T) {
 		three, seven = membership(1, 2, 3), membership(1, 2, 3, 4, 5, 6, 7)
 		wrong        = Answer{Err: mistake{errors.New(WrongToken)}}
 		forming      = Answer{Err: errors.New(nodeinfo.NotFormed)}
-		blocked      = Answer{Err: errors.New(nodeinfo.NotFormed + "; " + transport.Mistaken + " n3")}
+		blocked      = Answer{Err: errors.New(nodeinfo.NotFormed + "; " + nodeinfo.Mistaken + " n3")}
 		joining      = Answer{Err: errors.New(nodeinfo.OnlyJoins)}
 	)
 	for name, c := range map[string]struct {

@@ -59,7 +59,7 @@ func open(config *mysql.Config) (*sql.DB, error) {
 	if err != nil {
 		return nil, invalid(errors.New("the driver refuses its parameters"))
 	}
-	return sql.OpenDB(advisingConnector{connector}), nil
+	return sql.OpenDB(guarded(advisingConnector{connector}, config)), nil
 }
 
 func parse(text string) (*mysql.Config, error) {
