@@ -72,7 +72,7 @@ class Files(unittest.TestCase):
             ('plaintext = true\nca_file = "ca.pem"\n' + GOOD, "exclude each other"),
             ('cert_file = "client.pem"\n' + GOOD, "need ca_file"),
             ('ca_file = "token"\n' + GOOD, "whole PEM certificates"),
-            (GOOD.encode() + "# café".encode("latin-1"), r"client.toml:14: .*not UTF-8"),
+            (GOOD.encode() + "# café".encode("latin-1"), r"client.toml:15: .*not UTF-8"),
             ("#" * (1 << 21), "over the limit"),
         ]:
             with self.subTest(want), self.assertRaisesRegex(paxoscommit.Error, want) as caught:
