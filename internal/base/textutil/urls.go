@@ -11,7 +11,7 @@ var (
 	// keywordForm asks for a keyword that says where to connect, so that a line such as
 	// DATABASE_URL=postgres://db/orders is not taken for a server setting.
 	keywordForm = regexp.MustCompile(`(?is)^(?:[\w.]+\s*=.*\s)?(?:host|hostaddr|port|dbname|user|service)\s*=`)
-	dsnForm     = regexp.MustCompile(`(?:^|@)(?:tcp[46]?|unix)\(|@(?:tcp[46]?|unix)?/`)
+	dsnForm     = regexp.MustCompile(`(?:^|@)(?:tcp[46]?|unix)\(|@(?:tcp[46]?|unix)?/|@\(.*\)/`)
 )
 
 // Scheme returns the scheme of a resource's URL, or "" if the text is none. It gives the
@@ -39,9 +39,9 @@ var (
 	// secretURL matches from a URL's scheme to its last "@", or past a password parameter.
 	secretURL = regexp.MustCompile(`(?i)://(\S*password=\S*|\S*:\S*@)`)
 	// secretKeyword matches up to the last quote, since the text may have been escaped again.
-	secretKeyword = regexp.MustCompile(`(?i)(password\s*=)\s*(?:'.*'|'.*|(?:\\+.|\S)+)`)
+	secretKeyword = regexp.MustCompile(`(?i)((?:password|oauth_client_secret|scram_\w+_key)\s*=)\s*(?:'.*'|'.*|(?:\\+.|\S)+)`)
 	// secretDSN allows for spaces, which a DSN's password holds as they are.
-	secretDSN = regexp.MustCompile(`:\S.*(@(?:tcp[46]?|unix)[(/])|:\S+(@/)`)
+	secretDSN = regexp.MustCompile(`:\S.*(@(?:tcp[46]?|unix)[(/]|@\(\S*\)/)|:\S+(@/)`)
 )
 
 // WithoutURLs hides the password of a URL, in any form that Scheme knows, that was typed

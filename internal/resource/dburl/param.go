@@ -30,6 +30,15 @@ func (p Param) String() string {
 	}
 }
 
+// CheckNoKey refuses a private key that is given in place of its path, since the error of
+// opening a file quotes the path.
+func (p Param) CheckNoKey() error {
+	if strings.Contains(p.Value, "KEY-----") {
+		return fmt.Errorf("%s holds a key; put that in a file, and give the file's path", p.Name)
+	}
+	return nil
+}
+
 // Append adds a parameter to a list.
 func Append(params []Param, name, value string) []Param {
 	afterPassword := len(params) > 0 && strings.HasSuffix(Fold(params[len(params)-1].Name), "password")

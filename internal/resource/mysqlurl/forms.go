@@ -50,7 +50,7 @@ func split(text string) (p parts, err error) {
 	return p, nil
 }
 
-var dsnAddress = regexp.MustCompile(`(?:^|@)(?:tcp[46]?|unix)\(`)
+var dsnAddress = regexp.MustCompile(`(?:^|@)(?:tcp[46]?|unix)\(|@\(`)
 
 func splitURL(text string) (parts, error) {
 	_, rest, _ := strings.Cut(text, "://")
@@ -75,7 +75,7 @@ func splitURL(text string) (parts, error) {
 
 // dsn matches the driver's form, whose password is not escaped. The driver's own parser would
 // need each / in a parameter to be escaped, and its errors quote the text.
-var dsn = regexp.MustCompile(`^(?:([^:]*)(?::(.*))?@)?(?:(tcp[46]?|unix)(?:\(([^()]*)\))?)?/([^/?]*)(?:\?(.*))?$`)
+var dsn = regexp.MustCompile(`^(?:([^:]*)(?::(.*))?@)?(tcp[46]?|unix)?(?:\(([^()]*)\))?/([^/?]*)(?:\?(.*))?$`)
 
 func splitDSN(text string) (p parts, err error) {
 	m := dsn.FindStringSubmatch(text)

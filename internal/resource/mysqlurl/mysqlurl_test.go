@@ -18,6 +18,7 @@ func TestParse(t *testing.T) {
 		"u:%p@:/?# (@tcp6([::1]:7)/d%2Fe?tls=1":   "u %p@:/?# ( tcp6 [::1]:7 d/e true",
 		"u@tcp([::1])/d?tls=SKIP-VERIFY":          "u  tcp [::1]:3306 d skip-verify",
 		"u:p@unix(/run/a:b/s)/d?loc=Europe/Paris": "u p unix /run/a:b/s d preferred",
+		"u:p@(h:7)/d":                             "u p tcp h:7 d preferred",
 		"u:p@/d":                                  "u p tcp 127.0.0.1:3306 d preferred",
 		"mysql://u@h/d?tls=false&tls=true":        "u  tcp h:3306 d true",
 		"mysql://u@h/d?tls=skip-verify&tls=false": "u  tcp h:3306 d skip-verify",
@@ -51,6 +52,7 @@ func TestOnlyParametersOfTheConnectionReachTheDriver(t *testing.T) {
 func TestBadURLsAreRefusedWithoutTheirPasswords(t *testing.T) {
 	refusals := map[string]string{
 		"mysql://u:hunter2@tcp(h:3306)/d":    "leave out the scheme",
+		"mysql://u:hunter2@(h:3306)/d":       "leave out the scheme",
 		"u:hunter2@tcp(h/d":                  "tcp(HOST:PORT)",
 		"u:hunter2@tcp(h)/":                  "a user and a database",
 		"u:hunter2@tcp(h:port)/d":            "port must be a number",
@@ -73,6 +75,7 @@ func TestBadURLsAreRefusedWithoutTheirPasswords(t *testing.T) {
 		"allowAllFiles=true": "allowAllFiles must be false", "allowOldPasswords=1": "allowOldPasswords must be false",
 		"tls=true&allowFallbackToPlaintext=true": "tls=preferred", "allowCleartextPasswords=true": "unencrypted",
 		"charset=latin1": "utf8mb4", "collation=latin1_bin": "utf8mb4", "autocommit=0": "autocommit must be 1", "timeout=5": "with a unit",
+		"tls=true&tls-cert=c&tls-key=-----BEGIN+PRIVATE+KEY-----hunter2": "tls-key holds a key",
 		"compress=hunter2": "true or false", "strict=true": "strict is not taken", "sql_mode=ANSI": "SET it in the script",
 	} {
 		refusals["mysql://u:hunter2@h/d?"+query] = want

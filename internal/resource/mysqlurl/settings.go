@@ -96,7 +96,7 @@ func checkParam(p dburl.Param) error {
 	case onlyOff[p.Name] != "" && (on || notBool != nil):
 		return fmt.Errorf("%s must be false, since %s", p.Name, onlyOff[p.Name])
 	case slices.Contains(knownNames(), p.Name):
-		return nil
+		return p.CheckNoKey()
 	default:
 		return unknown(p)
 	}

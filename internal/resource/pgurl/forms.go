@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/paxoscommit/paxoscommit/internal/base/textutil"
@@ -26,19 +27,25 @@ func split(text string) (base string, params []dburl.Param, err error) {
 }
 
 var (
-	keywordPair = regexp.MustCompile(`(?s)^([^\s=]+)\s*=\s*(?:'((?:\\.|[^'\\])*)'|((?:\\.|[^\s'\\])(?:\\.|[^\s\\])*|$))`)
+	keywordPair = regexp.MustCompile(`(?s)^([^\s=]+)\s*=(\s*)(?:'((?:\\.|[^'\\])*)'|((?:\\.|[^\s'\\])(?:\\.|[^\s\\])*|$))\s*`)
 	escaped     = regexp.MustCompile(`(?s)\\(.)`)
 )
 
+// freeText are the keywords whose values may well have a =, as in options=endpoint=db1.
+var freeText = []string{"password", "sslpassword", "options", "application_name"}
+
 // keywords reads libpq's form host=db password='it\'s'.
 func keywords(text string) (params []dburl.Param, err error) {
-	for text = strings.TrimSpace(text); text != ""; text = strings.TrimSpace(text) {
+	for text != "" {
 		m := keywordPair.FindStringSubmatch(text)
 		if m == nil {
 			return nil, errors.New(`write each keyword as NAME=VALUE, or as NAME='VALUE' if the value has a space, with a \ before any ' or \ in it`)
 		}
-		name, quoted, bare := m[1], m[2], m[3]
+		name, gap, quoted, bare := m[1], m[2], m[3], m[4]
 		params = dburl.Append(params, name, escaped.ReplaceAllString(quoted+bare, "$1"))
+		if slices.Contains(freeText, name) {
+			bare = "=" + gap + bare // so that only a separator can begin another keyword
+		}
 		if dburl.RunsOn(bare) {
 			return nil, fmt.Errorf("%v runs on into another keyword; put only spaces between two, and single quotes around a value that is empty or has a =",
 				params[len(params)-1])

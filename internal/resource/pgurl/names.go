@@ -28,6 +28,9 @@ var ownNames = []string{
 	"gssencmode", "gsslib", "gssdelegation", "sslcompression", "load_balance_hosts", "replication", "authtype", "tty",
 }
 
+// alike are the settings whose names or values can look like a misspelt parameter. The server ignores their case.
+var alike = []string{"application_name", "client_encoding", "tcp_user_timeout", "ssl_renegotiation_limit", "wal_compression", "search_path", "role"}
+
 const (
 	usePassword = "log in with a password or with sslcert and sslkey"
 	useSSLMode  = "write sslmode=verify-full, or sslmode=require for TLS without verifying the server"
@@ -69,6 +72,8 @@ var (
 	// securityName and securityValue match the requests for TLS of other drivers.
 	securityName  = regexp.MustCompile(`^(?:ssl|tls)\.|^[^.]*(?:ssl|tls)[^.]*$|^(?:encrypt|secure)$`)
 	securityValue = regexp.MustCompile(`(?i)^(?:required?|verify.(?:ca|full|identity))$`)
+	// sslModeOption does not match an extension's setting, such as app.sslmode.
+	sslModeOption = regexp.MustCompile(`(?:^|[\s-]|-c)sslmode=`)
 )
 
 // checkName refuses a parameter that is neither libpq's nor, by the look of it, a server setting.
@@ -76,18 +81,16 @@ var (
 func checkName(p dburl.Param) error {
 	known := slices.Concat(driverNames, ownNames)
 	name := strings.ToLower(p.Name)
-	// These are settings whose names are like those of parameters. The server ignores their case.
-	alike := []string{"application_name", "client_encoding", "tcp_user_timeout", "ssl_renegotiation_limit", "wal_compression"}
 	if slices.Contains(known, p.Name) || slices.Contains(alike, name) {
-		return nil
+		return p.CheckNoKey()
 	}
 	if instead, found := unsupported[p.Name]; found {
 		return fmt.Errorf("%s is not supported; %s", p.Name, instead)
 	}
-	if instead, found := foreign[dburl.Fold(name)]; found {
+	extension := strings.Contains(name, ".")
+	if instead, found := foreign[dburl.Fold(name)]; found && !extension {
 		return fmt.Errorf("%s is a parameter of another driver; %s", p.Name, instead)
 	}
-	extension := strings.Contains(name, ".")
 	instead := leaveOut
 	switch meant := dburl.Meant(name, known); {
 	case meant != "" && meant != "ssl" && meant != "tty" && !extension:
@@ -113,7 +116,7 @@ func (s *settings) checkValues() error {
 	if mode := s.values["sslmode"]; s.values["sslnegotiation"] == "direct" && (mode == "disable" || mode == "allow") {
 		return errors.New("sslnegotiation=direct asks for TLS; " + useSSLMode)
 	}
-	if strings.Contains(s.values["options"], "sslmode=") {
+	if sslModeOption.MatchString(s.values["options"]) {
 		return errors.New("sslmode is no server setting; take it out of options, and give it as a parameter of its own")
 	}
 	return nil

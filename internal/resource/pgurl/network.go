@@ -61,11 +61,11 @@ func (s *settings) setAddresses(c *pgconn.Config) error {
 	addresses := strings.Split(s.values["hostaddr"], ",")
 	for _, address := range addresses {
 		if _, err := netip.ParseAddr(address); err != nil && address != "" {
-			return errors.New("hostaddr must be a numeric address; give a name as host")
+			return errors.New(s.source("hostaddr") + " must be a numeric address; give a name as host")
 		}
 	}
 	hosts := slices.CompactFunc(Attempts(c), func(a, b *pgconn.FallbackConfig) bool { return a.Host == b.Host && a.Port == b.Port })
-	errMismatch := errors.New("hostaddr must have one address for each host, and no host may be a socket or have two addresses")
+	errMismatch := errors.New(s.source("hostaddr") + " must have one address for each host, and no host may be a socket or have two addresses")
 	if len(hosts) != len(addresses) {
 		return errMismatch
 	}

@@ -44,6 +44,12 @@ func Parse(url string) (config *pgxpool.Config, options Options, err error) {
 // Check refuses a URL that Parse would refuse on any machine. The files that it names need not exist.
 func Check(url string) error {
 	_, _, err := parse(url, (*settings).withoutFiles)
+	// The driver always reads this machine's variables, such as PGSERVICE. A fault
+	// that the plainest string has too is theirs.
+	_, _, inherited := parse("host=localhost", (*settings).withoutFiles)
+	if err != nil && inherited != nil && err.Error() == inherited.Error() {
+		return nil
+	}
 	return err
 }
 
@@ -87,7 +93,7 @@ func (s *settings) config() (*pgxpool.Config, error) {
 	}
 	c := &config.ConnConfig.Config
 	s.setRuntimeParams(c.RuntimeParams)
-	for _, apply := range []func(*pgconn.Config) error{s.checkHosts, s.setAddresses, s.setDialer, s.setTLSVersions, s.setRevocation} {
+	for _, apply := range []func(*pgconn.Config) error{s.checkHosts, s.setAddresses, s.setDialer, s.setTLSVersions, s.setRoots, s.setRevocation} {
 		if err := apply(c); err != nil {
 			return nil, err
 		}

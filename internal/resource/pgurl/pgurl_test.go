@@ -51,6 +51,10 @@ func TestForms(t *testing.T) {
 		"jdbc:postgresql://h/d?user=u&password=a+b&ssl=true":                                                     "u:a b/d h:5432,verified []",
 		"jdbc:postgresql://h/d?user=u&ssl=true&sslmode=require":                                                  "u:/d h:5432,tls []",
 		"postgres://u@h/d?sslmode=verify-full&ssl=true&requiressl=0":                                             "u:/d h:5432,verified []",
+		"postgres://u@h/d?sslmode=require&sslmode=disable":                                                       "u:/d h:5432,plain []",
+		"postgres://u@h/d?ssl=true&user.name=a&search_path=required":                                             "u:/d h:5432,tls [search_path:required user.name:a]",
+		"host=/run user=u options='-c a.sslmode=b'":                                                              "u:/ /run:5432,plain [options:-c a.sslmode=b]",
+		`host=/run user=u options=endpoint=e password=a=b\ `:                                                     "u:a=b / /run:5432,plain [options:endpoint=e]",
 		"postgres://u@h/d?sslmode=disable&sslmode=require":                                                       "u:/d h:5432,tls []",
 		"postgres://u@h/d?ssl=true&TimeZone=UTC&Application_Name=a&jit=off":                                      "u:/d h:5432,tls [Application_Name:a TimeZone:UTC jit:off]",
 		"postgres://u@h/d?ssl=true&fallback_application_name=f":                                                  "u:/d h:5432,tls [application_name:f]",
@@ -78,6 +82,7 @@ func TestRefusalsNameTheCauseAndNotThePassword(t *testing.T) {
 		"postgres://u@h/d?password=hunter2%":         "password has a bare %",
 		"host=h password=a hunter2":                  "NAME='VALUE'",
 		"host=h password='hunter2":                   "NAME='VALUE'",
+		"host=h password=hunter2;sslmode=require":    "password runs on",
 		"host=h password= sslmode=require":           "password runs on",
 		"host=h password=hunter2 sslmod=require":     "did you mean sslmode?",
 		"Host=h;Password=hunter2;SSL Mode=Require":   "Host runs on",
@@ -94,7 +99,7 @@ func TestRefusalsNameTheCauseAndNotThePassword(t *testing.T) {
 		"ssl.mode=on": "sslmode=verify-full", "my_mode=require": "sslmode=verify-full", "encrypt=true": "sslmode=verify-full",
 		"ssl=1": "sslmode=verify-full", "ssl=false": "sslmode=disable", "requiressl=true": "sslmode=verify-full",
 		"sslaccept=strict": "sslmode=verify-full", "channel_bindng=x": "mean channel_binding?", "requre_auth=md5": "mean require_auth?",
-		"sslmode=hunter2": "sslmode must be one of", "sslmode=require&sslmode=prefer": "would weaken", "ssl=true&sslmode=disable": "would weaken",
+		"sslmode=hunter2": "sslmode must be one of", "sslcert=c&sslkey=-----BEGIN%20PRIVATE%20KEY-----hunter2": "sslkey holds a key",
 		"a_b=c?sslmode=require": "a_b runs on", "a_b=c;sslmode=require": "a_b runs on", "options=-c%20sslmode%3Drequire": "out of options",
 		"sslnegotiation=Direct": "sslnegotiation must be", "sslnegotiation=direct&sslmode=allow": "asks for TLS",
 		"sslcrl=/c&sslmode=prefer": "need a server that is verified", "sslcrldir=/c&sslmode=disable": "need a server that is verified",
@@ -132,6 +137,15 @@ func TestCheckNeedsNoFiles(t *testing.T) {
 	}
 }
 
+func TestCheckDoesNotBlameTheURLForThisMachinesVariables(t *testing.T) {
+	isolate(t)
+	t.Setenv("PGSERVICE", "absent")
+	must(t, Check("postgres://u@h/d"))
+	if Check("postgres://u@h/d?sslmod=require") == nil {
+		t.Error("a wrong variable hides a wrong parameter")
+	}
+}
+
 func TestTheEnvironmentAndTheServiceFileCanAskForSecurity(t *testing.T) {
 	services := "[tls]\nhost=s\nuser=other\nrequiressl=1\nkeepalives_idle=3\n[gss]\ngssencmode=require\n[typo]\nsslmod=require\n"
 	if err := os.WriteFile(filepath.Join(isolate(t), ".pg_service.conf"), []byte(services), 0o600); err != nil {
@@ -141,6 +155,10 @@ func TestTheEnvironmentAndTheServiceFileCanAskForSecurity(t *testing.T) {
 		{"PGREQUIRESSL=1", "host=h user=u", "u:/ h:5432,tls []"},
 		{"PGREQUIRESSL=1", "host=h user=u sslmode=disable", "u:/ h:5432,plain []"},
 		{"PGSSLMODE=verify-full", "host=h user=u", "u:/ h:5432,verified []"},
+		{"PGSSLMODE=verify-full", "host=h user=u sslmode=''", "u:/ h:5432,verified []"},
+		{"PGHOSTADDR=::1", "user=u ssl=true", "u:/ ::1:5432,tls []"},
+		{"PGHOSTADDR=::1", "host=h,i", "PGHOSTADDR must have one address for each host"},
+		{"PGHOSTADDR=::1", "host=h,i hostaddr=''", "i:5432,plain []"},
 		{"PGGSSENCMODE=require", "host=h", "PGGSSENCMODE=require is not supported"},
 		{"PGGSSENCMODE=require", "host=h gssencmode=disable", "h:5432,plain []"},
 		{"PGREQUIREPEER=postgres", "host=/run", "PGREQUIREPEER is not supported"},

@@ -35,7 +35,7 @@ func (s *settings) setRevocation(c *pgconn.Config) error {
 	if files == (crlFiles{}) || (s.checking && (!inURL || mode == "" || requiresTLS(mode))) {
 		return nil
 	}
-	verifying := slices.DeleteFunc(tlsConfigs(c), func(t *tls.Config) bool { return t.InsecureSkipVerify && t.VerifyPeerCertificate == nil })
+	verifying := slices.DeleteFunc(tlsConfigs(c), verifiesNothing)
 	if len(verifying) == 0 && inURL {
 		return errors.New("sslcrl and sslcrldir need a server that is verified; add sslmode=verify-full and sslrootcert=PATH")
 	}

@@ -69,6 +69,13 @@ func TestOnAServer(t *testing.T) {
 			t.Error(got)
 		}
 	})
+	t.Run("PGHOSTADDR", func(t *testing.T) {
+		t.Setenv("PGHOSTADDR", address)
+		url := fmt.Sprintf("host=db.invalid port=%d user=app password=%s", server.Port(), app.Password)
+		if got := ask(t, url, "SELECT user::text"); got != "app" {
+			t.Error(got)
+		}
+	})
 	t.Run("every setting of a session", func(t *testing.T) {
 		names := strings.Fields(ask(t, base, "SELECT string_agg(name, ' ') FROM pg_settings WHERE context ~ 'user|backend'"))
 		if len(names) < 100 {
@@ -97,14 +104,18 @@ func testTLS(t *testing.T, server *dbserver.Postgres, base string) {
 			}
 		}
 	}
-	expect(map[string]string{"": "app by plaintext", "ssl=true": "refused TLS", "requiressl=1": "refused TLS", root: "refused TLS"})
+	expect(map[string]string{"": "app by plaintext", "ssl=true": "refused TLS", "requiressl=1": "refused TLS", root: "app by plaintext"})
 	serveTLS(t, server, ca, own)
+	root += "sslmode=require "
 	expect(map[string]string{
 		"":                                 "app by TLSv1.3",
 		"sslmode=disable":                  "app by plaintext",
 		"ssl_max_protocol_version=TLSv1.2": "app by TLSv1.2",
-		"sslrootcert=" + other.CertFile:    "unknown authority",
-		root + "sslmode=verify-full":       "app by TLS",
+		"sslrootcert=" + ca.CertFile:       "app by TLS",
+		"sslrootcert=" + other.CertFile:    "app by plaintext",
+		"user=certified sslrootcert=" + other.CertFile:           "unknown authority",
+		"sslmode=require sslrootcert=" + other.CertFile:          "unknown authority",
+		root + "sslmode=verify-full":                             "app by TLS",
 		root + "sslmode=verify-full host=other.invalid":          "not other.invalid",
 		root + "sslmode=verify-ca host=other.invalid":            "app by TLS",
 		root + "sslcrl=" + ca.Revoke(later, user):                "app by TLS",

@@ -25,10 +25,11 @@ type settings struct {
 	checking bool
 }
 
-// securityVariables are the environment variables that ask for security, and that the
-// driver does not read. This package also needs to know PGSSLMODE, which the driver does read.
-var securityVariables = map[string]string{
+// environment has the variables that the driver does not read, and that ask for security or say
+// where the server is. This package also needs PGSSLMODE and PGSSLROOTCERT, which the driver does read.
+var environment = map[string]string{
 	"gssencmode":               "PGGSSENCMODE",
+	"hostaddr":                 "PGHOSTADDR",
 	"requirepeer":              "PGREQUIREPEER",
 	"requiressl":               "PGREQUIRESSL",
 	"ssl_max_protocol_version": "PGSSLMAXPROTOCOLVERSION",
@@ -36,6 +37,7 @@ var securityVariables = map[string]string{
 	"sslcrl":                   "PGSSLCRL",
 	"sslcrldir":                "PGSSLCRLDIR",
 	"sslmode":                  "PGSSLMODE",
+	"sslrootcert":              "PGSSLROOTCERT",
 }
 
 // read returns the settings that the text itself has.
@@ -85,7 +87,7 @@ func (s *settings) inherit() error {
 	if err := s.inheritService(); err != nil {
 		return err
 	}
-	for name, variable := range securityVariables {
+	for name, variable := range environment {
 		if _, given := s.values[name]; !given && os.Getenv(variable) != "" {
 			s.values[name], s.variables[name] = os.Getenv(variable), variable
 		}

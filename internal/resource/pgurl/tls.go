@@ -25,34 +25,48 @@ func requiresTLS(mode string) bool {
 	return slices.Index(sslModes, mode) >= slices.Index(sslModes, "require")
 }
 
-// addSSLMode takes sslmode or one of its older spellings. In libpq the last one counts, but
-// here none undoes an earlier one that requires TLS.
+// addSSLMode takes sslmode or one of its older spellings. The last sslmode counts, as in libpq,
+// but neither an older spelling nor an empty value takes the place of a stricter mode.
 func (s *settings) addSSLMode(p dburl.Param) error {
-	earlier := s.values["sslmode"]
 	switch {
 	case p.Name == "ssl" && p.Value == "true", p.Name == "requiressl" && p.Value == "1":
-		if !requiresTLS(earlier) {
+		if !requiresTLS(s.values["sslmode"]) {
 			s.values["sslmode"] = "require"
 		}
-	case p.Name == "requiressl" && p.Value == "0":
+	case p.Name == "requiressl" && p.Value == "0", p.Name == "sslmode" && p.Value == "":
 	case p.Name != "sslmode":
 		return fmt.Errorf("%s does not take that value; %s, or sslmode=disable for none", p.Name, useSSLMode)
-	case p.Value != "" && !slices.Contains(sslModes, p.Value):
+	case !slices.Contains(sslModes, p.Value):
 		return notOneOf("for TLS, sslmode", sslModes)
-	case requiresTLS(earlier) && slices.Index(sslModes, p.Value) < slices.Index(sslModes, earlier):
-		return fmt.Errorf("sslmode would weaken an earlier parameter that asks for %s; keep one of them", earlier)
 	default:
 		s.values["sslmode"] = p.Value
 	}
 	return nil
 }
 
-// defaultSSLMode requires TLS if no mode is given, and another setting asks for it. The
-// driver's default would ignore a root certificate, and with one "require" verifies the server.
+// defaultSSLMode obeys PGREQUIRESSL if no mode is given.
 func (s *settings) defaultSSLMode() {
-	if s.values["sslmode"] == "" && (s.values["requiressl"] == "1" || s.values["sslrootcert"] != "") {
+	if s.values["sslmode"] == "" && s.values["requiressl"] == "1" {
 		s.values["sslmode"] = "require"
 	}
+}
+
+func verifiesNothing(config *tls.Config) bool {
+	return config.InsecureSkipVerify && config.VerifyPeerCertificate == nil
+}
+
+// setRoots verifies the server against sslrootcert under "allow" and "prefer" too, as libpq
+// does. The driver reads the file in those modes, and then ignores it.
+func (s *settings) setRoots(c *pgconn.Config) error {
+	for _, config := range tlsConfigs(c) {
+		if s.values["sslrootcert"] != "" && verifiesNothing(config) {
+			config.VerifyConnection = func(state tls.ConnectionState) error {
+				_, err := dburl.Chains(state, config.RootCAs)
+				return err
+			}
+		}
+	}
+	return nil
 }
 
 // tlsConfigs returns the configuration of each attempt that uses TLS. They must be changed
