@@ -93,7 +93,7 @@ func (s *settings) config() (*pgxpool.Config, error) {
 	}
 	c := &config.ConnConfig.Config
 	s.setRuntimeParams(c.RuntimeParams)
-	for _, apply := range []func(*pgconn.Config) error{s.checkHosts, s.setAddresses, s.setDialer, s.setTLSVersions, s.setRoots, s.setRevocation} {
+	for _, apply := range []func(*pgconn.Config) error{s.checkHosts, s.setAddresses, s.setDialer, s.setTLSVersions, s.setRevocation} {
 		if err := apply(c); err != nil {
 			return nil, err
 		}

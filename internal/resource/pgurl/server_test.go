@@ -104,7 +104,7 @@ func testTLS(t *testing.T, server *dbserver.Postgres, base string) {
 			}
 		}
 	}
-	expect(map[string]string{"": "app by plaintext", "ssl=true": "refused TLS", "requiressl=1": "refused TLS", root: "app by plaintext"})
+	expect(map[string]string{"": "app by plaintext", "ssl=true": "refused TLS", "requiressl=1": "refused TLS", root: "refused TLS"})
 	serveTLS(t, server, ca, own)
 	root += "sslmode=require "
 	expect(map[string]string{
@@ -112,8 +112,8 @@ func testTLS(t *testing.T, server *dbserver.Postgres, base string) {
 		"sslmode=disable":                  "app by plaintext",
 		"ssl_max_protocol_version=TLSv1.2": "app by TLSv1.2",
 		"sslrootcert=" + ca.CertFile:       "app by TLS",
-		"sslrootcert=" + other.CertFile:    "app by plaintext",
-		"user=certified sslrootcert=" + other.CertFile:           "unknown authority",
+		"sslrootcert=" + other.CertFile:    "unknown authority",
+		"sslmode=prefer sslrootcert=" + other.CertFile:           "app by TLS",
 		"sslmode=require sslrootcert=" + other.CertFile:          "unknown authority",
 		root + "sslmode=verify-full":                             "app by TLS",
 		root + "sslmode=verify-full host=other.invalid":          "not other.invalid",

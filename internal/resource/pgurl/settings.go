@@ -26,7 +26,7 @@ type settings struct {
 }
 
 // environment has the variables that the driver does not read, and that ask for security or say
-// where the server is. This package also needs PGSSLMODE and PGSSLROOTCERT, which the driver does read.
+// where the server is. This package also needs PGSSLMODE, which the driver does read.
 var environment = map[string]string{
 	"gssencmode":               "PGGSSENCMODE",
 	"hostaddr":                 "PGHOSTADDR",
@@ -37,7 +37,6 @@ var environment = map[string]string{
 	"sslcrl":                   "PGSSLCRL",
 	"sslcrldir":                "PGSSLCRLDIR",
 	"sslmode":                  "PGSSLMODE",
-	"sslrootcert":              "PGSSLROOTCERT",
 }
 
 // read returns the settings that the text itself has.

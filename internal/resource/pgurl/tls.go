@@ -44,29 +44,17 @@ func (s *settings) addSSLMode(p dburl.Param) error {
 	return nil
 }
 
-// defaultSSLMode obeys PGREQUIRESSL if no mode is given.
+// defaultSSLMode requires TLS if no mode is given, and another setting asks for it. With a root
+// certificate, "require" also verifies the server. libpq would instead try again without TLS, and
+// so send the password in the clear to the very server that has failed the check.
 func (s *settings) defaultSSLMode() {
-	if s.values["sslmode"] == "" && s.values["requiressl"] == "1" {
+	if s.values["sslmode"] == "" && (s.values["requiressl"] == "1" || s.values["sslrootcert"] != "") {
 		s.values["sslmode"] = "require"
 	}
 }
 
 func verifiesNothing(config *tls.Config) bool {
 	return config.InsecureSkipVerify && config.VerifyPeerCertificate == nil
-}
-
-// setRoots verifies the server against sslrootcert under "allow" and "prefer" too, as libpq
-// does. The driver reads the file in those modes, and then ignores it.
-func (s *settings) setRoots(c *pgconn.Config) error {
-	for _, config := range tlsConfigs(c) {
-		if s.values["sslrootcert"] != "" && verifiesNothing(config) {
-			config.VerifyConnection = func(state tls.ConnectionState) error {
-				_, err := dburl.Chains(state, config.RootCAs)
-				return err
-			}
-		}
-	}
-	return nil
 }
 
 // tlsConfigs returns the configuration of each attempt that uses TLS. They must be changed
