@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -77,7 +78,7 @@ type postgresSession struct {
 }
 
 func (*postgresSession) SettingsOutlive(script sqlscript.Script) bool {
-	return script.Has("SET", "RESET", "SELECT", "DO", "CALL")
+	return script.Has("SET", "RESET", "SELECT", "DO", "CALL") || script.CallsSetConfig()
 }
 
 func (p *postgresSession) EndWork(ctx context.Context) error {
@@ -114,7 +115,7 @@ const dumpQuerySize = 1 << 20
 func queryLength(statements []sqlscript.Statement, dump bool) int {
 	size := 0
 	for i, s := range statements {
-		if s.CopiesIn || s.Sequence != "" {
+		if s.CopiesIn || s.Sequence != "" || s.Timeout != "" {
 			return max(i, 1)
 		}
 		if size += len(s.SQL); dump && (s.Verb == "SET" || size > dumpQuerySize) {
@@ -142,6 +143,11 @@ func (p *postgresSession) send(ctx context.Context, query []sqlscript.Statement)
 			return nil, err
 		}
 	}
+	if deadline, ok := ctx.Deadline(); ok && first.Timeout != "" {
+		// A dump lifts the role's limits. The transaction's must stay, to free the locks of a client that hangs.
+		first.SQL = fmt.Sprintf("SET LOCAL %s = %d", first.Timeout, max(time.Until(deadline).Milliseconds(), 0)+1)
+		query = []sqlscript.Statement{first}
+	}
 	var sql strings.Builder
 	for _, s := range query {
 		sql.WriteString(s.SQL)
@@ -162,16 +168,16 @@ func (p *postgresSession) send(ctx context.Context, query []sqlscript.Statement)
 // rolled back, so a load that aborts could leave a sequence behind the rows that are in use.
 // RESTART gives the sequence new storage, which a rollback drops. Only its owner may do that.
 func (p *postgresSession) protectSequence(ctx context.Context, literal string) error {
-	name := strings.ReplaceAll(literal[1:len(literal)-1], "''", "'")
-	owns, err := p.firstValue(ctx, "SELECT pg_catalog.pg_has_role(relowner, 'USAGE') FROM pg_catalog.pg_class WHERE oid = "+literal+"::pg_catalog.regclass")
+	owned, err := p.firstValue(ctx, "SELECT oid::pg_catalog.regclass FROM pg_catalog.pg_class"+
+		" WHERE oid = "+literal+"::pg_catalog.regclass AND pg_catalog.pg_has_role(relowner, 'USAGE')")
 	if err != nil {
 		return err
 	}
-	if owns != "t" {
-		p.leftovers = append(p.leftovers, "the sequence "+name)
+	if owned == "" {
+		p.leftovers = append(p.leftovers, "the sequence "+strings.ReplaceAll(literal[1:len(literal)-1], "''", "'"))
 		return nil
 	}
-	_, err = p.firstValue(ctx, "ALTER SEQUENCE "+name+" RESTART")
+	_, err = p.firstValue(ctx, "ALTER SEQUENCE "+owned+" RESTART")
 	return err
 }
 

@@ -56,8 +56,8 @@ func (s session) readSettings(ctx context.Context) (settings, error) {
 }
 
 func (s session) restoreSettings(ctx context.Context, saved settings) error {
-	// These could garble or shorten the list of variables, or are left out of it.
-	if err := s.exec(ctx, "SET NAMES utf8mb4, SESSION sql_select_limit = DEFAULT, SESSION timestamp = DEFAULT"); err != nil {
+	// These could garble, shorten or forbid the list of variables, or are left out of it.
+	if err := s.exec(ctx, "SET NAMES utf8mb4, SESSION sql_select_limit = DEFAULT, SESSION sql_big_selects = 1, SESSION timestamp = DEFAULT"); err != nil {
 		return err
 	}
 	if err := s.exec(ctx, "USE "+quoteName(saved.database)); err != nil {
@@ -87,11 +87,17 @@ var numeric = regexp.MustCompile(`^-?\d+(\.\d+)?$`)
 
 // setVariable passes over a variable that no session can set, which the server has changed by itself.
 func (s session) setVariable(ctx context.Context, name, value string) error {
+	literal := value
 	if !numeric.MatchString(value) {
 		// This form means the same in every sql_mode.
-		value = fmt.Sprintf("_utf8mb4 X'%x'", value)
+		literal = fmt.Sprintf("_utf8mb4 X'%x'", value)
 	}
-	err := s.exec(ctx, "SET SESSION "+quoteName(name)+" = "+value)
+	set := "SET SESSION " + quoteName(name) + " = "
+	err := s.exec(ctx, set+literal)
+	if err != nil && (value == "" || value == "DEFAULT") {
+		// That is how the server shows a variable that has no value, and some do not take it back.
+		err = s.exec(ctx, set+"DEFAULT")
+	}
 	if n := number(err); n == globalVariable || n == readOnlyVariable {
 		return nil
 	}

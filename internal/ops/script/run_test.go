@@ -13,13 +13,16 @@ func TestOnRealDatabases(t *testing.T) {
 		r.sql(t, name, "CREATE TABLE accounts (id int PRIMARY KEY, balance int CHECK (balance >= 0))", "INSERT INTO accounts VALUES (1, 100), (2, 100)")
 	}
 	t.Run("counts", r.testCounts)
+	t.Run("counts in MariaDB", r.testMariaDBCounts)
 	t.Run("errors", r.testErrors)
 	t.Run("settings in PostgreSQL", r.testPostgresSettings)
 	t.Run("settings behind a pooler", r.testPooledSettings)
 	t.Run("settings in MariaDB", r.testMariaDBSettings)
 	t.Run("pg_dump", r.testPgDump)
 	t.Run("a dump's sequences", r.testSequences)
+	t.Run("a dump's timeouts", r.testDumpTimeouts)
 	t.Run("mariadb-dump", r.testMariaDBDump)
+	t.Run("a dump's many warnings", r.testManyWarnings)
 }
 
 func (r *rig) testCounts(t *testing.T) {
@@ -42,6 +45,15 @@ func (r *rig) testCounts(t *testing.T) {
 		if sum := r.value(t, other, "SELECT sum(balance) FROM accounts"); sum != "200" {
 			t.Errorf("%s holds %s", other, sum)
 		}
+	}
+}
+
+func (r *rig) testMariaDBCounts(t *testing.T) {
+	r.sql(t, "maria", "CREATE TABLE counted (n int)")
+	r.run(t, Committed, nil, "maria=INSERT INTO counted VALUES (0), (0)", "maria=INSERT INTO counted VALUES (ROW_COUNT())")
+	// The server skips this comment, and so answers with a count and not with rows.
+	if got := counts(r.run(t, Committed, nil, "maria=DELETE FROM counted WHERE n = 2 /*M!990000 RETURNING n */")); got != "1:DELETE=1" {
+		t.Errorf("the counts are %s", got)
 	}
 }
 
@@ -96,6 +108,7 @@ func (r *rig) testPooledSettings(t *testing.T) {
 	if zone := r.value(t, "pg", "SELECT settings FROM seen"); zone != "Asia/Tokyo" {
 		t.Errorf("the second script's time zone is %s, and not that of its URL", zone)
 	}
+	r.run(t, Committed, nil, "pooled=WITH s AS (SELECT SET_CONFIG('search_path', 'other', false)) UPDATE seen SET settings = '' FROM s")
 	if after := r.value(t, "pooled", settings); after != before {
 		t.Errorf("the pooler's next client has\n%s\nand not\n%s", after, before)
 	}
@@ -103,10 +116,12 @@ func (r *rig) testPooledSettings(t *testing.T) {
 
 func (r *rig) testMariaDBSettings(t *testing.T) {
 	const record = `maria=INSERT INTO seen SELECT CONCAT_WS(' ', 'é', DATABASE(), CURRENT_ROLE(), YEAR(NOW()) > 2001, @@sql_mode, @@time_zone,
-		@@foreign_key_checks, @@collation_connection, @@max_statement_time, @@sql_select_limit, @@default_master_connection) LIMIT 1`
+		@@foreign_key_checks, @@collation_connection, @@max_statement_time, @@sql_select_limit, @@default_master_connection,
+		@@max_join_size, @@sql_big_selects, @@default_tmp_storage_engine, @@system_versioning_asof) LIMIT 1`
 	r.sql(t, "maria", "CREATE TABLE seen (settings text)")
 	r.run(t, Committed, nil, record, `maria=SET NAMES latin1, sql_mode = 'ANSI,NO_BACKSLASH_ESCAPES', time_zone = '+09:00', foreign_key_checks = 0,
-		max_statement_time = 0, sql_select_limit = 0, timestamp = 1, default_master_connection = 'x', @kept = 7; SET ROLE tenant; USE source`,
+		max_statement_time = 0, sql_select_limit = 0, timestamp = 1, default_master_connection = 'x', @kept = 7,
+		max_join_size = 1, default_tmp_storage_engine = Aria, system_versioning_asof = '2020-01-01'; SET ROLE tenant; USE source`,
 		record, "maria=INSERT INTO accounts VALUES (@kept, 0)")
 	if got := r.value(t, "maria", "SELECT CONCAT(COUNT(*), ' ', COUNT(DISTINCT settings), ' ', (SELECT MAX(id) FROM accounts)) FROM seen"); got != "2 1 7" {
 		t.Errorf("got %s; the scripts saw %s", got, r.value(t, "maria", "SELECT GROUP_CONCAT(settings SEPARATOR '\n') FROM seen"))
@@ -167,6 +182,29 @@ func (r *rig) testSequences(t *testing.T) {
 	result := r.run(t, Aborted, nil, asTenant, "pg=SELECT 1/0")
 	if !slices.Equal(result.PartialRollback, []string{"pg"}) || !strings.Contains(result.Reason, "public.awkward_id_seq") || r.value(t, "pg", position) == "1000" {
 		t.Errorf("a role that does not own the sequence is told %+v", result)
+	}
+}
+
+func (r *rig) testDumpTimeouts(t *testing.T) {
+	const limits = "SELECT FROM pg_settings WHERE name IN ('statement_timeout', 'lock_timeout') AND setting::int > 5000"
+	r.sql(t, "pgFrom", `CREATE SEQUENCE "a\b"`)
+	r.sql(t, "pg", `CREATE SEQUENCE "a\b"`)
+	t.Setenv("PGOPTIONS", "-c standard_conforming_strings=off")
+	dump := r.pgDump(t, `--table="a\b"`)
+	result := r.run(t, Committed, nil, "pg="+scriptFile(t, "SET statement_timeout = 5000; SET lock_timeout = 5000;\n"+dump+limits))
+	if got := counts(result); !strings.HasSuffix(got, "SELECT=2") {
+		t.Errorf("a dump does not run with the transaction's timeouts: %s", got)
+	}
+}
+
+// Each row warns that its generated column is ignored, and only the last has a value that does not fit.
+func (r *rig) testManyWarnings(t *testing.T) {
+	r.sql(t, "maria", "CREATE TABLE narrow (word char(1), same char(1) AS (word))")
+	for rows, want := range map[int]string{100: "column 'word'", 1 << 16: "too many warnings"} {
+		dump := "-- MariaDB dump 10.19\nSET sql_mode = '';\nINSERT INTO narrow VALUES " + strings.Repeat("('a', 'a'), ", rows) + "('ab', 'a')"
+		if result := r.run(t, Aborted, nil, "maria="+scriptFile(t, dump)); !strings.Contains(result.Reason, want) {
+			t.Errorf("after %d rows: %s", rows, result.Reason)
+		}
 	}
 }
 

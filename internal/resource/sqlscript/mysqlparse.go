@@ -1,10 +1,17 @@
 package sqlscript
 
-import "slices"
+import (
+	"regexp"
+	"slices"
+)
 
 // countableVerbs begin the statements of MySQL's, besides those that change rows, that can hold no
 // INSERT, UPDATE or DELETE to run.
 var countableVerbs = append([]string{"(", "USE", "DO", "LOAD", "PREPARE", "DEALLOCATE", "DROP", "SIGNAL", "CHECKSUM"}, readingVerbs...)
+
+// copiesIdentity matches how a dump writes the row that identifies a database to the cluster. A
+// second row could change the identity of the database that the dump is loaded into.
+var copiesIdentity = regexp.MustCompile("^(INSERT|REPLACE)[A-Z ]* INTO [`\"]?paxoscommit_store[`\" ]")
 
 // ParseMySQL splits a script as the mysql client does, DELIMITER included. It returns an *Error
 // for the first statement that CheckMySQL refuses, unless that only frames the data of a dump.
@@ -14,6 +21,8 @@ func ParseMySQL(text string) (Script, error) {
 	for s := range mysqlStatements(text) {
 		name, why := mysqlRefused(s.tokens)
 		switch {
+		case script.Dump && copiesIdentity.MatchString(s.SQL):
+			adapted = true
 		case name == "":
 			script.Statements = append(script.Statements, s.described())
 		case script.Dump && s.framesDump():
@@ -44,7 +53,8 @@ func (s mysqlStatement) described() Statement {
 // framesDump reports whether a dump tool puts the statement around a table's rows, to load them
 // faster or in one transaction. The rows load the same without it.
 func (s mysqlStatement) framesDump() bool {
-	w := s.tokens
+	// A name with a doubled quote in it reads as several quoted tokens.
+	w := slices.CompactFunc(slices.Clone(s.tokens), func(a, b string) bool { return a == quoted && b == quoted })
 	switchesKeys := len(w) == 5 && w.starts("ALTER", "TABLE") && w[3:].startsWithAny("DISABLE KEYS", "ENABLE KEYS") != ""
 	// Any other assignment in the same statement would be lost with it.
 	several := slices.Contains(w, ",")

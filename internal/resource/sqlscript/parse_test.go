@@ -34,6 +34,26 @@ func TestCopyDataIsKeptAsItIs(t *testing.T) {
 	}
 }
 
+func TestADumpMayNameATableWithABacktick(t *testing.T) {
+	got, err := ParseMySQL(mariaTitle + "/*!40000 ALTER TABLE `a``b` DISABLE KEYS */;" + mariaTrailer)
+	if err != nil || len(got.Statements) != 0 {
+		t.Errorf("got %+v and %v", got, err)
+	}
+}
+
+func TestADumpDoesNotCopyItsDatabasesIdentity(t *testing.T) {
+	for sql, want := range map[string]int{
+		"INSERT INTO `paxoscommit_store` VALUES\n('x');":           0,
+		"INSERT  IGNORE INTO paxoscommit_store (id) VALUES ('x');": 0,
+		`REPLACE INTO "paxoscommit_store" VALUES ('x');`:           0,
+		"INSERT INTO `paxoscommit_stores` VALUES ('x');":           1,
+	} {
+		if got, err := ParseMySQL(mariaTitle + sql + mariaTrailer); err != nil || len(got.Statements) != want {
+			t.Errorf("%s: got %+v and %v", sql, got, err)
+		}
+	}
+}
+
 func TestRefusedScripts(t *testing.T) {
 	const latin1, locked = "SET client_encoding = 'LATIN1';\n", "LOCK TABLES `t` WRITE;\n"
 	for _, c := range []struct {
@@ -45,6 +65,7 @@ func TestRefusedScripts(t *testing.T) {
 		{ParsePostgres, "SELECT 1;\nCOPY t FROM stdin;\n1\n", 2, copyDataMissing},
 		{ParsePostgres, "COPY t FROM stdin; SELECT 1;\n\\.\n", 1, copyLineShared},
 		{ParsePostgres, "COPY t FROM stdin;\n\\.\n\\connect other", 3, notSQL},
+		{ParsePostgres, `\restrict k \\ DELETE FROM t;`, 1, notSQL},
 		{ParsePostgres, "BEGIN;", 1, controlsTransaction},
 		{ParsePostgres, pgTitle + "BEGIN;\nROLLBACK;" + pgTrailer, 5, controlsTransaction},
 		{ParsePostgres, pgTitle + "COMMIT PREPARED 'x';" + pgTrailer, 4, controlsTransaction},
@@ -76,6 +97,7 @@ func TestOnlyWritesThatTheServerCountsAreCountable(t *testing.T) {
 		{ParsePostgres,
 			[]string{"WITH w AS (SELECT 1) UPDATE t SET a = 1", "INSERT INTO t (update) VALUES (1)", "SELECT 1 FROM t FOR UPDATE", "GRANT UPDATE ON t TO r"},
 			[]string{"WITH w AS (UPDATE t SET a = 1) SELECT 1", "WITH w AS MATERIALIZED (DELETE FROM t) INSERT INTO u VALUES (1)",
+				"WITH w AS (WITH i AS (SELECT 1) DELETE FROM t) SELECT 1", "EXPLAIN ANALYZE EXECUTE p",
 				"DO $$ BEGIN END $$", "CALL p()", "EXPLAIN ANALYZE DELETE FROM t", "COPY (DELETE FROM t RETURNING a) TO STDOUT"}},
 		{ParseMySQL,
 			[]string{"SET STATEMENT a = 1 FOR UPDATE t SET a = 1", "WITH w AS (SELECT 1) DELETE FROM t", "SELECT 1 FOR UPDATE", "USE d"},

@@ -74,12 +74,18 @@ func (s *postgresStatement) add(token string) {
 	case "STDIN":
 		s.fromStdin = s.fromStdin || (s.last == "FROM" && s.parens == 0)
 	case "ATOMIC":
-		s.inBody = s.inBody || (s.last == "BEGIN" && s.parens == 0 && (s.creates("FUNCTION") || s.creates("PROCEDURE")))
+		if s.last == "BEGIN" && s.parens == 0 && (s.creates("FUNCTION") || s.creates("PROCEDURE")) {
+			s.inBody = true
+			token = ";" // A statement or the body's END comes next, as after a semicolon.
+		}
 	case "END":
 		// Each statement of a body ends in a semicolon, so an END after anything else is a CASE's.
-		s.inBody = s.inBody && s.last != ";" && s.last != "ATOMIC"
+		s.inBody = s.inBody && s.last != ";"
 	case "INSERT", "UPDATE", "DELETE", "MERGE":
-		s.nestedWrite = s.nestedWrite || s.opensQuery || s.head[0] == "EXPLAIN"
+		followsNestedWith := s.parens > 0 && s.last == ")"
+		s.nestedWrite = s.nestedWrite || s.opensQuery || followsNestedWith || s.starts("EXPLAIN")
+	case "EXECUTE":
+		s.nestedWrite = s.nestedWrite || s.starts("EXPLAIN")
 	}
 	s.opensQuery = token == "(" && (s.last == "AS" || s.last == "MATERIALIZED" || s.last == "COPY")
 	s.last = token

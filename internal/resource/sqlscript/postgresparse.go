@@ -19,9 +19,12 @@ var (
 	// unknown to servers that are older than pg_dump may be.
 	dumpOnlyPostgres = []string{"BEGIN", "COMMIT", "SET IDLE_IN_TRANSACTION_SESSION_TIMEOUT", "SET TRANSACTION_TIMEOUT"}
 
-	setvalCall  = regexp.MustCompile(`^SELECT pg_catalog\.setval\(('(?:[^']|'')+'), -?\d+, (?:true|false)\);$`)
-	restOfLine  = regexp.MustCompile(`^[ \t\r]*(--[^\n]*)?(\n|$)`)
-	endOfCopyIn = regexp.MustCompile(`(?m)^\\\.\r?$`)
+	setvalCall = regexp.MustCompile(`^SELECT pg_catalog\.setval\(('(?:[^']|'')+'), -?\d+, (?:true|false)\);$`)
+	timeoutOff = regexp.MustCompile(`^SET (statement_timeout|lock_timeout) = 0;$`)
+	// These only turn psql's own commands off and on. Anything more on their line would be lost with them.
+	restrictCommand = regexp.MustCompile(`^\\(un)?restrict +\w+\s*$`)
+	restOfLine      = regexp.MustCompile(`^[ \t\r]*(--[^\n]*)?(\n|$)`)
+	endOfCopyIn     = regexp.MustCompile(`(?m)^\\\.\r?$`)
 )
 
 // ParsePostgres splits a script as psql does, with the data of each COPY FROM STDIN. It returns an
@@ -64,8 +67,7 @@ func (p *postgresParser) parseStatement() error {
 	s.hidesWrites = s.Verb == "DO" || s.Verb == "CALL" || (scanned.nestedWrite && !scanned.creates("FUNCTION") && !scanned.creates("PROCEDURE"))
 	name, why := scanned.refusedInScript()
 	switch {
-	case s.Verb == `\restrict`, s.Verb == `\unrestrict`:
-		// They only turn psql's own commands off and on.
+	case why == notSQL && restrictCommand.MatchString(s.SQL[s.lead:]):
 		p.adapted = true
 		return nil
 	case p.Dump && scanned.head.startsWithAny(dumpOnlyPostgres...) != "" && !scanned.starts("COMMIT", "PREPARED"):
@@ -80,6 +82,10 @@ func (p *postgresParser) parseStatement() error {
 	case p.Dump && s.Verb == "SELECT":
 		if call := setvalCall.FindStringSubmatch(s.SQL[s.lead:]); call != nil {
 			s.Sequence = call[1]
+		}
+	case p.Dump && s.Verb == "SET":
+		if set := timeoutOff.FindStringSubmatch(s.SQL[s.lead:]); set != nil {
+			s.Timeout = set[1]
 		}
 	}
 	p.Statements = append(p.Statements, s)

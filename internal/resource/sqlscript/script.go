@@ -27,6 +27,8 @@ type Statement struct {
 	Data     string
 	// Sequence is set on a dump's call of setval. It is the sequence's name, as an SQL string.
 	Sequence string
+	// Timeout is set on a dump's SET that turns one of PostgreSQL's timeouts off. It is the setting's name.
+	Timeout string
 	// ReturnsRows says that MySQL answers it with rows, and not with their count.
 	ReturnsRows bool
 
@@ -54,6 +56,11 @@ func (s Script) CheckCountable() error {
 // Has reports whether any of the script's statements has one of the verbs.
 func (s Script) Has(verbs ...string) bool {
 	return slices.ContainsFunc(s.Statements, func(s Statement) bool { return slices.Contains(verbs, s.Verb) })
+}
+
+// CallsSetConfig reports whether any of the script's statements may call PostgreSQL's set_config.
+func (s Script) CallsSetConfig() bool {
+	return slices.ContainsFunc(s.Statements, func(s Statement) bool { return strings.Contains(strings.ToLower(s.SQL), "set_config") })
 }
 
 // outlastsScript matches a SET of something that belongs to the transaction, or of a user variable.

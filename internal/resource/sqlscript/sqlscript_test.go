@@ -8,6 +8,7 @@ import (
 
 // harmless scripts are valid SQL, and stay inside their transaction.
 var harmless = []string{
+	"CREATE FUNCTION named_atomic(atomic int) RETURNS int BEGIN ATOMIC SELECT CASE WHEN true THEN atomic END; END",
 	"SELECT 1",
 	";; SELECT 1 AS commit; SELECT CASE WHEN true THEN 1 END;",
 	"SELECT 1 -- ; COMMIT",
