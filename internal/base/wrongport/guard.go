@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -22,6 +23,10 @@ type Guard struct {
 	Answered func(error) bool
 
 	confirmed atomic.Bool // the right kind has answered, so the address is no mistake
+
+	probing sync.Mutex
+	probed  time.Time // when the last probe ended
+	found   error     // and its result
 }
 
 // Connect calls connect, and probes the address if that fails or is slow. It cuts the call
@@ -37,7 +42,7 @@ func (g *Guard) Connect(ctx context.Context, connect func(context.Context) error
 	found := make(chan error, 1)
 	go func() {
 		_ = wait.Sleep(call, slowConnect) // a call that has failed ends the pause
-		err := Probe(probe, g.Address, g.Want)
+		err := g.probe(probe)
 		if errors.As(err, new(*Error)) {
 			endCall()
 		}
@@ -47,18 +52,53 @@ func (g *Guard) Connect(ctx context.Context, connect func(context.Context) error
 	err := connect(call)
 	if err == nil || g.Answered(err) {
 		g.confirmed.Store(true)
-		endProbe()
+		return err
 	}
 	endCall()
-	switch why := <-found; {
-	case g.confirmed.Load():
-		return err
+	switch why := awaitProbe(ctx, found); {
 	case errors.As(why, new(*Error)):
 		return fmt.Errorf("the URL leads to %s, and %w; correct its port or its scheme", g.Address, why)
+	case errors.Is(why, ErrSilent) && ctx.Err() != nil:
+		return fmt.Errorf("the URL leads to %s, and %w; is that %s? (%w)", g.Address, why, g.Want, err)
 	case errors.Is(why, ErrSilent):
 		// The driver's error is only quoted, or its timeout would pass for the caller's own.
 		return fmt.Errorf("the URL leads to %s, and %w; is that %s? (%s)", g.Address, why, g.Want, err.Error())
 	default:
 		return err
 	}
+}
+
+// awaitProbe returns the probe's result, or nil if ctx ends before there is one.
+func awaitProbe(ctx context.Context, found <-chan error) error {
+	select {
+	case why := <-found:
+		return why
+	case <-ctx.Done():
+		if len(found) > 0 {
+			return <-found
+		}
+		return nil
+	}
+}
+
+// probe lets calls share a probe, and makes none after one has passed. A database logs each as a
+// broken handshake, and MariaDB blocks a host that makes max_connect_errors of them in a row.
+func (g *Guard) probe(ctx context.Context) error {
+	g.probing.Lock()
+	defer g.probing.Unlock()
+	if g.confirmed.Load() {
+		return nil
+	}
+	if time.Since(g.probed) < probeTimeout {
+		return g.found
+	}
+	err := Probe(ctx, g.Address, g.Want)
+	if ctx.Err() != nil {
+		return nil // a probe that was cut short proves nothing
+	}
+	if err == nil {
+		g.confirmed.Store(true)
+	}
+	g.probed, g.found = time.Now(), err
+	return err
 }

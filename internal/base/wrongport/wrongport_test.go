@@ -8,8 +8,10 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 )
 
 func TestAServerIsKnownByItsFirstBytes(t *testing.T) {
@@ -84,6 +86,40 @@ func TestAGuardLeavesTheRightServerAlone(t *testing.T) {
 		}
 		if callers.Load() != 0 {
 			t.Error("a server that had answered was probed")
+		}
+	}
+}
+
+// MariaDB blocks a host after max_connect_errors broken handshakes, and each probe is one.
+func TestAGuardProbesOnceForManyCalls(t *testing.T) {
+	t.Parallel()
+	for _, greeting := range []string{"d\x00\x00\x00\x0a", ""} {
+		address, callers := greeter(t, greeting)
+		g := guard(address)
+		var calls sync.WaitGroup
+		for range 20 {
+			calls.Go(func() { _ = g.Connect(t.Context(), func(context.Context) error { return io.EOF }) })
+		}
+		calls.Wait()
+		if n := callers.Load(); n > 4 {
+			t.Errorf("a server that says %q was probed %d times", greeting, n)
+		}
+	}
+}
+
+func TestAGuardKeepsTheCallersOwnTimeout(t *testing.T) {
+	t.Parallel()
+	address, _ := greeter(t, "")
+	g := guard(address)
+	for _, timeout := range []time.Duration{2 * slowConnect, 2 * probeTimeout} { // during the probe, and after it
+		ctx, cancel := context.WithTimeout(t.Context(), timeout)
+		err := g.Connect(ctx, func(ctx context.Context) error {
+			<-ctx.Done()
+			return ctx.Err()
+		})
+		cancel()
+		if !errors.Is(err, context.DeadlineExceeded) {
+			t.Errorf("after %v: got %v", timeout, err)
 		}
 	}
 }
