@@ -78,7 +78,7 @@ func Dial(ctx context.Context, cfg Config) (*Client, error) {
 
 func dial(ctx context.Context, cfg Config, keys *credential.Keyring) (*Client, error) {
 	c := &Client{agent: agent.Start(cfg.Nodes, keys.As(credential.Application)), spans: cfg.TracerProvider}
-	if err := c.agent.AwaitMajority(ctx, openTimeout); err != nil {
+	if err := c.agent.AwaitFirstMajority(ctx, openTimeout); err != nil {
 		return nil, errors.Join(err, c.Close())
 	}
 	return c, nil

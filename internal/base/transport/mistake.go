@@ -17,9 +17,13 @@ import (
 // dialing again will not help. It is false of all that a node which is starting can cause. That
 // includes a name that does not resolve, since a pod gets its name only once it runs.
 func Misconfigured(err error) bool {
-	return errors.Is(err, ErrCredential) || errors.Is(err, credential.ErrPlaintext) ||
-		errors.Is(err, errWantsTLS) || errors.Is(err, errNoTLS) ||
-		errors.As(err, new(*wrongport.Error)) || errors.As(err, new(*tls.CertificateVerificationError)) || certificateRefused(err)
+	return Incompatible(err) || errors.Is(err, ErrCredential) || errors.As(err, new(*tls.CertificateVerificationError)) || certificateRefused(err)
+}
+
+// Incompatible is Misconfigured without the errors about credentials, which pass by themselves if
+// one side has yet to read its new files.
+func Incompatible(err error) bool {
+	return errors.Is(err, credential.ErrPlaintext) || errors.Is(err, errWantsTLS) || errors.Is(err, errNoTLS) || errors.As(err, new(*wrongport.Error))
 }
 
 // certificateRefused reports whether the other side has sent one of TLS's alerts about a

@@ -7,8 +7,8 @@
 //
 // An application's transaction goes through [Agent.Begin] or [Agent.Join], then
 // [Agent.Commit] or [Agent.Abort], then [Agent.Result] and [Agent.End]. A gateway uses the
-// operations in gateway.go. None of these may be called until [Agent.AwaitMajority] or
-// [Agent.AwaitCapacity] has succeeded once, because there is no session before that.
+// operations in gateway.go. None of these may be called until a wait for a majority, such as
+// [Agent.AwaitFirstMajority], has succeeded once, because there is no session before that.
 //
 // In the background, one goroutine for each node's address feeds that node's messages to
 // the session (links.go), one ticks the session's clock, one reports statements that wait for

@@ -88,6 +88,15 @@ func (a *Agent) AwaitMajority(ctx context.Context, timeout time.Duration) error 
 	return a.await(ctx, timeout, a.majority)
 }
 
+// AwaitFirstMajority is AwaitMajority for a configuration that has never worked, so it also fails
+// at once if the addresses are wrong. Later, the same errors may come from a name that is moving.
+func (a *Agent) AwaitFirstMajority(ctx context.Context, timeout time.Duration) error {
+	return a.await(ctx, timeout, func() (permanent bool, err error) {
+		permanent, err = a.majority()
+		return permanent || a.tooFewAddresses(), err
+	})
+}
+
 // AwaitCapacity returns nil as soon as a reachable majority takes new transactions. It fails at
 // once if most nodes are at a limit. If fewer are, a node that is still being dialled may
 // complete the majority, so it waits.
@@ -120,8 +129,8 @@ func (a *Agent) Unavailable() error {
 }
 
 // majority returns nil if a majority is reachable. Otherwise the error says what is wrong
-// with each node that is not connected, and is permanent if the configuration is to blame.
-// The caller holds a.mu.
+// with each node that is not connected, and is permanent if most have rejected the
+// credential. The caller holds a.mu.
 func (a *Agent) majority() (permanent bool, err error) {
 	var details []string
 	if s := a.session; s != nil {
@@ -134,7 +143,11 @@ func (a *Agent) majority() (permanent bool, err error) {
 			details = append(details, fmt.Sprintf("the configuration has addresses for only %d, and should list every node", len(a.dialers)))
 		}
 	}
+	rejections := 0
 	for _, d := range a.dialers {
+		if errors.Is(d.lastErr, transport.ErrCredential) {
+			rejections++
+		}
 		if d.lastErr != nil {
 			details = append(details, fmt.Sprintf("%s: %v", d.address, transport.WithoutAddress(d.lastErr)))
 		}
@@ -142,28 +155,24 @@ func (a *Agent) majority() (permanent bool, err error) {
 	if len(details) == 0 {
 		return false, ErrUnavailable
 	}
-	return a.misconfigured(), fmt.Errorf("%w (%s)", ErrUnavailable, strings.Join(details, "; "))
+	return rejections > len(a.dialers)/2, fmt.Errorf("%w (%s)", ErrUnavailable, strings.Join(details, "; "))
 }
 
-// misconfigured reports whether no majority could be reached even with every node running.
+// tooFewAddresses reports whether no majority could be reached even with every node running.
 // The caller holds a.mu.
-func (a *Agent) misconfigured() bool {
-	var rejected, mistaken, connecting int
+func (a *Agent) tooFewAddresses() bool {
+	usable := 0
 	for _, d := range a.dialers {
-		switch {
-		case errors.Is(d.lastErr, transport.ErrCredential):
-			rejected++
-		case transport.Misconfigured(d.lastErr):
-			mistaken++
-		case errors.Is(d.lastErr, errConnecting):
-			connecting++
+		if errors.Is(d.lastErr, errConnecting) {
+			return false
+		}
+		if !transport.Incompatible(d.lastErr) {
+			usable++
 		}
 	}
-	needed := len(a.dialers)/2 + 1
-	if a.session != nil {
-		needed = len(a.session.Members().Nodes)/2 + 1
+	if a.session == nil {
+		// Any one node may name members that have replaced those at the wrong addresses.
+		return usable == 0
 	}
-	// A node that has yet to answer may name members that have replaced those at the wrong addresses.
-	tooFew := len(a.dialers)-rejected-mistaken < needed && connecting == 0
-	return tooFew || rejected > len(a.dialers)/2
+	return usable <= len(a.session.Members().Nodes)/2
 }
