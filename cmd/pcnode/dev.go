@@ -118,8 +118,10 @@ func startCluster(ctx context.Context, cluster *devcluster.Cluster, client *conf
 // watchForMistake calls stop, and says how each node is, if the files keep any node out of reach.
 func watchForMistake(ctx context.Context, client *config.File, stop func()) error {
 	for wait.Sleep(ctx, status.MistakeGrace) == nil {
-		report := status.Ask(ctx, client)
-		if report.Misconfigured || slices.ContainsFunc(report.Nodes, func(n status.Node) bool { return n.Misconfigured }) {
+		// The report would also count a database's settings, which keep no node from starting.
+		survey := status.SurveyNodes(ctx, client, client.Nodes)
+		report := survey.Report(client)
+		if survey.Misconfigured() || slices.ContainsFunc(report.Nodes, func(n status.Node) bool { return n.Misconfigured }) {
 			stop()
 			text := "the cluster did not start:"
 			for _, n := range report.Nodes {

@@ -88,7 +88,7 @@ func whyUnformed(failures map[string]error) error {
 	case len(mistakes) > 0:
 		return fmt.Errorf("%s; %s %s", nodeinfo.NotFormed, nodeinfo.Mistaken, strings.Join(mistakes, "; "))
 	case len(others) > 0:
-		return fmt.Errorf("%s; it waits for %s", nodeinfo.NotFormed, strings.Join(others, "; "))
+		return fmt.Errorf("%s; %s %s", nodeinfo.NotFormed, nodeinfo.WaitsFor, strings.Join(others, "; "))
 	default:
 		return errors.New(nodeinfo.NotFormed)
 	}

@@ -7,6 +7,7 @@ import (
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 	"github.com/paxoscommit/paxoscommit/internal/ops/status"
+	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
 
@@ -43,6 +44,7 @@ func TestASecondNameForADatabaseIsFound(t *testing.T) {
 	firstName := map[wire.StoreID]string{}
 	for i, name := range []string{"a", "b", "c"} {
 		checkAlias(r.about("resource", name), name, wire.StoreID(7+i%2), firstName)
+		checkAlias(r.about("resource", "null-"+name), "null-"+name, resource.NullDatabase, firstName)
 	}
 	if len(r.Findings) != 1 || r.Findings[0].Subject != "c" || !strings.Contains(r.Findings[0].Message, "the same database as a") {
 		t.Errorf("got %+v", r.Findings)

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/paxoscommit/paxoscommit/internal/ops/inspect"
+	"github.com/paxoscommit/paxoscommit/internal/resource"
 	"github.com/paxoscommit/paxoscommit/internal/resource/setup"
 	"github.com/paxoscommit/paxoscommit/wire"
 )
@@ -43,7 +44,7 @@ func (d *diagnosis) checkResources() {
 
 // checkAlias finds a resource that is a second name for a database.
 func checkAlias(about heading, name string, database wire.StoreID, firstName map[wire.StoreID]string) {
-	if first, taken := firstName[database]; taken {
+	if first, taken := firstName[database]; taken && database != resource.NullDatabase {
 		about.warn("it is the same database as "+first+", so a transaction that uses both can wait for its own locks",
 			"correct one of the URLs, or use one name for that database")
 	} else {

@@ -114,6 +114,7 @@ func Change(ctx context.Context, admin *config.File, opts Options) (Result, erro
 func (c *change) await(ctx context.Context, what string, check func() (pending, fatal error)) error {
 	began := time.Now()
 	told := false
+	var mistake status.MistakeTimer
 	for {
 		asked := slices.Clone(c.admin.Nodes)
 		for _, n := range c.newcomers {
@@ -127,7 +128,7 @@ func (c *change) await(ctx context.Context, what string, check func() (pending, 
 		switch waited := time.Since(began); {
 		case pending == nil || fatal != nil:
 			return fatal
-		case waited > status.MistakeGrace && !c.proposed && c.survey.Misconfigured():
+		case mistake.Lasts(!c.proposed && c.survey.Misconfigured()):
 			return fmt.Errorf("a mistake in the configuration keeps a majority out of reach: %w", c.states())
 		case waited >= c.Wait:
 			return fmt.Errorf("waited %v for %s: %w", c.Wait, what, pending)

@@ -7,6 +7,9 @@ const (
 	OnlyJoins = "it has found no cluster to join, and with join = true it forms none"
 )
 
-// Mistaken follows NotFormed, if a mistake in some file keeps the node from the peers that it then
-// names. It must not change either.
-const Mistaken = "a mistake in the configuration keeps it from"
+// One of these follows NotFormed if the node cannot dial some peers, which it then names. They must
+// not change either.
+const (
+	Mistaken = "a mistake in the configuration keeps it from"
+	WaitsFor = "it waits for"
+)

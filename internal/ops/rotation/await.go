@@ -20,7 +20,8 @@ const pollInterval = 200 * time.Millisecond
 // await waits until every node holds the directory's files, and has no connection
 // in the awaited roles that relies on what is to be withdrawn.
 func (r *Rotation) await(ctx context.Context, awaited []credential.Role) error {
-	for began := time.Now(); ; {
+	var mistake status.MistakeTimer
+	for deadline := time.Now().Add(r.Wait); ; {
 		lags := make([]error, len(r.admin.Nodes))
 		var asking sync.WaitGroup
 		for i, n := range r.admin.Nodes {
@@ -32,9 +33,8 @@ func (r *Rotation) await(ctx context.Context, awaited []credential.Role) error {
 		}
 		asking.Wait()
 		// After the first step, a node may refuse this side only until it has been given the new files.
-		hopeless := r.done == 0 && !r.Force && !slices.ContainsFunc(lags, func(err error) bool { return !transport.Misconfigured(err) })
-		waited := time.Since(began)
-		switch lag, late := errors.Join(lags...), waited > r.Wait || (hopeless && waited > status.MistakeGrace); {
+		refused := r.done == 0 && !r.Force && !slices.ContainsFunc(lags, func(err error) bool { return !transport.Misconfigured(err) })
+		switch lag, late := errors.Join(lags...), time.Now().After(deadline) || mistake.Lasts(refused); {
 		case lag == nil:
 			return nil
 		case late && r.Force:

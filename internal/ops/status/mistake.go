@@ -4,6 +4,7 @@ import (
 	"errors"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/paxoscommit/paxoscommit/internal/ops/nodeinfo"
 )
@@ -17,6 +18,21 @@ type mistake struct{ error }
 func (m mistake) Unwrap() error { return m.error }
 
 func isMistake(err error) bool { return errors.As(err, new(mistake)) }
+
+// A MistakeTimer tells a mistake that lasts from one that shows only for a moment of a long wait.
+type MistakeTimer struct{ since time.Time }
+
+// Lasts takes whether a mistake shows now, and reports whether it has shown each time for MistakeGrace.
+func (m *MistakeTimer) Lasts(shows bool) bool {
+	if !shows {
+		m.since = time.Time{}
+		return false
+	}
+	if m.since.IsZero() {
+		m.since = time.Now()
+	}
+	return time.Since(m.since) > MistakeGrace
+}
 
 // NoAddress is the reason given for a member that the file leaves out.
 const NoAddress = "the file has no address for it"
@@ -44,10 +60,12 @@ func (s Survey) Misconfigured() bool {
 }
 
 // cannotForm reports whether every node runs without a cluster, and one names a mistake as the
-// cause. While any node has yet to start, it may still be the one that connects the others.
+// cause. While any node has yet to start or to be found, it may still be the one that connects the others.
 func (s Survey) cannotForm() bool {
 	says := func(a *Answer, text string) bool { return a.Err != nil && strings.Contains(a.Err.Error(), text) }
-	absent := func(a *Answer) bool { return !says(a, nodeinfo.NotFormed) && !says(a, nodeinfo.OnlyJoins) }
+	absent := func(a *Answer) bool {
+		return says(a, nodeinfo.WaitsFor) || (!says(a, nodeinfo.NotFormed) && !says(a, nodeinfo.OnlyJoins))
+	}
 	blocked := func(a *Answer) bool { return says(a, nodeinfo.Mistaken) || says(a, nodeinfo.OnlyJoins) }
 	return !slices.ContainsFunc(s.Answers, absent) && slices.ContainsFunc(s.Answers, blocked)
 }

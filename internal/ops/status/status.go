@@ -119,7 +119,7 @@ const (
 // returns the last report. It asks at least once, and gives up early on a report that stays Misconfigured.
 func Wait(ctx context.Context, f *config.File, limit time.Duration) Report {
 	deadline := time.Now().Add(limit)
-	hopeful := time.Now() // when waiting last seemed worth while
+	var mistake MistakeTimer
 	for {
 		report := Probe(ctx, f, nodeinfo.Question{}, nodeinfo.ProbePause).Report(f)
 		// Once the cluster can commit, a resource that is out of order delays the report only briefly.
@@ -128,10 +128,7 @@ func Wait(ctx context.Context, f *config.File, limit time.Duration) Report {
 		}
 		outOfOrder := func(r Resource) bool { return r.Unreached() || r.Blocked() }
 		healthy := report.CanCommit && !slices.ContainsFunc(report.Resources, outOfOrder)
-		if !report.Misconfigured {
-			hopeful = time.Now()
-		}
-		if healthy || time.Since(hopeful) > MistakeGrace || !time.Now().Before(deadline) {
+		if healthy || mistake.Lasts(report.Misconfigured) || !time.Now().Before(deadline) {
 			return report
 		}
 		if wait.Sleep(ctx, pollInterval) != nil {
