@@ -1,7 +1,6 @@
 package resource
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,7 +12,6 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/paxoscommit/paxoscommit/internal/base/limit"
 	"github.com/paxoscommit/paxoscommit/internal/base/wrongport"
 	"github.com/paxoscommit/paxoscommit/internal/resource/pgurl"
 	"github.com/paxoscommit/paxoscommit/internal/resource/sqlscript"
@@ -34,7 +32,6 @@ func openPostgresSQL(name, url string) (SQL, error) {
 	}
 	// By default the server takes a script to be in the database's own encoding.
 	config.ConnConfig.RuntimeParams["client_encoding"] = "UTF8"
-	config.ConnConfig.ConnectTimeout = cmp.Or(config.ConnConfig.ConnectTimeout, limit.ResourceCall)
 	conns, err := pgxpool.NewWithConfig(context.Background(), config)
 	if err != nil {
 		return nil, err
