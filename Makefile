@@ -1,7 +1,8 @@
 # `make test RACE=1` adds the race detector, which needs a C compiler.
 RACEFLAG := $(if $(RACE),-race)
 # One package of tests on real processes can keep two cores busy, so -p stays at the number of cores.
-TESTFLAGS := -count=1 -timeout 20m $(RACEFLAG)
+# `make lint` runs vet.
+TESTFLAGS := -count=1 -vet=off -timeout 20m $(RACEFLAG)
 # These packages run with no other beside them. The end-to-end and the clients' tests keep dozens of
 # servers busy, and would starve a neighbour. The containers are easily starved, since the kernel can
 # give all of them together the CPU share of one PostgreSQL backend.
