@@ -73,6 +73,8 @@ func (b *Batch) add(s Script, last bool) error {
 		return &RefusedError{Source: s.Source, Err: err}
 	case len(parsed.Statements) == 0:
 		b.Warnings = append(b.Warnings, s.Source+" holds no statement")
+	case parsed.Dump && parsed.Has("USE"):
+		b.Warnings = append(b.Warnings, s.Source+" has a USE, so its rows go to the database that it names, whichever resource "+name+" is")
 	case !last && parsed.OnlySets():
 		b.Warnings = append(b.Warnings, s.Source+" only changes settings, which end with it; put them in the script that needs them")
 	}

@@ -81,6 +81,25 @@ func TestOpenTellsARefusedScriptFromAWrongResource(t *testing.T) {
 	}
 }
 
+func TestOpenWarnsOfWhatIsProbablyNotMeant(t *testing.T) {
+	f := clientFile(t, nil)
+	f.Resources = append(f.Resources, config.Resource{Name: "m", Value: "mysql://u@127.0.0.1:1/m"})
+	for first, want := range map[string]string{
+		"a=-- UPDATE t SET n = 1":              "argument 1 (a) holds no statement",
+		"a=SET ROLE tenant":                    "argument 1 (a) only changes settings",
+		"m=-- MariaDB dump 10\nUSE other;DO 1": "argument 1 (m) has a USE",
+		"a=SET CONSTRAINTS ALL DEFERRED":       "",
+		"m=SET @id = 1":                        "",
+	} {
+		b, err := open(t, f, first, "a=SELECT 1", "m=SELECT 1")
+		must(t, err)
+		b.Close()
+		if got := strings.Join(b.Warnings, "\n"); !strings.HasPrefix(got, want) || (got == "") != (want == "") {
+			t.Errorf("%q: got %q, want %q", first, got, want)
+		}
+	}
+}
+
 func TestRunWithoutAClusterAborts(t *testing.T) {
 	b, err := open(t, clientFile(t, nil), "a=SELECT 1")
 	if err != nil {
