@@ -159,7 +159,7 @@ func TestWrongUsage(t *testing.T) {
 		execute + "a=x a=":                   "argument 2 (a) holds no SQL",
 		execute + "a='caf\xe9'":              "argument 1 (a) is not UTF-8",
 		execute + "a=@none.sql":              "none.sql: no such file",
-		execute + "a=@latin.sql":             "latin.sql:2: this line is not UTF-8",
+		execute + "a=@latin.sql":             "latin.sql, line 2: this line is not UTF-8",
 		execute + "a=x a=@own.sql":           "own.sql, line 2: remove COMMIT",
 		execute + "k=x":                      "does not run SQL",
 		execute + "e=x":                      "PCNODE_TEST_UNSET is not set",

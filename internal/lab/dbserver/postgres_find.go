@@ -59,9 +59,9 @@ func majorVersion(binDir string) int {
 	return major
 }
 
-// besideServer returns the path of another of PostgreSQL's programs. A directory
+// PostgresProgram returns the path of another of PostgreSQL's programs. A directory
 // on the PATH may hold links to only some of them.
-func besideServer(binDir, name string) string {
+func PostgresProgram(binDir, name string) string {
 	if server, err := filepath.EvalSymlinks(filepath.Join(binDir, "postgres")); err == nil && !hasProgram(binDir, name) {
 		return filepath.Join(filepath.Dir(server), name)
 	}

@@ -69,7 +69,7 @@ func (s *Postgres) StartStandby(ctx context.Context, mode StandbyMode) (*Standby
 // with fsync off, or it would first sync every file, and attach turns it on again.
 func (s *Postgres) baseBackup() []string {
 	return []string{"/bin/sh", "-c", `"$@" && echo "fsync = off" >> data/postgresql.auto.conf`, "base-backup",
-		besideServer(s.binDir, "pg_basebackup"), "--pgdata=data", "--host=" + ports.Host, "--port=" + strconv.Itoa(s.Port()),
+		PostgresProgram(s.binDir, "pg_basebackup"), "--pgdata=data", "--host=" + ports.Host, "--port=" + strconv.Itoa(s.Port()),
 		"--dbname=user=postgres passfile=pgpass sslmode=disable", "--checkpoint=fast", "--wal-method=fetch", "--no-sync", "--no-manifest",
 		"--write-recovery-conf"}
 }

@@ -135,7 +135,7 @@ func output(t *testing.T, program string, args ...string) string {
 func (r *rig) pgDump(t *testing.T, flags ...string) string {
 	dir, err := dbserver.FindPostgres()
 	must(t, err)
-	return output(t, filepath.Join(dir, "pg_dump"), append(flags, "--data-only", r.pgFrom)...)
+	return output(t, dbserver.PostgresProgram(dir, "pg_dump"), append(flags, "--data-only", r.pgFrom)...)
 }
 
 func (r *rig) mariaDump(t *testing.T, flags ...string) string {

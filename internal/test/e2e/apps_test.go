@@ -340,8 +340,16 @@ func (n tenants) areShutOut() {
 	n.shutOut(n.both, 0)
 	n.shutOut(n.both, 1)
 	n.settles() // the nodes have finished its branches, while it still runs
-	if lines := n.audited(0, "app", "the admin key", "both", "leaked"); len(lines) != 1 {
-		n.t.Errorf("the revocation was logged as %v", lines)
+	// A node that hears of it from its peer before the operator names that peer.
+	byOperator := 0
+	for i := range 2 {
+		byOperator += len(n.audited(i, "app", "the admin key", "both", "leaked"))
+		if lines := n.audited(i, "app", "both", "revoked"); len(lines) != 1 {
+			n.t.Errorf("n%d logged the revocation as %v", i+1, lines)
+		}
+	}
+	if byOperator == 0 {
+		n.t.Error("no node logged who revoked it, and why")
 	}
 	go resume() //nolint:errcheck // with no node to ask, it waits until its context ends
 
