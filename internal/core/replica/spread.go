@@ -198,6 +198,14 @@ func (r *Replica) spread(t *txn) {
 	if (r.nodes == 1 && !onlyHeard) || !r.worthSpreading(t) || !r.serves(t.Tx) || r.forgotten(t.Tx) {
 		return
 	}
+	// No exchange begins without a Notice, or spreadEnd would tell the peers of every record that
+	// has waited in vain for its turn. Under overload that is nearly every record.
+	if t.exchange == nil && r.table.notices.news <= 0 {
+		if t.Closed() {
+			r.retain(t)
+		}
+		return
+	}
 	e := r.exchangeOf(t)
 	if t.Closed() && e.storedBy != r.others() {
 		r.retain(t) // for a member that comes back

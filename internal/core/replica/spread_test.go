@@ -286,6 +286,22 @@ func TestANodeWithNoVoteIsToldOfTheEnd(t *testing.T) {
 	}
 }
 
+func TestARecordThatHadNoNoticeEndsWithoutOne(t *testing.T) {
+	const backlog = 5000 // far more than a few reviews can spread
+	c, slow := newTrio(t), locatedVotes
+	for slow.Tx.Counter = range uint64(backlog) {
+		c.tellMajority(slow)
+	}
+	c.run(spreadAfter + 10*Tick)
+	for slow.Tx.Counter = range uint64(backlog) {
+		c.tellMajority(wire.Finished{Tx: slow.Tx, Branches: []wire.Instance{1}})
+	}
+	c.run(5 * Tick)
+	if told := len(c.synced[2]); told == 0 || told > backlog/2 {
+		t.Errorf("the third node has stored %d of %d records", told, backlog)
+	}
+}
+
 func TestNoticesLeaveRoomForVotes(t *testing.T) {
 	r := newRig(t, 0)
 	m := wire.Notice{Report: wire.Report{Tx: tx, Epoch: 1}, Known: locatedCommit, Answers: true}
