@@ -26,7 +26,7 @@ func openMySQLSQL(name, url string) (SQL, error) {
 	if err != nil {
 		return nil, err
 	}
-	matches, err := mysqlurl.OpenForScripts(url)
+	matches, err := mysqlurl.OpenCountingMatches(url)
 	if err != nil {
 		changes.Close()
 		return nil, err

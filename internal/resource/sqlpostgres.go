@@ -54,9 +54,6 @@ func (p postgresSQL) Begin(ctx context.Context, tx rm.Tx, _ bool) (Session, erro
 
 // connect makes the pool's first connection, under the guard.
 func (p postgresSQL) connect(ctx context.Context) error {
-	if p.conns.Stat().TotalConns() > 0 {
-		return nil
-	}
 	return p.guard.Connect(ctx, func(ctx context.Context) error {
 		return p.conns.AcquireFunc(ctx, func(*pgxpool.Conn) error { return nil })
 	})

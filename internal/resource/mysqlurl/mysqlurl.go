@@ -28,9 +28,9 @@ func Open(text string) (*sql.DB, error) {
 	return open(config)
 }
 
-// OpenForScripts is Open, except that an UPDATE counts the rows that it matched, as
+// OpenCountingMatches is Open, except that an UPDATE counts the rows that it matched, as
 // PostgreSQL does, and not only those that it changed.
-func OpenForScripts(text string) (*sql.DB, error) {
+func OpenCountingMatches(text string) (*sql.DB, error) {
 	config, err := parse(text)
 	if err != nil {
 		return nil, err

@@ -70,7 +70,7 @@ func TestOnAServerWhoseCertificateNamesNoHost(t *testing.T) {
 	if got := ask(t, app+"multiStatements=true", "SELECT 1; SELECT 2"); !strings.Contains(got, "syntax") {
 		t.Errorf("two statements went as one: %s", got)
 	}
-	scripts, err := mysqlurl.OpenForScripts(app)
+	scripts, err := mysqlurl.OpenCountingMatches(app)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -49,6 +49,10 @@ func (s *settings) setRevocation(c *pgconn.Config) error {
 	return err
 }
 
+func verifiesNothing(config *tls.Config) bool {
+	return config.InsecureSkipVerify && config.VerifyPeerCertificate == nil
+}
+
 // verify reads the lists anew, since they are replaced more often than a node restarts.
 func (f crlFiles) verify(state tls.ConnectionState, roots *x509.CertPool) error {
 	lists, err := f.read()

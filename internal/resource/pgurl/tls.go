@@ -53,10 +53,6 @@ func (s *settings) defaultSSLMode() {
 	}
 }
 
-func verifiesNothing(config *tls.Config) bool {
-	return config.InsecureSkipVerify && config.VerifyPeerCertificate == nil
-}
-
 // tlsConfigs returns the configuration of each attempt that uses TLS. They must be changed
 // in place, since the driver finds their client certificates by their addresses.
 func tlsConfigs(c *pgconn.Config) (configs []*tls.Config) {
